@@ -1,0 +1,84 @@
+"""Bayesian variance components, with the classical estimators beside them."""
+
+from __future__ import annotations
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from bvc._errors import (
+    BvcError,
+    BvcWarning,
+    ConvergenceWarning,
+    DataError,
+    DataWarning,
+    EstimateWarning,
+    FormulaError,
+    MethodError,
+    PriorError,
+)
+from bvc._version import __version__
+
+if TYPE_CHECKING:
+    from bvc import datasets, gibbs, planning, plots, priors
+    from bvc._bayes.posterior import Posterior
+    from bvc._bayes.storage import load
+    from bvc._classical.fit import Fit
+    from bvc._model import Model
+    from bvc._report import report
+    from bvc._studies.comparison import compare
+    from bvc._studies.intraclass import icc
+    from bvc._studies.prior_sensitivity import sensitivity
+    from bvc._tables import read_table
+
+__all__ = [
+    "BvcError",
+    "BvcWarning",
+    "ConvergenceWarning",
+    "DataError",
+    "DataWarning",
+    "EstimateWarning",
+    "Fit",
+    "FormulaError",
+    "MethodError",
+    "Model",
+    "Posterior",
+    "PriorError",
+    "__version__",
+    "compare",
+    "datasets",
+    "gibbs",
+    "icc",
+    "load",
+    "planning",
+    "plots",
+    "priors",
+    "read_table",
+    "report",
+    "sensitivity",
+]
+
+# Names load on first use, so that `bvc --help` does not wait for pandas.
+_SUBMODULES = ("datasets", "gibbs", "planning", "plots", "priors")
+_HOMES = {
+    "Fit": "_classical.fit",
+    "Model": "_model",
+    "Posterior": "_bayes.posterior",
+    "compare": "_studies.comparison",
+    "icc": "_studies.intraclass",
+    "load": "_bayes.storage",
+    "read_table": "_tables",
+    "report": "_report",
+    "sensitivity": "_studies.prior_sensitivity",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _SUBMODULES:
+        return importlib.import_module(f"bvc.{name}")
+    if name in _HOMES:
+        return getattr(importlib.import_module(f"bvc.{_HOMES[name]}"), name)
+    raise AttributeError(f"module 'bvc' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return list(__all__)
