@@ -1,0 +1,100 @@
+"""Notice labels that are probably one level, typed in two ways."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+
+from bvc._errors import listing
+
+Day = tuple[int, int, int]  # year within the century, month, day
+
+_MONTH_NAMES = (
+    "january february march april may june july august september october november december"
+).split()
+_MONTHS = {name[:size]: n for n, name in enumerate(_MONTH_NAMES, 1) for size in (3, 4, len(name))}
+_DATE = re.compile(
+    r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
+    r"(\d{1,4}|[a-z]{3,9})(?:st|nd|rd|th)?[-/. ]{1,2}(\d{1,2}|[a-z]{3,9})(?:st|nd|rd|th)?[-/., ]{1,2}(\d{1,4})"
+    r"(?:[ t](?:0?0:00(?::00(?:\.0+)?)?z?|12:00(?::00)? ?am))?"
+)
+_COMPACT_DATE = re.compile(r"((?:19|20)\d\d)(\d\d)(\d\d)")
+
+
+def label_cautions(column: str, labels: Sequence[object]) -> list[str]:
+    """Word a caution for distinct labels that differ only in case, spacing or the spelling of a date."""
+    if getattr(getattr(labels, "dtype", None), "kind", "O") not in "OUT":
+        return []
+    values = labels.tolist() if hasattr(labels, "tolist") else labels
+    texts = [label for label in values if isinstance(label, str)]
+    if len(texts) < 2:
+        return []
+    differences = {"letter case or spacing": _same_letters(texts), "the spelling of a date": _same_day(texts)}
+    return [
+        f"Column {column!r} has labels that differ only in {difference}: "
+        f"{listing(sorted(' and '.join(map(repr, sorted(group))) for group in groups), 5)}. "
+        "They count as different levels; if they are the same, spell them alike."
+        for difference, groups in differences.items()
+        if groups
+    ]
+
+
+def _same_letters(texts: list[str]) -> list[set[str]]:
+    keys = ["".join(unicodedata.normalize("NFKC", text).casefold().split()) for text in texts]
+    if len(set(keys)) == len(keys):
+        return []
+    groups = defaultdict(set)
+    for key, text in zip(keys, texts, strict=True):
+        groups[key].add(text)
+    return [group for group in groups.values() if len(group) > 1]
+
+
+def _same_day(texts: list[str]) -> list[set[str]]:
+    dates = {}
+    for text in texts:
+        if len(text) >= 6:
+            plain = text.strip().lower()
+            if found := _DATE.fullmatch(plain) or _COMPACT_DATE.fullmatch(plain):
+                dates[text] = found
+    if len(dates) < 2 or len({_digit_pattern(text) for text in dates}) == 1:
+        return []
+    # 01/02/2024 and 02/01/2024 are two days, so read the whole column day first and then month first,
+    # and believe the order under which more labels are dates.
+    readings = []
+    for day_first in (True, False):
+        days = defaultdict(dict[str, str])
+        for text, found in dates.items():
+            if day := _day(found.groups(), day_first):
+                days[day]["".join(text.lower().split())] = text
+        readings.append([set(spellings.values()) for spellings in days.values()])
+    best = max(readings, key=lambda groups: (_size(groups), -len(groups)))
+    return [group for group in best if len(group) > 1]
+
+
+def _size(groups: Iterable[set[str]]) -> int:
+    return sum(map(len, groups))
+
+
+_ZEROS = str.maketrans("123456789", "000000000")
+
+
+def _digit_pattern(text: str) -> str:
+    return text.translate(_ZEROS)
+
+
+def _day(parts: tuple[str, ...], day_first: bool) -> Day | None:
+    first, second, last = parts
+    if len(first) == 4 and first.isdigit():
+        year, month, day = first, second, last
+    elif len(last) not in (2, 4):
+        return None
+    elif first.isdigit() and (day_first or not second.isdigit()):
+        day, month, year = parts
+    else:
+        month, day, year = parts
+    number = int(month) if month.isdigit() else _MONTHS.get(month, 0)
+    if not (day.isdigit() and 1 <= number <= 12 and 1 <= int(day) <= 31):
+        return None
+    return int(year) % 100, number, int(day)
