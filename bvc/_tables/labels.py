@@ -11,15 +11,20 @@ from bvc._errors import listing
 
 Day = tuple[int, int, int]  # year within the century, month, day
 
-_MONTH_NAMES = (
-    "january february march april may june july august september october november december"
-).split()
-_MONTHS = {name[:size]: n for n, name in enumerate(_MONTH_NAMES, 1) for size in (3, 4, len(name))}
+# What spreadsheets and people call a row that sums up others.
+SUMMARY = re.compile(
+    r"(?i)(?:.+ )?(?:(?:sub)?totals?|sum|mean|average|avg|summe|gesamt|mittelwert|moyenne|promedio)[.:]?"
+)
+
+_MONTH_NAMES = "january february march april may june july august september october november december"
+_MONTHS = {name[:size]: n for n, name in enumerate(_MONTH_NAMES.split(), 1) for size in (3, 4, len(name))}
 _DATE = re.compile(
     r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
-    r"(\d{1,4}|[a-z]{3,9})(?:st|nd|rd|th)?[-/. ]{1,2}(\d{1,2}|[a-z]{3,9})(?:st|nd|rd|th)?[-/., ]{1,2}(\d{1,4})"
+    r"(\d{1,4}|[a-z]{3,9})(?:st|nd|rd|th)?[-/. ]{1,2}"
+    r"(\d{1,2}|[a-z]{3,9})(?:st|nd|rd|th)?[-/., ]{1,2}(\d{1,4})"
     r"(?:[ t](?:0?0:00(?::00(?:\.0+)?)?z?|12:00(?::00)? ?am))?"
 )
+_ZEROS = str.maketrans("123456789", "000000000")
 _COMPACT_DATE = re.compile(r"((?:19|20)\d\d)(\d\d)(\d\d)")
 
 
@@ -31,7 +36,11 @@ def label_cautions(column: str, labels: Sequence[object]) -> list[str]:
     texts = [label for label in values if isinstance(label, str)]
     if len(texts) < 2:
         return []
-    differences = {"letter case or spacing": _same_letters(texts), "the spelling of a date": _same_day(texts)}
+    differences = {
+        "letter case or spacing": _same_letters(texts),
+        "the spelling of a date": _same_day(texts),
+        "a final '.0'": _same_whole_number(texts),
+    }
     return [
         f"Column {column!r} has labels that differ only in {difference}: "
         f"{listing(sorted(' and '.join(map(repr, sorted(group))) for group in groups), 5)}. "
@@ -51,6 +60,11 @@ def _same_letters(texts: list[str]) -> list[set[str]]:
     return [group for group in groups.values() if len(group) > 1]
 
 
+def _same_whole_number(texts: list[str]) -> list[set[str]]:
+    pointed = {text[:-2] for text in texts if text.endswith(".0") and text[:-2].isdigit()}
+    return [{text, f"{text}.0"} for text in pointed.intersection(texts)]
+
+
 def _same_day(texts: list[str]) -> list[set[str]]:
     dates = {}
     for text in texts:
@@ -58,13 +72,13 @@ def _same_day(texts: list[str]) -> list[set[str]]:
             plain = text.strip().lower()
             if found := _DATE.fullmatch(plain) or _COMPACT_DATE.fullmatch(plain):
                 dates[text] = found
-    if len(dates) < 2 or len({_digit_pattern(text) for text in dates}) == 1:
+    if len(dates) < 2 or len({text.translate(_ZEROS) for text in dates}) == 1:
         return []
     # 01/02/2024 and 02/01/2024 are two days, so read the whole column day first and then month first,
     # and believe the order under which more labels are dates.
     readings = []
     for day_first in (True, False):
-        days = defaultdict(dict[str, str])
+        days: dict[Day, dict[str, str]] = defaultdict(dict)
         for text, found in dates.items():
             if day := _day(found.groups(), day_first):
                 days[day]["".join(text.lower().split())] = text
@@ -75,13 +89,6 @@ def _same_day(texts: list[str]) -> list[set[str]]:
 
 def _size(groups: Iterable[set[str]]) -> int:
     return sum(map(len, groups))
-
-
-_ZEROS = str.maketrans("123456789", "000000000")
-
-
-def _digit_pattern(text: str) -> str:
-    return text.translate(_ZEROS)
 
 
 def _day(parts: tuple[str, ...], day_first: bool) -> Day | None:

@@ -1,0 +1,65 @@
+"""The cells of a file, before any is taken for a name, a label or a number."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+
+import pandas as pd
+
+from bvc._errors import listing
+
+TEXT = "string[pyarrow]"
+HEAD_ROWS = 200
+UNCALCULATED = "#UNCALCULATED!"
+_PADDING = " \t\n\r\v\f\u00a0\u2002\u2003\u2007\u2009\u200b\u200e\u200f\u202f\u2060\u3000\ufeff"
+
+Rows = dict[int, list[str]]  # trimmed cells, by the file's row number
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Cells by the file's row number (from 1) and column position (from 0).
+
+    Attributes
+    ----------
+    cells
+        Trimmed text, and "" where empty. Only Parquet has columns of other types.
+    stored
+        By column, the cells that the file holds as numbers, which no decimal mark can change.
+    merged
+        By column, the rows that took their value from a merged cell above them.
+    fields
+        The number of fields in each row of a text file.
+    delimiter
+        What separates those fields.
+    """
+
+    cells: pd.DataFrame
+    stored: dict[int, pd.Series] = field(default_factory=dict)
+    merged: dict[int, list[int]] = field(default_factory=dict)
+    fields: pd.Series | None = None
+    delimiter: str | None = None
+
+
+def trim(text: str) -> str:
+    return text.strip(_PADDING)
+
+
+def trim_column(column: pd.Series) -> pd.Series:
+    return column.astype(TEXT).fillna("").str.strip(_PADDING)
+
+
+def as_rows(cells: pd.DataFrame) -> Rows:
+    return dict(zip(cells.index.tolist(), cells.to_numpy(dtype=object).tolist(), strict=True))
+
+
+def name_rows(rows: Iterable[int]) -> str:
+    """Word a few row numbers for a message."""
+    numbers = list(rows)
+    return f"row{'s' * (len(numbers) > 1)} {listing(numbers, 5)}"
+
+
+def quote_row(cells: Iterable[str]) -> str:
+    text = ", ".join(filter(None, cells))
+    return repr(text if len(text) <= 60 else text[:57] + "...")

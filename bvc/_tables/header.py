@@ -1,0 +1,91 @@
+"""Find the row that holds the column names."""
+
+from __future__ import annotations
+
+import itertools
+import re
+from statistics import median_high
+
+from bvc._errors import DataError
+from bvc._tables.grid import Rows, name_rows, quote_row
+from bvc._tables.names import name_key
+from bvc._tables.options import option
+
+_PREAMBLE_ROWS = 50
+_NUMBER = re.compile(r"[-+−]?[.,]?\d[\d.,']*(?:[eE][-+]?\d+)?")
+
+
+def is_number(text: str) -> bool:
+    """Say loosely whether a cell is a number, under any convention."""
+    return _NUMBER.fullmatch(text) is not None
+
+
+def holds_names(cells: list[str], expected: frozenset[str]) -> bool:
+    return bool(expected) and expected.issubset(map(name_key, cells))
+
+
+def find_header(rows: Rows, expected: frozenset[str], cautions: list[str]) -> int:
+    """Choose among the first non-empty `rows`: by the `expected` names if they occur, else by shape."""
+    header = guess_header(rows)
+    named = [row for row, cells in rows.items() if holds_names(cells, expected)]
+    if named and header not in named:
+        header = max(named, key=lambda row: _filled(rows[row]))
+    elif not named and expected:
+        # With one name misspelt, the others still show which row the message should offer names from.
+        hits = {row: len(expected.intersection(map(name_key, cells))) for row, cells in rows.items()}
+        header = max(rows, key=lambda row: (hits[row], row == header))
+    names = rows[header]
+    if not named and all(is_number(name) for name in names if name):
+        raise DataError(
+            f"Row {header} holds numbers ({quote_row(names)}) where the column names should be. Add a row "
+            f"of names, or give its number, as in {option('header', header)}."
+        )
+    above = [row for row in rows if row < header and _may_be_data(rows[row], names, bool(named))]
+    if above:
+        cautions.append(
+            f"The column names were taken from row {header}, which leaves out {name_rows(above)} "
+            f"({quote_row(rows[above[0]])}). Confirm or change that with {option('header', header)}."
+        )
+    elif not named and any(map(is_number, names)):
+        cautions.append(
+            f"Row {header} ({quote_row(names)}) was taken for the column names, but may be data. "
+            f"Add a row of names, or confirm it with {option('header', header)}."
+        )
+    return header
+
+
+def guess_header(rows: Rows) -> int:
+    """Take the first row that is about as wide as the table, unless it reads as a preamble."""
+    width = median_high(map(_filled, list(rows.values())[len(rows) // 2 :]))
+    # An empty first name stands over row names.
+    wide = [row for row, cells in rows.items() if _filled(cells) + (not cells[0]) > width / 2] or list(rows)
+    header, details = wide[0], True
+    for previous, row in itertools.pairwise(wide[:_PREAMBLE_ROWS]):
+        cells, first = rows[row], rows[previous][0]
+        details = details and (first.startswith("#") or first.endswith(":"))
+        if any(map(is_number, cells)):
+            if _filled(cells) >= width and not details:
+                break
+        elif (
+            details or _filled(rows[header]) < min(_filled(cells), width) or _is_new_block(rows, header, row)
+        ):
+            header = row
+    return header
+
+
+def _is_new_block(rows: Rows, header: int, row: int) -> bool:
+    """Say whether `row` follows a gap and has words over a column of numbers."""
+    below = next((cells for number, cells in rows.items() if number > row), [])
+    pairs = zip(rows[row], below, strict=False)
+    over_numbers = any(name[:1].isalpha() and name not in ("NA", "NaN") and is_number(x) for name, x in pairs)
+    return row - 1 not in rows and over_numbers and _filled(rows[row]) >= _filled(rows[header])
+
+
+def _may_be_data(cells: list[str], names: list[str], confirmed: bool) -> bool:
+    if confirmed:
+        return _filled(cells) >= _filled(names) and any(map(is_number, cells))
+    return _filled(cells) > max(1, _filled(names) / 2)
+
+
+def _filled(cells: list[str]) -> int:
+    return len(cells) - cells.count("")

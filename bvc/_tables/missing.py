@@ -1,0 +1,39 @@
+"""The ways that a cell says it has no value."""
+
+from __future__ import annotations
+
+from bvc._errors import DataError
+from bvc._tables.column import Column, Mask, mask
+from bvc._tables.grid import UNCALCULATED
+from bvc._tables.options import option
+
+# "ND" and "n.d." are not here: a value below the detection limit is not missing at random.
+_WORDS = ("na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "-nan", "null", "none", "missing")
+USUAL_MISSING = frozenset(
+    [spelling for word in _WORDS for spelling in (word, word.upper(), word.title())]
+    + ["NaN", "-NaN", "#NV", "\\N", ".", "-", "--", "–", "—", "?"]
+)
+_ERRORS = (
+    *("#DIV/0!", "#VALUE!", "#REF!", "#NAME?", "#NUM!", "#NULL!", "#SPILL!", "#CALC!"),
+    *("#WERT!", "#BEZUG!", "#ZAHL!", "#VALEUR!", UNCALCULATED),
+)
+
+
+def find_missing(column: Column, spellings: tuple[str, ...] | None) -> Mask:
+    """Mark the empty cells and those in `spellings`, or in the usual ones if that is None."""
+    return mask(column.text.isin(["", *(USUAL_MISSING if spellings is None else spellings)]))
+
+
+def refuse_spreadsheet_errors(column: Column, among: Mask) -> None:
+    errors = mask(column.text.isin(_ERRORS)) & among
+    if not errors.any():
+        return
+    if column.first(errors) == UNCALCULATED:
+        raise DataError(
+            f"{column.point_at(errors)} is a formula whose value was never saved. "
+            "Open the workbook in a spreadsheet program and save it again."
+        )
+    raise DataError(
+        f"{column.point_at(errors)} is a spreadsheet error. Correct the formula, or count it as missing "
+        f"with {option('missing', column.first(errors))}."
+    )

@@ -1,0 +1,81 @@
+"""What the caller asked of `read_table`, checked once."""
+
+from __future__ import annotations
+
+import shlex
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from bvc._errors import DataError, check_count
+from bvc._tables.names import name_key
+
+WHITESPACE = " "
+_DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": WHITESPACE, "comma": ",", "semicolon": ";"}
+
+
+@dataclass(frozen=True)
+class Options:
+    """The arguments of `read_table`, with every list of names as a tuple."""
+
+    labels: tuple[str, ...]
+    numbers: tuple[str, ...]
+    columns: tuple[str, ...] | None
+    sheet: str | int | None
+    encoding: str | None
+    delimiter: str | None
+    decimal: str | None
+    thousands: str | None
+    header: int | None
+    missing: tuple[str, ...] | None
+    wide: tuple[str, ...]
+    wide_names: tuple[str, ...]
+
+    def __post_init__(self) -> None:
+        if self.header is not None:
+            check_count("header (the row of the column names, counted from 1)", self.header, 1)
+        if self.decimal not in (None, ".", ","):
+            raise DataError(f'decimal (--decimal) must be "." or ",", not {self.decimal!r}.')
+        if self.thousands not in (None, ".", ",", " ", "'"):
+            raise DataError(f'thousands (--thousands) must be ".", ",", " " or "\'", not {self.thousands!r}.')
+        if self.decimal and self.decimal == self.thousands:
+            raise DataError(f"decimal and thousands cannot both be {self.decimal!r}.")
+        if self.columns == ():
+            raise DataError("columns is empty. Name the columns to read, or leave it out to read them all.")
+        if len(self.wide_names) != 2 or len(set(map(name_key, self.wide_names))) != 2:
+            raise DataError(f"wide_names must be two different names, not {self.wide_names!r}.")
+
+    @property
+    def expected(self) -> frozenset[str]:
+        """The keys of the names that the file's header must hold."""
+        names = frozenset(map(name_key, (*self.labels, *self.numbers, *(self.columns or ()))))
+        if not self.wide:
+            return names
+        return names.difference(map(name_key, self.wide_names)).union(map(name_key, self.wide))
+
+
+def as_texts(value: object) -> tuple[str, ...]:
+    """Take one name or several; a lone string is not a list of its letters."""
+    if value is None:
+        return ()
+    return (
+        tuple(map(str, value))
+        if isinstance(value, Iterable) and not isinstance(value, str)
+        else (str(value),)
+    )
+
+
+def as_delimiter(value: object) -> str | None:
+    if value is None:
+        return None
+    mark = _DELIMITER_NAMES.get(str(value).lower(), str(value))
+    if len(mark) != 1 or mark in '"\r\n':
+        raise DataError(f'delimiter (--delimiter) must be one character, "tab" or "space", not {value!r}.')
+    return mark
+
+
+def option(name: str, value: str | int) -> str:
+    """Spell an option both for Python and for the command line."""
+    in_python = f'"{value}"' if isinstance(value, str) else str(value)
+    # argparse takes a separate word that starts with a dash for another flag.
+    gap = "=" if str(value).startswith("-") else " "
+    return f"{name}={in_python} (--{name}{gap}{shlex.quote(str(value))})"

@@ -1,0 +1,54 @@
+"""Find what openpyxl's streaming reader passes over: merges, hidden rows and formulas without a value."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import IO
+from xml.parsers import expat
+
+from openpyxl.utils.cell import coordinate_to_tuple, range_boundaries
+
+_LAST_ROW = 2**20  # the format's own limit
+
+
+@dataclass
+class SheetMarks:
+    """Rows count from 1 and columns from 0."""
+
+    merged: list[tuple[int, int, int]] = field(default_factory=list)  # first column, top row, bottom row
+    hidden_rows: list[int] = field(default_factory=list)
+    uncalculated: set[tuple[int, int]] = field(default_factory=set)  # row, column
+
+
+def read_marks(xml: IO[bytes]) -> SheetMarks:
+    marks = SheetMarks()
+    row, column, tag = 0, 0, ""
+    cell: dict[str, str] = {}
+    formula: tuple[int, int] | None = None
+
+    def open_element(name: str, attributes: dict[str, str]) -> None:
+        nonlocal row, column, tag, cell, formula
+        tag = name.rpartition(":")[2]
+        if tag == "c":
+            cell, column, formula = attributes, column + 1, None
+        elif tag == "row":
+            row, column = int(attributes.get("r", row + 1)), 0
+            if row > _LAST_ROW:
+                raise ValueError(f"it has a row {row}")
+            if attributes.get("hidden") in ("1", "true"):
+                marks.hidden_rows.append(row)
+        elif name in ("f", "x:f") and cell.get("t") != "str":  # a text formula may rightly give ""
+            formula = (row, (coordinate_to_tuple(cell["r"])[1] if "r" in cell else column) - 1)
+            marks.uncalculated.add(formula)
+        elif tag == "mergeCell":
+            left, top, _, bottom = range_boundaries(attributes["ref"])
+            marks.merged.append((left - 1, top, bottom))
+
+    def read_text(text: str) -> None:
+        if formula and tag == "v" and text.strip():
+            marks.uncalculated.discard(formula)
+
+    parser = expat.ParserCreate()
+    parser.StartElementHandler, parser.CharacterDataHandler = open_element, read_text
+    parser.ParseFile(xml)
+    return marks
