@@ -14,7 +14,7 @@ from bvc._errors import DataError
 from bvc._tables.column import Column, mask
 from bvc._tables.grid import TEXT
 from bvc._tables.labels import SUMMARY, label_cautions
-from bvc._tables.missing import USUAL_MISSING, find_missing, refuse_spreadsheet_errors
+from bvc._tables.missing import SPREADSHEET_ERRORS, USUAL_MISSING, find_missing, refuse_spreadsheet_errors
 from bvc._tables.numbers import read_numbers, share_of_numbers
 from bvc._tables.options import Options, option
 
@@ -26,9 +26,10 @@ _IF_LABELS = "If the column holds labels, name it in labels=, or write C(...) ar
 
 def as_labels(column: Column, options: Options, cautions: list[str]) -> pd.Series:
     """Keep the text. Only empty cells and the spellings in `missing=` count as missing."""
-    absent = find_missing(column, options.missing or ())
-    refuse_spreadsheet_errors(column, ~absent)
     distinct = column.text.unique().tolist()
+    absent = find_missing(column, options.missing) if options.missing else mask(column.text.eq(""))
+    if not set(SPREADSHEET_ERRORS).isdisjoint(distinct):
+        refuse_spreadsheet_errors(column, ~absent)
     if not (joined := "\n".join(distinct)).isascii() and _normal_form(joined) != joined:
         column = replace(column, text=column.text.map(_normal_form).astype(TEXT))
         distinct = column.text.unique().tolist()

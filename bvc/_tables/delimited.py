@@ -45,7 +45,7 @@ def read_delimited(content: bytes, options: Options) -> Grid:
     width = int(fields.max())
     limits.check_shape(len(fields), width)
     padded = [cells.reindex(columns=range(width), fill_value="").astype(TEXT) for cells, _ in blocks]
-    return Grid(pd.concat(padded).apply(trim_column), fields=fields, delimiter=delimiter)
+    return Grid(pd.concat(padded), fields=fields, delimiter=delimiter)
 
 
 def _detect_delimiter(content: bytes, options: Options) -> str:
@@ -112,11 +112,13 @@ def _swallows_rows(cells: list[str], delimiter: str) -> bool:
 def _split(content: bytes, delimiter: str, first_row: int = 1) -> Iterator[Block]:
     records = _records(content, delimiter, first_row)
     while batch := dict(itertools.islice(records, _BATCH_ROWS)):
-        fields = pd.Series(list(map(len, batch.values())), index=list(batch), dtype=np.int32)
-        limits.check_shape(int(fields.index[-1]), int(fields.max()))
+        first, last = min(batch), max(batch)
+        rows = range(first, last + 1) if last - first < len(batch) else list(batch)
+        fields = pd.Series(list(map(len, batch.values())), index=rows, dtype=np.int32)
+        limits.check_shape(last, int(fields.max()))
         columns = itertools.zip_longest(*batch.values(), fillvalue="")
         cells = {position: pd.array(column, dtype=TEXT) for position, column in enumerate(columns)}
-        yield pd.DataFrame(cells, index=fields.index), fields
+        yield pd.DataFrame(cells, index=fields.index).apply(trim_column), fields
 
 
 def _split_in_bulk(content: bytes, delimiter: str) -> list[Block] | None:
@@ -150,8 +152,8 @@ def _split_in_bulk(content: bytes, delimiter: str) -> list[Block] | None:
         return None
     rows = pd.RangeIndex(first_row, first_row + count)
     cells = {position: pd.arrays.ArrowStringArray(column) for position, column in enumerate(table.columns)}
-    return [
-        *top,
-        (pd.DataFrame(cells, index=rows), pd.Series(len(names), index=rows, dtype=np.int32)),
-        *bottom,
-    ]
+    middle = pd.DataFrame(cells, index=rows)
+    gaps = (gap.encode() for gap in " \t\v\f" if gap != delimiter)
+    if not content.isascii() or any(content.find(gap, start, end) >= 0 for gap in gaps) or b'"' in content:
+        middle = middle.apply(trim_column)
+    return [*top, (middle, pd.Series(len(names), index=rows, dtype=np.int32)), *bottom]

@@ -101,13 +101,14 @@ def _without_footer(body: pd.DataFrame, cautions: list[str]) -> pd.DataFrame:
 def _refuse_second_header(body: pd.DataFrame, titles: list[str]) -> None:
     if not any(title and not is_number(title) for title in titles):
         return
+    repeats = np.ones(len(body), dtype=bool)
     for position, title in zip(body.columns, titles, strict=True):
-        if title:
-            body = body[body[position].eq(title)]
-    if len(body):
+        if title and repeats.any():
+            repeats &= body[position].eq(title).to_numpy(dtype=bool)
+    if repeats.any():
         raise DataError(
-            f"Row {body.index[0]} repeats the column names, so a second table may start there. "
-            "Delete that row if the parts belong together, or save each table by itself."
+            f"Row {body.index[np.argmax(repeats)]} repeats the column names, so a second table may start "
+            "there. Delete that row if the parts belong together, or save each table by itself."
         )
 
 
@@ -140,8 +141,8 @@ def check_field_counts(table: Grid, header: int, needed: Collection[int], cautio
     if len(short):
         row = short.index[0]
         raise DataError(
-            f"Row {row} ({quote_row(table.cells.loc[row])}) has only {short.iloc[0]} of the {width} fields in "
-            f"row {header}. Write NA for a missing value, or delete the row if it is not data."
+            f"Row {row} ({quote_row(table.cells.loc[row])}) has only {short.iloc[0]} of the {width} fields "
+            f"in row {header}. Write NA for a missing value, or delete the row if it is not data."
         )
     uneven = fields.index[(fields != usual) & (fields != width)]
     if len(uneven):

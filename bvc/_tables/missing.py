@@ -13,7 +13,7 @@ USUAL_MISSING = frozenset(
     [spelling for word in _WORDS for spelling in (word, word.upper(), word.title())]
     + ["NaN", "-NaN", "#NV", "\\N", ".", "-", "--", "–", "—", "?"]
 )
-_ERRORS = (
+SPREADSHEET_ERRORS = (
     *("#DIV/0!", "#VALUE!", "#REF!", "#NAME?", "#NUM!", "#NULL!", "#SPILL!", "#CALC!"),
     *("#WERT!", "#BEZUG!", "#ZAHL!", "#VALEUR!", UNCALCULATED),
 )
@@ -25,7 +25,7 @@ def find_missing(column: Column, spellings: tuple[str, ...] | None) -> Mask:
 
 
 def refuse_spreadsheet_errors(column: Column, among: Mask) -> None:
-    errors = mask(column.text.isin(_ERRORS)) & among
+    errors = mask(column.text.isin(SPREADSHEET_ERRORS)) & among
     if not errors.any():
         return
     if column.first(errors) == UNCALCULATED:

@@ -17,6 +17,7 @@ from bvc._tables.options import Options, option
 _OTHER_MARK = {".": ",", ",": "."}
 _EXPONENT = r"(?:[eE][-+]?[0-9]+)?"
 _PROBE_ROWS = 1000
+_SAMPLE_ROWS = 20_000
 
 
 def _pattern(decimal: str, groupers: str) -> str:
@@ -47,8 +48,9 @@ def _plain_characters(text: pd.Series) -> pd.Series:
 
 
 def share_of_numbers(column: Column, options: Options) -> float:
-    """Return the share of the values that are numbers under some convention; 1 if there are no values."""
-    text = column.text[~find_missing(column, options.missing)]
+    """Estimate the share of the values that are numbers under some convention; 1 if there are none."""
+    present = np.flatnonzero(~find_missing(column, options.missing))
+    text = column.text.iloc[present[:: len(present) // _SAMPLE_ROWS + 1]]
     if _cast(text) is not None:
         return 1.0
     counts = text.value_counts()

@@ -36,9 +36,10 @@ def read_source(source: Source) -> tuple[bytes, bool]:
         if isinstance(source, str | os.PathLike):
             path = os.path.expanduser(source)
             name = f"The file {path!r}"
-            limits.check_bytes(name, os.stat(path).st_size, limits.FILE_BYTES)
+            size = os.stat(path).st_size
+            limits.check_bytes(name, size, limits.FILE_BYTES)
             with open(path, "rb") as stream:
-                return _drain(stream)
+                return _drain(stream, max(size, _CHUNK))
         if hasattr(source, "read"):
             return _drain(source)
     except DataError:
@@ -54,9 +55,9 @@ def read_source(source: Source) -> tuple[bytes, bool]:
     raise DataError(f'A table is read from a path, "-" or an open file, not from a {type(source).__name__}.')
 
 
-def _drain(stream: IO[Any]) -> tuple[bytes, bool]:
+def _drain(stream: IO[Any], step: int = _CHUNK) -> tuple[bytes, bool]:
     chunks, size, was_text = [], 0, False
-    while chunk := stream.read(_CHUNK):
+    while chunk := stream.read(step):
         was_text = isinstance(chunk, str)
         chunks.append(chunk.encode() if was_text else chunk)
         size += len(chunks[-1])
