@@ -1,0 +1,97 @@
+"""Array types, and the few operations that differ between dense and sparse matrices."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+Array = NDArray[Any]
+Matrix = Any  # a dense array or a scipy sparse array
+
+
+def dense(matrix: Matrix) -> Array:
+    """Return the matrix as an ndarray."""
+    return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
+
+
+def scale_rows(weights: Array, matrix: Matrix) -> Matrix:
+    """Return diag(weights) @ matrix, keeping it sparse if it is."""
+    if isinstance(matrix, np.ndarray):
+        return weights[:, None] * matrix
+    rows = matrix.tocsr()
+    values = rows.data * np.repeat(weights, np.diff(rows.indptr))
+    return sparse.csr_array((values, rows.indices, rows.indptr), shape=rows.shape)
+
+
+def side_by_side(blocks: list[Matrix], dense_up_to: int = 50_000) -> Matrix:
+    """Join column blocks: dense if the result is small or mostly filled, sparse otherwise."""
+    entries = blocks[0].shape[0] * sum(block.shape[1] for block in blocks)
+    filled = sum(block.size for block in blocks)
+    if entries <= max(dense_up_to, 3 * filled):
+        return dense(blocks[0]) if len(blocks) == 1 else np.hstack([dense(block) for block in blocks])
+    return sparse.hstack([sparse.csr_array(block) for block in blocks], format="csr")
+
+
+def indicators(codes: Array, levels: int, values: Array | None = None) -> Matrix:
+    """Return the sparse matrix whose row i holds values[i] (or 1) in column codes[i]."""
+    rows = len(codes)
+    values = np.ones(rows) if values is None else values
+    starts = np.arange(rows + 1, dtype=codes.dtype)
+    return sparse.csr_array((values, codes, starts), shape=(rows, levels))
+
+
+def group_rows(codes: list[Array], sizes: list[int], rows: int) -> tuple[Array, Array]:
+    """Number the combinations of codes that occur, in sorted order.
+
+    Returns each row's combination, and one row of each combination.
+    """
+    key, span = np.zeros(rows, dtype=np.int64), 1
+    for column, size in zip(codes, sizes, strict=True):
+        if span * size >= 2**62:
+            key, span = _renumber(key, span)
+        key *= size
+        key += column
+        span *= size
+    key, span = _renumber(key, span)
+    members = np.empty(span, dtype=np.int32)
+    members[key] = np.arange(rows, dtype=np.int32)
+    return key.astype(np.int32), members
+
+
+def _renumber(key: Array, span: int) -> tuple[Array, int]:
+    if span <= 4 * len(key) + 1024:
+        present = np.zeros(span, dtype=bool)
+        present[key] = True
+        return (np.cumsum(present) - 1)[key], int(present.sum())
+    order = np.argsort(key)
+    ordered = key[order]
+    ordered[1:] = np.cumsum(ordered[1:] != ordered[:-1])
+    ordered[:1] = 0
+    key[order] = ordered
+    return key, int(ordered[-1]) + 1 if len(key) else 0
+
+
+def independent_columns(gram: Array, tolerance: float = 1e-10, norms: Array | None = None) -> Array:
+    """Indices of the columns that add to the span of those before them, from their Gram matrix.
+
+    `norms` holds the squared lengths against which a remainder counts as zero.
+    """
+    floor = tolerance * (np.diag(gram) if norms is None else norms)
+    try:
+        if np.all(np.diag(np.linalg.cholesky(gram)) ** 2 > floor):
+            return np.arange(len(gram))
+    except np.linalg.LinAlgError:
+        pass
+    # LAPACK's pivoting would choose by size; users expect the later of two aliased columns to go.
+    root = np.zeros_like(gram)
+    kept: list[int] = []
+    for column in range(len(gram)):
+        rank = len(kept)
+        remainder = gram[column, column:] - root[:rank, column] @ root[:rank, column:]
+        if remainder[0] > floor[column]:
+            root[rank, column:] = remainder / np.sqrt(remainder[0])
+            kept.append(column)
+    return np.array(kept, dtype=int)

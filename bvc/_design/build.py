@@ -1,0 +1,180 @@
+"""Assemble a design from rows, from published cell summaries, or from a table of cells."""
+
+from __future__ import annotations
+
+import numbers
+from collections import Counter
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from bvc._arrays import Array
+from bvc._design import checks
+from bvc._design.cells import LARGEST_VALUE, Cells, tabulate
+from bvc._design.coding import Coding, Column
+from bvc._design.columns import Binding, Columns, Factor, as_numbers, bind, extract
+from bvc._design.expression import Expression
+from bvc._design.fixed_part import fixed_part, nested_contrasts, reduce_rows
+from bvc._design.formula import Formula
+from bvc._design.random_part import nesting, random_terms, restrict
+from bvc._design.record import Design, Rows
+from bvc._errors import BvcWarning, DataError, DataWarning, FormulaError
+from bvc._tables import match_column
+
+
+def design_from_rows(formula: Formula, frame: pd.DataFrame, restricted: bool) -> Design:
+    """The design for a table with one row per observation."""
+    binding = bind(formula, frame)
+    learned: dict[Expression, Array] = {}
+    columns = extract(binding, frame, learned)
+    cautions = dropped_rows(len(frame), len(columns.response), columns.missing)
+    coding = coding_for(binding, {name: factor.labels for name, factor in columns.factors.items()})
+    numeric, covariates, cells, cell = tabulate_columns(coding, columns)
+    index = frame.index[columns.complete] if columns.missing else frame.index
+    rows = Rows(cell, columns.response.copy(), covariates, index)
+    del columns
+    return assemble(coding, cells, numeric, restricted, cautions, learned, rows)
+
+
+def design_from_cells(
+    formula: Formula, frame: pd.DataFrame, count: str, within_ss: float | str, restricted: bool
+) -> Design:
+    """The design for a table of cell counts and means."""
+    if formula.response.expression.head != "column":
+        raise FormulaError("With cell means the response must be a plain column: means do not transform.")
+    if any(variable.expression.needs_whole_column() for variable in formula.variables):
+        raise FormulaError("scale(), center() and poly() need the single rows. Use I() with cell means.")
+    binding = bind(formula, frame)
+    columns = extract(binding, frame, {})
+    counts = as_numbers(frame[match_column(count, frame.columns)], count)
+    invalid = ~(np.isfinite(counts) & (counts >= 0) & (counts == np.round(counts)))
+    if invalid.any():
+        row = int(np.argmax(invalid))
+        raise DataError(f"{count!r} must hold whole counts, but is {counts[row]:g} at index {frame.index[row]}.")
+    if (counts == 0).any():
+        return design_from_cells(formula, frame[counts > 0], count, within_ss, restricted)
+    if columns.missing or not len(frame):
+        raise DataError(
+            f"The table of cells is empty or has missing values ({', '.join(columns.missing)}). The "
+            "within-cell sum of squares belongs to all its cells, so none can be dropped. Complete the table."
+        )
+    squares = _within_squares(frame, within_ss, counts)
+    coding = coding_for(binding, {name: factor.labels for name, factor in columns.factors.items()})
+    numeric, _, cells, cell = tabulate_columns(coding, columns, counts)
+    pooled = np.zeros((1, len(cells.shift)))
+    pooled[0, -1] = np.sqrt(squares.sum())
+    by_cell = cells.response_ss + np.bincount(cell, squares) if isinstance(within_ss, str) else None
+    cells = replace(cells, within=np.vstack([cells.within, pooled]), response_ss=by_cell)
+    return assemble(coding, cells, numeric, restricted, [], {}, None)
+
+
+def _within_squares(frame: pd.DataFrame, within_ss: float | str, counts: Array) -> Array:
+    if isinstance(within_ss, str):
+        squares = as_numbers(frame[match_column(within_ss, frame.columns)], within_ss)
+        squares = np.where(np.isnan(squares) & (counts == 1), 0.0, squares)
+        replicated = counts > 1
+    elif isinstance(within_ss, numbers.Real):
+        squares, replicated = np.array([float(within_ss)]), np.array([counts.max() > 1])
+    else:
+        raise DataError("within_ss must be the pooled within-cell sum of squares, or the name of a column.")
+    if not np.all(np.isfinite(squares) & (squares >= 0)):
+        raise DataError("within_ss must be finite and not negative.")
+    if (squares[~replicated] > 0).any():
+        raise DataError("within_ss is positive where the count is 1; a single row has no sum of squares.")
+    return squares
+
+
+def dropped_rows(total: int, kept: int, missing: Counter[str]) -> list[BvcWarning]:
+    """The caution about incomplete rows. Refuses a table without a complete one."""
+    detail = ", ".join(f"{name}: {count:,}" for name, count in missing.items())
+    if not kept:
+        reason = f"all {total:,} have a missing value ({detail})" if total else "the table is empty"
+        raise DataError(f"No rows are left to fit: {reason}.")
+    if kept == total:
+        return []
+    return [DataWarning(f"Dropped {total - kept:,} of {total:,} rows with a missing value ({detail}).")]
+
+
+def coding_for(binding: Binding, levels: dict[str, pd.Index]) -> Coding:
+    """The coding of the fixed part, whose factors need two levels each."""
+    coding = Coding(binding, levels)
+    for variable in coding.factors:
+        if len(levels[variable.expression.value]) == 1:
+            raise DataError(f"The fixed factor {variable.name} has only one level. Remove it from the formula.")
+    return coding
+
+
+def tabulate_columns(
+    coding: Coding, columns: Columns, weights: Array | None = None
+) -> tuple[list[Column], Array, Cells, Array]:
+    """The covariate columns' names and values, the cells, and each row's cell."""
+    codes = {}
+    for name, factor in columns.factors.items():
+        known = coding.levels[name]
+        same = factor.labels is known
+        codes[name] = factor.codes if same else known.get_indexer(factor.labels).astype(np.int32)[factor.codes]
+    numeric, covariates = coding.covariate_columns(codes, columns.covariates, len(columns.response))
+    values = np.empty((len(covariates), len(numeric) + 1), order="F")
+    values[:, :-1], values[:, -1] = covariates, columns.response
+    sizes = {name: len(labels) for name, labels in coding.levels.items()}
+    return numeric, covariates, *tabulate(codes, sizes, values, weights)
+
+
+def assemble(
+    coding: Coding,
+    cells: Cells,
+    numeric: list[Column],
+    restricted: bool,
+    cautions: list[BvcWarning],
+    learned: dict[Expression, Array],
+    rows: Rows | None,
+) -> Design:
+    """Build and check the design for a table of cells."""
+    formula, n = coding.binding.formula, int(cells.counts.sum())
+    name = formula.response.name
+    if np.ptp(cells.means[:, -1]) == 0 and not cells.within[:, -1].any():
+        raise DataError(f"The response {name} is constant, so there is no variation to split.")
+    reduced = reduce_rows(cells)
+    terms = random_terms(coding, cells, len(reduced.values))
+    nested, mixing = nesting(terms), np.eye(len(terms))
+    if restricted:
+        terms, mixing = restrict(coding, terms)
+    contrasts = nested_contrasts(coding, cells, terms) if restricted else {}
+    fixed, ols, residual = fixed_part(coding, cells, reduced, numeric, contrasts)
+
+    scale = float(np.sqrt((residual @ residual + reduced.pure_ss) / max(n - fixed.rank, 1)))
+    rounding = np.finfo(float).eps * (abs(cells.shift[-1]) + np.abs(cells.means[:, -1]).max())
+    if n <= fixed.rank or scale <= max(2 * rounding, 1e-13 * np.linalg.norm(ols) / np.sqrt(n)):
+        raise DataError(
+            f"There is no residual variation: the fixed part fits {name} exactly, to within rounding. "
+            "Remove fixed terms, or check that the response is not computed from them."
+        )
+    if scale < 1 / LARGEST_VALUE:
+        raise DataError(f"The spread of {name} is below {1 / LARGEST_VALUE:g}. Use smaller units.")
+    residual /= scale
+    design = Design(
+        formula=formula,
+        restricted=restricted,
+        coding=coding,
+        learned=learned,
+        n=n,
+        counts=cells.counts,
+        factors={factor: Factor(cells.codes[factor], labels) for factor, labels in coding.levels.items()},
+        terms=tuple(terms),
+        nested=nested,
+        mixing=mixing,
+        fixed=fixed,
+        y=residual,
+        ols=ols / scale,
+        shift=float(cells.shift[-1]) if fixed.has_constant else 0.0,
+        scale=scale,
+        pure_ss=reduced.pure_ss / scale**2,
+        cell_ss=None if cells.response_ss is None else cells.response_ss / scale**2,
+        rows=rows,
+    )
+    del reduced
+    checks.refuse_absorbed_terms(design)
+    guess = checks.residual_guess(design, 2 * rounding / scale)
+    design = replace(design, residual_guess=guess, confounded=checks.confounded_components(design))
+    return replace(design, cautions=(*cautions, *checks.design_cautions(design)))

@@ -1,0 +1,173 @@
+"""Whether the data can support the model."""
+
+from __future__ import annotations
+
+import itertools
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator, lsmr
+
+from bvc._arrays import Array, dense, group_rows
+from bvc._design.columns import is_numeral
+from bvc._design.record import Design, Term
+from bvc._errors import BvcWarning, DataError, DataWarning, listing
+from bvc._tables import label_cautions
+
+# With the residual SD below this fraction of the total, float64 cannot separate it from rounding.
+SMALLEST_RESIDUAL = 1e-7
+
+
+def refuse_absorbed_terms(design: Design) -> None:
+    """Refuse a random term whose levels the fixed part already fits."""
+    for term, free in zip(design.terms, design.free_levels, strict=True):
+        if free <= 0:
+            remedy = "Remove it from one side of the model"
+            if not design.restricted:
+                remedy += "; if a fixed factor is nested in it, use restricted=True (--restricted)"
+            raise DataError(
+                f"The random term {term.name} is absorbed by the fixed part, which already fits a mean "
+                f"for each of its {term.size} levels. {remedy}."
+            )
+
+
+def residual_guess(design: Design, rounding: float) -> float:
+    """A rough residual variance. Refuses data that the model fits exactly.
+
+    `rounding` is the size of the rounding error in one scaled observation.
+    """
+    floor = max(rounding, SMALLEST_RESIDUAL) ** 2
+    if design.pure_df and design.pure_ss / design.pure_df > floor:
+        return design.pure_ss / design.pure_df
+    finest = [term for index, term in enumerate(design.terms) if not design.nested[:, index].any()]
+    rank = design.fixed.rank + sum(term.size - design.fixed.has_constant for term in finest)
+    guess = (design.pure_ss + _lack_of_fit(design, finest)) / max(design.n - rank, 1)
+    if guess <= floor:
+        raise DataError(
+            f"There is no residual variation: the terms of the model fit {design.formula.response.name} "
+            f"exactly, or to within {SMALLEST_RESIDUAL:g} of its spread. Remove the finest term, or check "
+            "for duplicated rows and for readings that were rounded too coarsely."
+        )
+    return guess
+
+
+def _lack_of_fit(design: Design, terms: list[Term]) -> float:
+    """The least-squares residual of the reduced rows, with all effects taken as fixed."""
+    blocks = [design.fixed.basis, *(term.incidence for term in terms)]
+    lengths = [np.ones(design.fixed.rank), *(np.sqrt(term.counts) for term in terms)]
+    edges = np.cumsum([0, *(block.shape[1] for block in blocks)])
+    y, scaling = design.y, 1 / np.concatenate(lengths)
+    if len(y) * float(edges[-1]) ** 2 <= 2e7:
+        matrix = np.hstack([dense(block) for block in blocks]) * scaling
+        residual = y - matrix @ np.linalg.lstsq(matrix, y, rcond=1e-11)[0]
+        return float(residual @ residual)
+
+    def fitted(coefficients: Array) -> Array:
+        parts = np.split(coefficients * scaling, edges[1:-1])
+        total = blocks[0] @ parts[0]
+        for block, part in zip(blocks[1:], parts[1:], strict=True):
+            total += block @ part
+        return total
+
+    def totals(vector: Array) -> Array:
+        return scaling * np.concatenate([blocks[0].T @ vector, *(term.totals @ vector for term in terms)])
+
+    operator = LinearOperator((len(y), edges[-1]), matvec=fitted, rmatvec=totals, dtype=float)
+    # A loose pass settles it when a clear residual remains; only a near-exact fit needs the tight one.
+    for tolerance in (2e-3, 1e-13):
+        _, stop, _, length, *_ = lsmr(operator, y, atol=tolerance, btol=tolerance, conlim=0, maxiter=3000)
+        if stop == 2 and length > 0.1 * np.linalg.norm(y):
+            break
+    return float(length**2)
+
+
+def confounded_components(design: Design) -> tuple[str, ...]:
+    """Components whose covariance patterns are linearly dependent once the fixed part is removed."""
+    count, cells = len(design.terms), len(design.counts)
+    if count < (3 if design.fixed.is_mean_only else 2) or cells * (design.fixed.rank + count) > 2e5:
+        return ()
+    totals = [dense(design.fixed_totals(index)) @ design.fixed.whitener for index in range(count)]
+    products = np.zeros((count, count))
+    for j, k in itertools.combinations_with_replacement(range(count), 2):
+        first, second = design.terms[j], design.terms[k]
+        pair, _ = group_rows([first.codes, second.codes], [first.size, second.size], cells)
+        plain = (np.bincount(pair, design.counts) ** 2).sum()
+        mixed = design.counts @ (totals[j][first.codes] * totals[k][second.codes]).sum(axis=1)
+        projected = ((totals[j].T @ totals[j]) * (totals[k].T @ totals[k])).sum()
+        products[j, k] = products[k, j] = plain - 2 * mixed + projected
+    lengths = np.sqrt(np.diag(products))
+    values, vectors = np.linalg.eigh(products / np.outer(lengths, lengths))
+    null = np.linalg.solve(design.mixing, vectors[:, values < 1e-11] / lengths[:, None]) * lengths[:, None]
+    involved = np.linalg.norm(null, axis=1) > 1e-6
+    return tuple(term.name for term, flag in zip(design.terms, involved, strict=True) if flag)
+
+
+def design_cautions(design: Design) -> list[BvcWarning]:
+    """Signs that the data may not mean what the formula says."""
+    messages = []
+    for name, factor in design.factors.items():
+        if factor.labels.dtype.kind == "O":
+            messages += label_cautions(str(design.coding.binding.source[name]), factor.labels.tolist())
+    aliased = [column.name for i, column in enumerate(design.fixed.columns) if i not in design.fixed.kept]
+    if aliased:
+        messages.append(
+            f"The fixed part is rank deficient, so {len(aliased)} column(s) were dropped: {listing(aliased)}. "
+            "The variance components are not affected."
+        )
+    if design.confounded:
+        messages.append(
+            f"These data cannot tell apart the variances of {listing(design.confounded)}. Only the prior "
+            "splits their sum. Remove one of these terms."
+        )
+    return [DataWarning(text) for text in (*messages, *_doubtful_roles(design), *_restarting_labels(design))]
+
+
+def _doubtful_roles(design: Design) -> list[str]:
+    messages = []
+    alone = [term.name for term in design.terms]
+    for variable in design.coding.binding.covariates:
+        if variable.name in design.formula.grouping_columns and variable.name not in alone:
+            messages.append(
+                f"{variable.name} is numeric, so the fixed part takes it as a covariate with one slope, "
+                f"though a random term groups by it. If it is a factor, write C({variable.name})."
+            )
+    for variable in design.coding.factors:
+        labels = design.factors[variable.expression.value].labels
+        if not variable.as_factor and len(labels) > 4:
+            texts = [label for label in labels if not is_numeral(label)]
+            if 0 < len(texts) < len(labels) / 4:
+                messages.append(
+                    f"{variable.name} is taken as a factor with {len(labels)} levels because it holds text "
+                    f"({listing(map(repr, texts), 3)}). Correct that if it is a covariate, or write "
+                    f"C({variable.name})."
+                )
+    return messages
+
+
+def crossed_pairs(design: Design) -> list[tuple[Term, Term]]:
+    """Pairs of one-factor terms in which neither is nested in the other."""
+    singles = [index for index, term in enumerate(design.terms) if len(term.factors) == 1]
+    return [
+        (design.terms[j], design.terms[k])
+        for j, k in itertools.combinations(singles, 2)
+        if not (design.nested[j, k] or design.nested[k, j])
+    ]
+
+
+def _restarting_labels(design: Design) -> list[str]:
+    """Crossed factors where one's labels run 1, 2, ... within each level of the other, to varying ends."""
+    messages = []
+    for pair in crossed_pairs(design):
+        if len(design.counts) > 50_000:
+            break
+        for outer, inner in (pair, pair[::-1]):
+            _, members = group_rows([outer.codes, inner.codes], [outer.size, inner.size], len(outer.codes))
+            filled = np.bincount(outer.codes[members])
+            last = inner.codes[members][np.cumsum(filled) - 1]
+            if np.array_equal(last + 1, filled) and (filled < inner.size).sum() >= max(2, outer.size / 4):
+                messages.append(
+                    f"{outer.name} and {inner.name} were read as crossed, but the labels of {inner.name} "
+                    f"seem to restart within each {outer.name}. If they do, write "
+                    f"(1|{outer.name}/{inner.name})."
+                )
+                break
+    return messages

@@ -1,0 +1,134 @@
+"""The columns of X, as formulaic codes them: each is a pattern of levels times some covariates."""
+
+from __future__ import annotations
+
+import itertools
+import math
+import re
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from bvc._arrays import Array, Matrix, group_rows
+from bvc._design.columns import Binding, label_texts
+from bvc._design.formula import Product, Variable
+from bvc._errors import DataError
+
+MAX_CODED_COLUMNS = 20_000
+
+
+@dataclass(frozen=True)
+class Column:
+    """One column of X. `covariates` are (variable, which of its columns); `term` is () for the intercept."""
+
+    name: str
+    term: Product
+    covariates: tuple[tuple[Variable, int], ...] = ()
+
+
+@dataclass(frozen=True)
+class Coding:
+    """The fixed part, once the levels of its factors are known."""
+
+    binding: Binding
+    levels: dict[str, pd.Index]
+
+    @property
+    def factors(self) -> list[Variable]:
+        """The variables of the fixed part that are factors."""
+        return [part for part in self.binding.formula.variables if part not in self.binding.covariates]
+
+    def patterns(
+        self, codes: dict[str, Array], rows: int, terms: list[Product]
+    ) -> tuple[list[Column], Matrix]:
+        """The columns for `terms` with every covariate set to 1, at rows with these level codes."""
+        intercept = [()] if self.binding.formula.intercept else []
+        factors = [part for part in self.factors if any(part in term for term in terms)]
+        matrix: Matrix = None
+        if factors:
+            names = [part.expression.value for part in factors]
+            sizes = [len(self.levels[name]) for name in names]
+            combination, members = group_rows([codes[name] for name in names], sizes, rows)
+            distinct = {name: codes[name][members] for name in names}
+            coded, matrix = self._contrasts(distinct, len(members), terms)
+        else:
+            coded = [(term, [(part, "") for part in term]) for term in (*intercept, *terms)]
+        columns, origins = [], []
+        for origin, (term, parts) in enumerate(coded):
+            for column in self._expand(term, parts):
+                columns.append(column)
+                origins.append(origin)
+        if matrix is None:
+            return columns, np.broadcast_to(1.0, (rows, len(columns)))
+        return columns, matrix[:, origins][combination]
+
+    def _contrasts(self, codes: dict[str, Array], rows: int, terms: list[Product]) -> tuple[Any, Matrix]:
+        import formulaic
+
+        for term in terms:
+            width = math.prod(len(self.levels[p.expression.value]) for p in term if p in self.factors)
+            if width > MAX_CODED_COLUMNS:
+                raise DataError(
+                    f"The fixed term {':'.join(part.name for part in term)} has {width:,} combinations of "
+                    f"levels; the limit is {MAX_CODED_COLUMNS:,}. Make it a random term, or use one column "
+                    "that names the combinations that occur."
+                )
+        # formulaic sees placeholders only, so no text from the user reaches its evaluator.
+        variables = list(dict.fromkeys(part for term in terms for part in term))
+        frame = pd.DataFrame(index=range(rows))
+        for number, part in enumerate(variables):
+            name = part.expression.value
+            categories = range(len(self.levels[name])) if part in self.factors else None
+            frame[f"v{number}"] = pd.Categorical(codes[name], categories) if categories else 1.0
+        spelled = {frozenset(f"v{variables.index(part)}" for part in term): term for term in terms}
+        text = " + ".join(":".join(f"v{variables.index(part)}" for part in term) for term in terms)
+        start = "1" if self.binding.formula.intercept else "0"
+        matrix = formulaic.model_matrix(f"{start} + {text}", frame, output="sparse", context={})
+        texts = {part: label_texts(self.levels[part.expression.value]) for part in self.factors}
+        names = matrix.model_spec.column_names
+        coded: list[Any] = [None] * len(names)
+        for key, indices in matrix.model_spec.term_indices.items():
+            term = spelled.get(frozenset(factor.expr for factor in key.factors), ())
+            for index in indices:
+                parts = []
+                for number, treatment, level in re.findall(r"v(\d+)(?:\[(T\.)?(\d+)\])?", names[index]):
+                    part = variables[int(number)]
+                    parts.append((part, f"[{treatment}{texts[part][int(level)]}]" if level else ""))
+                coded[index] = (term, parts)
+        return coded, sparse.csr_array(matrix.__wrapped__)
+
+    def _expand(self, term: Product, parts: list[tuple[Variable, str]]) -> list[Column]:
+        """One column per power of each poly() in the term."""
+        covariates = [part for part, _ in parts if part in self.binding.covariates]
+        degrees = [
+            int(part.expression.arguments[1].value) if part.expression.head == "poly" else 1
+            for part in covariates
+        ]
+        columns = []
+        for choice in itertools.product(*map(range, degrees)):
+            chosen = dict(zip(covariates, choice, strict=True))
+            name = ":".join(
+                part.name + (f"[{chosen[part] + 1}]" if part.expression.head == "poly" else suffix)
+                for part, suffix in parts
+            )
+            columns.append(Column(name or "Intercept", term, tuple(chosen.items())))
+        return columns
+
+    def covariate_columns(
+        self, codes: dict[str, Array], covariates: dict[Variable, Array], rows: int
+    ) -> tuple[list[Column], Array]:
+        """The columns of X that involve a covariate, row by row."""
+        terms = [term for term in self.binding.formula.fixed if set(term) & set(self.binding.covariates)]
+        if not terms:
+            return [], np.empty((rows, 0))
+        columns, patterns = self.patterns(codes, rows, terms)
+        wanted = [index for index, column in enumerate(columns) if column.covariates]
+        block = patterns[:, wanted]
+        values = np.array(block.toarray() if sparse.issparse(block) else block, order="F")
+        for place, index in enumerate(wanted):
+            for variable, power in columns[index].covariates:
+                values[:, place] *= covariates[variable].reshape(rows, -1)[:, power]
+        return [columns[index] for index in wanted], values

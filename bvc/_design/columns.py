@@ -1,0 +1,196 @@
+"""The formula's columns, taken from one table: complete rows, coded factors, finite numbers."""
+
+from __future__ import annotations
+
+import numbers
+from collections import Counter
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from bvc._arrays import Array
+from bvc._design.expression import Expression, evaluate
+from bvc._design.formula import Formula, Variable
+from bvc._errors import DataError, FormulaError
+from bvc._tables import match_column
+
+
+@dataclass(frozen=True)
+class Binding:
+    """How the formula's names map to a table: the real column of each, and its role."""
+
+    formula: Formula
+    source: dict[str, Hashable]
+    factors: tuple[str, ...]
+    covariates: tuple[Variable, ...]
+
+
+@dataclass(frozen=True)
+class Factor:
+    """Level numbers (one per row or cell) and the label of each level."""
+
+    codes: Array
+    labels: pd.Index
+
+
+@dataclass(frozen=True)
+class Columns:
+    """The complete rows of one table. `missing` counts, by column, the gaps in the dropped rows."""
+
+    response: Array
+    factors: dict[str, Factor]
+    covariates: dict[Variable, Array]
+    complete: Array
+    missing: Counter[str]
+
+
+def bind(formula: Formula, frame: Any) -> Binding:
+    """Find each column of the formula, and settle which fixed variables are factors."""
+    source = {name: match_column(name, frame.columns) for name in formula.columns}
+    predictors = [name for part in formula.variables for name in part.expression.columns()]
+    if formula.response.expression.head == "column":
+        response = source[formula.response.expression.value]
+        if any(source[name] == response for name in (*predictors, *formula.grouping_columns)):
+            raise FormulaError(f"The response {formula.response.name!r} is on both sides of the formula.")
+    factors, covariates = list(formula.grouping_columns), []
+    for variable in formula.variables:
+        node = variable.expression
+        if variable.as_factor or (node.head == "column" and not _holds_numbers(frame[source[node.value]])):
+            factors.append(node.value)
+        else:
+            covariates.append(variable)
+    return Binding(formula, source, tuple(dict.fromkeys(factors)), tuple(covariates))
+
+
+def extract(
+    binding: Binding, frame: pd.DataFrame, learned: dict[Expression, Array], with_response: bool = True
+) -> Columns:
+    """Evaluate the formula's variables on the rows that have all of them."""
+    response = binding.formula.response
+    computed = [response, *binding.covariates] if with_response else list(binding.covariates)
+    names = dict.fromkeys(name for variable in computed for name in variable.expression.columns())
+    values = {name: as_numbers(frame[binding.source[name]], name) for name in names}
+    factors = {name: _as_factor(frame[binding.source[name]], name) for name in binding.factors}
+
+    gaps = {name: np.isnan(column) for name, column in values.items()}
+    gaps |= {name: factor.codes < 0 for name, factor in factors.items()}
+    missing = Counter({name: int(gap.sum()) for name, gap in gaps.items() if gap.any()})
+    complete = np.ones(len(frame), dtype=bool)
+    for name in missing:
+        complete &= ~gaps[name]
+    if missing:
+        values = {name: column[complete] for name, column in values.items()}
+        factors = {name: _used(factor.codes[complete], factor.labels) for name, factor in factors.items()}
+
+    results = {}
+    for variable in computed:
+        if not complete.any():
+            results[variable] = np.empty(0)
+            continue
+        results[variable] = evaluate(variable.expression, values, learned)
+        finite = np.isfinite(results[variable]).reshape(int(complete.sum()), -1).all(axis=1)
+        if not finite.all():
+            _refuse_infinite(variable, values, finite, frame.index[complete])
+    outcome = results[response] if with_response else np.zeros(int(complete.sum()))
+    return Columns(outcome, factors, {part: results[part] for part in binding.covariates}, complete, missing)
+
+
+def _refuse_infinite(variable: Variable, values: dict[str, Array], finite: Array, rows: pd.Index) -> None:
+    row = int(np.argmin(finite))
+    inputs = ", ".join(f"{name} = {values[name][row]:g}" for name in set(variable.expression.columns()))
+    raise DataError(
+        f"{variable.name} is infinite or undefined in {int((~finite).sum()):,} row(s), first at index "
+        f"{rows[row]} ({inputs}). Correct or remove those rows."
+    )
+
+
+def _holds_numbers(column: Any) -> bool:
+    if types.is_object_dtype(column.dtype) and isinstance(column, pd.Series):
+        return types.infer_dtype(column) in ("integer", "floating", "mixed-integer-float", "decimal")
+    return types.is_numeric_dtype(column.dtype) and not types.is_bool_dtype(column.dtype)
+
+
+def as_numbers(column: pd.Series, name: str) -> Array:
+    """The column as floats, with NaN for missing; text is refused, never guessed at."""
+    if types.is_complex_dtype(column.dtype):
+        raise DataError(f"Column {name!r} holds complex numbers; it must hold real ones.")
+    if types.is_numeric_dtype(column.dtype):
+        return column.to_numpy(dtype=float, na_value=np.nan)
+    present = column.dropna()
+    others = [(row, value) for row, value in present.items() if not _is_real(value)]
+    if others:
+        row, value = next((pair for pair in others if not is_numeral(pair[1])), others[0])
+        raise DataError(
+            f"Column {name!r} must hold numbers, but has the text {str(value)!r} at index {row}. "
+            "Correct the value, or convert the column with pandas.to_numeric."
+        )
+    return np.array([np.nan if pd.isna(value) else float(value) for value in column])
+
+
+def _is_real(value: object) -> bool:
+    return isinstance(value, numbers.Number | np.bool_) and not isinstance(value, complex)
+
+
+def is_numeral(label: object) -> bool:
+    """Whether a label reads as a finite number."""
+    try:
+        return bool(np.isfinite(float(str(label))))
+    except ValueError:
+        return False
+
+
+def _as_factor(column: pd.Series, name: str) -> Factor:
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        codes, labels = column.cat.codes.to_numpy(), column.cat.categories
+        order = np.arange(len(labels))
+    else:
+        try:
+            codes, labels = pd.factorize(column)
+        except TypeError as error:
+            raise DataError(f"Column {name!r} holds values that cannot be labels ({error}).") from None
+        order = label_order(labels)
+    if types.is_object_dtype(labels.dtype) and len({str(label) for label in labels}) < len(labels):
+        raise DataError(
+            f"Column {name!r} has the same label both as a number and as text. "
+            "Convert it to one type, for instance with .astype(str)."
+        )
+    if types.is_string_dtype(labels.dtype):
+        blank = np.array([isinstance(label, str) and not label.strip() for label in labels.tolist()], bool)
+        order = order[~blank[order]]
+    rank = np.full(len(labels) + 1, -1, dtype=np.int32)
+    rank[order] = np.arange(len(order))
+    return _used(rank[codes], labels.take(order))
+
+
+def _used(codes: Array, labels: pd.Index) -> Factor:
+    """Drop the levels that no row has. Code -1 (missing) stays."""
+    present = np.zeros(len(labels) + 1, dtype=bool)
+    present[codes] = True
+    if present[:-1].all():
+        return Factor(codes, labels)
+    rank = np.append(np.cumsum(present[:-1]) - 1, -1).astype(np.int32)
+    return Factor(rank[codes], labels[present[:-1]])
+
+
+def label_order(labels: pd.Index) -> Array:
+    """The order of the levels: by value if the labels are numbers or numerals, else by their text."""
+    if not types.is_string_dtype(labels.dtype):
+        return labels.argsort()
+    texts = np.array([str(label) for label in labels.tolist()], dtype=object)
+    order = np.array(sorted(range(len(texts)), key=texts.__getitem__), dtype=int)
+    try:
+        return order[np.argsort(texts[order].astype(float), kind="stable")]
+    except ValueError:
+        return order
+
+
+def label_texts(labels: Sequence[object] | pd.Index) -> list[str]:
+    """Labels as users wrote them: a column of whole numbers with gaps is stored as floats."""
+    values = pd.Index(labels).tolist()
+    if all(isinstance(value, float) and value.is_integer() for value in values):
+        return [f"{value:.0f}" for value in values]
+    return [str(value) for value in values]

@@ -1,0 +1,113 @@
+"""The model as understood, in words, and a fingerprint of its data."""
+
+from __future__ import annotations
+
+import hashlib
+
+import numpy as np
+
+from bvc._arrays import Array, group_rows
+from bvc._design.checks import crossed_pairs
+from bvc._design.columns import label_texts
+from bvc._design.record import Design, Term
+from bvc._errors import listing
+
+
+def describe(design: Design) -> list[tuple[str, str]]:
+    """(heading, text) lines: the rows, the fixed part, and each term's levels and nesting."""
+    balance = "balanced" if is_balanced(design) else "unbalanced"
+    lines = [("Model", design.formula.text), ("Rows", f"{design.n:,}, {balance}"), ("Fixed", _fixed(design))]
+    for index, term in enumerate(design.terms):
+        text = f"{term.name}: {term.size:,} levels of {_range(term.counts)} rows"
+        parents = np.flatnonzero(design.nested[index])
+        direct = [design.terms[k].name for k in parents if not design.nested[parents, k].any()]
+        if direct:
+            text += f", nested in {' and '.join(direct)}"
+        if term.sums_over:
+            text += f", sums to zero over {' and '.join(term.sums_over)}"
+        lines.append(("Random", text))
+    pairs = crossed_pairs(design)
+    for first, second in pairs:
+        lines.append(("Crossed", f"{first.name} and {second.name}{_filled(design, first, second)}"))
+    if pairs:
+        outer, inner = (term.name for term in pairs[0])
+        lines.append(
+            (
+                "Crossed",
+                f"A label of {inner} means the same {inner} in every {outer}. If labels restart within "
+                f"each {outer}, write (1|{outer}/{inner}) instead.",
+            )
+        )
+    if design.restricted and not (design.has_restricted_terms or design.fixed.contrasts):
+        lines.append(("Note", "restricted=True changes nothing in this model."))
+    return lines
+
+
+def _filled(design: Design, first: Term, second: Term) -> str:
+    _, members = group_rows([first.codes, second.codes], [first.size, second.size], len(design.counts))
+    return f" are crossed, with {len(members):,} of {first.size * second.size:,} combinations filled."
+
+
+def _range(counts: Array) -> str:
+    least, most = int(counts.min()), int(counts.max())
+    return f"{least:,}" if least == most else f"{least:,} to {most:,}"
+
+
+def _fixed(design: Design) -> str:
+    parts = ["intercept"] if design.formula.intercept else []
+    for term in design.formula.fixed:
+        name = ":".join(part.name for part in term)
+        if term in design.fixed.contrasts:
+            name += " (contrasts within its random parent)"
+        elif len(term) == 1 and term[0] in design.coding.factors:
+            name += f" (factor, {len(design.coding.levels[term[0].expression.value]):,} levels)"
+        elif len(term) == 1:
+            plain = term[0].expression.head == "column"
+            name += f" (covariate; C({name}) makes it a factor)" if plain else " (covariate)"
+        parts.append(name)
+    return listing(parts, most=20) or "none; the mean is taken to be 0"
+
+
+def is_balanced(design: Design) -> bool:
+    """Whether all cells are equal in size and any two factors or terms meet evenly."""
+    if np.ptp(design.counts):
+        return False
+    groupings = [(term.codes, term.size) for term in design.terms]
+    fixed = [design.factors[part.expression.value] for part in design.coding.factors]
+    groupings += [(factor.codes, len(factor.labels)) for factor in fixed]
+    if any(np.ptp(np.bincount(codes)) for codes, _ in groupings):
+        return False
+    return all(
+        _meet_evenly(*first, *second) for index, first in enumerate(groupings) for second in groupings[:index]
+    )
+
+
+def _meet_evenly(first: Array, first_size: int, second: Array, second_size: int) -> bool:
+    """Whether two groupings are fully and equally crossed within the blocks that they link."""
+    pair, members = group_rows([first, second], [first_size, second_size], len(first))
+    if np.ptp(np.bincount(pair)):
+        return False
+    rows, columns = first[members], second[members]
+    block_of_row = np.full(first_size, second_size)
+    np.minimum.at(block_of_row, rows, columns)
+    block_of_column = np.full(second_size, second_size)
+    np.minimum.at(block_of_column, columns, block_of_row[rows])
+    blocks = len(np.unique(block_of_row))
+    closed = np.array_equal(block_of_row[rows], block_of_column[columns])
+    return closed and len(members) * blocks == first_size * second_size
+
+
+def fingerprint(design: Design) -> str:
+    """A SHA-256 of the labels and values that the model uses. It ignores the order of the rows."""
+    digest = hashlib.sha256()
+    for factor in design.factors.values():
+        digest.update("\0".join(label_texts(factor.labels)).encode(errors="replace"))
+        digest.update(factor.codes.astype("<i4").tobytes())
+    digest.update(design.counts.astype("<f8").tobytes())
+    if design.rows is None:
+        values = np.append(design.response(centred=False), np.sqrt(design.pure_ss)) * design.scale
+        digest.update(values.astype("<f4").tobytes())
+    else:
+        table = np.column_stack([design.rows.cell, design.rows.response, design.rows.covariates])
+        digest.update(table[np.lexsort(table.T)].astype("<f8").tobytes())
+    return digest.hexdigest()

@@ -1,0 +1,87 @@
+"""A design from a Dask DataFrame. Workers reduce their partitions to cells; no rows travel."""
+
+from __future__ import annotations
+
+from collections import Counter
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bvc._design.build import assemble, coding_for, dropped_rows, tabulate_columns
+from bvc._design.cells import Cells, merge
+from bvc._design.coding import Coding
+from bvc._design.columns import Binding, bind, extract, label_order
+from bvc._design.formula import Formula
+from bvc._design.record import Design
+from bvc._errors import FormulaError
+
+_MERGED_AT_ONCE = 8
+
+
+def is_dask_frame(data: object) -> bool:
+    """Recognise a Dask DataFrame without importing Dask."""
+    return type(data).__module__.startswith("dask") and hasattr(data, "columns")
+
+
+def design_from_partitions(formula: Formula, frame: Any, restricted: bool) -> Design:
+    """Two passes: the first finds the levels, the second tabulates."""
+    import dask
+
+    if any(part.expression.needs_whole_column() for part in (formula.response, *formula.variables)):
+        raise FormulaError(
+            "scale(), center() and poly() need all rows at once, so they do not work on a Dask frame. "
+            "Compute that column first, or use I()."
+        )
+    binding = bind(formula, frame)
+    parts = frame[list(dict.fromkeys(binding.source.values()))].to_delayed()
+    surveys = dask.compute(*(dask.delayed(_survey)(part, _Opaque(binding)) for part in parts))
+    totals, kept, gaps, labels, declared = zip(*surveys, strict=True)
+    cautions = dropped_rows(sum(totals), sum(kept), sum(gaps, Counter()))
+    levels = {
+        name: _union([found[name] for found in labels], [order[name] for order in declared])
+        for name in binding.factors
+    }
+    coding = coding_for(binding, levels)
+    sizes = {name: len(found) for name, found in levels.items()}
+    shared = dask.delayed(_Opaque(coding))
+    tables = [dask.delayed(_tabulate)(part, shared) for part in parts]
+    while len(tables) > 1:
+        starts = range(0, len(tables), _MERGED_AT_ONCE)
+        tables = [dask.delayed(merge)(tables[start : start + _MERGED_AT_ONCE], sizes) for start in starts]
+    (cells,) = dask.compute(tables[0])
+    one_row = {name: np.zeros(1, dtype=np.int32) for name in levels}
+    covariates = dict.fromkeys(binding.covariates, np.ones(1))
+    numeric, _ = coding.covariate_columns(one_row, covariates, 1)
+    return assemble(coding, cells, numeric, restricted, cautions, {}, None)
+
+
+class _Opaque:
+    """Keeps Dask from taking a dataclass apart in search of tasks."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+
+def _survey(part: pd.DataFrame, wrapped: _Opaque) -> tuple[Any, ...]:
+    binding: Binding = wrapped.value
+    columns = extract(binding, part, {})
+    labels = {name: factor.labels for name, factor in columns.factors.items()}
+    declared = {name: getattr(part[binding.source[name]].dtype, "categories", None) for name in labels}
+    return len(part), len(columns.response), columns.missing, labels, declared
+
+
+def _union(found: list[pd.Index], declared: list[pd.Index | None]) -> pd.Index:
+    """All labels, in the order of the categories if every partition declares the same ones."""
+    filled = [labels for labels in found if len(labels)]
+    labels = filled[0].append(filled[1:]).unique()
+    first = declared[0]
+    if first is not None and all(order is not None and order.equals(first) for order in declared):
+        return first[first.isin(labels)]
+    return labels.take(label_order(labels))
+
+
+def _tabulate(part: pd.DataFrame, wrapped: _Opaque) -> Cells | None:
+    coding: Coding = wrapped.value
+    columns = extract(coding.binding, part, {})
+    return tabulate_columns(coding, columns)[2] if len(columns.response) else None

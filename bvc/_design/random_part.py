@@ -1,0 +1,97 @@
+"""The random terms: their levels, their nesting, and the sum-to-zero convention."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from bvc._arrays import Array, group_rows
+from bvc._design.cells import Cells
+from bvc._design.coding import Coding
+from bvc._errors import DataError, FormulaError
+
+
+from bvc._design.record import Term
+
+
+def random_terms(coding: Coding, cells: Cells, reduced_rows: int) -> list[Term]:
+    """One term for each (1|...) of the formula."""
+    cell_count = len(cells.counts)
+    roots = np.sqrt(cells.counts)
+    starts = np.minimum(np.arange(reduced_rows + 1, dtype=np.int32), cell_count)
+    terms = []
+    for factors in coding.binding.formula.random:
+        name = ":".join(factors)
+        if name in ("residual", "total"):
+            raise FormulaError(
+                f"A grouping column cannot be called {name!r}: results use that name for their own row. "
+                f"Rename the column, or write it as {name.capitalize()} in the formula."
+            )
+        sizes = [len(coding.levels[factor]) for factor in factors]
+        codes, members = group_rows([cells.codes[factor] for factor in factors], sizes, cell_count)
+        if len(factors) == 1:
+            codes = cells.codes[name]
+        counts = np.bincount(codes, cells.counts)
+        if len(members) == 1:
+            raise DataError(
+                f"The random term {name} has only one level, so its variance cannot be estimated. "
+                "Remove it from the formula."
+            )
+        if counts.max() == 1:
+            raise DataError(
+                f"The random term {name} has one row per level, so it is the residual. "
+                "Remove it from the formula; the residual then includes it."
+            )
+        if any(term.name == name and term.factors != factors for term in terms):
+            raise FormulaError(f"Two different terms are both called {name}. Rename the column with a colon.")
+        incidence = sparse.csr_array((roots, codes, starts), shape=(reduced_rows, len(members)))
+        terms.append(Term(name, factors, codes, members, counts, incidence))
+    return terms
+
+
+def nesting(terms: list[Term]) -> Array:
+    """The matrix whose entry (j, k) says that each level of j lies in one level of k."""
+    nested = np.zeros((len(terms), len(terms)), dtype=bool)
+    for (j, inner), (k, outer) in itertools.permutations(enumerate(terms), 2):
+        if inner.size < outer.size:
+            continue
+        by_name = set(outer.factors) <= set(inner.factors)
+        nested[j, k] = by_name or np.array_equal(outer.codes[inner.members][inner.codes], outer.codes)
+        if nested[j, k] and inner.size == outer.size:
+            raise DataError(
+                f"The random terms {inner.name} and {outer.name} group the rows in the same way, so their "
+                "variances cannot be told apart. Keep only one of them."
+            )
+    return nested
+
+
+def restrict(coding: Coding, terms: list[Term]) -> tuple[list[Term], Array]:
+    """Mark the terms that sum to zero, and write their covariances in terms of ordinary ones.
+
+    Summing to zero over a factor with a levels gives Z Z' - Z_r Z_r' / a, where r is the term without
+    that factor. So a restricted model is an ordinary one with variances M s, and M is returned.
+    """
+    main_effects = [term[0] for term in coding.binding.formula.fixed if len(term) == 1]
+    fixed_factors = {part.expression.value for part in main_effects if part in coding.factors}
+    position = {frozenset(term.factors): index for index, term in enumerate(terms)}
+    mixing = np.eye(len(terms))
+    marked = []
+    for index, term in enumerate(terms):
+        own = frozenset(term.factors)
+        over = tuple(name for name in term.factors if name in fixed_factors and own - {name} in position)
+        for count in range(1, len(over) + 1):
+            for removed in itertools.combinations(over, count):
+                rest = own - set(removed)
+                if rest not in position:
+                    raise FormulaError(
+                        f"With restricted=True, {term.name} sums to zero over {' and '.join(removed)}, "
+                        f"which needs the term (1|{':'.join(sorted(rest))}) in the model too. Add it."
+                    )
+                weight = math.prod(-1 / len(coding.levels[name]) for name in removed)
+                mixing[position[rest], index] = weight
+        marked.append(replace(term, sums_over=over))
+    return marked, mixing

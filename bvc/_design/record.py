@@ -1,0 +1,259 @@
+"""The frozen record of a model and its data.
+
+The N rows are rotated, without loss, into n' reduced rows and a pure-error sum of squares. Each of
+the C filled cells gives one reduced row, sqrt(count) times the cell mean. Covariates that vary within
+cells add a few more, on which every Z is zero. The residuals of the reduced rows are still independent
+with variance s_e, so every textbook formula holds for them, with N - n' further degrees of freedom.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from scipy import linalg, sparse
+
+from bvc._arrays import Array, Matrix, dense, scale_rows
+from bvc._design.coding import Coding, Column
+from bvc._design.columns import Factor, label_texts
+from bvc._design.expression import Expression
+from bvc._design.formula import Formula, Product
+from bvc._errors import BvcError, BvcWarning, unknown
+from bvc._quantities import Quantities
+
+
+@dataclass(frozen=True, eq=False)
+class Term:
+    """A random term: its incidence, and the fixed factors over which its effects sum to zero.
+
+    Attributes
+    ----------
+    codes : the level of each cell, (C,)
+    members : one cell of each level, (d,)
+    counts : rows in each level, (d,)
+    incidence : Z on the reduced rows, sparse (n', d)
+    """
+
+    name: str
+    factors: tuple[str, ...]
+    codes: Array
+    members: Array
+    counts: Array
+    incidence: Matrix
+    sums_over: tuple[str, ...] = ()
+
+    @property
+    def size(self) -> int:
+        """d, the number of levels."""
+        return len(self.members)
+
+    @cached_property
+    def totals(self) -> Matrix:
+        """Z', kept because scipy builds a new object for each transpose."""
+        return self.incidence.T
+
+
+@dataclass(frozen=True, eq=False)
+class Contrasts:
+    """A fixed term inside a random one: `table` holds its columns at each level combination in `keys`."""
+
+    factors: tuple[str, ...]
+    keys: pd.MultiIndex
+    table: Matrix
+
+
+@dataclass(frozen=True, eq=False)
+class Fixed:
+    """The fixed part.
+
+    Attributes
+    ----------
+    columns : every coded column; those without a covariate come first
+    raw : those columns on the reduced rows, less `centres`, (n', len(columns))
+    kept : the p columns that are not aliased, in the formula's order
+    basis : a well-conditioned basis of their span, (n', p); X in all formulas
+    gram : X'X
+    to_raw, offset : the coefficients of the kept columns are offset + scale * to_raw @ beta
+    log_det : log |det to_raw|, which the REML log-likelihood needs
+    has_constant : whether X spans the constant
+    contrasts : the terms that are read as contrasts within a random parent
+    """
+
+    columns: tuple[Column, ...]
+    raw: Matrix
+    centres: Array
+    kept: Array
+    basis: Matrix
+    gram: Array
+    to_raw: Array
+    offset: Array
+    log_det: float
+    has_constant: bool
+    contrasts: dict[Product, Contrasts]
+
+    @property
+    def rank(self) -> int:
+        """p, the rank of X."""
+        return len(self.kept)
+
+    @property
+    def names(self) -> list[str]:
+        """The names of the p coefficients."""
+        return [self.columns[index].name for index in self.kept]
+
+    @cached_property
+    def whitener(self) -> Array:
+        """T, such that XT has orthonormal columns."""
+        return linalg.inv(np.linalg.cholesky(self.gram)).T if self.rank else self.gram
+
+    @property
+    def is_mean_only(self) -> bool:
+        """Whether the fixed part is the overall mean and nothing else."""
+        return self.rank == 1 and self.has_constant
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """The single observations, for plots and predictive checks only. No estimator reads them."""
+
+    cell: Array
+    response: Array
+    covariates: Array
+    index: pd.Index
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """A model and its data, in units in which y has variance 1 after the fixed effects.
+
+    Attributes
+    ----------
+    counts : rows in each filled cell, (C,)
+    factors : the level of each cell, for every factor
+    y : the reduced response, less its least-squares fit on X, (n',)
+    ols : that fit's coefficients, so that the response is shift + scale * (y + X @ ols)
+    pure_ss : the sum of squares outside the reduced rows, on N - n' degrees of freedom
+    cell_ss : each cell's sum of squares of the response, (C,), if known
+    nested : nested[j, k] is true if term j is strictly nested in term k, as seen in the data
+    mixing : M, such that V = s_e I + sum_j (M s)_j Z_j Z_j'; the identity unless restricted
+    residual_guess : a rough s_e, for starting values
+    confounded : components that these data cannot tell apart
+    """
+
+    formula: Formula
+    restricted: bool
+    coding: Coding
+    learned: dict[Expression, Array]
+    n: int
+    counts: Array
+    factors: dict[str, Factor]
+    terms: tuple[Term, ...]
+    nested: Array
+    mixing: Array
+    fixed: Fixed
+    y: Array
+    ols: Array
+    shift: float
+    scale: float
+    pure_ss: float
+    cell_ss: Array | None
+    rows: Rows | None = None
+    residual_guess: float = 1.0
+    confounded: tuple[str, ...] = ()
+    cautions: tuple[BvcWarning, ...] = ()
+    cache: dict[object, object] = field(default_factory=dict, repr=False)  # what does not depend on y
+
+    @property
+    def components(self) -> tuple[str, ...]:
+        """The random terms in the formula's order, then the residual."""
+        return (*(term.name for term in self.terms), "residual")
+
+    @property
+    def sizes(self) -> Array:
+        """The number of levels of each term."""
+        return np.array([term.size for term in self.terms], dtype=int)
+
+    @property
+    def pure_df(self) -> int:
+        """N - n', the degrees of freedom of `pure_ss`."""
+        return self.n - len(self.y)
+
+    @property
+    def has_restricted_terms(self) -> bool:
+        """Whether any term sums to zero over a fixed factor."""
+        return any(term.sums_over for term in self.terms)
+
+    @cached_property
+    def ones(self) -> Array:
+        """The constant column on the reduced rows."""
+        return np.pad(np.sqrt(self.counts), (0, len(self.y) - len(self.counts)))
+
+    @cached_property
+    def full_mixing(self) -> Array:
+        """`mixing` with the residual appended."""
+        matrix = np.eye(len(self.terms) + 1)
+        matrix[:-1, :-1] = self.mixing
+        return matrix
+
+    @cached_property
+    def quantities(self) -> Quantities:
+        """The total, shares and ICCs as functions of the components."""
+        shared = self.nested | np.eye(len(self.terms), dtype=bool)
+        return Quantities(self.components, self.full_mixing.sum(axis=0), shared @ self.full_mixing[:-1])
+
+    def component_index(self, name: str) -> int:
+        """The position of a component, whatever the order of an interaction's factors."""
+        spellings = [sorted(part.strip(" `") for part in known.split(":")) for known in self.components]
+        if name in self.components:
+            return self.components.index(name)
+        wanted = sorted(part.strip(" `") for part in str(name).split(":"))
+        if wanted not in spellings:
+            raise BvcError(unknown("component", name, self.components))
+        return spellings.index(wanted)
+
+    def response(self, centred: bool = True) -> Array:
+        """The reduced response with its fixed effects, and with its shift unless `centred`."""
+        values = self.y + self.fixed.basis @ self.ols
+        return values if centred else values + self.ones * (self.shift / self.scale)
+
+    def coefficients(self, beta: Array) -> Array:
+        """Turn coefficients on X, fitted to `y`, into those of the named columns. (..., p)."""
+        return self.fixed.offset + self.scale * (beta + self.ols) @ self.fixed.to_raw.T
+
+    def level_labels(self, term: Term) -> list[str]:
+        """The name of each level of a term."""
+        parts = []
+        for name in term.factors:
+            factor = self.factors[name]
+            parts.append(np.array(label_texts(factor.labels), dtype=object)[factor.codes[term.members]])
+        labels = [":".join(level) for level in zip(*parts, strict=True)]
+        if len(set(labels)) < len(labels):
+            return [":".join(map(repr, level)) for level in zip(*parts, strict=True)]
+        return labels
+
+    def parent_codes(self, child: int, parent: int) -> Array:
+        """The level of `parent` that holds each level of `child`."""
+        return self.terms[parent].codes[self.terms[child].members]
+
+    def fixed_totals(self, index: int) -> Matrix:
+        """Z'X for one term."""
+        key = ("fixed_totals", index)
+        if key not in self.cache:
+            totals = self.terms[index].totals @ self.fixed.basis
+            self.cache[key] = totals.tocsr() if sparse.issparse(totals) else totals
+        return self.cache[key]
+
+    def shared_with_fixed(self, index: int) -> Array:
+        """A basis of the coefficient vectors b for which Xb is constant within the term's levels."""
+        totals, whitener = self.fixed_totals(index), self.fixed.whitener
+        between = dense(totals.T @ scale_rows(1 / self.terms[index].counts, totals))
+        values, vectors = np.linalg.eigh(whitener.T @ between @ whitener)
+        return whitener @ vectors[:, values > 1 - 1e-10]
+
+    @cached_property
+    def free_levels(self) -> Array:
+        """rank((I - P_X) Z_k) for each term: its degrees of freedom after the fixed effects."""
+        shared = [self.shared_with_fixed(index).shape[1] for index in range(len(self.terms))]
+        return self.sizes - np.array(shared, dtype=int)
