@@ -20,8 +20,7 @@ from bvc._version import __version__
 
 if TYPE_CHECKING:
     from bvc import datasets, gibbs, planning, plots, priors
-    from bvc._bayes.posterior import Posterior
-    from bvc._bayes.storage import load
+    from bvc._bayes.posterior import Posterior, load
     from bvc._classical.fit import Fit
     from bvc._model import Model
     from bvc._report import report
@@ -65,7 +64,7 @@ _HOMES = {
     "Posterior": "_bayes.posterior",
     "compare": "_studies.comparison",
     "icc": "_studies.intraclass",
-    "load": "_bayes.storage",
+    "load": "_bayes.posterior",
     "read_table": "_tables",
     "report": "_report",
     "sensitivity": "_studies.prior_sensitivity",

@@ -7,7 +7,9 @@ import numbers
 import os
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from types import FrameType
 
 
@@ -47,8 +49,28 @@ class ConvergenceWarning(BvcWarning):
     """A sampler mixed poorly or diverged, or an optimiser did not converge."""
 
 
+_muted = ContextVar("muted", default=False)
+
+
+@contextmanager
+def muted() -> Iterator[None]:
+    """Hold back `emit` in this thread, for a caller that reads the cautions from the results."""
+    token = _muted.set(True)
+    try:
+        yield
+    finally:
+        _muted.reset(token)
+
+
+def distinct(cautions: Iterable[BvcWarning]) -> tuple[BvcWarning, ...]:
+    """The cautions in order, each text once."""
+    return tuple({str(caution): caution for caution in cautions}.values())
+
+
 def emit(cautions: Iterable[BvcWarning]) -> None:
     """Raise each caution as a warning, attributed to the first caller outside bvc."""
+    if _muted.get():
+        return
     package = os.path.dirname(__file__) + os.sep
     frame: FrameType | None = sys._getframe()
     depth = 1

@@ -73,7 +73,9 @@ class Quantities:
         """The (quantity, component) pairs of a summary, in order."""
         everything, terms = (*self.components, "total"), self.components[:-1]
         groups = (everything, everything, self.components, terms, terms)
-        return [(quantity, name) for quantity, names in zip(QUANTITIES, groups, strict=True) for name in names]
+        return [
+            (quantity, name) for quantity, names in zip(QUANTITIES, groups, strict=True) for name in names
+        ]
 
     def target(self, quantity: str, component: str | list[str] | tuple[str, ...]) -> Target:
         """Look up a quantity. A list of components, or "a + b", stands for their sum."""

@@ -38,7 +38,7 @@ def design_from_rows(formula: Formula, frame: pd.DataFrame, restricted: bool) ->
 
 
 def design_from_cells(
-    formula: Formula, frame: pd.DataFrame, count: str, within_ss: float | str, restricted: bool
+    formula: Formula, frame: pd.DataFrame, count: str, within_ss: float | str | None, restricted: bool
 ) -> Design:
     """The design for a table of cell counts and means."""
     if formula.response.expression.head != "column":
@@ -51,7 +51,9 @@ def design_from_cells(
     invalid = ~(np.isfinite(counts) & (counts >= 0) & (counts == np.round(counts)))
     if invalid.any():
         row = int(np.argmax(invalid))
-        raise DataError(f"{count!r} must hold whole counts, but is {counts[row]:g} at index {frame.index[row]}.")
+        raise DataError(
+            f"{count!r} must hold whole counts, but is {counts[row]:g} at index {frame.index[row]}."
+        )
     if (counts == 0).any():
         return design_from_cells(formula, frame[counts > 0], count, within_ss, restricted)
     if columns.missing or not len(frame):
@@ -69,7 +71,7 @@ def design_from_cells(
     return assemble(coding, cells, numeric, restricted, [], {}, None)
 
 
-def _within_squares(frame: pd.DataFrame, within_ss: float | str, counts: Array) -> Array:
+def _within_squares(frame: pd.DataFrame, within_ss: float | str | None, counts: Array) -> Array:
     if isinstance(within_ss, str):
         squares = as_numbers(frame[match_column(within_ss, frame.columns)], within_ss)
         squares = np.where(np.isnan(squares) & (counts == 1), 0.0, squares)
@@ -101,7 +103,9 @@ def coding_for(binding: Binding, levels: dict[str, pd.Index]) -> Coding:
     coding = Coding(binding, levels)
     for variable in coding.factors:
         if len(levels[variable.expression.value]) == 1:
-            raise DataError(f"The fixed factor {variable.name} has only one level. Remove it from the formula.")
+            raise DataError(
+                f"The fixed factor {variable.name} has only one level. Remove it from the formula."
+            )
     return coding
 
 
@@ -113,7 +117,9 @@ def tabulate_columns(
     for name, factor in columns.factors.items():
         known = coding.levels[name]
         same = factor.labels is known
-        codes[name] = factor.codes if same else known.get_indexer(factor.labels).astype(np.int32)[factor.codes]
+        codes[name] = (
+            factor.codes if same else known.get_indexer(factor.labels).astype(np.int32)[factor.codes]
+        )
     numeric, covariates = coding.covariate_columns(codes, columns.covariates, len(columns.response))
     values = np.empty((len(covariates), len(numeric) + 1), order="F")
     values[:, :-1], values[:, -1] = covariates, columns.response

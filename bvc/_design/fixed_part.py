@@ -53,7 +53,9 @@ def indicator_columns(
         place = nested.keys.get_indexer(pd.MultiIndex.from_arrays([codes[name] for name in nested.factors]))
         name = ":".join(part.name for part in term)
         if (place < 0).any():
-            raise DataError(f"The new data have a level of the fixed term {name} that the model has not seen.")
+            raise DataError(
+                f"The new data have a level of the fixed term {name} that the model has not seen."
+            )
         texts = [label_texts(coding.levels[factor]) for factor in nested.factors]
         own_rows = np.asarray(nested.table.argmax(axis=0)).ravel()
         for key in nested.keys[own_rows]:
@@ -108,7 +110,9 @@ def fixed_part(
     plain, patterns = indicator_columns(coding, cells.codes, cell_count, contrasts)
     patterns = scale_rows(ones[:cell_count], patterns)
     if rows > cell_count:
-        patterns = sparse.vstack([sparse.csr_array(patterns), sparse.csr_array((rows - cell_count, len(plain)))])
+        patterns = sparse.vstack(
+            [sparse.csr_array(patterns), sparse.csr_array((rows - cell_count, len(plain)))]
+        )
     patterns = side_by_side([patterns])
 
     lengths = np.sqrt(np.asarray((patterns * patterns).sum(axis=0)).ravel())

@@ -87,6 +87,17 @@ def parse_formula(text: str) -> Formula:
     return _Parser(text).formula()
 
 
+def parse_expression(text: str) -> Expression:
+    """Parse arithmetic such as ``4 * sire / total``."""
+    if len(text) > MAX_LENGTH:
+        raise FormulaError(f"The expression has {len(text):,} characters; the limit is {MAX_LENGTH:,}.")
+    parser = _Parser(text)
+    expression = parser.arithmetic()
+    if parser.peek().kind != "end":
+        parser.fail("an operator or the end")
+    return expression
+
+
 @dataclass(frozen=True)
 class _Token:
     kind: str

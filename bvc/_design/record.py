@@ -186,6 +186,11 @@ class Design:
         return any(term.sums_over for term in self.terms)
 
     @cached_property
+    def results(self) -> dict[object, object]:
+        """Results that depend on y. Unlike `cache`, a copy with another response starts without them."""
+        return {}
+
+    @cached_property
     def ones(self) -> Array:
         """The constant column on the reduced rows."""
         return np.pad(np.sqrt(self.counts), (0, len(self.y) - len(self.counts)))
@@ -212,6 +217,13 @@ class Design:
         if wanted not in spellings:
             raise BvcError(unknown("component", name, self.components))
         return spellings.index(wanted)
+
+    def term_index(self, name: str) -> int:
+        """The position of a random term."""
+        index = self.component_index(name)
+        if index == len(self.terms):
+            raise BvcError(unknown("random term", name, self.components[:-1]))
+        return index
 
     def response(self, centred: bool = True) -> Array:
         """The reduced response with its fixed effects, and with its shift unless `centred`."""

@@ -153,4 +153,4 @@ def load(name: str) -> pd.DataFrame:
     pandas.DataFrame
     """
     with (resources.files(__name__) / "data" / f"{info(name).name}.csv").open("rb") as file:
-        return pd.read_csv(file, float_precision="round_trip")
+        return pd.read_csv(file)

@@ -1,0 +1,1 @@
+"""The Bayesian rendering of a design."""

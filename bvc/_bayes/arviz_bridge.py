@@ -1,0 +1,74 @@
+"""All calls to ArviZ, and the differences between its versions 0.23 (InferenceData) and 1 (DataTree)."""
+
+from __future__ import annotations
+
+import functools
+import warnings
+from typing import Any
+
+import numpy as np
+
+from bvc._arrays import Array
+
+
+@functools.cache
+def arviz() -> Any:
+    """The module. Version 0.23 announces its successor on import, which is no news about the user's model."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", category=FutureWarning, message=r"\s*ArviZ is undergoing")
+        import arviz
+
+    return arviz
+
+
+def _is_version_one() -> bool:
+    return int(arviz().__version__.split(".")[0]) >= 1
+
+
+def container(groups: dict[str, Any]) -> Any:
+    """ArviZ's own container for these xarray datasets."""
+    import xarray
+
+    return xarray.DataTree.from_dict(groups) if _is_version_one() else arviz().InferenceData(**groups)
+
+
+def groups_of(idata: Any) -> dict[str, Any]:
+    """The datasets in a container."""
+    if hasattr(idata, "children"):
+        return {name: node.to_dataset() for name, node in idata.children.items()}
+    return {name: idata[name] for name in idata.groups()}
+
+
+def _dataset(values: Array) -> Any:
+    import xarray
+
+    dims = ("chain", "draw", "column")[: values.ndim]
+    coords = {name: np.arange(size) for name, size in zip(dims, values.shape, strict=True)}
+    return xarray.Dataset({"x": (dims, values)}, coords)
+
+
+def diagnostics(values: Array) -> dict[str, Array]:
+    """ess_bulk, ess_tail and r_hat for each column of (chains, draws, columns). One chain has no r_hat."""
+    az, missing = arviz(), np.full(values.shape[2], np.nan)
+    if not values.size:
+        return dict.fromkeys(("ess_bulk", "ess_tail", "r_hat"), missing)
+    data = _dataset(values)
+    with np.errstate(all="ignore"):
+        return {
+            "ess_bulk": az.ess(data, method="bulk")["x"].to_numpy(),
+            "ess_tail": az.ess(data, method="tail")["x"].to_numpy(),
+            "r_hat": az.rhat(data)["x"].to_numpy() if len(values) > 1 else missing,
+        }
+
+
+def highest_density(values: Array, level: float) -> Array:
+    """The limits (2, columns) of the shortest intervals."""
+    return arviz().hdi(_dataset(values), level)["x"].transpose(..., "column").to_numpy()
+
+
+def power_scaling(values: Array, log_prior: Array) -> Array:
+    """Kallioinen et al.'s sensitivity of each column to a power of the prior."""
+    idata = container({"posterior": _dataset(values), "log_prior": _dataset(log_prior[..., None])})
+    with np.errstate(all="ignore"):
+        found = arviz().psense(idata, group="prior") if _is_version_one() else arviz().psens(idata)
+    return found["x"].to_numpy()

@@ -1,0 +1,120 @@
+"""Posterior predictive draws, for levels old and new, and the pointwise log-likelihood."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from bvc._arrays import Array, group_rows
+from bvc._design.columns import Factor, extract, label_texts
+from bvc._design.observations import fitted_values, fixed_matrix, observed_matrix, require_rows
+from bvc._design.record import Design
+from bvc._errors import DataError, MethodError, listing
+from bvc._tables import match_column
+
+MOST_NUMBERS = 300_000_000
+
+
+@dataclass(frozen=True)
+class Joint:
+    """S joint draws in the user's units: variances (K + 1, S), beta (p, S), each term's effects (d, S)."""
+
+    variances: Array
+    beta: Array
+    effects: list[Array]
+
+
+def refuse_too_many(draws: int, width: int, what: str) -> None:
+    """Refuse an array of draws that would not fit in memory."""
+    if draws * width > MOST_NUMBERS:
+        raise MethodError(
+            f"{draws:,} draws of {width:,} {what} are more than the limit of {MOST_NUMBERS:,} numbers. "
+            "Ask for fewer draws."
+        )
+
+
+def log_likelihood(design: Design, joint: Joint) -> Array:
+    """The log density of each row given the effects, (N, S)."""
+    rows, fitted = fitted_values(design, joint.beta, joint.effects)
+    residual = joint.variances[-1]
+    return -0.5 * ((rows.response[:, None] - fitted) ** 2 / residual + np.log(2 * np.pi * residual))
+
+
+def predict(
+    design: Design, joint: Joint, data: pd.DataFrame | None, fresh: Collection[int], rng: np.random.Generator
+) -> Array:
+    """A new observation for each row, (rows, S). The terms in `fresh`, and those within them, get new levels."""
+    if data is None:
+        codes = {name: factor.codes[require_rows(design).cell] for name, factor in design.factors.items()}
+        matrix = observed_matrix(design)
+    else:
+        codes, matrix = _new_rows(design, data)
+    refuse_too_many(joint.beta.shape[1], matrix.shape[0], "rows")
+    values = matrix @ joint.beta
+    for index in range(len(design.terms)):
+        renewed = any(other == index or design.nested[index, other] for other in fresh)
+        values += _effects_at(design, index, codes, joint, renewed, rng)
+    return values + np.sqrt(joint.variances[-1]) * rng.standard_normal(values.shape)
+
+
+def _new_rows(design: Design, data: pd.DataFrame) -> tuple[dict[str, Array], Array]:
+    """Level codes, in which unseen labels follow the known ones, and X."""
+    binding = design.coding.binding
+    needed = [*binding.factors, *(name for part in binding.covariates for name in part.expression.columns())]
+    binding = replace(binding, source={name: match_column(name, data.columns) for name in needed})
+    columns = extract(binding, data, dict(design.learned), with_response=False)
+    if columns.missing or not len(data):
+        raise DataError(f"The new data are empty or have missing values ({listing(columns.missing)}).")
+    codes = {name: _recoded(design.factors[name], factor) for name, factor in columns.factors.items()}
+    for part in design.coding.factors:
+        name = part.expression.value
+        unseen = codes[name] >= len(design.factors[name].labels)
+        if unseen.any():
+            label = columns.factors[name].labels[columns.factors[name].codes[unseen][0]]
+            raise DataError(
+                f"The fixed factor {name} has no level {label!r} in the model, so it cannot be predicted."
+            )
+    _, covariates = design.coding.covariate_columns(codes, columns.covariates, len(data))
+    return codes, fixed_matrix(design, codes, covariates)
+
+
+def _recoded(known: Factor, new: Factor) -> Array:
+    """Labels match by value, or else by their text: a file gives "1" where a user types 1."""
+    place = known.labels.get_indexer(new.labels)
+    by_text = pd.Index(label_texts(known.labels)).get_indexer(label_texts(new.labels))
+    place = np.where(place >= 0, place, by_text)
+    place[place < 0] = len(known.labels) + np.arange((place < 0).sum())
+    return place[new.codes]
+
+
+def _effects_at(
+    design: Design, index: int, codes: dict[str, Array], joint: Joint, renewed: bool, rng: np.random.Generator
+) -> Array:
+    """A term's effect in each row: the posterior draw for an old level, a draw from the prior for a new one."""
+    term, spread = design.terms[index], np.sqrt(joint.variances[index])
+    both = {
+        name: np.concatenate([design.factors[name].codes[term.members], codes[name]]) for name in term.factors
+    }
+    free = [both[name] for name in term.factors if name not in term.sums_over]
+    unit, members = group_rows(free, [int(column.max()) + 1 for column in free], len(free[0]))
+    # A restricted term has a block of effects for each unit; an ordinary one has a block of one.
+    shape = [len(design.factors[name].labels) for name in term.sums_over]
+    place = (
+        np.ravel_multi_index([both[name] for name in term.sums_over], shape) if shape else np.zeros_like(unit)
+    )
+    covariance = functools.reduce(np.kron, [np.eye(size) - 1 / size for size in shape], np.ones((1, 1)))
+    grid = covariance @ rng.standard_normal((len(members), len(covariance), len(spread))) * spread
+    old, new = slice(term.size), slice(term.size, None)
+    if not renewed and not shape:
+        grid[unit[old], 0] = joint.effects[index]
+    elif not renewed:
+        for block in np.unique(unit[old]):
+            levels = np.flatnonzero(unit[old] == block)
+            seen = place[levels]
+            gain = covariance[:, seen] @ np.linalg.pinv(covariance[np.ix_(seen, seen)], rcond=1e-10)
+            grid[block] += gain @ (joint.effects[index][levels] - grid[block, seen])
+    return grid[unit[new], place[new]]

@@ -1,0 +1,92 @@
+"""Sampling by PyMC's NUTS."""
+
+from __future__ import annotations
+
+import functools
+import inspect
+import logging
+import sys
+from typing import Any
+
+import numpy as np
+
+from bvc._arrays import Array
+from bvc._bayes.arviz_bridge import groups_of
+from bvc._bayes.conditional import lazy_effects
+from bvc._bayes.density import Density
+from bvc._bayes.draws import Draws, Effects, Request, effect_stride
+from bvc._bayes.outcome import effect_names
+from bvc._bayes.pymc_model import pm, render
+from bvc._design.record import Design
+from bvc._errors import BvcError, MethodError, unknown
+from bvc._linalg.compressed import compressed_size
+from bvc._progress import available_cores
+
+# Up to these sizes the form without effects is the faster one, and it has no funnel.
+_MARGINAL_UP_TO = 200
+_ONE_TERM_MARGINAL_UP_TO = 1500
+_OURS = ("model", "random_seed", "return_inferencedata", "var_names", "discard_tuned_samples", "trace")
+_NUTS_OPTIONS = ("target_accept", "max_treedepth", "early_max_treedepth", "step_scale", "nuts", "marginal")
+
+
+def sample_pymc(design: Design, density: Density, request: Request, options: dict[str, Any]) -> Draws:
+    """`options` go to `pm.sample`, except `marginal`, which chooses the form."""
+    if request.executor is not None:
+        raise MethodError("PyMC runs its own processes and takes no executor. Use cores=, or method='gibbs'.")
+    known = [name for name in inspect.signature(pm.sample).parameters if name not in (*_OURS, "kwargs")]
+    for option in options:
+        if option not in (*known, *_NUTS_OPTIONS):
+            raise BvcError(unknown("option for PyMC:", option, [*_NUTS_OPTIONS, *known]))
+    options = dict(options)
+    limit = _ONE_TERM_MARGINAL_UP_TO if len(design.terms) == 1 else _MARGINAL_UP_TO
+    marginal = bool(options.pop("marginal", compressed_size(design) <= limit))
+    pymc_seed, effect_seed = request.seed.spawn(2)
+    effect_variables = [] if marginal else [effect_names(term.name)[0] for term in design.terms]
+    arguments = {
+        "draws": request.draws or 1500,
+        "tune": 1000 if request.warmup is None else request.warmup,
+        "chains": request.chains,
+        "cores": min(request.chains, available_cores()),
+        "random_seed": int(pymc_seed.generate_state(1)[0] >> 1),
+        "progressbar": request.progress and sys.stderr.isatty() and sys.stdout.isatty(),
+        "compute_convergence_checks": False,
+        "var_names": ["variance", *(["beta"] if design.fixed.rank else []), *effect_variables],
+        **({} if "nuts" in options or "step" in options else {"target_accept": 0.95}),
+    }
+    logger = logging.getLogger("pymc")
+    level = logger.level
+    logger.setLevel(logging.ERROR)
+    try:
+        groups = groups_of(
+            pm.sample(model=render(design, density, marginal, by_row=False), **(arguments | options))
+        )
+    except pm.exceptions.SamplingError as error:
+        raise MethodError(f"PyMC could not start sampling. Use method='gibbs'. ({error})") from error
+    finally:
+        logger.setLevel(level)
+
+    posterior = groups["posterior"]
+    variances = posterior["variance"].to_numpy() / design.scale**2
+    if variances.shape[:2] != (request.chains, arguments["draws"]):
+        raise KeyboardInterrupt  # PyMC swallows Ctrl-C and returns what it has
+    beta = variances[..., :0]
+    if design.fixed.rank:
+        beta = (posterior["beta"].to_numpy() - design.fixed.offset) / design.scale
+        beta = beta @ np.linalg.inv(design.fixed.to_raw).T - design.ols
+    if marginal:
+        effects: Any = lazy_effects(design, variances, beta, effect_seed, request.keep_effects)
+    else:
+        values = np.concatenate([posterior[name] for name in effect_variables], axis=-1) / design.scale
+        effects = functools.partial(_thinned, values, request.keep_effects)
+    stats = groups["sample_stats"].data_vars
+    statistics = {
+        name: each.to_numpy() for name, each in stats.items() if each.ndim == 2 and each.dtype.kind in "bifu"
+    }
+    form = "all effects integrated out" if marginal else "hierarchical"
+    return Draws(variances, beta, effects, f"pymc ({form})", statistics)
+
+
+def _thinned(values: Array, keep_all: bool) -> Effects:
+    stride = effect_stride(*values.shape, keep_all)
+    kept = values[:, ::stride] if stride else values[:, :0]
+    return Effects(kept, stride, values.mean(axis=(0, 1)), values.std(axis=(0, 1), ddof=1))

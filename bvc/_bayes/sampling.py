@@ -1,0 +1,144 @@
+"""From a design and a prior to a posterior: check, choose a sampler, run it, and judge the chains."""
+
+from __future__ import annotations
+
+import dataclasses
+from concurrent.futures import Executor
+from typing import Any
+
+import numpy as np
+
+from bvc._arrays import Array
+from bvc._bayes.backing import Extras, Live
+from bvc._bayes.density import Density
+from bvc._bayes.draws import Draws, Request
+from bvc._bayes.exact import sample_exact
+from bvc._bayes.outcome import Outcome
+from bvc._bayes.posterior import Posterior
+from bvc._bayes.predictive import refuse_too_many
+from bvc._bayes.propriety import coefficient_limits, moment_limits
+from bvc._bayes.spelling import PriorLike, as_prior
+from bvc._bayes.summaries import mixing_cautions
+from bvc._design.observations import require_rows
+from bvc._design.record import Design
+from bvc._errors import (
+    BvcError,
+    BvcWarning,
+    ConvergenceWarning,
+    MethodError,
+    check_choice,
+    check_count,
+    unknown,
+)
+from bvc._seeds import chosen_seed
+from bvc._threads import serial_blas
+
+MAX_REFERENCE_LEVELS = 500
+
+
+def proper_density(design: Design, prior: PriorLike) -> tuple[Density, Array]:
+    """The prior on this design, and the posterior's moment limits. Refuses an improper posterior."""
+    if not design.terms:
+        raise MethodError("The formula has no random term such as (1|group). Add one, or use anova.")
+    density = as_prior(prior)._density(design)
+    if density.is_reference and design.confounded:
+        raise MethodError("Reference() is zero everywhere when components are confounded. Use BoxTiao().")
+    return density, moment_limits(design, density)
+
+
+def refuse_large_reference(design: Design, density: Density) -> None:
+    """The reference prior's traces, taken at every step, limit the size of a model."""
+    if density.is_reference and design.sizes.sum() > MAX_REFERENCE_LEVELS:
+        raise MethodError(
+            f"Reference() is limited to {MAX_REFERENCE_LEVELS} levels in all, except on the exact sampler, and "
+            f"this model has {design.sizes.sum():,}. Use BoxTiao(), which is close to it and has no limit."
+        )
+
+
+def sample(
+    design: Design,
+    prior: PriorLike,
+    method: str,
+    sizes: tuple[int, int | None, int | None],
+    seed: int | None,
+    extras: Extras,
+    executor: Executor | None,
+    progress: bool,
+    options: dict[str, Any],
+) -> Posterior:
+    """`sizes` are the chains, draws and warm-up; None leaves the choice to the sampler."""
+    check_choice("sampler", method, ("auto", "exact", "gibbs", "pymc"))
+    for name, value, least in zip(("chains", "draws", "warmup"), sizes, (1, 4, 0), strict=True):
+        if value is not None or name == "chains":
+            check_count(name, value, least)
+    seed = chosen_seed(seed)
+    density, limits = proper_density(design, prior)
+    total = sizes[0] * (sizes[1] or 1000)
+    refuse_too_many(total, len(design.components) + design.fixed.rank, "parameters")
+    if extras.needs_effects:
+        refuse_too_many(total, int(design.sizes.sum()), "random effects")
+    if extras.predictive or extras.log_likelihood:
+        refuse_too_many(total, len(require_rows(design).response), "rows")
+    request = Request(*sizes, np.random.SeedSequence(seed), extras.needs_effects, executor, progress)
+    found = _run(design, density, method, request, options)
+
+    variances, beta = found.variances * design.scale**2, design.coefficients(found.beta)
+    cautions = [*design.cautions, *_divergences(found)]
+    if found.sampler != "exact":
+        cautions += mixing_cautions(
+            np.concatenate([variances, beta], axis=-1), [*design.components, *design.fixed.names]
+        )
+    settings = {"formula": design.formula.text, "restricted": design.restricted, "prior": density.description}
+    settings |= {"sampler": found.sampler, "seed": seed}
+    names, beta_limits = tuple(design.fixed.names), coefficient_limits(design, limits)
+    outcome = Outcome(
+        design.quantities,
+        variances,
+        beta,
+        names,
+        limits,
+        beta_limits,
+        settings,
+        tuple(cautions),
+        found.statistics,
+    )
+    return Posterior(outcome, Live(outcome, design, density, found.effects, extras))
+
+
+def _run(design: Design, density: Density, method: str, request: Request, options: dict[str, Any]) -> Draws:
+    if method == "pymc":
+        from bvc._bayes.pymc_sampler import sample_pymc
+
+        refuse_large_reference(design, density)
+        return sample_pymc(design, density, request, options)
+    from bvc.gibbs._options import Options
+
+    known = [field.name for field in dataclasses.fields(Options)]
+    for option in options:
+        if option not in known:
+            raise BvcError(unknown("option for this sampler:", option, known) + " Others need method='pymc'.")
+    chosen = Options(**options)
+    exact = len(design.terms) == 1 and density.is_conjugate_in_scale
+    if method == "exact" and not exact:
+        cause = (
+            "one random term"
+            if len(design.terms) > 1
+            else f"a prior without a scale on the residual, unlike {density.description}"
+        )
+        raise MethodError(f"The exact sampler needs {cause}. Use method='gibbs'.")
+    with serial_blas():
+        if exact and method != "gibbs":
+            return sample_exact(design, density, request)
+        from bvc.gibbs._sampler import sample_gibbs
+
+        refuse_large_reference(design, density)
+        return sample_gibbs(design, density, request, chosen)
+
+
+def _divergences(found: Draws) -> list[BvcWarning]:
+    count = int(np.sum(found.statistics.get("diverging", 0)))
+    text = (
+        f"PyMC had {count:,} divergence(s), so the posterior may be biased. Raise target_accept, "
+        "or use method='gibbs'."
+    )
+    return [ConvergenceWarning(text)] if count else []

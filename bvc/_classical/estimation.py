@@ -1,0 +1,101 @@
+"""Run a classical method, and say in words what is special about its estimates."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from scipy import optimize
+
+from bvc._arrays import Array
+from bvc._classical import methods
+from bvc._classical.equations import Equations
+from bvc._classical.fit import Fit
+from bvc._design.record import Design
+from bvc._errors import (
+    BvcError,
+    BvcWarning,
+    ConvergenceWarning,
+    EstimateWarning,
+    MethodError,
+    check_choice,
+    listing,
+    unknown,
+)
+
+
+def estimate(design: Design, method: str, negative: str, options: dict[str, Any]) -> Fit:
+    """Fit by the named method."""
+    check_choice("method", method, methods.METHODS)
+    check_choice("negative", negative, ("keep", "truncate", "project"))
+    if method in methods.LIKELIHOODS:
+        if options:
+            raise BvcError(unknown(f"option for {method}:", next(iter(options)), []))
+        return _likelihood_fit(design, method)
+    equations = methods.equations(design, method, **options)
+    raw = equations.weights @ equations.values
+    names, cautions = np.array(design.components), list(equations.cautions)
+    if np.isnan(raw).any():
+        cautions.append(
+            EstimateWarning(
+                f"{method} cannot estimate {listing(names[np.isnan(raw)])} in this layout: its sums of squares "
+                "do not separate these components. reml and minque1 use more of the data."
+            )
+        )
+    final = raw
+    if (raw < 0).any():
+        final = {"keep": raw, "truncate": np.maximum(raw, 0.0)}.get(negative)
+        final = _project(equations) if final is None else final
+        handling = {
+            "keep": "It is kept, so totals, shares and ICCs include it, and its SD is undefined. "
+            "negative='truncate' or 'project' gives estimates that are not negative",
+            "truncate": "It was set to 0, and totals, shares and ICCs use that 0, which biases them",
+            "project": "Khattree's projection set it to 0 and moved the other components; totals, shares and "
+            "ICCs use the projected values",
+        }[negative]
+        cautions.append(
+            EstimateWarning(
+                f"The {method} estimate is negative for {listing(names[raw < 0])}: the levels differ less "
+                f"than the other components alone would make them. {handling}."
+            )
+        )
+    return Fit(equations.design, method, final, raw, equations, tuple(cautions))
+
+
+def _project(equations: Equations) -> Array:
+    """Khattree's least-squares solution of the equations among variances that are not negative."""
+    if np.isnan(equations.weights).any():
+        raise MethodError("Khattree's projection needs every component estimable. Use negative='truncate'.")
+    lengths = np.linalg.norm(equations.coefficients, axis=0)
+    return optimize.nnls(equations.coefficients / lengths, equations.values)[0] / lengths
+
+
+def _likelihood_fit(design: Design, method: str) -> Fit:
+    likelihood, optimum = methods.optimum(design, method)
+    cautions: list[BvcWarning] = []
+    zeros = np.array(design.components)[optimum.variances == 0]
+    if len(zeros):
+        cautions.append(
+            EstimateWarning(
+                f"{method.upper()} puts the variance of {listing(zeros)} at exactly zero, on the boundary: the "
+                "levels differ no more than the other components alone would make them. That does not show "
+                "that the true variance is zero; see its interval or the posterior."
+            )
+        )
+    if not optimum.converged:
+        cautions.append(
+            ConvergenceWarning(
+                f"{method.upper()} did not converge, so these estimates may be wrong. Use the posterior."
+            )
+        )
+    if optimum.rivals and optimum.rivals[0] - optimum.deviance < 4:
+        cautions.append(
+            EstimateWarning(
+                f"The {method.upper()} likelihood has another peak, only "
+                f"{(optimum.rivals[0] - optimum.deviance) / 2:.2g} lower in log-likelihood. This is the "
+                "highest one found; other software may stop at the other."
+            )
+        )
+    return Fit(
+        design, method, optimum.variances, optimum.variances, likelihood, tuple(cautions), optimum.deviance
+    )

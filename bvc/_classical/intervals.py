@@ -1,0 +1,187 @@
+"""Confidence intervals by name, and the default for each quantity."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, cast
+
+import numpy as np
+import pandas as pd
+
+from bvc._classical import mean_square_intervals as mean_squares
+from bvc._classical import one_way, pivot
+from bvc._classical.bootstrap import bootstrap
+from bvc._classical.given import check_options
+from bvc._classical.large_sample import large_sample
+from bvc._classical.limits import Limits, Request
+from bvc._classical.profile import profile
+from bvc._design.record import Design
+from bvc._display import Displayed, number
+from bvc._errors import BvcError, BvcWarning, EstimateWarning, MethodError, check_choice, check_level
+from bvc._linalg.structure import dense_size
+from bvc._quantities import Target
+
+INTERVALS: dict[str, Callable[..., Limits]] = {
+    "chi_square": pivot.chi_square,
+    "wald_exact": pivot.wald_exact,
+    "thomas_hultquist": one_way.thomas_hultquist,
+    "thomas_hultquist_donner": one_way.thomas_hultquist_donner,
+    "burdick_maqsood_graybill": one_way.burdick_maqsood_graybill,
+    "donner_wells": one_way.donner_wells,
+    "hartung_knapp_1": one_way.hartung_knapp_1,
+    "hartung_knapp_2": one_way.hartung_knapp_2,
+    "burdick_eickman": mean_squares.burdick_eickman,
+    "ting": mean_squares.ting,
+    "graybill_wang": mean_squares.graybill_wang,
+    "sen_graybill_ting": mean_squares.sen_graybill_ting,
+    "satterthwaite": mean_squares.satterthwaite,
+    "large_sample": large_sample,
+    "profile": profile,
+    "bootstrap": bootstrap,
+}
+
+
+@dataclass(frozen=True, repr=False)
+class Interval(Displayed):
+    """A confidence interval. `Model.interval` makes it.
+
+    Attributes
+    ----------
+    quantity, component, method, side : str
+    level : float
+    estimate : float
+        The estimate that the method itself is built on.
+    lower, upper : float
+        The limits, within the range of the quantity. The open end of a one-sided interval is that range's.
+    clipped : bool
+        Whether a limit was moved to the edge of that range, or the method found none inside it.
+    raw_lower, raw_upper : float
+        The limits before clipping. For an SD, a negative one is minus the root of the variance's.
+    df : float or None
+        The degrees of freedom of a chi-square or Satterthwaite interval.
+    failures : int
+        Bootstrap refits that failed.
+    warnings : tuple of BvcWarning
+    """
+
+    quantity: str
+    component: str
+    method: str
+    level: float
+    side: str
+    estimate: float
+    lower: float
+    upper: float
+    clipped: bool
+    raw_lower: float
+    raw_upper: float
+    df: float | None = None
+    failures: int = 0
+    warnings: tuple[BvcWarning, ...] = ()
+
+    def _parts(self) -> tuple[Sequence[tuple[str, str]], Sequence[pd.DataFrame], Iterable[object]]:
+        text = f"{number(self.lower)} to {number(self.upper)}"
+        if self.clipped:
+            text += f" (clipped; raw {number(self.raw_lower)} to {number(self.raw_upper)})"
+        sided = "" if self.side == "two" else f", {self.side} limit only"
+        method = self.method + sided + ("" if self.df is None else f", {self.df:.4g} df")
+        estimate = f"{number(self.estimate)} ({self.quantity} of {self.component})"
+        return (
+            [("Estimate", estimate), (f"{100 * self.level:g}% interval", text), ("Method", method)],
+            [],
+            self.warnings,
+        )
+
+
+def interval(
+    design: Design, target: Target, method: str | None, level: float, side: str, options: dict[str, Any]
+) -> Interval:
+    """The interval by the named method, or by the first default that applies."""
+    check_level(level)
+    check_choice("side", side, ("two", "lower", "upper"))
+    if side != "two" and level <= 0.5:
+        raise BvcError(f"A one-sided interval needs a level above 0.5, not {level}.")
+    if method == "wald":
+        raise BvcError("'wald' names two methods. Use 'wald_exact' for Wald's pivot, or 'large_sample'.")
+    plain = replace(target, quantity="variance") if target.quantity == "sd" else target
+    request = Request(design, plain, (1 - level) / (2 if side == "two" else 1))
+    if method is None:
+        if options:
+            raise BvcError(f"The option {next(iter(options))!r} belongs to a method; name the method too.")
+        method, limits = _by_default(request)
+    else:
+        check_choice("interval method", method, INTERVALS)
+        check_options(method, INTERVALS[method], options)
+        limits = INTERVALS[method](request, **options)
+
+    values = np.array([limits.estimate, limits.lower, limits.upper], dtype=float)
+    values *= design.scale**2 if plain.quantity == "variance" else 1.0
+    if target.quantity == "sd":
+        values = np.sign(values) * np.sqrt(np.abs(values))
+        values[0] = values[0] if values[0] >= 0 else np.nan
+    least, most = target.bounds
+    raw = [least if side == "upper" else float(values[1]), most if side == "lower" else float(values[2])]
+    lower, upper = (float(np.clip(limit, least, most)) for limit in raw)
+    clipped = [lower, upper] != raw or (limits.clipped and (side != "upper" or upper == least))
+    cautions = limits.cautions
+    if upper == least:
+        text = (
+            f"The whole interval for {target.component} is at zero: its levels differ much less than the model "
+            "expects even with no variance. Check the model and the data before you trust it."
+        )
+        cautions += (EstimateWarning(text),)
+    described = (target.quantity, target.component, method, level, side, float(values[0]))
+    return Interval(
+        *described, lower, upper, bool(clipped), raw[0], raw[1], limits.df, limits.failures, cautions
+    )
+
+
+def _defaults(request: Request) -> list[str]:
+    """Exact where possible; then the modified large-sample methods; then the likelihood."""
+    design, target = request.design, request.target
+    # A profile takes some hundred factorisations, which is too many for a large design.
+    cheap = dense_size(design) <= 300 and len(design.counts) <= 20_000
+    likelihood = ["profile"] if cheap else ["large_sample", "profile"]
+    if target.quantity == "variance":
+        return ["chi_square", "ting" if target.single is not None else "graybill_wang", *likelihood]
+    return ["wald_exact", "sen_graybill_ting", *likelihood]
+
+
+def _by_default(request: Request) -> tuple[str, Limits]:
+    """The same limits serve an SD and its variance, or an ICC and the share that it equals."""
+    target, results = request.target, request.design.results
+    key = (
+        "interval",
+        request.tail,
+        target.top.tobytes(),
+        None if target.bottom is None else target.bottom.tobytes(),
+    )
+    if key not in results:
+        *earlier, last = _defaults(request)
+        for method in earlier:
+            try:
+                limits = INTERVALS[method](request)
+            except MethodError:
+                continue
+            precise = limits.lower > 0.5 * limits.estimate
+            if method == "large_sample" and not precise and dense_size(request.design) <= 1500:
+                continue
+            results[key] = (method, limits)
+            break
+        else:
+            results[key] = (last, INTERVALS[last](request))
+    return cast(tuple[str, Limits], results[key])
+
+
+def default_intervals(design: Design, level: float) -> list[Interval]:
+    """One interval for each row of a summary. A row that has none says why."""
+    found = []
+    for row in design.quantities.rows():
+        try:
+            found.append(interval(design, design.quantities.target(*row), None, level, "two", {}))
+        except MethodError as error:
+            caution = EstimateWarning(f"Some rows have no interval. {error}")
+            nothing = (np.nan, np.nan, np.nan, False, np.nan, np.nan)
+            found.append(Interval(*row, "none", level, "two", *nothing, warnings=(caution,)))
+    return found

@@ -1,0 +1,79 @@
+"""The classical methods by name."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, cast
+
+from bvc._classical import cell_means, henderson, koch, minque
+from bvc._classical.equations import Equations, Table
+from bvc._classical.given import check_options
+from bvc._classical.likelihood import Likelihood
+from bvc._classical.niedokos import niedokos
+from bvc._classical.oktaba import oktaba
+from bvc._classical.optimiser import Optimum, maximise
+from bvc._design.record import Design
+from bvc._errors import check_choice
+
+TABLES: dict[str, Callable[..., Table]] = {
+    "sequential": lambda design: henderson.method_three(design),
+    "partial": lambda design: henderson.method_three(design, "partial"),
+    "fitting_constants": lambda design: henderson.method_three(design, "fitting_constants"),
+    "type3": henderson.type_three,
+    "henderson1": henderson.method_one,
+    "henderson2": henderson.method_two,
+    "henderson3": lambda design, adjust="sequential": henderson.method_three(design, adjust),
+    "unweighted_means": cell_means.unweighted_means,
+    "weighted_means": cell_means.weighted_means,
+}
+MOMENT_METHODS: dict[str, Callable[..., Table | Equations]] = {
+    "henderson1": henderson.method_one,
+    "henderson2": henderson.method_two,
+    "henderson3": lambda design, adjust="sequential": henderson.method_three(
+        design, adjust, with_fixed=False
+    ),
+    "unweighted_means": cell_means.unweighted_means,
+    "weighted_means": cell_means.weighted_means,
+    "symmetric_products": koch.symmetric_products,
+    "symmetric_differences": koch.symmetric_differences,
+    "niedokos": niedokos,
+    "oktaba": oktaba,
+    "minque": minque.minque,
+    "minque0": minque.minque0,
+    "minque1": minque.minque1,
+    "bque": minque.bque,
+    "minqe": minque.minqe,
+    "lamotte": minque.lamotte,
+}
+LIKELIHOODS = ("reml", "ml")
+METHODS = (*LIKELIHOODS, *MOMENT_METHODS)
+
+
+def _remembered(design: Design, key: tuple[str, str], compute: Callable[[], Any]) -> Any:
+    """Intervals and tests ask for the same tables and optima many times."""
+    if key not in design.results:
+        design.results[key] = compute()
+    return design.results[key]
+
+
+def table(design: Design, method: str, **options: Any) -> Table:
+    """An analysis of variance."""
+    check_choice("analysis of variance", method, TABLES)
+    check_options(method, TABLES[method], options)
+    if options:
+        return TABLES[method](design, **options)
+    return cast(Table, _remembered(design, ("table", method), lambda: TABLES[method](design)))
+
+
+def equations(design: Design, method: str, **options: Any) -> Equations:
+    """The equations of a moment method."""
+    check_options(method, MOMENT_METHODS[method], options, "negative")
+    result = MOMENT_METHODS[method](design, **options)
+    return result.equations() if isinstance(result, Table) else result
+
+
+def optimum(design: Design, method: str) -> tuple[Likelihood, Optimum]:
+    """The likelihood that `method` names, and its maximum."""
+    check_choice("likelihood", method, LIKELIHOODS)
+    likelihood = Likelihood(design, restricted=method == "reml")
+    return likelihood, _remembered(design, ("optimum", method), lambda: maximise(likelihood))

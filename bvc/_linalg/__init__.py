@@ -1,0 +1,1 @@
+"""The mixed-model factorisation: log-determinants, solves and traces."""

@@ -1,0 +1,380 @@
+"""The model: declared once, and rendered to every classical method and sampler."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from concurrent.futures import Executor
+from typing import Any
+
+import pandas as pd
+
+from bvc._bayes import sampling
+from bvc._bayes.backing import Extras
+from bvc._bayes.posterior import Posterior
+from bvc._bayes.spelling import PriorLike
+from bvc._classical import methods
+from bvc._classical.estimation import estimate
+from bvc._classical.f_tests import anova_frame
+from bvc._classical.fit import Fit
+from bvc._classical.given import Variances, scaled_variances
+from bvc._classical.hypotheses import TestResult, power, run_test
+from bvc._classical.intervals import Interval, interval
+from bvc._classical.mean import mean_estimates
+from bvc._classical.one_way import icc_estimates
+from bvc._design.description import describe
+from bvc._design.observations import cell_table
+from bvc._design.source import declare
+from bvc._display import Displayed
+from bvc._errors import BvcWarning, emit
+from bvc._linalg.simulation import simulate_rows
+
+
+class Model(Displayed):
+    """A variance components model and its data.
+
+    Parameters
+    ----------
+    formula : str
+        In lme4's language: any fixed part, plus ``(1|g)``, ``(1|a:b)`` and ``(1|a/b/c)``.
+    data : DataFrame, Dask DataFrame, mapping of columns, or path
+        One row per observation. Rows with a missing value in a used column are dropped, with a warning.
+    restricted : bool, default False
+        Let a random term sum to zero over a fixed factor in it, when the term without that factor is in
+        the model too; and read a fixed factor nested in a random one as contrasts within its parent.
+    read : mapping, optional
+        Options of `bvc.read_table`, if `data` is a path.
+
+    Examples
+    --------
+    >>> model = Model("ph ~ 1 + (1|dam/sire)", bvc.datasets.load("blood_ph"))
+    >>> model.components
+    ('dam', 'dam:sire', 'residual')
+    """
+
+    def __init__(
+        self, formula: str, data: Any, *, restricted: bool = False, read: Mapping[str, Any] | None = None
+    ) -> None:
+        self._design = declare(formula, data, restricted, read)
+        emit(self.warnings)
+
+    @classmethod
+    def from_cells(
+        cls,
+        formula: str,
+        cells: Any,
+        count: str = "n",
+        within_ss: float | str | None = None,
+        *,
+        restricted: bool = False,
+        read: Mapping[str, Any] | None = None,
+    ) -> Model:
+        """Declare a model on published cell counts and means.
+
+        Parameters
+        ----------
+        formula : str
+            Its response is the column of cell means.
+        cells : DataFrame or path
+        count : str, default "n"
+            The column of counts.
+        within_ss : float or str
+            The pooled sum of squares within cells, or the column that holds each cell's own. Required.
+        restricted, read
+            As in `Model`.
+
+        Returns
+        -------
+        Model
+        """
+        model = cls.__new__(cls)
+        model._design = declare(formula, cells, restricted, read, (count, within_ss))
+        emit(model.warnings)
+        return model
+
+    @property
+    def formula(self) -> str:
+        """The formula."""
+        return self._design.formula.text
+
+    @property
+    def restricted(self) -> bool:
+        """Whether the sum-to-zero conventions hold."""
+        return self._design.restricted
+
+    @property
+    def components(self) -> tuple[str, ...]:
+        """The random terms in the formula's order and spelling, then "residual"."""
+        return self._design.components
+
+    @property
+    def n_rows(self) -> int:
+        """The number of observations used."""
+        return self._design.n
+
+    @property
+    def warnings(self) -> tuple[BvcWarning, ...]:
+        """The cautions about the data. Every result carries them too."""
+        return self._design.cautions
+
+    def cells(self) -> pd.DataFrame:
+        """Tabulate the filled cells.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `count`, `mean` and `sd` of the response, indexed by the labels of all factors.
+        """
+        return cell_table(self._design)
+
+    def sample(
+        self,
+        prior: PriorLike = None,
+        *,
+        method: str = "auto",
+        draws: int | None = None,
+        warmup: int | None = None,
+        chains: int = 4,
+        seed: int | None = None,
+        effects: bool = False,
+        predictive: bool = False,
+        log_likelihood: bool = False,
+        executor: Executor | None = None,
+        progress: bool = True,
+        **options: Any,
+    ) -> Posterior:
+        """Draw from the posterior.
+
+        Parameters
+        ----------
+        prior : Prior, str or mapping, default Neutral()
+            From `bvc.priors`; or its command-line spelling; or a mapping from component to either.
+        method : {"auto", "exact", "gibbs", "pymc"}
+            "auto" is exact for one random term where the prior allows, and Gibbs otherwise.
+        draws, warmup : int, optional
+            For each chain. By default 2,500 and 500; 1,000 and 300 for a large design; 1,500 and 1,000
+            in PyMC.
+        chains : int, default 4
+        seed : int, optional
+            The same seed gives the same draws, whatever the threads or executor.
+        effects, predictive, log_likelihood : bool, default False
+            Put the draws of the random effects, the posterior predictive draws, or the pointwise
+            log-likelihood (given the effects) in `Posterior.idata`.
+        executor : concurrent.futures.Executor or Dask client, optional
+            Where the Gibbs chains run; by default on threads.
+        progress : bool, default True
+            Show a bar for a long run on a terminal.
+        **options
+            Those of `bvc.gibbs.sample`; or, for "pymc", those of `pymc.sample`, and `marginal`.
+
+        Returns
+        -------
+        Posterior
+
+        Raises
+        ------
+        PriorError
+            If the posterior is improper.
+        """
+        extras = Extras(effects, predictive, log_likelihood)
+        sizes = (chains, draws, warmup)
+        post = sampling.sample(self._design, prior, method, sizes, seed, extras, executor, progress, options)
+        emit(post.warnings[len(self.warnings) :])
+        return post
+
+    def to_pymc(self, prior: PriorLike = None, *, marginal: bool = False) -> Any:
+        """Write the model in PyMC, to extend and sample there.
+
+        Parameters
+        ----------
+        prior : Prior, str or mapping, default Neutral()
+        marginal : bool, default False
+            Integrate the random effects out. That form has no funnel, and no observed variable.
+
+        Returns
+        -------
+        pymc.Model
+            With `variance`, `share`, `ratio`, `icc`, `beta`, each ``u_<term>``, and the observed `y`.
+        """
+        density, _ = sampling.proper_density(self._design, prior)
+        sampling.refuse_large_reference(self._design, density)
+        from bvc._bayes.pymc_model import render
+
+        return render(self._design, density, marginal)
+
+    def fit(self, method: str = "reml", *, negative: str = "keep", **options: Any) -> Fit:
+        """Estimate the components by a classical method.
+
+        Parameters
+        ----------
+        method : str, default "reml"
+            "reml", "ml", "henderson1", "henderson2", "henderson3", "unweighted_means", "weighted_means",
+            "symmetric_products", "symmetric_differences", "niedokos", "oktaba", "minque", "minque0",
+            "minque1", "bque", "minqe" or "lamotte".
+        negative : {"keep", "truncate", "project"}
+            What becomes of a negative estimate; "project" is Khattree's projection.
+        **options
+            `residual` for henderson1; `adjust` for henderson3; `contrasts` for weighted_means; `variant`
+            for niedokos, oktaba and lamotte; `prior` values for minque, bque, minqe and lamotte; `iterate`
+            for minque; `mean` for bque; `beta` for lamotte. The page on estimators describes them.
+
+        Returns
+        -------
+        Fit
+
+        Raises
+        ------
+        MethodError
+            If the method does not apply; the message names one that does.
+        """
+        fit = estimate(self._design, method, negative, options)
+        emit(fit.warnings[len(self.warnings) :])
+        return fit
+
+    def anova(self, method: str = "sequential", **options: Any) -> pd.DataFrame:
+        """Tabulate an analysis of variance, with expected mean squares and F tests.
+
+        Parameters
+        ----------
+        method : str, default "sequential"
+            "sequential" (Type I), "partial" (Type II), "type3", "fitting_constants", "henderson1",
+            "henderson2", "henderson3", "unweighted_means" or "weighted_means".
+        **options
+            Those of the same method in `fit`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By source: `df`, `ss`, `ms`; `F`, `df_denominator`, `p`, whether the test is `exact`, and its
+            `denominator`; whether the source is `fixed`; and ``ems[component]``, the coefficient of each
+            variance in the expected mean square.
+        """
+        return anova_frame(methods.table(self._design, method, **options))
+
+    def interval(
+        self,
+        quantity: str,
+        component: str | list[str],
+        method: str | None = None,
+        level: float = 0.95,
+        *,
+        side: str = "two",
+        **options: Any,
+    ) -> Interval:
+        """Compute a confidence interval.
+
+        Parameters
+        ----------
+        quantity : {"variance", "sd", "share", "ratio", "icc"}
+        component : str or list of str
+            A component, "total", or several components for their sum.
+        method : str, optional
+            By default an exact method if there is one, then a modified large-sample one, then "profile".
+            The page on intervals lists them all.
+        level : float, default 0.95
+        side : {"two", "lower", "upper"}
+            Which limits to compute.
+        **options
+            `based_on` names the analysis of variance or the likelihood; "bootstrap" also takes
+            `replicates`, `seed` and `executor`, and "large_sample" takes `information`.
+
+        Returns
+        -------
+        Interval
+            With `lower`, `upper`, `estimate`, `method`, `clipped`, `raw_lower` and `raw_upper`.
+        """
+        result = interval(
+            self._design, self._design.quantities.target(quantity, component), method, level, side, options
+        )
+        emit(result.warnings)
+        return result
+
+    def test(self, component: str, method: str | None = None, **options: Any) -> TestResult:
+        """Test that a variance is zero, or has a claimed value, or that a fixed term has no effect.
+
+        Parameters
+        ----------
+        component : str
+            A random term, a fixed term, or "residual".
+        method : str, optional
+            By default the exact F test if there is one, else Satterthwaite's on the partial table.
+            The page on intervals and tests lists them all.
+        **options
+            `ratio` or `icc` for "exact_f" and `variance` for "chi_square", each with `alternative`;
+            `based_on` for the synthesized tests and "likelihood_ratio", which also takes `replicates`,
+            `seed` and `executor`.
+
+        Returns
+        -------
+        TestResult
+            With `statistic`, `df`, `p` and `exact`.
+        """
+        result = run_test(self._design, component, method, options)
+        emit(result.warnings)
+        return result
+
+    def power(
+        self, component: str, variances: Variances, alpha: float = 0.05, based_on: str = "partial"
+    ) -> float:
+        """Compute the power of a term's F test in this layout.
+
+        Parameters
+        ----------
+        component : str
+        variances : mapping of component to variance
+            The true values to assume.
+        alpha : float, default 0.05
+        based_on : str, default "partial"
+            The analysis of variance.
+
+        Returns
+        -------
+        float
+            Exact, except that a synthesized test's degrees of freedom are taken at their true value.
+        """
+        return power(self._design, component, variances, alpha, based_on)
+
+    def mean_estimates(self) -> pd.DataFrame:
+        """Estimate the overall mean of a random model in five ways.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `estimate` and `se` for "sample", "unweighted", "koch", "reml" and "ml". The standard errors
+            of the first three are at the REML variances.
+        """
+        return mean_estimates(self._design)
+
+    def icc_estimates(self) -> pd.DataFrame:
+        """Estimate the ratio and the ICC of a one-way model by the methods that are special to it.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `estimate` and `se` by (quantity, method). The "unbiased" ratio is exactly so; no ICC is.
+        """
+        return icc_estimates(self._design)
+
+    def simulate(
+        self, variances: Variances, beta: Mapping[str, float] | None = None, seed: int | None = None
+    ) -> pd.Series:
+        """Draw a new response for the model's rows.
+
+        Parameters
+        ----------
+        variances : mapping of component to variance
+        beta : mapping of coefficient to value, optional
+            A coefficient that is left out is 0.
+        seed : int, optional
+
+        Returns
+        -------
+        pandas.Series
+            On the index of the rows that the model uses.
+        """
+        design = self._design
+        return simulate_rows(
+            design, scaled_variances(design, variances, "variances", unit=1.0), beta or {}, seed
+        )
+
+    def _parts(self) -> tuple[Sequence[tuple[str, str]], Sequence[pd.DataFrame], Iterable[object]]:
+        return describe(self._design), [], self.warnings
