@@ -6,6 +6,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from bvc._errors import (
+    BoundaryWarning,
     BvcError,
     BvcWarning,
     ConvergenceWarning,
@@ -30,6 +31,7 @@ if TYPE_CHECKING:
     from bvc._tables import read_table
 
 __all__ = [
+    "BoundaryWarning",
     "BvcError",
     "BvcWarning",
     "ConvergenceWarning",

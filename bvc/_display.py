@@ -108,3 +108,20 @@ class Displayed:
         body = "".join(table.map(number).to_html(border=0) for table in tables)
         foot = "".join(f"<p><i>{html.escape(str(note))}</i></p>" for note in notes)
         return f'<div class="tex2jax_ignore mathjax_ignore"><p>{head}</p>{body}{foot}</div>'
+
+
+def interval_headings(level: float) -> dict[str, str]:
+    """Column names for the limits of an equal-tailed interval, such as "2.5%" and "97.5%"."""
+    return {"lower": f"{50 * (1 - level):.6g}%", "upper": f"{50 * (1 + level):.6g}%"}
+
+
+def coefficient_table(table: pd.DataFrame, columns: list[str]) -> pd.DataFrame:
+    """Spell these columns with enough digits to show their uncertainty, however large the values."""
+    spread = table["se"] if "se" in table else (table["upper"] - table["lower"]) / 4
+    spelled = {
+        name: [
+            number(value, digits_for(value, size)) for value, size in zip(table[name], spread, strict=True)
+        ]
+        for name in columns
+    }
+    return table.assign(**spelled)

@@ -42,7 +42,11 @@ class DataWarning(BvcWarning):
 
 
 class EstimateWarning(BvcWarning):
-    """An estimate is zero, negative or not estimable."""
+    """An estimate, interval or test should be read with care."""
+
+
+class BoundaryWarning(EstimateWarning):
+    """A variance is estimated as zero or as negative."""
 
 
 class ConvergenceWarning(BvcWarning):

@@ -11,9 +11,8 @@ from pathlib import Path
 from bvc._errors import BvcError
 
 
-@contextmanager
-def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
-    """Yield a temporary path beside `path`, and move it into place if the block succeeds."""
+def check_writable(path: str | os.PathLike[str]) -> Path:
+    """The full path, if a file can be put there."""
     if not isinstance(path, str | os.PathLike):
         raise BvcError(f"Give the path of the file to write, not {path!r}.")
     target = Path(path).expanduser().resolve()
@@ -21,6 +20,13 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
         raise BvcError(f"Cannot write {path}: the folder {target.parent} does not exist.")
     if target.exists() and not target.is_file():
         raise BvcError(f"Cannot write {path}: it exists and is not an ordinary file. Give a file name.")
+    return target
+
+
+@contextmanager
+def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
+    """Yield a temporary path beside `path`, and move it into place if the block succeeds."""
+    target = check_writable(path)
     temporary = target.with_name(f".bvc-{secrets.token_hex(6)}{target.suffix}")
     try:
         yield temporary

@@ -21,6 +21,7 @@ from bvc._design.formula import parse_expression
 from bvc._design.source import as_frame
 from bvc._display import Displayed
 from bvc._errors import BvcError, MethodError, check_choice, check_level
+from bvc._quantities import QUANTITIES
 from bvc._seeds import seed_sequence
 
 Function = Callable[[Mapping[str, Array]], Any] | str
@@ -57,13 +58,14 @@ class Posterior(Displayed):
         """The draws in ArviZ's own container: an InferenceData in ArviZ 0.23, a DataTree from ArviZ 1."""
         return arviz_bridge.container(self._backing.groups())
 
-    def draws(self, quantity: str, component: str | list[str]) -> Array:
+    def draws(self, quantity: Function, component: str | list[str] | None = None) -> Array:
         """Give the draws of one quantity.
 
         Parameters
         ----------
-        quantity : {"variance", "sd", "share", "ratio", "icc"}
-        component : str or list of str
+        quantity : str or callable
+            "variance", "sd", "share", "ratio" or "icc", with `component`; or a function as in `derive`.
+        component : str or list of str, optional
             A component, "total", or several components for their sum.
 
         Returns
@@ -71,7 +73,11 @@ class Posterior(Displayed):
         numpy.ndarray
             Of shape (chains, draws).
         """
-        return self._outcome.quantities.target(quantity, component).value(self._outcome.variances)
+        if component is None:
+            if quantity in QUANTITIES and quantity not in self.components:
+                raise BvcError(f"Name the component too, as in ({quantity!r}, {self.components[0]!r}).")
+            return self._evaluate(quantity)
+        return self._outcome.quantities.target(str(quantity), component).value(self._outcome.variances)
 
     def _all_draws(self) -> tuple[Array, pd.Index]:
         rows = self._outcome.quantities.rows()
@@ -220,7 +226,7 @@ class Posterior(Displayed):
         float
             The fraction of draws in which the event holds.
         """
-        values = self._evaluate(quantity) if component is None else self.draws(str(quantity), component)
+        values = self.draws(quantity, component)
         if (values.dtype == bool) != (above is None and below is None):
             raise BvcError(
                 "Give above= or below= with a quantity, and neither with a true-or-false function."

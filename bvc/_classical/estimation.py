@@ -13,6 +13,7 @@ from bvc._classical.equations import Equations
 from bvc._classical.fit import Fit
 from bvc._design.record import Design
 from bvc._errors import (
+    BoundaryWarning,
     BvcError,
     BvcWarning,
     ConvergenceWarning,
@@ -54,7 +55,7 @@ def estimate(design: Design, method: str, negative: str, options: dict[str, Any]
             "ICCs use the projected values",
         }[negative]
         cautions.append(
-            EstimateWarning(
+            BoundaryWarning(
                 f"The {method} estimate is negative for {listing(names[raw < 0])}: the levels differ less "
                 f"than the other components alone would make them. {handling}."
             )
@@ -76,7 +77,7 @@ def _likelihood_fit(design: Design, method: str) -> Fit:
     zeros = np.array(design.components)[optimum.variances == 0]
     if len(zeros):
         cautions.append(
-            EstimateWarning(
+            BoundaryWarning(
                 f"{method.upper()} puts the variance of {listing(zeros)} at exactly zero, on the boundary: the "
                 "levels differ no more than the other components alone would make them. That does not show "
                 "that the true variance is zero; see its interval or the posterior."

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+from typing import Any
 
 import numpy as np
 
@@ -41,6 +42,25 @@ def describe(design: Design) -> list[tuple[str, str]]:
     if design.restricted and not (design.has_restricted_terms or design.fixed.contrasts):
         lines.append(("Note", "restricted=True changes nothing in this model."))
     return lines
+
+
+def outline(design: Design) -> dict[str, Any]:
+    """The same facts as data. `balance` is N^2 / (d sum n^2), which is 1 if the levels are equal in size."""
+    terms = [
+        {
+            "name": term.name,
+            "levels": term.size,
+            "min_rows": int(term.counts.min()),
+            "max_rows": int(term.counts.max()),
+            "balance": float(design.n**2 / (term.size * (term.counts**2).sum())),
+            "nested_in": [design.terms[parent].name for parent in np.flatnonzero(design.nested[index])],
+            "sums_over": list(term.sums_over),
+        }
+        for index, term in enumerate(design.terms)
+    ]
+    facts = {"formula": design.formula.text, "restricted": design.restricted, "rows": design.n}
+    crossed = [[first.name, second.name] for first, second in crossed_pairs(design)]
+    return facts | {"balanced": is_balanced(design), "terms": terms, "crossed": crossed}
 
 
 def _filled(design: Design, first: Term, second: Term) -> str:

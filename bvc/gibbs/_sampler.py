@@ -5,8 +5,7 @@ from __future__ import annotations
 import functools
 import math
 import sys
-from concurrent.futures import Executor
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,7 +16,7 @@ from bvc._bayes.conditional import lazy_effects
 from bvc._bayes.density import Density, reference_log_density
 from bvc._bayes.draws import Draws, Effects, Request, effect_stride, moments
 from bvc._design.record import Design
-from bvc._errors import MethodError, check_choice, check_count
+from bvc._errors import MethodError
 from bvc._linalg.rough import rough_variances
 from bvc._linalg.structure import dense_size
 from bvc._progress import Progress, available_cores

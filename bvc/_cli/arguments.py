@@ -1,0 +1,194 @@
+"""The commands and their flags. Nothing heavy is imported here, so that --help is instant."""
+
+from __future__ import annotations
+
+import argparse
+from typing import Any
+
+from bvc._version import __version__
+
+_PRIORS = """priors:
+  neutral (default), box-tiao, reference, uniform-shrinkage, dirichlet[:ALPHA],
+  hill[:DF,C], inverse-gamma[:A,B], half-t[:DF,SCALE], half-normal[:SCALE],
+  exponential[:SCALE], sd-below:LIMIT[,PROBABILITY]
+  One component can have its own: "half-t; batch=sd-below:5"
+"""
+_METHODS = """methods:
+  posterior: auto (default), exact, gibbs, pymc
+  classical: reml, ml, henderson1, henderson2, henderson3, unweighted_means,
+    weighted_means, symmetric_products, symmetric_differences, niedokos, oktaba,
+    minque, minque0, minque1, bque, minqe, lamotte
+"""
+_COMMANDS = {
+    "fit": (
+        "the posterior beside REML, or one classical method",
+        f"""{_METHODS}
+{_PRIORS}
+examples:
+  bvc fit blood_ph "ph ~ 1 + (1|dam/sire)"
+  bvc fit dyestuff --prior "batch=sd-below:60" --seed 1 --save dyestuff.nc
+  bvc fit blood_ph --derive "heritability=4*dam/total"
+  bvc fit penicillin --method henderson3 --option adjust=partial --json
+""",
+    ),
+    "anova": (
+        "sums of squares, expected mean squares and F tests",
+        """examples:
+  bvc anova blood_ph "ph ~ 1 + (1|dam/sire)"
+  bvc anova worker_efficiency --method type3
+""",
+    ),
+    "compare": (
+        "the posterior beside every classical method that applies",
+        """examples:
+  bvc compare dyestuff2 "yield ~ 1 + (1|batch)" --plot comparison.png
+  bvc compare blood_ph --methods reml,henderson3,minque1
+""",
+    ),
+    "sensitivity": (
+        "whether the conclusions survive the choice of prior",
+        f"""{_PRIORS}
+examples:
+  bvc sensitivity dyestuff2 "yield ~ 1 + (1|batch)"
+  bvc sensitivity pastes --prior neutral --prior half-t:3,2 --plot priors.png
+""",
+    ),
+    "icc": (
+        "the six Shrout-Fleiss intraclass correlations",
+        """examples:
+  bvc icc shrout_fleiss --targets target --raters judge --ratings rating
+  bvc icc wide.csv --targets patient          (one column for each rater)
+""",
+    ),
+    "report": (
+        "one self-contained HTML report",
+        """examples:
+  bvc report blood_ph "ph ~ 1 + (1|dam/sire)" -o blood_ph.html
+  bvc report gauge.xlsx "width ~ (1|part) + (1|operator)" --sheet Results
+""",
+    ),
+    "datasets": ("list the bundled data sets", "examples:\n  bvc datasets\n"),
+}
+READING = (
+    "sheet",
+    "encoding",
+    "delimiter",
+    "decimal",
+    "thousands",
+    "header",
+    "missing",
+    "wide",
+    "wide_names",
+)
+
+
+def _names(text: str) -> list[str]:
+    return [name.strip() for name in text.split(",")]
+
+
+def _formatter(prog: str) -> argparse.HelpFormatter:
+    return argparse.RawDescriptionHelpFormatter(prog, width=80)
+
+
+def build_parser() -> argparse.ArgumentParser:
+    """The whole command line."""
+    shared: dict[str, Any] = {"formatter_class": _formatter, "allow_abbrev": False}
+    parser = argparse.ArgumentParser(
+        prog="bvc",
+        description="Variance components: how much of the variation comes from each source.",
+        epilog='examples:\n  bvc fit blood_ph "ph ~ 1 + (1|dam/sire)"\n'
+        '  bvc report results.xlsx "y ~ 1 + (1|lab/day)" -o report.html\n  bvc fit --help\n',
+        **shared,
+    )
+    parser.add_argument("--version", action="version", version=f"bvc {__version__}")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+    for name, (summary, epilog) in _COMMANDS.items():
+        usage = {"datasets": "", "icc": " DATA"}.get(name, " DATA [FORMULA]")
+        description = f"{summary[0].upper()}{summary[1:]}."
+        command = commands.add_parser(
+            name,
+            help=summary,
+            description=description,
+            epilog=epilog,
+            usage=f"bvc {name}{usage} [options]",
+            **shared,
+        )
+        command.add_argument("--json", action="store_true", help="print strict JSON instead of tables")
+        if name != "datasets":
+            _add_own(name, command)
+            _add_reading(name, command)
+    return parser
+
+
+def _add_own(name: str, command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("data", metavar="DATA", help="a file, - for standard input, or a bundled data set")
+    if name == "icc":
+        add("--targets", metavar="COLUMN", help="what was rated")
+        add("--raters", metavar="COLUMN", help="who rated; for wide data, the rating columns, with commas")
+        add("--ratings", metavar="COLUMN", help="the ratings; without it the data are wide")
+        add("--k", type=float, help="raters in the average forms (default: median per target)")
+        add("--no-posterior", action="store_true", help="only the classical answers")
+    else:
+        add("formula", metavar="FORMULA", nargs="?", help="as in lme4; a bundled data set has a default")
+        add("--restricted", action="store_true", help="use the sum-to-zero conventions")
+    if name == "fit":
+        add("--method", default="auto", help="a sampler or a classical method (see below)")
+        add(
+            "--negative",
+            choices=("keep", "truncate", "project"),
+            help="for a negative estimate (default: keep)",
+        )
+        add("--hdi", action="store_true", help="highest-density intervals")
+        add(
+            "--derive",
+            action="append",
+            metavar="NAME=EXPR",
+            help="a function of the components; may be repeated",
+        )
+        add("--save", metavar="FILE", help="save the posterior as netCDF")
+    if name == "anova":
+        methods = "sequential (default), partial, type3, fitting_constants, henderson1, henderson2, unweighted_means or weighted_means"
+        add("--method", default="sequential", help=methods)
+    if name in ("fit", "anova"):
+        add("--option", action="append", metavar="KEY=VALUE", help="an option of the method; may be repeated")
+    if name == "compare":
+        add("--methods", type=_names, metavar="A,B", help="default: all that apply")
+    if name in ("compare", "sensitivity"):
+        add("--plot", metavar="FILE", help="save the plot (.png, .pdf or .svg)")
+    if name == "report":
+        add("-o", "--output", default="report.html", metavar="FILE", help="default: report.html")
+        add("--title", help="the report's heading")
+    else:
+        add("--csv", metavar="FILE", help="also write the main table as CSV")
+    if name == "anova":
+        return
+    if name == "sensitivity":
+        add("--prior", action="append", help="repeat it; the first is the baseline (default: six priors)")
+    else:
+        add("--prior", help="default: neutral (see bvc fit --help)")
+    add("--level", type=float, default=0.95, help="of the intervals (default: 0.95)")
+    add("--seed", type=int, help="to repeat a run")
+    for flag, text in (("draws", "for each chain"), ("warmup", "for each chain"), ("chains", "default: 4")):
+        add(f"--{flag}", type=int, metavar="N", help=text)
+
+
+def _add_reading(name: str, command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group("reading the file (all detected unless given)").add_argument
+    add("--sheet", help="a workbook's sheet, by name or number")
+    add("--encoding", help="such as utf-8 or cp1252")
+    add("--delimiter", help="one character, tab or space")
+    add("--decimal", metavar="MARK", help="the decimal mark")
+    add("--thousands", metavar="MARK", help="the thousands separator")
+    add("--header", type=int, metavar="ROW", help="the row with the column names, from 1")
+    add("--missing", action="append", metavar="TEXT", help="a spelling of missing; may be repeated")
+    if name != "icc":
+        add("--wide", type=_names, metavar="A,B", help="columns to stack, one for each rater or replicate")
+        add(
+            "--wide-names",
+            type=_names,
+            metavar="LABEL,VALUE",
+            help="the stacked columns (default: column,value)",
+        )
+        add("--count", metavar="COLUMN", help="the data are cell means, with these counts")
+        add("--within-ss", metavar="SS", help="their pooled sum of squares within cells, or its column")

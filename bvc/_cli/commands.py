@@ -1,0 +1,285 @@
+"""What each command runs, and how it lays the result out."""
+
+from __future__ import annotations
+
+from argparse import Namespace
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from bvc import datasets as bundled
+from bvc._classical.fit import Fit
+from bvc._classical.methods import METHODS
+from bvc._cli import inputs
+from bvc._design.description import describe, outline
+from bvc._display import coefficient_table, headed_lines, interval_headings, paragraph, text_table
+from bvc._errors import (
+    BvcError,
+    BvcWarning,
+    EstimateWarning,
+    MethodError,
+    check_choice,
+    check_level,
+    distinct,
+)
+from bvc._export import safe_csv
+from bvc._files import check_writable, replacing
+from bvc._model import Model
+
+_SAMPLERS = ("auto", "exact", "gibbs", "pymc")
+_POINTS = ["estimate", "lower", "upper"]
+
+
+@dataclass(frozen=True)
+class Output:
+    """A command's text, its JSON keys, its cautions, and the table for --csv."""
+
+    text: str
+    data: dict[str, Any]
+    warnings: tuple[BvcWarning, ...] = ()
+    table: pd.DataFrame | None = None
+
+
+def write_csv(table: pd.DataFrame, path: str) -> None:
+    """With a byte-order mark, without which Excel misreads UTF-8."""
+    with replacing(path) as temporary:
+        temporary.write_text(safe_csv(table), encoding="utf-8-sig", errors="replace")
+
+
+def _check(arguments: Namespace) -> None:
+    """Refuse what can be refused before a long run."""
+    check_level(getattr(arguments, "level", 0.95), "--level")
+    for flag, path in inputs.given(arguments, "csv", "save", "plot", "output").items():
+        if check_writable(path) == Path(arguments.data).resolve():
+            raise BvcError(f"--{flag} would overwrite the data file {path}. Give another name.")
+        if flag == "plot" and Path(path).suffix.lower() not in (".png", ".pdf", ".svg"):
+            raise BvcError(f"--plot needs a file name that ends in .png, .pdf or .svg, not {path!r}.")
+
+
+def _save_plot(draw: Callable[..., Any], path: str | None) -> None:
+    if path:
+        from matplotlib.figure import Figure
+
+        figure = Figure()
+        draw(ax=figure)
+        with replacing(path) as temporary:
+            figure.savefig(temporary, dpi=150)
+
+
+def _without_warnings(result: Any) -> str:
+    """A result's own text; the command line prints the warnings itself."""
+    lines, tables, notes = result._parts()
+    remarks = [paragraph(note, "Note: ") for note in notes if not isinstance(note, BvcWarning)]
+    return "\n\n".join(
+        [headed_lines(lines), *map(text_table, tables), *(["\n".join(remarks)] if remarks else [])]
+    )
+
+
+def fit(arguments: Namespace) -> Output:
+    """bvc fit."""
+    _check(arguments)
+    check_choice("method", arguments.method, (*_SAMPLERS, *METHODS))
+    classical = arguments.method in METHODS
+    posterior_flags = ("prior", "draws", "warmup", "chains", "hdi", "derive", "save")
+    for flag in inputs.given(arguments, *(posterior_flags if classical else ("negative",))):
+        other = "the posterior" if classical else "a classical method"
+        raise BvcError(f"--{flag} is for {other}, and does not go with --method {arguments.method}.")
+    model = inputs.declare(arguments)
+    return _classical_fit(model, arguments) if classical else _posterior_fit(model, arguments)
+
+
+def _posterior_fit(model: Model, arguments: Namespace) -> Output:
+    functions, level = inputs.pairs(arguments.derive, "--derive"), arguments.level
+    options = inputs.options(arguments)
+    if "prior" in options:
+        raise BvcError("Give the prior with --prior.")
+    post = model.sample(arguments.prior, method=arguments.method, **inputs.sampling(arguments), **options)
+    summary, fixed = post.summary(level, arguments.hdi), post.fixed_effects(level, arguments.hdi)
+    derived = post.derive(functions, level, arguments.hdi) if functions else None
+    reml: Fit | None = None
+    try:
+        reml = model.fit("reml")
+        cautions = reml.warnings
+    except MethodError as error:
+        cautions = (EstimateWarning(f"REML is absent. {error}"),)
+    if arguments.save:
+        post.save(arguments.save)
+    summary["reml"] = float("nan") if reml is None else reml.estimates()
+    fixed["reml"] = float("nan") if reml is None else reml.fixed_effects()["estimate"]
+
+    def shown(table: pd.DataFrame) -> pd.DataFrame:
+        headings = {"estimate": "median"} | ({} if arguments.hdi else interval_headings(level))
+        view = table[_POINTS].rename(columns=headings)
+        view["ESS"] = table[["ess_bulk", "ess_tail"]].min(axis=1).fillna(0).astype(int)
+        view["R-hat"] = table["r_hat"].map(lambda value: "-" if pd.isna(value) else f"{value:.3f}")
+        return view.assign(REML=table["reml"]) if reml is not None and "reml" in table else view
+
+    tables = [shown(summary)]
+    if len(fixed):
+        tables.append(pd.concat({"fixed effect": shown(coefficient_table(fixed, [*_POINTS, "reml"]))}))
+    if derived is not None:
+        tables.append(pd.concat({"derived": shown(derived)}))
+    lines = post._description() + ([("Limits", f"{100 * level:g}% highest density")] if arguments.hdi else [])
+    text = "\n\n".join([headed_lines(lines), text_table(pd.concat(tables))])
+    data = {
+        "model": outline(model._design),
+        "method": "posterior",
+        "prior": post.prior,
+        "sampler": post.sampler,
+    }
+    data |= {
+        "seed": post.seed,
+        "level": level,
+        "hdi": arguments.hdi,
+        "summary": summary,
+        "fixed_effects": fixed,
+    }
+    data |= {
+        "derived": [] if derived is None else derived,
+        "reml_loglik": None if reml is None else reml.loglik,
+    }
+    return Output(text, data, distinct([*post.warnings, *cautions]), summary)
+
+
+def _classical_fit(model: Model, arguments: Namespace) -> Output:
+    result = model.fit(arguments.method, **inputs.given(arguments, "negative"), **inputs.options(arguments))
+    summary, cautions = result.summary(arguments.level), []
+    view = summary[[*_POINTS, "se", "interval"]].rename(columns=interval_headings(arguments.level))
+    view["interval"] += summary["clipped"].map({True: "*", False: " "})
+    lines = [*describe(model._design), *result._parts()[0][1:]]
+    blocks = [headed_lines(lines), text_table(view)]
+    if summary["clipped"].any():
+        blocks.append("* A limit was clipped to the range of the quantity; --json gives the raw one.")
+    try:
+        fixed = result.fixed_effects()
+    except MethodError as error:
+        fixed = pd.DataFrame()
+        cautions.append(EstimateWarning(f"No fixed effects. {error}"))
+    if len(fixed):
+        blocks.append(text_table(pd.concat({"fixed effect": coefficient_table(fixed, ["estimate"])})))
+    data = {"model": outline(model._design), "method": result.method, "level": arguments.level}
+    data |= {"summary": summary, "fixed_effects": fixed, "loglik": result.loglik, "details": result.details}
+    return Output("\n\n".join(blocks), data, (*result.warnings, *cautions), summary)
+
+
+def anova(arguments: Namespace) -> Output:
+    """bvc anova."""
+    _check(arguments)
+    model = inputs.declare(arguments)
+    table = model.anova(arguments.method, **inputs.options(arguments))
+    tests = table[["df", "ss", "ms", "F", "df_denominator", "p"]].rename(columns={"df_denominator": "df2"})
+    expected = table[[f"ems[{name}]" for name in model.components]].set_axis(model.components, axis=1)
+    against = [
+        paragraph(
+            f"{source}: {row.denominator}"
+            + ("" if pd.isna(row.F) else f" ({'exact' if row.exact else 'approximate'})"),
+            "  ",
+        )
+        for source, row in table.iloc[:-1].iterrows()
+    ]
+    blocks = [headed_lines([*describe(model._design), ("Method", arguments.method)]), text_table(tests)]
+    if against:
+        blocks.append("\n".join(["Each mean square is tested against:", *against]))
+    title = "Coefficients of the expected mean squares"
+    title += "; a fixed row also has its own effects:" if table["fixed"].any() else ":"
+    blocks.append(f"{title}\n{text_table(expected)}")
+    rows = table.drop(columns=[f"ems[{name}]" for name in model.components]).assign(
+        ems=expected.to_dict("records")
+    )
+    data = {"model": outline(model._design), "method": arguments.method, "anova": rows}
+    return Output("\n\n".join(blocks), data, model.warnings, table)
+
+
+def compare(arguments: Namespace) -> Output:
+    """bvc compare."""
+    from bvc._studies import comparison
+
+    _check(arguments)
+    model = inputs.declare(arguments)
+    result = comparison.compare(
+        model, arguments.methods, prior=arguments.prior, level=arguments.level, **inputs.sampling(arguments)
+    )
+    _save_plot(result.plot, arguments.plot)
+    data = {
+        "model": outline(model._design),
+        "level": result.level,
+        "table": result.table,
+        "skipped": result.skipped,
+    }
+    data |= {key: getattr(result.posterior, key, None) for key in ("prior", "seed")}
+    return Output(_without_warnings(result), data, result.warnings, result.table)
+
+
+def sensitivity(arguments: Namespace) -> Output:
+    """bvc sensitivity."""
+    from bvc._studies import prior_sensitivity
+
+    _check(arguments)
+    model, priors = inputs.declare(arguments), arguments.prior
+    priors = priors[0] if priors and len(priors) == 1 else priors
+    result = prior_sensitivity.sensitivity(model, priors, level=arguments.level, **inputs.sampling(arguments))
+    _save_plot(result.plot, arguments.plot)
+    data = {"model": outline(model._design), "level": result.level, "baseline": result.baseline}
+    data |= {
+        "seed": result.posteriors[result.baseline].seed,
+        "table": result.table,
+        "verdicts": result.verdicts,
+    }
+    data |= {
+        "priors": {name: post.prior for name, post in result.posteriors.items()},
+        "skipped": result.skipped,
+    }
+    return Output(_without_warnings(result), data, result.warnings, result.table)
+
+
+def icc(arguments: Namespace) -> Output:
+    """bvc icc."""
+    from bvc._studies import intraclass
+
+    _check(arguments)
+    data, read, _ = inputs.source(arguments)
+    raters = arguments.raters
+    if raters and arguments.ratings is None and "," in raters:
+        raters = [name.strip() for name in raters.split(",")]
+    named = inputs.given(arguments, "k", "level", "prior") | inputs.sampling(arguments)
+    result = intraclass.icc(
+        data,
+        arguments.targets,
+        raters,
+        arguments.ratings,
+        posterior=not arguments.no_posterior,
+        read=read,
+        **named,
+    )
+    post = result.posteriors.get("one-way")
+    keys = {"k": result.k, "level": result.level, "table": result.table}
+    keys |= {key: getattr(post, key, None) for key in ("prior", "seed")}
+    return Output(_without_warnings(result), keys, result.warnings, result.table)
+
+
+def report(arguments: Namespace) -> Output:
+    """bvc report."""
+    from bvc._report import write_report
+
+    _check(arguments)
+    model = inputs.declare(arguments)
+    settings = inputs.sampling(arguments)
+    seed = settings.pop("seed", None)
+    post, cautions = write_report(
+        model, arguments.output, arguments.prior, arguments.level, seed, arguments.title, settings
+    )
+    data = {"model": outline(model._design), "path": arguments.output, "prior": post.prior, "seed": post.seed}
+    return Output(f"Wrote {arguments.output}", data, cautions)
+
+
+def datasets(_: Namespace) -> Output:
+    """bvc datasets."""
+    found = [bundled.info(name) for name in bundled.names()]
+    entries = [
+        "\n".join([each.name, *(paragraph(t, "  ") for t in (each.description, each.formula, each.source))])
+        for each in found
+    ]
+    return Output("\n".join(entries), {"datasets": [vars(each) for each in found]})

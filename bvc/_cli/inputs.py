@@ -1,0 +1,93 @@
+"""From the command line's text to a model and to keyword arguments."""
+
+from __future__ import annotations
+
+import json
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+from bvc import datasets
+from bvc._cli.arguments import READING
+from bvc._errors import BvcError, DataError, unknown
+from bvc._model import Model
+
+
+def given(arguments: Namespace, *names: str) -> dict[str, Any]:
+    """Those of these flags that the user set."""
+    values = {name: getattr(arguments, name, None) for name in names}
+    return {name: value for name, value in values.items() if value is not None and value is not False}
+
+
+def sampling(arguments: Namespace) -> dict[str, Any]:
+    """The flags that go to `Model.sample`, other than the prior."""
+    return given(arguments, "draws", "warmup", "chains", "seed")
+
+
+def source(arguments: Namespace) -> tuple[Any, dict[str, Any], datasets.Dataset | None]:
+    """The data, the options for reading it, and its description if it is bundled. A file comes first."""
+    name, read = arguments.data, given(arguments, *READING)
+    if name == "-" or _exists(name):
+        return name, read, None
+    if name in datasets.names():
+        return datasets.load(name), read, datasets.info(name)
+    if "~" in name[1:] and not Path(name).suffix.lstrip(".").isalpha():
+        raise BvcError("The data come first and the formula second: bvc fit DATA FORMULA.")
+    if name.isidentifier():
+        raise DataError(f"There is no file {name!r}. {unknown('data set', name, datasets.names())}")
+    return name, read, None
+
+
+def _exists(name: str) -> bool:
+    try:
+        return Path(name).exists() and not (Path(name).is_dir() and name in datasets.names())
+    except (OSError, ValueError):
+        return False
+
+
+def declare(arguments: Namespace) -> Model:
+    """The model that DATA, FORMULA and the flags describe."""
+    data, read, bundled = source(arguments)
+    formula = bundled.formula if bundled and arguments.formula is None else arguments.formula
+    if formula is None:
+        raise BvcError('Give a formula after the data, as in "y ~ 1 + (1|group)".')
+    count = arguments.count or (bundled.count if bundled else None)
+    if count is None and arguments.within_ss is None:
+        return Model(formula, data, restricted=arguments.restricted, read=read)
+    within = (
+        (bundled.within_ss if bundled else None)
+        if arguments.within_ss is None
+        else _value(arguments.within_ss)
+    )
+    if count is None or within is None:
+        raise BvcError("A table of cell means needs both --count and --within-ss.")
+    return Model.from_cells(formula, data, count, within, restricted=arguments.restricted, read=read)
+
+
+def pairs(items: list[str] | None, flag: str) -> dict[str, str]:
+    """KEY=VALUE items."""
+    found = {}
+    for item in items or []:
+        key, equals, value = item.partition("=")
+        if not equals or not key.strip() or key.strip() in found:
+            raise BvcError(f"{flag} takes NAME=VALUE, each name once, not {item!r}.")
+        found[key.strip()] = value.strip()
+    return found
+
+
+def options(arguments: Namespace) -> dict[str, Any]:
+    """The --option flags. A value is JSON if it reads as JSON, and text otherwise."""
+    found = {key: _value(text) for key, text in pairs(arguments.option, "--option").items()}
+    for key in ("method", "negative", "draws", "warmup", "chains", "seed", "self"):
+        if key in found:
+            raise BvcError(f"{key} is not an option of a method. See --help for the flags.")
+    return found
+
+
+def _value(text: str) -> Any:
+    for read in (json.loads, float, lambda word: {"true": True, "false": False}[word.lower()]):
+        try:
+            return read(text)
+        except (ValueError, KeyError, RecursionError):
+            continue
+    return text

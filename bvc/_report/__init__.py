@@ -1,0 +1,80 @@
+"""One self-contained HTML report."""
+
+from __future__ import annotations
+
+import os
+from pathlib import Path
+from typing import Any
+
+from bvc._bayes.posterior import Posterior
+from bvc._bayes.sampling import proper_density
+from bvc._bayes.spelling import PriorLike, as_prior
+from bvc._errors import BvcWarning, check_level, distinct, emit, muted
+from bvc._files import check_writable, replacing
+from bvc._model import Model
+from bvc._report.page import render
+from bvc._studies.comparison import compare
+from bvc._studies.prior_sensitivity import DEFAULT_PRIORS, sensitivity
+
+
+def report(
+    model: Model,
+    path: str | os.PathLike[str] = "report.html",
+    *,
+    prior: PriorLike = None,
+    level: float = 0.95,
+    seed: int | None = None,
+    title: str | None = None,
+    **sampling: Any,
+) -> Path:
+    """Write a report that opens offline and prints well.
+
+    It holds the design, a summary in plain words, the components, the analysis of variance, the
+    comparison of methods, the prior sensitivity, diagnostics, every warning, and how to repeat it.
+
+    Parameters
+    ----------
+    model : Model
+    path : str or path, default "report.html"
+    prior : Prior, str or mapping, default Neutral()
+    level : float, default 0.95
+    seed : int, optional
+    title : str, optional
+    **sampling
+        Passed to `Model.sample`.
+
+    Returns
+    -------
+    pathlib.Path
+        The file that was written.
+    """
+    _, cautions = write_report(model, path, prior, level, seed, title, sampling)
+    emit(cautions[len(model.warnings) :])
+    return Path(path)
+
+
+def write_report(
+    model: Model,
+    path: str | os.PathLike[str],
+    prior: PriorLike,
+    level: float,
+    seed: int | None,
+    title: str | None,
+    sampling: dict[str, Any],
+) -> tuple[Posterior, tuple[BvcWarning, ...]]:
+    """Run the studies and write the page. Returns the posterior and the cautions about the main results."""
+    check_level(level)
+    check_writable(path)
+    proper_density(model._design, prior)
+    with muted():
+        post = model.sample(prior, seed=seed, **sampling)
+        by_prior = sensitivity(
+            model, [as_prior(prior), *DEFAULT_PRIORS], level=level, seed=post.seed, **sampling
+        )
+        by_method = compare(model, level=level, posterior=post)
+        reml = by_method.fits.get("reml")
+        cautions = distinct([*post.warnings, *(reml.warnings if reml else ()), *by_prior.warnings])
+        page = render(model, post, by_method, by_prior, cautions, title)
+    with replacing(path) as temporary:
+        temporary.write_text(page, encoding="utf-8", errors="replace")
+    return post, cautions

@@ -1,0 +1,242 @@
+"""Shrout and Fleiss's (1979) six intraclass correlations, for any pattern of ratings."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from bvc._arrays import Array
+from bvc._bayes.posterior import Posterior
+from bvc._bayes.spelling import PriorLike
+from bvc._display import Displayed, interval_headings
+from bvc._errors import (
+    BvcError,
+    BvcWarning,
+    DataError,
+    EstimateWarning,
+    MethodError,
+    check_level,
+    distinct,
+    emit,
+    muted,
+)
+from bvc._model import Model
+from bvc._seeds import chosen_seed
+from bvc._studies.ratings import long_ratings
+
+_KINDS = {"ICC1": "one-way", "ICC2": "agreement", "ICC3": "consistency"}
+_POINTS = ["estimate", "lower", "upper"]
+_POSTERIOR = ["posterior", "posterior_lower", "posterior_upper"]
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Intraclass(Displayed):
+    """The result of `bvc.icc`.
+
+    Attributes
+    ----------
+    table : pandas.DataFrame
+        Indexed by form (ICC1, ICC2, ICC3, ICC1k, ICC2k, ICC3k), with the classical `estimate`, `lower` and
+        `upper`; `posterior`, `posterior_lower` and `posterior_upper`; the test that the ICC is zero (`F`,
+        `df1`, `df2`, `p`); and the form's `description`.
+    k : float
+        The number of raters that the average forms are for.
+    posteriors : dict of str to Posterior
+        Those of the "one-way" and "two-way" models.
+    level : float
+    warnings : tuple of BvcWarning
+    """
+
+    table: pd.DataFrame
+    k: float
+    posteriors: dict[str, Posterior]
+    level: float
+    warnings: tuple[BvcWarning, ...]
+    _lines: tuple[tuple[str, str], ...]
+
+    def _parts(self) -> tuple[Sequence[tuple[str, str]], Sequence[pd.DataFrame], Iterable[object]]:
+        table = self.table[_POINTS + (_POSTERIOR if self.posteriors else [])]
+        table = table.map(lambda value: "-" if np.isnan(value) else f"{value:.3f}")
+        limits = list(interval_headings(self.level).values())
+        table.columns = ["ANOVA", *limits, "posterior", *limits][: table.shape[1]]
+        table.index = [f"{form:5} {words}" for form, words in self.table["description"].items()]
+        return self._lines, [table], self.warnings
+
+
+def icc(
+    data: Any,
+    targets: str | None = None,
+    raters: str | Sequence[str] | None = None,
+    ratings: str | None = None,
+    *,
+    k: float | None = None,
+    level: float = 0.95,
+    posterior: bool = True,
+    prior: PriorLike = None,
+    seed: int | None = None,
+    read: Mapping[str, Any] | None = None,
+    **sampling: Any,
+) -> Intraclass:
+    """Compute the six intraclass correlations, classical and posterior.
+
+    Missing and repeated ratings are used as they are: no target is dropped and nothing is averaged.
+
+    Parameters
+    ----------
+    data : DataFrame, 2-D array or path
+        Long (one row per rating) if `ratings` is given, else wide (one column per rater).
+    targets : str, optional
+        The column that names what was rated. Wide data without it have one row per target.
+    raters : str or sequence of str, optional
+        For long data the column that names the rater; without it only the one-way forms exist. For wide
+        data the columns of ratings; by default all but `targets`.
+    ratings : str, optional
+        The column of ratings in long data.
+    k : float, optional
+        How many raters the average forms average. By default the median number per target, at least 2.
+    level : float, default 0.95
+    posterior : bool, default True
+        False gives only the classical answers.
+    prior : Prior, str or mapping, default Neutral()
+    seed : int, optional
+    read : mapping, optional
+        Options of `bvc.read_table`, if `data` is a path.
+    **sampling
+        Passed to `Model.sample`.
+
+    Returns
+    -------
+    Intraclass
+    """
+    check_level(level)
+    if k is not None and not (isinstance(k, int | float | np.number) and 1 <= k < np.inf):
+        raise BvcError(f"k is a number of raters, and must be at least 1, not {k!r}.")
+    table, cautions = long_ratings(data, targets, raters, ratings, read)
+    seed, singles, posteriors = chosen_seed(seed), {}, {}
+    with muted():
+        models, pairs = _models(table, cautions)
+        per_target = pairs["target"].value_counts().loc[lambda counts: counts > 0]
+        is_complete = (
+            "rater" in table and len(table) == len(pairs) == len(per_target) * pairs["rater"].nunique()
+        )
+        for name, model in models.items():
+            cautions += model.warnings
+            if posterior:
+                posteriors[name] = model.sample(prior, seed=seed, **sampling)
+                cautions += posteriors[name].warnings
+            anova = model.anova("partial")
+            for form in ("ICC1",) if name == "one-way" else ("ICC2", "ICC3"):
+                counted = [part for part in model.components if form != "ICC3" or part != "rater"]
+                singles[form] = _classical(model, anova, counted, level, is_complete, cautions)
+                if posterior:
+                    draws = posteriors[name].draws("variance", "target") / posteriors[name].draws(
+                        "variance", counted
+                    )
+                    points = np.quantile(draws, [0.5, (1 - level) / 2, (1 + level) / 2])
+                    singles[form] |= dict(zip(_POSTERIOR, points, strict=True))
+    k = max(float(per_target.median()), 2.0) if k is None else float(k)
+
+    columns = [*_POINTS, *_POSTERIOR, "F", "df1", "df2", "p"]
+    single = pd.DataFrame(list(singles.values()), list(singles), columns, dtype=float).reindex(list(_KINDS))
+    average = single.set_axis([f"{form}k" for form in _KINDS])
+    average[_POINTS + _POSTERIOR] = _spearman_brown(single[_POINTS + _POSTERIOR].to_numpy(), k)
+    result = pd.concat([single, average]).rename_axis("form")
+    result["description"] = [f"{kind}, {unit}" for unit in ("single", "average") for kind in _KINDS.values()]
+    if (single["estimate"] < 0).any():
+        text = "A classical ICC is negative: the targets differ less than the noise alone would make them. Read it as 0."
+        cautions.append(EstimateWarning(text))
+    emit(distinct(cautions))
+    by = f" by {table['rater'].nunique():,} raters" if "rater" in table else ""
+    spread = f"{per_target.min():,}" + (
+        f" to {per_target.max():,}" if per_target.min() < per_target.max() else ""
+    )
+    lines = [
+        (
+            "Ratings",
+            f"{models['one-way'].n_rows:,} of {len(per_target):,} targets{by}; {spread} raters a target",
+        )
+    ]
+    lines += [("Average", f"of k = {k:g} raters"), *(("Models", model.formula) for model in models.values())]
+    if posterior:
+        lines += [*dict.fromkeys(("Prior", post.prior) for post in posteriors.values()), ("Seed", str(seed))]
+    return Intraclass(result, k, posteriors, level, distinct(cautions), tuple(lines))
+
+
+def _models(table: pd.DataFrame, cautions: list[BvcWarning]) -> tuple[dict[str, Model], pd.DataFrame]:
+    """The models that the ratings support, and the distinct (target, rater) pairs."""
+    one_way = Model("rating ~ 1 + (1|target)", table)
+    if "rater" not in table:
+        cautions.append(EstimateWarning("Without raters=, only the one-way forms can be computed."))
+        return {"one-way": one_way}, table.dropna()
+    complete = table.dropna()
+    pairs = complete.drop_duplicates(["target", "rater"])
+    # Repeats by one rater share that rater's view of the target, so it gets a term of its own.
+    repeats = " + (1|target:rater)" if len(pairs) < len(complete) else ""
+    if repeats and not pairs["target"].duplicated().any():
+        raise DataError("Each target has only one rater, so raters cannot be compared. Leave raters= out.")
+    models = {"one-way": Model(one_way.formula + repeats, table) if repeats else one_way}
+    try:
+        models["two-way"] = Model("rating ~ 1 + (1|target) + (1|rater)" + repeats, table)
+    except DataError as error:
+        cautions.append(
+            EstimateWarning(f"Only the one-way forms can be computed. In the two-way model: {error}")
+        )
+    return models, pairs
+
+
+def _spearman_brown(single: Array, k: float) -> Array:
+    with np.errstate(all="ignore"):
+        return np.where(1 + (k - 1) * single <= 0, -np.inf, k * single / (1 + (k - 1) * single))
+
+
+def _classical(
+    model: Model,
+    anova: pd.DataFrame,
+    counted: list[str],
+    level: float,
+    is_complete: bool,
+    cautions: list[BvcWarning],
+) -> dict[str, float]:
+    """The target's share of the `counted` components, with Fleiss and Shrout's (1978) limits.
+
+    Those are written for any expected mean squares. They are the usual ones on complete data.
+    """
+    anova = anova.loc[counted]
+    expected = anova[[f"ems[{name}]" for name in counted]].to_numpy()
+    if not np.isfinite(expected).all() or np.linalg.cond(expected) > 1e12:
+        cautions.append(
+            EstimateWarning("Raters share too few targets for every classical form; some are left out.")
+        )
+        return {}
+    squares, df, inverse = anova["ms"].to_numpy(), anova["df"].to_numpy(), np.linalg.inv(expected)
+    top, bottom = inverse[0], inverse.sum(axis=0)
+
+    def share(divisor: float) -> float:
+        scaled = np.append(squares[0] / divisor, squares[1:])
+        return float(top @ scaled / (bottom @ scaled)) if bottom @ scaled > 0 else -np.inf
+
+    parts = (share(1.0) * bottom - top)[1:] * squares[1:]
+    freedom = df[1] if len(parts) == 1 else parts.sum() ** 2 / (parts**2 / df[1:]).sum()
+    limits = [share(special.fdtri(df[0], freedom, p)) for p in ((1 + level) / 2, (1 - level) / 2)]
+    if len(counted) == 2 and not is_complete:
+        limits = _exact_limits(model, level, limits)
+    test = anova.loc["target"]
+    found = {"F": test["F"], "df1": test["df"], "df2": test["df_denominator"], "p": test["p"]}
+    return dict(zip(_POINTS, [share(1.0), *limits], strict=True)) | found
+
+
+def _exact_limits(model: Model, level: float, approximate: list[float]) -> list[float]:
+    """Wald's exact limits where they are positive; the two kinds cross zero together."""
+    try:
+        exact = model.interval("ratio", "target", "wald_exact", level)
+    except MethodError:
+        return approximate
+    ratios = (exact.lower, exact.upper)
+    return [
+        ratio / (1 + ratio) if ratio > 0 else rough for ratio, rough in zip(ratios, approximate, strict=True)
+    ]

@@ -1,0 +1,234 @@
+"""One model under several priors, and whether its conclusions survive the choice."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Iterable, Mapping, Sequence
+from concurrent.futures import Executor
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bvc import _drawing
+from bvc._bayes.posterior import Posterior
+from bvc._bayes.spelling import PriorLike, as_prior
+from bvc._display import Displayed, number
+from bvc._errors import (
+    BvcError,
+    BvcWarning,
+    ConvergenceWarning,
+    MethodError,
+    PriorError,
+    check_level,
+    emit,
+    muted,
+)
+from bvc._model import Model
+from bvc._progress import Progress
+from bvc._seeds import chosen_seed
+from bvc.priors import BoxTiao, HalfNormal, HalfT, Hill, Neutral, Prior
+
+DEFAULT_PRIORS = (Neutral(), BoxTiao(), Hill(), HalfT(), HalfNormal())
+SENSITIVE_FROM = 0.125
+RULE = (
+    "A shift is the change from the baseline, as a fraction of the width of the baseline's interval; "
+    "variances and ratios are compared on the scale of their roots. A quantity is sensitive if some prior "
+    "shifts its median or a limit by more than 1/8, which is about half a posterior SD."
+)
+_POINTS = ["estimate", "lower", "upper"]
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Sensitivity(Displayed):
+    """The result of `bvc.sensitivity`.
+
+    Attributes
+    ----------
+    table : pandas.DataFrame
+        Indexed by (prior, quantity, component), with `estimate`, `lower`, `upper`, the shift of each
+        (`shift_estimate`, `shift_lower`, `shift_upper`), and ArviZ's `power_scaling` diagnostic.
+    verdicts : pandas.DataFrame
+        Indexed by (quantity, component), with `verdict` ("robust" or "sensitive"), the largest `shift`,
+        the `prior` that gave it, the baseline's `power_scaling`, and the same in `words`.
+    baseline : str
+        The first prior that gave a posterior.
+    posteriors : dict of str to Posterior
+    skipped : dict of str to str
+        The priors that gave none, and why.
+    level : float
+    warnings : tuple of BvcWarning
+    """
+
+    table: pd.DataFrame
+    verdicts: pd.DataFrame
+    baseline: str
+    posteriors: dict[str, Posterior]
+    skipped: dict[str, str]
+    level: float
+    warnings: tuple[BvcWarning, ...]
+
+    def plot(self, quantity: str = "sd", ax: Any = None) -> Any:
+        """Plot the posteriors over one another, one panel per component.
+
+        Parameters
+        ----------
+        quantity : str, default "sd"
+        ax : sequence of Axes or Figure, optional
+
+        Returns
+        -------
+        numpy.ndarray of Axes
+        """
+        components = self.posteriors[self.baseline].components
+        curves = {
+            component: {name: post.draws(quantity, component) for name, post in self.posteriors.items()}
+            for component in (components[:-1] if quantity in ("ratio", "icc") else components)
+        }
+        return _drawing.densities(ax, curves, _drawing.QUANTITY_NAMES[quantity])
+
+    def _parts(self) -> tuple[Sequence[tuple[str, str]], Sequence[pd.DataFrame], Iterable[object]]:
+        baseline = self.posteriors[self.baseline]
+        lines = [line for line in baseline._description() if line[0] not in ("Prior", "Sampler")]
+        for name, post in self.posteriors.items():
+            text = name if post.prior == name else f"{name}: {post.prior}"
+            lines.append(("Baseline" if post is baseline else "Priors", text))
+        lines += [("Seed", str(baseline.seed)), ("Tables", "SDs by prior, then the verdicts")]
+        sds = self.table.xs("sd", level="quantity")[_POINTS].swaplevel().loc[[*baseline.components, "total"]]
+        verdicts = self.verdicts.drop(index="sd", level="quantity")[
+            ["verdict", "shift", "prior", "power_scaling"]
+        ]
+        verdicts = verdicts.assign(
+            shift=verdicts["shift"].map("{:+.2f}".format),
+            prior=verdicts["prior"].map(lambda name: name if len(name) <= 20 else name[:19] + "~"),
+            power_scaling=verdicts["power_scaling"].map("{:.3f}".format),
+        )
+        notes = [f"Skipped {name}. {reason}" for name, reason in self.skipped.items()]
+        return lines, [sds, verdicts], [RULE, *self.warnings, *notes]
+
+
+def sensitivity(
+    model: Model,
+    priors: Sequence[PriorLike] | Mapping[str, PriorLike] | None = None,
+    *,
+    level: float = 0.95,
+    seed: int | None = None,
+    executor: Executor | None = None,
+    **sampling: Any,
+) -> Sensitivity:
+    """Refit a model under several priors, and say for each quantity whether the choice matters.
+
+    Parameters
+    ----------
+    model : Model
+    priors : sequence of priors, or mapping of name to prior, optional
+        The first is the baseline. By default Neutral, BoxTiao, Hill, HalfT and HalfNormal.
+        One that is improper here is listed with its reason.
+    level : float, default 0.95
+    seed : int, optional
+    executor : concurrent.futures.Executor or Dask client, optional
+        Runs one prior per task.
+    **sampling
+        Passed to `Model.sample`.
+
+    Returns
+    -------
+    Sensitivity
+
+    Notes
+    -----
+    A quantity is "sensitive" if some prior moves its median or a limit by more than 1/8 of the width of
+    the baseline's interval. Variances and ratios are compared on the scale of their roots.
+    """
+    check_level(level)
+    named = _named(DEFAULT_PRIORS if priors is None else priors)
+    if model.n_rows <= 2000:  # the limits of a heavy tail need many draws to settle, and here they are cheap
+        sampling.setdefault(
+            "draws", None if sampling.get("method") == "pymc" or "Reference()" in named else 5000
+        )
+    task = functools.partial(_refit, model, level, {"seed": chosen_seed(seed), "progress": False, **sampling})
+    with Progress("Priors", len(named), sampling.get("progress", True)) as bar:
+        results = dict(zip(named, bar.map(task, list(named.values()), executor), strict=True))
+    skipped = {name: result for name, result in results.items() if isinstance(result, str)}
+    fitted = {name: result for name, result in results.items() if not isinstance(result, str)}
+    if not fitted:
+        raise PriorError(
+            f"None of these priors gives a posterior. {' '.join(dict.fromkeys(skipped.values()))}"
+        )
+
+    baseline = next(iter(fitted))
+    reference = _comparable(fitted[baseline][1])
+    width = reference["upper"] - reference["lower"]
+    tables = {}
+    for name, (_, summary) in fitted.items():
+        shifts = (_comparable(summary) - reference).div(width, axis=0).add_prefix("shift_")
+        tables[name] = pd.concat([summary[_POINTS], shifts, summary["power_scaling"]], axis=1)
+    posteriors = {name: post for name, (post, _) in fitted.items()}
+    cautions = [
+        ConvergenceWarning(f"Under {name}: {caution}")
+        for name, post in posteriors.items()
+        for caution in post.warnings[len(model.warnings) :]
+    ]
+    if len(fitted) == 1:
+        cautions.append(
+            ConvergenceWarning("Only one prior gave a posterior, so there is nothing to compare it with.")
+        )
+    emit(cautions)
+    table, said = pd.concat(tables, names=["prior"]), (*model.warnings, *cautions)
+    return Sensitivity(table, _verdicts(tables), baseline, posteriors, skipped, level, said)
+
+
+def _named(priors: Sequence[PriorLike] | Mapping[str, PriorLike]) -> dict[str, Prior]:
+    if isinstance(priors, str | Prior):
+        priors = [Neutral(), priors]
+    if isinstance(priors, Mapping):
+        named = {str(name): as_prior(prior) for name, prior in priors.items()}
+    else:
+        named = {repr(prior): prior for prior in map(as_prior, priors)}
+    if not named:
+        raise BvcError("Give at least one prior, or leave priors out for the default set.")
+    return named
+
+
+def _refit(
+    model: Model, level: float, sampling: dict[str, Any], prior: Prior
+) -> tuple[Posterior, pd.DataFrame] | str:
+    try:
+        with muted():
+            post = model.sample(prior, **sampling)
+    except (PriorError, MethodError) as error:
+        return str(error)
+    scaling = post.power_scaling()
+    points = [np.quantile(post.draws(*row), [0.5, (1 - level) / 2, (1 + level) / 2]) for row in scaling.index]
+    return post, pd.DataFrame(points, scaling.index, _POINTS).assign(power_scaling=scaling)
+
+
+def _comparable(summary: pd.DataFrame) -> pd.DataFrame:
+    """On the root scale a variance gets its SD's verdict, and its long tail does not hide the median."""
+    rooted = summary.index.get_level_values("quantity").isin(["variance", "ratio"])
+    return summary[_POINTS].pow(np.where(rooted, 0.5, 1.0), axis=0)
+
+
+def _verdicts(tables: dict[str, pd.DataFrame]) -> pd.DataFrame:
+    names, baseline = list(tables), next(iter(tables.values()))
+    shifts = np.stack(
+        [table[[f"shift_{point}" for point in _POINTS]].to_numpy() for table in tables.values()], axis=1
+    )
+    rows = []
+    for place, row in enumerate(shifts):
+        prior, point = np.unravel_index(np.abs(row).argmax(), row.shape)
+        name, shift = names[prior], row[prior, point]
+        if len(names) == 1:
+            verdict, words = "untested", "There is no other prior to compare with."
+        elif abs(shift) <= SENSITIVE_FROM:
+            verdict, words = "robust", "The data decide: no prior in the set moves it much."
+        else:
+            before, after = (number(table[_POINTS[point]].iloc[place]) for table in (baseline, tables[name]))
+            moved = ("median", "lower limit", "upper limit")[point]
+            verdict, words = (
+                "sensitive",
+                f"The prior matters: {name} moves the {moved} from {before} to {after}.",
+            )
+        rows.append((verdict, shift, name, baseline["power_scaling"].iloc[place], words))
+    return pd.DataFrame(rows, baseline.index, ["verdict", "shift", "prior", "power_scaling", "words"])
