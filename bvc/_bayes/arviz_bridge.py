@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import warnings
+from importlib import metadata
 from typing import Any
 
 import numpy as np
@@ -21,8 +22,9 @@ def arviz() -> Any:
     return arviz
 
 
+@functools.cache
 def _is_version_one() -> bool:
-    return int(arviz().__version__.split(".")[0]) >= 1
+    return int(metadata.version("arviz").split(".")[0]) >= 1
 
 
 def container(groups: dict[str, Any]) -> Any:
@@ -48,17 +50,25 @@ def _dataset(values: Array) -> Any:
 
 
 def diagnostics(values: Array) -> dict[str, Array]:
-    """ess_bulk, ess_tail and r_hat for each column of (chains, draws, columns). One chain has no r_hat."""
-    az, missing = arviz(), np.full(values.shape[2], np.nan)
-    if not values.size:
-        return dict.fromkeys(("ess_bulk", "ess_tail", "r_hat"), missing)
-    data = _dataset(values)
+    """ess_bulk, ess_tail and r_hat for each column of (chains, draws, columns). One chain has no r_hat.
+
+    ArviZ's array layer is used, because its labelled layer takes another second or two to import.
+    """
+    if _is_version_one():
+        from arviz_base import rcParams
+        from arviz_stats.base import array_stats as layer
+
+        tail = {"prob": rcParams["stats.ci_prob"]}
+    else:
+        layer, tail = arviz(), {}
+    columns = np.moveaxis(values, 2, 0)
     with np.errstate(all="ignore"):
-        return {
-            "ess_bulk": az.ess(data, method="bulk")["x"].to_numpy(),
-            "ess_tail": az.ess(data, method="tail")["x"].to_numpy(),
-            "r_hat": az.rhat(data)["x"].to_numpy() if len(values) > 1 else missing,
+        found = {
+            "ess_bulk": [layer.ess(column, method="bulk") for column in columns],
+            "ess_tail": [layer.ess(column, method="tail", **tail) for column in columns],
+            "r_hat": [layer.rhat(column) if len(column) > 1 else np.nan for column in columns],
         }
+    return {name: np.array(column, dtype=float) for name, column in found.items()}
 
 
 def highest_density(values: Array, level: float) -> Array:

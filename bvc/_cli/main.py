@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import io
 import json
 import os
@@ -15,6 +16,15 @@ from bvc._version import __version__
 
 if TYPE_CHECKING:
     from bvc._cli.commands import Output
+
+
+def program() -> int:
+    """The console script. A short run spends a fifth of its time on collecting what imports allocate."""
+    gc.set_threshold(500_000)
+    try:
+        return main()
+    finally:
+        gc.freeze()
 
 
 def main(argv: Sequence[str] | None = None) -> int:

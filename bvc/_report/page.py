@@ -79,7 +79,9 @@ def render(
         "csv": base64.b64encode(safe_csv(summary).encode("utf-8-sig", errors="replace")).decode(),
         **_anova(model),
         "comparison": by_method.table.xs("variance"),
-        "method_warnings": [str(caution) for caution in by_method.warnings if str(caution) not in map(str, cautions)],
+        "method_warnings": [
+            str(caution) for caution in by_method.warnings if str(caution) not in map(str, cautions)
+        ],
         "skipped_methods": by_method.skipped,
         "verdicts": verdicts,
         "by_prior": by_prior.table.xs("sd", level="quantity"),

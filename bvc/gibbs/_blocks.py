@@ -2,15 +2,27 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 from scipy import sparse
 
 from bvc._arrays import Array, Matrix, indicators
 from bvc._design.record import Design
 from bvc._linalg.structure import Structure
-from bvc.gibbs._kernel import Block
+from bvc.gibbs._kernel import DTYPES, Block, kinds
 
-FIRST_FLOAT_FIELD = Block._fields.index("sizes")
+
+def record_of(record: Any, fields: dict[str, Any]) -> Any:
+    """A kernel record whose arrays are flat and have the declared types. A missing array is empty."""
+    return record(
+        *(
+            np.ascontiguousarray(fields.get(name, []), DTYPES[kind]).ravel()
+            if kind in DTYPES
+            else int(fields[name])
+            for name, kind in kinds(record).items()
+        )
+    )
 
 
 def lay_out(
@@ -32,8 +44,11 @@ def lay_out(
 
     rest_sizes = design.sizes[structure.rest]
     spans = [np.arange(offsets[term], offsets[term + 1]) for term in structure.rest]
-    fields = {
-        "head": [structure.chain[0], offsets[structure.chain[0]]],
+    fields: dict[str, Any] = {
+        "leaf_term": structure.chain[0],
+        "first_leaf": offsets[structure.chain[0]],
+        "first_move": 0,
+        "node_start": [0],
         "moves": moves,
         "column_term": np.concatenate([np.repeat(structure.rest, rest_sizes), [-1] * design.fixed.rank]),
         "column_effect": np.concatenate([*spans, offsets[-1] + np.arange(design.fixed.rank)]),
@@ -50,12 +65,10 @@ def lay_out(
         **outside,
         **(_nodes(structure, rows, offsets) if structure.parents else {}),
     }
-    return Block(
-        *(
-            np.asarray(fields.get(name, []), dtype=np.int32 if place < FIRST_FLOAT_FIELD else float).ravel()
-            for place, name in enumerate(Block._fields)
-        )
-    )
+    counted = {"columns": "column_term", "leaves": "leaf_size", "links": "link_value", "nodes": "node_term"}
+    for name in (*counted, "moves", "sizes", "carriers", "folds", "products"):
+        fields[f"n_{name}"] = len(fields.get(counted.get(name, name), []))
+    return record_of(Block, fields)
 
 
 def _nodes(structure: Structure, rows: Matrix, offsets: Array) -> dict[str, Array]:

@@ -59,35 +59,36 @@ def advance(plan: Plan, stage: Stage, start: State, tick: Callable[[int], None] 
 
     The kernel is left about twenty times a second, to call `tick` with the draws made since.
     """
-    state, work = copy.deepcopy(start), plan.new_work()
-    levels = len(plan.shared.level_total)
-    trace = np.empty((stage.draws, len(state.variances) + len(state.effects) - levels))
-    sums = np.zeros((2, levels if plan.shared.draws_effects and not stage.adapt else 0))
-    slots = np.full(stage.draws, -1)
-    if stage.stride:
-        slots[:: stage.stride] = np.arange(len(slots[:: stage.stride]))
-    kept = np.empty((slots.max(initial=-1) + 1, levels))
-
-    def call(rows: slice, sweeps: int, totals: Array, backwards: bool = False) -> None:
-        moving = (state.variances, state.effects, state.widths, state.rng, sweeps, stage.adapt, backwards)
-        _kernel.run(plan.packed, plan.shared, work, *moving, trace[rows], totals, kept, slots[rows])
+    state, shared = copy.deepcopy(start), plan.shared
+    levels = shared.n_levels
+    if (len(state.variances), len(state.effects), len(state.widths)) != (
+        shared.n_terms + 1,
+        levels + shared.n_fixed,
+        len(plan.moves),
+    ):
+        raise AssertionError("the state does not belong to this plan")  # the kernel checks no bounds
+    trace, sums = np.empty((stage.draws, shared.n_terms + 1 + shared.n_fixed)), np.zeros((2, levels))
+    kept = np.empty((len(range(0, stage.draws, stage.stride)) if stage.stride else 0, levels))
+    work = _kernel.Work(
+        state.variances, state.effects, state.widths, trace, sums, kept, *map(np.zeros, plan.scratch)
+    )
+    records = [_kernel.addresses(record) for record in (shared, work, *plan.blocks)]
+    tables, tally = _kernel.addresses(records), bool(shared.draws_effects) and not stage.adapt
 
     step = 1 if stage.correction else max(int(_NANOSECONDS_PER_CALL / (plan.cost * stage.sweeps)), 1)
     weight = stage.correction(state.variances) if stage.correction else 0.0
     for first in range(0, stage.draws, step):
-        rows = slice(first, first + step)
-        if stage.correction is None:
-            call(rows, stage.sweeps, sums)
-        else:
+        stop, sweeps = min(first + step, stage.draws), stage.sweeps
+        if stage.correction:
             # Scanning in a random direction makes the sweep reversible, and so a Metropolis proposal.
-            before = state.variances.copy(), state.effects.copy()
-            call(rows, stage.sweeps, np.zeros((2, 0)), backwards=bool(state.rng.random() < 0.5))
-            proposed = stage.correction(state.variances)
+            before, backwards = (state.variances.copy(), state.effects.copy()), bool(state.rng.random() < 0.5)
+            _kernel.run(tables, state.rng, first, stop, sweeps, False, backwards, False, 0)
+            proposed, sweeps = stage.correction(state.variances), 0
             if proposed + state.rng.exponential() > weight:
                 weight = proposed
             else:
-                state.variances, state.effects = before
-            call(rows, 0, sums)
+                state.variances[:], state.effects[:] = before
+        _kernel.run(tables, state.rng, first, stop, sweeps, stage.adapt, False, tally, stage.stride)
         if tick:
-            tick(len(trace[rows]))
+            tick(stop - first)
     return Record(state, trace, sums, kept)

@@ -3,7 +3,9 @@
 A block is a chain of nested terms plus the dense columns W = [Z_rest, X]. Given the effects outside it,
 its variances are drawn by slice sampling (Neal 2003) with all its effects and beta integrated out, by
 the elimination of `bvc._linalg.factor`; then W's coefficients are drawn, then the chain from the top.
-Only scalar loops are used: array expressions and LAPACK bindings would multiply the compile time.
+
+Compile time shapes this file. It has only scalar loops, and its records reach it as tables of addresses:
+array expressions, LAPACK bindings or fifty array arguments would each multiply the wait on a first run.
 """
 
 from __future__ import annotations
@@ -14,81 +16,133 @@ from typing import Any, NamedTuple
 
 import numba
 import numpy as np
+from numba import types
+from numba.extending import intrinsic
 
 from bvc._arrays import Array
 
+# In Python these are flat arrays; in the kernel, pointers to their first element.
+Ints = Longs = Floats = Array
+DTYPES = {"Ints": np.int32, "Longs": np.int64, "Floats": np.float64}
+
 
 class Block(NamedTuple):
-    """One block; or all blocks, field by field end to end. m is the width of W; column m stands for y.
+    """One block. m is the width of W, and column m stands for y.
 
     The levels above the leaves are nodes, children first. Each node has a run of entries: its g, then
     its row of B, then its total of y. Leaves of equal size are pooled, in `gram` for what they add to
     the dense matrix and in `link` for what they pass to their parents.
     """
 
-    head: Array  # the leaf's term, the leaf's first effect
-    moves: Array  # pairs (j, k): trade variance j against k at a fixed sum, or move j alone if k < 0
-    column_term: Array  # the term of each column of W, or -1 for X
-    column_effect: Array
-    size_start: Array
-    gram_place: Array
-    leaf_size: Array
-    leaf_node: Array  # -1 without a parent
-    leaf_link: Array  # the link that carries the leaf's total of y; those links come last
-    leaf_start: Array
-    leaf_column: Array
-    link_entry: Array
-    link_size: Array
-    node_term: Array
-    node_parent: Array
-    node_effect: Array
-    node_start: Array
-    entry_column: Array
-    entry_target: Array  # the same entry in the parent's run
-    carriers: Array  # (first, last + 1) effect of each outside term that no outside term is nested in
-    folds: Array  # pairs (carrier's effect, an effect of one of its outside parents)
-    products: Array  # sixes: table's first row, rows, first count or -1, transposed, source, target
-    sizes: Array
-    size_count: Array
-    gram_value: Array
-    leaf_value: Array
-    link_value: Array
-    within: Array  # [W y]'(I - P_leaf)[W y]
+    leaf_term: int
+    first_leaf: int  # its number among all effects
+    first_move: int  # its number among all blocks' moves
+    n_moves: int
+    n_columns: int
+    n_sizes: int
+    n_leaves: int
+    n_links: int
+    n_nodes: int
+    n_carriers: int
+    n_folds: int
+    n_products: int
+    moves: Ints  # pairs (j, k): trade variance j against k at a fixed sum, or move j alone if k < 0
+    column_term: Ints  # the term of each column of W, or -1 for X
+    column_effect: Ints
+    within: Floats  # [W y]'(I - P_leaf)[W y]
+    sizes: Floats
+    size_count: Floats
+    size_start: Ints
+    gram_place: Ints
+    gram_value: Floats
+    leaf_size: Ints
+    leaf_node: Ints
+    leaf_link: Ints  # the link that carries the leaf's total of y
+    leaf_start: Ints
+    leaf_column: Ints
+    leaf_value: Floats
+    link_entry: Ints
+    link_size: Ints
+    link_value: Floats
+    node_term: Ints
+    node_parent: Ints  # -1 at the top
+    node_effect: Ints
+    node_start: Ints
+    entry_column: Ints
+    entry_target: Ints  # the same entry in the parent's run
+    carriers: Ints  # pairs (first, last + 1) of effects: the outside terms with no outside term in them
+    folds: Ints  # pairs (carrier's effect, an effect of one of its outside parents)
+    products: Longs  # sixes: table's first row, rows, first count or -1, transposed, source, target
 
 
 class Shared(NamedTuple):
     """What all blocks use. Effects are numbered through all terms, and beta follows them."""
 
-    starts: Array  # (blocks + 1, fields): where each block's part of each field begins
-    mixing: Array
-    prior: Array  # one row per piece: weight, power, offset, loadings
-    level_count: Array
-    level_total: Array  # Z'y
-    fixed_start: Array  # Z'X, by rows
-    fixed_column: Array
-    fixed_value: Array
-    table_start: Array  # the cross-tabulations of pairs of terms, by rows
-    table_column: Array
-    table_count: Array
-    df: float  # N - p, which is also y'y
-    draws_effects: bool
+    n_terms: int
+    n_levels: int
+    n_fixed: int
+    n_pieces: int
+    df: int  # N - p, which is also y'y
+    draws_effects: int
+    mixing: Floats
+    prior: Floats  # for each piece: weight, power, offset, loadings
+    level_count: Floats
+    level_total: Floats  # Z'y
+    fixed_start: Ints  # Z'X, by rows
+    fixed_column: Ints
+    fixed_value: Floats
+    table_start: Longs  # the cross-tabulations of pairs of terms, by rows
+    table_column: Ints
+    table_count: Floats
 
 
 class Work(NamedTuple):
-    """One chain's scratch space."""
+    """One chain's state, then its output, then its scratch space."""
 
-    ratios: Array
-    matrix: Array
-    y_row: Array
-    size_y: Array
-    shrink: Array
-    spread: Array
-    links: Array
-    entries: Array
-    above: Array
-    coefficients: Array
-    partial: Array
-    folded: Array
+    variances: Floats
+    effects: Floats
+    widths: Floats
+    trace: Floats  # for each draw: the variances and beta
+    sums: Floats  # of the effects, then of their squares
+    kept: Floats
+    ratios: Floats
+    matrix: Floats
+    y_row: Floats
+    size_y: Floats
+    shrink: Floats
+    spread: Floats
+    links: Floats
+    entries: Floats
+    above: Floats
+    coefficients: Floats
+    partial: Floats
+    folded: Floats
+
+
+def kinds(record: Any) -> dict[str, str]:
+    """The annotation of each field of a record."""
+    return {name: getattr(kind, "__forward_arg__", kind) for name, kind in record.__annotations__.items()}
+
+
+def addresses(record: Any) -> Array:
+    """A record as the kernel reads it. The caller must keep the record alive."""
+    return np.array([part.ctypes.data if isinstance(part, np.ndarray) else part for part in record], np.intp)
+
+
+def _reader(record: Any) -> Any:
+    """A compiled function that reads a record from its table of addresses."""
+    pointers = {name: types.CPointer(numba.from_dtype(np.dtype(dtype))) for name, dtype in DTYPES.items()}
+    kind = types.BaseTuple.from_types(
+        [pointers.get(name, types.intp) for name in kinds(record).values()], record
+    )
+
+    def load(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        return builder.load(builder.inttoptr(arguments[0], context.get_value_type(kind).as_pointer()))
+
+    def read(_context: Any, address: Any) -> Any:
+        return kind(types.intp), load
+
+    return intrinsic(read)
 
 
 def _compiled(**options: Any) -> Callable[[Any], Any]:
@@ -102,108 +156,113 @@ def _compiled(**options: Any) -> Callable[[Any], Any]:
     return decorate
 
 
-# Without reference counts, passing these records costs nothing and compiles much faster.
-_inner = _compiled(_nrt=False, no_cpython_wrapper=True)
-_summing = _compiled(_nrt=False, no_cpython_wrapper=True, fastmath={"reassoc", "contract"})
-_at = np.uint32  # an unsigned index spares numba's test for a negative one
+_read_block, _read_shared, _read_work = map(_reader, (Block, Shared, Work))
+_inner = _compiled(no_cpython_wrapper=True)
+_summing = _compiled(no_cpython_wrapper=True, fastmath={"reassoc", "contract"})
 
 
 @_summing
-def _subtract_products(products: Array, shared: Shared, source: Array, target: Array) -> None:
+def _subtract_products(block: Block, shared: Shared, source: Floats, target: Floats) -> None:
     """target -= table @ source. A table is stored once, with the larger term as its rows."""
-    starts, columns, counts = shared.table_start, shared.table_column, shared.table_count
-    for job in range(0, len(products), 6):
-        first_row, first_count, transposed = products[job], products[job + 2], products[job + 3]
-        taken, given = source[products[job + 4] :], target[products[job + 5] :]
-        shift = first_count - starts[first_row]
-        for row in range(products[job + 1]):
+    starts, columns, counts, jobs = (
+        shared.table_start,
+        shared.table_column,
+        shared.table_count,
+        block.products,
+    )
+    for job in range(0, 6 * block.n_products, 6):
+        first_row, first_count, transposed = jobs[job], jobs[job + 2], jobs[job + 3]
+        taken, given, shift = jobs[job + 4], jobs[job + 5], first_count - starts[first_row]
+        for row in range(jobs[job + 1]):
             begin, end = starts[first_row + row], starts[first_row + row + 1]
             if transposed:
-                value = taken[row]
+                value = source[taken + row]
                 for entry in range(begin, end):
-                    weight = counts[_at(entry + shift)] if first_count >= 0 else 1.0
-                    given[_at(columns[_at(entry)])] -= weight * value
+                    target[given + columns[entry]] -= value * (
+                        counts[entry + shift] if first_count >= 0 else 1.0
+                    )
             else:
                 total = 0.0
                 for entry in range(begin, end):
-                    weight = counts[_at(entry + shift)] if first_count >= 0 else 1.0
-                    total += weight * taken[_at(columns[_at(entry)])]
-                given[row] -= total
+                    total += source[taken + columns[entry]] * (
+                        counts[entry + shift] if first_count >= 0 else 1.0
+                    )
+                target[given + row] -= total
 
 
 @_inner
-def _condition(block: Block, shared: Shared, work: Work, effects: Array) -> None:
+def _condition(block: Block, shared: Shared, work: Work) -> None:
     """Take the outside effects from y, and pool what is left as `_log_target` needs it."""
-    width, first = len(block.column_term), block.head[1]
+    width, first = block.n_columns, block.first_leaf
     partial, folded, y_row, size_y = work.partial, work.folded, work.y_row, work.size_y
-    for leaf in range(len(block.leaf_size)):
-        partial[_at(first + leaf)] = shared.level_total[_at(first + leaf)]
-    for pair in range(0, len(block.carriers), 2):
+    for leaf in range(block.n_leaves):
+        partial[first + leaf] = shared.level_total[first + leaf]
+    for pair in range(0, 2 * block.n_carriers, 2):
         for level in range(block.carriers[pair], block.carriers[pair + 1]):
-            folded[_at(level)] = effects[_at(level)]
-            partial[_at(level)] = shared.level_total[_at(level)]
-    for pair in range(0, len(block.folds), 2):
-        folded[_at(block.folds[pair])] += effects[_at(block.folds[pair + 1])]
-    _subtract_products(block.products, shared, folded, partial)
+            folded[level] = work.effects[level]
+            partial[level] = shared.level_total[level]
+    for pair in range(0, 2 * block.n_folds, 2):
+        folded[block.folds[pair]] += work.effects[block.folds[pair + 1]]
+    _subtract_products(block, shared, folded, partial)
 
-    for place in range(len(block.sizes) * (width + 1)):
+    for place in range(block.n_sizes * (width + 1)):
         size_y[place] = 0.0
-    for link in range(len(block.link_value)):
+    for link in range(block.n_links):
         work.links[link] = block.link_value[link]
-    for leaf in range(len(block.leaf_size)):
-        total, row = partial[_at(first + leaf)], block.leaf_size[leaf] * (width + 1)
+    for leaf in range(block.n_leaves):
+        total, row = partial[first + leaf], block.leaf_size[leaf] * (width + 1)
         for entry in range(block.leaf_start[leaf], block.leaf_start[leaf + 1]):
-            size_y[_at(row + block.leaf_column[_at(entry)])] += total * block.leaf_value[_at(entry)]
-        size_y[_at(row + width)] += total * total
-        if len(block.link_value):
-            work.links[_at(block.leaf_link[leaf])] += total
+            size_y[row + block.leaf_column[entry]] += total * block.leaf_value[entry]
+        size_y[row + width] += total * total
+        if block.n_links:
+            work.links[block.leaf_link[leaf]] += total
 
-    if not len(block.carriers):
+    if not block.n_carriers:
         for column in range(width + 1):
             y_row[column] = block.within[width * (width + 1) + column]
         return
     for column in range(width):
         y_row[column] = 0.0
-    squares = shared.df
-    for pair in range(0, len(block.carriers), 2):
+    squares = 1.0 * shared.df
+    for pair in range(0, 2 * block.n_carriers, 2):
         for level in range(block.carriers[pair], block.carriers[pair + 1]):
-            at = _at(level)
-            squares -= folded[at] * (2 * partial[at] - shared.level_count[at] * folded[at])
-            for entry in range(shared.fixed_start[at], shared.fixed_start[_at(level + 1)]):
-                y_row[_at(shared.fixed_column[_at(entry)])] -= shared.fixed_value[_at(entry)] * folded[at]
+            squares -= folded[level] * (2 * partial[level] - shared.level_count[level] * folded[level])
+            for entry in range(shared.fixed_start[level], shared.fixed_start[level + 1]):
+                y_row[shared.fixed_column[entry]] -= shared.fixed_value[entry] * folded[level]
     y_row[width] = squares
-    for size in range(len(block.sizes)):
+    for size in range(block.n_sizes):
         for column in range(width + 1):
             y_row[column] -= size_y[size * (width + 1) + column] / block.sizes[size]
 
 
 @_summing
-def _decompose(matrix: Array, order: int) -> None:
+def _decompose(matrix: Floats, order: int) -> None:
     """LDL' in place, without pivoting: L below the diagonal and D on it. D may have negative entries."""
     for row in range(order):
         start = row * order
         for column in range(row):
             other, total = column * order, 0.0
             for inner in range(column):
-                total += matrix[np.uint64(start + inner)] * matrix[np.uint64(other + inner)]
-            matrix[_at(start + column)] -= total
+                total += matrix[start + inner] * matrix[other + inner]
+            matrix[start + column] -= total
         total = 0.0
         for column in range(row):
-            scaled = matrix[_at(start + column)] / matrix[_at(column * order + column)]
-            total += scaled * matrix[_at(start + column)]
-            matrix[_at(start + column)] = scaled
+            scaled = matrix[start + column] / matrix[column * order + column]
+            total += scaled * matrix[start + column]
+            matrix[start + column] = scaled
         matrix[start + row] -= total
 
 
 @_inner
-def _log_target(block: Block, shared: Shared, work: Work, variances: Array) -> float:
+def _log_target(block: Block, shared: Shared, work: Work) -> float:
     """The log density of the log variances with the block integrated out. Leaves its factors in `work`."""
-    count, order = len(variances) - 1, len(block.column_term) + 1
-    ratios, matrix, entries, last = work.ratios, work.matrix, work.entries, order * (order - 1)
+    count, order = shared.n_terms, block.n_columns + 1
+    variances, ratios, matrix, entries = work.variances, work.ratios, work.matrix, work.entries
+    last = order * (order - 1)
     for term in range(count):
         total = 0.0
         for other in range(count):
-            total += shared.mixing[term, other] * variances[other]
+            total += shared.mixing[term * count + other] * variances[other]
         ratios[term] = total / variances[count]
     for place in range(last):
         matrix[place] = block.within[place]
@@ -211,24 +270,24 @@ def _log_target(block: Block, shared: Shared, work: Work, variances: Array) -> f
         matrix[last + column] = work.y_row[column]
 
     log_determinant, product = 0.0, 1.0
-    for size in range(len(block.sizes)):
-        inflation = 1.0 + ratios[block.head[0]] * block.sizes[size]
+    for size in range(block.n_sizes):
+        inflation = 1.0 + ratios[block.leaf_term] * block.sizes[size]
         log_determinant += block.size_count[size] * math.log(inflation)
         work.shrink[size] = 1.0 / inflation
         weight = work.shrink[size] / block.sizes[size]
         for entry in range(block.size_start[size], block.size_start[size + 1]):
-            matrix[_at(block.gram_place[_at(entry)])] += weight * block.gram_value[_at(entry)]
+            matrix[block.gram_place[entry]] += weight * block.gram_value[entry]
         for column in range(order):
-            matrix[_at(last + column)] += weight * work.size_y[_at(size * order + column)]
+            matrix[last + column] += weight * work.size_y[size * order + column]
 
-    for entry in range(len(block.entry_column)):
+    for entry in range(block.node_start[block.n_nodes]):
         entries[entry] = 0.0
-    for link in range(len(block.link_entry)):
-        entries[_at(block.link_entry[link])] += work.shrink[_at(block.link_size[link])] * work.links[link]
-    for node in range(len(block.node_term)):
+    for link in range(block.n_links):
+        entries[block.link_entry[link]] += work.shrink[block.link_size[link]] * work.links[link]
+    for node in range(block.n_nodes):
         begin, end = block.node_start[node], block.node_start[node + 1]
-        ratio = ratios[_at(block.node_term[node])]
-        inflation = 1.0 + ratio * entries[_at(begin)]
+        ratio = ratios[block.node_term[node]]
+        inflation = 1.0 + ratio * entries[begin]
         if not inflation > 0.0:
             return -math.inf
         product *= inflation
@@ -236,12 +295,12 @@ def _log_target(block: Block, shared: Shared, work: Work, variances: Array) -> f
             log_determinant, product = log_determinant + math.log(product), 1.0
         shrink = 1.0 / inflation
         for entry in range(begin + 1, end):
-            row, scaled = block.entry_column[_at(entry)] * order, ratio * shrink * entries[_at(entry)]
+            row, scaled = block.entry_column[entry] * order, ratio * shrink * entries[entry]
             for other in range(begin + 1, entry + 1):
-                matrix[_at(row + block.entry_column[_at(other)])] -= scaled * entries[_at(other)]
+                matrix[row + block.entry_column[other]] -= scaled * entries[other]
         if block.node_parent[node] >= 0:
             for entry in range(begin, end):
-                entries[_at(block.entry_target[_at(entry)])] += shrink * entries[_at(entry)]
+                entries[block.entry_target[entry]] += shrink * entries[entry]
 
     for column in range(order - 1):
         if block.column_term[column] >= 0:
@@ -260,12 +319,12 @@ def _log_target(block: Block, shared: Shared, work: Work, variances: Array) -> f
     residual = variances[count]
     value = log_determinant + math.log(product) + shared.df * math.log(residual)
     value = -0.5 * (value + matrix[order * order - 1] / residual)
-    for piece in range(len(shared.prior)):
-        total = shared.prior[piece, 2]
+    for piece in range(0, shared.n_pieces * (count + 4), count + 4):
+        total = shared.prior[piece + 2]
         for component in range(count + 1):
-            total += shared.prior[piece, 3 + component] * variances[component]
-        power = shared.prior[piece, 1]
-        value += shared.prior[piece, 0] * (math.log(total) if power == 0.0 else total**power)
+            total += shared.prior[piece + 3 + component] * variances[component]
+        power = shared.prior[piece + 1]
+        value += shared.prior[piece] * (math.log(total) if power == 0.0 else total**power)
     return value if -math.inf < value < math.inf else -math.inf
 
 
@@ -274,8 +333,6 @@ def _move_variances(
     block: Block,
     shared: Shared,
     work: Work,
-    variances: Array,
-    widths: Array,
     rng: np.random.Generator,
     adapt: bool,
     backwards: bool,
@@ -284,16 +341,17 @@ def _move_variances(
 
     Returns whether `work` holds valid factors at the final variances.
     """
-    current = _log_target(block, shared, work, variances)
-    for turn in range(len(widths)):
-        move = len(widths) - 1 - turn if backwards else turn
-        if widths[move] == 0.0:
+    variances, widths, current = work.variances, work.widths, _log_target(block, shared, work)
+    for turn in range(block.n_moves):
+        move = block.n_moves - 1 - turn if backwards else turn
+        width = widths[block.first_move + move]
+        if width == 0.0:
             continue
         own, partner = block.moves[2 * move], block.moves[2 * move + 1]
-        own_start, partner_start = variances[own], variances[partner]
+        own_start, partner_start = variances[own], variances[partner if partner >= 0 else own]
         height = current + math.log(1.0 - rng.random())
-        lower = -widths[move] * rng.random()
-        upper = lower + widths[move]
+        lower = -width * rng.random()
+        upper = lower + width
         step = 0.0
         for attempt in range(101):
             step = lower + (upper - lower) * rng.random() if attempt < 100 else 0.0
@@ -302,7 +360,7 @@ def _move_variances(
                 keep_sum = (own_start + partner_start) / (variances[own] + partner_start)
                 variances[own] *= keep_sum
                 variances[partner] = partner_start * keep_sum
-            current = _log_target(block, shared, work, variances)
+            current = _log_target(block, shared, work)
             if current > height:
                 break
             if step < 0.0:
@@ -310,16 +368,16 @@ def _move_variances(
             else:
                 upper = step
         if adapt:
-            widths[move] = 0.94 * widths[move] + 0.06 * min(7.0 * abs(step), 60.0)
+            widths[block.first_move + move] = 0.94 * width + 0.42 * (
+                math.fabs(step) if -9.0 < step < 9.0 else 9.0
+            )
     return current > -math.inf
 
 
 @_inner
-def _draw_effects(
-    block: Block, shared: Shared, work: Work, residual: float, effects: Array, rng: np.random.Generator
-) -> None:
+def _draw_effects(block: Block, shared: Shared, work: Work, rng: np.random.Generator) -> None:
     """Draw from the factors that `_log_target` left: beta, the rest of W, the nodes, the leaves."""
-    width = len(block.column_term)
+    width, residual, effects = block.n_columns, work.variances[shared.n_terms], work.effects
     order, matrix, entries, coefficients = width + 1, work.matrix, work.entries, work.coefficients
     for column in range(width):
         coefficients[column] = matrix[width * order + column]
@@ -329,103 +387,70 @@ def _draw_effects(
         coefficients[column] += math.sqrt(residual / matrix[column * (order + 1)]) * rng.standard_normal()
         effects[block.column_effect[column]] = coefficients[column]
         for earlier in range(column):
-            coefficients[earlier] -= matrix[_at(column * order + earlier)] * coefficients[column]
+            coefficients[earlier] -= matrix[column * order + earlier] * coefficients[column]
     if not shared.draws_effects:
         return
 
-    for node in range(len(block.node_term) - 1, -1, -1):
+    for node in range(block.n_nodes - 1, -1, -1):
         begin, end = block.node_start[node], block.node_start[node + 1]
         above = work.above[block.node_parent[node]] if block.node_parent[node] >= 0 else 0.0
         total = entries[end - 1] - entries[begin] * above
         for entry in range(begin + 1, end - 1):
-            total -= entries[_at(entry)] * coefficients[_at(block.entry_column[_at(entry)])]
+            total -= entries[entry] * coefficients[block.entry_column[entry]]
         ratio = work.ratios[block.node_term[node]]
         weight = ratio / (1.0 + ratio * entries[begin])
         effect = weight * total + math.sqrt(residual * weight) * rng.standard_normal()
         effects[block.node_effect[node]] = effect
         work.above[node] = above + effect
 
-    first, ratio = block.head[1], work.ratios[block.head[0]]
-    for size in range(len(block.sizes)):
+    first, ratio = block.first_leaf, work.ratios[block.leaf_term]
+    for size in range(block.n_sizes):
         work.spread[size] = math.sqrt(residual * ratio * work.shrink[size])
-    for leaf in range(len(block.leaf_size)):
-        size, total = _at(block.leaf_size[leaf]), work.partial[_at(first + leaf)]
-        if len(block.node_term):
-            total -= block.sizes[size] * work.above[_at(block.leaf_node[leaf])]
+    for leaf in range(block.n_leaves):
+        size, total = block.leaf_size[leaf], work.partial[first + leaf]
+        if block.n_nodes:
+            total -= block.sizes[size] * work.above[block.leaf_node[leaf]]
         for entry in range(block.leaf_start[leaf], block.leaf_start[leaf + 1]):
-            total -= block.leaf_value[_at(entry)] * coefficients[_at(block.leaf_column[_at(entry)])]
+            total -= block.leaf_value[entry] * coefficients[block.leaf_column[entry]]
         noise = work.spread[size] * rng.standard_normal()
-        effects[_at(first + leaf)] = ratio * work.shrink[size] * total + noise
+        effects[first + leaf] = ratio * work.shrink[size] * total + noise
 
 
 @_compiled(cache=True)
 def run(
-    packed: Block,
-    shared: Shared,
-    work: Work,
-    variances: Array,
-    effects: Array,
-    widths: Array,
+    tables: Array,
     rng: np.random.Generator,
+    first: int,
+    stop: int,
     sweeps: int,
     adapt: bool,
     backwards: bool,
-    trace: Array,
-    sums: Array,
-    kept: Array,
-    slots: Array,
+    tally: bool,
+    stride: int,
 ) -> None:
-    """Fill each row of `trace` with the variances and beta after `sweeps` more sweeps.
+    """Make the draws from `first` to `stop`, of `sweeps` sweeps each.
 
-    `sums` gathers the effects and their squares. Row i's effects go to kept[slots[i]], if that is not -1.
+    `tables` holds the addresses of the tables of the Shared, the Work and each Block. With `tally` the
+    effects are added to the sums, and those of every `stride`-th draw are kept.
     """
-    levels = len(shared.level_total)
-    for draw in range(len(trace)):
+    shared, work = _read_shared(tables[0]), _read_work(tables[1])
+    count, levels = shared.n_terms + 1, shared.n_levels
+    for draw in range(first, stop):
         for _ in range(sweeps):
-            for index in range(len(shared.starts) - 1):
-                a, b = shared.starts[index], shared.starts[index + 1]
-                block = Block(
-                    packed.head[a[0] : b[0]],
-                    packed.moves[a[1] : b[1]],
-                    packed.column_term[a[2] : b[2]],
-                    packed.column_effect[a[3] : b[3]],
-                    packed.size_start[a[4] : b[4]],
-                    packed.gram_place[a[5] : b[5]],
-                    packed.leaf_size[a[6] : b[6]],
-                    packed.leaf_node[a[7] : b[7]],
-                    packed.leaf_link[a[8] : b[8]],
-                    packed.leaf_start[a[9] : b[9]],
-                    packed.leaf_column[a[10] : b[10]],
-                    packed.link_entry[a[11] : b[11]],
-                    packed.link_size[a[12] : b[12]],
-                    packed.node_term[a[13] : b[13]],
-                    packed.node_parent[a[14] : b[14]],
-                    packed.node_effect[a[15] : b[15]],
-                    packed.node_start[a[16] : b[16]],
-                    packed.entry_column[a[17] : b[17]],
-                    packed.entry_target[a[18] : b[18]],
-                    packed.carriers[a[19] : b[19]],
-                    packed.folds[a[20] : b[20]],
-                    packed.products[a[21] : b[21]],
-                    packed.sizes[a[22] : b[22]],
-                    packed.size_count[a[23] : b[23]],
-                    packed.gram_value[a[24] : b[24]],
-                    packed.leaf_value[a[25] : b[25]],
-                    packed.link_value[a[26] : b[26]],
-                    packed.within[a[27] : b[27]],
-                )
-                if len(block.carriers) or draw == 0:
-                    _condition(block, shared, work, effects)
-                own = widths[a[1] // 2 : b[1] // 2]
-                if _move_variances(block, shared, work, variances, own, rng, adapt, backwards):
-                    _draw_effects(block, shared, work, variances[-1], effects, rng)
-        for component in range(len(variances)):
-            trace[draw, component] = variances[component]
-        for coefficient in range(len(effects) - levels):
-            trace[draw, len(variances) + coefficient] = effects[levels + coefficient]
-        for level in range(sums.shape[1]):
-            sums[0, level] += effects[level]
-            sums[1, level] += effects[level] * effects[level]
-        if slots[draw] >= 0:
+            for index in range(2, len(tables)):
+                block = _read_block(tables[index])
+                if block.n_carriers or draw == 0:
+                    _condition(block, shared, work)
+                if _move_variances(block, shared, work, rng, adapt, backwards):
+                    _draw_effects(block, shared, work, rng)
+        row = draw * (count + shared.n_fixed)
+        for component in range(count):
+            work.trace[row + component] = work.variances[component]
+        for coefficient in range(shared.n_fixed):
+            work.trace[row + count + coefficient] = work.effects[levels + coefficient]
+        for level in range(levels if tally else 0):
+            work.sums[level] += work.effects[level]
+            work.sums[levels + level] += work.effects[level] * work.effects[level]
+        if stride and draw % stride == 0:
             for level in range(levels):
-                kept[slots[draw], level] = effects[level]
+                work.kept[draw // stride * levels + level] = work.effects[level]

@@ -13,8 +13,8 @@ from bvc._bayes.density import Density
 from bvc._design.record import Design
 from bvc._linalg.compressed import spanning_terms
 from bvc._linalg.structure import Structure, structure_of
-from bvc.gibbs._blocks import evaluation_cost, lay_out
-from bvc.gibbs._kernel import Block, Shared, Work
+from bvc.gibbs._blocks import evaluation_cost, lay_out, record_of
+from bvc.gibbs._kernel import Block, Shared
 
 EVALUATIONS_PER_MOVE = 3.5
 
@@ -24,7 +24,7 @@ class Plan:
     """The kernel's input. `cost` is roughly the nanoseconds of one sweep; it is never measured, so that
     every choice made from it is the same on every machine."""
 
-    packed: Block
+    blocks: tuple[Block, ...]
     shared: Shared
     scratch: tuple[int, ...]
     cost: float
@@ -32,16 +32,7 @@ class Plan:
     @property
     def moves(self) -> Array:
         """The moves of all blocks, (n, 2)."""
-        return self.packed.moves.reshape(-1, 2)
-
-    @property
-    def blocks(self) -> int:
-        """The number of blocks."""
-        return len(self.shared.starts) - 1
-
-    def new_work(self) -> Work:
-        """Scratch space for one chain."""
-        return Work(*(np.zeros(length) for length in self.scratch))
+        return np.concatenate([block.moves for block in self.blocks]).reshape(-1, 2)
 
 
 def covering_chains(design: Design) -> list[list[int]]:
@@ -140,23 +131,25 @@ def _assemble(design: Design, density: Density, blocks: list[Block], tables: _Ta
         fixed = sparse.vstack([sparse.csr_array(design.fixed_totals(k)) for k in range(count)], format="csr")
     else:
         fixed = sparse.csr_array((1, 1))
-    shared = Shared(
-        starts=np.cumsum([[0] * len(Block._fields), *([len(f) for f in block] for block in blocks)], axis=0),
-        mixing=np.ascontiguousarray(design.mixing),
-        prior=np.array([[weight, *rest] for rest, weight in weights.items() if weight]).reshape(
-            -1, count + 4
-        ),
-        level_count=np.concatenate([term.counts for term in design.terms]),
-        level_total=np.concatenate([term.totals @ design.y for term in design.terms]),
-        fixed_start=fixed.indptr.astype(np.int32),
-        fixed_column=fixed.indices.astype(np.int32),
-        fixed_value=fixed.data,
-        table_start=np.concatenate([np.empty(0, np.int64), *tables.starts]),
-        table_column=np.concatenate([np.empty(0, np.int32), *tables.columns], dtype=np.int32),
-        table_count=np.concatenate([np.empty(0), *tables.counts]),
-        df=float(design.n - design.fixed.rank),
-        draws_effects=not design.has_restricted_terms,
-    )
+    prior = [[weight, *rest] for rest, weight in weights.items() if weight]
+    fields = {
+        "n_terms": count,
+        "n_levels": levels,
+        "n_fixed": design.fixed.rank,
+        "n_pieces": len(prior),
+        "mixing": design.mixing,
+        "prior": prior,
+        "level_count": np.concatenate([term.counts for term in design.terms]),
+        "level_total": np.concatenate([term.totals @ design.y for term in design.terms]),
+        "fixed_start": fixed.indptr,
+        "fixed_column": fixed.indices,
+        "fixed_value": fixed.data,
+        "table_start": np.concatenate([np.empty(0, np.int64), *tables.starts]),
+        "table_column": np.concatenate([np.empty(0, np.int32), *tables.columns], dtype=np.int32),
+        "table_count": np.concatenate([np.empty(0), *tables.counts]),
+        "df": design.n - design.fixed.rank,
+        "draws_effects": not design.has_restricted_terms,
+    }
     order = max(len(block.column_term) for block in blocks) + 1
     sizes, links, entries, nodes = (
         max(len(getattr(block, name)) for block in blocks)
@@ -181,4 +174,8 @@ def _assemble(design: Design, density: Density, blocks: list[Block], tables: _Ta
         evaluations = 1 + EVALUATIONS_PER_MOVE * (block.moves[1::2] < 0).sum()
         cost += evaluations * evaluation_cost(block) + 3 * len(block.leaf_value)
         cost += 12 * (len(block.leaf_size) + len(block.node_term))
-    return Plan(Block(*map(np.concatenate, zip(*blocks, strict=True))), shared, scratch, cost)
+    firsts = np.cumsum([0, *(block.n_moves for block in blocks)])
+    numbered = tuple(
+        block._replace(first_move=int(first)) for block, first in zip(blocks, firsts, strict=False)
+    )
+    return Plan(numbered, record_of(Shared, fields), scratch, cost)

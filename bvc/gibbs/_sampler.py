@@ -63,12 +63,12 @@ def sample_gibbs(design: Design, density: Density, request: Request, options: Op
             records = run(Stage(warmup - warmup // 3, adapt=True), states)
             states, efficiency = [record.state for record in records], _efficiency(records)
             wanted = _sweeps_wanted(efficiency, plan.cost)
-            if options.collapse != "auto" or plan.blocks == 1 or not _joint_pays(design, plan, wanted):
+            if options.collapse != "auto" or len(plan.blocks) == 1 or not _joint_pays(design, plan, wanted):
                 break
             plan = joint_plan(design, density)
             states = [replace(state, widths=_initial_widths(plan)) for state in states]
             bar.total += chains * warmup
-        sweeps = options.thin or int(min(wanted, _MOST_SWEEPS, max(_COSTLIEST_DRAW // plan.cost, 1)))
+        sweeps = int(options.thin or min(wanted, _MOST_SWEEPS, max(_COSTLIEST_DRAW // plan.cost, 1)))
         if correction:
             states = [record.state for record in run(Stage(min(warmup, 30), correction=correction), states)]
         levels = int(design.sizes.sum())
@@ -82,7 +82,7 @@ def sample_gibbs(design: Design, density: Density, request: Request, options: Op
         effects: Any = functools.partial(_stack, [r.kept for r in records], stride, sums, chains * draws)
     else:
         effects = lazy_effects(design, variances, beta, effect_seed, keep_effects)
-    scheme = "all effects integrated out" if plan.blocks == 1 else f"{plan.blocks} blocks"
+    scheme = "all effects integrated out" if len(plan.blocks) == 1 else f"{len(plan.blocks)} blocks"
     return Draws(variances, beta, effects, f"gibbs ({scheme}{f', {sweeps} sweeps a draw' * (sweeps > 1)})")
 
 
