@@ -50,6 +50,7 @@ class Draws:
     """Draws of the variances (chains, draws, K + 1) and of the coefficients on X (chains, draws, p).
 
     `effects` is called when they are first needed. `statistics` are a sampler's own, (chains, draws).
+    `watched` names a few effects whose chains should be judged too.
     """
 
     variances: Array
@@ -57,6 +58,7 @@ class Draws:
     effects: Callable[[], Effects]
     sampler: str
     statistics: dict[str, Any] = field(default_factory=dict)
+    watched: list[tuple[str, Array]] = field(default_factory=list)
 
 
 def effect_stride(chains: int, draws: int, levels: int, keep_all: bool) -> int:

@@ -6,6 +6,7 @@ import functools
 import inspect
 import logging
 import sys
+import warnings
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,7 @@ from bvc._design.record import Design
 from bvc._errors import BvcError, MethodError, unknown
 from bvc._linalg.compressed import compressed_size
 from bvc._progress import available_cores
+from bvc._threads import serial_blas
 
 # Up to these sizes the form without effects is the faster one, and it has no funnel.
 _MARGINAL_UP_TO = 200
@@ -57,9 +59,11 @@ def sample_pymc(design: Design, density: Density, request: Request, options: dic
     level = logger.level
     logger.setLevel(logging.ERROR)
     try:
-        groups = groups_of(
-            pm.sample(model=render(design, density, marginal, by_row=False), **(arguments | options))
-        )
+        model = render(design, density, marginal, by_row=False)
+        # The matrices are small, and BLAS threads in each chain's process would only fight for the cores.
+        with serial_blas(), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", message="PyTensor could not link to a BLAS")
+            groups = groups_of(pm.sample(model=model, **(arguments | options)))
     except pm.exceptions.SamplingError as error:
         raise MethodError(f"PyMC could not start sampling. Use method='gibbs'. ({error})") from error
     finally:

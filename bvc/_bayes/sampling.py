@@ -85,9 +85,9 @@ def sample(
     variances, beta = found.variances * design.scale**2, design.coefficients(found.beta)
     cautions = [*design.cautions, *_divergences(found)]
     if found.sampler != "exact":
-        cautions += mixing_cautions(
-            np.concatenate([variances, beta], axis=-1), [*design.components, *design.fixed.names]
-        )
+        judged = np.dstack([variances, beta, *(values for _, values in found.watched)])
+        labels = [*design.components, *design.fixed.names, *(name for name, _ in found.watched)]
+        cautions += mixing_cautions(judged, labels)
     settings = {"formula": design.formula.text, "restricted": design.restricted, "prior": density.description}
     settings |= {"sampler": found.sampler, "seed": seed}
     names, beta_limits = tuple(design.fixed.names), coefficient_limits(design, limits)

@@ -34,17 +34,23 @@ class _Profile:
         # The size at which each variance starts to matter, to lift one that is at zero.
         design = request.design
         self.small = 0.1 * self.optimum.variances[-1] * np.append(design.sizes / design.n, 0.0)
-        self.inside = {self.estimate: self.optimum.variances}
-        self.known = {self.estimate: -self.quantile}
+        self.inside: dict[float, Array] = {}
+        self.known: dict[float, float] = {}
 
     def limit(self, bound: float) -> float:
         """The limit between the estimate and this end of the target's range."""
+        self.inside, self.known = {self.estimate: self.optimum.variances}, {self.estimate: -self.quantile}
         if self.estimate == bound or (np.isfinite(bound) and self.excess(bound) <= 0):
             return bound
-        inner = self.estimate
+        limit = self._crossing(self.estimate, bound)
+        while limit != bound and self.likelihood.is_small and self._finds_higher_ridge(limit):
+            limit = self._crossing(limit, bound)
+        return limit
+
+    def _crossing(self, inner: float, bound: float) -> float:
         start = max(inner, float(self.target.value(self.optimum.variances + self.small)))
         for step in range(1, 60):
-            if np.isinf(bound) or (bound == 1 and start * 1.5**step < 0.5):
+            if np.isinf(bound) or (bound == 1 and 0 < start * 1.5**step < 0.5):
                 outer = start * 1.5**step if step < 6 or bound == 1 else inner * 10
             else:
                 outer = bound + (inner - bound) / min(1.2 + 0.3 * step, 10)
@@ -55,39 +61,58 @@ class _Profile:
             inner = outer
         return bound
 
+    def _finds_higher_ridge(self, value: float) -> bool:
+        """A sum can grow through any of its components, and each way is a local optimum. Try them all."""
+        followed, normal = self._nearest(value), self._normal(value)
+        for side in (normal > 0, normal < 0):
+            for index in np.flatnonzero(side) if side.sum() > 1 else []:
+                start = np.where(side, np.minimum(followed, self.optimum.variances), followed)
+                start[index] += (followed[side] @ normal[side]) / normal[index]
+                rise, variances = self._rise(value, start)
+                if rise < self.quantile**2 - 1e-4:
+                    self.inside, self.known = (
+                        {value: variances},
+                        {value: np.sqrt(max(rise, 0.0)) - self.quantile},
+                    )
+                    return True
+        return False
+
+    def _nearest(self, value: float) -> Array:
+        return self.inside[min(self.inside, key=lambda other: abs(other - value))].copy()
+
+    def _normal(self, value: float) -> Array:
+        return self.target.top if self.target.bottom is None else self.target.top - value * self.target.bottom
+
     def excess(self, value: float) -> float:
         """How far the root of the deviance's rise is past the quantile, with the target fixed at `value`."""
         if value not in self.known:
-            self.known[value] = min(np.sqrt(max(self._rise(value), 0.0)), _OUT_OF_REACH) - self.quantile
+            rise, variances = self._rise(value, self._nearest(value))
+            if rise < 4 * self.quantile**2:
+                self.inside[value] = variances
+            self.known[value] = min(np.sqrt(max(rise, 0.0)), _OUT_OF_REACH) - self.quantile
         return self.known[value]
 
-    def _rise(self, value: float) -> float:
-        top, bottom = self.target.top, self.target.bottom
-        normal = top if bottom is None else top - value * bottom
+    def _rise(self, value: float, start: Array) -> tuple[float, Array]:
+        """The least rise of the deviance near `start`, which is first moved onto the constraint."""
+        normal, is_sum = self._normal(value), self.target.bottom is None
         positive, negative = normal > 0, normal < 0
-        start = self.inside[min(self.inside, key=lambda other: abs(other - value))].copy()
-        free, constraint = np.ones(len(start), dtype=bool), normal
-        if (value == 0 or bottom is not None) and not (positive.any() and negative.any()):
+        free = np.ones(len(start), dtype=bool)
+        if (value == 0 or not is_sum) and not (positive.any() and negative.any()):
             if normal[-1]:
-                return np.inf
-            free, constraint = normal == 0, None
+                return np.inf, start
+            free = normal == 0
             start[~free] = 0.0
         else:
             for side in (positive, negative):
                 if not start[side].any():
                     start[side] = self.small[side]
-            wanted = value if bottom is None else -(normal[negative] @ start[negative])
+            wanted = value if is_sum else -(normal[negative] @ start[negative])
             start[positive] *= wanted / (normal[positive] @ start[positive])
-        return self._descend(value, start, free, constraint)
-
-    def _descend(self, value: float, start: Array, free: Array, constraint: Array | None) -> float:
         try:
-            found = descend(self.likelihood, start, free, constraint)
+            found = descend(self.likelihood, start, free, normal if free.all() else None)
         except np.linalg.LinAlgError:
             self.converged = False
-            return np.inf
-        rise = found.deviance - self.optimum.deviance
+            return np.inf, start
+        rise = float(found.deviance - self.optimum.deviance)
         self.converged &= found.converged or rise > 25 * self.quantile**2
-        if rise < 4 * self.quantile**2:
-            self.inside[value] = found.variances
-        return float(rise)
+        return rise, found.variances

@@ -10,6 +10,12 @@ from bvc._design.record import Design
 
 def rough_variances(design: Design) -> Array:
     """Positive variances near the estimates: each term's one-way estimate, less those of its parents."""
+    if "rough" not in design.results:
+        design.results["rough"] = _rough_variances(design)
+    return np.array(design.results["rough"])
+
+
+def _rough_variances(design: Design) -> Array:
     count = len(design.terms)
     between = np.empty(count)
     for index, term in enumerate(design.terms):

@@ -46,7 +46,7 @@ class Stage:
 
 @dataclass(frozen=True)
 class Record:
-    """The final state, the variances and beta by draw, the effects' sums, and the effects kept."""
+    """The final state, the variances and traced effects by draw, the effects' sums, and the effects kept."""
 
     state: State
     trace: Array
@@ -67,7 +67,7 @@ def advance(plan: Plan, stage: Stage, start: State, tick: Callable[[int], None] 
         len(plan.moves),
     ):
         raise AssertionError("the state does not belong to this plan")  # the kernel checks no bounds
-    trace, sums = np.empty((stage.draws, shared.n_terms + 1 + shared.n_fixed)), np.zeros((2, levels))
+    trace, sums = np.empty((stage.draws, shared.n_terms + 1 + shared.n_traced)), np.zeros((2, levels))
     kept = np.empty((len(range(0, stage.draws, stage.stride)) if stage.stride else 0, levels))
     work = _kernel.Work(
         state.variances, state.effects, state.widths, trace, sums, kept, *map(np.zeros, plan.scratch)

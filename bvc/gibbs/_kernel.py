@@ -80,10 +80,13 @@ class Shared(NamedTuple):
 
     n_terms: int
     n_levels: int
+    n_traced: int
     n_fixed: int
     n_pieces: int
     df: int  # N - p, which is also y'y
     draws_effects: int
+    traced: Ints  # the effects that go into the trace: beta, then a few to judge the mixing by
+    knees: Floats
     mixing: Floats
     prior: Floats  # for each piece: weight, power, offset, loadings
     level_count: Floats
@@ -102,7 +105,7 @@ class Work(NamedTuple):
     variances: Floats
     effects: Floats
     widths: Floats
-    trace: Floats  # for each draw: the variances and beta
+    trace: Floats  # for each draw: the variances and the traced effects
     sums: Floats  # of the effects, then of their squares
     kept: Floats
     ratios: Floats
@@ -339,7 +342,9 @@ def _move_variances(
 ) -> bool:
     """One slice step per move, shrinking a randomly placed bracket. A width of 0 switches a move off.
 
-    Returns whether `work` holds valid factors at the final variances.
+    A lone variance moves in x, where its SD is |knee * sinh x|: that is the log scale for a large SD,
+    without the log's long tail near zero. A pair moves in the log of its ratio. Returns whether `work`
+    holds valid factors at the final variances.
     """
     variances, widths, current = work.variances, work.widths, _log_target(block, shared, work)
     for turn in range(block.n_moves):
@@ -349,28 +354,32 @@ def _move_variances(
             continue
         own, partner = block.moves[2 * move], block.moves[2 * move + 1]
         own_start, partner_start = variances[own], variances[partner if partner >= 0 else own]
-        height = current + math.log(1.0 - rng.random())
+        knee = shared.knees[own] if partner < 0 else 0.0
+        rising = math.sqrt(own_start) + math.sqrt(own_start + knee * knee)  # knee * exp(x)
+        height = current + 0.5 * math.log(1.0 + knee * knee / own_start) + math.log(1.0 - rng.random())
         lower = -width * rng.random()
         upper = lower + width
         step = 0.0
         for attempt in range(101):
             step = lower + (upper - lower) * rng.random() if attempt < 100 else 0.0
-            variances[own] = own_start * math.exp(step)
+            moved = rising * math.exp(step)
+            sd = 0.5 * (moved - knee * knee / moved)
+            variances[own] = sd * sd if attempt < 100 else own_start
             if partner >= 0:
                 keep_sum = (own_start + partner_start) / (variances[own] + partner_start)
                 variances[own] *= keep_sum
                 variances[partner] = partner_start * keep_sum
             current = _log_target(block, shared, work)
-            if current > height:
+            if current + 0.5 * math.log(1.0 + knee * knee / variances[own]) > height:
                 break
             if step < 0.0:
                 lower = step
             else:
                 upper = step
         if adapt:
-            widths[block.first_move + move] = 0.94 * width + 0.42 * (
-                math.fabs(step) if -9.0 < step < 9.0 else 9.0
-            )
+            # A bracket of about 20 typical steps gave the most effective draws per evaluation.
+            distance = math.fabs(step) if -3.0 < step < 3.0 else 3.0
+            widths[block.first_move + move] = 0.94 * width + 0.06 * 20.0 * distance
     return current > -math.inf
 
 
@@ -443,11 +452,11 @@ def run(
                     _condition(block, shared, work)
                 if _move_variances(block, shared, work, rng, adapt, backwards):
                     _draw_effects(block, shared, work, rng)
-        row = draw * (count + shared.n_fixed)
+        row = draw * (count + shared.n_traced)
         for component in range(count):
             work.trace[row + component] = work.variances[component]
-        for coefficient in range(shared.n_fixed):
-            work.trace[row + count + coefficient] = work.effects[levels + coefficient]
+        for place in range(shared.n_traced):
+            work.trace[row + count + place] = work.effects[shared.traced[place]]
         for level in range(levels if tally else 0):
             work.sums[level] += work.effects[level]
             work.sums[levels + level] += work.effects[level] * work.effects[level]

@@ -9,14 +9,16 @@ import numpy as np
 from scipy import sparse
 
 from bvc._arrays import Array
-from bvc._bayes.density import Density
+from bvc._bayes.density import Density, mean_square_loadings
 from bvc._design.record import Design
 from bvc._linalg.compressed import spanning_terms
+from bvc._linalg.rough import rough_variances
 from bvc._linalg.structure import Structure, structure_of
 from bvc.gibbs._blocks import evaluation_cost, lay_out, record_of
 from bvc.gibbs._kernel import Block, Shared
 
-EVALUATIONS_PER_MOVE = 3.5
+EVALUATIONS_PER_MOVE = 4
+WATCHED_PER_TERM = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,6 +122,13 @@ def _outside(design: Design, chain: list[int], tables: _Tables, moves_residual: 
     return {"carriers": spans, "folds": np.vstack(folds), "products": np.array(products)}
 
 
+def _knees(design: Design) -> Array:
+    """Roughly the SD below which the data cannot tell a component from zero. The residual has none."""
+    noise = mean_square_loadings(design) * (1 - np.eye(len(design.terms), len(design.components)))
+    per_level = noise @ rough_variances(design) * design.sizes / design.n
+    return np.append(np.sqrt(per_level * np.sqrt(2 / design.sizes)), 0.0)
+
+
 def _assemble(design: Design, density: Density, blocks: list[Block], tables: _Tables) -> Plan:
     count, levels = len(design.terms), int(design.sizes.sum())
     jacobian = [[1.0, 0.0, 0.0, *row] for row in np.eye(count + 1)]
@@ -131,11 +140,19 @@ def _assemble(design: Design, density: Density, blocks: list[Block], tables: _Ta
         fixed = sparse.vstack([sparse.csr_array(design.fixed_totals(k)) for k in range(count)], format="csr")
     else:
         fixed = sparse.csr_array((1, 1))
+    traced = list(levels + np.arange(design.fixed.rank))
+    for start, size in zip(tables.offsets, design.sizes if len(blocks) > 1 else [], strict=False):
+        traced += [
+            start + size * (2 * place + 1) // (2 * WATCHED_PER_TERM) for place in range(WATCHED_PER_TERM)
+        ]
     prior = [[weight, *rest] for rest, weight in weights.items() if weight]
     fields = {
         "n_terms": count,
         "n_levels": levels,
         "n_fixed": design.fixed.rank,
+        "n_traced": len(traced),
+        "traced": traced,
+        "knees": _knees(design),
         "n_pieces": len(prior),
         "mixing": design.mixing,
         "prior": prior,

@@ -23,7 +23,14 @@ from bvc._progress import Progress, available_cores
 from bvc.gibbs import _kernel
 from bvc.gibbs._chain import Record, Stage, State, advance
 from bvc.gibbs._options import Options
-from bvc.gibbs._plan import EVALUATIONS_PER_MOVE, Plan, blocked_plan, covering_chains, joint_plan
+from bvc.gibbs._plan import (
+    EVALUATIONS_PER_MOVE,
+    WATCHED_PER_TERM,
+    Plan,
+    blocked_plan,
+    covering_chains,
+    joint_plan,
+)
 
 MAX_JOINT = 2_000
 _CHEAP_SWEEP = 1e5  # nanoseconds, as are the next two
@@ -76,14 +83,24 @@ def sample_gibbs(design: Design, density: Density, request: Request, options: Op
         records = run(Stage(draws, sweeps, stride=stride, correction=correction), states)
 
     trace = np.stack([record.trace for record in records])
-    variances, beta = trace[..., :count], trace[..., count:]
+    variances, beta, some = np.split(trace, [count, count + design.fixed.rank], axis=-1)
+    watched = [
+        (f"the effects of {design.components[at // WATCHED_PER_TERM]}", some[..., at])
+        for at in range(some.shape[-1])
+    ]
     if plan.shared.draws_effects:
         sums = np.sum([record.sums for record in records], axis=0)
         effects: Any = functools.partial(_stack, [r.kept for r in records], stride, sums, chains * draws)
     else:
         effects = lazy_effects(design, variances, beta, effect_seed, keep_effects)
     scheme = "all effects integrated out" if len(plan.blocks) == 1 else f"{len(plan.blocks)} blocks"
-    return Draws(variances, beta, effects, f"gibbs ({scheme}{f', {sweeps} sweeps a draw' * (sweeps > 1)})")
+    return Draws(
+        variances,
+        beta,
+        effects,
+        f"gibbs ({scheme}{f', {sweeps} sweeps a draw' * (sweeps > 1)})",
+        watched=watched,
+    )
 
 
 def _stack(kept: list[Array], stride: int, sums: Array, count: int) -> Effects:
@@ -125,7 +142,7 @@ def _joint_pays(design: Design, plan: Plan, sweeps: float) -> bool:
 
 
 def _initial_widths(plan: Plan) -> Array:
-    return np.where(plan.moves[:, 1] < 0, 4.0, 0.0)
+    return np.where(plan.moves[:, 1] < 0, 3.0, 0.0)
 
 
 def _initial_state(design: Design, plan: Plan, rough: Array, rng: np.random.Generator) -> State:
@@ -143,12 +160,14 @@ def _with_trades(plan: Plan, records: list[Record], count: int) -> list[State]:
     correlations = np.corrcoef(late.argsort(axis=0).argsort(axis=0), rowvar=False)
     own, partner = plan.moves.T
     trades = (partner >= 0) & (correlations[own, partner] < -0.25)
-    return [replace(r.state, widths=np.where(trades, 4.0, r.state.widths)) for r in records]
+    return [replace(r.state, widths=np.where(trades, 3.0, r.state.widths)) for r in records]
 
 
 def _efficiency(records: list[Record]) -> float:
     """Effective draws per draw for the slowest quantity, by batch means of ranks; 1 if it cannot be told."""
-    trace = np.stack([record.trace[len(record.trace) % _BATCH :, :40] for record in records])
+    trace = np.stack([record.trace[len(record.trace) % _BATCH :] for record in records])
+    if trace.shape[2] > 40:  # the variances come first and the watched effects last
+        trace = np.concatenate([trace[..., :20], trace[..., -20:]], axis=-1)
     if trace.shape[0] * trace.shape[1] < 6 * _BATCH:
         return 1.0
     ranks = trace.reshape(-1, trace.shape[2]).argsort(axis=0).argsort(axis=0)
