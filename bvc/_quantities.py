@@ -2,14 +2,22 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
 from bvc._arrays import Array
 from bvc._errors import BvcError, check_choice, unknown
 
 QUANTITIES = ("variance", "sd", "share", "ratio", "icc")
+
+
+def ordered_index(keys: Iterable[tuple[str, ...]], names: list[str]) -> pd.MultiIndex:
+    """An index whose levels are in order of appearance, so that pandas takes partial keys without a warning."""
+    codes, levels = zip(*(pd.factorize(pd.Index(column)) for column in zip(*keys, strict=True)), strict=True)
+    return pd.MultiIndex(levels, codes, names=names)
 
 
 @dataclass(frozen=True, eq=False)

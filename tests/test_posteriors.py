@@ -183,11 +183,7 @@ def test_against_dense_integration(shape, name, options):
 def test_coefficients_and_effects_follow_their_conditional_law(shape, options):
     """Given the variances they are normal, so their z-scores by the dense formulas must be N(0, 1)."""
     dense = layout(shape, 12, counts=(1, 2))
-    post = (
-        dense.model().sample(priors.HalfT(), seed=3, draws=500, effects=True, **options)
-        if options.get("method") != "exact"
-        else dense.model().sample(seed=3, draws=500, effects=True)
-    )
+    post = dense.model().sample(priors.InverseGamma(), seed=3, draws=500, warmup=400, effects=True, **options)
     draws = {
         name: values.to_numpy().reshape(2000, -1) for name, values in post.idata.posterior.data_vars.items()
     }
@@ -253,7 +249,7 @@ def test_covariates_that_are_constant_within_a_level_mix_well(name, formula, wit
     assert worst_efficiency(bvc.Model(formula, data).sample(seed=5)) >= 0.25
 
 
-def test_a_weakly_connected_crossing_falls_back_on_integrating_everything_out():
+def test_a_weakly_connected_crossing_gets_the_joint_sampler():
     rng = np.random.default_rng(0)
     a = np.repeat(np.arange(90), 4)
     b = a + np.tile([0, 0, 1, 1], 90)  # a ladder: each level meets only its two neighbours

@@ -92,6 +92,8 @@ def weighted_means(design: Design, contrasts: Mapping[str, Any] | None = None) -
     """Yates' weighted squares of means, in the contrast form of Bush and Anderson."""
     require_factors_only(design, "weighted_means")
     sources, mean = [*fixed_sources(design), *random_sources(design)], grouping(design, ())
+    if contrasts is not None and not isinstance(contrasts, Mapping):
+        raise MethodError("contrasts must map a term's name to its list of contrasts.")
     for name in contrasts or {}:
         if name not in [source.name for source in sources]:
             raise MethodError(unknown("term in contrasts", name, [source.name for source in sources]))
@@ -120,7 +122,9 @@ def _given_contrasts(design: Design, name: str, given: Any, removed: Array) -> A
     """A list of {cell: coefficient}, a cell being its labels in the order of the model's factors."""
     labels = [np.array(label_texts(factor.labels))[factor.codes] for factor in design.factors.values()]
     cells = {cell: place for place, cell in enumerate(zip(*labels, strict=True))}
-    if isinstance(given, Mapping) or not all(isinstance(contrast, Mapping | pd.Series) for contrast in given):
+    if not isinstance(given, list | tuple) or not all(
+        isinstance(contrast, Mapping | pd.Series) for contrast in given
+    ):
         raise MethodError(f"The contrasts for {name} must be a list of mappings from cell to coefficient.")
     matrix = np.zeros((len(cells), len(given)))
     for column, contrast in enumerate(given):

@@ -78,7 +78,7 @@ def pairs(items: list[str] | None, flag: str) -> dict[str, str]:
 def options(arguments: Namespace) -> dict[str, Any]:
     """The --option flags. A value is JSON if it reads as JSON, and text otherwise."""
     found = {key: _value(text) for key, text in pairs(arguments.option, "--option").items()}
-    for key in ("method", "negative", "draws", "warmup", "chains", "seed", "self"):
+    for key in ("method", "negative", "draws", "warmup", "chains", "seed", "executor", "self"):
         if key in found:
             raise BvcError(f"{key} is not an option of a method. See --help for the flags.")
     return found

@@ -11,7 +11,7 @@ import pandas as pd
 
 from bvc._arrays import Array
 from bvc._design import checks
-from bvc._design.cells import LARGEST_VALUE, Cells, tabulate
+from bvc._design.cells import SMALLEST_VALUE, Cells, tabulate
 from bvc._design.coding import Coding, Column
 from bvc._design.columns import Binding, Columns, Factor, as_numbers, bind, extract
 from bvc._design.expression import Expression
@@ -139,6 +139,12 @@ def assemble(
     """Build and check the design for a table of cells."""
     formula, n = coding.binding.formula, int(cells.counts.sum())
     name = formula.response.name
+    if (
+        0
+        < abs(cells.shift[-1]) + np.abs(cells.means[:, -1]).max() + np.abs(cells.within[:, -1]).max()
+        < SMALLEST_VALUE
+    ):
+        raise DataError(f"The values of {name} are below {SMALLEST_VALUE:g}. Use smaller units.")
     if np.ptp(cells.means[:, -1]) == 0 and not cells.within[:, -1].any():
         raise DataError(f"The response {name} is constant, so there is no variation to split.")
     reduced = reduce_rows(cells)
@@ -156,8 +162,6 @@ def assemble(
             f"There is no residual variation: the fixed part fits {name} exactly, to within rounding. "
             "Remove fixed terms, or check that the response is not computed from them."
         )
-    if scale < 1 / LARGEST_VALUE:
-        raise DataError(f"The spread of {name} is below {1 / LARGEST_VALUE:g}. Use smaller units.")
     residual /= scale
     design = Design(
         formula=formula,

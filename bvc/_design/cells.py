@@ -9,7 +9,9 @@ import numpy as np
 from bvc._arrays import Array, group_rows
 from bvc._errors import DataError
 
-LARGEST_VALUE = 1e70
+# Sampling covariances are fourth powers of the data, and must stay within float64.
+LARGEST_VALUE = 1e60
+SMALLEST_VALUE = 1e-50
 
 
 @dataclass(frozen=True)

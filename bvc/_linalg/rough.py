@@ -11,7 +11,9 @@ from bvc._design.record import Design
 def rough_variances(design: Design) -> Array:
     """Positive variances near the estimates: each term's one-way estimate, less those of its parents."""
     if "rough" not in design.results:
-        design.results["rough"] = _rough_variances(design)
+        # A chain's proposals follow from these and its seed. Coarse values keep rounding in the data, from
+        # another row order or unit, from growing into different draws.
+        design.results["rough"] = np.exp(np.round(16 * np.log(_rough_variances(design))) / 16)
     return np.array(design.results["rough"])
 
 

@@ -28,6 +28,7 @@ from bvc._errors import (
     muted,
 )
 from bvc._model import Model
+from bvc._quantities import ordered_index
 
 _NEEDS_A_GUESS = {
     "minque": "Without prior values it is minque1. Use model.fit('minque', prior=...).",
@@ -192,6 +193,7 @@ def compare(
     table = pd.concat(tables, names=["method"]).reorder_levels(["quantity", "component", "method"])
     rows = len(next(iter(tables.values())))
     table = table.iloc[np.arange(len(table)).reshape(-1, rows).T.ravel()]
+    table.index = ordered_index(table.index, table.index.names)
     said = distinct([*cautions, *_explanations(fits)])
     emit(said[len(model.warnings) :])
     lines = model._parts()[0] if post is None else post._description()

@@ -27,6 +27,7 @@ from bvc._errors import (
 )
 from bvc._model import Model
 from bvc._progress import Progress
+from bvc._quantities import ordered_index
 from bvc._seeds import chosen_seed
 from bvc.priors import BoxTiao, HalfNormal, HalfT, Hill, Neutral, Prior
 
@@ -176,6 +177,7 @@ def sensitivity(
         )
     emit(cautions)
     table, said = pd.concat(tables, names=["prior"]), (*model.warnings, *cautions)
+    table.index = ordered_index(table.index, table.index.names)
     return Sensitivity(table, _verdicts(tables), baseline, posteriors, skipped, level, said)
 
 

@@ -30,6 +30,7 @@ from bvc._errors import (
 )
 from bvc._model import Model
 from bvc._progress import Progress
+from bvc._quantities import ordered_index
 from bvc._seeds import seed_sequence
 from bvc._studies.layouts import Layout
 from bvc._threads import serial_blas
@@ -141,9 +142,7 @@ def simulation_study(
             cautions[name, ""] = EstimateWarning(
                 f"{name} warned in some runs, which were kept: {reasons[at, -1]}"
             )
-    table = pd.DataFrame(
-        list(lines.values()), pd.MultiIndex.from_tuples(lines, names=["quantity", "component", "method"])
-    )
+    table = pd.DataFrame(list(lines.values()), ordered_index(lines, ["quantity", "component", "method"]))
     table.attrs["warnings"] = [str(caution) for caution in cautions.values()]
     emit(cautions.values())
     return table

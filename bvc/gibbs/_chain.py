@@ -75,19 +75,27 @@ def advance(plan: Plan, stage: Stage, start: State, tick: Callable[[int], None] 
     records = [_kernel.addresses(record) for record in (shared, work, *plan.blocks)]
     tables, tally = _kernel.addresses(records), bool(shared.draws_effects) and not stage.adapt
 
-    step = 1 if stage.correction else max(int(_NANOSECONDS_PER_CALL / (plan.cost * stage.sweeps)), 1)
+    at_once = max(int(_NANOSECONDS_PER_CALL / plan.cost), 1)
+    step = 1 if stage.correction else max(at_once // stage.sweeps, 1)
     weight = stage.correction(state.variances) if stage.correction else 0.0
     for first in range(0, stage.draws, step):
         stop, sweeps = min(first + step, stage.draws), stage.sweeps
         if stage.correction:
             # Scanning in a random direction makes the sweep reversible, and so a Metropolis proposal.
-            before, backwards = (state.variances.copy(), state.effects.copy()), bool(state.rng.random() < 0.5)
-            _kernel.run(tables, state.rng, first, stop, sweeps, False, backwards, False, 0)
+            before = state.variances.copy(), state.effects.copy()
+            _kernel.run(
+                tables, state.rng, first, stop, sweeps, False, bool(state.rng.random() < 0.5), False, 0
+            )
             proposed, sweeps = stage.correction(state.variances), 0
             if proposed + state.rng.exponential() > weight:
                 weight = proposed
             else:
                 state.variances[:], state.effects[:] = before
+        while sweeps > at_once:
+            _kernel.run(tables, state.rng, first, stop, at_once, stage.adapt, False, False, 0)
+            sweeps -= at_once
+            if tick:
+                tick(0)
         _kernel.run(tables, state.rng, first, stop, sweeps, stage.adapt, False, tally, stage.stride)
         if tick:
             tick(stop - first)

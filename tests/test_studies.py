@@ -1,0 +1,137 @@
+"""Intraclass correlations, prior sensitivity, and the comparison of methods."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from dense import Dense, assert_rate, projector
+from numpy.testing import assert_allclose
+from references import PEERS, table, usual_model
+
+import bvc
+from bvc import priors
+
+LONG = {"targets": "target", "raters": "judge", "ratings": "rating"}
+POINTS = ["estimate", "lower", "upper"]
+
+
+@pytest.mark.parametrize("form", ["long", "wide", "array", "file"])
+def test_the_six_forms_equal_psychs(form, tmp_path):
+    data = table("shrout_fleiss")
+    wide = data.pivot(index="target", columns="judge", values="rating")
+    wide.add_prefix("J").to_csv(tmp_path / "wide.csv", sep=";")
+    found = {
+        "long": lambda: bvc.icc(data, **LONG, posterior=False),
+        "wide": lambda: bvc.icc(wide, posterior=False),
+        "array": lambda: bvc.icc(wide.to_numpy(), posterior=False),
+        "file": lambda: bvc.icc(tmp_path / "wide.csv", "Target", posterior=False),
+    }[form]()
+    for peer in PEERS["psych_icc"]["results"]:
+        assert_allclose(
+            found.table.loc[peer["form"], POINTS].astype(float),
+            [peer["icc"], peer["lower"], peer["upper"]],
+            rtol=1e-6,
+        )
+    assert found.table.loc["ICC2k", "description"] == "agreement, average"
+    assert_allclose(
+        found.table["F"].iloc[:3], [1.79, 11.03, 11.03], atol=0.005
+    )  # as Shrout and Fleiss print them
+
+
+def test_the_posterior_forms_come_from_the_two_models():
+    found = bvc.icc(table("shrout_fleiss"), **LONG, seed=1)
+    post = usual_model("shrout_fleiss").sample(seed=1)
+    target, judge, residual = (post.draws("variance", name) for name in post.components)
+    for form, draws in {
+        "ICC2": target / (target + judge + residual),
+        "ICC3k": target / (target + residual / 4),
+    }.items():
+        assert found.table.loc[form, "posterior"] == pytest.approx(np.median(draws), rel=1e-6)
+
+
+@pytest.mark.parametrize("repeats", [False, True])
+def test_missing_and_repeated_ratings_are_used_as_they_are(repeats):
+    data = table("shrout_fleiss").drop(index=[1, 10, 15])
+    if repeats:
+        data = pd.concat(
+            [data, data.iloc[::3].assign(rating=lambda d: d["rating"] + np.resize([1, -1, 2], len(d)))]
+        )
+    dense = Dense(data.rename(columns={"rating": "y"}), "1", ["target", "judge", *["target:judge"] * repeats])
+    (first, second, *rest), both = dense.Z, projector(*dense.Z[:2])
+    forms = [both - projector(second), both - projector(first), *(projector(Z) - both for Z in rest)]
+    variances = dense.estimators([*forms, np.eye(dense.n) - projector(*dense.Z)]) @ dense.y @ dense.y
+    found = bvc.icc(data, **LONG, posterior=False)
+    expected = [variances[0] / variances.sum(), variances[0] / (variances.sum() - variances[1])]
+    assert_allclose(found.table.loc[["ICC2", "ICC3"], "estimate"], expected)
+    assert (found.table["lower"] < found.table["estimate"]).all()
+    assert f"{len(data)} of 6 targets" in repr(found)
+
+
+@pytest.mark.slow
+def test_the_consistency_interval_holds_its_level_with_missing_ratings():
+    rng, hits = np.random.default_rng(0), []
+    absent = rng.random((10, 4)) < 0.25
+    for _ in range(1000):
+        wide = 2 * rng.normal(size=(10, 1)) + rng.normal(size=4) + rng.normal(size=(10, 4))
+        row = bvc.icc(np.where(absent, np.nan, wide), level=0.8, posterior=False).table.loc["ICC3"]
+        hits.append(row["lower"] <= 0.8 <= row["upper"])
+    assert_rate(hits, 0.8)
+
+
+def test_raters_who_each_rate_once_give_only_the_one_way_forms():
+    with pytest.warns(bvc.EstimateWarning, match="Only the one-way forms"):
+        found = bvc.icc(table("shrout_fleiss").assign(judge=range(24)), **LONG, posterior=False)
+    assert list(found.table["estimate"].dropna().index) == ["ICC1", "ICC1k"]
+    assert found.k == 4
+
+
+def test_an_identifier_is_never_taken_for_a_rater():
+    data = table("shrout_fleiss")
+    wide = data.pivot(index="target", columns="judge", values="rating").reset_index()
+    for frame in (data, wide, wide.rename(columns={"target": "x"})):
+        with pytest.raises(bvc.DataError, match="looks like an identifier"):
+            bvc.icc(frame)
+
+
+@pytest.mark.parametrize("seed", [1, 2, 3])
+@pytest.mark.parametrize(
+    ("name", "component", "verdict"),
+    [
+        ("dyestuff2", "batch", "sensitive"),
+        ("worker_efficiency", "site", "sensitive"),
+        ("penicillin", "residual", "robust"),
+    ],
+)
+def test_sensitivity_verdicts(name, component, verdict, seed):
+    row = bvc.sensitivity(usual_model(name), seed=seed).verdicts.loc["variance", component]
+    assert row["verdict"] == verdict
+    assert (row["power_scaling"] > 0.05) == (verdict == "sensitive")
+
+
+def test_sensitivity_follows_its_rule_and_survives_an_improper_prior():
+    model = usual_model("dyestuff")
+    found = bvc.sensitivity(model, [priors.Hill(0, 0), "neutral", priors.HalfNormal(10)], seed=1)
+    assert found.baseline == "Neutral()"
+    assert "improper" in found.skipped["Hill(df=0, c=0)"]
+    assert "improper" in repr(found)
+    base, other = (
+        np.quantile(post.draws("sd", "batch"), [0.5, 0.025, 0.975]) for post in found.posteriors.values()
+    )
+    row = found.table.loc["HalfNormal(scale=10)", "sd", "batch"]
+    assert_allclose(row.iloc[:6], [*other, *((other - base) / (base[2] - base[1]))])
+    assert "moves the upper limit" in found.verdicts.loc[("sd", "batch"), "words"]
+    with pytest.raises(bvc.PriorError, match="None of these priors"):
+        bvc.sensitivity(model, [priors.Hill(0, 0)])
+
+
+def test_compare_explains_signs_and_skips():
+    model = usual_model("dyestuff2")
+    with pytest.warns(bvc.BoundaryWarning):
+        found = bvc.compare(model, seed=1)
+    rows = found.table.loc["variance", "batch"]
+    assert rows.loc["posterior", "estimate"] == np.median(model.sample(seed=1).draws("variance", "batch"))
+    assert list(rows.loc[["reml", "henderson3"], "note"]) == ["on the boundary", "negative"]
+    assert rows.loc["ml", "upper"] == pytest.approx(PEERS["lme4"][1]["ml_profile_95"]["batch"][1], rel=1e-4)
+    assert "one fixed factor" in found.skipped["niedokos"]
+    assert any("exactly zero, on the boundary, by reml, ml" in str(caution) for caution in found.warnings)
+    assert set(found.fits) | set(found.skipped) == set(bvc._classical.methods.METHODS)
+    assert list(bvc.compare(model, ["minque1"], posterior=False).table.index.unique("method")) == ["minque1"]
