@@ -95,7 +95,11 @@ def forget_the_jacobian(monkeypatch):
 
 def ignore_the_other_terms_effects(monkeypatch):
     real = _plan._outside
-    monkeypatch.setattr(_plan, "_outside", lambda *a, **k: real(*a, **k) | {"products": np.empty((0, 6))})
+
+    def planted(*arguments, moves_residual):
+        return real(*arguments, moves_residual) | ({} if moves_residual else {"products": np.empty((0, 6))})
+
+    monkeypatch.setattr(_plan, "_outside", planted)
 
 
 @pytest.mark.parametrize(

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from dense import SHAPES, Dense, indicators, layout, projector
+from dense import SHAPES, indicators, layout, projector
 from numpy.testing import assert_allclose
 from references import table, usual_model
 from scipy import linalg

@@ -9,7 +9,6 @@ from scipy import stats
 import bvc
 from bvc import priors
 
-
 SHORT_PYMC_RUN = {"draws": 700, "warmup": 400}
 
 

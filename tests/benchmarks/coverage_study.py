@@ -1,0 +1,169 @@
+"""Coverage and width of 95% intervals, and the calibration of PyMC.
+
+To afford enough runs, responses are drawn on the reduced rows, and a profile covers if the deviance at
+the true value is below the cut-off; its width comes from the first runs only.
+"""
+
+import multiprocessing
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+
+import numpy as np
+import pandas as pd
+from measuring import heading, row
+
+import bvc
+from bvc._bayes import sampling
+from bvc._classical import intervals, profile
+from bvc._classical.limits import Request
+from bvc._linalg.simulation import resimulate
+from bvc._threads import serial_blas
+
+ICCS = (0.01, 0.05, 0.2, 0.5, 0.9)
+RUNS = {"one-way": 1000, "nested": 400, "crossed": 400}
+RUNS_FOR_PROFILE_WIDTH = 15
+METHODS = ("Neutral", "BoxTiao", "default", "REML profile", "ML profile", "Satterthwaite", "large-sample")
+
+
+def layouts():
+    sizes = {3: ([2, 5, 11], [10, 20, 40]), 5: ([1, 2, 3, 5, 9], [4, 6, 10, 20, 30])}
+    sizes |= {
+        groups: (np.resize([1, 2, 3, 4, 5], groups), np.resize([2, 3, 5, 10, 30], groups))
+        for groups in (10, 20, 30)
+    }
+    for groups, pair in sizes.items():
+        for counts in pair:
+            yield "one-way", groups, bvc.planning.from_counts(counts, ["a"])
+    for groups in (3, 8, 30):
+        nested = np.resize([[2, 3, 0], [1, 2, 4], [3, 1, 0], [2, 2, 2]], (groups, 3))
+        yield "nested", groups, bvc.planning.from_counts(nested, nested=True)
+        crossed = np.resize([[2, 1, 3, 1], [1, 0, 2, 1], [3, 2, 1, 0], [1, 1, 1, 2]], (groups, 4))
+        yield (
+            "crossed",
+            groups,
+            bvc.planning.Layout("y ~ (1|a) + (1|b)", bvc.planning.from_counts(crossed).rows),
+        )
+
+
+def profile_covers(design, target, truth, based_on):
+    curve = profile._Profile(Request(design, target, 0.025), based_on)
+    curve.inside = {curve.estimate: curve.optimum.variances}
+    return curve.excess(truth) <= 0 or curve._finds_higher_ridge(truth)
+
+
+def one_setting(setting):
+    """The ICC of `a` is as given. A second term has a third of the remaining variance."""
+    number, (kind, groups, layout), icc = setting
+    warnings.simplefilter("ignore")
+    sampling.mixing_cautions = lambda *_: []
+    model, base, rng = bvc.Model.__new__(bvc.Model), layout._model._design, np.random.default_rng(number)
+    variances = np.array([icc, 1 - icc] if kind == "one-way" else [icc, (1 - icc) / 3, 2 * (1 - icc) / 3])
+    rows = [("variance", "a"), ("icc", "a")]
+    rows += [(quantity, base.components[1]) for quantity in ("variance", "icc")] if kind != "one-way" else []
+    records = []
+    with serial_blas():
+        for run in range(RUNS[kind]):
+            model._design = design = resimulate(base, variances, rng)
+            settings = {"chains": 1, "draws": 2000, "warmup": 120, "seed": run}
+            posts = {name: model.sample(name, **settings) for name in METHODS[:2]}
+            for place, (quantity, name) in enumerate(rows):
+                target, unit = (
+                    design.quantities.target(quantity, name),
+                    design.scale**2 if quantity == "variance" else 1,
+                )
+                truth = float(target.value(variances))
+                for method in METHODS:
+                    found = limits(model, posts, method, target, kind, run)
+                    if isinstance(found, str):
+                        covered, width = profile_covers(design, target, truth, found), np.nan
+                    else:
+                        covered, width = found[0] <= truth * unit <= found[1], (found[1] - found[0]) / unit
+                    records.append((kind, groups, number, icc, quantity, place // 2, method, covered, width))
+    columns = ["kind", "groups", "setting", "icc", "quantity", "term", "method"]
+    frame = pd.DataFrame(records, columns=[*columns, "covered", "width"])
+    return frame.groupby(columns).agg(coverage=("covered", "mean"), width=("width", "median")).reset_index()
+
+
+def limits(model, posts, method, target, kind, run):
+    """An interval; or the name of the likelihood whose profile settles it. A refusal counts as a miss."""
+    if method in posts:
+        return np.quantile(posts[method].draws(target.quantity, target.component), [0.025, 0.975])
+    by_profile = (
+        method == "default" and target.quantity == "icc" and (kind == "crossed" or target.single is None)
+    )
+    name, options = (
+        {"default": None, "Satterthwaite": "satterthwaite", "large-sample": "large_sample"}.get(method),
+        {},
+    )
+    if method.endswith("profile") or by_profile:
+        name, options = "profile", {"based_on": "ml" if method == "ML profile" else "reml"}
+        if run >= RUNS_FOR_PROFILE_WIDTH:
+            return options["based_on"]
+    try:
+        found = intervals.interval(model._design, target, name, 0.95, "two", options)
+    except bvc.MethodError:
+        return np.nan, np.nan
+    return found.lower, found.upper
+
+
+def spread(values):
+    return f"{100 * values.min():.0f}-{100 * values.max():.0f}"
+
+
+def coverage():
+    settings = [
+        (number, *pair) for number, pair in enumerate((each, icc) for each in layouts() for icc in ICCS)
+    ]
+    with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
+        table = pd.concat(pool.map(one_setting, settings[::-1]))
+    for quantity in ("icc", "variance"):
+        methods = [method for method in METHODS if quantity == "variance" or method != "Satterthwaite"]
+        chosen = table.query("quantity == @quantity")
+        print(f"\n{quantity}: the range of the coverage in %, and the median width\n")
+        heading("Layout", "True ICC", *methods)
+        for kind in RUNS:
+            for icc, part in chosen.query("term == 0 and kind == @kind").groupby("icc"):
+                cells = [part[part["method"] == method] for method in methods]
+                row(
+                    kind,
+                    icc,
+                    *(f"{spread(cell['coverage'])} ({cell['width'].median():.2g})" for cell in cells),
+                )
+        for kind, part in chosen.query("term == 1").groupby("kind", sort=False):
+            row(
+                f"{kind}, second term",
+                "all",
+                *(spread(part.loc[part["method"] == method, "coverage"]) for method in methods),
+            )
+    for method in ("Neutral", "default"):
+        own = table.query("method == @method")
+        short = own.query("coverage < 0.93").sort_values(["kind", "groups", "icc"])
+        print(f"\n{method}: {len(short)} of {len(own)} are below 93%\n")
+        heading("Layout", "Groups", "True ICC", "Quantity", "Term", "Coverage, %")
+        for line in short.itertuples():
+            row(
+                line.kind,
+                line.groups,
+                line.icc,
+                line.quantity,
+                ("first", "second")[line.term],
+                100 * line.coverage,
+            )
+
+
+def pymc_uniformity(shape):
+    import test_calibration
+
+    warnings.simplefilter("ignore")
+    sampling.mixing_cautions = lambda *_: []
+    return test_calibration.uniformity(test_calibration.ranks(shape, "pymc", 40))
+
+
+def calibration():
+    """PyMC compiles each of the 240 data sets anew, which is why this is not in the test suite."""
+    from test_calibration import DESIGNS
+
+    heading("Design", "Bonferroni p-value of uniform ranks, 40 runs")
+    with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
+        for shape, p in zip(DESIGNS, pool.map(pymc_uniformity, DESIGNS), strict=True):
+            row(shape, min(p, 1.0))

@@ -1,0 +1,89 @@
+"""The tools that users would run instead. Each function returns None if its tool is not installed."""
+
+import importlib.util
+import json
+import shutil
+import subprocess
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from measuring import timed, worst_ess
+
+
+def _r(package, script, frame, *arguments):
+    if (
+        not shutil.which("Rscript")
+        or subprocess.run(["Rscript", "-e", f"library({package})"], capture_output=True).returncode
+    ):
+        return None
+    with tempfile.TemporaryDirectory() as folder:
+        frame.to_csv(Path(folder) / "data.csv", index=False)
+        command = ["Rscript", str(Path(__file__).with_name(script)), *map(str, arguments)]
+        result = json.loads(
+            subprocess.run(command, cwd=folder, capture_output=True, text=True, check=True).stdout
+        )
+        if (Path(folder) / "draws.csv").exists():
+            result["draws"] = pd.read_csv(Path(folder) / "draws.csv").to_numpy()
+        return result
+
+
+def coded(y, groups):
+    return pd.DataFrame({"y": y, **{f"g{k}": codes + 1 for k, codes in enumerate(groups)}})
+
+
+def lme4(y, groups, repeats):
+    """The median wall seconds of a warm REML fit, and its log-likelihood."""
+    return _r("lme4", "lme4.R", coded(y, groups), repeats)
+
+
+def jags(y, groups, draws, warmup, chains):
+    """ESS per CPU second, with the glm module's block sampler."""
+    result = _r("rjags", "jags.R", coded((y - y.mean()) / y.std(), groups), draws, warmup, chains)
+    return result and worst_ess(result["draws"].reshape(chains, draws, -1)) / result["seconds"]
+
+
+def pymc_model(y, groups, centred):
+    """The model as people write it by hand."""
+    import pymc as pm
+
+    with pm.Model() as model:
+        sd = pm.HalfStudentT("sd", nu=3, sigma=1, shape=len(groups) + 1)
+        mean = pm.Normal("mean", 0, 10)
+        for k, codes in enumerate(groups):
+            effects = pm.Normal(f"u{k}", 0, sd[k] if centred else 1, shape=codes.max() + 1)
+            mean += (effects if centred else effects * sd[k])[codes]
+        pm.Normal("y", mean, sd[-1], observed=(y - y.mean()) / y.std())
+    return model
+
+
+def nutpie(y, groups, draws, warmup, chains, centred):
+    """ESS per CPU second, without compilation."""
+    if not importlib.util.find_spec("nutpie"):
+        return None
+    import nutpie
+
+    compiled = nutpie.compile_pymc_model(pymc_model(y, groups, centred), var_names=["sd"])
+    settings = {
+        "draws": draws,
+        "tune": warmup,
+        "chains": chains,
+        "seed": 1,
+        "progress_bar": False,
+        "save_warmup": False,
+    }
+    seconds, trace = timed(lambda: nutpie.sample(compiled, **settings), clock=time.process_time)
+    return worst_ess(trace.posterior["sd"].to_numpy()) / seconds
+
+
+def pingouin(data):
+    """The wall seconds of the six forms, and their values."""
+    if not importlib.util.find_spec("pingouin"):
+        return None, None
+    import pingouin
+
+    pingouin.intraclass_corr(data[data["target"] < 50], "target", "rater", "rating")
+    seconds, table = timed(lambda: pingouin.intraclass_corr(data, "target", "rater", "rating"))
+    return seconds, np.asarray(table["ICC"])

@@ -1,0 +1,41 @@
+"""Run the benchmarks and print Markdown tables: python tests/benchmarks/run.py [SECTION ...]"""
+
+import importlib
+import os
+import platform
+import sys
+import warnings
+from importlib import metadata
+from pathlib import Path
+
+sys.path.insert(1, str(Path(__file__).parents[1]))
+
+SECTIONS = {
+    "sampling": "speed",
+    "lme4": "speed",
+    "icc": "speed",
+    "startup": "startup",
+    "sensitivity": "startup",
+    "sweep": "scale",
+    "scale": "scale",
+    "coverage": "coverage_study",
+    "calibration": "coverage_study",
+}
+
+
+def main():
+    wanted = sys.argv[1:] or list(SECTIONS)
+    if unknown := set(wanted) - set(SECTIONS):
+        sys.exit(f"Unknown section {', '.join(unknown)}. Choose from: {', '.join(SECTIONS)}.")
+    warnings.simplefilter("ignore")
+    versions = ", ".join(
+        f"{name} {metadata.version(name)}" for name in ("numpy", "scipy", "numba", "pymc", "arviz")
+    )
+    print(f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}, {versions}")
+    for name in wanted:
+        print(f"\n## {name}\n", flush=True)
+        getattr(importlib.import_module(SECTIONS[name]), name)()
+
+
+if __name__ == "__main__":
+    main()
