@@ -22,6 +22,7 @@ def number(value: Any, digits: int = 4) -> str:
         return str(value)
     if not isinstance(value, float | np.floating):
         return "-" if value is None or value is pd.NA else printable(value)
+    value = float(value)
     if math.isnan(value):
         return "-"
     if value == 0:
@@ -35,7 +36,7 @@ def digits_for(value: float, spread: float) -> int:
     """Enough significant digits to show `value` to a hundredth of `spread`."""
     if not (math.isfinite(value) and math.isfinite(spread) and value and spread > 0):
         return 4
-    return min(max(4, math.ceil(math.log10(abs(value) / spread)) + 3), 15)
+    return min(max(4, math.floor(math.log10(abs(value))) - math.floor(math.log10(spread)) + 3), 15)
 
 
 def printable(text: object) -> str:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-import textwrap
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -28,10 +28,16 @@ QUANTITY_NAMES = {
 
 def label(text: object, width: int = 28, lines: int = 3) -> str:
     """A name from the data as wrapped, literal text: a $ must not start mathematics."""
-    broken = textwrap.wrap(printable(text).replace(":", ": " if len(str(text)) > width else ":"), width)
-    if len(broken) > lines:  # the end of an interaction's name is what tells it from the others
-        broken = [*broken[: lines - 1], "…" + " ".join(broken[lines - 1 :])[1 - width :]]
-    return "\n".join(broken).replace(": ", ":" if len(str(text)) > width else ": ").replace("$", r"\$")
+    plain, room = printable(text), width * lines - 3 * (lines - 1)
+    if len(plain) > room:  # both ends tell a name from its neighbours
+        plain = f"{plain[: room // 2]}…{plain[len(plain) - (room - 1) // 2 :]}"
+    pieces = re.findall(rf"[^ :]{{1,{width}}}[ :]?|[ :]", plain)
+    broken = [""]
+    for piece in pieces:
+        if broken[-1] and len(broken[-1] + piece.rstrip()) > width:
+            broken.append("")
+        broken[-1] += piece
+    return "\n".join(line.strip() for line in broken).replace("$", r"\$")
 
 
 def panels(ax: Any, count: int, size: tuple[float, float], across: int = 3) -> Array:
@@ -49,8 +55,8 @@ def panels(ax: Any, count: int, size: tuple[float, float], across: int = 3) -> A
         ax = pyplot.figure()
     rows = math.ceil(count / across)
     columns = math.ceil(count / rows)
-    ax.set_size_inches(size[0] * columns, size[1] * rows + 0.3)
-    ax.set_layout_engine("constrained")
+    ax.set_size_inches(max(size[0] * columns, 7.5 * (columns > 1)), size[1] * rows + 0.3)
+    ax.set_layout_engine("constrained", wspace=0.06, hspace=0.06)
     axes = np.empty(count, dtype=object)
     for place in range(count):
         axes[place] = ax.add_subplot(rows, columns, place + 1)

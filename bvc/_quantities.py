@@ -15,7 +15,7 @@ QUANTITIES = ("variance", "sd", "share", "ratio", "icc")
 
 
 def ordered_index(keys: Iterable[tuple[str, ...]], names: list[str]) -> pd.MultiIndex:
-    """An index whose levels are in order of appearance, so that pandas takes partial keys without a warning."""
+    """An index with its levels in order of appearance, so that pandas takes partial keys quietly."""
     codes, levels = zip(*(pd.factorize(pd.Index(column)) for column in zip(*keys, strict=True)), strict=True)
     return pd.MultiIndex(levels, codes, names=names)
 

@@ -252,7 +252,7 @@ def _chart_factors(cells: pd.DataFrame, factors: str | Sequence[str] | None) -> 
         raise BvcError("The model has no factor to group the data by.")
     if factors is not None:
         names = [factors] if isinstance(factors, str) else list(factors)
-        for name in names or [None]:
+        for name in names or [""]:
             check_choice("factor", name, cells.index.names)
         return names
     codes = pd.DataFrame(dict(zip(cells.index.names, cells.index.codes, strict=True)))

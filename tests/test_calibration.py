@@ -93,13 +93,12 @@ def forget_the_jacobian(monkeypatch):
     monkeypatch.setattr(_plan, "record_of", planted)
 
 
-def ignore_the_other_terms_effects(monkeypatch):
-    real = _plan._outside
+def shrink_the_level_totals(monkeypatch):
+    def planted(record, fields):
+        fields["level_total"] = 0.7 * fields["level_total"]
+        return _blocks.record_of(record, fields)
 
-    def planted(*arguments, moves_residual):
-        return real(*arguments, moves_residual) | ({} if moves_residual else {"products": np.empty((0, 6))})
-
-    monkeypatch.setattr(_plan, "_outside", planted)
+    monkeypatch.setattr(_plan, "record_of", planted)
 
 
 @pytest.mark.parametrize(
@@ -107,7 +106,7 @@ def ignore_the_other_terms_effects(monkeypatch):
     [
         (halve_the_degrees_of_freedom, "one_way", "exact"),
         (forget_the_jacobian, "nested", "joint"),
-        (ignore_the_other_terms_effects, "crossed", "blocks"),
+        (shrink_the_level_totals, "crossed", "blocks"),
     ],
 )
 def test_the_check_fails_when_an_error_is_planted_in_a_conditional(plant, shape, sampler, monkeypatch):

@@ -239,7 +239,10 @@ def test_the_first_run_says_that_it_compiles_and_an_install_without_a_cache_work
     package = shutil.copytree(
         Path(bvc.__file__).parent, tmp_path / "bvc", ignore=shutil.ignore_patterns("__pycache__")
     )
-    code = "import bvc; print(bvc.__file__); bvc.Model('strength ~ (1|batch/cask)', bvc.datasets.load('pastes')).sample()"
+    code = (
+        "import bvc; print(bvc.__file__); bvc.Model('strength ~ (1|batch/cask)', "
+        "bvc.datasets.load('pastes')).sample()"
+    )
     environment = {key: value for key, value in os.environ.items() if key != "NUMBA_CACHE_DIR"}
     runs = [run_python(code, env=environment) for _ in range(2)]
     assert runs[0].stdout.startswith(str(package))

@@ -56,7 +56,7 @@ def test_partitions_add_up_to_the_whole(shape):
 def test_bad_input_in_a_partition_is_the_same_error():
     data = layout("nested", 1).data
     data.loc[20, "y"] = np.inf
-    with pytest.raises(bvc.DataError, match="infinite .* index 20"):
+    with pytest.raises(bvc.DataError, match=r"infinite .* index 20"):
         bvc.Model("y ~ (1|a)", dd.from_pandas(data, npartitions=3))
     with pytest.raises(bvc.FormulaError, match="Dask"):
         bvc.Model("y ~ scale(x) + (1|a)", dd.from_pandas(data, npartitions=3))
@@ -90,7 +90,7 @@ def test_any_executor_gives_the_same_results(kind, request):
 
 
 def kill_a_busy_worker(client, task_name):
-    """Start a thread that kills the first worker seen running such a task. Returns the list of its victims."""
+    """Start a thread that kills the first worker seen running such a task. Returns its victims."""
     client.wait_for_workers(2)
     pids, victims = client.run(os.getpid), []
 

@@ -152,7 +152,7 @@ def test_total_and_iccs_do_not_depend_on_the_convention():
 
 def test_reml_refuses_at_once_past_its_limit(monkeypatch):
     monkeypatch.setattr(structure, "MAX_DENSE", 5)
-    with pytest.raises(bvc.MethodError, match="order 7 .* the limit is 5"):
+    with pytest.raises(bvc.MethodError, match=r"order 7 .* the limit is 5"):
         usual_model("penicillin").fit("reml")
 
 

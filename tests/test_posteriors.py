@@ -91,7 +91,7 @@ def hill_by_name(s, _):
 
 
 def hill_for(dense):
-    squares = dict(zip([*dense.terms, "residual"], [4, 2][: len(dense.terms)] + [1], strict=True))
+    squares = dict(zip([*dense.terms, "residual"], [*[4, 2][: len(dense.terms)], 1], strict=True))
     return priors.Hill(df={"a": 3, "residual": 4}, c=squares)
 
 
@@ -256,6 +256,33 @@ def test_a_weakly_connected_crossing_gets_the_joint_sampler():
     post = bvc.Model("y ~ (1|a) + (1|b)", {"a": a, "b": b, "y": y}).sample(seed=1)
     assert "all effects integrated out" in post.sampler
     assert worst_efficiency(post) >= 0.25
+
+
+@pytest.mark.parametrize("collapse", ["all", "blocks"])
+@pytest.mark.parametrize("ratio", [1e6, 1e10])
+def test_a_tiny_residual_gives_the_same_posterior_as_a_small_one(ratio, collapse):
+    """On balanced data the shares of the terms hardly depend on a residual that is far below them."""
+    rng, data = np.random.default_rng(1), bvc.planning.balanced({"a": 10, "b": 2}, 2).rows
+    effects = sum(rng.normal(size=40)[codes] for codes in (data["a"], data["b"], 2 * data["a"] + data["b"]))
+    noise = rng.normal(size=40)
+    noise -= data.assign(noise=noise).groupby(["a", "b"])["noise"].transform("mean")
+    small, tiny = (
+        bvc.Model("y ~ (1|a) + (1|b) + (1|a:b)", data.assign(y=effects + noise / np.sqrt(each)))
+        for each in (1e4, ratio)
+    )
+    first, second = small.sample(seed=1), tiny.sample(seed=2, collapse=collapse)
+    for name in ("a", "b", "a:b"):
+        assert_mean(first.draws("share", name) - second.draws("share", name), 0, slack=1e-3)
+
+
+def test_the_limits_of_float64_are_warned_of():
+    rng, data = np.random.default_rng(1), bvc.planning.balanced({"a": 10, "b": 2}, 2).rows
+    effects = rng.normal(size=11)[data["a"]] + data["b"]
+    with pytest.warns(bvc.DataWarning, match="rounding can reach"):
+        bvc.Model("y ~ (1|a) + (1|b)", data.assign(y=effects + 3e-7 * rng.normal(size=40)))
+    model = bvc.Model("y ~ (1|b)", data.assign(y=effects + rng.normal(size=40)))
+    with pytest.warns(bvc.ConvergenceWarning, match="float64 cuts it off"):
+        model.sample(priors.Hill(-0.9, 0), method="gibbs", seed=1)
 
 
 def test_variances_that_trade_off_still_mix():

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Collection
 from dataclasses import dataclass, replace
 
@@ -47,7 +46,7 @@ def log_likelihood(design: Design, joint: Joint) -> Array:
 def predict(
     design: Design, joint: Joint, data: pd.DataFrame | None, fresh: Collection[int], rng: np.random.Generator
 ) -> Array:
-    """A new observation for each row, (rows, S). The terms in `fresh`, and those within them, get new levels."""
+    """A new observation for each row, (rows, S). Terms in or within `fresh` get new levels."""
     if data is None:
         codes = {name: factor.codes[require_rows(design).cell] for name, factor in design.factors.items()}
         matrix = observed_matrix(design)
@@ -94,7 +93,7 @@ def _recoded(known: Factor, new: Factor) -> Array:
 def _effects_at(
     design: Design, index: int, codes: dict[str, Array], joint: Joint, renewed: bool, rng: np.random.Generator
 ) -> Array:
-    """A term's effect in each row: the posterior draw for an old level, a draw from the prior for a new one."""
+    """A term's effect in each row: from the posterior for an old level, from the prior for a new one."""
     term, spread = design.terms[index], np.sqrt(joint.variances[index])
     both = {
         name: np.concatenate([design.factors[name].codes[term.members], codes[name]]) for name in term.factors
@@ -106,7 +105,9 @@ def _effects_at(
     place = (
         np.ravel_multi_index([both[name] for name in term.sums_over], shape) if shape else np.zeros_like(unit)
     )
-    covariance = functools.reduce(np.kron, [np.eye(size) - 1 / size for size in shape], np.ones((1, 1)))
+    covariance: Array = np.ones((1, 1))
+    for size in shape:
+        covariance = np.kron(covariance, np.eye(size) - 1 / size)
     grid = covariance @ rng.standard_normal((len(members), len(covariance), len(spread))) * spread
     old, new = slice(term.size), slice(term.size, None)
     if not renewed and not shape:

@@ -91,6 +91,7 @@ def sample_pymc(design: Design, density: Density, request: Request, options: dic
 
 
 def _thinned(values: Array, keep_all: bool) -> Effects:
-    stride = effect_stride(*values.shape, keep_all)
+    chains, draws, levels = values.shape
+    stride = effect_stride(chains, draws, levels, keep_all)
     kept = values[:, ::stride] if stride else values[:, :0]
     return Effects(kept, stride, values.mean(axis=(0, 1)), values.std(axis=(0, 1), ddof=1))

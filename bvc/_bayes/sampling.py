@@ -50,7 +50,8 @@ def refuse_large_reference(design: Design, density: Density) -> None:
     """The reference prior's traces, taken at every step, limit the size of a model."""
     if density.is_reference and design.sizes.sum() > MAX_REFERENCE_LEVELS:
         raise MethodError(
-            f"Reference() is limited to {MAX_REFERENCE_LEVELS} levels in all, except on the exact sampler, and "
+            f"Reference() is limited to {MAX_REFERENCE_LEVELS} levels in all, except on the exact "
+            "sampler, and "
             f"this model has {design.sizes.sum():,}. Use BoxTiao(), which is close to it and has no limit."
         )
 
@@ -88,6 +89,13 @@ def sample(
         judged = np.dstack([variances, beta, *(values for _, values in found.watched)])
         labels = [*design.components, *design.fixed.names, *(name for name, _ in found.watched)]
         cautions += mixing_cautions(judged, labels)
+        if (variances[..., :-1] > 1e13 * variances[..., -1:]).any(axis=-1).mean() > 0.002:
+            text = (
+                "The posterior reaches variances over 1e13 times the residual's, where float64 cuts "
+                "it off, so "
+                "its upper limits may be too low. Use a prior with a lighter tail, such as HalfT()."
+            )
+            cautions.append(ConvergenceWarning(text))
     settings = {"formula": design.formula.text, "restricted": design.restricted, "prior": density.description}
     settings |= {"sampler": found.sampler, "seed": seed}
     names, beta_limits = tuple(design.fixed.names), coefficient_limits(design, limits)

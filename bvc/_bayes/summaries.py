@@ -44,12 +44,14 @@ def mixing_cautions(values: Array, names: list[str]) -> list[BvcWarning]:
     messages = []
     if (r_hat > R_HAT_LIMIT).any():
         messages.append(
-            f"The chains disagree: R-hat is above {R_HAT_LIMIT} for {listing(dict.fromkeys(labels[r_hat > R_HAT_LIMIT]), 6)} "
+            f"The chains disagree: R-hat is above {R_HAT_LIMIT} for "
+            f"{listing(dict.fromkeys(labels[r_hat > R_HAT_LIMIT]), 6)} "
             f"(largest {np.nanmax(r_hat):.3f}). Do not rely on these results; raise warmup and draws."
         )
     if (ess < ESS_LIMIT).any():
         messages.append(
-            f"The effective sample size (ESS) is below {ESS_LIMIT} for {listing(dict.fromkeys(labels[ess < ESS_LIMIT]), 6)} "
+            f"The effective sample size (ESS) is below {ESS_LIMIT} for "
+            f"{listing(dict.fromkeys(labels[ess < ESS_LIMIT]), 6)} "
             f"(smallest {ess.min():.0f}), so the interval limits are noisy. Raise draws."
         )
     return [ConvergenceWarning(text) for text in messages]

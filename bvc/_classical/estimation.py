@@ -39,14 +39,14 @@ def estimate(design: Design, method: str, negative: str, options: dict[str, Any]
     if np.isnan(raw).any():
         cautions.append(
             EstimateWarning(
-                f"{method} cannot estimate {listing(names[np.isnan(raw)])} in this layout: its sums of squares "
-                "do not separate these components. reml and minque1 use more of the data."
+                f"{method} cannot estimate {listing(names[np.isnan(raw)])} in this layout: its sums of "
+                "squares do not separate these components. reml and minque1 use more of the data."
             )
         )
     final = raw
     if (raw < 0).any():
-        final = {"keep": raw, "truncate": np.maximum(raw, 0.0)}.get(negative)
-        final = _project(equations) if final is None else final
+        if negative != "keep":
+            final = np.maximum(raw, 0.0) if negative == "truncate" else _project(equations)
         handling = {
             "keep": "It is kept, so totals, shares and ICCs include it, and its SD is undefined. "
             "negative='truncate' or 'project' gives estimates that are not negative",
@@ -78,7 +78,8 @@ def _likelihood_fit(design: Design, method: str) -> Fit:
     if len(zeros):
         cautions.append(
             BoundaryWarning(
-                f"{method.upper()} puts the variance of {listing(zeros)} at exactly zero, on the boundary: the "
+                f"{method.upper()} puts the variance of {listing(zeros)} at exactly zero, on the "
+                "boundary: the "
                 "levels differ no more than the other components alone would make them. That does not show "
                 "that the true variance is zero; see its interval or the posterior."
             )

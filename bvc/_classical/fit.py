@@ -213,7 +213,8 @@ class Fit(Displayed):
     def _known(self) -> Array:
         if np.isnan(self._variances).any() or self._variances[-1] <= 0:
             raise MethodError(
-                f"This needs every variance, and a positive residual, which {self.method} lacks here. Use reml."
+                f"This needs every variance, and a positive residual, which {self.method} lacks here. "
+                "Use reml."
             )
         return self._plug_in
 

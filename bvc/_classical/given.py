@@ -16,7 +16,7 @@ Variances = Mapping[str, float] | Sequence[float]
 
 
 def scaled_variances(design: Design, given: Variances, name: str, unit: float | None = None) -> Array:
-    """One variance per component, by name or in order, in the design's scaled units unless `unit` is given."""
+    """One variance per component, by name or in order, in scaled units unless `unit` is given."""
     values: Any = given
     if hasattr(values, "keys"):
         by_index = {design.component_index(key): value for key, value in dict(values).items()}

@@ -113,7 +113,10 @@ def _from_table(
     sides = (f_tests.spelled(table, ratio.top), f_tests.spelled(table, ratio.bottom))
     result = TestResult(ratio.statistic, ratio.df, ratio.p, ratio.is_exact, _null(design, name), "", *sides)
     if build is f_tests.conventional and not result.exact:
-        text = "On these data the conventional ratio is not exact: its sides differ in expectation or are not chi-square. Use satterthwaite."
+        text = (
+            "On these data the conventional ratio is not exact: its sides differ in expectation or "
+            "are not chi-square. Use satterthwaite."
+        )
         return replace(result, warnings=(EstimateWarning(text),))
     return result
 
@@ -226,7 +229,10 @@ def _likelihood_ratio(
     if replicates is None:
         p = special.chdtrc(1, statistic) / 2 if statistic else 1.0
         if (null.variances[~zero] == 0).any():
-            text = "Another variance is on the boundary too, so the 50:50 mixture is rough. Simulate with replicates=."
+            text = (
+                "Another variance is on the boundary too, so the 50:50 mixture is rough. Simulate "
+                "with replicates=."
+            )
             cautions += (EstimateWarning(text),)
     else:
         task = functools.partial(_rise, likelihood.restricted, zero)

@@ -113,7 +113,7 @@ def interval(
     else:
         check_choice("interval method", method, INTERVALS)
         check_options(method, INTERVALS[method], options)
-        limits = INTERVALS[method](request, **options)
+        limits = _limits(request, method, options)
 
     values = np.array([limits.estimate, limits.lower, limits.upper], dtype=float)
     values *= design.scale**2 if plain.quantity == "variance" else 1.0
@@ -127,8 +127,8 @@ def interval(
     cautions = limits.cautions
     if upper == least:
         text = (
-            f"The whole interval for {target.component} is at zero: its levels differ much less than the model "
-            "expects even with no variance. Check the model and the data before you trust it."
+            f"The whole interval for {target.component} is at zero: its levels differ much less than "
+            "the model expects even with no variance. Check the model and the data before you trust it."
         )
         cautions += (EstimateWarning(text),)
     described = (target.quantity, target.component, method, level, side, float(values[0]))
@@ -148,30 +148,29 @@ def _defaults(request: Request) -> list[str]:
     return ["wald_exact", "sen_graybill_ting", *likelihood]
 
 
-def _by_default(request: Request) -> tuple[str, Limits]:
-    """The same limits serve an SD and its variance, or an ICC and the share that it equals."""
+def _limits(request: Request, method: str, options: dict[str, Any]) -> Limits:
+    """Remembered, since an SD needs its variance's limits, and an ICC often equals a share."""
+    if method == "bootstrap":
+        return bootstrap(request, **options)
     target, results = request.target, request.design.results
-    key = (
-        "interval",
-        request.tail,
-        target.top.tobytes(),
-        None if target.bottom is None else target.bottom.tobytes(),
-    )
+    bottom = None if target.bottom is None else target.bottom.tobytes()
+    key = (method, repr(options), request.tail, target.top.tobytes(), bottom)
     if key not in results:
-        *earlier, last = _defaults(request)
-        for method in earlier:
-            try:
-                limits = INTERVALS[method](request)
-            except MethodError:
-                continue
-            precise = limits.lower > 0.5 * limits.estimate
-            if method == "large_sample" and not precise and dense_size(request.design) <= 1500:
-                continue
-            results[key] = (method, limits)
-            break
-        else:
-            results[key] = (last, INTERVALS[last](request))
-    return cast(tuple[str, Limits], results[key])
+        results[key] = INTERVALS[method](request, **options)
+    return cast(Limits, results[key])
+
+
+def _by_default(request: Request) -> tuple[str, Limits]:
+    *earlier, last = _defaults(request)
+    for method in earlier:
+        try:
+            limits = _limits(request, method, {})
+        except MethodError:
+            continue
+        # A normal interval will do for a precise estimate, or where a profile would take many minutes.
+        if method != "large_sample" or not limits.cautions or dense_size(request.design) > 1500:
+            return method, limits
+    return last, _limits(request, last, {})
 
 
 def default_intervals(design: Design, level: float) -> list[Interval]:
@@ -182,6 +181,7 @@ def default_intervals(design: Design, level: float) -> list[Interval]:
             found.append(interval(design, design.quantities.target(*row), None, level, "two", {}))
         except MethodError as error:
             caution = EstimateWarning(f"Some rows have no interval. {error}")
-            nothing = (np.nan, np.nan, np.nan, False, np.nan, np.nan)
-            found.append(Interval(*row, "none", level, "two", *nothing, warnings=(caution,)))
+            none = dict.fromkeys(("estimate", "lower", "upper", "raw_lower", "raw_upper"), np.nan)
+            limits: dict[str, Any] = {**none, "clipped": False, "warnings": (caution,)}
+            found.append(Interval(*row, "none", level, "two", **limits))
     return found

@@ -47,7 +47,8 @@ def estimate_and_error(request: Request, based_on: str, information: str = "expe
     error = float(np.sqrt(max(gradient @ covariance @ gradient, 0.0)))
     if error <= 1e-14 * abs(target.value(variances)):
         raise MethodError(
-            f"The estimate for {target.component} is on the boundary, where large-sample theory fails. Use profile."
+            f"The estimate for {target.component} is on the boundary, where large-sample theory fails. "
+            "Use profile."
         )
     return float(target.value(variances)), error
 

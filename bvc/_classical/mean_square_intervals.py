@@ -109,8 +109,8 @@ def satterthwaite(request: Request, based_on: str = "sequential") -> Limits:
                 0.5, first, second
             ):
                 text = (
-                    f"{request.target.component} is a small difference of mean squares, for which Satterthwaite's "
-                    "approximation fails Gaylor and Hopper's rule. Use ting."
+                    f"{request.target.component} is a small difference of mean squares, for which "
+                    "Satterthwaite's approximation fails Gaylor and Hopper's rule. Use ting."
                 )
                 cautions += (EstimateWarning(text),)
     if estimate <= 0:
@@ -172,7 +172,5 @@ def sen_graybill_ting(request: Request) -> Limits:
             bottom = r1 * m2 * (f_quantile(p, df2, df1) * m1 + (r3 - 1) * alone * m3) + (r3 - r2) * excess
         return float(top / bottom) if bottom > 0 else float(np.copysign(np.inf, top))
 
-    equations = table.equations()
-    return Limits(
-        float(target.value(equations.weights @ equations.values)), *map(limit, request.probabilities)
-    )
+    equations, (lower, upper) = table.equations(), map(limit, request.probabilities)
+    return Limits(float(target.value(equations.weights @ equations.values)), lower, upper)

@@ -15,6 +15,15 @@ from bvc._classical.optimiser import Optimum, maximise
 from bvc._design.record import Design
 from bvc._errors import check_choice
 
+
+def _method_three(design: Design, adjust: str = "sequential") -> Table:
+    return henderson.method_three(design, adjust)
+
+
+def _method_three_random_rows(design: Design, adjust: str = "sequential") -> Table:
+    return henderson.method_three(design, adjust, with_fixed=False)
+
+
 TABLES: dict[str, Callable[..., Table]] = {
     "sequential": lambda design: henderson.method_three(design),
     "partial": lambda design: henderson.method_three(design, "partial"),
@@ -22,16 +31,14 @@ TABLES: dict[str, Callable[..., Table]] = {
     "type3": henderson.type_three,
     "henderson1": henderson.method_one,
     "henderson2": henderson.method_two,
-    "henderson3": lambda design, adjust="sequential": henderson.method_three(design, adjust),
+    "henderson3": _method_three,
     "unweighted_means": cell_means.unweighted_means,
     "weighted_means": cell_means.weighted_means,
 }
 MOMENT_METHODS: dict[str, Callable[..., Table | Equations]] = {
     "henderson1": henderson.method_one,
     "henderson2": henderson.method_two,
-    "henderson3": lambda design, adjust="sequential": henderson.method_three(
-        design, adjust, with_fixed=False
-    ),
+    "henderson3": _method_three_random_rows,
     "unweighted_means": cell_means.unweighted_means,
     "weighted_means": cell_means.weighted_means,
     "symmetric_products": koch.symmetric_products,

@@ -6,6 +6,7 @@ import functools
 import numbers
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -157,7 +158,7 @@ def lamotte(
     return Equations(design, values, coefficients, lambda: joint, {}, (caution,), guess[:, None])
 
 
-def _guessed_mean(design: Design, beta: Mapping[str, float] | Sequence[float]) -> Array:
+def _guessed_mean(design: Design, beta: Any) -> Array:
     fixed = design.fixed
     try:
         values = np.array(

@@ -39,7 +39,7 @@ def niedokos(design: Design, variant: str = "invariant") -> Equations:
     sums = {agreeing[0]: means - spread, **sums}
     same, different = sums[frozenset([factor])], sums[frozenset()]
     forms = [form - (same if factor in each else different) for each, form in sums.items() if each - {factor}]
-    forms.append(spread * (1 / (weights @ (1 / counts))))
+    forms.append(spread * (1 / float(weights @ (1 / counts))))
 
     response, levels = design.response(centred=False), fixed[0].size
     values = {each: form.value(design, response) * design.scale**2 for each, form in sums.items()}

@@ -17,7 +17,7 @@ from bvc._errors import EstimateWarning, MethodError
 
 
 class OneWay:
-    """The group sizes, means and mean squares. Refuses any other model, naming the method to use `instead`."""
+    """The group sizes, means and mean squares. Refuses any other model, and names what to use."""
 
     def __init__(self, design: Design, method: str, instead: str) -> None:
         if len(design.terms) != 1 or not design.fixed.is_mean_only or len(design.y) != design.terms[0].size:

@@ -75,9 +75,9 @@ def descend(
         gain = point.gradient @ (here - target)
         for optimum in known or []:
             gap = target - optimum.variances
-            if optimum.converged and gain < 0.5 and np.array_equal(target > 0, optimum.variances > 0):
-                if gap @ curvature @ gap < 0.05:
-                    return optimum
+            same_face = np.array_equal(target > 0, optimum.variances > 0)
+            if optimum.converged and same_face and gain < 0.5 and gap @ curvature @ gap < 0.05:
+                return optimum
         if likelihood.is_small and gain < 1:
             newton = _minimise_model(point.observed, point, (here > 0) | (target > 0), normal)
             if newton is not None:

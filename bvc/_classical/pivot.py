@@ -61,8 +61,8 @@ def _pivot(design: Design, term: int) -> Pivot:
     form, df = (None, 0) if design.nested[:, term].any() else adjusted(design, own, others)
     if form is None or not df:
         raise MethodError(
-            f"There is no exact F test or interval for {own.name}: once the other terms are fitted, it has no "
-            "degrees of freedom left. Use satterthwaite for a test, or profile for an interval."
+            f"There is no exact F test or interval for {own.name}: once the other terms are fitted, it "
+            "has no degrees of freedom left. Use satterthwaite for a test, or profile for an interval."
         )
     error, error_df = residual_squares(design)
     divisor = df * error / error_df
@@ -135,7 +135,8 @@ def ratio_term(request: Request, method: str) -> int:
         return 0
     better = "ting or profile" if target.quantity == "variance" else "profile"
     raise MethodError(
-        f"{method} is for one term's ratio, and for a share or ICC only if there is one random term. Use {better}."
+        f"{method} is for one term's ratio, and for a share or ICC only if there is one random term. "
+        f"Use {better}."
     )
 
 

@@ -20,7 +20,10 @@ def profile(request: Request, based_on: str = "reml") -> Limits:
     lower, upper = (curve.limit(bound) for bound in request.target.bounds)
     cautions = []
     if not curve.converged:
-        text = f"A fit in the profile of {request.target.component} did not converge; the limits may be too narrow."
+        text = (
+            f"A fit in the profile of {request.target.component} did not converge; the limits may be "
+            "too narrow."
+        )
         cautions.append(ConvergenceWarning(text))
     return Limits(curve.estimate, lower, upper, clipped=lower == 0, cautions=tuple(cautions))
 

@@ -148,7 +148,10 @@ def _add_own(name: str, command: argparse.ArgumentParser) -> None:
         )
         add("--save", metavar="FILE", help="save the posterior as netCDF")
     if name == "anova":
-        methods = "sequential (default), partial, type3, fitting_constants, henderson1, henderson2, unweighted_means or weighted_means"
+        methods = (
+            "sequential (default), partial, type3, fitting_constants, henderson1, henderson2, "
+            "unweighted_means or weighted_means"
+        )
         add("--method", default="sequential", help=methods)
     if name in ("fit", "anova"):
         add("--option", action="append", metavar="KEY=VALUE", help="an option of the method; may be repeated")

@@ -124,7 +124,7 @@ def _posterior_fit(model: Model, arguments: Namespace) -> Output:
         tables.append(pd.concat({"derived": shown(derived)}))
     lines = post._description() + ([("Limits", f"{100 * level:g}% highest density")] if arguments.hdi else [])
     text = "\n\n".join([headed_lines(lines), text_table(pd.concat(tables))])
-    data = {
+    data: dict[str, Any] = {
         "model": outline(model._design),
         "method": "posterior",
         "prior": post.prior,
@@ -160,7 +160,11 @@ def _classical_fit(model: Model, arguments: Namespace) -> Output:
         cautions.append(EstimateWarning(f"No fixed effects. {error}"))
     if len(fixed):
         blocks.append(text_table(pd.concat({"fixed effect": coefficient_table(fixed, ["estimate"])})))
-    data = {"model": outline(model._design), "method": result.method, "level": arguments.level}
+    data: dict[str, Any] = {
+        "model": outline(model._design),
+        "method": result.method,
+        "level": arguments.level,
+    }
     data |= {"summary": summary, "fixed_effects": fixed, "loglik": result.loglik, "details": result.details}
     return Output("\n\n".join(blocks), data, (*result.warnings, *cautions), summary)
 
@@ -189,7 +193,7 @@ def anova(arguments: Namespace) -> Output:
     rows = table.drop(columns=[f"ems[{name}]" for name in model.components]).assign(
         ems=expected.to_dict("records")
     )
-    data = {"model": outline(model._design), "method": arguments.method, "anova": rows}
+    data: dict[str, Any] = {"model": outline(model._design), "method": arguments.method, "anova": rows}
     return Output("\n\n".join(blocks), data, model.warnings, table)
 
 
@@ -203,7 +207,7 @@ def compare(arguments: Namespace) -> Output:
         model, arguments.methods, prior=arguments.prior, level=arguments.level, **inputs.sampling(arguments)
     )
     _save_plot(result.plot, arguments.plot)
-    data = {
+    data: dict[str, Any] = {
         "model": outline(model._design),
         "level": result.level,
         "table": result.table,
@@ -222,7 +226,11 @@ def sensitivity(arguments: Namespace) -> Output:
     priors = priors[0] if priors and len(priors) == 1 else priors
     result = prior_sensitivity.sensitivity(model, priors, level=arguments.level, **inputs.sampling(arguments))
     _save_plot(result.plot, arguments.plot)
-    data = {"model": outline(model._design), "level": result.level, "baseline": result.baseline}
+    data: dict[str, Any] = {
+        "model": outline(model._design),
+        "level": result.level,
+        "baseline": result.baseline,
+    }
     data |= {
         "seed": result.posteriors[result.baseline].seed,
         "table": result.table,
@@ -271,7 +279,12 @@ def report(arguments: Namespace) -> Output:
     post, cautions = write_report(
         model, arguments.output, arguments.prior, arguments.level, seed, arguments.title, settings
     )
-    data = {"model": outline(model._design), "path": arguments.output, "prior": post.prior, "seed": post.seed}
+    data: dict[str, Any] = {
+        "model": outline(model._design),
+        "path": arguments.output,
+        "prior": post.prior,
+        "seed": post.seed,
+    }
     return Output(f"Wrote {arguments.output}", data, cautions)
 
 

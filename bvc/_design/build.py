@@ -66,6 +66,7 @@ def design_from_cells(
     numeric, _, cells, cell = tabulate_columns(coding, columns, counts)
     pooled = np.zeros((1, len(cells.shift)))
     pooled[0, -1] = np.sqrt(squares.sum())
+    assert cells.response_ss is not None
     by_cell = cells.response_ss + np.bincount(cell, squares) if isinstance(within_ss, str) else None
     cells = replace(cells, within=np.vstack([cells.within, pooled]), response_ss=by_cell)
     return assemble(coding, cells, numeric, restricted, [], {}, None)

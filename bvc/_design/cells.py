@@ -59,9 +59,13 @@ def tabulate(
     if weights is not None:
         values *= np.sqrt(weights)[:, None]
     response_ss = np.bincount(cell, values[:, -1] ** 2)
-    within = np.sqrt([[response_ss.sum()]]) if width == 1 else np.linalg.qr(values, mode="r")
+    within = np.sqrt([[response_ss.sum()]]) if width == 1 else _triangle(values)
     cell_codes = {name: column[members] for name, column in codes.items()}
     return Cells(cell_codes, counts, shift, means, within, response_ss), cell
+
+
+def _triangle(rows: Array) -> Array:
+    return np.asarray(np.linalg.qr(rows, mode="r"))
 
 
 def merge(tables: list[Cells | None], sizes: dict[str, int]) -> Cells | None:
@@ -73,11 +77,12 @@ def merge(tables: list[Cells | None], sizes: dict[str, int]) -> Cells | None:
     codes = {name: np.concatenate([part.codes[name] for part in parts]) for name in parts[0].codes}
     means = np.vstack([part.means + (part.shift - origin) for part in parts])
     pooled, cell = tabulate(codes, sizes, means, np.concatenate([part.counts for part in parts]))
+    assert pooled.response_ss is not None
     earlier = np.concatenate([part.response_ss for part in parts if part.response_ss is not None])
     return replace(
         pooled,
         shift=origin,
         means=pooled.means + pooled.shift,
-        within=np.linalg.qr(np.vstack([pooled.within, *(part.within for part in parts)]), mode="r"),
+        within=_triangle(np.vstack([pooled.within, *(part.within for part in parts)])),
         response_ss=pooled.response_ss + np.bincount(cell, earlier),
     )

@@ -110,8 +110,14 @@ def design_cautions(design: Design) -> list[BvcWarning]:
     aliased = [column.name for i, column in enumerate(design.fixed.columns) if i not in design.fixed.kept]
     if aliased:
         messages.append(
-            f"The fixed part is rank deficient, so {len(aliased)} column(s) were dropped: {listing(aliased)}. "
-            "The variance components are not affected."
+            f"The fixed part is rank deficient, so {len(aliased)} column(s) were dropped: "
+            f"{listing(aliased)}. The variance components are not affected."
+        )
+    if len(design.terms) > 1 and design.n * np.finfo(float).eps > 0.02 * design.residual_guess:
+        messages.append(
+            f"The residual SD is only about {np.sqrt(design.residual_guess):.0e} of the total, so "
+            "rounding can "
+            "reach the leading digits of REML and of the posterior. Check them against henderson3."
         )
     if design.confounded:
         messages.append(

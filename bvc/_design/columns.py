@@ -51,6 +51,12 @@ class Columns:
 def bind(formula: Formula, frame: Any) -> Binding:
     """Find each column of the formula, and settle which fixed variables are factors."""
     source = {name: match_column(name, frame.columns) for name in formula.columns}
+    for name, column in source.items():
+        first = next(other for other in source if source[other] == column)
+        if first != name:
+            raise FormulaError(
+                f"The formula spells one column as both {first!r} and {name!r}. Use one spelling."
+            )
     predictors = [name for part in formula.variables for name in part.expression.columns()]
     if formula.response.expression.head == "column":
         response = source[formula.response.expression.value]
@@ -92,7 +98,7 @@ def extract(
             results[variable] = np.empty(0)
             continue
         results[variable] = evaluate(variable.expression, values, learned)
-        finite = np.isfinite(results[variable]).reshape(int(complete.sum()), -1).all(axis=1)
+        finite = np.asarray(np.isfinite(results[variable]).reshape(int(complete.sum()), -1).all(axis=1))
         if not finite.all():
             _refuse_infinite(variable, values, finite, frame.index[complete])
     outcome = results[response] if with_response else np.zeros(int(complete.sum()))

@@ -30,8 +30,10 @@ def describe(design: Design) -> list[tuple[str, str]]:
     pairs = crossed_pairs(design)
     for first, second in pairs:
         lines.append(("Crossed", f"{first.name} and {second.name}{_filled(design, first, second)}"))
-    if pairs:
-        outer, inner = (term.name for term in pairs[0])
+    interactions = [set(term.factors) for term in design.terms]
+    doubtful = [pair for pair in pairs if {term.name for term in pair} not in interactions]
+    if doubtful:
+        outer, inner = (term.name for term in doubtful[0])
         lines.append(
             (
                 "Crossed",

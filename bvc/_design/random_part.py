@@ -21,7 +21,7 @@ def random_terms(coding: Coding, cells: Cells, reduced_rows: int) -> list[Term]:
     cell_count = len(cells.counts)
     roots = np.sqrt(cells.counts)
     starts = np.minimum(np.arange(reduced_rows + 1, dtype=np.int32), cell_count)
-    terms = []
+    terms: list[Term] = []
     for factors in coding.binding.formula.random:
         name = ":".join(factors)
         if name in ("residual", "total"):

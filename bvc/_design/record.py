@@ -245,7 +245,7 @@ class Design:
             return [":".join(map(repr, level)) for level in zip(*parts, strict=True)]
         return labels
 
-    def parent_codes(self, child: int, parent: int) -> Array:
+    def parent_codes(self, child: int, parent: int | np.integer) -> Array:
         """The level of `parent` that holds each level of `child`."""
         return self.terms[parent].codes[self.terms[child].members]
 

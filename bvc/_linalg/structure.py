@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from functools import cached_property
+from itertools import pairwise
 from typing import cast
 
 import numpy as np
@@ -70,10 +71,10 @@ class Structure:
     def __init__(self, design: Design, chain: list[int], rest: list[int]) -> None:
         self.chain, self.rest = chain, rest
         edges = np.cumsum([0, *(design.terms[index].size for index in rest)])
-        self.spans = [slice(start, stop) for start, stop in zip(edges[:-1], edges[1:], strict=True)]
+        self.spans = [slice(start, stop) for start, stop in pairwise(edges)]
         self.random_columns = int(edges[-1])
         self.width = self.random_columns + design.fixed.rank
-        self.parents = [design.parent_codes(*pair) for pair in zip(chain[:-1], chain[1:], strict=True)]
+        self.parents = [design.parent_codes(*pair) for pair in pairwise(chain)]
         self.sums = [
             indicators(codes, design.terms[parent].size).T.tocsr()
             for codes, parent in zip(self.parents, chain[1:], strict=True)

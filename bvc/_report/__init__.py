@@ -68,6 +68,7 @@ def write_report(
     proper_density(model._design, prior)
     with muted():
         post = model.sample(prior, seed=seed, **sampling)
+        sampling = sampling | {"draws": post.draws("sd", "total").shape[1]}  # so that the baseline is `post`
         by_prior = sensitivity(
             model, [as_prior(prior), *DEFAULT_PRIORS], level=level, seed=post.seed, **sampling
         )

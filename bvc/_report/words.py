@@ -21,8 +21,10 @@ def plain_summary(
     """Sentences on the total, each source, how sure they are, and the prior."""
     total, shares = summary.loc["sd", "total"], summary.loc["share"].sort_values("estimate", ascending=False)
     sentences = [
-        f"Single values of {response} have a standard deviation of about {number(total['estimate'], 3)} around "
-        f"their fixed mean ({100 * level:g}% interval {number(total['lower'], 3)} to {number(total['upper'], 3)})."
+        f"Single values of {response} have a standard deviation of about "
+        f"{number(total['estimate'], 3)} around "
+        f"their mean ({100 * level:g}% interval {number(total['lower'], 3)} to "
+        f"{number(total['upper'], 3)})."
     ]
     for place, (name, row) in enumerate(shares.iloc[:4].iterrows()):
         source = (

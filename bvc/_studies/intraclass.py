@@ -148,7 +148,10 @@ def icc(
     result = pd.concat([single, average]).rename_axis("form")
     result["description"] = [f"{kind}, {unit}" for unit in ("single", "average") for kind in _KINDS.values()]
     if (single["estimate"] < 0).any():
-        text = "A classical ICC is negative: the targets differ less than the noise alone would make them. Read it as 0."
+        text = (
+            "A classical ICC is negative: the targets differ less than the noise alone would make "
+            "them. Read it as 0."
+        )
         cautions.append(EstimateWarning(text))
     emit(distinct(cautions))
     by = f" by {table['rater'].nunique():,} raters" if "rater" in table else ""

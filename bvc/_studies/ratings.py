@@ -94,7 +94,8 @@ def _refuse_identifier(frame: pd.DataFrame, column: Any) -> None:
     is_text = not numeric and pd.to_numeric(values, errors="coerce").isna().all()
     if counts_up or is_text or _IDENTIFIER.fullmatch(str(column).strip()):
         raise DataError(
-            f"Column {column!r} looks like an identifier, not like one rater's ratings. For wide data, name it "
+            f"Column {column!r} looks like an identifier, not like one rater's ratings. For wide data, "
+            "name it "
             "as targets= (--targets) or list the rating columns in raters= (--raters). For long data, name "
             "targets=, raters= and ratings=."
         )

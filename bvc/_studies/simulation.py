@@ -129,7 +129,8 @@ def simulation_study(
         name if kind == "fit" else f"{name} interval" if kind == "interval" else f"posterior {name}"
         for kind, name in methods
     ]
-    lines, cautions = {}, {}
+    lines = {}
+    cautions: dict[tuple[str, str], EstimateWarning] = {}
     for place, row in enumerate(rows):
         for at, name in enumerate(names):
             line = lines[*row, name] = _figures(values[:, at, place], true[place], methods[at][0])
@@ -201,7 +202,7 @@ def _answerer(study: _Study, model: Model, kind: str, name: Any, seed: int) -> A
 
     def answer(row: Row) -> tuple[Any, Any]:
         if kind == "interval":
-            options = {"seed": seed} if name == "bootstrap" else {}
+            options: dict[str, Any] = {"seed": seed} if name == "bootstrap" else {}
             found = model.interval(*row, None if name == "default" else name, study.level, **options)
             return (np.nan, found.lower, found.upper), found
         if kind == "fit":

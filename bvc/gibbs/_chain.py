@@ -69,9 +69,8 @@ def advance(plan: Plan, stage: Stage, start: State, tick: Callable[[int], None] 
         raise AssertionError("the state does not belong to this plan")  # the kernel checks no bounds
     trace, sums = np.empty((stage.draws, shared.n_terms + 1 + shared.n_traced)), np.zeros((2, levels))
     kept = np.empty((len(range(0, stage.draws, stage.stride)) if stage.stride else 0, levels))
-    work = _kernel.Work(
-        state.variances, state.effects, state.widths, trace, sums, kept, *map(np.zeros, plan.scratch)
-    )
+    scratch = {name: np.zeros(length) for name, length in plan.scratch.items()}
+    work = _kernel.Work(state.variances, state.effects, state.widths, trace, sums, kept, **scratch)
     records = [_kernel.addresses(record) for record in (shared, work, *plan.blocks)]
     tables, tally = _kernel.addresses(records), bool(shared.draws_effects) and not stage.adapt
 

@@ -12,7 +12,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numba
 import numpy as np
@@ -22,8 +22,13 @@ from numba.extending import intrinsic
 from bvc._arrays import Array
 
 # In Python these are flat arrays; in the kernel, pointers to their first element.
-Ints = Longs = Floats = Array
+Ints: TypeAlias = Array
+Longs: TypeAlias = Array
+Floats: TypeAlias = Array
 DTYPES = {"Ints": np.int32, "Longs": np.int64, "Floats": np.float64}
+
+# Past this ratio, or at a pivot that is only rounding, the computed density is noise and could trap a chain.
+LARGEST_RATIO = 1e16
 
 
 class Block(NamedTuple):
@@ -118,6 +123,7 @@ class Work(NamedTuple):
     entries: Floats
     above: Floats
     coefficients: Floats
+    rounding: Floats
     partial: Floats
     folded: Floats
 
@@ -267,6 +273,8 @@ def _log_target(block: Block, shared: Shared, work: Work) -> float:
         for other in range(count):
             total += shared.mixing[term * count + other] * variances[other]
         ratios[term] = total / variances[count]
+        if not -LARGEST_RATIO < ratios[term] < LARGEST_RATIO:
+            return -math.inf
     for place in range(last):
         matrix[place] = block.within[place]
     for column in range(order):
@@ -283,6 +291,8 @@ def _log_target(block: Block, shared: Shared, work: Work) -> float:
         for column in range(order):
             matrix[last + column] += weight * work.size_y[size * order + column]
 
+    for column in range(order - 1):
+        work.rounding[column] = 1e-15 * matrix[column * (order + 1)]
     for entry in range(block.node_start[block.n_nodes]):
         entries[entry] = 0.0
     for link in range(block.n_links):
@@ -311,6 +321,8 @@ def _log_target(block: Block, shared: Shared, work: Work) -> float:
     _decompose(matrix, order)
     for column in range(order - 1):
         pivot = matrix[column * (order + 1)]
+        if not math.fabs(pivot) > work.rounding[column]:
+            return -math.inf
         if block.column_term[column] >= 0:
             pivot *= ratios[block.column_term[column]]
         if not pivot > 0.0:

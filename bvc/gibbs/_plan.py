@@ -28,7 +28,7 @@ class Plan:
 
     blocks: tuple[Block, ...]
     shared: Shared
-    scratch: tuple[int, ...]
+    scratch: dict[str, int]
     cost: float
 
     @property
@@ -172,20 +172,15 @@ def _assemble(design: Design, density: Density, blocks: list[Block], tables: _Ta
         max(len(getattr(block, name)) for block in blocks)
         for name in ("sizes", "link_value", "entry_column", "node_term")
     )
-    scratch = (
-        count,
-        order**2,
-        order,
-        sizes * order,
-        sizes,
-        sizes,
-        links,
-        entries,
-        nodes,
-        order,
-        levels,
-        levels,
-    )
+    lengths = {
+        "ratios": count,
+        "matrix": order**2,
+        "size_y": sizes * order,
+        "links": links,
+        "entries": entries,
+    }
+    lengths |= {"above": nodes, "shrink": sizes, "spread": sizes, "partial": levels, "folded": levels}
+    scratch = lengths | dict.fromkeys(("y_row", "coefficients", "rounding"), order)
     cost = float(tables.work)
     for block in blocks:
         evaluations = 1 + EVALUATIONS_PER_MOVE * (block.moves[1::2] < 0).sum()

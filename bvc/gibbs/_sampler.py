@@ -121,8 +121,8 @@ def _first_plan(design: Design, density: Density, collapse: str) -> Plan:
         if dense_size(design) > MAX_JOINT:
             raise MethodError(
                 f"Integrating out all effects needs a dense matrix of order {dense_size(design):,} at "
-                f"every step; the limit is {MAX_JOINT:,}. Sample the unrestricted model with collapse='auto'; "
-                "its total and ICCs mean the same."
+                f"every step; the limit is {MAX_JOINT:,}. Sample the unrestricted model with "
+                "collapse='auto'; its total and ICCs mean the same."
             )
         return joint_plan(design, density)
     if collapse == "auto" and _joint_cost(design) <= 3 * _CHEAP_SWEEP:
@@ -157,7 +157,7 @@ def _with_trades(plan: Plan, records: list[Record], count: int) -> list[State]:
     late = np.vstack([record.trace[len(record.trace) // 3 :, :count] for record in records])
     if len(late) < 40:
         return [record.state for record in records]
-    correlations = np.corrcoef(late.argsort(axis=0).argsort(axis=0), rowvar=False)
+    correlations = np.atleast_2d(np.corrcoef(late.argsort(axis=0).argsort(axis=0), rowvar=False))
     own, partner = plan.moves.T
     trades = (partner >= 0) & (correlations[own, partner] < -0.25)
     return [replace(r.state, widths=np.where(trades, 3.0, r.state.widths)) for r in records]

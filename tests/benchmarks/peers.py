@@ -53,7 +53,7 @@ def pymc_model(y, groups, centred):
         sd = pm.HalfStudentT("sd", nu=3, sigma=1, shape=len(groups) + 1)
         mean = pm.Normal("mean", 0, 10)
         for k, codes in enumerate(groups):
-            effects = pm.Normal(f"u{k}", 0, sd[k] if centred else 1, shape=codes.max() + 1)
+            effects = pm.Normal(f"u{k}", 0, sd[k] if centred else 1, shape=int(codes.max()) + 1)
             mean += (effects if centred else effects * sd[k])[codes]
         pm.Normal("y", mean, sd[-1], observed=(y - y.mean()) / y.std())
     return model

@@ -19,7 +19,7 @@ import numpy as np, pandas as pd, peers, pymc as pm
 data = pd.read_csv("{path}")
 groups = [data.groupby(keys).ngroup().to_numpy() for keys in (["dam"], ["dam", "sire"])]
 model = peers.pymc_model(data["ph"].to_numpy(), groups, centred=False)
-pm.sample(1, tune=1, chains=1, model=model, nuts_sampler="pymc", progressbar=False, compute_convergence_checks=False)
+pm.sample(1, tune=1, chains=1, model=model, nuts_sampler="pymc", compute_convergence_checks=False)
 """
 
 
