@@ -176,8 +176,8 @@ def _efficiency(records: list[Record]) -> float:
 
 
 def _sweeps_wanted(efficiency: float, cost: float) -> float:
-    """Sweeps per draw for about 0.4 effective draws each. Batches cannot see below 1 / _BATCH."""
-    if efficiency < 1.6 / _BATCH:
+    """Sweeps per draw for about 0.4 effective draws each. Batches flatter a very slow chain."""
+    if efficiency < 3 / _BATCH:
         return math.inf
     return math.ceil(0.45 / efficiency) if efficiency < (0.4 if cost <= 3 * _CHEAP_SWEEP else 0.3) else 1
 
