@@ -7,7 +7,9 @@ model = bvc.Model(
     "efficiency ~ 1 + (1|site) + (1|worker) + (1|site:worker)", bvc.datasets.load("worker_efficiency")
 )
 stated = priors.ByComponent({"site": priors.SdBelow(10, probability=0.95)})
-result = bvc.sensitivity(model, {"default": priors.Neutral(), "half-t": priors.HalfT(), "ours": stated}, seed=1)
+result = bvc.sensitivity(
+    model, {"default": priors.Neutral(), "half-t": priors.HalfT(), "ours": stated}, seed=1
+)
 
 for component, words in result.verdicts.loc["sd", "words"].items():
     print(f"SD of {component}. {words}")

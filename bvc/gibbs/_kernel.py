@@ -118,7 +118,7 @@ class Work(NamedTuple):
     y_row: Floats
     size_y: Floats
     shrink: Floats
-    spread: Floats
+    per_size: Floats
     links: Floats
     entries: Floats
     above: Floats
@@ -219,10 +219,10 @@ def _condition(block: Block, shared: Shared, work: Work) -> None:
     for link in range(block.n_links):
         work.links[link] = block.link_value[link]
     for leaf in range(block.n_leaves):
-        total, row = partial[first + leaf], block.leaf_size[leaf] * (width + 1)
+        total, size = partial[first + leaf], block.leaf_size[leaf]
         for entry in range(block.leaf_start[leaf], block.leaf_start[leaf + 1]):
-            size_y[row + block.leaf_column[entry]] += total * block.leaf_value[entry]
-        size_y[row + width] += total * total
+            size_y[block.leaf_column[entry] * block.n_sizes + size] += total * block.leaf_value[entry]
+        size_y[width * block.n_sizes + size] += total * total
         if block.n_links:
             work.links[block.leaf_link[leaf]] += total
 
@@ -241,25 +241,45 @@ def _condition(block: Block, shared: Shared, work: Work) -> None:
     y_row[width] = squares
     for size in range(block.n_sizes):
         for column in range(width + 1):
-            y_row[column] -= size_y[size * (width + 1) + column] / block.sizes[size]
+            y_row[column] -= size_y[column * block.n_sizes + size] / block.sizes[size]
 
 
 @_summing
-def _decompose(matrix: Floats, order: int) -> None:
-    """LDL' in place, without pivoting: L below the diagonal and D on it. D may have negative entries."""
-    for row in range(order):
-        start = row * order
-        for column in range(row):
-            other, total = column * order, 0.0
+def _decompose(matrix: Floats, scaled: Floats, order: int) -> None:
+    """LDL' in place, without pivoting: L below the diagonal and D on it. D may have negative entries.
+
+    Four rows share each pass over `scaled`, which keeps the processor's pipeline full.
+    """
+    last = (order - 1) * order
+    for column in range(order):
+        own = column * order
+        pivot = matrix[own + column]
+        for inner in range(column):
+            scaled[inner] = matrix[own + inner] * matrix[inner * (order + 1)]
+            pivot -= scaled[inner] * matrix[own + inner]
+        matrix[own + column], inverse = pivot, 1.0 / pivot
+        for first in range(own + order, last + 1, 4 * order):
+            # Past the last row the spare lanes repeat it, and store the same value again.
+            second = first + order if first < last else last
+            third = second + order if second < last else last
+            fourth = third + order if third < last else last
+            a, b = matrix[first + column], matrix[second + column]
+            c, d = matrix[third + column], matrix[fourth + column]
             for inner in range(column):
-                total += matrix[start + inner] * matrix[other + inner]
-            matrix[start + column] -= total
-        total = 0.0
-        for column in range(row):
-            scaled = matrix[start + column] / matrix[column * order + column]
-            total += scaled * matrix[start + column]
-            matrix[start + column] = scaled
-        matrix[start + row] -= total
+                a -= matrix[first + inner] * scaled[inner]
+                b -= matrix[second + inner] * scaled[inner]
+                c -= matrix[third + inner] * scaled[inner]
+                d -= matrix[fourth + inner] * scaled[inner]
+            matrix[first + column], matrix[second + column] = a * inverse, b * inverse
+            matrix[third + column], matrix[fourth + column] = c * inverse, d * inverse
+
+
+@_summing
+def _weighted_sum(work: Work, start: int, count: int) -> float:
+    total = 0.0
+    for size in range(count):
+        total += work.per_size[size] * work.size_y[start + size]
+    return total
 
 
 @_inner
@@ -277,19 +297,19 @@ def _log_target(block: Block, shared: Shared, work: Work) -> float:
             return -math.inf
     for place in range(last):
         matrix[place] = block.within[place]
-    for column in range(order):
-        matrix[last + column] = work.y_row[column]
 
     log_determinant, product = 0.0, 1.0
     for size in range(block.n_sizes):
         inflation = 1.0 + ratios[block.leaf_term] * block.sizes[size]
         log_determinant += block.size_count[size] * math.log(inflation)
         work.shrink[size] = 1.0 / inflation
-        weight = work.shrink[size] / block.sizes[size]
+        work.per_size[size] = weight = work.shrink[size] / block.sizes[size]
         for entry in range(block.size_start[size], block.size_start[size + 1]):
             matrix[block.gram_place[entry]] += weight * block.gram_value[entry]
-        for column in range(order):
-            matrix[last + column] += weight * work.size_y[size * order + column]
+    for column in range(order):
+        matrix[last + column] = work.y_row[column] + _weighted_sum(
+            work, column * block.n_sizes, block.n_sizes
+        )
 
     for column in range(order - 1):
         work.rounding[column] = 1e-15 * matrix[column * (order + 1)]
@@ -318,7 +338,7 @@ def _log_target(block: Block, shared: Shared, work: Work) -> float:
     for column in range(order - 1):
         if block.column_term[column] >= 0:
             matrix[column * (order + 1)] += 1.0 / ratios[block.column_term[column]]
-    _decompose(matrix, order)
+    _decompose(matrix, work.coefficients, order)
     for column in range(order - 1):
         pivot = matrix[column * (order + 1)]
         if not math.fabs(pivot) > work.rounding[column]:
@@ -351,14 +371,15 @@ def _move_variances(
     rng: np.random.Generator,
     adapt: bool,
     backwards: bool,
-) -> bool:
+    current: float,
+) -> float:
     """One slice step per move, shrinking a randomly placed bracket. A width of 0 switches a move off.
 
     A lone variance moves in x, where its SD is |knee * sinh x|: that is the log scale for a large SD,
-    without the log's long tail near zero. A pair moves in the log of its ratio. Returns whether `work`
-    holds valid factors at the final variances.
+    without the log's long tail near zero. A pair moves in the log of its ratio. `current` is the log
+    target at the start, and that at the end is returned; if it is finite, `work` holds its factors.
     """
-    variances, widths, current = work.variances, work.widths, _log_target(block, shared, work)
+    variances, widths = work.variances, work.widths
     for turn in range(block.n_moves):
         move = block.n_moves - 1 - turn if backwards else turn
         width = widths[block.first_move + move]
@@ -392,7 +413,7 @@ def _move_variances(
             # A bracket of about 20 typical steps gave the most effective draws per evaluation.
             distance = math.fabs(step) if -3.0 < step < 3.0 else 3.0
             widths[block.first_move + move] = 0.94 * width + 0.06 * 20.0 * distance
-    return current > -math.inf
+    return current
 
 
 @_inner
@@ -426,14 +447,14 @@ def _draw_effects(block: Block, shared: Shared, work: Work, rng: np.random.Gener
 
     first, ratio = block.first_leaf, work.ratios[block.leaf_term]
     for size in range(block.n_sizes):
-        work.spread[size] = math.sqrt(residual * ratio * work.shrink[size])
+        work.per_size[size] = math.sqrt(residual * ratio * work.shrink[size])
     for leaf in range(block.n_leaves):
         size, total = block.leaf_size[leaf], work.partial[first + leaf]
         if block.n_nodes:
             total -= block.sizes[size] * work.above[block.leaf_node[leaf]]
         for entry in range(block.leaf_start[leaf], block.leaf_start[leaf + 1]):
             total -= block.leaf_value[entry] * coefficients[block.leaf_column[entry]]
-        noise = work.spread[size] * rng.standard_normal()
+        noise = work.per_size[size] * rng.standard_normal()
         effects[first + leaf] = ratio * work.shrink[size] * total + noise
 
 
@@ -455,14 +476,16 @@ def run(
     effects are added to the sums, and those of every `stride`-th draw are kept.
     """
     shared, work = _read_shared(tables[0]), _read_work(tables[1])
-    count, levels = shared.n_terms + 1, shared.n_levels
+    count, levels, current = shared.n_terms + 1, shared.n_levels, -math.inf
     for draw in range(first, stop):
         for _ in range(sweeps):
             for index in range(2, len(tables)):
                 block = _read_block(tables[index])
-                if block.n_carriers or draw == 0:
+                if block.n_carriers or current == -math.inf:  # a lone block's target stays what it was
                     _condition(block, shared, work)
-                if _move_variances(block, shared, work, rng, adapt, backwards):
+                    current = _log_target(block, shared, work)
+                current = _move_variances(block, shared, work, rng, adapt, backwards, current)
+                if current > -math.inf:
                     _draw_effects(block, shared, work, rng)
         row = draw * (count + shared.n_traced)
         for component in range(count):

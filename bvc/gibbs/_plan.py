@@ -179,7 +179,7 @@ def _assemble(design: Design, density: Density, blocks: list[Block], tables: _Ta
         "links": links,
         "entries": entries,
     }
-    lengths |= {"above": nodes, "shrink": sizes, "spread": sizes, "partial": levels, "folded": levels}
+    lengths |= {"above": nodes, "shrink": sizes, "per_size": sizes, "partial": levels, "folded": levels}
     scratch = lengths | dict.fromkeys(("y_row", "coefficients", "rounding"), order)
     cost = float(tables.work)
     for block in blocks:
