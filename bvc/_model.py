@@ -25,7 +25,7 @@ from bvc._design.description import describe
 from bvc._design.observations import cell_table
 from bvc._design.source import declare
 from bvc._display import Displayed
-from bvc._errors import BvcWarning, emit
+from bvc._errors import BvcError, BvcWarning, emit
 from bvc._linalg.simulation import simulate_rows
 
 
@@ -236,7 +236,7 @@ class Model(Displayed):
         Parameters
         ----------
         method : str, default "sequential"
-            "sequential" (Type I), "partial" (Type II), "type3", "fitting_constants", "henderson1",
+            "sequential" or "type1", "partial" or "type2", "type3", "fitting_constants", "henderson1",
             "henderson2", "henderson3", "unweighted_means" or "weighted_means".
         **options
             Those of the same method in `fit`.
@@ -378,3 +378,9 @@ class Model(Displayed):
 
     def _parts(self) -> tuple[Sequence[tuple[str, str]], Sequence[pd.DataFrame], Iterable[object]]:
         return describe(self._design), [], self.warnings
+
+
+def require_model(model: object, function: str) -> None:
+    """Refuse a formula, a table or a result where a declared model is needed."""
+    if not isinstance(model, Model):
+        raise BvcError(f"{function} takes a bvc.Model(formula, data), not a {type(model).__name__}.")

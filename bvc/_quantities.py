@@ -85,6 +85,13 @@ class Quantities:
             (quantity, name) for quantity, names in zip(QUANTITIES, groups, strict=True) for name in names
         ]
 
+    def spelled(self, name: str) -> str:
+        """A component as the formula spells it, whatever the order of its factors; other names stay."""
+        if name in (*self.components, "total"):
+            return name
+        wanted = sorted(part.strip(" `") for part in str(name).split(":"))
+        return next((known for known in self.components if sorted(known.split(":")) == wanted), name)
+
     def target(self, quantity: str, component: str | list[str] | tuple[str, ...]) -> Target:
         """Look up a quantity. A list of components, or "a + b", stands for their sum."""
         check_choice("quantity", quantity, QUANTITIES)
@@ -93,6 +100,7 @@ class Quantities:
             names = [component] if whole else [name.strip() for name in component.split("+")]
         else:
             names = list(component) if isinstance(component, list | tuple) else [component]
+        names = [self.spelled(name) for name in names]
         label = " + ".join(map(str, names))
         if names == ["total"] and quantity in ("variance", "sd"):
             return Target(quantity, label, self.weights, None)

@@ -47,6 +47,7 @@ def test_equivalent_formulas_give_one_fit(data, first, second):
 
 def test_components_keep_the_formulas_order_and_spelling(data):
     assert bvc.Model("y ~ (1|b:a) + (1|`lot no`)", data).components == ("b:a", "lot no", "residual")
+    assert bvc.Model("y ~ (1|a/b)", data).interval("sd", "b:a").component == "a:b"
 
 
 def test_poly_gives_rs_columns():
@@ -126,6 +127,8 @@ BAD = [
     ("ph ~ {print(1)} + (1|dam)", {}, "Cannot read the formula"),
     ("ph ~ (1|residual)", {"residual": lambda d: d["dam"]}, "Rename the column"),
     ("ph ~ (1|total)", {"total": lambda d: d["dam"]}, "Rename the column"),
+    ("ph ~ (1|Dam) + (1|dam:sire)", {}, "Use one spelling"),
+    ("ph ~ Intercept + (1|dam)", {"Intercept": lambda d: d.index}, "Rename it"),
     ("ph ~ ph + (1|dam)", {}, "both sides"),
     ("ph + (1|dam)", {}, "needs a response"),
     ("ph ~ (1|dam", {}, r"expected '\)'"),

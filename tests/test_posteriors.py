@@ -137,9 +137,8 @@ def integration_runs():
             id=f"restricted-{name}",
             marks=[pytest.mark.slow] * (not quick),
         )
-        yield pytest.param(
-            "restricted", name, {"method": "pymc"}, id=f"restricted-{name}-pymc", marks=pytest.mark.slow
-        )
+        shape = "restricted" if name in ("neutral", "dirichlet") else "one_way_covariates"
+        yield pytest.param(shape, name, {"method": "pymc"}, id=f"{shape}-{name}-pymc", marks=pytest.mark.slow)
     for shape in ("nested", "covariates", "slopes", "no_intercept", "no_fixed", "mixed"):
         yield pytest.param(shape, "neutral", {"collapse": "all"}, id=f"{shape}-all")
     for shape in ("crossed", "covariates", "no_intercept"):
@@ -283,6 +282,10 @@ def test_the_limits_of_float64_are_warned_of():
     model = bvc.Model("y ~ (1|b)", data.assign(y=effects + rng.normal(size=40)))
     with pytest.warns(bvc.ConvergenceWarning, match="float64 cuts it off"):
         model.sample(priors.Hill(-0.9, 0), method="gibbs", seed=1)
+
+
+def test_a_prior_that_piles_up_at_zero_still_mixes():
+    assert worst_efficiency(usual_model("pastes").sample(priors.DirichletShares(0.1), seed=1)) >= 0.25
 
 
 def test_variances_that_trade_off_still_mix():

@@ -45,7 +45,7 @@ def post(model):
 def test_the_report_holds_the_results_and_treats_labels_as_text(tmp_path):
     data = table("blood_ph").rename(columns={"dam": HOSTILE})
     data[HOSTILE] = "$\\frac<img src=x>$" + data[HOSTILE].astype(str)
-    data.loc[0, "ph"] = np.nan
+    data.loc[[0, 50], "ph"] = np.nan, 7.94
     model = bvc.Model(f"ph ~ (1|`{HOSTILE}`/sire)", data)
     page = Page(bvc.report(model, tmp_path / "r.html", seed=5, draws=500, title="<b>Lab</b>").read_text())
     assert not page.tags & {"script", "link", "iframe", "b"}
@@ -69,6 +69,7 @@ def test_the_report_holds_the_results_and_treats_labels_as_text(tmp_path):
         f"{100 * sd / data['ph'].mean():#.3g}",
         f"{model.anova()['F'].iloc[0]:#.4g}",
         "HalfT",
+        "the furthest is 7.94",
     ]
     assert [part for part in expected if part not in page.text] == []
 

@@ -1,5 +1,7 @@
 """Intraclass correlations, prior sensitivity, and the comparison of methods."""
 
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -135,3 +137,29 @@ def test_compare_explains_signs_and_skips():
     assert any("exactly zero, on the boundary, by reml, ml" in str(caution) for caution in found.warnings)
     assert set(found.fits) | set(found.skipped) == set(bvc._classical.methods.METHODS)
     assert list(bvc.compare(model, ["minque1"], posterior=False).table.index.unique("method")) == ["minque1"]
+
+
+def test_ratings_without_variation_where_it_is_needed():
+    with pytest.raises(bvc.DataError, match="every ICC is 1"):
+        bvc.icc([[1, 1], [2, 2], [5, 5]])
+    with pytest.warns(bvc.EstimateWarning, match="negative"):
+        opposed = bvc.icc([[1, 2], [2, 1], [1, 2], [2, 1]], posterior=False)
+    assert list(opposed.table.loc["ICC3", POINTS]) == pytest.approx([-1, -1, -1])
+
+
+def test_a_prior_on_the_raters_goes_to_the_two_way_model():
+    found = bvc.icc(table("shrout_fleiss"), **LONG, prior={"rater": priors.HalfNormal(2)}, seed=1)
+    assert ["HalfNormal" in post.prior for post in found.posteriors.values()] == [False, True]
+
+
+@pytest.mark.parametrize("study", [bvc.compare, bvc.sensitivity, bvc.report])
+def test_studies_need_a_declared_model(study):
+    with pytest.raises(bvc.BvcError, match=r"takes a bvc\.Model"):
+        study(table("dyestuff"))
+
+
+@pytest.mark.parametrize("method", ["reml", "henderson3", "minque1"])
+def test_a_used_fit_can_be_sent_to_another_process(method):
+    fit = usual_model("electricity").fit(method)
+    summary = fit.summary()
+    assert pickle.loads(pickle.dumps(fit)).summary().equals(summary)

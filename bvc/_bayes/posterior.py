@@ -136,6 +136,7 @@ class Posterior(Displayed):
         """
         check_level(level)
         if term is not None:
+            term = self._outcome.quantities.spelled(term)
             check_choice("random term", term, self.components[:-1])
         effects, tables, start = self._backing.effects, {}, 0
         for (name, labels), limit in zip(self._backing.levels.items(), self._outcome.limits, strict=False):

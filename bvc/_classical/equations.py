@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -23,7 +22,7 @@ class Equations:
     ----------
     values : q
     coefficients : C
-    distribution : builds the forms' joint distribution, which may cost more than the estimate
+    distribution : that of the forms; it computes nothing until asked
     details : what a method reports besides the components, in the response's units
     own_weights : those of a biased estimator, which solves nothing
     """
@@ -31,7 +30,7 @@ class Equations:
     design: Design
     values: Array
     coefficients: Array
-    distribution: Callable[[], Distribution]
+    distribution: Distribution
     details: dict[str, Any] = field(default_factory=dict)
     cautions: tuple[BvcWarning, ...] = ()
     own_weights: Array | None = None
@@ -69,7 +68,7 @@ def from_forms(design: Design, forms: list[Form], invariant: bool = True, **extr
     values = np.array([form.value(design, response) for form in forms])
     coefficients = np.array([form.expectation(design) for form in forms])
     joint = SparseForms(design, forms, None if invariant else response - design.y)
-    return Equations(design, values, coefficients, lambda: joint, **extras)
+    return Equations(design, values, coefficients, joint, **extras)
 
 
 @dataclass(frozen=True)
@@ -126,9 +125,7 @@ class Table:
     def equations(self) -> Equations:
         """The rows that are not fixed."""
         joint = SparseForms(self.design, [row.form for row in self.rows if row.component is not None])
-        return Equations(
-            self.design, self.squares[self.random], self.coefficients[self.random], lambda: joint
-        )
+        return Equations(self.design, self.squares[self.random], self.coefficients[self.random], joint)
 
     def combination(self, wanted: Array, without: int | None = None) -> Array:
         """Weights on the mean squares whose expectation is wanted @ s; NaN if there are none.

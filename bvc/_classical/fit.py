@@ -151,10 +151,10 @@ class Fit(Displayed):
             matrix = likelihood_covariance(self._source, variances, information, hold_zeros=at is None)
         else:
             weights = self._source.weights
-            matrix = weights @ self._source.distribution().covariance(variances) @ weights.T
+            matrix = weights @ self._source.distribution.covariance(variances) @ weights.T
             if at is None and np.isnan(self._variances).any():
                 # A row stands only if it would not change with the components that are unknown.
-                other = self._source.distribution().covariance(variances + np.isnan(self._variances))
+                other = self._source.distribution.covariance(variances + np.isnan(self._variances))
                 matrix[~np.isclose(weights @ other @ weights.T, matrix, rtol=1e-8, atol=0)] = np.nan
         return pd.DataFrame(matrix * self._design.scale**4, self._index, self._index)
 
@@ -198,7 +198,7 @@ class Fit(Displayed):
         if isinstance(self._source, Likelihood):
             raise MethodError(f"{self.method} is never negative. Use a moment method, such as henderson3.")
         variances = self._known if at is None else scaled_variances(self._design, at, "at")
-        joint = self._source.distribution()
+        joint = self._source.distribution
         values = [
             np.nan if np.isnan(weights).any() else probability_positive(*joint.spectrum(-weights, variances))
             for weights in self._source.weights

@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Protocol
 
 import numpy as np
@@ -138,9 +138,7 @@ class DenseForms:
     ) -> DenseForms:
         """Forms on the span of [X Z]."""
         freedom = np.array([design.n - space.size], dtype=float)
-        return cls(
-            matrices, outside[:, None], freedom, lambda s: space.covariance(design.full_mixing @ s), mean
-        )
+        return cls(matrices, outside[:, None], freedom, partial(_mixed_covariance, design, space), mean)
 
     def covariance(self, variances: Array) -> Array:
         rows = self.covariance_of_rows(variances)
@@ -163,6 +161,10 @@ class DenseForms:
         return np.append(values, variances[-1] * weights @ self.outside), freedom
 
 
+def _mixed_covariance(design: Design, space: Compressed, variances: Array) -> Array:
+    return space.covariance(design.full_mixing @ variances)
+
+
 @dataclass(frozen=True, eq=False)
 class SparseForms:
     """Forms as sums of pieces. `mean` holds the reduced rows' mean, if the forms depend on it."""
@@ -180,7 +182,7 @@ class SparseForms:
         outside = np.array([np.broadcast_to(form.within, freedom.shape) for form in self.forms])
         matrices = [form.apply(identity) for form in self.forms]
         return DenseForms(
-            matrices, outside, freedom, lambda s: self._times_covariance(s, identity), self.mean
+            matrices, outside, freedom, partial(self._times_covariance, values=identity), self.mean
         )
 
     def _times_covariance(self, variances: Array, values: Array) -> Array:

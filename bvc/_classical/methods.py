@@ -65,6 +65,7 @@ def _remembered(design: Design, key: tuple[str, str], compute: Callable[[], Any]
 
 def table(design: Design, method: str, **options: Any) -> Table:
     """An analysis of variance."""
+    method = {"type1": "sequential", "type2": "partial"}.get(str(method), method)
     check_choice("analysis of variance", method, TABLES)
     check_options(method, TABLES[method], options)
     if options:

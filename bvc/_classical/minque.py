@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import numbers
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -35,7 +35,7 @@ def _at(design: Design, guess: Array, mean: float | None = None) -> Equations:
     solution = factor.solve(response[:, None], fixed)
     squares = np.array([np.vdot(part, part) for part in (*solution.scores, solution.residual)])
     squares[-1] += design.pure_ss
-    joint = functools.cache(lambda: _dense_forms(design, guess / guess[-1], fixed))
+    joint = _MinqueForms(design, guess / guess[-1], fixed)
     return Equations(design, design.full_mixing.T @ squares, factor.second_traces(fixed), joint)
 
 
@@ -52,10 +52,26 @@ def _patterns(design: Design) -> list[Array]:
     return [space.covariance(column) for column in design.full_mixing.T]
 
 
-def _dense_forms(design: Design, guess: Array, fixed: bool) -> DenseForms:
-    matrix = _precision(design, guess)[fixed]
-    matrices = [matrix @ pattern @ matrix for pattern in _patterns(design)]
-    return DenseForms.compressed(design, compress(design, ""), matrices, np.eye(len(guess))[-1], None)
+@dataclass(frozen=True, eq=False)
+class _MinqueForms:
+    """The matrices R V_k R, which the estimate itself does not need."""
+
+    design: Design
+    guess: Array
+    fixed: bool
+
+    @functools.cached_property
+    def _dense(self) -> DenseForms:
+        matrix = _precision(self.design, self.guess)[self.fixed]
+        matrices = [matrix @ pattern @ matrix for pattern in _patterns(self.design)]
+        outside = np.eye(len(self.guess))[-1]
+        return DenseForms.compressed(self.design, compress(self.design, "MINQUE"), matrices, outside, None)
+
+    def covariance(self, variances: Array) -> Array:
+        return self._dense.covariance(variances)
+
+    def spectrum(self, weights: Array, variances: Array) -> tuple[Array, Array]:
+        return self._dense.spectrum(weights, variances)
 
 
 def minque(design: Design, prior: Variances | None = None, iterate: bool = False) -> Equations:
@@ -150,12 +166,12 @@ def lamotte(
     ).T
     coefficients[:, -1] += outside * (design.n - space.size)
     if variant == "C3":
-        return Equations(design, values, coefficients, lambda: joint)
+        return Equations(design, values, coefficients, joint)
     caution = EstimateWarning(
         f"In LaMotte's class {variant} the data only rescale the prior values: the ratios and shares are "
         "those of the guess."
     )
-    return Equations(design, values, coefficients, lambda: joint, {}, (caution,), guess[:, None])
+    return Equations(design, values, coefficients, joint, {}, (caution,), guess[:, None])
 
 
 def _guessed_mean(design: Design, beta: Any) -> Array:

@@ -114,6 +114,10 @@ class Coding:
                 part.name + (f"[{chosen[part] + 1}]" if part.expression.head == "poly" else suffix)
                 for part, suffix in parts
             )
+            if name == "Intercept" and self.binding.formula.intercept:
+                raise DataError(
+                    "A covariate cannot be called 'Intercept', which names the constant. Rename it."
+                )
             columns.append(Column(name or "Intercept", term, tuple(chosen.items())))
         return columns
 

@@ -20,7 +20,7 @@ from bvc._design.coding import Coding, Column
 from bvc._design.columns import Factor, label_texts
 from bvc._design.expression import Expression
 from bvc._design.formula import Formula, Product
-from bvc._errors import BvcError, BvcWarning, unknown
+from bvc._errors import BvcError, BvcWarning, check_choice, unknown
 from bvc._quantities import Quantities
 
 
@@ -190,6 +190,9 @@ class Design:
         """Results that depend on y. Unlike `cache`, a copy with another response starts without them."""
         return {}
 
+    def __getstate__(self) -> dict[str, object]:
+        return {name: value for name, value in vars(self).items() if name != "results"}
+
     @cached_property
     def ones(self) -> Array:
         """The constant column on the reduced rows."""
@@ -210,13 +213,9 @@ class Design:
 
     def component_index(self, name: str) -> int:
         """The position of a component, whatever the order of an interaction's factors."""
-        spellings = [sorted(part.strip(" `") for part in known.split(":")) for known in self.components]
-        if name in self.components:
-            return self.components.index(name)
-        wanted = sorted(part.strip(" `") for part in str(name).split(":"))
-        if wanted not in spellings:
-            raise BvcError(unknown("component", name, self.components))
-        return spellings.index(wanted)
+        found = self.quantities.spelled(name)
+        check_choice("component", found, self.components)
+        return self.components.index(found)
 
     def term_index(self, name: str) -> int:
         """The position of a random term."""

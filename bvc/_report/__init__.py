@@ -11,7 +11,7 @@ from bvc._bayes.sampling import proper_density
 from bvc._bayes.spelling import PriorLike, as_prior
 from bvc._errors import BvcWarning, check_level, distinct, emit, muted
 from bvc._files import check_writable, replacing
-from bvc._model import Model
+from bvc._model import Model, require_model
 from bvc._report.page import render
 from bvc._studies.comparison import compare
 from bvc._studies.prior_sensitivity import DEFAULT_PRIORS, sensitivity
@@ -63,6 +63,7 @@ def write_report(
     sampling: dict[str, Any],
 ) -> tuple[Posterior, tuple[BvcWarning, ...]]:
     """Run the studies and write the page. Returns the posterior and the cautions about the main results."""
+    require_model(model, "report")
     check_level(level)
     check_writable(path)
     proper_density(model._design, prior)

@@ -23,7 +23,7 @@ from bvc._display import coefficient_table, number, printable
 from bvc._errors import BvcError, BvcWarning
 from bvc._export import safe_csv
 from bvc._model import Model
-from bvc._report.words import plain_summary
+from bvc._report.words import outlier_sentences, plain_summary
 from bvc._studies.comparison import Comparison
 from bvc._studies.prior_sensitivity import RULE, Sensitivity
 from bvc._version import __version__
@@ -49,6 +49,7 @@ def render(
     response, mean = design.formula.response.name, _mean_for_cv(model)
     fixed = post.fixed_effects(level)
     chains = pd.concat([summary.loc["variance"].drop("total"), fixed.iloc[:_MOST_COEFFICIENTS]])
+    sentences = plain_summary(response, summary, levels, sensitive, level)
     reml = by_method.fits.get("reml")
     pictures: dict[str, Callable[..., Any]] = {
         "shares": functools.partial(plots.shares, post, level),
@@ -60,6 +61,7 @@ def render(
     }
     if reml is not None and design.rows is not None:
         pictures["residuals"] = functools.partial(plots.residuals, reml)
+        sentences += outlier_sentences(reml.residuals(), np.sqrt(reml.components.iloc[-1]))
     effects = [
         functools.partial(plots.effects, post, term, level) for term in list(levels)[:_MOST_EFFECT_PLOTS]
     ]
@@ -67,7 +69,7 @@ def render(
         "title": title or f"Variance components of {response}",
         "formula": model.formula,
         "level": f"{100 * level:g}%",
-        "sentences": plain_summary(response, summary, levels, sensitive, level),
+        "sentences": sentences,
         "warnings": [str(caution) for caution in cautions],
         "description": describe(design)[1:],
         "terms": facts["terms"],

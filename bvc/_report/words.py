@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import pandas as pd
+from scipy import special
 
 from bvc._display import number
 from bvc._errors import listing
@@ -13,6 +14,18 @@ def percent(share: float) -> str:
     if not 0.001 <= share <= 0.999:
         return "under 0.1%" if share < 0.5 else "over 99.9%"
     return f"{100 * share:.{0 if 0.095 <= share < 0.99 else 1}f}%"
+
+
+def outlier_sentences(residuals: pd.DataFrame, sd: float) -> list[str]:
+    """Name the rows that a normal model would produce less than once in a hundred such studies."""
+    far = residuals[residuals["residual"].abs() > -sd * special.ndtri(0.005 / len(residuals))]
+    if far.empty:
+        return []
+    worst = far.iloc[far["residual"].abs().argmax()]
+    return [
+        f"{len(far):,} value(s) lie far from the fit; the furthest is {worst['observed']:.6g}, where "
+        f"{worst['fitted']:.6g} was expected. Check them, since one wrong value can inflate every variance."
+    ]
 
 
 def plain_summary(

@@ -27,7 +27,7 @@ from bvc._errors import (
     listing,
     muted,
 )
-from bvc._model import Model
+from bvc._model import Model, require_model
 from bvc._quantities import ordered_index
 
 _NEEDS_A_GUESS = {
@@ -157,6 +157,7 @@ def compare(
     For a variance or SD, REML and ML get their own profile interval and an ANOVA method gets Ting's on
     its own mean squares. Every other row has the default of `Model.interval`.
     """
+    require_model(model, "compare")
     check_level(level)
     chosen = list(METHODS if methods is None else [methods] if isinstance(methods, str) else methods)
     for method in chosen:

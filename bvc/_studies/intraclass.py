@@ -12,7 +12,7 @@ from scipy import special
 
 from bvc._arrays import Array
 from bvc._bayes.posterior import Posterior
-from bvc._bayes.spelling import PriorLike
+from bvc._bayes.spelling import PriorLike, as_prior
 from bvc._display import Displayed, interval_headings
 from bvc._errors import (
     BvcError,
@@ -28,6 +28,7 @@ from bvc._errors import (
 from bvc._model import Model
 from bvc._seeds import chosen_seed
 from bvc._studies.ratings import long_ratings
+from bvc.priors import ByComponent, Prior
 
 _KINDS = {"ICC1": "one-way", "ICC2": "agreement", "ICC3": "consistency"}
 _POINTS = ["estimate", "lower", "upper"]
@@ -103,6 +104,7 @@ def icc(
     posterior : bool, default True
         False gives only the classical answers.
     prior : Prior, str or mapping, default Neutral()
+        The components are called "target", "rater", "target:rater" and "residual".
     seed : int, optional
     read : mapping, optional
         Options of `bvc.read_table`, if `data` is a path.
@@ -127,7 +129,7 @@ def icc(
         for name, model in models.items():
             cautions += model.warnings
             if posterior:
-                posteriors[name] = model.sample(prior, seed=seed, **sampling)
+                posteriors[name] = model.sample(_prior_for(model, prior), seed=seed, **sampling)
                 cautions += posteriors[name].warnings
             anova = model.anova("partial")
             for form in ("ICC1",) if name == "one-way" else ("ICC2", "ICC3"):
@@ -172,7 +174,16 @@ def icc(
 
 def _models(table: pd.DataFrame, cautions: list[BvcWarning]) -> tuple[dict[str, Model], pd.DataFrame]:
     """The models that the ratings support, and the distinct (target, rater) pairs."""
-    one_way = Model("rating ~ 1 + (1|target)", table)
+    try:
+        one_way = Model("rating ~ 1 + (1|target)", table)
+    except DataError:
+        by_target = table.groupby("target", observed=True)["rating"]
+        if table["rating"].nunique() > 1 and by_target.size().max() > 1 and by_target.nunique().max() == 1:
+            raise DataError(
+                "All ratings of each target agree exactly, so there is no residual variation: every "
+                "ICC is 1 in this sample, and no interval exists. Check whether the scale is too coarse."
+            ) from None
+        raise
     if "rater" not in table:
         cautions.append(EstimateWarning("Without raters=, only the one-way forms can be computed."))
         return {"one-way": one_way}, table.dropna()
@@ -190,6 +201,17 @@ def _models(table: pd.DataFrame, cautions: list[BvcWarning]) -> tuple[dict[str, 
             EstimateWarning(f"Only the one-way forms can be computed. In the two-way model: {error}")
         )
     return models, pairs
+
+
+def _prior_for(model: Model, prior: PriorLike) -> Prior:
+    """A prior on the raters has no place in a model without them."""
+    chosen = as_prior(prior)
+    if not isinstance(chosen, ByComponent):
+        return chosen
+    absent = {"rater", "target:rater"} - set(model.components)
+    return ByComponent(
+        {name: part for name, part in chosen.priors.items() if name not in absent}, chosen.default
+    )
 
 
 def _spearman_brown(single: Array, k: float) -> Array:
@@ -224,7 +246,8 @@ def _classical(
         return float(top @ scaled / (bottom @ scaled)) if bottom @ scaled > 0 else -np.inf
 
     parts = (share(1.0) * bottom - top)[1:] * squares[1:]
-    freedom = df[1] if len(parts) == 1 else parts.sum() ** 2 / (parts**2 / df[1:]).sum()
+    several = np.count_nonzero(parts) > 1 and parts.sum() > 0
+    freedom = parts.sum() ** 2 / (parts**2 / df[1:]).sum() if several else df[1 + np.abs(parts).argmax()]
     limits = [share(special.fdtri(df[0], freedom, p)) for p in ((1 + level) / 2, (1 - level) / 2)]
     if len(counted) == 2 and not is_complete:
         limits = _exact_limits(model, level, limits)

@@ -25,7 +25,7 @@ from bvc._errors import (
     emit,
     muted,
 )
-from bvc._model import Model
+from bvc._model import Model, require_model
 from bvc._progress import Progress
 from bvc._quantities import ordered_index
 from bvc._seeds import chosen_seed
@@ -142,6 +142,7 @@ def sensitivity(
     A quantity is "sensitive" if some prior moves its median or a limit by more than 1/8 of the width of
     the baseline's interval. Variances and ratios are compared on the scale of their roots.
     """
+    require_model(model, "sensitivity")
     check_level(level)
     named = _named(DEFAULT_PRIORS if priors is None else priors)
     if model.n_rows <= 2000:  # the limits of a heavy tail need many draws to settle, and here they are cheap

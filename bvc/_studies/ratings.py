@@ -29,8 +29,9 @@ def long_ratings(
     read: Mapping[str, Any] | None,
 ) -> tuple[pd.DataFrame, list[BvcWarning]]:
     """The table has no rater column if the data name no raters. Missing ratings are simply absent."""
-    if isinstance(data, np.ndarray) and data.ndim == 2:
-        data = pd.DataFrame(data)
+    if isinstance(data, np.ndarray | list):
+        data = pd.DataFrame(data).rename(columns=str)
+        raters = list(data.columns) if targets is None and raters is None else raters
     if ratings is None:
         return _from_wide(data, targets, raters, read)
     if targets is None or not (raters is None or isinstance(raters, str)):

@@ -92,6 +92,8 @@ def simulation_study(
         `width`, the Monte Carlo errors `bias_se` and `coverage_se`, and the number of runs that `failed`.
         A run in which a method gave no answer is left out of that method's figures, and warned of.
     """
+    if not isinstance(layout, Layout):
+        raise BvcError(f"simulation_study takes a planning.Layout, not a {type(layout).__name__}.")
     check_count("runs", runs, 2)
     check_level(level)
     design = layout._model._design

@@ -122,11 +122,19 @@ def _outside(design: Design, chain: list[int], tables: _Tables, moves_residual: 
     return {"carriers": spans, "folds": np.vstack(folds), "products": np.array(products)}
 
 
-def _knees(design: Design) -> Array:
-    """Roughly the SD below which the data cannot tell a component from zero. The residual has none."""
+def _knees(design: Design, density: Density) -> Array:
+    """Roughly the SD below which the data cannot tell a component from zero.
+
+    The residual has none, and nor has a variance whose prior piles up at zero over many orders of magnitude.
+    """
     noise = mean_square_loadings(design) * (1 - np.eye(len(design.terms), len(design.components)))
     per_level = noise @ rough_variances(design) * design.sizes / design.n
-    return np.append(np.sqrt(per_level * np.sqrt(2 / design.sizes)), 0.0)
+    knees = np.append(np.sqrt(per_level * np.sqrt(2 / design.sizes)), 0.0)
+    alone = [p for p in density.pieces if np.count_nonzero(p.loadings) == 1 and not p.offset]
+    powers = np.sum(
+        [(p.loadings != 0) * (1e9 if p.power < 0 else p.weight * (p.power == 0)) for p in alone], axis=0
+    )
+    return np.where(powers < -0.5, 0.0, knees)
 
 
 def _assemble(design: Design, density: Density, blocks: list[Block], tables: _Tables) -> Plan:
@@ -152,7 +160,7 @@ def _assemble(design: Design, density: Density, blocks: list[Block], tables: _Ta
         "n_fixed": design.fixed.rank,
         "n_traced": len(traced),
         "traced": traced,
-        "knees": _knees(design),
+        "knees": _knees(design, density),
         "n_pieces": len(prior),
         "mixing": design.mixing,
         "prior": prior,

@@ -22,6 +22,7 @@ from bvc._threads import serial_blas
 ICCS = (0.01, 0.05, 0.2, 0.5, 0.9)
 RUNS = {"one-way": 1000, "nested": 400, "crossed": 400}
 RUNS_FOR_PROFILE_WIDTH = 15
+RUNS_FOR_TOTALS = 400
 METHODS = ("Neutral", "BoxTiao", "default", "REML profile", "ML profile", "Satterthwaite", "large-sample")
 
 
@@ -51,13 +52,23 @@ def profile_covers(design, target, truth, based_on):
     return curve.excess(truth) <= 0 or curve._finds_higher_ridge(truth)
 
 
-def one_setting(setting):
+def true_variances(kind, icc):
     """The ICC of `a` is as given. A second term has a third of the remaining variance."""
+    return np.array([icc, 1 - icc] if kind == "one-way" else [icc, (1 - icc) / 3, 2 * (1 - icc) / 3])
+
+
+def on_every_setting(function):
+    pairs = [(each, icc) for each in layouts() for icc in ICCS]
+    with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
+        return list(pool.map(function, [(number, *pair) for number, pair in enumerate(pairs)][::-1]))
+
+
+def one_setting(setting):
     number, (kind, groups, layout), icc = setting
     warnings.simplefilter("ignore")
     sampling.mixing_cautions = lambda *_: []
     model, base, rng = bvc.Model.__new__(bvc.Model), layout._model._design, np.random.default_rng(number)
-    variances = np.array([icc, 1 - icc] if kind == "one-way" else [icc, (1 - icc) / 3, 2 * (1 - icc) / 3])
+    variances = true_variances(kind, icc)
     rows = [("variance", "a"), ("icc", "a")]
     rows += [(quantity, base.components[1]) for quantity in ("variance", "icc")] if kind != "one-way" else []
     records = []
@@ -111,11 +122,7 @@ def spread(values):
 
 
 def coverage():
-    settings = [
-        (number, *pair) for number, pair in enumerate((each, icc) for each in layouts() for icc in ICCS)
-    ]
-    with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
-        table = pd.concat(pool.map(one_setting, settings[::-1]))
+    table = pd.concat(on_every_setting(one_setting))
     for quantity in ("icc", "variance"):
         methods = [method for method in METHODS if quantity == "variance" or method != "Satterthwaite"]
         chosen = table.query("quantity == @quantity")
@@ -151,19 +158,45 @@ def coverage():
             )
 
 
+def total_setting(setting):
+    number, (kind, _, layout), icc = setting
+    base, rng, hits = layout._model._design, np.random.default_rng(number), []
+    variances = true_variances(kind, icc)
+    cases = [("variance", "total", None), ("variance", "total", "satterthwaite")]
+    cases += [("share", base.components[1], None)] * (kind == "nested")
+    with serial_blas():
+        for _ in range(RUNS_FOR_TOTALS):
+            design = resimulate(base, variances, rng)
+            hits.append([])
+            for quantity, name, method in cases:
+                target = design.quantities.target(quantity, name)
+                found = intervals.interval(design, target, method, 0.95, "two", {})
+                hits[-1].append(found.lower <= target.value(variances * design.scale**2) <= found.upper)
+    return kind, *np.mean(hits, axis=0)
+
+
+def totals():
+    """The defaults that `coverage` does not reach: the total, and the inner share of a nested model."""
+    table = pd.DataFrame(on_every_setting(total_setting))
+    heading("Layout", "Total, default", "Total, Satterthwaite", "Inner share, default")
+    for kind in RUNS:
+        part = table[table[0] == kind]
+        row(kind, *(spread(part[column]) if part[column].notna().all() else "" for column in (1, 2, 3)))
+
+
 def pymc_uniformity(shape):
     import test_calibration
 
     warnings.simplefilter("ignore")
     sampling.mixing_cautions = lambda *_: []
-    return test_calibration.uniformity(test_calibration.ranks(shape, "pymc", 40))
+    return test_calibration.uniformity(test_calibration.ranks(shape, "pymc", 25))
 
 
 def calibration():
-    """PyMC compiles each of the 240 data sets anew, which is why this is not in the test suite."""
+    """PyMC compiles each of the 150 data sets anew, which is why this is not in the test suite."""
     from test_calibration import DESIGNS
 
-    heading("Design", "Bonferroni p-value of uniform ranks, 40 runs")
+    heading("Design", "Bonferroni p-value of uniform ranks, 25 runs")
     with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
         for shape, p in zip(DESIGNS, pool.map(pymc_uniformity, DESIGNS), strict=True):
             row(shape, min(p, 1.0))

@@ -19,6 +19,7 @@ SECTIONS = {
     "sweep": "scale",
     "scale": "scale",
     "coverage": "coverage_study",
+    "totals": "coverage_study",
     "calibration": "coverage_study",
 }
 
