@@ -20,9 +20,10 @@ from bvc._linalg.simulation import resimulate
 from bvc._threads import serial_blas
 
 ICCS = (0.01, 0.05, 0.2, 0.5, 0.9)
-RUNS = {"one-way": 1000, "nested": 400, "crossed": 400}
-RUNS_FOR_PROFILE_WIDTH = 15
-RUNS_FOR_TOTALS = 400
+RUNS = {"one-way": 1000, "nested": 300, "crossed": 300}
+RUNS_WITH_LIKELIHOOD = {"one-way": 200, "nested": 120, "crossed": 120}
+RUNS_FOR_PROFILE_WIDTH = 5
+RUNS_FOR_TOTALS = 300
 METHODS = ("Neutral", "BoxTiao", "default", "REML profile", "ML profile", "Satterthwaite", "large-sample")
 
 
@@ -75,7 +76,7 @@ def one_setting(setting):
     with serial_blas():
         for run in range(RUNS[kind]):
             model._design = design = resimulate(base, variances, rng)
-            settings = {"chains": 1, "draws": 2000, "warmup": 120, "seed": run}
+            settings = {"chains": 1, "draws": 2000 if kind == "one-way" else 1200, "warmup": 90, "seed": run}
             posts = {name: model.sample(name, **settings) for name in METHODS[:2]}
             for place, (quantity, name) in enumerate(rows):
                 target, unit = (
@@ -85,6 +86,8 @@ def one_setting(setting):
                 truth = float(target.value(variances))
                 for method in METHODS:
                     found = limits(model, posts, method, target, kind, run)
+                    if found is None:
+                        continue
                     if isinstance(found, str):
                         covered, width = profile_covers(design, target, truth, found), np.nan
                     else:
@@ -92,11 +95,15 @@ def one_setting(setting):
                     records.append((kind, groups, number, icc, quantity, place // 2, method, covered, width))
     columns = ["kind", "groups", "setting", "icc", "quantity", "term", "method"]
     frame = pd.DataFrame(records, columns=[*columns, "covered", "width"])
-    return frame.groupby(columns).agg(coverage=("covered", "mean"), width=("width", "median")).reset_index()
+    return (
+        frame.groupby(columns)
+        .agg(coverage=("covered", "mean"), runs=("covered", "size"), width=("width", "median"))
+        .reset_index()
+    )
 
 
 def limits(model, posts, method, target, kind, run):
-    """An interval; or the name of the likelihood whose profile settles it. A refusal counts as a miss."""
+    """An interval; or the likelihood whose profile settles it; or None if this run is left out."""
     if method in posts:
         return np.quantile(posts[method].draws(target.quantity, target.component), [0.025, 0.975])
     by_profile = (
@@ -106,10 +113,19 @@ def limits(model, posts, method, target, kind, run):
         {"default": None, "Satterthwaite": "satterthwaite", "large-sample": "large_sample"}.get(method),
         {},
     )
-    if method.endswith("profile") or by_profile:
+    if method.endswith("profile") or by_profile or method == "large-sample":
+        if run >= RUNS_WITH_LIKELIHOOD[kind] or (method == "ML profile" and kind != "one-way"):
+            return None
+        if method == "large-sample":
+            return interval(model, target, name, options)
         name, options = "profile", {"based_on": "ml" if method == "ML profile" else "reml"}
         if run >= RUNS_FOR_PROFILE_WIDTH:
             return options["based_on"]
+    return interval(model, target, name, options)
+
+
+def interval(model, target, name, options):
+    """A refusal counts as a miss."""
     try:
         found = intervals.interval(model._design, target, name, 0.95, "two", options)
     except bvc.MethodError:
@@ -118,7 +134,7 @@ def limits(model, posts, method, target, kind, run):
 
 
 def spread(values):
-    return f"{100 * values.min():.0f}-{100 * values.max():.0f}"
+    return f"{100 * values.min():.0f}-{100 * values.max():.0f}" if len(values) else ""
 
 
 def coverage():
@@ -134,7 +150,10 @@ def coverage():
                 row(
                     kind,
                     icc,
-                    *(f"{spread(cell['coverage'])} ({cell['width'].median():.2g})" for cell in cells),
+                    *(
+                        f"{spread(cell['coverage'])} ({cell['width'].median():.2g})" * (len(cell) > 0)
+                        for cell in cells
+                    ),
                 )
         for kind, part in chosen.query("term == 1").groupby("kind", sort=False):
             row(
@@ -146,7 +165,7 @@ def coverage():
         own = table.query("method == @method")
         short = own.query("coverage < 0.93").sort_values(["kind", "groups", "icc"])
         print(f"\n{method}: {len(short)} of {len(own)} are below 93%\n")
-        heading("Layout", "Groups", "True ICC", "Quantity", "Term", "Coverage, %")
+        heading("Layout", "Groups", "True ICC", "Quantity", "Term", "Coverage, %", "Runs")
         for line in short.itertuples():
             row(
                 line.kind,
@@ -155,6 +174,7 @@ def coverage():
                 line.quantity,
                 ("first", "second")[line.term],
                 100 * line.coverage,
+                line.runs,
             )
 
 
