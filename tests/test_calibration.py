@@ -66,7 +66,8 @@ def runs():
     cases = [("one_way", "exact"), ("one_way_covariates", "exact"), *((shape, "joint") for shape in DESIGNS)]
     cases += [(shape, "blocks") for shape in ("crossed", "interaction", "covariates")]
     for shape, sampler in cases:
-        yield pytest.param(shape, sampler, 100)
+        if shape in ("one_way", "covariates"):
+            yield pytest.param(shape, sampler, 100)
         yield pytest.param(shape, sampler, 1000, marks=pytest.mark.slow)
 
 

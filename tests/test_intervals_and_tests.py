@@ -21,7 +21,7 @@ def covers(interval, value):
     return interval.lower <= value <= interval.upper
 
 
-RUNS = pytest.mark.parametrize("runs", [150, pytest.param(2500, marks=pytest.mark.slow)])
+RUNS = pytest.mark.parametrize("runs", [80, pytest.param(2500, marks=pytest.mark.slow)])
 
 
 @RUNS

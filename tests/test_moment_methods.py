@@ -150,7 +150,7 @@ DEFINED = [
 ]
 
 
-@pytest.mark.parametrize("sparse", [False, True])
+@pytest.mark.parametrize("sparse", [False, pytest.param(True, marks=pytest.mark.slow)])
 @pytest.mark.parametrize(("label", "shape"), DEFINED)
 def test_estimates_and_covariance_equal_the_dense_definition(label, shape, sparse, monkeypatch):
     if sparse:
@@ -259,6 +259,7 @@ def test_a_method_that_does_not_apply_names_one_that_does(shape, method, reason,
     assert np.isfinite(model.fit(remedy).components).all()
 
 
+@pytest.mark.slow
 def test_what_cannot_be_estimated_is_not_a_number():
     formula = "butterfat ~ (1|year) + (1|herd) + (1|sire) + (1|year:herd) + (1|year:sire) + (1|herd:sire)"
     model = bvc.Model.from_cells(formula, table("butterfat_cells"), "n", 150490.0)

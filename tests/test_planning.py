@@ -81,6 +81,7 @@ def test_simulated_data_have_the_declared_moments():
     assert_allclose(np.cov(values), 2 + 3 * (np.eye(3) - 1 / 3) + np.eye(3), atol=4.5 * 5 * np.sqrt(2 / 3000))
 
 
+@pytest.mark.slow
 def test_a_simulation_study_recovers_what_theory_says():
     plan, variances = planning.from_counts([2, 3, 5, 8, 4, 2]), [1.0, 2.0]
     with pytest.warns(

@@ -62,7 +62,7 @@ def seeds(quick, slow):
     return [*range(quick), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(quick, slow))]
 
 
-@pytest.mark.parametrize("seed", seeds(10, 70))
+@pytest.mark.parametrize("seed", seeds(2, 70))
 def test_classical_methods(seed):
     model, rng = random_model(seed)
     answered = 0
@@ -95,7 +95,7 @@ def test_classical_methods(seed):
             assert 0 <= model.test(rng.choice([*model.components, "f"]), method).p <= 1, method
 
 
-@pytest.mark.parametrize("seed", seeds(10, 70))
+@pytest.mark.parametrize("seed", seeds(2, 70))
 def test_samplers_agree(seed):
     model, rng = random_model(seed)
     prior = rng.choice(

@@ -88,6 +88,7 @@ def test_the_hash_follows_the_data_and_not_their_order():
     assert re.fullmatch("[0-9a-f]{64}", same)
 
 
+@pytest.mark.slow
 def test_a_report_from_cell_means(tmp_path):
     text = bvc.report(
         usual_model("tablet_hardness_cells"), tmp_path / "r.html", seed=1, draws=300

@@ -94,7 +94,7 @@ def test_an_identifier_is_never_taken_for_a_rater():
             bvc.icc(frame)
 
 
-@pytest.mark.parametrize("seed", [1, 2, 3])
+@pytest.mark.parametrize("seed", [1, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (2, 3))])
 @pytest.mark.parametrize(
     ("name", "component", "verdict"),
     [
@@ -163,3 +163,13 @@ def test_a_used_fit_can_be_sent_to_another_process(method):
     fit = usual_model("electricity").fit(method)
     summary = fit.summary()
     assert pickle.loads(pickle.dumps(fit)).summary().equals(summary)
+
+
+@pytest.mark.parametrize("labels", [lambda t: t, lambda t: 7 * t, lambda t: "T" + t.astype(str)])
+def test_a_complete_table_gives_the_same_forms_without_a_model(labels):
+    data = table("shrout_fleiss").sample(frac=1, random_state=0)
+    data = data.assign(target=labels(data["target"]), rating=data["rating"] + 1e9)
+    direct, modelled = (bvc.icc(data, **LONG, posterior=flag, seed=1) for flag in (False, True))
+    columns = [*POINTS, "F", "df1", "df2", "p"]
+    assert_allclose(direct.table[columns], modelled.table[columns], rtol=1e-6)
+    assert repr(direct).splitlines()[:4] == repr(modelled).splitlines()[:4]

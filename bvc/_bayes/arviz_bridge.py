@@ -79,6 +79,7 @@ def highest_density(values: Array, level: float) -> Array:
 def power_scaling(values: Array, log_prior: Array) -> Array:
     """Kallioinen et al.'s sensitivity of each column to a power of the prior."""
     idata = container({"posterior": _dataset(values), "log_prior": _dataset(log_prior[..., None])})
-    with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", message="DataTree.ds is deprecated")  # ArviZ's own use of xarray
         found = arviz().psense(idata, group="prior") if _is_version_one() else arviz().psens(idata)
     return found["x"].to_numpy()

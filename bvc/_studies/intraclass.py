@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from bvc._arrays import Array
 from bvc._bayes.posterior import Posterior
@@ -18,8 +17,8 @@ from bvc._errors import (
     BvcError,
     BvcWarning,
     DataError,
+    DataWarning,
     EstimateWarning,
-    MethodError,
     check_level,
     distinct,
     emit,
@@ -27,9 +26,13 @@ from bvc._errors import (
 )
 from bvc._model import Model
 from bvc._seeds import chosen_seed
+from bvc._studies import icc_forms
 from bvc._studies.ratings import long_ratings
+from bvc._tables import label_cautions
 from bvc.priors import ByComponent, Prior
 
+_ONE_WAY = "rating ~ 1 + (1|target)"
+_TWO_WAY = f"{_ONE_WAY} + (1|rater)"
 _KINDS = {"ICC1": "one-way", "ICC2": "agreement", "ICC3": "consistency"}
 _POINTS = ["estimate", "lower", "upper"]
 _POSTERIOR = ["posterior", "posterior_lower", "posterior_upper"]
@@ -119,63 +122,82 @@ def icc(
     if k is not None and not (isinstance(k, int | float | np.number) and 1 <= k < np.inf):
         raise BvcError(f"k is a number of raters, and must be at least 1, not {k!r}.")
     table, cautions = long_ratings(data, targets, raters, ratings, read)
-    seed, singles, posteriors = chosen_seed(seed), {}, {}
-    with muted():
-        models, pairs = _models(table, cautions)
-        per_target = pairs["target"].value_counts().loc[lambda counts: counts > 0]
-        is_complete = (
-            "rater" in table and len(table) == len(pairs) == len(per_target) * pairs["rater"].nunique()
-        )
-        for name, model in models.items():
-            cautions += model.warnings
-            if posterior:
-                posteriors[name] = model.sample(_prior_for(model, prior), seed=seed, **sampling)
-                cautions += posteriors[name].warnings
-            anova = model.anova("partial")
-            for form in ("ICC1",) if name == "one-way" else ("ICC2", "ICC3"):
-                counted = [part for part in model.components if form != "ICC3" or part != "rater"]
-                singles[form] = _classical(model, anova, counted, level, is_complete, cautions)
+    seed, posteriors = chosen_seed(seed), {}
+    # A complete table needs no model for its classical forms, and is many times faster without one.
+    complete = None if posterior else icc_forms.complete_matrix(table)
+    singles = None if complete is None else icc_forms.from_matrix(complete[0], level)
+    if complete is not None and singles is not None:
+        (count, width), formulas = complete[0].shape, [_ONE_WAY, _TWO_WAY]
+        used, per_target, rater_count = count * width, np.full(count, width), width
+        typical = float(width)
+        for name, labels in complete[1].items():
+            if labels.dtype.kind == "O":
+                cautions += map(DataWarning, label_cautions(name, labels.tolist()))
+    else:
+        with muted():
+            models, pairs = _models(table, cautions)
+            for name, model in models.items():
+                cautions += model.warnings
                 if posterior:
-                    draws = posteriors[name].draws("variance", "target") / posteriors[name].draws(
-                        "variance", counted
-                    )
-                    points = np.quantile(draws, [0.5, (1 - level) / 2, (1 + level) / 2])
-                    singles[form] |= dict(zip(_POSTERIOR, points, strict=True))
-    k = max(float(per_target.median()), 2.0) if k is None else float(k)
+                    posteriors[name] = model.sample(_prior_for(model, prior), seed=seed, **sampling)
+                    cautions += posteriors[name].warnings
+            singles = _from_models(models, posteriors, level)
+        if not all("estimate" in form for form in singles.values()):
+            text = "Raters share too few targets for every classical form; some are left out."
+            cautions.append(EstimateWarning(text))
+        per_target = pairs["target"].value_counts().loc[lambda counts: counts > 0].to_numpy()
+        used, formulas = models["one-way"].n_rows, [model.formula for model in models.values()]
+        rater_count = table["rater"].nunique() if "rater" in table else 0
+        typical = max(float(np.median(per_target)), 2.0)
+    k = typical if k is None else float(k)
 
-    columns = [*_POINTS, *_POSTERIOR, "F", "df1", "df2", "p"]
-    single = pd.DataFrame(list(singles.values()), list(singles), columns, dtype=float).reindex(list(_KINDS))
-    average = single.set_axis([f"{form}k" for form in _KINDS])
-    average[_POINTS + _POSTERIOR] = _spearman_brown(single[_POINTS + _POSTERIOR].to_numpy(), k)
-    result = pd.concat([single, average]).rename_axis("form")
-    result["description"] = [f"{kind}, {unit}" for unit in ("single", "average") for kind in _KINDS.values()]
-    if (single["estimate"] < 0).any():
+    if any(form.get("estimate", 0) < 0 for form in singles.values()):
         text = (
             "A classical ICC is negative: the targets differ less than the noise alone would make "
             "them. Read it as 0."
         )
         cautions.append(EstimateWarning(text))
     emit(distinct(cautions))
-    by = f" by {table['rater'].nunique():,} raters" if "rater" in table else ""
-    spread = f"{per_target.min():,}" + (
-        f" to {per_target.max():,}" if per_target.min() < per_target.max() else ""
-    )
-    lines = [
-        (
-            "Ratings",
-            f"{models['one-way'].n_rows:,} of {len(per_target):,} targets{by}; {spread} raters a target",
-        )
-    ]
-    lines += [("Average", f"of k = {k:g} raters"), *(("Models", model.formula) for model in models.values())]
+    by = f" by {rater_count:,} raters" if rater_count else ""
+    spread = " to ".join(f"{count:,}" for count in dict.fromkeys([per_target.min(), per_target.max()]))
+    lines = [("Ratings", f"{used:,} of {len(per_target):,} targets{by}; {spread} raters a target")]
+    lines += [("Average", f"of k = {k:g} raters"), *(("Models", formula) for formula in formulas)]
     if posterior:
         lines += [*dict.fromkeys(("Prior", post.prior) for post in posteriors.values()), ("Seed", str(seed))]
-    return Intraclass(result, k, posteriors, level, distinct(cautions), tuple(lines))
+    return Intraclass(_six_forms(singles, k), k, posteriors, level, distinct(cautions), tuple(lines))
+
+
+def _from_models(
+    models: dict[str, Model], posteriors: dict[str, Posterior], level: float
+) -> dict[str, icc_forms.Form]:
+    singles = {}
+    for name, model in models.items():
+        anova, post = model.anova("partial"), posteriors.get(name)
+        for form in ("ICC1",) if name == "one-way" else ("ICC2", "ICC3"):
+            counted = [part for part in model.components if form != "ICC3" or part != "rater"]
+            singles[form] = icc_forms.from_model(model, anova, counted, level)
+            if post is not None:
+                draws = post.draws("variance", "target") / post.draws("variance", counted)
+                points = np.quantile(draws, [0.5, (1 - level) / 2, (1 + level) / 2])
+                singles[form] |= dict(zip(_POSTERIOR, points, strict=True))
+    return singles
+
+
+def _six_forms(singles: dict[str, icc_forms.Form], k: float) -> pd.DataFrame:
+    columns: dict[str, Any] = {}
+    for name in (*_POINTS, *_POSTERIOR, "F", "df1", "df2", "p"):
+        single = np.array([singles.get(form, {}).get(name, np.nan) for form in _KINDS], dtype=float)
+        columns[name] = np.append(
+            single, _spearman_brown(single, k) if name in _POINTS + _POSTERIOR else single
+        )
+    columns["description"] = [f"{kind}, {unit}" for unit in ("single", "average") for kind in _KINDS.values()]
+    return pd.DataFrame(columns, pd.Index([*_KINDS, *(f"{form}k" for form in _KINDS)], name="form"))
 
 
 def _models(table: pd.DataFrame, cautions: list[BvcWarning]) -> tuple[dict[str, Model], pd.DataFrame]:
     """The models that the ratings support, and the distinct (target, rater) pairs."""
     try:
-        one_way = Model("rating ~ 1 + (1|target)", table)
+        one_way = Model(_ONE_WAY, table)
     except DataError:
         by_target = table.groupby("target", observed=True)["rating"]
         if table["rating"].nunique() > 1 and by_target.size().max() > 1 and by_target.nunique().max() == 1:
@@ -195,7 +217,7 @@ def _models(table: pd.DataFrame, cautions: list[BvcWarning]) -> tuple[dict[str, 
         raise DataError("Each target has only one rater, so raters cannot be compared. Leave raters= out.")
     models = {"one-way": Model(one_way.formula + repeats, table) if repeats else one_way}
     try:
-        models["two-way"] = Model("rating ~ 1 + (1|target) + (1|rater)" + repeats, table)
+        models["two-way"] = Model(_TWO_WAY + repeats, table)
     except DataError as error:
         cautions.append(
             EstimateWarning(f"Only the one-way forms can be computed. In the two-way model: {error}")
@@ -217,52 +239,3 @@ def _prior_for(model: Model, prior: PriorLike) -> Prior:
 def _spearman_brown(single: Array, k: float) -> Array:
     with np.errstate(all="ignore"):
         return np.where(1 + (k - 1) * single <= 0, -np.inf, k * single / (1 + (k - 1) * single))
-
-
-def _classical(
-    model: Model,
-    anova: pd.DataFrame,
-    counted: list[str],
-    level: float,
-    is_complete: bool,
-    cautions: list[BvcWarning],
-) -> dict[str, float]:
-    """The target's share of the `counted` components, with Fleiss and Shrout's (1978) limits.
-
-    Those are written for any expected mean squares. They are the usual ones on complete data.
-    """
-    anova = anova.loc[counted]
-    expected = anova[[f"ems[{name}]" for name in counted]].to_numpy()
-    if not np.isfinite(expected).all() or np.linalg.cond(expected) > 1e12:
-        cautions.append(
-            EstimateWarning("Raters share too few targets for every classical form; some are left out.")
-        )
-        return {}
-    squares, df, inverse = anova["ms"].to_numpy(), anova["df"].to_numpy(), np.linalg.inv(expected)
-    top, bottom = inverse[0], inverse.sum(axis=0)
-
-    def share(divisor: float) -> float:
-        scaled = np.append(squares[0] / divisor, squares[1:])
-        return float(top @ scaled / (bottom @ scaled)) if bottom @ scaled > 0 else -np.inf
-
-    parts = (share(1.0) * bottom - top)[1:] * squares[1:]
-    several = np.count_nonzero(parts) > 1 and parts.sum() > 0
-    freedom = parts.sum() ** 2 / (parts**2 / df[1:]).sum() if several else df[1 + np.abs(parts).argmax()]
-    limits = [share(special.fdtri(df[0], freedom, p)) for p in ((1 + level) / 2, (1 - level) / 2)]
-    if len(counted) == 2 and not is_complete:
-        limits = _exact_limits(model, level, limits)
-    test = anova.loc["target"]
-    found = {"F": test["F"], "df1": test["df"], "df2": test["df_denominator"], "p": test["p"]}
-    return dict(zip(_POINTS, [share(1.0), *limits], strict=True)) | found
-
-
-def _exact_limits(model: Model, level: float, approximate: list[float]) -> list[float]:
-    """Wald's exact limits where they are positive; the two kinds cross zero together."""
-    try:
-        exact = model.interval("ratio", "target", "wald_exact", level)
-    except MethodError:
-        return approximate
-    ratios = (exact.lower, exact.upper)
-    return [
-        ratio / (1 + ratio) if ratio > 0 else rough for ratio, rough in zip(ratios, approximate, strict=True)
-    ]

@@ -46,14 +46,15 @@ def long_ratings(
     columns = {role: match_column(name, frame.columns) for role, name in names.items()}
     if len(set(columns.values())) < len(columns):
         raise BvcError("targets, raters and ratings must be different columns.")
-    table = pd.DataFrame({role: frame[column].array for role, column in columns.items()})
-    table["rating"] = as_numbers(frame[columns["rating"]], ratings)
+    values = as_numbers(frame[columns.pop("rating")], ratings)
+    labels = {role: frame[column].reset_index(drop=True) for role, column in columns.items()}
+    table = pd.DataFrame({**labels, "rating": values}, copy=False)
     cautions: list[BvcWarning] = [*reading_cautions(frame)]
-    if absent := int(table["rating"].isna().sum()):
+    if absent := int(np.isnan(values).sum()):
         cautions.append(
             DataWarning(f"{absent:,} of {len(table):,} ratings are missing; all the others are used.")
         )
-    return table[table["rating"].notna()], cautions
+    return table[~np.isnan(values)] if absent else table, cautions
 
 
 def _from_wide(

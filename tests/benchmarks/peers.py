@@ -85,5 +85,5 @@ def pingouin(data):
     import pingouin
 
     pingouin.intraclass_corr(data[data["target"] < 50], "target", "rater", "rating")
-    seconds, table = timed(lambda: pingouin.intraclass_corr(data, "target", "rater", "rating"))
+    seconds, table = timed(lambda: pingouin.intraclass_corr(data, "target", "rater", "rating"), 9)
     return seconds, np.asarray(table["ICC"])

@@ -81,7 +81,7 @@ def icc():
     rng, target, rater = np.random.default_rng(0), np.repeat(np.arange(60_000), 2), np.tile([0, 1], 60_000)
     rating = rng.normal(size=60_000)[target] + 0.2 * rater + rng.normal(size=120_000)
     data = pd.DataFrame({"target": target, "rater": rater, "rating": rating})
-    seconds, found = timed(lambda: bvc.icc(data, "target", "rater", "rating", posterior=False), 3)
+    seconds, found = timed(lambda: bvc.icc(data, "target", "rater", "rating", posterior=False), 9)
     theirs, values = peers.pingouin(data)
     gap = None if values is None else f"{np.abs(found.table['estimate'].to_numpy() - values).max():.0e}"
     heading("bvc, s", "pingouin, s", "Ratio", "Aim", "Largest difference")
