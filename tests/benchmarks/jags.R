@@ -1,14 +1,15 @@
-# Usage: Rscript jags.R DRAWS WARMUP CHAINS, in a folder that holds data.csv with the columns y, g0, g1, ...
+# Usage: Rscript jags.R DRAWS WARMUP CHAINS SCALED, in a folder that holds data.csv with the columns y, g0, g1, ...
 suppressMessages(library(rjags))
 load.module("glm", quiet = TRUE)
 sizes <- as.integer(commandArgs(TRUE))
 data <- read.csv("data.csv")
 groups <- names(data)[-1]
 terms <- seq_along(groups)
-# The glm module's scaled gamma is a half-t on the SD, with its own sampler.
+# One prior, spelled two ways: the glm module's scaled gamma is a half-t on the SD, with its own sampler.
+prior <- if (sizes[4] == 1) "precision[k] ~ dscaled.gamma(1, 3)" else "sd[k] ~ dt(0, 1, 3) T(0,)\nprecision[k] <- pow(sd[k], -2)"
 code <- paste0(
   "model { mean ~ dnorm(0, 0.01)\n",
-  sprintf("for (k in 1:%d) { precision[k] ~ dscaled.gamma(1, 3) }\n", length(groups) + 1),
+  sprintf("for (k in 1:%d) { %s }\n", length(groups) + 1, prior),
   paste0(sprintf("for (j in 1:%d) { u%d[j] ~ dnorm(0, precision[%d]) }\n", sapply(data[groups], max), terms, terms), collapse = ""),
   sprintf("for (i in 1:%d) { y[i] ~ dnorm(mean", nrow(data)),
   paste0(sprintf(" + u%d[%s[i]]", terms, groups), collapse = ""),

@@ -2,6 +2,7 @@
 
 import importlib.util
 import json
+import os
 import shutil
 import subprocess
 import tempfile
@@ -13,7 +14,7 @@ import pandas as pd
 from measuring import timed, worst_ess
 
 
-def _r(package, script, frame, *arguments):
+def _r(package, script, frame, *arguments, **environment):
     if (
         not shutil.which("Rscript")
         or subprocess.run(["Rscript", "-e", f"library({package})"], capture_output=True).returncode
@@ -22,9 +23,8 @@ def _r(package, script, frame, *arguments):
     with tempfile.TemporaryDirectory() as folder:
         frame.to_csv(Path(folder) / "data.csv", index=False)
         command = ["Rscript", str(Path(__file__).with_name(script)), *map(str, arguments)]
-        result = json.loads(
-            subprocess.run(command, cwd=folder, capture_output=True, text=True, check=True).stdout
-        )
+        options = {"cwd": folder, "env": os.environ | environment, "capture_output": True, "check": True}
+        result = json.loads(subprocess.run(command, text=True, **options).stdout)
         if (Path(folder) / "draws.csv").exists():
             result["draws"] = pd.read_csv(Path(folder) / "draws.csv").to_numpy()
         return result
@@ -40,9 +40,15 @@ def lme4(y, groups, repeats):
 
 
 def jags(y, groups, draws, warmup, chains):
-    """ESS per CPU second, with the glm module's block sampler."""
-    result = _r("rjags", "jags.R", coded((y - y.mean()) / y.std(), groups), draws, warmup, chains)
-    return result and worst_ess(result["draws"].reshape(chains, draws, -1)) / result["seconds"]
+    """ESS per CPU second, with the glm module's block sampler and the better spelling of the prior."""
+    frame, rates = coded((y - y.mean()) / y.std(), groups), []
+    for scaled_gamma in (1, 0):
+        # Idle BLAS threads spin, which would count as CPU time.
+        result = _r("rjags", "jags.R", frame, draws, warmup, chains, scaled_gamma, OPENBLAS_NUM_THREADS="1")
+        if result is None:
+            return None
+        rates.append(worst_ess(result["draws"].reshape(chains, draws, -1)) / result["seconds"])
+    return max(rates)
 
 
 def pymc_model(y, groups, centred):
