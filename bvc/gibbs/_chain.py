@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -35,6 +35,7 @@ class Stage:
     adapt : whether the slice widths are tuned; the effects are recorded only when they are not
     stride : keep the effects of every how many draws, or 0 for none
     correction : the log ratio of the wanted prior to the kernel's, if they differ
+    jumps, proposal : the independence steps in a sweep, if any, and the table that they draw from
     """
 
     draws: int
@@ -42,6 +43,8 @@ class Stage:
     adapt: bool = False
     stride: int = 0
     correction: Callable[[Array], float] | None = None
+    jumps: int = 0
+    proposal: Array = field(default_factory=lambda: np.empty(0))
 
 
 @dataclass(frozen=True)
@@ -70,7 +73,8 @@ def advance(plan: Plan, stage: Stage, start: State, tick: Callable[[int], None] 
     trace, sums = np.empty((stage.draws, shared.n_terms + 1 + shared.n_traced)), np.zeros((2, levels))
     kept = np.empty((len(range(0, stage.draws, stage.stride)) if stage.stride else 0, levels))
     scratch = {name: np.zeros(length) for name, length in plan.scratch.items()}
-    work = _kernel.Work(state.variances, state.effects, state.widths, trace, sums, kept, **scratch)
+    proposal = np.ascontiguousarray(stage.proposal, dtype=float)
+    work = _kernel.Work(state.variances, state.effects, state.widths, proposal, trace, sums, kept, **scratch)
     records = [_kernel.addresses(record) for record in (shared, work, *plan.blocks)]
     tables, tally = _kernel.addresses(records), bool(shared.draws_effects) and not stage.adapt
 
@@ -82,20 +86,21 @@ def advance(plan: Plan, stage: Stage, start: State, tick: Callable[[int], None] 
         if stage.correction:
             # Scanning in a random direction makes the sweep reversible, and so a Metropolis proposal.
             before = state.variances.copy(), state.effects.copy()
-            _kernel.run(
-                tables, state.rng, first, stop, sweeps, False, bool(state.rng.random() < 0.5), False, 0
-            )
+            backwards = bool(state.rng.random() < 0.5)
+            _kernel.run(tables, state.rng, first, stop, sweeps, 0, False, backwards, False, 0)
             proposed, sweeps = stage.correction(state.variances), 0
             if proposed + state.rng.exponential() > weight:
                 weight = proposed
             else:
                 state.variances[:], state.effects[:] = before
         while sweeps > at_once:
-            _kernel.run(tables, state.rng, first, stop, at_once, stage.adapt, False, False, 0)
+            _kernel.run(tables, state.rng, first, stop, at_once, stage.jumps, stage.adapt, False, False, 0)
             sweeps -= at_once
             if tick:
                 tick(0)
-        _kernel.run(tables, state.rng, first, stop, sweeps, stage.adapt, False, tally, stage.stride)
+        _kernel.run(
+            tables, state.rng, first, stop, sweeps, stage.jumps, stage.adapt, False, tally, stage.stride
+        )
         if tick:
             tick(stop - first)
     return Record(state, trace, sums, kept)

@@ -3,6 +3,7 @@
 A block is a chain of nested terms plus the dense columns W = [Z_rest, X]. Given the effects outside it,
 its variances are drawn by slice sampling (Neal 2003) with all its effects and beta integrated out, by
 the elimination of `bvc._linalg.factor`; then W's coefficients are drawn, then the chain from the top.
+A lone block can also jump, which takes fewer evaluations; `_jumps.py` fits the proposal.
 
 Compile time shapes this file. It has only scalar loops, and its records reach it as tables of addresses:
 array expressions, LAPACK bindings or fifty array arguments would each multiply the wait on a first run.
@@ -29,6 +30,12 @@ DTYPES = {"Ints": np.int32, "Longs": np.int64, "Floats": np.float64}
 
 # Past this ratio, or at a pivot that is only rounding, the computed density is noise and could trap a chain.
 LARGEST_RATIO = 1e16
+
+# A jump's proposal is a multivariate t, each of whose scores is bent into a log variance by a broken line.
+JUMP_DF = 8
+KNOTS, FIRST_KNOT, KNOT_STEP = 7, -2.4, 0.8
+# The share of sweeps that stay slice sweeps, to free a chain from a place that the proposal seldom visits.
+SLICE_SHARE = 0.125
 
 
 class Block(NamedTuple):
@@ -105,11 +112,12 @@ class Shared(NamedTuple):
 
 
 class Work(NamedTuple):
-    """One chain's state, then its output, then its scratch space."""
+    """One chain's state and tuning, then its output, then its scratch space."""
 
     variances: Floats
     effects: Floats
     widths: Floats
+    proposal: Floats  # for each variance: its log at the knots, then its row of the scores' Cholesky factor
     trace: Floats  # for each draw: the variances and the traced effects
     sums: Floats  # of the effects, then of their squares
     kept: Floats
@@ -126,6 +134,8 @@ class Work(NamedTuple):
     rounding: Floats
     partial: Floats
     folded: Floats
+    scores: Floats
+    held: Floats
 
 
 def kinds(record: Any) -> dict[str, str]:
@@ -417,6 +427,58 @@ def _move_variances(
 
 
 @_inner
+def _log_proposal(count: int, work: Work) -> float:
+    """The proposal's log density at the current log variances, up to a constant."""
+    table, squares, stretch = work.proposal, 0.0, 1.0
+    for own in range(count):
+        row, position = own * (KNOTS + count), math.log(work.variances[own])
+        knot = row
+        while knot < row + KNOTS - 2 and position > table[knot + 1]:
+            knot += 1
+        rise = table[knot + 1] - table[knot]
+        score = FIRST_KNOT + KNOT_STEP * (knot - row + (position - table[knot]) / rise)
+        for other in range(own):
+            score -= table[row + KNOTS + other] * work.scores[other]
+        work.scores[own] = score = score / table[row + KNOTS + own]
+        squares += score * score
+        stretch *= rise
+    return -0.5 * (JUMP_DF + count) * math.log(1.0 + squares / JUMP_DF) - math.log(stretch)
+
+
+@_inner
+def _jump(
+    block: Block, shared: Shared, work: Work, rng: np.random.Generator, jumps: int, current: float
+) -> float:
+    """Independence Metropolis steps (Tierney 1994) in all variances. `current` is as in a slice sweep."""
+    count, table, variances, accepted = shared.n_terms + 1, work.proposal, work.variances, True
+    weight = current - _log_proposal(count, work)
+    for _ in range(jumps):
+        product = 1.0
+        for _ in range(JUMP_DF // 2):
+            product *= 1.0 - rng.random()
+        spread = math.sqrt(-0.5 * JUMP_DF / math.log(product))
+        for own in range(count):
+            row, score = own * (KNOTS + count), 0.0
+            work.scores[own] = spread * rng.standard_normal()
+            for other in range(own + 1):
+                score += table[row + KNOTS + other] * work.scores[other]
+            place, knot = (score - FIRST_KNOT) / KNOT_STEP, row
+            while knot < row + KNOTS - 2 and place > 1.0:
+                place, knot = place - 1.0, knot + 1
+            work.held[own] = variances[own]
+            variances[own] = math.exp(table[knot] + place * (table[knot + 1] - table[knot]))
+        target = _log_target(block, shared, work)
+        proposed = target - _log_proposal(count, work)
+        accepted = target > -math.inf and weight + math.log(1.0 - rng.random()) < proposed < math.inf
+        if accepted:
+            current, weight = target, proposed
+        else:
+            for own in range(count):
+                variances[own] = work.held[own]
+    return current if accepted else _log_target(block, shared, work)
+
+
+@_inner
 def _draw_effects(block: Block, shared: Shared, work: Work, rng: np.random.Generator) -> None:
     """Draw from the factors that `_log_target` left: beta, the rest of W, the nodes, the leaves."""
     width, residual, effects = block.n_columns, work.variances[shared.n_terms], work.effects
@@ -465,6 +527,7 @@ def run(
     first: int,
     stop: int,
     sweeps: int,
+    jumps: int,
     adapt: bool,
     backwards: bool,
     tally: bool,
@@ -472,8 +535,9 @@ def run(
 ) -> None:
     """Make the draws from `first` to `stop`, of `sweeps` sweeps each.
 
-    `tables` holds the addresses of the tables of the Shared, the Work and each Block. With `tally` the
-    effects are added to the sums, and those of every `stride`-th draw are kept.
+    `tables` holds the addresses of the tables of the Shared, the Work and each Block. With `jumps`,
+    most sweeps are that many jumps. With `tally` the effects are added to the sums, and those of every
+    `stride`-th draw are kept.
     """
     shared, work = _read_shared(tables[0]), _read_work(tables[1])
     count, levels, current = shared.n_terms + 1, shared.n_levels, -math.inf
@@ -484,7 +548,10 @@ def run(
                 if block.n_carriers or current == -math.inf:  # a lone block's target stays what it was
                     _condition(block, shared, work)
                     current = _log_target(block, shared, work)
-                current = _move_variances(block, shared, work, rng, adapt, backwards, current)
+                if jumps and rng.random() > SLICE_SHARE:
+                    current = _jump(block, shared, work, rng, jumps, current)
+                else:
+                    current = _move_variances(block, shared, work, rng, adapt, backwards, current)
                 if current > -math.inf:
                     _draw_effects(block, shared, work, rng)
         row = draw * (count + shared.n_traced)

@@ -189,6 +189,7 @@ def _assemble(design: Design, density: Density, blocks: list[Block], tables: _Ta
     }
     lengths |= {"above": nodes, "shrink": sizes, "per_size": sizes, "partial": levels, "folded": levels}
     scratch = lengths | dict.fromkeys(("y_row", "coefficients", "rounding"), order)
+    scratch |= dict.fromkeys(("scores", "held"), count + 1)
     cost = float(tables.work)
     for block in blocks:
         evaluations = 1 + EVALUATIONS_PER_MOVE * (block.moves[1::2] < 0).sum()

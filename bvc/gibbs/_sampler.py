@@ -1,4 +1,4 @@
-"""Warm-up, which also settles the blocks, moves and sweeps per draw; then the draws."""
+"""Warm-up, which also settles the blocks, moves, jumps and sweeps per draw; then the draws."""
 
 from __future__ import annotations
 
@@ -22,6 +22,7 @@ from bvc._linalg.structure import dense_size
 from bvc._progress import Progress, available_cores
 from bvc.gibbs import _kernel
 from bvc.gibbs._chain import Record, Stage, State, advance
+from bvc.gibbs._jumps import TRIAL_DRAWS, fit_proposal, jumps_wanted
 from bvc.gibbs._options import Options
 from bvc.gibbs._plan import (
     EVALUATIONS_PER_MOVE,
@@ -37,6 +38,7 @@ _CHEAP_SWEEP = 1e5  # nanoseconds, as are the next two
 _COSTLIEST_JOINT_SWEEP = 1e8
 _COSTLIEST_DRAW = 2e7
 _MOST_SWEEPS = 20
+_MOST_SWEEPS_WITH_JUMPS = 2  # a slower warm-up has seen too little of the posterior to propose from
 _BATCH = 25
 
 
@@ -76,11 +78,19 @@ def sample_gibbs(design: Design, density: Density, request: Request, options: Op
             states = [replace(state, widths=_initial_widths(plan)) for state in states]
             bar.total += chains * warmup
         sweeps = int(options.thin or min(wanted, _MOST_SWEEPS, max(_COSTLIEST_DRAW // plan.cost, 1)))
-        if correction:
-            states = [record.state for record in run(Stage(min(warmup, 30), correction=correction), states)]
         levels = int(design.sizes.sum())
         stride = effect_stride(chains, draws, levels, keep_effects) if plan.shared.draws_effects else 0
-        records = run(Stage(draws, sweeps, stride=stride, correction=correction), states)
+        final = Stage(draws, sweeps, stride=stride, correction=correction)
+        if correction:
+            states = [record.state for record in run(Stage(min(warmup, 30), correction=correction), states)]
+        elif len(plan.blocks) == 1 and wanted <= _MOST_SWEEPS_WITH_JUMPS:
+            proposal = fit_proposal(np.vstack([record.trace[:, :count] for record in records]))
+            if proposal is not None:
+                bar.total += chains * TRIAL_DRAWS
+                trial = run(Stage(TRIAL_DRAWS, jumps=1, proposal=proposal), states)
+                jumps = jumps_wanted(np.stack([record.trace[:, :count] for record in trial]))
+                final = replace(final, jumps=jumps, proposal=proposal)
+        records = run(final, states)
 
     trace = np.stack([record.trace for record in records])
     variances, beta, some = np.split(trace, [count, count + design.fixed.rank], axis=-1)
