@@ -5,9 +5,11 @@ from __future__ import annotations
 import functools
 import threading
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 
 from threadpoolctl import ThreadpoolController
+
+_THREADS_PAY_FROM = 2_000
 
 _lock = threading.Lock()
 _users: list[None] = []
@@ -29,3 +31,8 @@ def serial_blas() -> Iterator[None]:
             _users.pop()
             if not _users:
                 _limit.close()
+
+
+def blas_for(order: int) -> AbstractContextManager[None]:
+    """One thread for matrices of moderate order, where numpy's pool and scipy's only hold each other up."""
+    return serial_blas() if order < _THREADS_PAY_FROM else nullcontext()

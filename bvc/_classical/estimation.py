@@ -23,6 +23,8 @@ from bvc._errors import (
     listing,
     unknown,
 )
+from bvc._linalg.structure import dense_size
+from bvc._threads import blas_for
 
 
 def estimate(design: Design, method: str, negative: str, options: dict[str, Any]) -> Fit:
@@ -32,8 +34,10 @@ def estimate(design: Design, method: str, negative: str, options: dict[str, Any]
     if method in methods.LIKELIHOODS:
         if options:
             raise BvcError(unknown(f"option for {method}:", next(iter(options)), []))
-        return _likelihood_fit(design, method)
-    equations = methods.equations(design, method, **options)
+        with blas_for(dense_size(design)):
+            return _likelihood_fit(design, method)
+    with blas_for(dense_size(design)):
+        equations = methods.equations(design, method, **options)
     raw = equations.weights @ equations.values
     names, cautions = np.array(design.components), list(equations.cautions)
     if np.isnan(raw).any():

@@ -61,9 +61,7 @@ class Point:
     @cached_property
     def squares(self) -> Array:
         """u_k = y'R V_k R y."""
-        squares = np.array([np.vdot(part, part) for part in (*self.solution.scores, self.solution.residual)])
-        squares[-1] += self.design.pure_ss
-        return self.design.full_mixing.T @ squares / self.variances[-1] ** 2
+        return self.factor.squares(self.solution) / self.variances[-1] ** 2
 
     @property
     def gradient(self) -> Array:

@@ -32,11 +32,9 @@ def _at(design: Design, guess: Array, mean: float | None = None) -> Equations:
     response = (
         design.y if mean is None else design.response() + design.ones * (design.shift - mean) / design.scale
     )
-    solution = factor.solve(response[:, None], fixed)
-    squares = np.array([np.vdot(part, part) for part in (*solution.scores, solution.residual)])
-    squares[-1] += design.pure_ss
+    squares = factor.squares(factor.solve(response[:, None], fixed))
     joint = _MinqueForms(design, guess / guess[-1], fixed)
-    return Equations(design, design.full_mixing.T @ squares, factor.second_traces(fixed), joint)
+    return Equations(design, squares, factor.second_traces(fixed), joint)
 
 
 def _precision(design: Design, guess: Array) -> tuple[Array, Array]:

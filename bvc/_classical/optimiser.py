@@ -65,7 +65,7 @@ def descend(
     known: list[Optimum] | None = None,
 ) -> Optimum:
     """A local optimum on which normal @ s keeps its starting value. Stops early next to a `known` one."""
-    point = likelihood.at(start)
+    point, earlier_gain = likelihood.at(start), 0.0
     for _ in range(_MOST_STEPS):
         here = point.variances
         curvature = point.expected if likelihood.is_small else _scaled_average(point)
@@ -82,14 +82,20 @@ def descend(
             newton = _minimise_model(point.observed, point, (here > 0) | (target > 0), normal)
             if newton is not None:
                 target, gain = newton, point.gradient @ (here - newton)
-        settled = np.all(np.abs(target - here) <= 1e-4 * here + 1e-6 * here[-1])
-        if gain < (1e-11 if likelihood.is_small else 1e-6 if settled else 1e-11):
+        if gain < 1e-11 or (not likelihood.is_small and _is_last_step(here, target, gain, earlier_gain)):
             return Optimum(target, point.deviance - gain / 2, True)
         following = _line_search(likelihood, point, target, gain)
         if following is None:
             return Optimum(here, point.deviance, bool(gain < 1e-4))
-        point = following
+        point, earlier_gain = following, gain
     return Optimum(point.variances, point.deviance, bool(gain < 1e-6))
+
+
+def _is_last_step(here: Array, target: Array, gain: float, earlier_gain: float) -> bool:
+    """Whether what would remain after this step is negligible, at the rate at which the steps shrink."""
+    rate = min(10 * np.sqrt(gain / earlier_gain), 1.0) if earlier_gain else 1.0  # tenfold, to be safe
+    remaining = rate * np.abs(target - here)
+    return bool(gain * rate**2 < 1e-6 and np.all(remaining <= 1e-4 * here + 1e-6 * here[-1]))
 
 
 def _scaled_average(point: Point) -> Array:

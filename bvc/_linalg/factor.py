@@ -178,6 +178,12 @@ class Factor:
             predictions.append(self.own_ratios[term] * score)
         return predictions
 
+    def squares(self, solution: Solution) -> Array:
+        """y'R V_k R y for every component, the residual last, from the solution for y."""
+        squares = np.array([np.vdot(part, part) for part in (*solution.scores, solution.residual)])
+        squares[-1] += self.design.pure_ss
+        return self.design.full_mixing.T @ squares
+
     def traces(self, fixed: bool = True) -> Array:
         """tr(R V_k) for every component, the residual last. Needs order 1."""
         return self.design.full_mixing.T @ self._plain_traces(fixed)
