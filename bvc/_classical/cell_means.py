@@ -59,7 +59,7 @@ def unweighted_means(design: Design) -> Table:
     if len(sources) > len(hierarchy.sources):
         lack_of_fit = rows.pop()
         error, df = error + lack_of_fit.form, df + lack_of_fit.df
-    table = Table(design, [*rows, residual_row(design, error, df)], projectors=False)
+    table = Table(design, [*rows, residual_row(design, error, df)], projectors=False, unweighted=True)
     _require_invariant(table, "unweighted_means")
     return table
 

@@ -83,11 +83,15 @@ class Row:
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """An analysis of variance, the residual last. `projectors` says that each form is idempotent."""
+    """An analysis of variance, the residual last.
+
+    `projectors` says that each form is idempotent, and `unweighted` that cells of any size count alike.
+    """
 
     design: Design
     rows: list[Row]
     projectors: bool
+    unweighted: bool = False
 
     @cached_property
     def df(self) -> Array:

@@ -21,6 +21,10 @@ from bvc._display import Displayed, number
 from bvc._errors import BvcError, BvcWarning, EstimateWarning, MethodError, check_choice, check_level
 from bvc._linalg.structure import dense_size
 from bvc._quantities import Target
+from bvc._threads import blas_for
+
+# Past this many crossed levels a profile takes many minutes.
+_PROFILE_UP_TO = 1500
 
 INTERVALS: dict[str, Callable[..., Limits]] = {
     "chi_square": pivot.chi_square,
@@ -156,21 +160,27 @@ def _limits(request: Request, method: str, options: dict[str, Any]) -> Limits:
     bottom = None if target.bottom is None else target.bottom.tobytes()
     key = (method, repr(options), request.tail, target.top.tobytes(), bottom)
     if key not in results:
-        results[key] = INTERVALS[method](request, **options)
+        with blas_for(dense_size(request.design)):
+            results[key] = INTERVALS[method](request, **options)
     return cast(Limits, results[key])
 
 
 def _by_default(request: Request) -> tuple[str, Limits]:
-    *earlier, last = _defaults(request)
-    for method in earlier:
+    """The first default that has no caution about itself; failing that, the best one that has."""
+    doubtful: dict[str, Limits] = {}
+    for method in _defaults(request):
+        if method == "profile" and doubtful and dense_size(request.design) > _PROFILE_UP_TO:
+            break
         try:
             limits = _limits(request, method, {})
         except MethodError:
+            if method == "profile" and not doubtful:
+                raise
             continue
-        # A normal interval will do for a precise estimate, or where a profile would take many minutes.
-        if method != "large_sample" or not limits.cautions or dense_size(request.design) > 1500:
+        if not limits.cautions or method == "profile":
             return method, limits
-    return last, _limits(request, last, {})
+        doubtful[method] = limits
+    return next(iter(doubtful.items()))
 
 
 def default_intervals(design: Design, level: float) -> list[Interval]:

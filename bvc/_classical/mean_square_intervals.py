@@ -10,6 +10,7 @@ from bvc._arrays import Array
 from bvc._classical import methods
 from bvc._classical.chi_squares import f_quantile, satterthwaite_df
 from bvc._classical.equations import Table
+from bvc._classical.imbalance import imbalance_cautions
 from bvc._classical.large_sample import estimate_and_error
 from bvc._classical.limits import Limits, Request
 from bvc._design.description import is_balanced
@@ -42,11 +43,13 @@ def _parts(request: Request, method: str, table: Table) -> tuple[Array, Array]:
     return table.parts(weights)[used] + np.copysign(1e-300, weights[used]), table.df[used]
 
 
-def _cautions(table: Table, based_on: str | None) -> tuple[BvcWarning, ...]:
+def _cautions(
+    request: Request, table: Table, based_on: str | None, lower: float, upper: float
+) -> tuple[BvcWarning, ...]:
     if based_on in ("henderson1", "henderson2") and not table.projectors and not is_balanced(table.design):
         text = f"In this layout the sums of squares of {based_on} are not chi-square. Use based_on='partial'."
         return (EstimateWarning(text),)
-    return ()
+    return imbalance_cautions(request, table, lower, upper)
 
 
 def _margins(df: Array, tail: float) -> tuple[Array, Array]:
@@ -79,7 +82,8 @@ def ting(request: Request, based_on: str | None = None) -> Limits:
     """Ting et al.'s modified large-sample interval, for mean squares of either sign."""
     table = _table(request.design, based_on)
     parts, df = _parts(request, "ting", table)
-    return Limits(parts.sum(), *_ting(parts, df, request.tail), cautions=_cautions(table, based_on))
+    limits = _ting(parts, df, request.tail)
+    return Limits(parts.sum(), *limits, cautions=_cautions(request, table, based_on, *limits))
 
 
 def graybill_wang(request: Request, based_on: str | None = None) -> Limits:
@@ -89,19 +93,21 @@ def graybill_wang(request: Request, based_on: str | None = None) -> Limits:
     if (parts < 0).any():
         return ting(request, based_on)
     below, above = (np.linalg.norm(margin * parts) for margin in _margins(df, request.tail))
-    return Limits(parts.sum(), parts.sum() - below, parts.sum() + above, cautions=_cautions(table, based_on))
+    limits = parts.sum() - below, parts.sum() + above
+    return Limits(parts.sum(), *limits, cautions=_cautions(request, table, based_on, *limits))
 
 
 def satterthwaite(request: Request, based_on: str = "sequential") -> Limits:
     """A chi-square interval on Satterthwaite's degrees of freedom, from mean squares or a likelihood."""
     cautions: tuple[BvcWarning, ...] = ()
+    table = None
     if based_on in methods.LIKELIHOODS and request.target.quantity == "variance":
         estimate, error = estimate_and_error(request, based_on)
         df = 2 * (estimate / error) ** 2
     else:
         table = methods.table(request.design, "sequential" if based_on in methods.LIKELIHOODS else based_on)
         parts, freedom = _parts(request, "satterthwaite", table)
-        estimate, df, cautions = parts.sum(), satterthwaite_df(parts, freedom), _cautions(table, based_on)
+        estimate, df = parts.sum(), satterthwaite_df(parts, freedom)
         plus, minus = parts > 0, parts < 0
         if estimate > 0 and minus.any():
             first, second = (satterthwaite_df(parts[side], freedom[side]) for side in (plus, minus))
@@ -117,6 +123,9 @@ def satterthwaite(request: Request, based_on: str = "sequential") -> Limits:
         raise MethodError(f"satterthwaite needs a positive estimate of {request.target.component}. Use ting.")
     with np.errstate(divide="ignore", over="ignore"):
         lower, upper = (float(estimate / f_quantile(p, df)) for p in request.probabilities)
+    if table is not None:
+        # These limits rest on degrees of freedom that are taken at the estimate.
+        cautions = _cautions(request, table, based_on, estimate, estimate) + cautions
     return Limits(estimate, lower, upper, df, cautions=cautions)
 
 
@@ -173,4 +182,5 @@ def sen_graybill_ting(request: Request) -> Limits:
         return float(top / bottom) if bottom > 0 else float(np.copysign(np.inf, top))
 
     equations, (lower, upper) = table.equations(), map(limit, request.probabilities)
-    return Limits(float(target.value(equations.weights @ equations.values)), lower, upper)
+    estimate = float(target.value(equations.weights @ equations.values))
+    return Limits(estimate, lower, upper, cautions=imbalance_cautions(request, table, lower, upper))

@@ -10,6 +10,7 @@ from scipy import special
 
 from bvc._classical import methods
 from bvc._classical.chi_squares import f_quantile
+from bvc._classical.imbalance import imbalance_cautions
 from bvc._classical.limits import Limits, Request
 from bvc._classical.pivot import chi_square, from_ratio, pivot, ratio_term
 from bvc._design.record import Design
@@ -56,23 +57,32 @@ def _for_ratio(request: Request, method: str) -> OneWay:
     return layout
 
 
+def _judged(request: Request, based_on: str, limits: Limits) -> Limits:
+    table = methods.table(request.design, based_on)
+    instead = "profile" if _is_group_variance(request) else "wald_exact"
+    return replace(limits, cautions=imbalance_cautions(request, table, limits.lower, limits.upper, instead))
+
+
 def thomas_hultquist(request: Request) -> Limits:
     """Treats the unweighted mean square as chi-square; for the ratio or the group variance."""
     one = OneWay(request.design, "thomas_hultquist", "ting or wald_exact")
     estimate, *numerators = (one.spread - one.within * f / one.n_h for f in (1.0, *one.quantiles(request)))
     if _is_group_variance(request):
         divisors = [f_quantile(p, one.df[0]) for p in request.probabilities]
-        return Limits(estimate, numerators[0] / divisors[0], numerators[1] / divisors[1])
+        limits = Limits(estimate, numerators[0] / divisors[0], numerators[1] / divisors[1])
+        return _judged(request, "unweighted_means", limits)
     ratio_term(request, "thomas_hultquist")
     lower, upper = (top / (one.within * f) for top, f in zip(numerators, one.quantiles(request), strict=True))
-    return from_ratio(request, Limits(estimate / one.within, lower, upper))
+    return _judged(
+        request, "unweighted_means", from_ratio(request, Limits(estimate / one.within, lower, upper))
+    )
 
 
 def thomas_hultquist_donner(request: Request) -> Limits:
     """Treats the ANOVA mean square as chi-square."""
     one = _for_ratio(request, "thomas_hultquist_donner")
     lower, upper = ((one.between / one.within / f - 1) / one.n_0 for f in one.quantiles(request))
-    return from_ratio(request, Limits(one.ratio, lower, upper))
+    return _judged(request, "sequential", from_ratio(request, Limits(one.ratio, lower, upper)))
 
 
 def burdick_maqsood_graybill(request: Request) -> Limits:

@@ -7,8 +7,12 @@ import pandas as pd
 from scipy import special
 
 from bvc._arrays import Array
-from bvc._errors import MethodError
+from bvc._classical import methods
+from bvc._classical.imbalance import imbalance_cautions
+from bvc._classical.limits import Request
+from bvc._errors import BvcWarning, MethodError
 from bvc._model import Model
+from bvc._quantities import Target
 
 Form = dict[str, float]
 
@@ -40,6 +44,17 @@ def from_model(model: Model, anova: pd.DataFrame, counted: list[str], level: flo
         form |= _exact_limits(model, level)
     test = anova.loc["target"]
     return form | {"F": test["F"], "df1": test["df"], "df2": test["df_denominator"], "p": test["p"]}
+
+
+def doubts(model: Model, name: str, counted: list[str], form: Form, level: float) -> tuple[BvcWarning, ...]:
+    """A caution if the ratings are too unbalanced for a form's approximate limits."""
+    if not form or len(counted) == 2:  # those limits are exact
+        return ()
+    design = model._design
+    top, bottom = (np.isin(design.components, names) * 1.0 for names in (["target"], counted))
+    request = Request(design, Target("share", name, top, bottom), (1 - level) / 2)
+    table = methods.table(design, "partial")
+    return imbalance_cautions(request, table, form["lower"], form["upper"], "the posterior's")
 
 
 def _exact_limits(model: Model, level: float) -> Form:

@@ -141,7 +141,7 @@ def icc(
                 if posterior:
                     posteriors[name] = model.sample(_prior_for(model, prior), seed=seed, **sampling)
                     cautions += posteriors[name].warnings
-            singles = _from_models(models, posteriors, level)
+            singles = _from_models(models, posteriors, level, cautions)
         if not all("estimate" in form for form in singles.values()):
             text = "Raters share too few targets for every classical form; some are left out."
             cautions.append(EstimateWarning(text))
@@ -168,7 +168,7 @@ def icc(
 
 
 def _from_models(
-    models: dict[str, Model], posteriors: dict[str, Posterior], level: float
+    models: dict[str, Model], posteriors: dict[str, Posterior], level: float, cautions: list[BvcWarning]
 ) -> dict[str, icc_forms.Form]:
     singles = {}
     for name, model in models.items():
@@ -176,6 +176,7 @@ def _from_models(
         for form in ("ICC1",) if name == "one-way" else ("ICC2", "ICC3"):
             counted = [part for part in model.components if form != "ICC3" or part != "rater"]
             singles[form] = icc_forms.from_model(model, anova, counted, level)
+            cautions += icc_forms.doubts(model, form, counted, singles[form], level)
             if post is not None:
                 draws = post.draws("variance", "target") / post.draws("variance", counted)
                 points = np.quantile(draws, [0.5, (1 - level) / 2, (1 + level) / 2])
