@@ -16,6 +16,7 @@ from scipy import stats
 
 import bvc
 from bvc._bayes import draws as draws_module
+from bvc._bayes.summaries import mixing_cautions
 
 
 @pytest.fixture(scope="module")
@@ -95,6 +96,19 @@ def test_short_chains_warn_and_exact_draws_do_not():
     assert any("R-hat is above 1.01" in str(each.message) for each in caught)
     assert len(short.warnings) == 2
     assert not usual_model("dyestuff").sample(seed=1, draws=20).warnings
+
+
+def test_long_chains_are_judged_as_strictly_as_short_ones():
+    noise = np.random.default_rng(0).normal(size=(4, 10_000, 1))
+    assert not mixing_cautions(noise, ["x"])
+    (apart,) = [
+        c
+        for c in mixing_cautions(noise + np.array([0, 0, 0, 0.4])[:, None, None], ["x"])
+        if "R-hat" in str(c)
+    ]
+    assert "for x" in str(apart)
+    sticky = np.repeat(noise[:, :50], 200, axis=1)  # 200 distinct values in all
+    assert any("effective sample size" in str(caution) for caution in mixing_cautions(sticky, ["x"]))
 
 
 @pytest.mark.parametrize("name", ["dyestuff", "penicillin"])

@@ -11,6 +11,7 @@ from bvc._errors import BvcWarning, ConvergenceWarning, check_level, listing
 
 R_HAT_LIMIT = 1.01
 ESS_LIMIT = 400
+_SCREENED_DRAWS = 1000
 
 
 def quantile_columns(values: Array, level: float, hdi: bool = False) -> dict[str, Array]:
@@ -37,8 +38,20 @@ def summarise(values: Array, index: pd.Index, limits: Array | None, level: float
     return pd.DataFrame(columns | arviz_bridge.diagnostics(values), index)
 
 
+def _clearly_mixed(values: Array) -> bool:
+    """Whether long chains pass with room to spare even when thinned, which is much quicker to find out."""
+    stride = values.shape[1] // _SCREENED_DRAWS
+    if stride < 3:
+        return False
+    found = arviz_bridge.diagnostics(values[:, ::stride])
+    ess = np.minimum(found["ess_bulk"], found["ess_tail"])
+    return bool((ess > 3 * ESS_LIMIT).all() and (found["r_hat"] < 1 + (R_HAT_LIMIT - 1) / 2).all())
+
+
 def mixing_cautions(values: Array, names: list[str]) -> list[BvcWarning]:
     """Whether Markov chains can be trusted."""
+    if _clearly_mixed(values):
+        return []
     found, labels = arviz_bridge.diagnostics(values), np.array(names)
     ess, r_hat = np.nan_to_num(np.minimum(found["ess_bulk"], found["ess_tail"])), found["r_hat"]
     messages = []
