@@ -92,6 +92,14 @@ def headed_lines(lines: Sequence[tuple[str, str]]) -> str:
     )
 
 
+def plain_text(
+    lines: Sequence[tuple[str, str]], tables: Sequence[pd.DataFrame], notes: Iterable[object]
+) -> str:
+    """Headed lines, then tables, then notes."""
+    blocks = [headed_lines(lines), *map(text_table, tables), *(paragraph(note, "Note: ") for note in notes)]
+    return "\n\n".join(blocks)
+
+
 class Displayed:
     """Gives a result its `repr` and notebook display, from headed lines, tables and notes."""
 
@@ -99,9 +107,7 @@ class Displayed:
         raise NotImplementedError
 
     def __repr__(self) -> str:
-        lines, tables, notes = self._parts()
-        blocks = [headed_lines(lines), *map(text_table, tables), *(paragraph(n, "Note: ") for n in notes)]
-        return "\n\n".join(blocks)
+        return plain_text(*self._parts())
 
     def _repr_html_(self) -> str:
         lines, tables, notes = self._parts()

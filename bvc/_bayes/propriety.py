@@ -15,7 +15,7 @@ from bvc._arrays import Array, dense, side_by_side
 from bvc._bayes.density import Density
 from bvc._design.record import Design
 from bvc._errors import PriorError
-from bvc._linalg.compressed import spanning_terms, whitening
+from bvc._linalg.compressed import whitening
 
 _ALL_SUBSETS_UP_TO = 10
 _HIGHEST_MOMENT = 2.0
@@ -74,7 +74,7 @@ def _freedom(design: Design, subset: list[int], enough: float) -> int:
         bound = max(_restricted_bound(design, index) for index in subset)
     else:
         bound = int(design.free_levels[subset].max())
-        if len(spanning_terms(design, subset)) == 1:
+        if len(design.finest(subset)) == 1:
             return bound
     if bound > enough:
         return bound

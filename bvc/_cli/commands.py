@@ -15,7 +15,7 @@ from bvc._classical.fit import Fit
 from bvc._classical.methods import METHODS
 from bvc._cli import inputs
 from bvc._design.description import describe, outline
-from bvc._display import coefficient_table, headed_lines, interval_headings, paragraph, text_table
+from bvc._display import coefficient_table, headed_lines, interval_headings, paragraph, plain_text, text_table
 from bvc._errors import (
     BvcError,
     BvcWarning,
@@ -72,10 +72,7 @@ def _save_plot(draw: Callable[..., Any], path: str | None) -> None:
 def _without_warnings(result: Any) -> str:
     """A result's own text; the command line prints the warnings itself."""
     lines, tables, notes = result._parts()
-    remarks = [paragraph(note, "Note: ") for note in notes if not isinstance(note, BvcWarning)]
-    return "\n\n".join(
-        [headed_lines(lines), *map(text_table, tables), *(["\n".join(remarks)] if remarks else [])]
-    )
+    return plain_text(lines, tables, [note for note in notes if not isinstance(note, BvcWarning)])
 
 
 def fit(arguments: Namespace) -> Output:

@@ -38,7 +38,7 @@ def residual_guess(design: Design, rounding: float) -> float:
     floor = max(rounding, SMALLEST_RESIDUAL) ** 2
     if design.pure_df and design.pure_ss / design.pure_df > floor:
         return design.pure_ss / design.pure_df
-    finest = [term for index, term in enumerate(design.terms) if not design.nested[:, index].any()]
+    finest = [design.terms[index] for index in design.finest()]
     rank = design.fixed.rank + sum(term.size - design.fixed.has_constant for term in finest)
     guess = (design.pure_ss + _lack_of_fit(design, finest)) / max(design.n - rank, 1)
     if guess <= floor:

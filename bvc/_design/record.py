@@ -244,6 +244,11 @@ class Design:
             return [":".join(map(repr, level)) for level in zip(*parts, strict=True)]
         return labels
 
+    def finest(self, among: list[int] | None = None) -> list[int]:
+        """The terms, of all or `among` some, in which no other is nested. They span the same columns."""
+        terms = list(range(len(self.terms))) if among is None else among
+        return [term for term in terms if not self.nested[terms, term].any()]
+
     def parent_codes(self, child: int, parent: int | np.integer) -> Array:
         """The level of `parent` that holds each level of `child`."""
         return self.terms[parent].codes[self.terms[child].members]

@@ -49,15 +49,9 @@ class Compressed:
         return matrix
 
 
-def spanning_terms(design: Design, terms: list[int]) -> list[int]:
-    """Those of `terms` in which no other of them is nested; they span the same columns as all."""
-    return [term for term in terms if not design.nested[terms, term].any()]
-
-
 def compressed_size(design: Design) -> int:
     """The number of columns that `compress` has to factor."""
-    finest = spanning_terms(design, list(range(len(design.terms))))
-    return int(design.sizes[finest].sum()) + design.fixed.rank
+    return int(design.sizes[design.finest()].sum()) + design.fixed.rank
 
 
 def compress(design: Design, purpose: str) -> Compressed:
@@ -68,7 +62,7 @@ def compress(design: Design, purpose: str) -> Compressed:
                 f"{purpose} needs dense matrices over {compressed_size(design):,} levels and coefficients; "
                 f"the limit is {MAX_COMPRESSED:,}. REML, henderson1 and the Gibbs sampler go further."
             )
-        finest = spanning_terms(design, list(range(len(design.terms))))
+        finest = design.finest()
         columns = side_by_side([*(design.terms[term].incidence for term in finest), design.fixed.basis])
         weights = whitening(dense(columns.T @ columns))
         parts = [design.fixed.basis, *(term.incidence for term in design.terms)]

@@ -11,7 +11,6 @@ from scipy import sparse
 from bvc._arrays import Array
 from bvc._bayes.density import Density, mean_square_loadings
 from bvc._design.record import Design
-from bvc._linalg.compressed import spanning_terms
 from bvc._linalg.rough import rough_variances
 from bvc._linalg.structure import Structure, structure_of
 from bvc.gibbs._blocks import evaluation_cost, lay_out, record_of
@@ -109,7 +108,7 @@ class _Tables:
 def _outside(design: Design, chain: list[int], tables: _Tables, moves_residual: bool) -> dict[str, Array]:
     """How a block takes off the other terms. A parent rides on its child, which saves a table."""
     others = [term for term in range(len(design.terms)) if term not in chain]
-    carriers, offsets = spanning_terms(design, others), tables.offsets
+    carriers, offsets = design.finest(others), tables.offsets
     folds = [np.empty((0, 2))]
     for term in sorted(set(others) - set(carriers)):
         carrier = min((c for c in carriers if design.nested[c, term]), key=lambda c: design.terms[c].size)
