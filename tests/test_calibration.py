@@ -14,17 +14,19 @@ DESIGNS = ["one_way", "nested", "crossed", "interaction", "restricted", "covaria
 SAMPLERS = {
     "exact": {"method": "exact", "draws": KEPT},
     "joint": {"method": "gibbs", "collapse": "all", "draws": KEPT, "warmup": 60, "thin": 8},
+    "jumps": {"method": "gibbs", "collapse": "all", "draws": KEPT, "warmup": 450, "thin": 6},
     "blocks": {"method": "gibbs", "collapse": "blocks", "draws": KEPT, "warmup": 60, "thin": 8},
-    "pymc": {"method": "pymc", "draws": 3 * KEPT, "warmup": 100, "cores": 1, "target_accept": 0.8},
+    "pymc": {"method": "pymc", "draws": 5 * KEPT, "warmup": 150, "cores": 1, "target_accept": 0.8},
 }
+SAMPLERS["hierarchical"] = SAMPLERS["pymc"] | {"marginal": False, "draws": 8 * KEPT}
 
 
-def ranks(shape, sampler, runs):
+def ranks(shape, sampler, runs, seed=0):
     """For each run, the ranks of the true variances, coefficients and the first effect of each term.
 
     Under their flat prior the coefficients' errors do not depend on their values, so any values serve.
     """
-    dense, rng, found = layout(shape, 1, counts=(1, 2)), np.random.default_rng(0), []
+    dense, rng, found = layout(shape, 1, counts=(1, 2)), np.random.default_rng(seed), []
     roots = [
         np.linalg.pinv(Z) @ pattern @ np.linalg.pinv(Z).T
         for Z, pattern in zip(dense.Z, dense.patterns, strict=False)
@@ -63,12 +65,15 @@ def _no_diagnostics(monkeypatch):
 
 
 def runs():
-    cases = [("one_way", "exact"), ("one_way_covariates", "exact"), *((shape, "joint") for shape in DESIGNS)]
+    cases = [("one_way", "exact"), ("one_way_covariates", "exact")]
+    cases += [(shape, sampler) for sampler in ("joint", "jumps") for shape in DESIGNS]
     cases += [(shape, "blocks") for shape in ("crossed", "interaction", "covariates")]
     for shape, sampler in cases:
         if shape in ("one_way", "covariates"):
             yield pytest.param(shape, sampler, 100)
         yield pytest.param(shape, sampler, 1000, marks=pytest.mark.slow)
+    # PyMC compiles each data set anew, so its long form is a benchmark.
+    yield pytest.param("restricted", "pymc", 20, marks=pytest.mark.slow)
 
 
 @pytest.mark.parametrize(("shape", "sampler", "count"), list(runs()))
@@ -107,6 +112,7 @@ def shrink_the_level_totals(monkeypatch):
     [
         (halve_the_degrees_of_freedom, "one_way", "exact"),
         (forget_the_jacobian, "nested", "joint"),
+        (forget_the_jacobian, "nested", "jumps"),
         (shrink_the_level_totals, "crossed", "blocks"),
     ],
 )

@@ -8,6 +8,7 @@ from scipy import stats
 
 import bvc
 from bvc import priors
+from bvc.gibbs import _sampler
 
 SHORT_PYMC_RUN = {"draws": 700, "warmup": 400}
 
@@ -212,6 +213,22 @@ def test_blocks_agree_with_the_joint_sampler(shape):
         first, second = (post.draws("variance", name) for post in (joint, blocks))
         for cut in np.quantile(first, [0.1, 0.5, 0.9]):
             assert_mean((first < cut) * 1.0 - (second < cut), 0, label=name)
+
+
+@pytest.mark.parametrize("distortion", [(0.0, 1.0), (0.5, 1.8)], ids=["fitted", "poor"])
+def test_jumps_keep_the_posterior_whatever_their_proposal(distortion, monkeypatch):
+    fit, chosen = _sampler.fit_proposal, []
+
+    def distorted(variances):
+        centre = np.log(variances).mean(axis=0)
+        return fit(np.exp(centre + distortion[0] + distortion[1] * (np.log(variances) - centre)))
+
+    monkeypatch.setattr(_sampler, "fit_proposal", distorted)
+    monkeypatch.setattr(_sampler, "jumps_wanted", lambda trial: chosen.append(trial) or 3)
+    dense, (prior, log_density, _) = layout("nested", 11, counts=(1, 2)), PRIORS["neutral"]
+    post = dense.model().sample(prior, seed=2, draws=40_000)
+    assert chosen
+    assert_matches_grid(post, *integrate(dense, lambda s: log_density(s, dense), points=41))
 
 
 def worst_efficiency(post):

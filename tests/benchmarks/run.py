@@ -14,13 +14,13 @@ SECTIONS = {
     "sampling": "speed",
     "lme4": "speed",
     "icc": "speed",
+    "moments": "moment_methods",
     "startup": "startup",
     "sensitivity": "startup",
     "sweep": "scale",
     "scale": "scale",
     "coverage": "coverage_study",
-    "totals": "coverage_study",
-    "calibration": "coverage_study",
+    "calibration": "pymc_calibration",
 }
 
 

@@ -51,7 +51,7 @@ def sampling():
 
 
 def lme4():
-    """Wall seconds from DataFrame to the REML fit, and to InstEval's posterior."""
+    """Wall seconds from DataFrame to the REML fit, and to InstEval's posterior and moment estimates."""
     heading("Data", "bvc REML, ms", "lme4, ms", "Ratio", "Aim", "Gain in log-likelihood")
     for name in SETS:
         data, formula, y, groups = problem(name)
@@ -74,6 +74,11 @@ def lme4():
     print()
     heading("InstEval posterior, s", "Least ESS", "lme4 point estimate, s", "Ratio", "Aim")
     row(seconds, worst_ess(variances(post)), theirs, ratio(theirs, seconds), 5)
+    print()
+    heading("InstEval by", "Seconds", "lme4's REML over it", "Aim")
+    for method in ("henderson3", "minque1"):
+        seconds, _ = timed(lambda method=method: bvc.Model(formula, data).fit(method), 3)
+        row(method, seconds, ratio(theirs, seconds), 1)
 
 
 def icc():
