@@ -46,13 +46,13 @@ def imbalance_cautions(
 def _inflation_at(request: Request, table: Table, estimates: Array, value: float) -> float:
     """The estimator's variance over the nominal one, with the target's terms moved to give it `value`."""
     target = request.target
-    is_sum = target.bottom is None
     normal = target.top if target.bottom is None else target.top - value * target.bottom
-    direction = np.where(target.top > 0, estimates + 1e-6 * estimates[-1], 0.0)
-    if direction[:-1].any():
-        direction[-1] = 0.0
-    step = (value * is_sum - normal @ estimates) / (normal @ direction)
-    variances = np.maximum(estimates + step * direction, 0.0)
+    # The residual is known best, so it stays; its own share moves through the other components.
+    moved = target.top > 0 if (target.top[:-1] > 0).any() else normal != 0
+    direction = np.where(moved, estimates + 1e-6 * estimates[-1], 0.0)
+    direction[-1] = 0.0
+    gap, slope = value * (target.bottom is None) - normal @ estimates, normal @ direction
+    variances = np.maximum(estimates + gap / slope * direction, 0.0) if slope else estimates
     weights = np.nan_to_num(table.combination(normal))
     used = np.flatnonzero(weights)
     nominal = (weights[used] * (table.expected[used] @ variances)) ** 2 / table.df[used]
