@@ -150,7 +150,7 @@ def integrate(dense, log_prior, points=61):
     The residual's axis is integrated at fixed ratios, so each ratio needs one eigendecomposition only.
     """
     count = len(dense.terms)
-    contrasts = linalg.null_space(dense.X.T)
+    contrasts = linalg.null_space(dense.X.T) if dense.X.size else np.eye(dense.n)
     y, patterns = contrasts.T @ dense.y, [contrasts.T @ pattern @ contrasts for pattern in dense.patterns]
     log_ratios = np.sinh(np.linspace(-3.3, 2.9, points)) * 1.6
     widths = np.gradient(log_ratios)

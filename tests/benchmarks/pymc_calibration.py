@@ -1,6 +1,7 @@
 """Simulation-based calibration of PyMC, which compiles each data set anew and is too slow for the tests."""
 
 import multiprocessing
+import os
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 
@@ -23,6 +24,8 @@ def one_case(case):
 def calibration():
     """The test over all designs takes the first term's variance and the last term's first effect."""
     heading("Form", "Runs a design", *DESIGNS, "All designs")
+    # Fused loops hold the data's constants, so without them each data set finds its C code in the cache.
+    os.environ["PYTENSOR_FLAGS"] = "optimizer_excluding=fusion"
     cases = [(sampler, shape) for sampler in RUNS for shape in DESIGNS]
     with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
         results = pool.map(one_case, enumerate(cases))
