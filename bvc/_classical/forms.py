@@ -26,6 +26,7 @@ class Piece:
     def __init__(self, outer: Matrix, middle: Matrix, trace: float | None = None) -> None:
         small = outer.shape[0] <= DENSE_ROWS
         self.outer = dense(outer) if small else outer
+        self._diagonal = middle if middle.ndim == 1 else None
         if middle.ndim == 1:
             middle = np.diag(middle) if small else sparse.diags_array(middle, format="csr")
         self.middle = dense(middle) if small else middle
@@ -43,7 +44,11 @@ class Piece:
         """tr(F B F' Z Z')."""
         if term not in self._traces:
             totals = self.totals(design, term)
-            self._traces[term] = cyclic_trace([totals, self.middle, totals.T])
+            if self._diagonal is not None and sparse.issparse(totals):
+                entries = totals.tocoo(copy=False)
+                self._traces[term] = float(np.sum(entries.data**2 * self._diagonal[entries.col]))
+            else:
+                self._traces[term] = cyclic_trace([totals, self.middle, totals.T])
         return self._traces[term]
 
 

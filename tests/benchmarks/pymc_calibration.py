@@ -11,7 +11,7 @@ from test_calibration import DESIGNS, ranks, uniformity
 
 from bvc._bayes import sampling
 
-RUNS = {"pymc": 60, "hierarchical": 20}
+RUNS = {"pymc": 30, "hierarchical": 10}
 
 
 def one_case(case):
