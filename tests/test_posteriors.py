@@ -177,6 +177,7 @@ def test_against_dense_integration(shape, name, options):
         ("restricted_nested", {}),
         ("restricted_twice", {}),
         pytest.param("covariates", {"method": "pymc"}, marks=pytest.mark.slow),
+        pytest.param("restricted", {"method": "pymc", "marginal": False}, marks=pytest.mark.slow),
     ],
 )
 def test_coefficients_and_effects_follow_their_conditional_law(shape, options):

@@ -7,6 +7,8 @@ from scale import FORMULAS, simulate
 
 import bvc
 
+METHODS = ("henderson1", "symmetric_products", "symmetric_differences")
+
 
 def nested(levels):
     """That many inner levels of about four rows, ten to a parent."""
@@ -16,15 +18,17 @@ def nested(levels):
     return pd.DataFrame({"a": inner // 10, "b": inner, "y": y})
 
 
+def crossed_seconds(rows):
+    """From DataFrame to each method's estimates. The methods share one declaration, and its time."""
+    data = simulate("crossed", rows)
+    declaring, model = timed(lambda: bvc.Model(FORMULAS["crossed"], data))
+    return [declaring + timed(lambda name=name: model.fit(name))[0] for name in METHODS]
+
+
 def moments():
-    """Wall seconds from DataFrame to the estimates. The methods of one size share the declaration's time."""
-    methods, seconds = ("henderson1", "symmetric_products", "symmetric_differences"), []
-    for rows in (1_000_000, 10_000_000):
-        data = simulate("crossed", rows)
-        declaring, model = timed(lambda data=data: bvc.Model(FORMULAS["crossed"], data))
-        seconds.append([declaring + timed(lambda m=model, name=name: m.fit(name))[0] for name in methods])
+    seconds = [np.median([crossed_seconds(1_000_000) for _ in range(3)], axis=0), crossed_seconds(10_000_000)]
     heading("Method", "Size", "Seconds", "A tenth of it, seconds", "Ratio")
-    for name, tenth, whole in zip(methods, *seconds, strict=True):
+    for name, tenth, whole in zip(METHODS, *seconds, strict=True):
         row(name, "10,000,000 crossed rows", whole, tenth, whole / tenth)
     tenth, whole = (
         timed(lambda data=data: bvc.Model("y ~ (1|a/b)", data).anova(), 5)[0]
