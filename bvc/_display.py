@@ -11,6 +11,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bvc._errors import printable
+
 WIDTH = 80
 
 
@@ -37,11 +39,6 @@ def digits_for(value: float, spread: float) -> int:
     if not (math.isfinite(value) and math.isfinite(spread) and value and spread > 0):
         return 4
     return min(max(4, math.floor(math.log10(abs(value))) - math.floor(math.log10(spread)) + 3), 15)
-
-
-def printable(text: object) -> str:
-    """Text without the control characters with which a label could rewrite a terminal."""
-    return "".join(c if c.isprintable() else " " if c.isspace() else repr(c)[1:-1] for c in str(text))
 
 
 def text_table(frame: pd.DataFrame) -> str:

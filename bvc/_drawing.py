@@ -11,8 +11,7 @@ import numpy as np
 import pandas as pd
 
 from bvc._arrays import Array
-from bvc._display import printable
-from bvc._errors import BvcError
+from bvc._errors import BvcError, printable
 
 # Okabe and Ito's palette, which stays distinct under colour blindness.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#555555", "#000000")

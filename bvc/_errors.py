@@ -53,17 +53,18 @@ class ConvergenceWarning(BvcWarning):
     """A sampler mixed poorly or diverged, or an optimiser did not converge."""
 
 
-_muted = ContextVar("muted", default=False)
+_held: ContextVar[list[BvcWarning] | None] = ContextVar("held", default=None)
 
 
 @contextmanager
-def muted() -> Iterator[None]:
-    """Hold back `emit` in this thread, for a caller that reads the cautions from the results."""
-    token = _muted.set(True)
+def muted() -> Iterator[list[BvcWarning]]:
+    """Hold back `emit` in this thread, for a caller that reads the cautions from the results or this list."""
+    held: list[BvcWarning] = []
+    token = _held.set(held)
     try:
-        yield
+        yield held
     finally:
-        _muted.reset(token)
+        _held.reset(token)
 
 
 def distinct(cautions: Iterable[BvcWarning]) -> tuple[BvcWarning, ...]:
@@ -73,7 +74,8 @@ def distinct(cautions: Iterable[BvcWarning]) -> tuple[BvcWarning, ...]:
 
 def emit(cautions: Iterable[BvcWarning]) -> None:
     """Raise each caution as a warning, attributed to the first caller outside bvc."""
-    if _muted.get():
+    if (held := _held.get()) is not None:
+        held.extend(cautions)
         return
     package = os.path.dirname(__file__) + os.sep
     frame: FrameType | None = sys._getframe()
@@ -82,6 +84,11 @@ def emit(cautions: Iterable[BvcWarning]) -> None:
         frame, depth = frame.f_back, depth + 1
     for caution in cautions:
         warnings.warn(caution, stacklevel=depth)
+
+
+def printable(text: object) -> str:
+    """Text without the control characters with which a label could rewrite a terminal."""
+    return "".join(c if c.isprintable() else " " if c.isspace() else repr(c)[1:-1] for c in str(text))
 
 
 def listing(names: Iterable[object], most: int = 12) -> str:

@@ -25,7 +25,7 @@ from bvc._design.description import describe
 from bvc._design.observations import cell_table
 from bvc._design.source import declare
 from bvc._display import Displayed
-from bvc._errors import BvcError, BvcWarning, emit
+from bvc._errors import BvcError, BvcWarning, EstimateWarning, emit
 from bvc._linalg.simulation import simulate_rows
 
 
@@ -248,7 +248,9 @@ class Model(Displayed):
             `denominator`; whether the source is `fixed`; and ``ems[component]``, the coefficient of each
             variance in the expected mean square.
         """
-        return anova_frame(methods.table(self._design, method, **options))
+        table = methods.table(self._design, method, **options)
+        emit(EstimateWarning(row.caution) for row in table.rows if row.caution)
+        return anova_frame(table)
 
     def interval(
         self,
@@ -268,7 +270,7 @@ class Model(Displayed):
         component : str or list of str
             A component, "total", or several components for their sum.
         method : str, optional
-            By default an exact method if there is one, then a modified large-sample one, then "profile".
+            By default an exact method if there is one, then one that rests on mean squares, then "profile".
             The page on intervals lists them all.
         level : float, default 0.95
         side : {"two", "lower", "upper"}
@@ -280,7 +282,7 @@ class Model(Displayed):
         Returns
         -------
         Interval
-            With `lower`, `upper`, `estimate`, `method`, `clipped`, `raw_lower` and `raw_upper`.
+            With `lower`, `upper`, `estimate`, `estimator`, `method`, `clipped`, `raw_lower` and `raw_upper`.
         """
         result = interval(
             self._design, self._design.quantities.target(quantity, component), method, level, side, options
@@ -294,7 +296,8 @@ class Model(Displayed):
         Parameters
         ----------
         component : str
-            A random term, a fixed term, or "residual".
+            A random term, a fixed term, or "residual". For a name that is both, write "variance(x)" or
+            "coef(x)".
         method : str, optional
             By default the exact F test if there is one, else Satterthwaite's on the partial table.
             The page on intervals and tests lists them all.
@@ -313,7 +316,7 @@ class Model(Displayed):
         return result
 
     def power(
-        self, component: str, variances: Variances, alpha: float = 0.05, based_on: str = "partial"
+        self, component: str, variances: Variances, alpha: float = 0.05, based_on: str | None = None
     ) -> float:
         """Compute the power of a term's F test in this layout.
 
@@ -323,13 +326,14 @@ class Model(Displayed):
         variances : mapping of component to variance
             The true values to assume.
         alpha : float, default 0.05
-        based_on : str, default "partial"
-            The analysis of variance.
+        based_on : str, optional
+            The analysis of variance; by default the one that `test` takes.
 
         Returns
         -------
         float
-            Exact, except that a synthesized test's degrees of freedom are taken at their true value.
+            The rate at which the test rejects. A data set that gives no test counts as no rejection. It is
+            exact against one mean square, and within 0.005 against a synthesized one.
         """
         return power(self._design, component, variances, alpha, based_on)
 

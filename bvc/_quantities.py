@@ -12,6 +12,8 @@ from bvc._arrays import Array
 from bvc._errors import BvcError, check_choice, unknown
 
 QUANTITIES = ("variance", "sd", "share", "ratio", "icc")
+# A name can be both a component and a coefficient; variance(x) and coef(x) say which is meant.
+NAME_TAGS = ("variance", "coef")
 
 
 def ordered_index(keys: Iterable[tuple[str, ...]], names: list[str]) -> pd.MultiIndex:
@@ -44,6 +46,11 @@ class Target:
             if self.bottom is not None:
                 return (self.top - value * self.bottom) / _combine(variances, self.bottom)
             return np.where(self.top != 0, self.top / (2 * value), 0.0) if self.quantity == "sd" else self.top
+
+    @property
+    def involved(self) -> Array:
+        """Which components the quantity depends on."""
+        return (self.top != 0) | (self.bottom is not None and self.bottom != 0)
 
     @property
     def single(self) -> int | None:
@@ -120,11 +127,6 @@ class Quantities:
         return Target(quantity, label, chosen, residual if quantity == "ratio" else None)
 
     def named(self, variances: Array) -> dict[str, Array]:
-        """The variances by name, with the total: what a user's function receives."""
+        """The variances by name, with the total."""
         values = {name: variances[..., index] for index, name in enumerate(self.components)}
-        return _Components(values, total=variances @ self.weights)
-
-
-class _Components(dict[str, Array]):
-    def __missing__(self, name: str) -> Array:
-        raise BvcError(unknown("component", name, self))
+        return values | {"total": variances @ self.weights}

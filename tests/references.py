@@ -2,12 +2,14 @@
 
 import functools
 import json
+from importlib import metadata
 from pathlib import Path
 
 import pandas as pd
 
 import bvc
 
+PYMC_VERSION = int(metadata.version("pymc").split(".")[0])
 FOLDER = Path(__file__).parent / "reference"
 PEERS = json.loads((FOLDER / "peers.json").read_text())
 POSTERIORS = json.loads((FOLDER / "posteriors.json").read_text())

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from dense import layout
+from references import PYMC_VERSION
 from scipy import stats
 
 import bvc
@@ -71,9 +72,12 @@ def runs():
     for shape, sampler in cases:
         if shape in ("one_way", "covariates"):
             yield pytest.param(shape, sampler, 100)
-        yield pytest.param(shape, sampler, 1000, marks=pytest.mark.slow)
-    # PyMC compiles each data set anew, so its long form is a benchmark.
-    yield pytest.param("restricted", "pymc", 20, marks=pytest.mark.slow)
+        yield pytest.param(shape, sampler, 200, marks=pytest.mark.slow)
+        yield pytest.param(shape, sampler, 1000, marks=pytest.mark.long)
+    # PyMC 6 compiles each data set anew, for ten seconds; PyMC 5 finds most of its code in a cache.
+    yield pytest.param(
+        "restricted", "pymc", 20, marks=pytest.mark.slow if PYMC_VERSION == 5 else pytest.mark.long
+    )
 
 
 @pytest.mark.parametrize(("shape", "sampler", "count"), list(runs()))

@@ -21,7 +21,9 @@ def covers(interval, value):
     return interval.lower <= value <= interval.upper
 
 
-RUNS = pytest.mark.parametrize("runs", [80, pytest.param(2500, marks=pytest.mark.slow)])
+RUNS = pytest.mark.parametrize(
+    "runs", [80, pytest.param(500, marks=pytest.mark.slow), pytest.param(2500, marks=pytest.mark.long)]
+)
 
 
 @RUNS

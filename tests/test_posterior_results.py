@@ -1,5 +1,6 @@
 """What a posterior offers: summaries, functions, predictions and files."""
 
+import os
 import shutil
 
 import arviz as az
@@ -264,12 +265,11 @@ def test_bad_files_get_a_clear_message(post, tmp_path):
 
 
 def test_a_failed_save_leaves_the_old_file(post, tmp_path, monkeypatch):
-    def fail_halfway(_, path, **__):
-        path.write_bytes(b"half")
+    def fail_halfway(_):
         raise OSError(28, "No space left on device")
 
     (tmp_path / "a.nc").write_bytes(b"old")
-    monkeypatch.setattr(xr.DataTree, "to_netcdf", fail_halfway)
+    monkeypatch.setattr(os, "fsync", fail_halfway)
     with pytest.raises(bvc.BvcError, match="No space left"):
         post.save(tmp_path / "a.nc")
     assert [each.read_bytes() for each in tmp_path.iterdir()] == [b"old"]

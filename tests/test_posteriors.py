@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from dense import assert_matches_grid, assert_mean, integrate, layout
-from references import LARGE, POSTERIORS, prior_of, table, usual_model
+from references import LARGE, POSTERIORS, PYMC_VERSION, prior_of, table, usual_model
 from scipy import stats
 
 import bvc
@@ -13,15 +13,21 @@ from bvc.gibbs import _sampler
 SHORT_PYMC_RUN = {"draws": 700, "warmup": 400}
 
 
+def on_alternate_pymcs(number):
+    """CI has two versions of PyMC, and gives each case to one of them."""
+    return pytest.mark.slow if (number + PYMC_VERSION) % 2 else pytest.mark.long
+
+
 def reference_runs():
-    for case in POSTERIORS["cases"]:
+    for number, case in enumerate(POSTERIORS["cases"]):
         one_term, is_reference = len(case["ratio"]) == 1, case["prior"]["name"] == "reference"
         crossed = case["data"] in ("penicillin.csv", "fusiform_rust.csv", "worker_efficiency.csv")
         samplers = ["gibbs", "pymc", *["exact"] * one_term, *["blocks"] * (crossed and not is_reference)]
         for sampler in samplers:
-            slow = sampler == "pymc" or (is_reference and sampler == "gibbs" and "blood" not in case["data"])
+            marks = [pytest.mark.slow] * (is_reference and sampler == "gibbs" and "blood" not in case["data"])
+            marks += [on_alternate_pymcs(number + number // 4)] * (sampler == "pymc")
             name = f"{case['data'][:-4]}-{case['prior']['name']}-{sampler}"
-            yield pytest.param(case, sampler, id=name, marks=[pytest.mark.slow] * slow)
+            yield pytest.param(case, sampler, id=name, marks=marks)
 
 
 @pytest.mark.parametrize(("case", "sampler"), list(reference_runs()))
@@ -126,7 +132,7 @@ PRIORS = {
 
 
 def integration_runs():
-    for name, (*_, exact) in PRIORS.items():
+    for number, (name, (*_, exact)) in enumerate(PRIORS.items()):
         yield pytest.param(
             "one_way_covariates", name, {"method": "exact" if exact else "gibbs"}, id=f"one_term-{name}"
         )
@@ -139,7 +145,9 @@ def integration_runs():
             marks=[pytest.mark.slow] * (not quick),
         )
         shape = "restricted" if name in ("neutral", "dirichlet") else "one_way_covariates"
-        yield pytest.param(shape, name, {"method": "pymc"}, id=f"{shape}-{name}-pymc", marks=pytest.mark.slow)
+        yield pytest.param(
+            shape, name, {"method": "pymc"}, id=f"{shape}-{name}-pymc", marks=on_alternate_pymcs(number)
+        )
     for shape in ("nested", "covariates", "slopes", "no_intercept", "no_fixed", "mixed"):
         yield pytest.param(shape, "neutral", {"collapse": "all"}, id=f"{shape}-all")
     for shape in ("crossed", "covariates", "no_intercept"):

@@ -22,6 +22,7 @@ LAYERS = [
             "_threads",
             "_seeds",
             "_files",
+            "_interrupts",
             "_progress",
             "_display",
             "_drawing",

@@ -54,8 +54,15 @@ def random_model(seed):
         )
         formula = f"y ~ {rng.choice(FIXED)}" + "".join(f" + (1|{term})" for term in terms)
         with contextlib.suppress(bvc.BvcError):
-            return bvc.Model(formula, data, restricted=bool(rng.random() < 0.4)), rng
+            model = bvc.Model(formula, data, restricted=bool(rng.random() < 0.4))
+            if not model._design.fits_exactly:
+                return model, rng
     raise AssertionError("no model could be declared")
+
+
+def refusal_allowed(allowed):
+    """Most methods fit only some layouts, but the general ones must answer."""
+    return contextlib.suppress(bvc.BvcError) if allowed else contextlib.nullcontext()
 
 
 def seeds(quick, slow):
@@ -65,9 +72,9 @@ def seeds(quick, slow):
 @pytest.mark.parametrize("seed", seeds(2, 70))
 def test_classical_methods(seed):
     model, rng = random_model(seed)
-    answered = 0
+    answered, has_likelihood = 0, not model._design.confounded
     for method in METHODS:
-        with contextlib.suppress(bvc.BvcError):
+        with refusal_allowed(method not in ("reml", "ml") or not has_likelihood):
             fit = model.fit(method, negative=rng.choice(["keep", "truncate", "project"]))
             unknown = fit.components.isna()
             assert np.isfinite(fit.components[~unknown]).all()
@@ -78,21 +85,25 @@ def test_classical_methods(seed):
             answered += 1
     assert answered or model.warnings
     for method in TABLES:
-        with contextlib.suppress(bvc.BvcError):
+        with refusal_allowed(method not in ("sequential", "partial", "henderson3")):
             table = model.anova(method)
             assert np.isfinite(table["ss"]).all()
             assert table["p"].dropna().between(0, 1).all()
     rows = model._design.quantities.rows()
     for method in [None, *INTERVALS]:
         for place in rng.choice(len(rows), 2):
-            with contextlib.suppress(bvc.BvcError):
+            with refusal_allowed(method not in (None, "profile") or not has_likelihood):
                 found = model.interval(
                     *rows[place], method, **({"replicates": 20, "seed": 1} if method == "bootstrap" else {})
                 )
                 assert found.lower <= found.upper, (method, rows[place])
     for method in [None, *TESTS]:
-        with contextlib.suppress(bvc.BvcError):
-            assert 0 <= model.test(rng.choice([*model.components, "f"]), method).p <= 1, method
+        name = rng.choice([*model.components, "f"])
+        applies = method == "likelihood_ratio" and name in model.components[:-1] and has_likelihood
+        with refusal_allowed(not applies):
+            assert 0 <= model.test(name, method).p <= 1, method
+    if has_likelihood:
+        assert 0 <= model.test(model.components[0], "likelihood_ratio").p <= 1
 
 
 @pytest.mark.parametrize("seed", seeds(2, 70))

@@ -147,7 +147,8 @@ def test_tests(name, entry):
     method = {"conventional_f": "conventional"}.get(method, method)
     found = declare(CASES[name]).test(entry["hypothesis"].removesuffix(" = 0"), method, **options)
     assert_allclose([found.statistic, *found.df, found.p], [entry["F"], *entry["df"], entry["p"]], rtol=1e-6)
-    assert found.exact == entry.get("exact", method == "exact_f" or found.exact)
+    # Where the file is silent: Yates' test in an additive model is exact too, and no other is on these data.
+    assert found.exact == entry.get("exact", method in ("exact_f", "weighted_means"))
 
 
 @pytest.mark.parametrize(

@@ -11,6 +11,9 @@ import numpy as np
 
 from bvc._arrays import Array
 
+# Vehtari et al.'s (2021) tail ESS. Left to itself, ArviZ 1 takes it at other quantiles than ArviZ 0.23.
+_TAILS = (0.05, 0.95)
+
 
 @functools.cache
 def arviz() -> Any:
@@ -55,17 +58,14 @@ def diagnostics(values: Array) -> dict[str, Array]:
     ArviZ's array layer is used, because its labelled layer takes another second or two to import.
     """
     if _is_version_one():
-        from arviz_base import rcParams
         from arviz_stats.base import array_stats as layer
-
-        tail = {"prob": rcParams["stats.ci_prob"]}
     else:
-        layer, tail = arviz(), {}
+        layer = arviz()
     columns = np.moveaxis(values, 2, 0)
     with np.errstate(all="ignore"):
         found = {
             "ess_bulk": [layer.ess(column, method="bulk") for column in columns],
-            "ess_tail": [layer.ess(column, method="tail", **tail) for column in columns],
+            "ess_tail": [layer.ess(column, method="tail", prob=_TAILS) for column in columns],
             "r_hat": [layer.rhat(column) if len(column) > 1 else np.nan for column in columns],
         }
     return {name: np.array(column, dtype=float) for name, column in found.items()}

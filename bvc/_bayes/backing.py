@@ -17,6 +17,7 @@ from bvc._bayes.outcome import Outcome, dataset, posterior_group
 from bvc._design.description import describe
 from bvc._design.record import Design
 from bvc._errors import MethodError
+from bvc._files import FileIdentity
 
 
 @dataclass(frozen=True)
@@ -47,6 +48,11 @@ class Live:
     def description(self) -> list[tuple[str, str]]:
         """The model in words."""
         return describe(self.design)
+
+    @property
+    def input_files(self) -> list[FileIdentity | None]:
+        """The files that saving must not replace."""
+        return self.design.input_files
 
     @cached_property
     def levels(self) -> dict[str, list[str]]:
@@ -107,6 +113,7 @@ class Stored:
     levels: dict[str, list[str]]
     effects: Effects
     datasets: dict[str, Any]
+    input_files: tuple[FileIdentity, ...] = ()
 
     def groups(self) -> dict[str, Any]:
         """The datasets of the ArviZ container."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -14,17 +14,15 @@ from scipy import special
 from bvc._arrays import Array
 from bvc._bayes import arviz_bridge, predictive, storage
 from bvc._bayes.backing import Backing, Live
+from bvc._bayes.functions import Function, evaluate_function
 from bvc._bayes.outcome import Outcome
 from bvc._bayes.summaries import existing_moments, quantile_columns, summarise
-from bvc._design.expression import evaluate
-from bvc._design.formula import parse_expression
 from bvc._design.source import as_frame
 from bvc._display import Displayed
-from bvc._errors import BvcError, MethodError, check_choice, check_level
+from bvc._errors import BvcError, MethodError, check_choice, check_level, distinct, emit
 from bvc._quantities import QUANTITIES
 from bvc._seeds import seed_sequence
 
-Function = Callable[[Mapping[str, Array]], Any] | str
 _POWER_SCALING_DRAWS = 4000
 
 
@@ -157,25 +155,16 @@ class Posterior(Displayed):
         return table
 
     def _evaluate(self, function: Function) -> Array:
-        outcome = self._outcome
-        values = outcome.quantities.named(outcome.variances)
-        for place, name in enumerate(outcome.coefficients):
-            values.setdefault(name, outcome.beta[..., place])
-        if not isinstance(function, str) and not callable(function):
-            raise BvcError(f"Give a function of the components, or an expression as text, not {function!r}.")
-        result = (
-            evaluate(parse_expression(function), values, {})
-            if isinstance(function, str)
-            else function(values)
-        )
-        result = np.asarray(result)
-        if result.shape != outcome.variances.shape[:2] or result.dtype.kind not in "biuf":
-            raise BvcError("The function must give one number for each draw, by arithmetic on whole arrays.")
-        if not np.isfinite(result).all():
-            raise BvcError(
-                f"The function is infinite or undefined in {(~np.isfinite(result)).sum():,} draws."
-            )
-        return result
+        values, cautions = evaluate_function(function, self._outcome, self._mean_draws)
+        self.warnings = distinct([*self.warnings, *cautions])
+        emit(distinct(cautions))
+        return values
+
+    def _mean_draws(self) -> Array:
+        """The mean of X beta over the rows."""
+        if self._outcome.coefficients == ("Intercept",):
+            return self._outcome.beta[..., 0]
+        return self._outcome.beta @ self._live("mean").design.column_means
 
     def derive(
         self, function: Function | Mapping[str, Function], level: float = 0.95, hdi: bool = False
@@ -185,9 +174,10 @@ class Posterior(Displayed):
         Parameters
         ----------
         function : callable, str, or mapping of name to either
-            A callable gets a mapping from each component, "total" and each coefficient to its draws, as
-            in ``lambda v: 4 * v["sire"] / v["total"]``. Text is arithmetic on the same names, as in
-            ``"100 * sqrt(total) / Intercept"``, with backticks around a name that has a colon.
+            A callable gets a mapping from each component, "total", each coefficient and "mean" (that of the
+            fixed part over the rows) to its draws, as in ``lambda v: 4 * v["sire"] / v["total"]``. Text is
+            arithmetic on the same names, as in ``"100 * sqrt(total) / mean"``, with backticks around a name
+            that has a colon. For a name that is both, write ``variance(x)`` or ``coef(x)``.
         level : float, default 0.95
         hdi : bool, default False
 
@@ -275,7 +265,11 @@ class Posterior(Displayed):
             live.design.term_index(name)
             for name in ([new_levels] if isinstance(new_levels, str) else new_levels)
         ]
-        frame = None if data is None else as_frame(data, None, labels=live.design.formula.label_columns)
+        frame = (
+            None
+            if data is None
+            else as_frame(data, None, labels=live.design.formula.label_columns, summaries="keep")
+        )
         values = predictive.predict(
             live.design, live.joint, frame, fresh, np.random.default_rng(seed_sequence(seed))
         )
@@ -334,6 +328,7 @@ def load(path: str | os.PathLike[str]) -> Posterior:
     Returns
     -------
     Posterior
-        With all its draws, summaries and warnings. Only `predict` and `power_scaling` need the model.
+        With all its draws, summaries and warnings. Only `predict`, `power_scaling`, and `mean` in a
+        function where there are several coefficients, need the model.
     """
     return Posterior(*storage.read(path))

@@ -3,17 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Collection
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from bvc._arrays import Array, group_rows
-from bvc._design.columns import Factor, extract, label_texts
-from bvc._design.observations import fitted_values, fixed_matrix, observed_matrix, require_rows
+from bvc._design.new_rows import new_rows
+from bvc._design.observations import fitted_values, observed_matrix, require_rows
 from bvc._design.record import Design
-from bvc._errors import DataError, MethodError, listing
-from bvc._tables import match_column
+from bvc._errors import MethodError
 
 MOST_NUMBERS = 300_000_000
 
@@ -51,43 +50,13 @@ def predict(
         codes = {name: factor.codes[require_rows(design).cell] for name, factor in design.factors.items()}
         matrix = observed_matrix(design)
     else:
-        codes, matrix = _new_rows(design, data)
+        codes, matrix = new_rows(design, data)
     refuse_too_many(joint.beta.shape[1], matrix.shape[0], "rows")
     values = matrix @ joint.beta
     for index in range(len(design.terms)):
         renewed = any(other == index or design.nested[index, other] for other in fresh)
         values += _effects_at(design, index, codes, joint, renewed, rng)
     return values + np.sqrt(joint.variances[-1]) * rng.standard_normal(values.shape)
-
-
-def _new_rows(design: Design, data: pd.DataFrame) -> tuple[dict[str, Array], Array]:
-    """Level codes, in which unseen labels follow the known ones, and X."""
-    binding = design.coding.binding
-    needed = [*binding.factors, *(name for part in binding.covariates for name in part.expression.columns())]
-    binding = replace(binding, source={name: match_column(name, data.columns) for name in needed})
-    columns = extract(binding, data, dict(design.learned), with_response=False)
-    if columns.missing or not len(data):
-        raise DataError(f"The new data are empty or have missing values ({listing(columns.missing)}).")
-    codes = {name: _recoded(design.factors[name], factor) for name, factor in columns.factors.items()}
-    for part in design.coding.factors:
-        name = part.expression.value
-        unseen = codes[name] >= len(design.factors[name].labels)
-        if unseen.any():
-            label = columns.factors[name].labels[columns.factors[name].codes[unseen][0]]
-            raise DataError(
-                f"The fixed factor {name} has no level {label!r} in the model, so it cannot be predicted."
-            )
-    _, covariates = design.coding.covariate_columns(codes, columns.covariates, len(data))
-    return codes, fixed_matrix(design, codes, covariates)
-
-
-def _recoded(known: Factor, new: Factor) -> Array:
-    """Labels match by value, or else by their text: a file gives "1" where a user types 1."""
-    place = known.labels.get_indexer(new.labels)
-    by_text = pd.Index(label_texts(known.labels)).get_indexer(label_texts(new.labels))
-    place = np.where(place >= 0, place, by_text)
-    place[place < 0] = len(known.labels) + np.arange((place < 0).sum())
-    return place[new.codes]
 
 
 def _effects_at(

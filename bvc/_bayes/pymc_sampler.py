@@ -55,6 +55,9 @@ def sample_pymc(design: Design, density: Density, request: Request, options: dic
         "var_names": ["variance", *(["beta"] if design.fixed.rank else []), *effect_variables],
         **({} if "nuts" in options or "step" in options else {"target_accept": 0.95}),
     }
+    # PyMC 6 would pick nutpie if it is installed, and options and draws would then depend on that.
+    if options.setdefault("nuts_sampler", "pymc") not in (None, "pymc"):
+        options = _for_other_sampler(options)
     logger = logging.getLogger("pymc")
     level = logger.level
     logger.setLevel(logging.ERROR)
@@ -66,13 +69,15 @@ def sample_pymc(design: Design, density: Density, request: Request, options: dic
             groups = groups_of(pm.sample(model=model, **(arguments | options)))
     except pm.exceptions.SamplingError as error:
         raise MethodError(f"PyMC could not start sampling. Use method='gibbs'. ({error})") from error
+    except ImportError as error:
+        raise MethodError(f"PyMC lacks a package for these options: {error}") from error
     finally:
         logger.setLevel(level)
 
     posterior = groups["posterior"]
     variances = posterior["variance"].to_numpy() / design.scale**2
-    if variances.shape[:2] != (request.chains, arguments["draws"]):
-        raise KeyboardInterrupt  # PyMC swallows Ctrl-C and returns what it has
+    if variances.shape[:2] != (request.chains, arguments["draws"]) or np.isnan(variances).any():
+        raise KeyboardInterrupt  # a stopped sampler returns what it has, cut short or padded with NaN
     beta = variances[..., :0]
     if design.fixed.rank:
         beta = (posterior["beta"].to_numpy() - design.fixed.offset) / design.scale
@@ -88,6 +93,18 @@ def sample_pymc(design: Design, density: Density, request: Request, options: dic
     }
     form = "all effects integrated out" if marginal else "hierarchical"
     return Draws(variances, beta, effects, f"pymc ({form})", statistics)
+
+
+def _for_other_sampler(options: dict[str, Any]) -> dict[str, Any]:
+    """Put the depth of the trees where nutpie takes it, and refuse what only PyMC's own sampler knows."""
+    options, sampler = dict(options), options["nuts_sampler"]
+    if sampler == "nutpie" and "max_treedepth" in options:
+        holder = "nuts_sampler_kwargs" if pm.__version__.startswith("5.") else "nuts"
+        options[holder] = {**options.get(holder, {}), "maxdepth": options.pop("max_treedepth")}
+    for name in ("max_treedepth", "early_max_treedepth", "step_scale"):
+        if name in options:
+            raise BvcError(f"{name} is an option of PyMC's own sampler, and does not go with {sampler}.")
+    return options
 
 
 def _thinned(values: Array, keep_all: bool) -> Effects:

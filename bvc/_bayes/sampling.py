@@ -30,6 +30,7 @@ from bvc._errors import (
     check_count,
     unknown,
 )
+from bvc._interrupts import interruptible
 from bvc._seeds import chosen_seed
 from bvc._threads import serial_blas
 
@@ -40,6 +41,7 @@ def proper_density(design: Design, prior: PriorLike) -> tuple[Density, Array]:
     """The prior on this design, and the posterior's moment limits. Refuses an improper posterior."""
     if not design.terms:
         raise MethodError("The formula has no random term such as (1|group). Add one, or use anova.")
+    design.require_residual("The posterior")
     density = as_prior(prior)._density(design)
     if density.is_reference and design.confounded:
         raise MethodError("Reference() is zero everywhere when components are confounded. Use BoxTiao().")
@@ -81,7 +83,8 @@ def sample(
     if extras.predictive or extras.log_likelihood:
         refuse_too_many(total, len(require_rows(design).response), "rows")
     request = Request(*sizes, np.random.SeedSequence(seed), extras.needs_effects, executor, progress)
-    found = _run(design, density, method, request, options)
+    with interruptible():
+        found = _run(design, density, method, request, options)
 
     variances, beta = found.variances * design.scale**2, design.coefficients(found.beta)
     cautions = [*design.cautions, *_divergences(found)]

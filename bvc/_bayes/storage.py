@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 import json
 import os
 from pathlib import Path
@@ -14,7 +15,7 @@ from bvc._bayes.backing import Backing, Stored
 from bvc._bayes.draws import Effects
 from bvc._bayes.outcome import Outcome, dataset, effect_names
 from bvc._errors import BvcError, BvcWarning, DataError
-from bvc._files import replacing
+from bvc._files import check_writable, write_file
 from bvc._quantities import Quantities
 from bvc._version import __version__
 
@@ -28,6 +29,7 @@ def write(path: str | os.PathLike[str], outcome: Outcome, backing: Backing, grou
     """Write ArviZ's groups, and one of our own with what they lack."""
     import xarray
 
+    check_writable(path, backing.input_files)
     effects, terms = backing.effects, outcome.quantities.components[:-1]
     notes = {
         "settings": outcome.settings,
@@ -57,13 +59,13 @@ def write(path: str | os.PathLike[str], outcome: Outcome, backing: Backing, grou
         }
         for name, group in {**groups, _OWN_GROUP: own}.items()
     }
-    with replacing(path) as temporary:
-        try:
-            tree.to_netcdf(temporary, engine="h5netcdf", encoding=encoding)
-        except (TypeError, ValueError) as error:
-            raise BvcError(
-                f"Cannot write {path}: netCDF does not take something in idata ({error})."
-            ) from error
+    # HDF5 crashes when a disk fills up, so it only ever writes to memory.
+    content = io.BytesIO()
+    try:
+        tree.to_netcdf(content, engine="h5netcdf", encoding=encoding)
+    except (TypeError, ValueError) as error:
+        raise BvcError(f"Cannot write {path}: netCDF does not take something in idata ({error}).") from error
+    write_file(path, content.getbuffer())
 
 
 def _is_numeric(values: Any) -> bool:

@@ -2,10 +2,15 @@
 
 from __future__ import annotations
 
+import functools
+import itertools
+
 import numpy as np
 from scipy import optimize, special
 
 from bvc._arrays import Array
+
+_EVEN_POINTS = 2**15
 
 
 def probability_positive(values: Array, freedom: Array) -> float:
@@ -50,3 +55,18 @@ def f_quantile(probability: float, first: float | Array, second: float | Array =
     if np.all(np.isinf(second)):
         return chi2_quantile(probability, first) / first
     return special.fdtri(first, second, probability)
+
+
+def even_sample(df: Array) -> Array:
+    """Independent chi-squares, (points, len(df)), spread far more evenly than random ones, and with no seed.
+
+    Each column holds the quantiles at equal steps, in the order of the multiples of a prime's root.
+    """
+    primes = (n for n in itertools.count(2) if all(n % divisor for divisor in range(2, n)))
+    return np.column_stack([_even_column(float(each), next(primes)) for each in df])
+
+
+@functools.lru_cache(maxsize=64)
+def _even_column(df: float, prime: int) -> Array:
+    ranks = (np.arange(_EVEN_POINTS) * np.sqrt(prime) % 1).argsort().argsort()
+    return 2 * special.gammaincinv(df / 2, (ranks + 0.5) / _EVEN_POINTS)

@@ -73,12 +73,16 @@ def from_forms(design: Design, forms: list[Form], invariant: bool = True, **extr
 
 @dataclass(frozen=True)
 class Row:
-    """One line of an analysis of variance. `component` is its own variance, or None if it is fixed."""
+    """One line of an analysis of variance. `component` is its own variance, or None if it is fixed.
+
+    `caution` says what a reader could mistake about the row's test.
+    """
 
     name: str
     df: int
     form: Form
     component: int | None
+    caution: str = ""
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,6 +108,8 @@ class Table:
         design = self.design
         responses = [design.response() if row.component is None else design.y for row in self.rows]
         values = np.array([row.form.value(design, y) for row, y in zip(self.rows, responses, strict=True)])
+        if design.fits_exactly:
+            values[np.abs(values) < 1e-12 * design.n] = 0.0
         return np.maximum(values, 0.0) if self.projectors else values
 
     @cached_property

@@ -11,6 +11,7 @@ from bvc._arrays import Array
 from bvc._classical import methods
 from bvc._classical.equations import Equations
 from bvc._classical.fit import Fit
+from bvc._design.formula import Product, quoted
 from bvc._design.record import Design
 from bvc._errors import (
     BoundaryWarning,
@@ -39,7 +40,9 @@ def estimate(design: Design, method: str, negative: str, options: dict[str, Any]
     with blas_for(dense_size(design)):
         equations = methods.equations(design, method, **options)
     raw = equations.weights @ equations.values
-    names, cautions = np.array(design.components), list(equations.cautions)
+    if design.fits_exactly:
+        raw[np.abs(raw) < 1e-11] = 0.0
+    names, cautions = np.array(design.components), [*_without_random_terms(design), *equations.cautions]
     if np.isnan(raw).any():
         cautions.append(
             EstimateWarning(
@@ -67,6 +70,33 @@ def estimate(design: Design, method: str, negative: str, options: dict[str, Any]
     return Fit(equations.design, method, final, raw, equations, tuple(cautions))
 
 
+def _without_random_terms(design: Design) -> list[BvcWarning]:
+    """R's VCA takes every term of y ~ site/day as random, and its users expect the same here."""
+    plain = [term for term in design.formula.fixed if all(part.expression.head == "column" for part in term)]
+    if design.terms or not plain:
+        return []
+    # A number that has no main effect, as day in site/day, most likely labels levels too.
+    slopes = {term[0] for term in plain if len(term) == 1}.intersection(design.coding.binding.covariates)
+    groupings = [term for term in plain if not slopes.intersection(term)] or plain
+
+    def written(term: Product) -> str:
+        names = [
+            part.name if part.expression.head != "column" else quoted(part.expression.value) for part in term
+        ]
+        if term in groupings:
+            return f"(1|{':'.join(names)})"
+        return ":".join(
+            f"C({name})" if part.as_factor else name for part, name in zip(term, names, strict=True)
+        )
+
+    formula = f"{design.formula.text.partition('~')[0]}~ {' + '.join(map(written, design.formula.fixed))}"
+    text = (
+        "The formula has no random term, so every term is fixed and the total is only the residual variance. "
+        f"For the components of these terms, write {formula}."
+    )
+    return [EstimateWarning(text)]
+
+
 def _project(equations: Equations) -> Array:
     """Khattree's least-squares solution of the equations among variances that are not negative."""
     if np.isnan(equations.weights).any():
@@ -77,7 +107,7 @@ def _project(equations: Equations) -> Array:
 
 def _likelihood_fit(design: Design, method: str) -> Fit:
     likelihood, optimum = methods.optimum(design, method)
-    cautions: list[BvcWarning] = []
+    cautions = _without_random_terms(design)
     zeros = np.array(design.components)[optimum.variances == 0]
     if len(zeros):
         cautions.append(

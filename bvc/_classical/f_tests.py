@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import special
 
 from bvc._arrays import Array
-from bvc._classical.chi_squares import f_quantile, probability_positive, satterthwaite_df
+from bvc._classical.chi_squares import satterthwaite_df
 from bvc._classical.equations import Table
 from bvc._classical.forms import DENSE_ROWS, SparseForms
 from bvc._design.description import is_balanced
@@ -28,6 +28,8 @@ class Ratio:
     bottom: Array
 
     def __post_init__(self) -> None:
+        if not self.bottom[:-1].any():
+            self.table.design.require_residual(f"The test of {self.table.rows[self.row].name}")
         if self.table.parts(self.bottom).sum() <= 0 or self.table.parts(self.top).sum() < 0:
             raise MethodError(
                 f"There is no such test of {self.table.rows[self.row].name}: a synthesized mean square is "
@@ -65,11 +67,7 @@ class Ratio:
             return False
         if table.projectors and rows[1] == len(table.rows) - 1:
             return True
-        if len(design.y) > DENSE_ROWS:
-            return is_balanced(design) and not design.coding.binding.covariates
-        covariance = SparseForms(design, [table.rows[row].form for row in rows]).covariance(variances)
-        wanted = np.diag(2 * expected**2 * table.df[rows])
-        return bool(np.allclose(covariance, wanted, rtol=1e-9, atol=1e-9 * wanted.max()))
+        return are_independent_chi_squares(table, rows, variances)
 
 
 def _freedom(table: Table, weights: Array, mean_squares: Array) -> float:
@@ -78,21 +76,23 @@ def _freedom(table: Table, weights: Array, mean_squares: Array) -> float:
     return satterthwaite_df(np.where(weights != 0, weights * mean_squares, 0.0), table.df)
 
 
-def power(table: Table, row: int, variances: Array, alpha: float) -> float:
-    """P(F exceeds its critical value), that value being taken at the expected mean squares."""
-    top, bottom = null_weights(table, row)
-    df = [_freedom(table, side, table.expected @ variances) for side in (top, bottom)]
-    weights = top - f_quantile(1 - alpha, *df) * bottom
-    used = np.flatnonzero(weights)
-    joint = SparseForms(table.design, [table.rows[at].form for at in used])
-    return probability_positive(*joint.spectrum(weights[used] / table.df[used], variances))
+def are_independent_chi_squares(table: Table, rows: list[int], variances: Array) -> bool:
+    """Whether these mean squares have the variances and covariances of independent chi-squares."""
+    design = table.design
+    if len(design.y) > DENSE_ROWS:
+        return is_balanced(design) and not design.coding.binding.covariates
+    covariance = SparseForms(design, [table.rows[row].form for row in rows]).covariance(variances)
+    wanted = np.diag(2 * (table.expected[rows] @ variances) ** 2 * table.df[rows])
+    sizes = np.sqrt(np.diag(wanted))
+    return bool((np.abs(covariance - wanted) <= 2e-9 * np.outer(sizes, sizes)).all())
 
 
 def null_weights(table: Table, row: int) -> tuple[Array, Array]:
     """The row itself, and the weights on the other mean squares that match it under the hypothesis."""
     name = table.rows[row].name
     if table.df[row] <= 0:
-        raise MethodError(f"{name} has no degrees of freedom in this table. Use likelihood_ratio.")
+        instead = "based_on='sequential'" if table.rows[row].component is None else "likelihood_ratio"
+        raise MethodError(f"{name} has no degrees of freedom in this table. Use {instead}.")
     weights = table.combination(table.expected[row], without=row)
     if np.isnan(weights).any():
         raise MethodError(

@@ -19,7 +19,7 @@ from bvc._classical.likelihood import Likelihood
 from bvc._design.observations import fitted_values
 from bvc._design.record import Design
 from bvc._display import Displayed
-from bvc._errors import BvcWarning, EstimateWarning, MethodError, check_level, emit
+from bvc._errors import BvcWarning, EstimateWarning, MethodError, check_level, emit, listing
 from bvc._linalg.factor import Factor, Solution
 
 
@@ -51,7 +51,7 @@ class Fit(Displayed):
         cautions: tuple[BvcWarning, ...],
         deviance: float = np.nan,
     ) -> None:
-        self._design, self._variances, self._source, self._own_warnings = design, variances, source, cautions
+        self._design, self._variances, self._raw, self._source = design, variances, raw, source
         self._index = pd.Index(design.components, name="component")
         self.method = method
         self.components = pd.Series(variances * design.scale**2, self._index, name="variance")
@@ -85,11 +85,12 @@ class Fit(Displayed):
         pandas.DataFrame
             Indexed by (quantity, component), with `estimate`, `lower`, `upper`, `se`, `interval` (the
             method that `Model.interval` takes by default for that row), `clipped`, `raw_lower`,
-            `raw_upper` and `note`. The intervals depend on the data, not on this fit's method.
+            `raw_upper` and `note`. The intervals depend on the data, not on this fit's method, except that
+            totals and shares follow a negative estimate that was truncated or projected.
         """
         check_level(level)
         design, table = self._design, self.estimates().to_frame()
-        intervals = default_intervals(design, level)
+        intervals = default_intervals(design, level, self._raw, self._variances)
         notes = [caution for interval in intervals for caution in interval.warnings]
         try:
             covariance = self.covariance().to_numpy()
@@ -103,10 +104,26 @@ class Fit(Displayed):
         for name in ("clipped", "raw_lower", "raw_upper"):
             table[name] = [getattr(interval, name) for interval in intervals]
         table["note"] = [self._note(*row) for row in table.index]
+        notes += self._outside_their_intervals(table)
         fresh = {str(note): note for note in notes if str(note) not in map(str, self.warnings)}
         self.warnings = (*self.warnings, *fresh.values())
         emit(fresh.values())
         return table
+
+    def _outside_their_intervals(self, table: pd.DataFrame) -> list[BvcWarning]:
+        """A negative estimate is always outside, and has its own caution."""
+        estimate, slack = table["estimate"], 1e-9 * table["upper"].abs()
+        outside = (estimate < table["lower"] - slack) | (estimate > table["upper"] + slack)
+        rows = [
+            f"the {row[0]} of {row[1]}"
+            for row in table.index[outside & ~table["note"].str.contains("negative")]
+        ]
+        text = (
+            f"The {self.method} estimate lies outside the interval for {listing(rows, 4)}. Each interval "
+            "rests on its own estimate, which model.interval shows; so the two methods disagree on these "
+            "data."
+        )
+        return [EstimateWarning(text)] if rows else []
 
     def _standard_error(self, row: tuple[str, str], covariance: Array) -> float:
         """By the delta method. A variance on the boundary has none, and counts as known in a sum."""
@@ -120,7 +137,7 @@ class Fit(Displayed):
 
     def _note(self, quantity: str, component: str) -> str:
         target, raw = self._design.quantities.target(quantity, component), self.raw_components.to_numpy()
-        involved = (target.top != 0) | (target.bottom is not None and target.bottom != 0)
+        involved = target.involved
         if np.isnan(raw[involved]).any():
             return "not estimable"
         if (raw[involved] < 0).any():

@@ -12,6 +12,7 @@ from bvc._classical.forms import Form, Piece, crossed_piece
 from bvc._classical.projections import (
     Source,
     adjusted,
+    covariate_basis,
     fixed_sources,
     fixed_span,
     grouping,
@@ -21,9 +22,10 @@ from bvc._classical.projections import (
     random_sources,
     residual_form,
 )
+from bvc._design.expression import Expression
 from bvc._design.record import Design
 from bvc._errors import MethodError, check_choice
-from bvc._linalg.compressed import compress, orthonormal
+from bvc._linalg.compressed import compress, left_over, orthonormal
 
 
 def residual_row(design: Design, form: Form, df: int) -> Row:
@@ -115,8 +117,37 @@ def method_three(design: Design, adjust: str = "sequential", with_fixed: bool = 
         else:
             given = [fixed_span(design), *(other for other in given if other.term is not None)]
         form, df = adjusted(design, source, given)
-        rows.append(Row(source.name, df, form, source.term))
+        rows.append(Row(source.name, df, form, source.term, _origin_caution(design, source, given)))
     return Table(design, _finish(design, rows, everything), projectors=True)
+
+
+def _origin_caution(design: Design, source: Source, given: list[Source]) -> str:
+    """Adjusted for its own interaction with a covariate, a fixed term is tested where that covariate is 0."""
+    variables = {part.name: part.expression for part in design.coding.binding.covariates}
+    own = {column for name in source.covariates for column in variables[name].columns()}
+    for other in given if source.term is None else []:
+        if not set(source.factors) <= set(other.factors):
+            continue
+        for name in sorted(other.covariates - source.covariates):
+            is_product = source.covariates < other.covariates
+            is_power = variables[name].head == "I" and bool(own.intersection(variables[name].columns()))
+            if (is_product or is_power) and not _is_centred(design, variables[name]):
+                return (
+                    f"{source.name} is adjusted for {other.name}, so it is tested where "
+                    f"{' and '.join(dict.fromkeys(variables[name].columns()))} is 0, and the result changes "
+                    "with that origin. Centre the covariate, or use the sequential table."
+                )
+    return ""
+
+
+def _is_centred(design: Design, expression: Expression) -> bool:
+    """Whether the formula centres a covariate, or its mean is near zero as it is."""
+    fixed, names = design.fixed, set(expression.columns())
+    for place, column in enumerate(fixed.columns):
+        if len(column.term) == 1 and column.covariates and names == {column.name} and fixed.has_constant:
+            spread = np.linalg.norm(dense(fixed.raw[:, [place]])) / np.sqrt(design.n)
+            return expression.needs_whole_column() or abs(fixed.centres[place]) < 0.1 * spread
+    return expression.needs_whole_column()
 
 
 def _covers(source: Source, other: Source) -> bool:
@@ -146,17 +177,27 @@ def type_three(design: Design) -> Table:
         others = [*mean_sources(design), *(o for o in everything if o is not source and o not in above)]
         form, df = adjusted(design, source, others)
         if above and df:
-            space = compress(design, "Type III")
-
-            def rotated(sources: list[Source], rotate: Callable[..., Array] = space.rotate) -> Array:
-                return np.hstack(
-                    [rotate(np.empty((len(design.y), 0))), *(rotate(s.columns) for s in sources)]
-                )
-
-            containing = rotated(above)
-            beyond = orthonormal(containing, orthonormal(rotated([*others, source])))
-            kept = orthonormal(np.hstack([rotated(others), containing @ (containing.T @ beyond)]))
-            own = space.weights @ orthonormal(rotated([source, *above]), kept)
-            form, df = Form({Piece(space.columns, own @ own.T): 1.0}), own.shape[1]
-        rows.append(Row(source.name, df, form, source.term))
+            form, df = _type_three_form(design, source, above, others)
+        rows.append(Row(source.name, df, form, source.term, _origin_caution(design, source, others)))
     return Table(design, _finish(design, rows, everything), projectors=True)
+
+
+def _type_three_form(
+    design: Design, source: Source, above: list[Source], others: list[Source]
+) -> tuple[Form, int]:
+    space, (fitted, _) = compress(design, "Type III"), projector(design, others)
+
+    def rotated(each: Source) -> Array:
+        if each.noise is None:
+            return space.rotate(each.columns)
+        # Only what X0 leaves of a column matters, and that no longer depends on the covariate's origin.
+        columns = left_over(dense(each.columns), fitted.apply)
+        return space.rotate(columns * (np.linalg.norm(columns, axis=0) > each.noise))
+
+    plain = [space.rotate(each.columns) for each in others if each.noise is None]
+    adjusting = np.hstack([*plain, space.rotate(covariate_basis(design, others))])
+    own, containing = rotated(source), np.hstack([rotated(each) for each in above])
+    beyond = orthonormal(containing, orthonormal(np.hstack([adjusting, own])))
+    kept = orthonormal(np.hstack([adjusting, containing @ (containing.T @ beyond)]))
+    basis = space.weights @ orthonormal(np.hstack([own, containing]), kept)
+    return Form({Piece(space.columns, basis @ basis.T): 1.0}), basis.shape[1]

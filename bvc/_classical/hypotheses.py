@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import numbers
+import re
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
@@ -22,6 +24,7 @@ from bvc._classical.given import Variances, check_options, scaled_variances
 from bvc._classical.one_way import OneWay
 from bvc._classical.optimiser import maximise
 from bvc._classical.pivot import pivot, residual_squares
+from bvc._classical.power import rejection_rate
 from bvc._classical.projections import fixed_sources
 from bvc._design.record import Design
 from bvc._display import Displayed, number
@@ -84,40 +87,50 @@ class TestResult(Displayed):
         )
 
 
-def _is_fixed(design: Design, name: str) -> bool:
-    return name not in design.components and name in [source.name for source in fixed_sources(design)]
+@dataclass(frozen=True)
+class Tested:
+    """What a test is about: a fixed term, or a component. One name can be both."""
+
+    name: str
+    is_fixed: bool
+
+    @property
+    def null(self) -> str:
+        """The usual hypothesis, in words."""
+        return f"the effects of {self.name} are 0" if self.is_fixed else f"the variance of {self.name} is 0"
+
+    def term(self, design: Design, method: str) -> int:
+        """The number of the random term, for a method that tests nothing else."""
+        if self.is_fixed:
+            raise MethodError(f"{method} tests a variance, and {self.name} is fixed. Use satterthwaite.")
+        return design.term_index(self.name)
+
+    def row(self, table: Table) -> int:
+        """Its place in an analysis of variance."""
+        for place, row in enumerate(table.rows):
+            if (row.name, row.component is None) == (self.name, self.is_fixed):
+                return place
+        raise MethodError(f"This table has no row for {self.name}. Use based_on='sequential'.")
 
 
-def _null(design: Design, name: str) -> str:
-    return f"the effects of {name} are 0" if _is_fixed(design, name) else f"the variance of {name} is 0"
-
-
-def _term(design: Design, name: str, method: str) -> int:
-    if _is_fixed(design, name):
-        raise MethodError(f"{method} tests a variance, and {name} is fixed. Use satterthwaite.")
-    return design.term_index(name)
-
-
-def _row(table: Table, name: str) -> int:
-    names = [row.name for row in table.rows]
-    if name not in names:
-        raise MethodError(f"This table has no row for {name}. Use based_on='sequential'.")
-    return names.index(name)
+_RESIDUAL = Tested("residual", is_fixed=False)
 
 
 def _from_table(
-    build: Callable[[Table, int], f_tests.Ratio], design: Design, name: str, based_on: str = "sequential"
+    build: Callable[[Table, int], f_tests.Ratio], design: Design, tested: Tested, based_on: str = "sequential"
 ) -> TestResult:
     table = methods.table(design, based_on)
-    ratio = build(table, _row(table, name))
+    ratio = build(table, tested.row(table))
     sides = (f_tests.spelled(table, ratio.top), f_tests.spelled(table, ratio.bottom))
-    result = TestResult(ratio.statistic, ratio.df, ratio.p, ratio.is_exact, _null(design, name), "", *sides)
+    result = TestResult(ratio.statistic, ratio.df, ratio.p, ratio.is_exact, tested.null, "", *sides)
     if build is f_tests.conventional and not result.exact:
         text = (
             "On these data the conventional ratio is not exact: its sides differ in expectation or "
             "are not chi-square. Use satterthwaite."
         )
-        return replace(result, warnings=(EstimateWarning(text),))
+        result = replace(result, warnings=(EstimateWarning(text),))
+    if caution := table.rows[ratio.row].caution:
+        result = replace(result, warnings=(*result.warnings, EstimateWarning(caution)))
     return result
 
 
@@ -132,9 +145,18 @@ def _tail(upper: float, lower: float, alternative: str) -> float:
     return float({"greater": upper, "less": lower, "two-sided": min(1.0, 2 * min(upper, lower))}[alternative])
 
 
+def _exact_table(design: Design, tested: Tested) -> str | None:
+    """The analysis of variance in which the row has an exact F test, if there is one."""
+    for based_on in ("partial", "weighted_means"):
+        with contextlib.suppress(MethodError):
+            if _from_table(f_tests.synthesized_denominator, design, tested, based_on).exact:
+                return based_on
+    return None
+
+
 def _exact_f(
     design: Design,
-    name: str,
+    tested: Tested,
     ratio: float | None = None,
     icc: float | None = None,
     alternative: str = "greater",
@@ -143,32 +165,27 @@ def _exact_f(
         ratio is None
         and icc is None
         and alternative == "greater"
-        and (_is_fixed(design, name) or design.nested[:, design.term_index(name)].any())
+        and (tested.is_fixed or design.nested[:, design.term_index(tested.name)].any())
     ):
-        for based_on in ("partial", "weighted_means"):
-            try:
-                result = _from_table(f_tests.synthesized_denominator, design, name, based_on)
-            except MethodError:
-                continue
-            if result.exact:
-                return result
-        raise MethodError(f"There is no exact F test of {name} in this layout. Use satterthwaite.")
-    found, hypothesis = pivot(design, _term(design, name, "A test of a ratio")), _null(design, name)
+        if based_on := _exact_table(design, tested):
+            return _from_table(f_tests.synthesized_denominator, design, tested, based_on)
+        raise MethodError(f"There is no exact F test of {tested.name} in this layout. Use satterthwaite.")
+    found, hypothesis = pivot(design, tested.term(design, "A test of a ratio")), tested.null
     if icc is not None:
         if ratio is not None or len(design.terms) > 1:
             raise MethodError("An ICC has an exact test only if there is one random term. Give ratio= alone.")
-        ratio, hypothesis = _number("icc", icc, 1) / (1 - icc), f"the ICC of {name} is {icc:g}"
+        ratio, hypothesis = _number("icc", icc, 1) / (1 - icc), f"the ICC of {tested.name} is {icc:g}"
     elif ratio is not None:
-        hypothesis = f"the ratio of {name} is {_number('ratio', ratio):g}"
+        hypothesis = f"the ratio of {tested.name} is {_number('ratio', ratio):g}"
     statistic = found.statistic(ratio or 0.0)
     p = _tail(special.fdtrc(*found.df, statistic), special.fdtr(*found.df, statistic), alternative)
-    return TestResult(statistic, found.df, p, True, hypothesis, "", name, "residual")
+    return TestResult(statistic, found.df, p, True, hypothesis, "", tested.name, "residual")
 
 
 def _chi_square(
-    design: Design, name: str, variance: float | None = None, alternative: str = "greater"
+    design: Design, tested: Tested, variance: float | None = None, alternative: str = "greater"
 ) -> TestResult:
-    if name != "residual":
+    if tested != _RESIDUAL:
         raise MethodError("chi_square tests a claimed residual variance. Use exact_f or satterthwaite.")
     if variance is None or not _number("variance", variance):
         raise BvcError("Give the claimed residual variance, a positive number, as variance=.")
@@ -178,8 +195,8 @@ def _chi_square(
     return TestResult(statistic, (df,), p, True, f"the residual variance is {variance:g}")
 
 
-def _locally_best(design: Design, name: str) -> TestResult:
-    term = design.terms[_term(design, name, "locally_best")]
+def _locally_best(design: Design, tested: Tested) -> TestResult:
+    term = design.terms[tested.term(design, "locally_best")]
     if len(design.terms) > 1 or term.size > MAX_COMPRESSED:
         raise MethodError(
             f"locally_best needs one random term of at most {MAX_COMPRESSED:,} levels. Use exact_f."
@@ -189,11 +206,11 @@ def _locally_best(design: Design, name: str) -> TestResult:
     totals, free = dense(design.fixed_totals(0)) @ design.fixed.whitener, int(design.free_levels[0])
     values = np.linalg.eigvalsh(np.diag(term.counts) - totals @ totals.T)[-free:]
     p = probability_positive(np.append(values, 0.0) - statistic, np.append(np.ones(free), total - free))
-    return TestResult(statistic, (), p, True, _null(design, name))
+    return TestResult(statistic, (), p, True, tested.null)
 
 
-def _jeyaratnam_othman(design: Design, name: str) -> TestResult:
-    _term(design, name, "jeyaratnam_othman")
+def _jeyaratnam_othman(design: Design, tested: Tested) -> TestResult:
+    tested.term(design, "jeyaratnam_othman")
     one = OneWay(design, "jeyaratnam_othman", "exact_f or satterthwaite")
     if design.cell_ss is None or one.sizes.min() < 2:
         raise MethodError(
@@ -202,7 +219,7 @@ def _jeyaratnam_othman(design: Design, name: str) -> TestResult:
     errors, groups = design.cell_ss / (one.sizes * (one.sizes - 1)), len(one.sizes)
     first = ((groups - 1) * errors.mean()) ** 2 / (errors.mean() ** 2 + (groups - 2) * (errors**2).mean())
     df, statistic = (float(first), satterthwaite_df(errors, one.sizes - 1)), one.spread / errors.mean()
-    return TestResult(float(statistic), df, float(special.fdtrc(*df, statistic)), False, _null(design, name))
+    return TestResult(float(statistic), df, float(special.fdtrc(*df, statistic)), False, tested.null)
 
 
 def _rise(restricted: bool, zero: Array, design: Design) -> float:
@@ -214,14 +231,14 @@ def _rise(restricted: bool, zero: Array, design: Design) -> float:
 
 def _likelihood_ratio(
     design: Design,
-    name: str,
+    tested: Tested,
     based_on: str = "reml",
     replicates: int | None = None,
     seed: int | None = None,
     executor: Executor | None = None,
 ) -> TestResult:
     """Under the hypothesis the variance is on the boundary, so half the mass of the statistic is at 0."""
-    zero = np.arange(len(design.components)) == _term(design, name, "likelihood_ratio")
+    zero = np.arange(len(design.components)) == tested.term(design, "likelihood_ratio")
     likelihood, full = methods.optimum(design, based_on)
     null = maximise(likelihood, zero)
     statistic = max(null.deviance - full.deviance, 0.0) if full.variances[zero].any() else 0.0
@@ -240,12 +257,12 @@ def _likelihood_ratio(
         p = (1 + (values >= statistic).sum()) / (1 + len(values))
     if not (full.converged and null.converged):
         cautions += (ConvergenceWarning("A fit in this test did not converge, so its p-value may be wrong."),)
-    return TestResult(float(statistic), (1,), float(p), False, _null(design, name), warnings=cautions)
+    return TestResult(float(statistic), (1,), float(p), False, tested.null, warnings=cautions)
 
 
-def _oktaba(plug_in: bool, design: Design, name: str) -> TestResult:
+def _oktaba(plug_in: bool, design: Design, tested: Tested) -> TestResult:
     table, weights, value, df = oktaba.denominator(design, plug_in)
-    if name != table.rows[0].name:
+    if tested.name != table.rows[0].name:
         raise MethodError(f"Oktaba's test is of the fixed factor, {table.rows[0].name}. Use satterthwaite.")
     if value <= 0:
         raise MethodError(
@@ -257,7 +274,7 @@ def _oktaba(plug_in: bool, design: Design, name: str) -> TestResult:
     if weights is None and not plug_in:
         cautions.append(EstimateWarning("Oktaba's denominator was not positive, so this is oktaba_plug_in."))
     p = float(special.fdtrc(*both, statistic))
-    return TestResult(statistic, both, p, False, _null(design, name), "", name, below, tuple(cautions))
+    return TestResult(statistic, both, p, False, tested.null, "", tested.name, below, tuple(cautions))
 
 
 _denominator = functools.partial(_from_table, f_tests.synthesized_denominator)
@@ -270,8 +287,8 @@ TESTS: dict[str, Callable[..., TestResult]] = {
     "satterthwaite_numerator": functools.partial(_from_table, f_tests.synthesized_numerator),
     "satterthwaite_both": functools.partial(_from_table, f_tests.synthesized_both),
     "conventional": functools.partial(_from_table, f_tests.conventional),
-    "unweighted_means": lambda design, name: _denominator(design, name, "unweighted_means"),
-    "weighted_means": lambda design, name: _denominator(design, name, "weighted_means"),
+    "unweighted_means": lambda design, tested: _denominator(design, tested, "unweighted_means"),
+    "weighted_means": lambda design, tested: _denominator(design, tested, "weighted_means"),
     "locally_best": _locally_best,
     "jeyaratnam_othman": _jeyaratnam_othman,
     "likelihood_ratio": _likelihood_ratio,
@@ -280,40 +297,62 @@ TESTS: dict[str, Callable[..., TestResult]] = {
 }
 
 
-def _source_name(design: Design, name: str) -> str:
-    if _is_fixed(design, name):
-        return name
+def _tested(design: Design, name: str) -> tuple[Tested, tuple[BvcWarning, ...]]:
+    """Look a name up. variance(x) and coef(x) settle one that is both, which otherwise means the variance."""
+    fixed = [source.name for source in fixed_sources(design)]
+    tagged = re.fullmatch(r"(variance|coef)\((.+)\)", str(name))
+    if tagged and name not in (*fixed, *design.components):
+        inner = tagged[2].strip("` ")
+        if tagged[1] == "variance":
+            return Tested(design.components[design.component_index(inner)], is_fixed=False), ()
+        check_choice("fixed term", inner, fixed)
+        return Tested(inner, is_fixed=True), ()
+    if name in fixed and name in design.components:
+        text = (
+            f"{name} names both a variance and a fixed term, and was taken as the variance. Write "
+            f"variance({name}) or coef({name})."
+        )
+        return Tested(name, is_fixed=False), (EstimateWarning(text),)
+    if name in fixed:
+        return Tested(name, is_fixed=True), ()
     try:
-        return design.components[design.component_index(name)]
+        return Tested(design.components[design.component_index(name)], is_fixed=False), ()
     except BvcError:
-        known = [*design.components, *(source.name for source in fixed_sources(design))]
-        raise BvcError(unknown("term", name, known)) from None
+        raise BvcError(unknown("term", name, [*design.components, *fixed])) from None
 
 
 def run_test(design: Design, name: str, method: str | None, options: dict[str, Any]) -> TestResult:
     """The named test; by default an exact one if there is one, else Satterthwaite's."""
-    name = _source_name(design, name)
-    if method is None and name != "residual" and not options:
+    tested, cautions = _tested(design, name)
+    result = _run(design, tested, method, options)
+    return replace(result, warnings=(*cautions, *result.warnings))
+
+
+def _run(design: Design, tested: Tested, method: str | None, options: dict[str, Any]) -> TestResult:
+    if method is None and tested != _RESIDUAL and not options:
         try:
-            return run_test(design, name, "exact_f", {})
+            return _run(design, tested, "exact_f", {})
         except MethodError:
-            return run_test(design, name, "satterthwaite", {"based_on": "partial"})
+            return _run(design, tested, "satterthwaite", {"based_on": "partial"})
     if method is None:
         method = (
-            "chi_square" if name == "residual" else "satterthwaite" if "based_on" in options else "exact_f"
+            "chi_square" if tested == _RESIDUAL else "satterthwaite" if "based_on" in options else "exact_f"
         )
     check_choice("test", method, TESTS)
-    if name == "residual" and method != "chi_square":
+    if tested == _RESIDUAL and method != "chi_square":
         raise MethodError(
             "The residual variance is never 0. Test a claimed value: method='chi_square', variance=."
         )
     check_options(method, TESTS[method], options)
-    return replace(TESTS[method](design, name, **options), method=method)
+    return replace(TESTS[method](design, tested, **options), method=method)
 
 
-def power(design: Design, name: str, variances: Variances, alpha: float, based_on: str) -> float:
+def power(design: Design, name: str, variances: Variances, alpha: float, based_on: str | None) -> float:
     """The probability that the F test of a random term rejects, at these true variances."""
     check_level(alpha, "alpha")
-    table = methods.table(design, based_on)
-    row = _row(table, design.components[design.term_index(name)])
-    return f_tests.power(table, row, scaled_variances(design, variances, "variances"), alpha)
+    tested, _ = _tested(design, name)
+    term = tested.term(design, "power")
+    if based_on is None and design.nested[:, term].any():
+        based_on = _exact_table(design, tested)
+    table = methods.table(design, based_on or "partial")
+    return rejection_rate(table, tested.row(table), scaled_variances(design, variances, "variances"), alpha)

@@ -9,9 +9,11 @@ from typing import Any, cast
 import numpy as np
 import pandas as pd
 
+from bvc._arrays import Array
 from bvc._classical import mean_square_intervals as mean_squares
 from bvc._classical import one_way, pivot
 from bvc._classical.bootstrap import bootstrap
+from bvc._classical.generalized import generalized_pivot
 from bvc._classical.given import check_options
 from bvc._classical.large_sample import large_sample
 from bvc._classical.limits import Limits, Request
@@ -25,6 +27,10 @@ from bvc._threads import blas_for
 
 # Past this many crossed levels a profile takes many minutes.
 _PROFILE_UP_TO = 1500
+# With a term of so few degrees of freedom, the profile of a share covers too seldom: see docs/coverage.md.
+_PIVOTS_UP_TO_DF = 3
+# With this many in each mean square, Satterthwaite's interval for a sum is as good as Graybill and Wang's.
+_SATTERTHWAITE_FROM_DF = 15
 
 INTERVALS: dict[str, Callable[..., Limits]] = {
     "chi_square": pivot.chi_square,
@@ -40,9 +46,18 @@ INTERVALS: dict[str, Callable[..., Limits]] = {
     "graybill_wang": mean_squares.graybill_wang,
     "sen_graybill_ting": mean_squares.sen_graybill_ting,
     "satterthwaite": mean_squares.satterthwaite,
+    "generalized_pivot": generalized_pivot,
     "large_sample": large_sample,
     "profile": profile,
     "bootstrap": bootstrap,
+}
+_OWN_ESTIMATES = {
+    "wald_exact": "partial",
+    **dict.fromkeys(("large_sample", "profile", "bootstrap"), "reml"),
+    **dict.fromkeys(
+        ("thomas_hultquist", "burdick_maqsood_graybill", "burdick_eickman", "sen_graybill_ting"),
+        "unweighted_means",
+    ),
 }
 
 
@@ -56,6 +71,8 @@ class Interval(Displayed):
     level : float
     estimate : float
         The estimate that the method itself is built on.
+    estimator : str
+        Whose estimate that is, such as "reml" or "henderson3". It may differ from that of your fit.
     lower, upper : float
         The limits, within the range of the quantity. The open end of a one-sided interval is that range's.
     clipped : bool
@@ -83,6 +100,7 @@ class Interval(Displayed):
     df: float | None = None
     failures: int = 0
     warnings: tuple[BvcWarning, ...] = ()
+    estimator: str = ""
 
     def _parts(self) -> tuple[Sequence[tuple[str, str]], Sequence[pd.DataFrame], Iterable[object]]:
         text = f"{number(self.lower)} to {number(self.upper)}"
@@ -90,7 +108,7 @@ class Interval(Displayed):
             text += f" (clipped; raw {number(self.raw_lower)} to {number(self.raw_upper)})"
         sided = "" if self.side == "two" else f", {self.side} limit only"
         method = self.method + sided + ("" if self.df is None else f", {self.df:.4g} df")
-        estimate = f"{number(self.estimate)} ({self.quantity} of {self.component})"
+        estimate = f"{number(self.estimate)} ({self.quantity} of {self.component}, by {self.estimator})"
         return (
             [("Estimate", estimate), (f"{100 * self.level:g}% interval", text), ("Method", method)],
             [],
@@ -99,9 +117,15 @@ class Interval(Displayed):
 
 
 def interval(
-    design: Design, target: Target, method: str | None, level: float, side: str, options: dict[str, Any]
+    design: Design,
+    target: Target,
+    method: str | None,
+    level: float,
+    side: str,
+    options: dict[str, Any],
+    shown: Array | None = None,
 ) -> Interval:
-    """The interval by the named method, or by the first default that applies."""
+    """The interval by the named method, or by the first default that applies. `shown` is a request's."""
     check_level(level)
     check_choice("side", side, ("two", "lower", "upper"))
     if side != "two" and level <= 0.5:
@@ -109,7 +133,7 @@ def interval(
     if method == "wald":
         raise BvcError("'wald' names two methods. Use 'wald_exact' for Wald's pivot, or 'large_sample'.")
     plain = replace(target, quantity="variance") if target.quantity == "sd" else target
-    request = Request(design, plain, (1 - level) / (2 if side == "two" else 1))
+    request = Request(design, plain, (1 - level) / (2 if side == "two" else 1), shown)
     if method is None:
         if options:
             raise BvcError(f"The option {next(iter(options))!r} belongs to a method; name the method too.")
@@ -137,19 +161,49 @@ def interval(
         cautions += (EstimateWarning(text),)
     described = (target.quantity, target.component, method, level, side, float(values[0]))
     return Interval(
-        *described, lower, upper, bool(clipped), raw[0], raw[1], limits.df, limits.failures, cautions
+        *described,
+        lower,
+        upper,
+        bool(clipped),
+        raw[0],
+        raw[1],
+        limits.df,
+        limits.failures,
+        cautions,
+        estimator=_estimator(design, method, options.get("based_on")),
     )
 
 
+def _estimator(design: Design, method: str, based_on: str | None) -> str:
+    """The method of `Model.fit` that gives the estimate beside an interval."""
+    if method in ("ting", "graybill_wang", "generalized_pivot"):
+        based_on = based_on or mean_squares.default_table(design)
+    source = based_on or _OWN_ESTIMATES.get(method, "sequential")
+    name = {"sequential": "henderson3", "type1": "henderson3", "type2": "partial"}.get(source, source)
+    if name in ("partial", "fitting_constants"):
+        name = "henderson3" if len(design.terms) < 2 else f"henderson3 with adjust={name}"
+    return f"{name}, negative components at 0" if method == "generalized_pivot" else name
+
+
 def _defaults(request: Request) -> list[str]:
-    """Exact where possible; then the modified large-sample methods; then the likelihood."""
+    """Exact where possible; then the methods that rest on mean squares; then the likelihood."""
     design, target = request.design, request.target
     # A profile takes some hundred factorisations, which is too many for a large design.
     cheap = dense_size(design) <= 300 and len(design.counts) <= 20_000
     likelihood = ["profile"] if cheap else ["large_sample", "profile"]
-    if target.quantity == "variance":
-        return ["chi_square", "ting" if target.single is not None else "graybill_wang", *likelihood]
-    return ["wald_exact", "sen_graybill_ting", *likelihood]
+    is_variance = target.quantity == "variance"
+    exact = "chi_square" if is_variance else "wald_exact"
+    if not design.fixed.has_constant:
+        return [exact, *likelihood]  # a term then takes up the mean, and mean squares part ways with REML
+    fewest = int(design.free_levels.min(initial=design.n))
+    if is_variance and target.single is not None:
+        return [exact, "ting", *likelihood]
+    if is_variance:
+        like_vca = request.shown is not None and fewest >= _SATTERTHWAITE_FROM_DF
+        return [*["satterthwaite"] * like_vca, "graybill_wang", *likelihood]
+    if request.shown is not None or design.fits_exactly:
+        return [exact, "generalized_pivot", *likelihood]
+    return [exact, "sen_graybill_ting", *["generalized_pivot"] * (fewest <= _PIVOTS_UP_TO_DF), *likelihood]
 
 
 def _limits(request: Request, method: str, options: dict[str, Any]) -> Limits:
@@ -158,7 +212,8 @@ def _limits(request: Request, method: str, options: dict[str, Any]) -> Limits:
         return bootstrap(request, **options)
     target, results = request.target, request.design.results
     bottom = None if target.bottom is None else target.bottom.tobytes()
-    key = (method, repr(options), request.tail, target.top.tobytes(), bottom)
+    shown = None if request.shown is None else request.shown.tobytes()
+    key = (method, repr(options), request.tail, target.top.tobytes(), bottom, shown)
     if key not in results:
         with blas_for(dense_size(request.design)):
             results[key] = INTERVALS[method](request, **options)
@@ -175,6 +230,7 @@ def _by_default(request: Request) -> tuple[str, Limits]:
             limits = _limits(request, method, {})
         except MethodError:
             if method == "profile" and not doubtful:
+                request.design.require_residual("An interval that rests on the residual")
                 raise
             continue
         if not limits.cautions or method == "profile":
@@ -183,12 +239,18 @@ def _by_default(request: Request) -> tuple[str, Limits]:
     return next(iter(doubtful.items()))
 
 
-def default_intervals(design: Design, level: float) -> list[Interval]:
-    """One interval for each row of a summary. A row that has none says why."""
+def default_intervals(design: Design, level: float, raw: Array, final: Array) -> list[Interval]:
+    """One interval for each row of the summary of a fit. A row that has none says why.
+
+    Where `final` has moved a negative `raw` estimate, a function of several components follows it.
+    """
     found = []
     for row in design.quantities.rows():
+        target = design.quantities.target(*row)
+        involved = target.involved
+        moved = involved.sum() > 1 and np.isfinite(final).all() and (raw != final)[involved].any()
         try:
-            found.append(interval(design, design.quantities.target(*row), None, level, "two", {}))
+            found.append(interval(design, target, None, level, "two", {}, final if moved else None))
         except MethodError as error:
             caution = EstimateWarning(f"Some rows have no interval. {error}")
             none = dict.fromkeys(("estimate", "lower", "upper", "raw_lower", "raw_upper"), np.nan)

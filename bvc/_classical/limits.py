@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+from bvc._arrays import Array
 from bvc._design.record import Design
 from bvc._errors import BvcWarning
 from bvc._quantities import Target
@@ -11,11 +12,15 @@ from bvc._quantities import Target
 
 @dataclass(frozen=True)
 class Request:
-    """A target (never an SD: that is the root of a variance's interval) and the probability in each tail."""
+    """A target (never an SD: that is the root of a variance's interval) and the probability in each tail.
+
+    `shown` holds the variances of a fit that has moved a negative estimate, if the interval goes beside them.
+    """
 
     design: Design
     target: Target
     tail: float
+    shown: Array | None = None
 
     @property
     def probabilities(self) -> tuple[float, float]:

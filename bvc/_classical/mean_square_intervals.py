@@ -18,14 +18,20 @@ from bvc._design.record import Design
 from bvc._errors import BvcWarning, EstimateWarning, MethodError
 
 
-def _table(design: Design, based_on: str | None) -> Table:
+def default_table(design: Design) -> str:
     """The unweighted means where they exist, and otherwise each term adjusted for the others."""
-    if based_on is None:
-        try:
-            return methods.table(design, "unweighted_means")
-        except MethodError:
-            based_on = "partial"
-    return methods.table(design, based_on)
+    if not design.fixed.has_constant:
+        return "partial"  # the unweighted means would take out a mean that the model does not have
+    try:
+        methods.table(design, "unweighted_means")
+    except MethodError:
+        return "partial"
+    return "unweighted_means"
+
+
+def interval_table(design: Design, based_on: str | None) -> Table:
+    """The mean squares that an interval rests on."""
+    return methods.table(design, default_table(design) if based_on is None else based_on)
 
 
 def _parts(request: Request, method: str, table: Table) -> tuple[Array, Array]:
@@ -40,12 +46,17 @@ def _parts(request: Request, method: str, table: Table) -> tuple[Array, Array]:
     used = weights != 0
     if (table.mean_squares[used] < -1e-12).any():
         raise MethodError(f"A mean square is negative, so {method} has no footing. Use based_on='partial'.")
-    return table.parts(weights)[used] + np.copysign(1e-300, weights[used]), table.df[used]
+    if not table.mean_squares[used].any():
+        request.design.require_residual(f"An interval for {request.target.component}")
+    # As R's VCA does, take the mean squares that the components shown would have given.
+    parts = table.parts(weights) if request.shown is None else weights * (table.expected @ request.shown)
+    return parts[used] + np.copysign(1e-300, weights[used]), table.df[used]
 
 
-def _cautions(
+def table_cautions(
     request: Request, table: Table, based_on: str | None, lower: float, upper: float
 ) -> tuple[BvcWarning, ...]:
+    """A caution if the table's mean squares are too far from chi-square for these limits."""
     if based_on in ("henderson1", "henderson2") and not table.projectors and not is_balanced(table.design):
         text = f"In this layout the sums of squares of {based_on} are not chi-square. Use based_on='partial'."
         return (EstimateWarning(text),)
@@ -80,21 +91,21 @@ def _ting(parts: Array, df: Array, tail: float) -> tuple[float, float]:
 
 def ting(request: Request, based_on: str | None = None) -> Limits:
     """Ting et al.'s modified large-sample interval, for mean squares of either sign."""
-    table = _table(request.design, based_on)
+    table = interval_table(request.design, based_on)
     parts, df = _parts(request, "ting", table)
     limits = _ting(parts, df, request.tail)
-    return Limits(parts.sum(), *limits, cautions=_cautions(request, table, based_on, *limits))
+    return Limits(parts.sum(), *limits, cautions=table_cautions(request, table, based_on, *limits))
 
 
 def graybill_wang(request: Request, based_on: str | None = None) -> Limits:
     """Graybill and Wang's interval for a sum of mean squares; Ting's if a weight is negative."""
-    table = _table(request.design, based_on)
+    table = interval_table(request.design, based_on)
     parts, df = _parts(request, "graybill_wang", table)
     if (parts < 0).any():
         return ting(request, based_on)
     below, above = (np.linalg.norm(margin * parts) for margin in _margins(df, request.tail))
     limits = parts.sum() - below, parts.sum() + above
-    return Limits(parts.sum(), *limits, cautions=_cautions(request, table, based_on, *limits))
+    return Limits(parts.sum(), *limits, cautions=table_cautions(request, table, based_on, *limits))
 
 
 def satterthwaite(request: Request, based_on: str = "sequential") -> Limits:
@@ -123,9 +134,15 @@ def satterthwaite(request: Request, based_on: str = "sequential") -> Limits:
         raise MethodError(f"satterthwaite needs a positive estimate of {request.target.component}. Use ting.")
     with np.errstate(divide="ignore", over="ignore"):
         lower, upper = (float(estimate / f_quantile(p, df)) for p in request.probabilities)
+    if df < 1:
+        text = (
+            f"Satterthwaite's interval for {request.target.component} rests on {df:.2g} degrees of freedom, "
+            "so its limits mean nothing. Use ting or profile."
+        )
+        cautions += (EstimateWarning(text),)
     if table is not None:
         # These limits rest on degrees of freedom that are taken at the estimate.
-        cautions = _cautions(request, table, based_on, estimate, estimate) + cautions
+        cautions = table_cautions(request, table, based_on, estimate, estimate) + cautions
     return Limits(estimate, lower, upper, df, cautions=cautions)
 
 

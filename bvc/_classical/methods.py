@@ -83,5 +83,6 @@ def equations(design: Design, method: str, **options: Any) -> Equations:
 def optimum(design: Design, method: str) -> tuple[Likelihood, Optimum]:
     """The likelihood that `method` names, and its maximum."""
     check_choice("likelihood", method, LIKELIHOODS)
+    design.require_residual(method.upper())
     likelihood = Likelihood(design, restricted=method == "reml")
     return likelihood, _remembered(design, ("optimum", method), lambda: maximise(likelihood))

@@ -78,6 +78,7 @@ def minque(design: Design, prior: Variances | None = None, iterate: bool = False
     equations = _at(design, guess)
     if not iterate:
         return equations
+    design.require_residual("Iterated MINQUE")
     for step in range(1, 501):
         estimate = equations.weights @ equations.values
         if np.isnan(estimate).any():

@@ -23,6 +23,7 @@ class OneWay:
     def __init__(self, design: Design, method: str, instead: str) -> None:
         if len(design.terms) != 1 or not design.fixed.is_mean_only or len(design.y) != design.terms[0].size:
             raise MethodError(f"{method} is for the one-way model y ~ 1 + (1|group). Use {instead}.")
+        design.require_residual(method)
         self.n, self.sizes, self.means = design.n, design.counts, design.y / design.ones
         self.df = (len(self.sizes) - 1, design.pure_df)
         self.between, self.within = design.y @ design.y / self.df[0], design.pure_ss / self.df[1]

@@ -23,6 +23,7 @@ _SPECTRUM_UP_TO = 600
 
 def residual_squares(design: Design) -> tuple[float, int]:
     """The residual sum of squares with every effect fitted, and its degrees of freedom."""
+    design.require_residual("An exact interval or test")
     form, df = residual_form(design)
     return form.value(design, design.y), df
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, cast
 
 import numpy as np
@@ -13,7 +13,7 @@ from bvc._classical.forms import Form, Piece
 from bvc._design.formula import Product
 from bvc._design.record import Design
 from bvc._errors import MethodError
-from bvc._linalg.compressed import whitening
+from bvc._linalg.compressed import orthonormal_beyond, whitening
 from bvc._linalg.structure import MAX_DENSE
 
 _MOST_ENTRIES = 1e8
@@ -30,6 +30,7 @@ class Source:
     covariates : the covariates in it
     is_grouping : whether `columns` are just the indicators of that grouping
     term : the number of a random term
+    noise : with covariates, the length below which what is left of each column is only rounding
     """
 
     name: str
@@ -40,6 +41,7 @@ class Source:
     covariates: frozenset[str] = frozenset()
     is_grouping: bool = True
     term: int | None = None
+    noise: Array | None = None
 
     @property
     def size(self) -> int:
@@ -103,19 +105,22 @@ def _fixed_source(design: Design, term: Product) -> Source:
     if not covariates and term not in fixed.contrasts:
         return Source(name, cells.factors, cells.codes, cells.members, cells.columns)
     own = [index for index, column in enumerate(fixed.columns) if column.term == term]
-    columns = fixed.raw[:, own]
+    columns, noise = fixed.raw[:, own], fixed.noise[own]
     if covariates and cells.factors:
         # X holds a slope for each level only as contrasts; recombine them into one column per level.
         codes = {factor: design.factors[factor].codes for factor in design.factors}
         sloped = [each for each in design.formula.fixed if set(each) - set(design.coding.factors)]
         coded, patterns = design.coding.patterns(codes, len(design.counts), sloped)
-        levels, blocks = dense(indicators(cells.codes, cells.size)), []
+        levels, blocks, floors = dense(indicators(cells.codes, cells.size)), [], []
         for key in dict.fromkeys(frozenset(fixed.columns[index].covariates) for index in own):
             alike = [index for index, column in enumerate(coded) if frozenset(column.covariates) == key]
             weights = np.linalg.lstsq(dense(patterns[:, alike]), levels, rcond=1e-10)[0]
-            blocks.append(fixed.raw[:, [fixed.columns.index(coded[index]) for index in alike]] @ weights)
-        columns = np.hstack(blocks)
-    return Source(name, cells.factors, cells.codes, cells.members, columns, covariates, is_grouping=False)
+            places = [fixed.columns.index(coded[index]) for index in alike]
+            blocks.append(fixed.raw[:, places] @ weights)
+            floors.append(np.full(cells.size, 10 * fixed.noise[places].max()))
+        columns, noise = np.hstack(blocks), np.concatenate(floors)
+    source = Source(name, cells.factors, cells.codes, cells.members, columns, covariates, is_grouping=False)
+    return replace(source, noise=noise) if covariates else source
 
 
 def fixed_span(design: Design) -> Source:
@@ -150,7 +155,24 @@ def projector(design: Design, sources: list[Source]) -> tuple[Form, int]:
     return cast(tuple[Form, int], design.cache[key])
 
 
+def covariate_basis(design: Design, sources: list[Source]) -> Array:
+    """An orthonormal basis of what the sources with covariates add to those without."""
+    sloped = [source for source in sources if source.noise is not None]
+    if not sloped:
+        return np.empty((len(design.y), 0))
+    fitted, _ = projector(design, [source for source in sources if source.noise is None])
+    columns = np.hstack([dense(source.columns) for source in sloped])
+    return orthonormal_beyond(columns, np.hstack([cast(Array, each.noise) for each in sloped]), fitted.apply)
+
+
 def _projector(design: Design, sources: list[Source]) -> tuple[Form, int]:
+    if any(source.noise is not None for source in sources):
+        form, rank = projector(design, [source for source in sources if source.noise is None])
+        basis = covariate_basis(design, sources)
+        gained = basis.shape[1]
+        return form + Form(
+            {Piece(basis, np.ones(gained), trace=gained): 1.0} if gained else {}
+        ), rank + gained
     largest = max((s for s in sources if s.is_grouping), key=lambda source: source.size, default=None)
     blocks = [source.columns for source in sources if source is not largest and source.columns.shape[1]]
     if largest is not None:

@@ -79,11 +79,27 @@ READING = (
     "missing",
     "wide",
     "wide_names",
+    "fill_down",
+    "skip_rows",
+    "summaries",
 )
 
 
 def _names(text: str) -> list[str]:
     return [name.strip() for name in text.split(",")]
+
+
+def _rows(text: str) -> list[int]:
+    """Row numbers and ranges of them, such as 5,9-11."""
+    rows: list[int] = []
+    for part in _names(text):
+        first, _, last = part.partition("-")
+        if not (
+            first.isdecimal() and (last or first).isdecimal() and 0 <= int(last or first) - int(first) < 2**20
+        ):
+            raise argparse.ArgumentTypeError(f"give rows such as 5,9-11, not {text!r}")
+        rows += range(int(first), int(last or first) + 1)
+    return rows
 
 
 def _formatter(prog: str) -> argparse.HelpFormatter:
@@ -185,8 +201,28 @@ def _add_reading(name: str, command: argparse.ArgumentParser) -> None:
     add("--thousands", metavar="MARK", help="the thousands separator")
     add("--header", type=int, metavar="ROW", help="the row with the column names, from 1")
     add("--missing", action="append", metavar="TEXT", help="a spelling of missing; may be repeated")
+    add("--skip-rows", type=_rows, action="extend", metavar="ROWS", help="rows to leave out, such as 5,9-11")
+    add(
+        "--summaries",
+        choices=("auto", "drop", "keep"),
+        help="rows and columns of means, ranges and totals: auto leaves out the clear ones and refuses the "
+        "doubtful, drop leaves out both, and keep reads them as data",
+    )
+    add(
+        "--fill-down",
+        type=_names,
+        nargs="?",
+        const=True,
+        metavar="A,B",
+        help="an empty label means the one above it (default: in every column of labels)",
+    )
     if name != "icc":
-        add("--wide", type=_names, metavar="A,B", help="columns to stack, one for each rater or replicate")
+        add(
+            "--wide",
+            type=_names,
+            metavar="A,B",
+            help="columns to stack, one for each rater or replicate; A,...,F for a run",
+        )
         add(
             "--wide-names",
             type=_names,

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 from argparse import Namespace
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -24,9 +25,10 @@ from bvc._errors import (
     check_choice,
     check_level,
     distinct,
+    muted,
 )
 from bvc._export import safe_csv
-from bvc._files import check_writable, replacing
+from bvc._files import check_writable, identify, write_file
 from bvc._model import Model
 
 _SAMPLERS = ("auto", "exact", "gibbs", "pymc")
@@ -45,16 +47,17 @@ class Output:
 
 def write_csv(table: pd.DataFrame, path: str) -> None:
     """With a byte-order mark, without which Excel misreads UTF-8."""
-    with replacing(path) as temporary:
-        temporary.write_text(safe_csv(table), encoding="utf-8-sig", errors="replace")
+    write_file(path, safe_csv(table).encode("utf-8-sig", errors="replace"))
 
 
 def _check(arguments: Namespace) -> None:
     """Refuse what can be refused before a long run."""
     check_level(getattr(arguments, "level", 0.95), "--level")
+    flag_of: dict[Path, str] = {}
     for flag, path in inputs.given(arguments, "csv", "save", "plot", "output").items():
-        if check_writable(path) == Path(arguments.data).resolve():
-            raise BvcError(f"--{flag} would overwrite the data file {path}. Give another name.")
+        other = flag_of.setdefault(check_writable(path, [identify(arguments.data)]), flag)
+        if other != flag:
+            raise BvcError(f"--{other} and --{flag} both name {path}. Give each its own file.")
         if flag == "plot" and Path(path).suffix.lower() not in (".png", ".pdf", ".svg"):
             raise BvcError(f"--plot needs a file name that ends in .png, .pdf or .svg, not {path!r}.")
 
@@ -65,8 +68,9 @@ def _save_plot(draw: Callable[..., Any], path: str | None) -> None:
 
         figure = Figure()
         draw(ax=figure)
-        with replacing(path) as temporary:
-            figure.savefig(temporary, dpi=150)
+        picture = io.BytesIO()
+        figure.savefig(picture, format=Path(path).suffix[1:].lower(), dpi=150)
+        write_file(path, picture.getbuffer())
 
 
 def _without_warnings(result: Any) -> str:
@@ -170,7 +174,8 @@ def anova(arguments: Namespace) -> Output:
     """bvc anova."""
     _check(arguments)
     model = inputs.declare(arguments)
-    table = model.anova(arguments.method, **inputs.options(arguments))
+    with muted() as cautions:
+        table = model.anova(arguments.method, **inputs.options(arguments))
     tests = table[["df", "ss", "ms", "F", "df_denominator", "p"]].rename(columns={"df_denominator": "df2"})
     expected = table[[f"ems[{name}]" for name in model.components]].set_axis(model.components, axis=1)
     against = [
@@ -191,7 +196,7 @@ def anova(arguments: Namespace) -> Output:
         ems=expected.to_dict("records")
     )
     data: dict[str, Any] = {"model": outline(model._design), "method": arguments.method, "anova": rows}
-    return Output("\n\n".join(blocks), data, model.warnings, table)
+    return Output("\n\n".join(blocks), data, (*model.warnings, *cautions), table)
 
 
 def compare(arguments: Namespace) -> Output:

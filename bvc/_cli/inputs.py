@@ -40,8 +40,8 @@ def source(arguments: Namespace) -> tuple[Any, dict[str, Any], datasets.Dataset 
 
 def _exists(name: str) -> bool:
     try:
-        return Path(name).exists() and not (Path(name).is_dir() and name in datasets.names())
-    except (OSError, ValueError):
+        return Path(name).expanduser().exists() and not (Path(name).is_dir() and name in datasets.names())
+    except (OSError, ValueError, RuntimeError):
         return False
 
 

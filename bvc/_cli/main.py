@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
+import contextlib
 import gc
 import io
 import json
 import os
+import signal
 import sys
+from argparse import Namespace
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TextIO
 
 from bvc._cli.arguments import build_parser
-from bvc._errors import BvcError, muted
+from bvc._errors import BvcError, muted, printable
+from bvc._interrupts import finish_regardless, interruptible
 from bvc._version import __version__
 
 if TYPE_CHECKING:
@@ -24,36 +28,76 @@ def program() -> int:
     try:
         return main()
     finally:
+        signal.signal(signal.SIGINT, signal.SIG_IGN)  # only the libraries' clean-up is left to interrupt
         gc.freeze()
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run one command. The exit code is 0, 2 for bad input, or 130 after Ctrl-C."""
-    arguments = build_parser().parse_args(argv)
+    """Run one command. The exit code is 0; 2 for bad input or a failed write; or 130 after Ctrl-C."""
+    arguments = None
+    try:
+        with interruptible():
+            arguments = build_parser().parse_args(argv)
+            _run(arguments)
+    except KeyboardInterrupt:
+        return _end("interrupted", 130)
+    except BvcError as error:
+        return _end(f"error: {error}", 2)
+    except MemoryError:
+        return _end(f"error: There is not enough memory. {_memory_advice(arguments)}", 2)
+    except BrokenPipeError:
+        _silence(sys.stdout)
+        return 141
+    except OSError as error:  # such as a full disk under a library's own temporary files
+        return _end(f"error: {error.strerror or error}{f' ({error.filename})' if error.filename else ''}.", 2)
+    return 0
+
+
+def _run(arguments: Namespace) -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
-    try:
-        from bvc._cli import commands
+    from bvc._cli import commands
+    from bvc._files import written_together
 
-        with muted():
-            output = getattr(commands, arguments.command)(arguments)
+    with muted(), written_together():
+        output = getattr(commands, arguments.command)(arguments)
         if getattr(arguments, "csv", None):
             commands.write_csv(output.table, arguments.csv)
-        _show(arguments.command, output, arguments.json)
-    except (BvcError, MemoryError) as error:
-        from bvc._display import printable
+        finish_regardless()
+        try:
+            _show(arguments.command, output, arguments.json)
+            reader_left = False
+        except BrokenPipeError:  # as after `| head`, which is no reason to lose the files
+            reader_left = True
+        except OSError as error:
+            _silence(sys.stdout)
+            raise BvcError(f"Cannot write the result: {error.strerror}.") from None
+    if reader_left:
+        raise BrokenPipeError
 
-        reason = error if isinstance(error, BvcError) else "There is not enough memory. Ask for fewer draws."
-        print(f"bvc: error: {printable(reason)}", file=sys.stderr)
-        return 2
-    except KeyboardInterrupt:
-        print("bvc: interrupted", file=sys.stderr)
-        return 130
-    except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or Python complains again on exit
-        return 141
-    return 0
+
+def _memory_advice(arguments: Namespace | None) -> str:
+    draws = getattr(arguments, "draws", None)
+    smaller = (
+        "Use fewer levels or fixed coefficients, a machine with more memory, or henderson1, which needs "
+        "least."
+    )
+    return f"Ask for fewer draws than {draws:,}. {smaller}" if draws else smaller
+
+
+def _end(message: str, code: int) -> int:
+    try:
+        print(f"bvc: {printable(message)}", file=sys.stderr, flush=True)
+    except OSError:
+        _silence(sys.stderr)
+    return code
+
+
+def _silence(stream: TextIO) -> None:
+    """Or Python complains again when it flushes the stream on exit."""
+    with contextlib.suppress(OSError, ValueError):
+        os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
 
 
 def _show(command: str, output: Output, as_json: bool) -> None:
@@ -68,7 +112,8 @@ def _show(command: str, output: Output, as_json: bool) -> None:
     else:
         # A redirected result keeps its warnings, and the terminal shows them too.
         print(output.text + (f"\n\n{cautions}" if cautions and not _streams_are_one() else ""))
-    sys.stdout.flush()
+    if sys.stdout is not None:
+        sys.stdout.flush()
     if cautions:
         print(f"\n{cautions}", file=sys.stderr)
 
@@ -76,5 +121,5 @@ def _show(command: str, output: Output, as_json: bool) -> None:
 def _streams_are_one() -> bool:
     try:
         return os.path.sameopenfile(sys.stdout.fileno(), sys.stderr.fileno())
-    except (OSError, ValueError):
+    except (OSError, ValueError, AttributeError):
         return False

@@ -187,5 +187,6 @@ def assemble(
     del reduced
     checks.refuse_absorbed_terms(design)
     guess = checks.residual_guess(design, 2 * rounding / scale)
-    design = replace(design, residual_guess=guess, confounded=checks.confounded_components(design))
+    confounded = checks.confounded_components(design)
+    design = replace(design, residual_guess=guess or 1.0, fits_exactly=not guess, confounded=confounded)
     return replace(design, cautions=(*cautions, *checks.design_cautions(design)))

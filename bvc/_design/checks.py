@@ -12,9 +12,12 @@ from bvc._design.columns import is_numeral
 from bvc._design.record import Design, Term
 from bvc._errors import BvcWarning, DataError, DataWarning, listing
 from bvc._tables import label_cautions
+from bvc._tables.labels import is_date
 
 # With the residual SD below this fraction of the total, float64 cannot separate it from rounding.
 SMALLEST_RESIDUAL = 1e-7
+# An instrument that always repeats itself has no more steps than this across the range of the data.
+_MOST_STEPS = 1e4
 
 
 def refuse_absorbed_terms(design: Design) -> None:
@@ -31,7 +34,7 @@ def refuse_absorbed_terms(design: Design) -> None:
 
 
 def residual_guess(design: Design, rounding: float) -> float:
-    """A rough residual variance. Refuses data that the model fits exactly.
+    """A rough residual variance; 0 if coarse readings fit the model exactly. Refuses any other exact fit.
 
     `rounding` is the size of the rounding error in one scaled observation.
     """
@@ -42,12 +45,30 @@ def residual_guess(design: Design, rounding: float) -> float:
     rank = design.fixed.rank + sum(term.size - design.fixed.has_constant for term in finest)
     guess = (design.pure_ss + _lack_of_fit(design, finest)) / max(design.n - rank, 1)
     if guess <= floor:
+        if (design.pure_df or design.n > rank) and _could_be_coarse_readings(design):
+            return 0.0
         raise DataError(
             f"There is no residual variation: the terms of the model fit {design.formula.response.name} "
             f"exactly, or to within {SMALLEST_RESIDUAL:g} of its spread. Remove the finest term, or check "
             "for duplicated rows and for readings that were rounded too coarsely."
         )
     return guess
+
+
+def _could_be_coarse_readings(design: Design) -> bool:
+    """Whether an exact fit can come from readings with few digits, and not from a computed response."""
+    if design.coding.binding.covariates or design.formula.response.expression.head != "column":
+        return False
+    means = design.shift + design.scale * design.response() / design.ones
+    step = 10.0 ** np.floor(np.log10(np.ptp(means) / _MOST_STEPS))
+    if np.abs(means / step - np.round(means / step)).max() > 1e-5:
+        return False
+    labels = [factor.labels[factor.codes] for factor in design.factors.values()]
+    numbered = np.column_stack([np.ones(len(means)), *(each for each in labels if each.dtype.kind in "iuf")])
+    if len(means) <= numbered.shape[1]:
+        return True
+    from_labels = numbered @ np.linalg.lstsq(numbered.astype(float), means, rcond=None)[0]
+    return bool(np.abs(means - from_labels).max() > step / 10)
 
 
 def _lack_of_fit(design: Design, terms: list[Term]) -> float:
@@ -107,13 +128,30 @@ def design_cautions(design: Design) -> list[BvcWarning]:
     for name, factor in design.factors.items():
         if factor.labels.dtype.kind == "O":
             messages += label_cautions(str(design.coding.binding.source[name]), factor.labels.tolist())
+        elif factor.labels.dtype.kind == "f" and _past_whole_numbers(factor.labels.to_numpy()):
+            messages.append(
+                f"The labels of {name} are floats too long to hold every digit, so different ones may have "
+                "become one level. Load that column as text or as nullable integers."
+            )
     aliased = [column.name for i, column in enumerate(design.fixed.columns) if i not in design.fixed.kept]
     if aliased:
         messages.append(
             f"The fixed part is rank deficient, so {len(aliased)} column(s) were dropped: "
             f"{listing(aliased)}. The variance components are not affected."
         )
-    if len(design.terms) > 1 and design.n * np.finfo(float).eps > 0.02 * design.residual_guess:
+    if design.fixed.imprecise:
+        messages.append(
+            f"Rounding spoils or hides {listing(design.fixed.imprecise)}: the values are very large for "
+            "their spread, so the results may be wrong. Subtract a typical value from each covariate, as "
+            "center() does."
+        )
+    if design.fits_exactly:
+        messages.append(
+            f"The terms fit {design.formula.response.name} exactly, so the residual variance is estimated as "
+            "0. That shows only that the noise is smaller than the last digit recorded, not that there is "
+            "none: a step of d hides an SD of about 0.29 d. Only moment methods, such as henderson3, apply."
+        )
+    elif len(design.terms) > 1 and design.n * np.finfo(float).eps > 0.02 * design.residual_guess:
         messages.append(
             f"The residual SD is only about {np.sqrt(design.residual_guess):.0e} of the total, so "
             "rounding can "
@@ -127,6 +165,10 @@ def design_cautions(design: Design) -> list[BvcWarning]:
     return [DataWarning(text) for text in (*messages, *_doubtful_roles(design), *_restarting_labels(design))]
 
 
+def _past_whole_numbers(labels: Array) -> bool:
+    return bool((np.spacing(np.abs(labels[np.isfinite(labels)])) > 1).any())
+
+
 def _doubtful_roles(design: Design) -> list[str]:
     messages = []
     alone = [term.name for term in design.terms]
@@ -138,8 +180,22 @@ def _doubtful_roles(design: Design) -> list[str]:
             )
     for variable in design.coding.factors:
         labels = design.factors[variable.expression.value].labels
-        if not variable.as_factor and len(labels) > 4:
+        if not variable.as_factor and all(map(is_date, labels)):
+            messages.append(
+                f"{variable.name} holds dates, and is taken as a factor with {len(labels)} levels. For a "
+                f"trend over time write days({variable.name}); C({variable.name}) confirms the factor."
+            )
+        elif not variable.as_factor and len(labels) > 4:
             texts = [label for label in labels if not is_numeral(label)]
+            if (
+                not texts
+                and labels.dtype.kind == "O"
+                and not all(float(label).is_integer() for label in labels)
+            ):
+                messages.append(
+                    f"{variable.name} is taken as a factor with {len(labels)} levels because its numbers are "
+                    f"stored as text. Convert it if it is a covariate, or write C({variable.name})."
+                )
             if 0 < len(texts) < len(labels) / 4:
                 messages.append(
                     f"{variable.name} is taken as a factor with {len(labels)} levels because it holds text "
@@ -169,7 +225,10 @@ def _restarting_labels(design: Design) -> list[str]:
             _, members = group_rows([outer.codes, inner.codes], [outer.size, inner.size], len(outer.codes))
             filled = np.bincount(outer.codes[members])
             last = inner.codes[members][np.cumsum(filled) - 1]
-            if np.array_equal(last + 1, filled) and (filled < inner.size).sum() >= max(2, outer.size / 4):
+            short = (filled < inner.size).sum() >= max(2, outer.size / 4)
+            # A full crossing with a stray level has one odd end; labels that restart have several.
+            varying = outer.size - np.bincount(filled).max() >= 2
+            if np.array_equal(last + 1, filled) and short and varying:
                 messages.append(
                     f"{outer.name} and {inner.name} were read as crossed, but the labels of {inner.name} "
                     f"seem to restart within each {outer.name}. If they do, write "

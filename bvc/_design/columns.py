@@ -13,10 +13,13 @@ import pandas as pd
 from pandas.api import types
 
 from bvc._arrays import Array
+from bvc._design.dates import as_days
 from bvc._design.expression import Expression, evaluate
 from bvc._design.formula import Formula, Variable
 from bvc._errors import DataError, FormulaError
 from bvc._tables import match_column
+from bvc._tables.labels import is_date
+from bvc._tables.typed import without_arrow_dictionary
 
 
 @dataclass(frozen=True)
@@ -65,7 +68,7 @@ def bind(formula: Formula, frame: Any) -> Binding:
     factors, covariates = list(formula.grouping_columns), []
     for variable in formula.variables:
         node = variable.expression
-        if variable.as_factor or (node.head == "column" and not _holds_numbers(frame[source[node.value]])):
+        if variable.as_factor or (node.head == "column" and not holds_numbers(frame[source[node.value]])):
             factors.append(node.value)
         else:
             covariates.append(variable)
@@ -79,7 +82,10 @@ def extract(
     response = binding.formula.response
     computed = [response, *binding.covariates] if with_response else list(binding.covariates)
     names = dict.fromkeys(name for variable in computed for name in variable.expression.columns())
-    values = {name: as_numbers(frame[binding.source[name]], name) for name in names}
+    dates = binding.formula.date_columns
+    values = {
+        name: (as_days if name in dates else as_numbers)(frame[binding.source[name]], name) for name in names
+    }
     factors = {name: _as_factor(frame[binding.source[name]], name) for name in binding.factors}
 
     gaps = {name: np.isnan(column) for name, column in values.items()}
@@ -114,7 +120,8 @@ def _refuse_infinite(variable: Variable, values: dict[str, Array], finite: Array
     )
 
 
-def _holds_numbers(column: Any) -> bool:
+def holds_numbers(column: Any) -> bool:
+    """Whether a plain column in the fixed part is a covariate."""
     if types.is_object_dtype(column.dtype) and isinstance(column, pd.Series):
         return types.infer_dtype(column) in ("integer", "floating", "mixed-integer-float", "decimal")
     return types.is_numeric_dtype(column.dtype) and not types.is_bool_dtype(column.dtype)
@@ -126,10 +133,15 @@ def as_numbers(column: pd.Series, name: str) -> Array:
         raise DataError(f"Column {name!r} holds complex numbers; it must hold real ones.")
     if types.is_numeric_dtype(column.dtype):
         return column.to_numpy(dtype=float, na_value=np.nan)
+    column = without_arrow_dictionary(column)
     present = column.dropna()
     others = [(row, value) for row, value in present.items() if not _is_real(value)]
     if others:
         row, value = next((pair for pair in others if not is_numeral(pair[1])), others[0])
+        if is_date(value):
+            raise DataError(
+                f"Column {name!r} must hold numbers, but has a date at index {row}. Write days({name})."
+            )
         raise DataError(
             f"Column {name!r} must hold numbers, but has the text {str(value)!r} at index {row}. "
             "Correct the value, or convert the column with pandas.to_numeric."
@@ -150,6 +162,7 @@ def is_numeral(label: object) -> bool:
 
 
 def _as_factor(column: pd.Series, name: str) -> Factor:
+    column = without_arrow_dictionary(column)
     if isinstance(column.dtype, pd.CategoricalDtype):
         codes, labels = column.cat.codes.to_numpy(), column.cat.categories
         order = np.arange(len(labels))

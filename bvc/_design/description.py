@@ -18,6 +18,8 @@ def describe(design: Design) -> list[tuple[str, str]]:
     """(heading, text) lines: the rows, the fixed part, and each term's levels and nesting."""
     balance = "balanced" if is_balanced(design) else "unbalanced"
     lines = [("Model", design.formula.text), ("Rows", f"{design.n:,}, {balance}"), ("Fixed", _fixed(design))]
+    if design.origin is not None:
+        lines.insert(1, ("File", design.origin.describe()))
     for index, term in enumerate(design.terms):
         text = f"{term.name}: {term.size:,} levels of {_range(term.counts)} rows"
         parents = np.flatnonzero(design.nested[index])
@@ -60,8 +62,13 @@ def outline(design: Design) -> dict[str, Any]:
         }
         for index, term in enumerate(design.terms)
     ]
-    facts = {"formula": design.formula.text, "restricted": design.restricted, "rows": design.n}
+    facts: dict[str, Any] = {
+        "formula": design.formula.text,
+        "restricted": design.restricted,
+        "rows": design.n,
+    }
     crossed = [[first.name, second.name] for first, second in crossed_pairs(design)]
+    facts |= {} if design.origin is None else {"file": design.origin.outline()}
     return facts | {"balanced": is_balanced(design), "terms": terms, "crossed": crossed}
 
 

@@ -15,6 +15,7 @@ ELEMENTWISE: dict[str, Callable[[Array], Array]] = {
     "abs": np.abs,
     "asin": np.arcsin,
     "cos": np.cos,
+    "days": np.positive,  # its column is read as dates, and arrives as a number of days
     "exp": np.exp,
     "log": np.log,
     "log10": np.log10,
@@ -50,6 +51,12 @@ class Expression:
         if self.head == "column":
             return [self.value]
         return [name for argument in self.arguments for name in argument.columns()]
+
+    def date_columns(self) -> list[str]:
+        """The columns that it reads as dates."""
+        if self.head == "days":
+            return self.columns()
+        return [name for argument in self.arguments for name in argument.date_columns()]
 
     def needs_whole_column(self) -> bool:
         """Whether a row's value depends on the other rows."""

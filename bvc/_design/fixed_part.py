@@ -140,11 +140,18 @@ def fixed_part(
     kept = list(occupied[independent])
     loadings = np.zeros((count + len(numeric), count + len(numeric)))
     loadings[:count, :count] = np.diag(lengths[kept])
-    for index in range(len(numeric)):
+    imprecise, noise = [], np.empty(len(numeric))
+    for index, column in enumerate(numeric):
         weights, leftover = span.split(values[:, index])
         length = np.linalg.norm(leftover)
-        rounding = 20 * _EPSILON * abs(cells.shift[index]) * np.sqrt(cells.counts.sum())
-        if length > max(1e-9 * np.linalg.norm(values[:, index]), rounding):
+        # Judged by its spread about the factors' means, a column is kept or dropped whatever its origin.
+        spread = np.hypot(length, np.linalg.norm(weights[count:]))
+        size = np.hypot(np.linalg.norm(values[:, index]), cells.shift[index] * np.sqrt(cells.counts.sum()))
+        noise[index] = max(1e-9 * spread, 20 * _EPSILON * size)
+        kept_roughly = noise[index] < length < 1e4 * _EPSILON * size
+        if kept_roughly or (length <= noise[index] < spread < 1e-3 * size and _is_curved(column)):
+            imprecise.append(column.name)
+        if length > noise[index]:
             loadings[: len(kept) + 1, len(kept)] = np.append(weights, length)
             span.add(leftover / length)
             kept.append(len(plain) + index)
@@ -172,8 +179,15 @@ def fixed_part(
         log_det=-float(np.log(np.diag(loadings)).sum()),
         has_constant=has_constant,
         contrasts=contrasts,
+        noise=np.concatenate([np.zeros(len(plain)), noise]),
+        imprecise=tuple(imprecise),
     )
     return fixed, *span.split(values[:, -1])
+
+
+def _is_curved(column: Column) -> bool:
+    """Whether it is a product or a function of covariates, which far from zero is all but a straight line."""
+    return len(column.covariates) > 1 or column.covariates[0][0].expression.head not in ("column", "days")
 
 
 class _Span:

@@ -10,6 +10,7 @@ from typing import NoReturn
 
 from bvc._design.expression import AS_FACTOR, FUNCTIONS, Expression
 from bvc._errors import FormulaError, listing
+from bvc._quantities import NAME_TAGS
 
 MAX_LENGTH = 10_000
 MAX_DEPTH = 40
@@ -67,7 +68,12 @@ class Formula:
         """The columns that must hold numbers: those in the response or in arithmetic."""
         computed = [part for part in self.variables if part.expression.head != "column"]
         read = [name for part in (self.response, *computed) for name in part.expression.columns()]
-        return list(dict.fromkeys(read))
+        return [name for name in dict.fromkeys(read) if name not in self.date_columns]
+
+    @property
+    def date_columns(self) -> list[str]:
+        """The columns in days()."""
+        return [name for part in (self.response, *self.variables) for name in part.expression.date_columns()]
 
     @property
     def label_columns(self) -> list[str]:
@@ -75,7 +81,8 @@ class Formula:
         forced = [part.expression.value for part in self.variables if part.as_factor]
         other = [name for part in self.variables if not part.as_factor for name in part.expression.columns()]
         other += self.number_columns
-        return [name for name in dict.fromkeys([*self.grouping_columns, *forced]) if name not in other]
+        labels = [name for name in (*self.grouping_columns, *forced) if name not in other]
+        return list(dict.fromkeys([*labels, *self.date_columns]))
 
 
 def parse_formula(text: str) -> Formula:
@@ -88,14 +95,19 @@ def parse_formula(text: str) -> Formula:
 
 
 def parse_expression(text: str) -> Expression:
-    """Parse arithmetic such as ``4 * sire / total``."""
+    """Parse arithmetic such as ``4 * sire / total``, in which ``coef(x)`` is one name."""
     if len(text) > MAX_LENGTH:
         raise FormulaError(f"The expression has {len(text):,} characters; the limit is {MAX_LENGTH:,}.")
-    parser = _Parser(text)
+    parser = _Parser(text, NAME_TAGS)
     expression = parser.arithmetic()
     if parser.peek().kind != "end":
         parser.fail("an operator or the end")
     return expression
+
+
+def quoted(column: str) -> str:
+    """A column's name as a formula must write it."""
+    return column if re.fullmatch(r"[^\W\d][\w.]*", column) else f"`{column}`"
 
 
 @dataclass(frozen=True)
@@ -137,8 +149,8 @@ def _all_of(terms: list[Product]) -> list[Product]:
 class _Parser:
     """Recursive descent, with R's precedence: ^ binds tightest, then :, %in%, * and /, + and -."""
 
-    def __init__(self, text: str) -> None:
-        self.text = text
+    def __init__(self, text: str, name_tags: tuple[str, ...] = ()) -> None:
+        self.text, self.name_tags = text, name_tags
         self.tokens = _tokens(text)
         self.position = 0
         self.depth = 0
@@ -180,6 +192,11 @@ class _Parser:
         found = "the end" if token.kind == "end" else f"{token.text!r} at character {token.start + 1}"
         if token.text in ("|", "||"):
             hint = "A random term stands alone in its own brackets, as in + (1|group)."
+        elif token.text == "$" or (token.text == "[" and self.peek(1).text in "[,\"'"):
+            hint = (
+                f"Name the columns alone, without {self.peek(-1).text}{token.text}: the data come as an "
+                "argument."
+            )
         else:
             hint = "A column name with spaces or symbols goes in backticks, as in `lot no`."
         raise FormulaError(f"Cannot read the formula: expected {wanted}, found {found}. {hint}")
@@ -350,6 +367,9 @@ class _Parser:
 
     def call(self, outermost: bool) -> Expression:
         name = self.peek().text.removeprefix("np.")
+        if name in self.name_tags and self.peek(2).kind in ("name", "quoted") and self.peek(3).text == ")":
+            self.position += 4
+            return Expression("column", value=f"{name}({self.peek(-2).text})")
         if name not in FUNCTIONS:
             raise FormulaError(
                 f"The function {self.peek().text}() is not allowed in a formula. Compute that column "
@@ -368,6 +388,8 @@ class _Parser:
         if self.accept(","):
             raise FormulaError(f"{name}() takes no further arguments in a formula.")
         self.expect(")")
+        if name == "days" and arguments[0].head != "column":
+            raise FormulaError("days() takes the name of one column of dates.")
         if name in ("center", "scale", "poly") and not arguments[0].columns():
             raise FormulaError(f"{name}() needs a column.")
         return Expression(name, tuple(arguments))

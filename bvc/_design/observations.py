@@ -22,17 +22,12 @@ def require_rows(design: Design) -> Rows:
     return design.rows
 
 
-def fixed_matrix(design: Design, codes: dict[str, Array], covariates: Array) -> Matrix:
-    """The kept columns of X, in the user's units, for rows with these levels and covariate columns."""
-    _, plain = indicator_columns(design.coding, codes, len(covariates), design.fixed.contrasts)
-    return side_by_side([plain, covariates])[:, design.fixed.kept]
-
-
 def observed_matrix(design: Design) -> Matrix:
-    """X for the model's own rows."""
+    """The kept columns of X, in the user's units, for the model's own rows."""
     rows = require_rows(design)
     codes = {name: factor.codes[rows.cell] for name, factor in design.factors.items()}
-    return fixed_matrix(design, codes, rows.covariates)
+    _, plain = indicator_columns(design.coding, codes, len(rows.cell), design.fixed.contrasts)
+    return side_by_side([plain, rows.covariates])[:, design.fixed.kept]
 
 
 def fitted_values(design: Design, coefficients: Array, effects: list[Array]) -> tuple[Rows, Array]:

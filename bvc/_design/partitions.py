@@ -11,10 +11,11 @@ import pandas as pd
 from bvc._design.build import assemble, coding_for, dropped_rows, tabulate_columns
 from bvc._design.cells import Cells, merge
 from bvc._design.coding import Coding
-from bvc._design.columns import Binding, bind, extract, label_order
+from bvc._design.columns import Binding, bind, extract, holds_numbers, label_order
 from bvc._design.formula import Formula
 from bvc._design.record import Design
 from bvc._errors import FormulaError
+from bvc._tables import match_column
 
 _MERGED_AT_ONCE = 8
 
@@ -33,6 +34,7 @@ def design_from_partitions(formula: Formula, frame: Any, restricted: bool) -> De
             "scale(), center() and poly() need all rows at once, so they do not work on a Dask frame. "
             "Compute that column first, or use I()."
         )
+    frame = _with_decimals_as_numbers(formula, frame)
     binding = bind(formula, frame)
     parts = frame[list(dict.fromkeys(binding.source.values()))].to_delayed()
     surveys = dask.compute(*(dask.delayed(_survey)(part, _Opaque(binding)) for part in parts))
@@ -54,6 +56,21 @@ def design_from_partitions(formula: Formula, frame: Any, restricted: bool) -> De
     covariates = dict.fromkeys(binding.covariates, np.ones(1))
     numeric, _ = coding.covariate_columns(one_row, covariates, 1)
     return assemble(coding, cells, numeric, restricted, cautions, {}, None)
+
+
+def _with_decimals_as_numbers(formula: Formula, frame: Any) -> Any:
+    """Dask's types do not show Decimals: it calls them objects, or has turned them into text."""
+    names = {name for part in (formula.response, *formula.variables) for name in part.expression.columns()}
+    for column in {match_column(name, frame.columns) for name in names.difference(formula.label_columns)}:
+        if frame[column].dtype.kind not in "OU" or isinstance(frame[column].dtype, pd.CategoricalDtype):
+            continue
+        held = [getattr(step.operands[0], "_data", None) for step in frame.expr.walk() if step.operands]
+        originals = [each[column] for each in held if isinstance(each, pd.DataFrame) and column in each]
+        if not originals and frame[column].dtype != object:
+            continue
+        if holds_numbers(originals[0] if originals else frame[column].partitions[0].compute()):
+            frame = frame.astype({column: "Float64" if originals else float})
+    return frame
 
 
 class _Opaque:

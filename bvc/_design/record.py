@@ -20,8 +20,10 @@ from bvc._design.coding import Coding, Column
 from bvc._design.columns import Factor, label_texts
 from bvc._design.expression import Expression
 from bvc._design.formula import Formula, Product
-from bvc._errors import BvcError, BvcWarning, check_choice, unknown
+from bvc._errors import BvcError, BvcWarning, MethodError, check_choice, unknown
+from bvc._files import FileIdentity
 from bvc._quantities import Quantities
+from bvc._tables.origin import Origin
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,6 +81,8 @@ class Fixed:
     log_det : log |det to_raw|, which the REML log-likelihood needs
     has_constant : whether X spans the constant
     contrasts : the terms that are read as contrasts within a random parent
+    noise : for each column with a covariate, the length below which what is left of it is only rounding
+    imprecise : the columns that rounding has damaged, or made to look aliased
     """
 
     columns: tuple[Column, ...]
@@ -92,6 +96,8 @@ class Fixed:
     log_det: float
     has_constant: bool
     contrasts: dict[Product, Contrasts]
+    noise: Array
+    imprecise: tuple[str, ...]
 
     @property
     def rank(self) -> int:
@@ -140,6 +146,8 @@ class Design:
     mixing : M, such that V = s_e I + sum_j (M s)_j Z_j Z_j'; the identity unless restricted
     residual_guess : a rough s_e, for starting values
     confounded : components that these data cannot tell apart
+    fits_exactly : whether the terms leave no residual at all, so that only moment methods apply
+    origin : the part of a file that the data came from
     """
 
     formula: Formula
@@ -162,6 +170,8 @@ class Design:
     rows: Rows | None = None
     residual_guess: float = 1.0
     confounded: tuple[str, ...] = ()
+    fits_exactly: bool = False
+    origin: Origin | None = None
     cautions: tuple[BvcWarning, ...] = ()
     cache: dict[object, object] = field(default_factory=dict, repr=False)  # what does not depend on y
 
@@ -185,6 +195,20 @@ class Design:
         """Whether any term sums to zero over a fixed factor."""
         return any(term.sums_over for term in self.terms)
 
+    @property
+    def input_files(self) -> list[FileIdentity | None]:
+        """The files that no output may replace."""
+        return [] if self.origin is None else [self.origin.identity]
+
+    def require_residual(self, what: str) -> None:
+        """Refuse a method that divides by the residual variance, if that is exactly zero."""
+        if self.fits_exactly:
+            raise MethodError(
+                f"{what} needs a residual variance, and there is no residual variation: the terms fit "
+                f"{self.formula.response.name} exactly. Use a moment method, such as henderson3 "
+                "(--method henderson3), or record more digits."
+            )
+
     @cached_property
     def results(self) -> dict[object, object]:
         """Results that depend on y. Unlike `cache`, a copy with another response starts without them."""
@@ -197,6 +221,11 @@ class Design:
     def ones(self) -> Array:
         """The constant column on the reduced rows."""
         return np.pad(np.sqrt(self.counts), (0, len(self.y) - len(self.counts)))
+
+    @property
+    def column_means(self) -> Array:
+        """The mean of each coefficient's column of X over the rows."""
+        return (self.fixed.raw.T @ self.ones / self.n + self.fixed.centres)[self.fixed.kept]
 
     @cached_property
     def full_mixing(self) -> Array:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import cast
 
@@ -95,3 +96,24 @@ def orthonormal(columns: Array, against: Array | None = None) -> Array:
         columns = columns - against @ (against.T @ columns)
     basis = columns @ whitening(columns.T @ columns, norms)
     return np.linalg.qr(basis)[0]
+
+
+def orthonormal_beyond(columns: Array, noise: Array, project: Callable[[Array], Array]) -> Array:
+    """An orthonormal basis of what `columns` add to the space of a projector, by more than their `noise`.
+
+    Cross-products would square the cancellation that a covariate far from zero brings, so none is formed.
+    """
+    columns = left_over(columns, project)
+    basis, rank = np.empty(columns.shape, order="F"), 0
+    for column, floor in zip(columns.T, noise, strict=True):
+        for _ in range(2):
+            column = column - basis[:, :rank] @ (basis[:, :rank].T @ column)
+        if (length := np.linalg.norm(column)) > floor:
+            basis[:, rank], rank = column / length, rank + 1
+    return np.linalg.qr(left_over(basis[:, :rank], project))[0]
+
+
+def left_over(columns: Array, project: Callable[[Array], Array]) -> Array:
+    """The columns less their projection. The second pass removes the first one's rounding."""
+    columns = columns - project(columns)
+    return columns - project(columns)

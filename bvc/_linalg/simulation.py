@@ -28,29 +28,43 @@ def effect_grid(design: Design, index: int) -> tuple[tuple[int, ...], Array]:
     return shape, np.ravel_multi_index(position, shape)
 
 
-def draw_effects(design: Design, variances: Array, rng: np.random.Generator) -> list[Array]:
-    """One draw of each term's effects from their prior."""
+def draw_effects(design: Design, variances: Array, rng: np.random.Generator, *copies: int) -> list[Array]:
+    """A draw of each term's effects from their prior; with `copies`, as many along a second axis."""
     effects = []
     for index, term in enumerate(design.terms):
         if term.sums_over:
             shape, places = effect_grid(design, index)
-            grid = rng.standard_normal(shape)
-            for axis in range(1, grid.ndim):
+            grid = rng.standard_normal((*shape, *copies))
+            for axis in range(1, len(shape)):
                 grid -= grid.mean(axis=axis, keepdims=True)
-            effects.append(np.sqrt(variances[index]) * grid.ravel()[places])
+            effects.append(np.sqrt(variances[index]) * grid.reshape(-1, *copies)[places])
         else:
-            effects.append(np.sqrt(variances[index]) * rng.standard_normal(term.size))
+            effects.append(np.sqrt(variances[index]) * rng.standard_normal((term.size, *copies)))
     return effects
+
+
+def draw_reduced_rows(design: Design, variances: Array, rng: np.random.Generator, *copies: int) -> Array:
+    """A response with mean zero on the reduced rows; with `copies`, one in each column."""
+    y = np.sqrt(variances[-1]) * rng.standard_normal((len(design.y), *copies))
+    for term, effects in zip(design.terms, draw_effects(design, variances, rng, *copies), strict=True):
+        y += term.incidence @ effects
+    return y
 
 
 def resimulate(design: Design, variances: Array, rng: np.random.Generator) -> Design:
     """The same layout with a new response, drawn on the reduced rows, for translation-invariant methods."""
-    y = np.sqrt(variances[-1]) * rng.standard_normal(len(design.y))
-    for term, effects in zip(design.terms, draw_effects(design, variances, rng), strict=True):
-        y += term.incidence @ effects
+    y = draw_reduced_rows(design, variances, rng)
     y -= design.fixed.basis @ np.linalg.solve(design.fixed.gram, design.fixed.basis.T @ y)
     pure_ss = variances[-1] * rng.chisquare(design.pure_df) if design.pure_df else 0.0
-    return replace(design, y=y, pure_ss=pure_ss, cell_ss=None, rows=None, residual_guess=variances[-1])
+    return replace(
+        design,
+        y=y,
+        pure_ss=pure_ss,
+        cell_ss=None,
+        rows=None,
+        residual_guess=variances[-1],
+        fits_exactly=False,
+    )
 
 
 def simulate_rows(design: Design, variances: Array, beta: Mapping[str, float], seed: int | None) -> pd.Series:

@@ -10,7 +10,7 @@ from bvc._bayes.posterior import Posterior
 from bvc._bayes.sampling import proper_density
 from bvc._bayes.spelling import PriorLike, as_prior
 from bvc._errors import BvcWarning, check_level, distinct, emit, muted
-from bvc._files import check_writable, replacing
+from bvc._files import check_writable, write_file
 from bvc._model import Model, require_model
 from bvc._report.page import render
 from bvc._studies.comparison import compare
@@ -65,7 +65,7 @@ def write_report(
     """Run the studies and write the page. Returns the posterior and the cautions about the main results."""
     require_model(model, "report")
     check_level(level)
-    check_writable(path)
+    check_writable(path, model._design.input_files)
     proper_density(model._design, prior)
     with muted():
         post = model.sample(prior, seed=seed, **sampling)
@@ -77,6 +77,5 @@ def write_report(
         reml = by_method.fits.get("reml")
         cautions = distinct([*post.warnings, *(reml.warnings if reml else ()), *by_prior.warnings])
         page = render(model, post, by_method, by_prior, cautions, title)
-    with replacing(path) as temporary:
-        temporary.write_text(page, encoding="utf-8", errors="replace")
+    write_file(path, page.encode(errors="replace"))
     return post, cautions

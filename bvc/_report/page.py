@@ -19,8 +19,8 @@ import pandas as pd
 from bvc import plots
 from bvc._bayes.posterior import Posterior
 from bvc._design.description import describe, fingerprint, outline
-from bvc._display import coefficient_table, number, printable
-from bvc._errors import BvcError, BvcWarning
+from bvc._display import coefficient_table, number
+from bvc._errors import BvcError, BvcWarning, printable
 from bvc._export import safe_csv
 from bvc._model import Model
 from bvc._report.words import outlier_sentences, plain_summary

@@ -168,7 +168,7 @@ def compare(
     fits, tables, cautions = {}, {}, list(model.warnings)
     with muted():
         post = posterior if isinstance(posterior, Posterior) else None
-        if posterior is True and len(model.components) > 1:
+        if posterior is True and len(model.components) > 1 and not model._design.fits_exactly:
             post = model.sample(prior, seed=seed, **sampling)
         if post is not None:
             tables["posterior"] = post.summary(level)[["estimate", "lower", "upper"]].assign(

@@ -10,11 +10,12 @@ from bvc._arrays import Array
 from bvc._classical import methods
 from bvc._classical.imbalance import imbalance_cautions
 from bvc._classical.limits import Request
-from bvc._errors import BvcWarning, MethodError
+from bvc._errors import BvcWarning, EstimateWarning, MethodError
 from bvc._model import Model
 from bvc._quantities import Target
 
 Form = dict[str, float]
+_MOST_OVERSTATEMENT = 0.05
 
 
 def _form(squares: Array, df: Array, expected: Array, level: float) -> Form:
@@ -26,11 +27,28 @@ def _form(squares: Array, df: Array, expected: Array, level: float) -> Form:
         scaled = np.append(squares[0] / divisor, squares[1:])
         return float(top @ scaled / (bottom @ scaled)) if bottom @ scaled > 0 else -np.inf
 
+    if not squares[1:].any():
+        return dict.fromkeys(("estimate", "lower", "upper"), 1.0)
     parts = (share(1.0) * bottom - top)[1:] * squares[1:]
     several = np.count_nonzero(parts) > 1 and parts.sum() > 0
     freedom = parts.sum() ** 2 / (parts**2 / df[1:]).sum() if several else df[1 + np.abs(parts).argmax()]
     lower, upper = (share(special.fdtri(df[0], freedom, p)) for p in ((1 + level) / 2, (1 - level) / 2))
-    return {"estimate": share(1.0), "lower": lower, "upper": upper}
+    # Where the ICC would be if only the second mean square, the raters', stood at its own upper limit.
+    raised = squares * np.where(np.arange(len(df)) == 1, df[1] / special.chdtri(df[1], (1 + level) / 2), 1.0)
+    reach = float(top @ raised / (bottom @ raised)) if bottom @ raised > 0 else lower
+    return {"estimate": share(1.0), "lower": lower, "upper": upper, "reach": reach}
+
+
+def few_raters(agreement: Form) -> tuple[BvcWarning, ...]:
+    """A caution if Fleiss and Shrout's limit ignores how little a few raters say of the raters' variance."""
+    if not agreement.get("lower", 0.0) - max(agreement.get("reach", 1.0), 0.0) > _MOST_OVERSTATEMENT:
+        return ()
+    text = (
+        "With so few raters, the published lower limit of ICC2 is too high more often than stated: the "
+        f"raters' variance alone leaves room for {max(agreement['reach'], 0.0):.2f}. Use the posterior's "
+        "limits."
+    )
+    return (EstimateWarning(text),)
 
 
 def from_model(model: Model, anova: pd.DataFrame, counted: list[str], level: float) -> Form:
@@ -97,7 +115,7 @@ def _coded(column: pd.Series) -> tuple[Array, pd.Index]:
 
 
 def from_matrix(matrix: Array, level: float) -> dict[str, Form] | None:
-    """The three forms of a complete table; None if its residual is too small to take without a model."""
+    """The three forms of a complete table; None if only a model can judge its tiny residual."""
     (n, k), centre = matrix.shape, matrix.mean()
     deviations = matrix - centre
     rows, columns = deviations.mean(axis=1), deviations.mean(axis=0)
@@ -105,7 +123,10 @@ def from_matrix(matrix: Array, level: float) -> dict[str, Form] | None:
     deviations -= columns - columns.mean()
     targets, raters = k * n * rows.var(), n * k * columns.var()
     error = float(np.einsum("ij,ij->", deviations, deviations))
-    if error <= 1e-10 * (targets + raters) + 1e-24 * n * k * centre**2 + 1e-90:
+    rounding = 1e-28 * (targets + raters + n * k * centre**2)
+    if error <= rounding < 1e-12 * min(targets, raters):
+        error = 0.0
+    elif error <= 1e-10 * (targets + raters) + 1e-24 * n * k * centre**2 + 1e-90:
         return None
     tables = {
         "ICC1": ([targets, raters + error], [n - 1, n * (k - 1)], [[k, 1], [0, 1]]),
@@ -119,7 +140,7 @@ def from_matrix(matrix: Array, level: float) -> dict[str, Form] | None:
     forms = {}
     for name, (sums, df, expected) in tables.items():
         squares = np.divide(sums, df)
-        test = {"F": squares[0] / squares[-1], "df1": df[0], "df2": df[-1]}
+        test = {"F": squares[0] / squares[-1] if squares[-1] else np.inf, "df1": df[0], "df2": df[-1]}
         test["p"] = special.fdtrc(df[0], df[-1], test["F"])
         forms[name] = _form(squares, np.array(df), np.array(expected, dtype=float), level) | test
     return forms

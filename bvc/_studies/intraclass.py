@@ -34,6 +34,11 @@ from bvc.priors import ByComponent, Prior
 _ONE_WAY = "rating ~ 1 + (1|target)"
 _TWO_WAY = f"{_ONE_WAY} + (1|rater)"
 _KINDS = {"ICC1": "one-way", "ICC2": "agreement", "ICC3": "consistency"}
+_NO_RESIDUAL = (
+    "The raters differ only by a constant, so the residual variance is estimated as 0 and "
+    "the consistency as 1. That shows only that the noise is smaller than a step of the scale: limits of 1 "
+    "are no proof of perfect agreement, and there is no posterior."
+)
 _POINTS = ["estimate", "lower", "upper"]
 _POSTERIOR = ["posterior", "posterior_lower", "posterior_upper"]
 
@@ -121,12 +126,16 @@ def icc(
     check_level(level)
     if k is not None and not (isinstance(k, int | float | np.number) and 1 <= k < np.inf):
         raise BvcError(f"k is a number of raters, and must be at least 1, not {k!r}.")
-    table, cautions = long_ratings(data, targets, raters, ratings, read)
+    given = long_ratings(data, targets, raters, ratings, read)
+    table, cautions = given.table, given.cautions
     seed, posteriors = chosen_seed(seed), {}
     # A complete table needs no model for its classical forms, and is many times faster without one.
-    complete = None if posterior else icc_forms.complete_matrix(table)
+    complete = icc_forms.complete_matrix(table)
     singles = None if complete is None else icc_forms.from_matrix(complete[0], level)
-    if complete is not None and singles is not None:
+    is_exact = singles is not None and singles["ICC3"]["F"] == np.inf
+    if is_exact:
+        cautions.append(EstimateWarning(_NO_RESIDUAL))
+    if complete is not None and singles is not None and (is_exact or not posterior):
         (count, width), formulas = complete[0].shape, [_ONE_WAY, _TWO_WAY]
         used, per_target, rater_count = count * width, np.full(count, width), width
         typical = float(width)
@@ -138,7 +147,7 @@ def icc(
             models, pairs = _models(table, cautions)
             for name, model in models.items():
                 cautions += model.warnings
-                if posterior:
+                if posterior and not model._design.fits_exactly:
                     posteriors[name] = model.sample(_prior_for(model, prior), seed=seed, **sampling)
                     cautions += posteriors[name].warnings
             singles = _from_models(models, posteriors, level, cautions)
@@ -151,6 +160,7 @@ def icc(
         typical = max(float(np.median(per_target)), 2.0)
     k = typical if k is None else float(k)
 
+    cautions += icc_forms.few_raters(singles.get("ICC2", {}))
     if any(form.get("estimate", 0) < 0 for form in singles.values()):
         text = (
             "A classical ICC is negative: the targets differ less than the noise alone would make "
@@ -161,8 +171,12 @@ def icc(
     by = f" by {rater_count:,} raters" if rater_count else ""
     spread = " to ".join(f"{count:,}" for count in dict.fromkeys([per_target.min(), per_target.max()]))
     lines = [("Ratings", f"{used:,} of {len(per_target):,} targets{by}; {spread} raters a target")]
-    lines += [("Average", f"of k = {k:g} raters"), *(("Models", formula) for formula in formulas)]
-    if posterior:
+    lines += [
+        *given.lines,
+        ("Average", f"of k = {k:g} raters"),
+        *(("Models", formula) for formula in formulas),
+    ]
+    if posteriors:
         lines += [*dict.fromkeys(("Prior", post.prior) for post in posteriors.values()), ("Seed", str(seed))]
     return Intraclass(_six_forms(singles, k), k, posteriors, level, distinct(cautions), tuple(lines))
 
@@ -200,13 +214,10 @@ def _models(table: pd.DataFrame, cautions: list[BvcWarning]) -> tuple[dict[str, 
     try:
         one_way = Model(_ONE_WAY, table)
     except DataError:
-        by_target = table.groupby("target", observed=True)["rating"]
-        if table["rating"].nunique() > 1 and by_target.size().max() > 1 and by_target.nunique().max() == 1:
-            raise DataError(
-                "All ratings of each target agree exactly, so there is no residual variation: every "
-                "ICC is 1 in this sample, and no interval exists. Check whether the scale is too coarse."
-            ) from None
+        _refuse_full_agreement(table)
         raise
+    if one_way._design.fits_exactly:
+        _refuse_full_agreement(table)
     if "rater" not in table:
         cautions.append(EstimateWarning("Without raters=, only the one-way forms can be computed."))
         return {"one-way": one_way}, table.dropna()
@@ -224,6 +235,15 @@ def _models(table: pd.DataFrame, cautions: list[BvcWarning]) -> tuple[dict[str, 
             EstimateWarning(f"Only the one-way forms can be computed. In the two-way model: {error}")
         )
     return models, pairs
+
+
+def _refuse_full_agreement(table: pd.DataFrame) -> None:
+    by_target = table.groupby("target", observed=True)["rating"]
+    if table["rating"].nunique() > 1 and by_target.size().max() > 1 and by_target.nunique().max() == 1:
+        raise DataError(
+            "All ratings of each target agree exactly, so there is no residual variation: every "
+            "ICC is 1 in this sample, and no interval exists. Check whether the scale is too coarse."
+        ) from None
 
 
 def _prior_for(model: Model, prior: PriorLike) -> Prior:

@@ -122,7 +122,7 @@ class Layout(Displayed):
         return self._fit(method, options).probability_negative(at=variances)
 
     def power(
-        self, component: str, variances: Variances, alpha: float = 0.05, based_on: str = "partial"
+        self, component: str, variances: Variances, alpha: float = 0.05, based_on: str | None = None
     ) -> float:
         """Compute the power of a term's F test, as `Model.power` does.
 

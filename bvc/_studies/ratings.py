@@ -4,21 +4,38 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from bvc._arrays import Array
 from bvc._design.columns import as_numbers
-from bvc._design.source import as_frame, reading_cautions
-from bvc._errors import BvcError, BvcWarning, DataError, DataWarning
+from bvc._design.source import as_frame, origin_of, row_cautions
+from bvc._errors import BvcError, BvcWarning, DataError, DataWarning, listing
 from bvc._tables import match_column
+from bvc._tables.summaries.removal import settle_columns, summary_columns
+from bvc._tables.summaries.verdicts import Finding
+from bvc._tables.summaries.words import summary_word
 
 _IDENTIFIER = re.compile(
     r"(.*[\s_.])?(id|no|nr|number)|unnamed.*|index|row|targets?|subjects?|patients?|participants?|items?"
     r"|samples?|parts?|cases?|raters?|judges?",
     re.IGNORECASE,
 )
+_NOT_A_RATER = re.compile(
+    r"(?i)(age|sex|gender|weight|height|bmi|year|date|time|group|site|visit)(\W.*|_.*)?"
+)
+
+
+@dataclass(frozen=True)
+class Ratings:
+    """A table of target, rating, and rater if the data name any; and lines on where it came from."""
+
+    table: pd.DataFrame
+    cautions: list[BvcWarning]
+    lines: list[tuple[str, str]]
 
 
 def long_ratings(
@@ -27,8 +44,8 @@ def long_ratings(
     raters: str | Sequence[str] | None,
     ratings: str | None,
     read: Mapping[str, Any] | None,
-) -> tuple[pd.DataFrame, list[BvcWarning]]:
-    """The table has no rater column if the data name no raters. Missing ratings are simply absent."""
+) -> Ratings:
+    """Missing ratings are simply absent from the table."""
     if isinstance(data, np.ndarray | list):
         data = pd.DataFrame(data).rename(columns=str)
         raters = list(data.columns) if targets is None and raters is None else raters
@@ -49,17 +66,21 @@ def long_ratings(
     values = as_numbers(frame[columns.pop("rating")], ratings)
     labels = {role: frame[column].reset_index(drop=True) for role, column in columns.items()}
     table = pd.DataFrame({**labels, "rating": values}, copy=False)
-    cautions: list[BvcWarning] = [*reading_cautions(frame)]
+    cautions = row_cautions(frame, [match_column(ratings, frame.columns)])
     if absent := int(np.isnan(values).sum()):
         cautions.append(
             DataWarning(f"{absent:,} of {len(table):,} ratings are missing; all the others are used.")
         )
-    return table[~np.isnan(values)] if absent else table, cautions
+    return Ratings(table[~np.isnan(values)] if absent else table, cautions, _file_line(frame))
+
+
+def _file_line(frame: pd.DataFrame) -> list[tuple[str, str]]:
+    return [("File", origin.describe())] if (origin := origin_of(frame)) else []
 
 
 def _from_wide(
     data: Any, targets: str | None, raters: str | Sequence[str] | None, read: Mapping[str, Any] | None
-) -> tuple[pd.DataFrame, list[BvcWarning]]:
+) -> Ratings:
     if isinstance(raters, str):
         raise BvcError("For long data name ratings= too; for wide data give raters= as a list of columns.")
     labels = [] if targets is None else [targets]
@@ -75,15 +96,57 @@ def _from_wide(
     if len(set(columns)) < max(len(columns), 2):
         raise DataError("Wide data need two or more columns of ratings, each with its own name.")
     values = np.column_stack([as_numbers(frame[column], str(column)) for column in columns])
+    cautions, names = row_cautions(frame, columns), [str(column) for column in columns]
+    used = _rater_columns(values, names, raters is not None, (read or {}).get("summaries", "auto"), cautions)
+    values, names = values[:, used], [names[place] for place in used]
     rows, places = np.nonzero(~np.isnan(values))
     target = rows if identifier is None else frame[identifier].array.take(rows)
-    rater = pd.Categorical.from_codes(places, [str(column) for column in columns])
-    cautions: list[BvcWarning] = [*reading_cautions(frame)]
+    rater = pd.Categorical.from_codes(places, names)
     if absent := values.size - len(rows):
         cautions.append(
             DataWarning(f"{absent:,} of {values.size:,} ratings are missing; all the others are used.")
         )
-    return pd.DataFrame({"target": target, "rater": rater, "rating": values[rows, places]}), cautions
+    table = pd.DataFrame({"target": target, "rater": rater, "rating": values[rows, places]})
+    return Ratings(table, cautions, [*_file_line(frame), ("Raters", listing(names, 20))])
+
+
+def _rater_columns(
+    values: Array, names: list[str], named: bool, summaries: str, cautions: list[BvcWarning]
+) -> list[int]:
+    """The columns that are not summaries of the others. Those that the user `named` all stay."""
+    findings, said = {} if summaries == "keep" else summary_columns(values, names), list[str]()
+    if named:
+        said += [
+            f"Column {names[place]!r} was used as a rater, but may be a summary: {finding.reason}."
+            for place, finding in findings.items()
+        ]
+        left_out = []
+    else:
+        for place, name in enumerate(names):
+            if summaries != "keep" and (word := summary_word(name)) and word.plain:
+                findings.setdefault(place, Finding("doubtful", "it is labelled as one"))
+        remedy = "List the raters in raters= (--raters) to settle that."
+        left_out = settle_columns(findings, names, summaries == "auto", remedy, said)
+    used = [place for place in range(len(names)) if place not in left_out]
+    for place in [] if named else used:
+        if _NOT_A_RATER.fullmatch(names[place]) or _is_on_another_scale(values[:, used], used.index(place)):
+            said.append(
+                f"Column {names[place]!r} was used as a rater, but looks like something else. List the "
+                "raters in raters= (--raters) to leave it out, or to confirm it."
+            )
+    cautions += map(DataWarning, said)
+    return used
+
+
+def _is_on_another_scale(values: Array, place: int) -> bool:
+    """Whether a column's typical value lies far outside all that the other columns hold."""
+    if not 3 <= values.shape[1] <= 50:
+        return False
+    own, others = (
+        pd.Series(values[:1000, place]).median(),
+        pd.Series(np.delete(values[:1000], place, 1).ravel()),
+    )
+    return bool(max(others.min() - own, own - others.max()) > others.max() - others.min())
 
 
 def _refuse_identifier(frame: pd.DataFrame, column: Any) -> None:

@@ -18,12 +18,14 @@ Mask = NDArray[np.bool_]
 class Column:
     """Text cells indexed by the file's row: one of its columns, or several end to end.
 
-    `stored` has the cells that the file holds as numbers, and NaN elsewhere.
+    `stored` has the cells that the file holds as numbers, and NaN elsewhere. With `bare_na`, the file
+    sets its NA apart from text, as R does.
     """
 
     sources: tuple[str, ...]
     text: pd.Series
     stored: NDArray[np.float64] | None
+    bare_na: bool = False
 
     @property
     def name(self) -> str:
@@ -46,7 +48,7 @@ def take_column(grid: Grid, names: dict[int, str], positions: Sequence[int]) -> 
         cells, stored = grid.cells[position], grid.stored.get(position)
         if cells.dtype.kind in "iuf":
             stored = pd.Series(cells.to_numpy(dtype=float, na_value=np.nan), index=cells.index)
-        texts.append(_as_text(cells))
+        texts.append(as_text(cells))
         numbers.append(None if stored is None else stored.reindex(cells.index).to_numpy())
     blank = np.broadcast_to(np.nan, len(grid.cells))
     return Column(
@@ -55,10 +57,11 @@ def take_column(grid: Grid, names: dict[int, str], positions: Sequence[int]) -> 
         None
         if all(n is None for n in numbers)
         else np.concatenate([blank if n is None else n for n in numbers]),
+        grid.bare_na,
     )
 
 
-def _as_text(cells: pd.Series) -> pd.Series:
+def as_text(cells: pd.Series) -> pd.Series:
     if cells.dtype == TEXT:
         return cells
     codes, distinct = pd.factorize(cells)

@@ -11,21 +11,28 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from bvc._errors import DataError
-from bvc._tables.column import Column, mask
+from bvc._tables.column import Column, as_text, mask
 from bvc._tables.grid import TEXT
-from bvc._tables.labels import SUMMARY, label_cautions
-from bvc._tables.missing import SPREADSHEET_ERRORS, USUAL_MISSING, find_missing, refuse_spreadsheet_errors
+from bvc._tables.labels import label_cautions
+from bvc._tables.missing import (
+    SPREADSHEET_ERRORS,
+    USUAL_MISSING,
+    find_missing,
+    missing_among_labels,
+    refuse_spreadsheet_errors,
+)
 from bvc._tables.numbers import read_numbers, share_of_numbers
 from bvc._tables.options import Options, option
+from bvc._tables.summaries.words import SUMMARY
 
-_EXACT_INTEGERS = 2**53
+EXACT_INTEGERS = 2**53
 _PROBE_ROWS = 10_000
 _NARROW = str.maketrans("０１２３４５６７８９\u00a0", "0123456789 ")
 _IF_LABELS = "If the column holds labels, name it in labels=, or write C(...) around it in the formula."
 
 
 def as_labels(column: Column, options: Options, cautions: list[str]) -> pd.Series:
-    """Keep the text. Only empty cells and the spellings in `missing=` count as missing."""
+    """Keep the text. Missing are the empty cells, and the spellings that are given or cannot be levels."""
     distinct = column.text.unique().tolist()
     absent = find_missing(column, options.missing) if options.missing else mask(column.text.eq(""))
     if not set(SPREADSHEET_ERRORS).isdisjoint(distinct):
@@ -33,15 +40,43 @@ def as_labels(column: Column, options: Options, cautions: list[str]) -> pd.Serie
     if not (joined := "\n".join(distinct)).isascii() and _normal_form(joined) != joined:
         column = replace(column, text=column.text.map(_normal_form).astype(TEXT))
         distinct = column.text.unique().tolist()
-    present = set(distinct).difference(["", *(options.missing or ())])
+    present, empty = set(distinct).difference(["", *(options.missing or ())]), mask(column.text.eq(""))
+    if options.missing is None and (spellings := missing_among_labels(present, column.bare_na)):
+        spelled = mask(column.text.isin(spellings))
+        absent, present = absent | spelled, present.difference(spellings)
+        cautions.append(
+            f"{column.point_at(spelled)} was read as missing. If it is a label, use {option('missing', '')}."
+        )
     cautions += label_cautions(column.name, list(present))
     cautions += _doubtful_labels(column, present, options)
-    if not absent[0] and absent.sum() >= max(len(absent) / 3, 2):
+    if not empty[0] and empty.sum() >= max(len(empty) / 3, 2) and "" not in (options.missing or ()):
         cautions.append(
-            f"Column {column.name!r} has no label in {absent.sum():,} of {len(absent):,} rows, first in row "
-            f"{column.text.index[np.argmax(absent)]}. If empty means the same as above, fill the labels down."
+            f"Column {column.name!r} has no label in {empty.sum():,} of {len(empty):,} rows, first in row "
+            f"{column.text.index[np.argmax(empty)]}. If empty means the same as above, fill the labels down "
+            f"with {option('fill_down', column.name)}."
         )
     return _native_text(column.text.reset_index(drop=True), absent)
+
+
+def as_categories(name: str, cells: pd.Series, options: Options, cautions: list[str]) -> pd.Series:
+    """Keep a file's categories, in their order. They are declared, so only `missing=` takes one away."""
+    text = cells.cat.categories.dtype.kind == "O"
+    spellings = as_text(cells.cat.categories.to_series()).tolist()
+    cautions += label_cautions(name, spellings if text else [])
+    absent = cells.cat.categories[np.isin(spellings, options.missing or [])]
+    return cells.cat.remove_categories(absent).reset_index(drop=True)
+
+
+def as_stored_text(column: Column, options: Options, cautions: list[str]) -> pd.Series:
+    """A column that a typed file stores as text: codes such as "1" stay labels, and "7.5" is a number."""
+    present = column.text[~find_missing(column, options.missing)]
+    if not len(present) or not mask(present.str.isdigit()).all():
+        return as_inferred(column, options, False, cautions)
+    cautions.append(
+        f"Column {column.name!r} is stored as text, so its digits were read as labels. If they are amounts, "
+        "name it in numbers=, or write I(...) around it in the formula."
+    )
+    return as_labels(column, options, cautions)
 
 
 def _normal_form(text: str) -> str:
@@ -60,7 +95,7 @@ def _doubtful_labels(column: Column, present: set[str], options: Options) -> Ite
             f"to keep it without this warning, use {option('missing', '')}."
         )
     words = [label for label in present if not label.isdigit()]
-    if summaries := [label for label in words if SUMMARY.fullmatch(label)]:
+    if options.summaries != "keep" and (summaries := [label for label in words if SUMMARY.fullmatch(label)]):
         yield f"{kept(summaries)} If such rows summarise other rows, delete them."
     elif len(words) == 1 and len(present) > 2 and words[0] not in USUAL_MISSING:
         # In a column of replicated numbers, a lone word is more likely a slip than a level.
@@ -77,7 +112,7 @@ def _native_text(text: pd.Series, absent: NDArray[np.bool_]) -> pd.Series:
 
 def as_numbers(column: Column, options: Options, semicolons: bool, cautions: list[str]) -> pd.Series:
     values = read_numbers(column, options, semicolons, cautions)
-    whole = (values == np.trunc(values)).all() and np.abs(values).max() < _EXACT_INTEGERS
+    whole = (values == np.trunc(values)).all() and np.abs(values).max() < EXACT_INTEGERS
     return pd.Series(values.astype(np.int64) if whole else values)
 
 

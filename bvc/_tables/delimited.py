@@ -14,14 +14,15 @@ import pandas as pd
 
 from bvc._errors import DataError
 from bvc._tables import limits
-from bvc._tables.grid import HEAD_ROWS, TEXT, Grid, Rows, trim, trim_column
-from bvc._tables.header import guess_header, holds_names, is_number
+from bvc._tables.grid import HEAD_ROWS, TEXT, Grid, Rows, is_number, trim, trim_column
+from bvc._tables.header import guess_header, names_occur
 from bvc._tables.options import WHITESPACE, Options
 
 # Commas and spaces also occur inside values, so they lose a tie.
 _DELIMITERS = ("\t", ";", "|", ",", WHITESPACE)
 _NO_DELIMITER = "\x1f"
 _EXCEL_HINT = re.compile(rb'"?sep=([^\n"])"?[,;\t]*\n', re.IGNORECASE)
+_QUOTES_TEXT = re.compile(rb'"[^"\n]*"(?:[^"\n]"[^"\n]*")*\n[^"]{0,4096}"')
 _END = "\0"  # no decoded file holds it
 _BULK_BYTES = 2**18
 _EDGE_BYTES = 2**15
@@ -45,7 +46,11 @@ def read_delimited(content: bytes, options: Options) -> Grid:
     width = int(fields.max())
     limits.check_shape(len(fields), width)
     padded = [cells.reindex(columns=range(width), fill_value="").astype(TEXT) for cells, _ in blocks]
-    return Grid(pd.concat(padded), fields=fields, delimiter=delimiter)
+    quotes_text = _QUOTES_TEXT.match(content) is not None
+    bare_na = quotes_text and b'"NA"' not in content
+    return Grid(
+        pd.concat(padded), fields=fields, delimiter=delimiter, quotes_text=quotes_text, bare_na=bare_na
+    )
 
 
 def _detect_delimiter(content: bytes, options: Options) -> str:
@@ -64,7 +69,7 @@ def _detect_delimiter(content: bytes, options: Options) -> str:
         split = sum(len(cells) > 1 for cells in rows.values()) > len(rows) / 2
         fits = sum(map(bool, names)) > 1 and not any(map(is_number, names))
         return (
-            split and any(holds_names(cells, options.expected) for cells in rows.values()),
+            split and names_occur(list(rows.values()), options.expected),
             split and fits and len(names) == mode(map(len, rows.values())),
             split,
         )
@@ -99,7 +104,8 @@ def _records(content: bytes, delimiter: str, row: int) -> Iterator[tuple[int, li
     except csv.Error:
         raise DataError(
             f'Row {row} has a quotation mark (") that is not closed in that row, or a cell of more than '
-            f"{csv.field_size_limit():,} characters. Remove or close the quotation mark."
+            f"{csv.field_size_limit():,} characters. Remove or close the quotation mark; for a ditto mark, "
+            "write the label out."
         ) from None
 
 

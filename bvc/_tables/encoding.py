@@ -32,7 +32,7 @@ def to_utf8(content: bytes, encoding: str | None, expected: frozenset[str], caut
         content = _recode(content, encoding)
     if b"\0" in content:
         raise DataError(
-            "The file holds binary data: it is not a CSV, text, xlsx or Parquet table, or it is damaged. "
+            "The file holds binary data: it is in a format that bvc does not know, or it is damaged. "
             f"If it is text, name its encoding, as in {option('encoding', 'utf-16-le')}."
         )
     if encoding is None and not _is_utf8(content):

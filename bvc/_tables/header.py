@@ -3,29 +3,32 @@
 from __future__ import annotations
 
 import itertools
-import re
+from collections.abc import Sequence
 from statistics import median_high
 
 from bvc._errors import DataError
-from bvc._tables.grid import Rows, name_rows, quote_row
+from bvc._tables.grid import Rows, is_number, name_rows, quote_row
+from bvc._tables.headings import is_second_row
 from bvc._tables.names import name_key
 from bvc._tables.options import option
 
 _PREAMBLE_ROWS = 50
-_NUMBER = re.compile(r"[-+−]?[.,]?\d[\d.,']*(?:[eE][-+]?\d+)?")
-
-
-def is_number(text: str) -> bool:
-    """Say loosely whether a cell is a number, under any convention."""
-    return _NUMBER.fullmatch(text) is not None
 
 
 def holds_names(cells: list[str], expected: frozenset[str]) -> bool:
     return bool(expected) and expected.issubset(map(name_key, cells))
 
 
+def names_occur(rows: Sequence[list[str]], expected: frozenset[str]) -> bool:
+    """Say whether one row holds the names, or two neighbours together."""
+    return any(holds_names(upper + lower, expected) for upper, lower in itertools.pairwise([*rows, []]))
+
+
 def find_header(rows: Rows, expected: frozenset[str], cautions: list[str]) -> int:
-    """Choose among the first non-empty `rows`: by the `expected` names if they occur, else by shape."""
+    """Choose among the first non-empty `rows`: by the `expected` names if they occur, else by shape.
+
+    Of two rows of names, this is the upper.
+    """
     header = guess_header(rows)
     named = [row for row, cells in rows.items() if holds_names(cells, expected)]
     if named and header not in named:
@@ -34,6 +37,10 @@ def find_header(rows: Rows, expected: frozenset[str], cautions: list[str]) -> in
         # With one name misspelt, the others still show which row the message should offer names from.
         hits = {row: len(expected.intersection(map(name_key, cells))) for row, cells in rows.items()}
         header = max(rows, key=lambda row: (hits[row], row == header))
+    if not is_second_row(rows, header, expected) and _has_names_above(rows, header, expected):
+        header -= 1
+    if is_second_row(rows, header, expected):
+        named = [header]
     names = rows[header]
     if not named and all(is_number(name) for name in names if name):
         raise DataError(
@@ -52,6 +59,18 @@ def find_header(rows: Rows, expected: frozenset[str], cautions: list[str]) -> in
             f"Add a row of names, or confirm it with {option('header', header)}."
         )
     return header
+
+
+def _has_names_above(rows: Rows, header: int, expected: frozenset[str]) -> bool:
+    """Say whether the row above names groups of columns, and is needed to tell the columns apart."""
+    if header - 1 not in rows or not is_second_row(rows, header - 1, expected):
+        return False
+    names, above = rows[header], rows[header - 1]
+    if expected and not holds_names(names, expected):
+        return True
+    repeats = len(set(names) - {""}) < _filled(names)
+    fills_a_gap = any(upper and not lower for upper, lower in zip(above, names, strict=True))
+    return _filled(above) > 1 and (repeats or (fills_a_gap and not expected))
 
 
 def guess_header(rows: Rows) -> int:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import datetime
 import re
 import unicodedata
 from collections import defaultdict
@@ -11,11 +12,6 @@ from bvc._errors import listing
 
 Day = tuple[int, int, int]  # year within the century, month, day
 
-# What spreadsheets and people call a row that sums up others.
-SUMMARY = re.compile(
-    r"(?i)(?:.+ )?(?:(?:sub)?totals?|sum|mean|average|avg|summe|gesamt|mittelwert|moyenne|promedio)[.:]?"
-)
-
 _MONTH_NAMES = "january february march april may june july august september october november december"
 _MONTHS = {name[:size]: n for n, name in enumerate(_MONTH_NAMES.split(), 1) for size in (3, 4, len(name))}
 _DATE = re.compile(
@@ -24,6 +20,7 @@ _DATE = re.compile(
     r"(\d{1,2}|[a-z]{3,9})(?:st|nd|rd|th)?[-/., ]{1,2}(\d{1,4})"
     r"(?:[ t](?:0?0:00(?::00(?:\.0+)?)?z?|12:00(?::00)? ?am))?"
 )
+_TIME_OF_DAY = re.compile(r"[ t]\d\d?:\d\d.*")
 _ZEROS = str.maketrans("123456789", "000000000")
 _COMPACT_DATE = re.compile(r"((?:19|20)\d\d)(\d\d)(\d\d)")
 
@@ -48,6 +45,14 @@ def label_cautions(column: str, labels: Sequence[object]) -> list[str]:
         for difference, groups in differences.items()
         if groups
     ]
+
+
+def is_date(label: object) -> bool:
+    """Say whether a label is a date, or a text that spells one, with or without a time of day."""
+    if not isinstance(label, str):
+        return isinstance(label, datetime.date)
+    found = _DATE.fullmatch(_TIME_OF_DAY.sub("", label.strip().lower()))
+    return found is not None and any(_day(found.groups(), day_first) for day_first in (True, False))
 
 
 def _same_letters(texts: list[str]) -> list[set[str]]:

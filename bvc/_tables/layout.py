@@ -1,4 +1,4 @@
-"""Cut the data out of a grid: below the header, above any footer, and with no ragged rows."""
+"""Cut the data out of a grid: below the names and units, above any footer, and with no ragged rows."""
 
 from __future__ import annotations
 
@@ -10,12 +10,15 @@ import numpy as np
 import pandas as pd
 
 from bvc._errors import DataError
-from bvc._tables.grid import HEAD_ROWS, Grid, as_rows, name_rows, quote_row
-from bvc._tables.header import find_header, is_number
-from bvc._tables.labels import SUMMARY
+from bvc._tables.grid import HEAD_ROWS, Grid, as_rows, is_number, name_rows, quote_row
+from bvc._tables.header import find_header
+from bvc._tables.headings import Headings, read_headings
+from bvc._tables.missing import USUAL_MISSING
 from bvc._tables.options import WHITESPACE, Options, option
+from bvc._tables.summaries.words import SUMMARY
 
 _FOOTER_ROWS = 30
+_MOST_UNIT_ROWS = 3
 # These are also names of people and places, so they need more evidence than "Total" does.
 _STATISTIC = re.compile(
     r"(?i)(?:n|count|min|max|median|var|variance|range|s\.?d|std ?(?:dev)?|%? ?cv ?%?|rsd)[.:]?"
@@ -23,25 +26,36 @@ _STATISTIC = re.compile(
 _BRACKETED = re.compile(r"[(\[].*[)\]]")
 _RULE = re.compile(r"[-–—=:+ ]*")
 _UNIT = re.compile(r"(?i)units?|%|°.|[a-zµμ%]+/[a-zµμ0-9²³]{2,}|[a-zµμ]+/[lgsh]|[kmnµμ]?[glm]|pp[mb]")
+_FAILED_READING = re.compile(r"(?i)[<>≤≥#].*|n\.? ?[dq]\.?|b?lo[dq]|bdl|-?inf|true|false")
 
 
-def find_table(grid: Grid, options: Options, cautions: list[str]) -> tuple[Grid, dict[int, str], int]:
-    """Return the rows of data, the column names by position, and the header's row."""
-    cells = grid.cells
-    filled = cells.ne("").to_numpy(dtype=bool)
-    if not filled.any():
-        raise DataError("The file is empty: it holds no table.")
-    if not (in_use := filled.any(axis=1)).all():
-        cells = cells[in_use]
+def find_table(grid: Grid, options: Options, cautions: list[str]) -> tuple[Grid, Headings]:
+    """Return the rows below the column names and any units, and those names."""
+    cells = _rows_in_use(grid.cells, options)
     header = options.header or find_header(as_rows(cells.iloc[:HEAD_ROWS]), options.expected, cautions)
     start = int(cells.index.searchsorted(header))
     if start == len(cells) or cells.index[start] != header:
         raise DataError(f"{option('header', header)} points at an empty row. Rows are counted from 1.")
-    titles = [" ".join(title.split()) if "\n" in title else title for title in cells.iloc[start]]
-    body = cells.iloc[start + 1 :]
-    if len(body) and body.iloc[0].tolist() == cells.iloc[start].tolist():
+    head = as_rows(cells.iloc[start : start + 10])
+    if _has_row_names(grid, cells.iloc[start:], cautions):
+        head[header] = ["", *head[header][:-1]]
+        assert grid.fields is not None
+        grid = replace(
+            grid, fields=grid.fields.mask(grid.fields.index == header, grid.fields.loc[header] + 1)
+        )
+    headings = read_headings(head, header, cells.columns.tolist(), grid.spans, options.expected)
+    body, titles = cells.iloc[start + len(headings.rows) :], head[headings.rows[-1]]
+    if len(body) and body.iloc[0].tolist() == titles:
         body = body.iloc[1:]  # names merged over two rows
-    body = _without_footer(_without_units(body, cautions), cautions)
+    for _ in range(_MOST_UNIT_ROWS):
+        if len(body) > 1 and _holds_units(list(as_rows(body.iloc[:HEAD_ROWS]).values())):
+            cautions.append(
+                f"Row {body.index[0]} ({quote_row(body.iloc[0])}) was left out: it holds units or a rule, "
+                "not data."
+            )
+            body = body.iloc[1:]
+    if options.summaries != "keep":
+        body = _without_footer(body, cautions)
     if body.empty:
         raise DataError(
             f"There are no rows of data below the column names in row {header} ({quote_row(titles)})."
@@ -49,31 +63,74 @@ def find_table(grid: Grid, options: Options, cautions: list[str]) -> tuple[Grid,
     _refuse_second_header(body, titles)
     names = {
         position: title or f"column_{position + 1}"
-        for position, title in zip(body.columns, titles, strict=True)
+        for position, title in headings.names.items()
         if title or body[position].ne("").any()
     }
     table = replace(grid, cells=body)
-    _refuse_long_rows(table, titles, header)
-    return table, names, header
+    _refuse_long_rows(table, titles, headings.rows[-1])
+    return table, replace(headings, names=names)
 
 
-def _without_units(body: pd.DataFrame, cautions: list[str]) -> pd.DataFrame:
-    if len(body) < 2:
-        return body
-    first, second = as_rows(body.iloc[:2]).values()
-    words = [cell for cell in first if not _RULE.fullmatch(cell)]
-    over_numbers = [
-        cell for cell, below in zip(first, second, strict=True) if cell in words and is_number(below)
-    ]
-    if words and not (over_numbers and all(_BRACKETED.fullmatch(w) or _UNIT.fullmatch(w) for w in words)):
-        return body
+def _rows_in_use(cells: pd.DataFrame, options: Options) -> pd.DataFrame:
+    in_use = cells.ne("").to_numpy(dtype=bool).any(axis=1)
+    if not in_use.any():
+        raise DataError("The file is empty: it holds no table.")
+    return without_skipped(cells if in_use.all() else cells[in_use], options)
+
+
+def without_skipped(cells: pd.DataFrame, options: Options) -> pd.DataFrame:
+    """Leave out the rows in `skip_rows`."""
+    if not options.skip_rows:
+        return cells
+    if max(options.skip_rows) > cells.index[-1]:
+        raise DataError(
+            f"{option('skip_rows', max(options.skip_rows))} is past the last row, {cells.index[-1]}."
+        )
+    if (skipped := cells.index.isin(options.skip_rows)).all():
+        raise DataError("skip_rows (--skip-rows) leaves no rows.")
+    return cells[~skipped]
+
+
+def _has_row_names(grid: Grid, cells: pd.DataFrame, cautions: list[str]) -> bool:
+    """R's write.table starts each row with its name, and gives that column no name of its own."""
+    if grid.fields is None or len(cells) < 2 or grid.fields.loc[cells.index[0]] != cells.shape[1] - 1:
+        return False
+    first, last = cells.iloc[1:, 0], cells.iloc[1:, -1]
+    if (grid.fields.loc[first.index] != cells.shape[1]).any() or last.eq("").all() or not first.is_unique:
+        return False
+    if grid.quotes_text and not (
+        grid.delimiter == "," and not first.str.isdigit().all() and last.str.isdigit().all()
+    ):
+        return True
+    # Without quotation marks, a decimal comma would look the same.
+    if grid.delimiter == "," or not first.str.isdigit().all():
+        return False
     cautions.append(
-        f"Row {body.index[0]} ({quote_row(first)}) was left out: it holds units or a rule, not data."
+        "Each row has one field more than there are names, so its first field was taken for a row number, "
+        "as R writes it. If the last column lacks its name instead, add it."
     )
-    return body.iloc[1:]
+    return True
+
+
+def _holds_units(rows: list[list[str]]) -> bool:
+    """Say whether the first row has words over numbers, and no label that the rows below use."""
+    first, below = rows[0], list(zip(*rows[1:], strict=True))
+    words = [(cell, column) for cell, column in zip(first, below, strict=True) if not _RULE.fullmatch(cell)]
+    over_numbers = [
+        cell for cell, column in words if sum(map(is_number, column)) > sum(map(bool, column)) / 2
+    ]
+    if all(_BRACKETED.fullmatch(cell) or _UNIT.fullmatch(cell) for cell, _ in words):
+        return bool(over_numbers) or not words
+    if not over_numbers or any(is_number(cell) for cell, _ in words):
+        return False
+    if any(cell in USUAL_MISSING or _FAILED_READING.fullmatch(cell) for cell in over_numbers):
+        return False
+    labels = [(cell, column) for cell, column in words if cell not in over_numbers]
+    return all(cell not in column and len(set(column)) <= len(column) / 2 for cell, column in labels)
 
 
 def _without_footer(body: pd.DataFrame, cautions: list[str]) -> pd.DataFrame:
+    """Leave out the last rows that their labels alone show to be notes or summaries."""
     if body.shape[1] < 2:
         return body
     tail = as_rows(body.iloc[1:].iloc[-_FOOTER_ROWS:])
@@ -89,13 +146,12 @@ def _without_footer(body: pd.DataFrame, cautions: list[str]) -> pd.DataFrame:
         set_apart = row - 1 != above.index[-1] or all(map(is_number, above))
         if summary or set_apart or (alone and " " in first):
             footer = list(tail)[-count:]
-    if not footer:
-        return body
-    cautions.append(
-        f"Left out {name_rows(footer)} at the foot of the table ({quote_row(tail[footer[0]])}) as a summary "
-        "or a note. If that is data, give it another label or move it up."
-    )
-    return body.iloc[: -len(footer)]
+    if footer:
+        cautions.append(
+            f"Left out {name_rows(footer)} at the foot of the table ({quote_row(tail[footer[0]])}) as a "
+            f"summary or a note. If that is data, use {option('summaries', 'keep')}."
+        )
+    return body.iloc[: len(body) - len(footer)]
 
 
 def _refuse_second_header(body: pd.DataFrame, titles: list[str]) -> None:
@@ -117,7 +173,7 @@ def _refuse_long_rows(table: Grid, titles: list[str], header: int) -> None:
         return
     width, named = int(table.fields.loc[header]), max(n for n, title in enumerate(titles, 1) if title)
     spilled = table.cells.iloc[:, width:].ne("").to_numpy(dtype=bool).any(axis=1)
-    if table.delimiter == "," and named < width:
+    if table.delimiter == "," and named < width and all(titles[1:named]):
         # A comma after the last name leaves room for the decimals of an unquoted 7,48.
         spilled |= table.cells[named].str.isdigit().to_numpy(dtype=bool)
     if spilled.any():

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import zipfile
+
 from bvc._errors import DataError
 
 FILE_BYTES = 2**30
@@ -16,6 +18,11 @@ _REMEDY = "Save only the rows and columns that you need, or load the data yourse
 def check_bytes(what: str, size: int, limit: int) -> None:
     if size > limit:
         raise DataError(f"{what} is larger than the limit of {limit / 2**20:,.0f} MiB. {_REMEDY}")
+
+
+def check_workbook(archive: zipfile.ZipFile) -> None:
+    unpacked = sum(member.file_size for member in archive.infolist())
+    check_bytes("The unpacked workbook", unpacked, WORKBOOK_UNPACKED_BYTES)
 
 
 def check_shape(rows: int, columns: int) -> None:

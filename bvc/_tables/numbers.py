@@ -10,7 +10,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from bvc._errors import DataError
-from bvc._tables.column import Column, Mask, mask
+from bvc._tables.column import Column, Mask, as_text, mask
 from bvc._tables.missing import find_missing, refuse_spreadsheet_errors
 from bvc._tables.options import Options, option
 
@@ -57,6 +57,25 @@ def share_of_numbers(column: Column, options: Options) -> float:
     distinct = _plain_characters(counts.index.to_series())
     numeric = _matches(distinct, _pattern(".", ", '")) | _matches(distinct, _pattern(",", ". '"))
     return float(counts[numeric].sum() / len(text))
+
+
+def numbers_if_any(cells: pd.Series, options: Options) -> NDArray[np.float64]:
+    """Read what can be read, with NaN for the rest and no complaint, to compare rows with each other."""
+    text = as_text(cells)
+    text = text.mask(text.isin(["", *(options.missing or ())]))
+    stated = options.decimal or _OTHER_MARK.get(options.thousands or "")
+    values = None if stated == "," else _cast(text)
+    if values is None:
+        text = _plain_characters(text).str.rstrip("% ")
+        fits = {mark: _matches(text, _pattern(mark, other + " '")) for mark, other in _OTHER_MARK.items()}
+        decimal = stated or ("," if fits[","].sum() > fits["."].sum() else ".")
+        values = _without_grouping(text.where(fits[decimal]), decimal)
+    return np.where(np.isfinite(values), values, np.nan)
+
+
+def _without_grouping(text: pd.Series, decimal: str) -> NDArray[np.float64]:
+    text = text.str.replace(f"[{_OTHER_MARK[decimal]} ']", "", regex=True).str.replace(",", ".", regex=False)
+    return text.astype("float64[pyarrow]").to_numpy(dtype=float, na_value=np.nan)
 
 
 def read_numbers(
@@ -124,8 +143,7 @@ def _parse(
             f"{column.point_at(spread(grouped))} is ambiguous. Use {option('thousands', grouper)} if the "
             f"{grouper!r} separates thousands, or {option('decimal', grouper)} if it marks decimals."
         )
-    text = text.str.replace(f"[{grouper} ']", "", regex=True).str.replace(",", ".", regex=False)
-    return text.astype("float64[pyarrow]").to_numpy(dtype=float, na_value=np.nan)
+    return _without_grouping(text, decimal)
 
 
 def _points_in_doubt(text: pd.Series, values: NDArray[np.float64], semicolons: bool) -> Mask:
@@ -140,7 +158,10 @@ def _points_in_doubt(text: pd.Series, values: NDArray[np.float64], semicolons: b
 def _not_a_number(column: Column, chosen: Mask, kind: str) -> DataError:
     value = column.first(chosen)
     censored = " Leaving out values beyond a limit biases the variances." if value[0] in "<>≤≥" else ""
+    not_data = (
+        f" If the row is not data, use {option('skip_rows', int(column.text.index[np.argmax(chosen)]))}."
+    )
     return DataError(
         f"{column.point_at(chosen)} is not {kind}. Correct it, or count it as missing with "
-        f"{option('missing', value[:60])}.{censored}"
+        f"{option('missing', value[:60])}.{censored or not_data}"
     )

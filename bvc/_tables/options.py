@@ -6,10 +6,11 @@ import shlex
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-from bvc._errors import DataError, check_count
+from bvc._errors import DataError, check_choice, check_count
 from bvc._tables.names import name_key
 
 WHITESPACE = " "
+THROUGH = "..."  # in `wide`, all the columns between its neighbours
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": WHITESPACE, "comma": ",", "semicolon": ";"}
 
 
@@ -29,6 +30,9 @@ class Options:
     missing: tuple[str, ...] | None
     wide: tuple[str, ...]
     wide_names: tuple[str, ...]
+    fill_down: bool | tuple[str, ...]
+    skip_rows: tuple[int, ...]
+    summaries: str
 
     def __post_init__(self) -> None:
         if self.header is not None:
@@ -41,8 +45,14 @@ class Options:
             raise DataError(f"decimal and thousands cannot both be {self.decimal!r}.")
         if self.columns == ():
             raise DataError("columns is empty. Name the columns to read, or leave it out to read them all.")
-        if len(self.wide_names) != 2 or len(set(map(name_key, self.wide_names))) != 2:
-            raise DataError(f"wide_names must be two different names, not {self.wide_names!r}.")
+        if not 2 <= len(set(map(name_key, self.wide_names))) == len(self.wide_names) <= 3:
+            raise DataError(
+                "wide_names must be two different names, or three under two rows of names, not "
+                f"{self.wide_names!r}."
+            )
+        for row in self.skip_rows:
+            check_count("each of skip_rows (a row of the file, counted from 1)", row, 1)
+        check_choice("choice for summaries", self.summaries, ("auto", "drop", "keep"))
 
     @property
     def expected(self) -> frozenset[str]:
@@ -50,7 +60,7 @@ class Options:
         names = frozenset(map(name_key, (*self.labels, *self.numbers, *(self.columns or ()))))
         if not self.wide:
             return names
-        return names.difference(map(name_key, self.wide_names)).union(map(name_key, self.wide))
+        return names.difference(map(name_key, self.wide_names)).union(map(name_key, self.wide)) - {THROUGH}
 
 
 def as_texts(value: object) -> tuple[str, ...]:
@@ -78,4 +88,4 @@ def option(name: str, value: str | int) -> str:
     in_python = f'"{value}"' if isinstance(value, str) else str(value)
     # argparse takes a separate word that starts with a dash for another flag.
     gap = "=" if str(value).startswith("-") else " "
-    return f"{name}={in_python} (--{name}{gap}{shlex.quote(str(value))})"
+    return f"{name}={in_python} (--{name.replace('_', '-')}{gap}{shlex.quote(str(value))})"

@@ -2,21 +2,32 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from bvc._errors import DataError, DataWarning, emit
-from bvc._tables.column import take_column
-from bvc._tables.convert import as_inferred, as_labels, as_numbers
+from bvc._errors import BvcError, DataError, DataWarning, emit, listing, unknown
+from bvc._files import identify
+from bvc._tables.assembly import assemble
+from bvc._tables.cleaning import clean
+from bvc._tables.compressed import unpack
 from bvc._tables.delimited import read_delimited
 from bvc._tables.encoding import to_utf8
+from bvc._tables.formats import Format, detect_format
 from bvc._tables.grid import TEXT, Grid, trim
-from bvc._tables.layout import check_field_counts, find_table
+from bvc._tables.headings import Headings
+from bvc._tables.layout import check_field_counts, find_table, without_skipped
 from bvc._tables.options import Options, as_delimiter, as_texts
-from bvc._tables.selection import Role, select
-from bvc._tables.source import Source, detect_format, read_source
+from bvc._tables.origin import Origin
+from bvc._tables.repeats import written_once
+from bvc._tables.selection import Selection, select
+from bvc._tables.sheet import Sheet
+from bvc._tables.source import Source, read_source, source_name
+
+_WORKBOOKS = ("xlsx", "xls", "ods")
 
 
 def read_table(
@@ -33,9 +44,12 @@ def read_table(
     header: int | None = None,
     missing: Iterable[str] | None = None,
     wide: Iterable[str] | None = None,
-    wide_names: tuple[str, str] = ("column", "value"),
+    wide_names: tuple[str, ...] = ("column", "value"),
+    fill_down: bool | Iterable[str] = False,
+    skip_rows: Iterable[int] = (),
+    summaries: str = "auto",
 ) -> pd.DataFrame:
-    """Read a CSV, TSV, text, xlsx or Parquet file as people really save it.
+    """Read a text file, a workbook, or a Parquet, Stata, SAS or SPSS file, as people really save it.
 
     The format, encoding, separator, header row and decimal mark are detected from the content. What
     is ambiguous is refused, with the row and the option that settles it.
@@ -43,7 +57,7 @@ def read_table(
     Parameters
     ----------
     source
-        A path, ``"-"`` for standard input, or an open file. At most 1 GiB.
+        A path, ``"-"`` for standard input, or an open file. It may be compressed, and holds at most 1 GiB.
     labels
         Columns that stay text, so that ``01`` and ``1`` differ. Here and below, a name may differ
         from the file's in letter case and spacing.
@@ -63,12 +77,22 @@ def read_table(
         The row of the column names, counted from 1.
     missing
         The spellings of a missing value, for labels too. They replace the usual ones (``NA``,
-        ``n/a``, ``.`` and so on), which apply only to numbers. An empty cell is always missing.
+        ``n/a``, ``.`` and so on), which apply to labels only where they cannot be levels. An empty
+        cell is always missing.
     wide
-        Columns that hold one rater or replicate each, to be stacked. `labels`, `numbers` and
+        Columns that hold one rater or replicate each, to be stacked. A name over several columns
+        stands for them all, and ``"..."`` for those between its neighbours. `labels`, `numbers` and
         `columns` then refer to the stacked table.
     wide_names
-        The names of the two stacked columns: the label, then the number.
+        The names of the two stacked columns: the label, then the number. Under two rows of names,
+        three keep both labels.
+    fill_down
+        Columns in which an empty cell means the label above it; True for all columns of labels.
+    skip_rows
+        Rows to leave out, counted from 1.
+    summaries : {"auto", "drop", "keep"}
+        What to do with rows and wide columns of means, ranges, totals and the like. "auto" leaves out the
+        clear ones and refuses the doubtful; "drop" leaves out both; "keep" reads everything as data.
 
     Returns
     -------
@@ -93,95 +117,126 @@ def read_table(
     0  01   7.50
     1   1   7.25
     """
-    options = Options(
-        labels=as_texts(labels),
-        numbers=as_texts(numbers),
-        columns=None if columns is None else as_texts(columns),
-        sheet=sheet,
-        encoding=encoding,
-        delimiter=as_delimiter(delimiter),
-        decimal=decimal,
-        thousands=thousands,
-        header=header,
-        missing=None if missing is None else tuple(map(trim, as_texts(missing))),
-        wide=as_texts(wide),
-        wide_names=as_texts(wide_names),
-    )
-    cautions: list[str] = []
-    table, names = _load(source, options, cautions)
-    frame = _assemble(table, names, options, cautions)
-    if cautions:
-        frame.attrs["warnings"] = list(dict.fromkeys(cautions))
-        emit(map(DataWarning, frame.attrs["warnings"]))
+    given = dict(locals())
+    frame = load_table(given.pop("source"), given).frame
+    emit(map(DataWarning, frame.attrs.get("warnings", [])))
     return frame
 
 
-def _load(source: Source, options: Options, cautions: list[str]) -> tuple[Grid, dict[int, str]]:
+@dataclass(frozen=True)
+class Loaded:
+    """A table, where it came from, and a reason why no model should be fitted to it as it is, if any."""
+
+    frame: pd.DataFrame
+    origin: Origin
+    objection: str | None
+
+
+def load_table(source: Source, given: dict[str, Any]) -> Loaded:
+    """Read a file with some options of `read_table`. The cautions stay in the frame's attrs."""
+    options = _options(given)
+    cautions: list[str] = []
+    whole, headings = _load(source, options, cautions)
+    table, selection = clean(whole, headings, select(headings, options), options, cautions)
+    if not whole.typed:
+        check_field_counts(table, headings.rows[-1], selection.needed, cautions)
+    if headings.guessed and (
+        unnamed := [
+            at for at in selection.stacked if headings.upper.get(at, headings.names[at]) != headings.names[at]
+        ]
+    ):
+        cautions.append(
+            f"{listing(headings.names[at] for at in unnamed)} have no names, and were read as further "
+            "columns of the name to their left. If they hold something else, give them names."
+        )
+    frame = assemble(table, headings.names, selection, options, cautions)
+    if cautions:
+        frame.attrs["warnings"] = list(dict.fromkeys(cautions))
+    origin = _origin(source, whole, table, headings, selection, options)
+    return Loaded(frame, origin, _objection(table, selection, frame, options))
+
+
+def _options(given: dict[str, Any]) -> Options:
+    parameters = list(inspect.signature(read_table).parameters.values())[1:]
+    values = {parameter.name: parameter.default for parameter in parameters}
+    for name in given:
+        if name not in values:
+            raise BvcError(unknown("option for reading", name, values))
+    values |= given
+    for name in ("labels", "numbers", "wide", "wide_names"):
+        values[name] = as_texts(values[name])
+    columns, missing, fill_down, rows = (
+        values[name] for name in ("columns", "missing", "fill_down", "skip_rows")
+    )
+    values |= {
+        "columns": None if columns is None else as_texts(columns),
+        "delimiter": as_delimiter(values["delimiter"]),
+        "missing": None if missing is None else tuple(map(trim, as_texts(missing))),
+        "fill_down": fill_down if isinstance(fill_down, bool) else as_texts(fill_down),
+        "skip_rows": tuple(rows) if isinstance(rows, Iterable) else () if rows is None else (rows,),
+    }
+    return Options(**values)
+
+
+def _load(source: Source, options: Options, cautions: list[str]) -> tuple[Grid, Headings]:
     content, was_text = read_source(source)
+    content = unpack(content)
     kind = detect_format(content)
-    if options.sheet is not None and kind != "xlsx":
-        raise DataError("sheet (--sheet) is for xlsx workbooks, and this file is not one. Leave it out.")
+    if options.sheet is not None and kind not in _WORKBOOKS:
+        raise DataError(
+            "sheet (--sheet) is for xlsx, xls and ods workbooks, and this file is not one. Leave it out."
+        )
+    if kind == "text":
+        content = to_utf8(content, "utf-8" if was_text else options.encoding, options.expected, cautions)
+        return find_table(read_delimited(content, options), options, cautions)
+    if kind in _WORKBOOKS:
+        return find_table(_read_sheet(content, kind, options).grid(cautions), options, cautions)
     if kind == "parquet":
         from bvc._tables.parquet import read_parquet
 
-        return read_parquet(content, lambda names: select(names, options).needed)
-    if kind == "xlsx":
-        from bvc._tables.workbook import read_workbook
-
-        grid = read_workbook(content, options, cautions)
+        table, headings = read_parquet(content, options)
     else:
-        content = to_utf8(content, "utf-8" if was_text else options.encoding, options.expected, cautions)
-        grid = read_delimited(content, options)
-    table, names, header = find_table(grid, options, cautions)
-    check_field_counts(table, header, select(names, options).needed, cautions)
-    return table, names
+        from bvc._tables.statistical import read_statistical
+
+        table, headings = read_statistical(content, kind, options)
+    return replace(table, cells=without_skipped(table.cells, options)), headings
 
 
-def _assemble(table: Grid, names: dict[int, str], options: Options, cautions: list[str]) -> pd.DataFrame:
-    selection = select(names, options)
-    frame = pd.DataFrame(
-        {
-            name: _convert(table, names, [position], selection.roles[name], options, cautions)
-            for name, position in selection.positions.items()
-        },
-        index=pd.RangeIndex(len(table.cells)),
-        copy=False,
+def _read_sheet(content: bytes, kind: Format, options: Options) -> Sheet:
+    if kind == "xlsx":
+        from bvc._tables.xlsx import read_xlsx
+
+        return read_xlsx(content, options)
+    from bvc._tables.ods import read_ods
+    from bvc._tables.xls import read_xls
+
+    return read_xls(content, options) if kind == "xls" else read_ods(content, options)
+
+
+def _origin(
+    source: Source, whole: Grid, table: Grid, headings: Headings, selection: Selection, options: Options
+) -> Origin:
+    rows, names = table.cells.index, headings.names
+    left_out = whole.cells.index.difference(rows).tolist() if len(rows) < len(whole.cells) else []
+    return Origin(
+        name=source_name(source),
+        identity=identify(source),
+        sheet=table.sheet,
+        header_rows=headings.rows,
+        first_row=int(rows[0]),
+        last_row=int(rows[-1]),
+        rows_left_out=tuple(sorted({*left_out, *map(int, options.skip_rows)})),
+        columns=tuple(names[position] for position in sorted(selection.positions.values())),
+        stacked=tuple(names[position] for position in selection.stacked),
+        unused=tuple(name for position, name in names.items() if position not in selection.needed),
     )
-    if not selection.stacked:
-        return frame
-    label, number = options.wide_names
-    frame = pd.concat([frame] * len(selection.stacked), ignore_index=True)
-    frame[label] = np.repeat([names[position] for position in selection.stacked], len(table.cells))
-    frame[number] = _convert(table, names, selection.stacked, "number", options, cautions)
-    return frame[list(selection.roles)]
 
 
-def _convert(
-    table: Grid,
-    names: dict[int, str],
-    positions: list[int],
-    role: Role,
-    options: Options,
-    cautions: list[str],
-) -> pd.Series:
-    cells = table.cells[positions[0]]
-    if len(positions) == 1 and cells.dtype != TEXT and role != "label" and not options.missing:
-        # Parquet's own types need no reading.
-        if cells.dtype.kind in "iuf":
-            values = cells.to_numpy(dtype=float, na_value=np.nan) if cells.hasnans else cells.to_numpy()
-            if not np.isinf(values).any():
-                return pd.Series(values)
-        elif role == "inferred":
-            return cells.reset_index(drop=True)
-    column = take_column(table, names, positions)
-    if role == "label":
-        return as_labels(column, options, cautions)
-    if role == "inferred":
-        return as_inferred(column, options, table.delimiter == ";", cautions)
-    for position in positions:
-        if len(copies := table.cells.index.intersection(table.merged.get(position, []))):
-            raise DataError(
-                f"Column {names[position]!r}, row {copies[0]}: the cell is merged with the one above, so one "
-                "measurement would count twice. Unmerge the cells."
-            )
-    return as_numbers(column, options, table.delimiter == ";", cautions)
+def _objection(table: Grid, selection: Selection, frame: pd.DataFrame, options: Options) -> str | None:
+    if "" in (options.missing or ()):
+        return None
+    for name, position in selection.positions.items():
+        is_label = name in frame and frame[name].dtype.kind == "O" and table.cells[position].dtype == TEXT
+        if is_label and (objection := written_once(name, table.cells[position])):
+            return objection
+    return None

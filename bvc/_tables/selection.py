@@ -6,8 +6,9 @@ from dataclasses import dataclass
 from typing import Literal
 
 from bvc._errors import DataError
+from bvc._tables.headings import Headings
 from bvc._tables.names import match_column, name_key
-from bvc._tables.options import Options
+from bvc._tables.options import THROUGH, Options
 
 Role = Literal["label", "number", "inferred"]
 
@@ -16,23 +17,54 @@ Role = Literal["label", "number", "inferred"]
 class Selection:
     """The result's columns in order, each with its role and where it stands in the file.
 
-    `positions` lacks the two columns that stacking makes out of the file's columns `stacked`.
+    `positions` lacks the columns that stacking makes. `stacked` has the labels that each wide column gets.
     """
 
     roles: dict[str, Role]
     positions: dict[str, int]
-    stacked: list[int]
+    stacked: dict[int, tuple[str, ...]]
 
     @property
     def needed(self) -> list[int]:
         return [*self.positions.values(), *self.stacked]
 
 
-def select(names: dict[int, str], options: Options) -> Selection:
-    position_of = {name: position for position, name in names.items()}
-    stacked = [position_of[str(match_column(name, names.values()))] for name in options.wide]
-    if len(set(stacked)) < len(stacked):
+def _wide_columns(headings: Headings, name: str) -> dict[int, str]:
+    """The columns that a name in `wide` stands for, with their labels."""
+    for shared in (headings.upper, headings.lower):
+        if found := {at: text for at, text in shared.items() if name_key(text) == name_key(name)}:
+            return found
+    exact = str(match_column(name, headings.names.values()))
+    return {position: text for position, text in headings.names.items() if text == exact}
+
+
+def _stacked(headings: Headings, options: Options) -> dict[int, tuple[str, ...]]:
+    pairs: list[tuple[int, str]] = []
+    for place, name in enumerate(options.wide):
+        if name != THROUGH:
+            pairs += _wide_columns(headings, name).items()
+            continue
+        following = options.wide[place + 1 : place + 2]
+        if not pairs or not following:
+            raise DataError(f"In wide (--wide), {THROUGH} needs a column on each side, as in A,{THROUGH},F.")
+        (start, label), stop = pairs[-1], min(_wide_columns(headings, following[0]))
+        shared = headings.upper if headings.upper.get(start) == label else {}
+        pairs += [(at, shared.get(at, text)) for at, text in headings.names.items() if start < at < stop]
+    labels = dict(pairs)
+    if len(labels) < len(pairs):
         raise DataError(f"wide (--wide) names a column twice: {', '.join(options.wide)}.")
+    if len(options.wide_names) == 3:
+        if not all(position in headings.lower for position in labels):
+            raise DataError("Three wide_names (--wide-names) need two rows of names over the wide columns.")
+        return {at: (headings.upper[at], headings.lower[at]) for at in labels}
+    if len(set(labels.values())) == 1:  # one name over all, such as "Part", tells nothing apart
+        return {at: (headings.lower.get(at, label),) for at, label in labels.items()}
+    return {at: (label,) for at, label in labels.items()}
+
+
+def select(headings: Headings, options: Options) -> Selection:
+    names, stacked = headings.names, _stacked(headings, options)
+    position_of = {name: position for position, name in names.items()}
     available = [name for position, name in names.items() if position not in stacked]
     made = options.wide_names if stacked else ()
     for name in available:
@@ -46,7 +78,7 @@ def select(names: dict[int, str], options: Options) -> Selection:
     def resolve(wanted: tuple[str, ...]) -> list[str]:
         return [str(match_column(name, available)) for name in wanted]
 
-    labels, numbers = {*resolve(options.labels), *made[:1]}, {*resolve(options.numbers), *made[1:]}
+    labels, numbers = {*resolve(options.labels), *made[:-1]}, {*resolve(options.numbers), *made[-1:]}
     if both := labels & numbers:
         raise DataError(f"Column {min(both)!r} cannot hold both labels and numbers.")
     if options.columns is None and len(set(available)) == len(available):

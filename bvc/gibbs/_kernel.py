@@ -21,6 +21,7 @@ from numba import types
 from numba.extending import intrinsic
 
 from bvc._arrays import Array
+from bvc.gibbs._cache import with_safe_cache
 
 # In Python these are flat arrays; in the kernel, pointers to their first element.
 Ints: TypeAlias = Array
@@ -165,14 +166,7 @@ def _reader(record: Any) -> Any:
 
 
 def _compiled(**options: Any) -> Callable[[Any], Any]:
-    def decorate(function: Any) -> Any:
-        flags = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, **options}
-        try:
-            return numba.njit(**flags)(function)
-        except RuntimeError:  # numba found no folder in which it may write its cache
-            return numba.njit(**(flags | {"cache": False}))(function)
-
-    return decorate
+    return numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options)
 
 
 _read_block, _read_shared, _read_work = map(_reader, (Block, Shared, Work))
@@ -520,7 +514,8 @@ def _draw_effects(block: Block, shared: Shared, work: Work, rng: np.random.Gener
         effects[first + leaf] = ratio * work.shrink[size] * total + noise
 
 
-@_compiled(cache=True)
+@with_safe_cache
+@_compiled()
 def run(
     tables: Array,
     rng: np.random.Generator,

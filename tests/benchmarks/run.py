@@ -21,6 +21,7 @@ SECTIONS = {
     "scale": "scale",
     "coverage": "coverage_study",
     "calibration": "pymc_calibration",
+    "simulations": "long_checks",
 }
 
 

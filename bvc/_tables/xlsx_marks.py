@@ -8,6 +8,8 @@ from xml.parsers import expat
 
 from openpyxl.utils.cell import coordinate_to_tuple, range_boundaries
 
+from bvc._tables.sheet import Merge
+
 _LAST_ROW = 2**20  # the format's own limit
 
 
@@ -15,12 +17,13 @@ _LAST_ROW = 2**20  # the format's own limit
 class SheetMarks:
     """Rows count from 1 and columns from 0."""
 
-    merged: list[tuple[int, int, int]] = field(default_factory=list)  # first column, top row, bottom row
+    merges: list[Merge] = field(default_factory=list)
     hidden_rows: list[int] = field(default_factory=list)
     uncalculated: set[tuple[int, int]] = field(default_factory=set)  # row, column
 
 
-def read_marks(xml: IO[bytes]) -> SheetMarks:
+def read_marks(xml: IO[bytes], zero_is_placeholder: bool) -> SheetMarks:
+    """A program that writes formulas without working them out leaves no value, or a placeholder of 0."""
     marks = SheetMarks()
     row, column, tag = 0, 0, ""
     cell: dict[str, str] = {}
@@ -41,11 +44,11 @@ def read_marks(xml: IO[bytes]) -> SheetMarks:
             formula = (row, (coordinate_to_tuple(cell["r"])[1] if "r" in cell else column) - 1)
             marks.uncalculated.add(formula)
         elif tag == "mergeCell":
-            left, top, _, bottom = range_boundaries(attributes["ref"])
-            marks.merged.append((left - 1, top, bottom))
+            left, top, right, bottom = range_boundaries(attributes["ref"])
+            marks.merges.append(Merge(top, bottom, left - 1, right - 1))
 
     def read_text(text: str) -> None:
-        if formula and tag == "v" and text.strip():
+        if formula and tag == "v" and text.strip() not in ("", "0" * zero_is_placeholder):
             marks.uncalculated.discard(formula)
 
     parser = expat.ParserCreate()

@@ -1,0 +1,103 @@
+"""New rows in the terms of a model: their levels, and their X if the data can estimate it."""
+
+from __future__ import annotations
+
+import datetime
+from dataclasses import replace
+from decimal import Decimal, InvalidOperation
+
+import numpy as np
+import pandas as pd
+
+from bvc._arrays import Array, Matrix, dense, side_by_side
+from bvc._design.columns import Factor, extract, label_texts
+from bvc._design.fixed_part import indicator_columns
+from bvc._design.record import Design
+from bvc._errors import DataError, listing
+from bvc._tables import match_column
+from bvc._tables.labels import is_date
+
+
+def new_rows(design: Design, data: pd.DataFrame) -> tuple[dict[str, Array], Matrix]:
+    """Level codes, in which unseen labels follow the known ones, and the kept columns of X."""
+    binding = design.coding.binding
+    needed = [*binding.factors, *(name for part in binding.covariates for name in part.expression.columns())]
+    binding = replace(binding, source={name: match_column(name, data.columns) for name in needed})
+    columns = extract(binding, data, dict(design.learned), with_response=False)
+    if columns.missing or not len(data):
+        raise DataError(f"The new data are empty or have missing values ({listing(columns.missing)}).")
+    codes = {name: _recoded(design.factors[name], factor) for name, factor in columns.factors.items()}
+    for part in design.coding.factors:
+        name = part.expression.value
+        unseen = codes[name] >= len(design.factors[name].labels)
+        if unseen.any():
+            label = columns.factors[name].labels[columns.factors[name].codes[unseen][0]]
+            raise DataError(
+                f"The fixed factor {name} has no level {label!r} in the model, so it cannot be predicted."
+            )
+    _, covariates = design.coding.covariate_columns(codes, columns.covariates, len(data))
+    _, plain = indicator_columns(design.coding, codes, len(data), design.fixed.contrasts)
+    matrix = side_by_side([plain, covariates])
+    _refuse_inestimable(design, matrix, data.index)
+    return codes, matrix[:, design.fixed.kept]
+
+
+def _refuse_inestimable(design: Design, matrix: Matrix, index: pd.Index) -> None:
+    """A dropped column is a combination of the kept ones in the data, and must be so in a new row too."""
+    fixed = design.fixed
+    dropped = np.setdiff1d(np.arange(len(fixed.columns)), fixed.kept)
+    if not len(dropped):
+        return
+    totals = dense(fixed.basis.T @ fixed.raw[:, dropped])
+    totals += np.outer(fixed.basis.T @ design.ones, fixed.centres[dropped])
+    on_basis = fixed.whitener @ (fixed.whitener.T @ totals)
+    kept, own = matrix[:, fixed.kept], dense(matrix[:, dropped])
+    gap = np.abs(own - kept @ (fixed.to_raw @ on_basis))
+    # Rounding grows with the terms that cancel, and with how far the row lies from the data.
+    leverage = np.linalg.norm(kept @ (fixed.to_raw @ fixed.whitener), axis=1)
+    rounding = 1e-12 * (abs(kept) @ (np.abs(fixed.to_raw) @ np.abs(on_basis)) + np.abs(own))
+    rounding += np.outer(leverage, 1e-12 * np.linalg.norm(on_basis, axis=0) + 10 * fixed.noise[dropped])
+    rows, columns = np.nonzero(gap > rounding + 1e-9 * (fixed.noise[dropped] == 0))
+    if len(rows):
+        raise DataError(
+            f"The mean is not estimable in {len(set(rows)):,} of the new rows, first at index "
+            f"{index[rows[0]]}: it depends on {fixed.columns[dropped[columns[0]]].name}, which the data "
+            "cannot separate from the other fixed effects, as with an empty cell of an interaction. Leave "
+            "such rows out, or simplify the fixed part."
+        )
+
+
+def _recoded(known: Factor, new: Factor) -> Array:
+    """Labels match by value, by their text, or by what a text spells: a file gives "1" where one types 1."""
+    old, fresh = known.labels.tolist(), new.labels.tolist()
+    by_value = {label: code for code, label in enumerate(old)}
+    by_text = {text: code for code, text in enumerate(label_texts(known.labels))}
+    texts = label_texts(new.labels)
+    place = np.array(
+        [by_value.get(label, by_text.get(text, -1)) for label, text in zip(fresh, texts, strict=True)]
+    )
+    if (place < 0).any():
+        meanings = pd.Series([_meaning(label) for label in old], dtype=object).drop_duplicates(keep=False)
+        by_meaning = {meaning: code for code, meaning in meanings.items() if meaning is not None}
+        for at in np.flatnonzero(place < 0):
+            code = by_meaning.get(_meaning(fresh[at]))
+            # As texts, "01" and "1" are different lots.
+            if code is not None and (
+                is_date(fresh[at]) or not all(isinstance(x, str) for x in (old[code], fresh[at]))
+            ):
+                place[at] = code
+    place[place < 0] = len(old) + np.arange((place < 0).sum())
+    return place[new.codes]
+
+
+def _meaning(label: object) -> object:
+    """The number or the moment that a label stands for, if any."""
+    if isinstance(label, datetime.date | np.datetime64):
+        return pd.Timestamp(label)
+    try:
+        if is_date(label):
+            return pd.Timestamp(datetime.datetime.fromisoformat(str(label).strip()))
+        number = Decimal(str(label))
+    except (ValueError, InvalidOperation):
+        return None
+    return number if number.is_finite() else None

@@ -1,0 +1,91 @@
+"""From the table's cells to the DataFrame: give each wanted column its type, and stack the wide ones."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from bvc._errors import DataError
+from bvc._tables.column import take_column
+from bvc._tables.convert import (
+    EXACT_INTEGERS,
+    as_categories,
+    as_inferred,
+    as_labels,
+    as_numbers,
+    as_stored_text,
+)
+from bvc._tables.grid import TEXT, Grid
+from bvc._tables.options import Options
+from bvc._tables.selection import Role, Selection
+
+
+def assemble(
+    table: Grid, names: dict[int, str], selection: Selection, options: Options, cautions: list[str]
+) -> pd.DataFrame:
+    frame = pd.DataFrame(
+        {
+            name: _convert(table, names, [position], selection.roles[name], options, cautions)
+            for name, position in selection.positions.items()
+        },
+        index=pd.RangeIndex(len(table.cells)),
+        copy=False,
+    )
+    if not selection.stacked:
+        return frame
+    *label_names, number = options.wide_names
+    frame = pd.concat([frame] * len(selection.stacked), ignore_index=True)
+    for name, labels in zip(label_names, zip(*selection.stacked.values(), strict=True), strict=True):
+        frame[name] = np.repeat(labels, len(table.cells))
+    frame[number] = _convert(table, names, list(selection.stacked), "number", options, cautions)
+    return frame[list(selection.roles)]
+
+
+def _convert(
+    table: Grid,
+    names: dict[int, str],
+    positions: list[int],
+    role: Role,
+    options: Options,
+    cautions: list[str],
+) -> pd.Series:
+    cells, name = table.cells[positions[0]], names[positions[0]]
+    if (
+        len(positions) == 1
+        and cells.dtype != TEXT
+        and (own := _in_own_type(cells, role, options)) is not None
+    ):
+        return own
+    if role != "number" and positions[0] in table.hidden_times:
+        cautions.append(
+            f"Column {name!r} holds times of day that its format hides. Dates that look alike in the sheet "
+            "were read as one; show the times in the sheet to tell them apart."
+        )
+    if role != "number" and isinstance(cells.dtype, pd.CategoricalDtype):
+        return as_categories(name, cells, options, cautions)
+    column = take_column(table, names, positions)
+    if role == "label":
+        return as_labels(column, options, cautions)
+    if role == "inferred" and table.typed and cells.dtype == TEXT:
+        return as_stored_text(column, options, cautions)
+    if role == "inferred":
+        return as_inferred(column, options, table.delimiter == ";", cautions)
+    for position in positions:
+        if len(copies := table.cells.index.intersection(table.merged.get(position, []))):
+            raise DataError(
+                f"Column {names[position]!r}, row {copies[0]}: the cell is merged with the one above, so one "
+                "measurement would count twice. Unmerge the cells."
+            )
+    return as_numbers(column, options, table.delimiter == ";", cautions)
+
+
+def _in_own_type(cells: pd.Series, role: Role, options: Options) -> pd.Series | None:
+    """A typed column as it is, if it needs no reading."""
+    if role == "label" or options.missing or isinstance(cells.dtype, pd.CategoricalDtype):
+        return None
+    if cells.dtype.kind not in "iuf":
+        return cells.reset_index(drop=True) if role == "inferred" else None
+    values = cells.to_numpy(dtype=float, na_value=np.nan) if cells.hasnans else cells.to_numpy()
+    if cells.hasnans and cells.dtype.kind in "iu" and np.nanmax(np.abs(values), initial=0) >= EXACT_INTEGERS:
+        return cells.reset_index(drop=True)
+    return None if np.isinf(values).any() else pd.Series(values)

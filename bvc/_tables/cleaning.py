@@ -1,0 +1,108 @@
+"""Keep only the readings: settle the ditto marks, the summaries and the labels that are written once."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from bvc._errors import DataError
+from bvc._tables.column import as_text
+from bvc._tables.grid import HEAD_ROWS, TEXT, Grid
+from bvc._tables.headings import Headings
+from bvc._tables.names import match_column
+from bvc._tables.numbers import numbers_if_any
+from bvc._tables.options import Options, option
+from bvc._tables.repeats import filled_down, without_ditto_marks
+from bvc._tables.selection import Selection
+from bvc._tables.summaries import removal
+from bvc._tables.summaries.words import summary_word
+
+
+def clean(
+    table: Grid, headings: Headings, selection: Selection, options: Options, cautions: list[str]
+) -> tuple[Grid, Selection]:
+    """The table without its summary rows, and the selection without its summary columns."""
+    cells = table.cells.copy(deep=False)
+    labelling = [
+        position
+        for name, position in selection.positions.items()
+        if selection.roles[name] != "number" and cells[position].dtype == TEXT
+    ]
+    for position in labelling:
+        cells[position] = without_ditto_marks(headings.names[position], cells[position], cautions)
+    table = replace(table, cells=cells)
+    if options.summaries != "keep":
+        table = _without_summary_rows(table, headings, selection, options, cautions)
+        selection = _without_summary_columns(table, headings, selection, options, cautions)
+    cells = table.cells.copy(deep=False)
+    for position in _to_fill(table, selection, options):
+        column = cells[position]
+        cells[position] = filled_down(column) if column.dtype == TEXT else column.ffill()
+    return replace(table, cells=cells), selection
+
+
+def _to_fill(table: Grid, selection: Selection, options: Options) -> list[int]:
+    if isinstance(options.fill_down, bool):
+        # Unless it is named, a column of numbers is not filled: its gaps may be lost measurements.
+        return [
+            position
+            for name, position in selection.positions.items()
+            if options.fill_down
+            and (selection.roles[name] == "label" or not _holds_numbers(table.cells[position], options))
+            and selection.roles[name] != "number"
+        ]
+    names = [str(match_column(name, selection.positions)) for name in options.fill_down]
+    for name in names:
+        if selection.roles[name] == "number":
+            raise DataError(f"Column {name!r} holds measurements, which would count twice if filled down.")
+    return [selection.positions[name] for name in names]
+
+
+def _holds_numbers(column: pd.Series, options: Options) -> bool:
+    head = as_text(column.iloc[:HEAD_ROWS])
+    return bool(np.isfinite(numbers_if_any(head, options)).sum() > head.ne("").sum() / 2)
+
+
+def _without_summary_rows(
+    table: Grid, headings: Headings, selection: Selection, options: Options, cautions: list[str]
+) -> Grid:
+    cells = table.cells
+    roles = {position: selection.roles[name] for name, position in selection.positions.items()}
+    measured = [*(position for position, role in roles.items() if role == "number"), *selection.stacked]
+    labels = [position for position in cells.columns if position not in measured]
+    if not measured:
+        # Without a hint, a column of whole numbers may be readings or labels, so it serves as both.
+        measured = [
+            at for at, role in roles.items() if role == "inferred" and _holds_numbers(cells[at], options)
+        ]
+    names = {
+        position: headings.lower.get(position, headings.names.get(position, "")) for position in measured
+    }
+    measured = [position for position in measured if not summary_word(names[position])] or measured
+    findings = removal.summary_rows(cells, measured, labels, options)
+    left_out = removal.settle_rows(findings, cells, options, cautions)
+    return replace(table, cells=cells.drop(index=left_out)) if left_out else table
+
+
+def _without_summary_columns(
+    table: Grid, headings: Headings, selection: Selection, options: Options, cautions: list[str]
+) -> Selection:
+    positions = sorted(selection.stacked)
+    if len(positions) < 3:
+        return selection
+    names = [headings.names[position] for position in positions]
+    own = [headings.lower.get(position, name) for position, name in zip(positions, names, strict=True)]
+    shared = [headings.upper.get(position, name) for position, name in zip(positions, names, strict=True)]
+    values = removal.numbers_in(table.cells.iloc[:HEAD_ROWS], positions, options)
+    findings = removal.summary_columns(values, own, *[shared] * bool(headings.upper))
+    remedy = (
+        "Name only the columns of readings in wide (--wide), or read them all with "
+        f"{option('summaries', 'keep')}."
+    )
+    places = removal.settle_columns(findings, names, options.summaries == "auto", remedy, cautions)
+    left_out = {positions[place] for place in places}
+    return replace(
+        selection, stacked={at: labels for at, labels in selection.stacked.items() if at not in left_out}
+    )

@@ -1,0 +1,201 @@
+"""How far the numbers say that some rows are statistics of blocks of readings.
+
+Evidence is the log10 of a likelihood ratio. A summary equals its statistic to rounding, bar a rare slip; a
+reading does so only by chance, which is often for coarse data and seldom for fine.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections import defaultdict
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+# A row without a name is held only to these. Any reading may equal another, and so a minimum or a median.
+COMMON = ("mean", "total", "range", "SD")
+EVERY = (*COMMON, "variance", "CV", "standard error", "median", "minimum", "maximum", "count")
+_SLIP = 0.02
+_MORE_DIGITS = 0.1  # the chance that a reading has more digits than the others
+_LEAST_CHANCE = 1e-5  # so that one cell of many digits cannot outweigh the misses
+_ROWS_FOR_OWN_STEP = 8
+_FEWEST_FOR_A_RANGE = 5
+_STEP_SAMPLE = 500
+
+
+@dataclass(frozen=True)
+class Match:
+    """Of a row's `cells`, `hits` equal the statistic."""
+
+    statistic: str
+    hits: int
+    cells: int
+    evidence: float
+
+
+class Readings:
+    """The numbers of a table, (rows, columns), with NaN where a cell holds none."""
+
+    def __init__(self, values: Array) -> None:
+        self.values, self.places, self.overall = values, _last_place(values), _Block(values)
+
+    def outlying(self, row: int, others: Array) -> bool:
+        """Whether most of a row lies further outside the other rows than they are wide."""
+        block, own = _Block(self.values[others]), self.values[row]
+        beyond = np.maximum(block.least - own, own - block.most) > block.most - block.least
+        return len(others) >= _FEWEST_FOR_A_RANGE and bool(beyond.sum() > np.isfinite(own).sum() / 2)
+
+    def steps(self, rows: Array) -> Array:
+        """The grid on which most of each column lies, such as 0.01 or 5. Short columns share one."""
+        values, places = self.values[rows[:_STEP_SAMPLE]], self.places[rows[:_STEP_SAMPLE]]
+        if len(rows) < _ROWS_FOR_OWN_STEP:
+            values, places = values.reshape(-1, 1), places.reshape(-1, 1)
+        used = np.isfinite(places)
+        ordered = np.sort(np.where(used, places, np.inf), axis=0)
+        step = ordered[(0.35 * used.sum(axis=0)).astype(int), np.arange(values.shape[1])]
+        step = np.where(np.isfinite(step), step, 1.0)
+        fives = np.where(used & (places >= step), values / (5 * step), 0.0)
+        return (
+            np.where(np.abs(fives - np.round(fives)).max(axis=0) < 1e-6, 1 + 4 * used.any(axis=0), 1) * step
+        )
+
+
+class Tally:
+    """The evidence on a set of rows, added up row by row."""
+
+    def __init__(self, readings: Readings, pool: Array, statistics: Sequence[str], named: bool) -> None:
+        self.readings, self.statistics, self.named = readings, statistics, named
+        self.step, self.sample = readings.steps(pool), readings.values[pool[:_STEP_SAMPLE]]
+        self.best: dict[int, Match] = {}
+        self._alike: dict[Hashable, list[float]] = defaultdict(list)
+        self._each_own = 0.0
+        self.has_more_digits = False
+
+    @property
+    def hit_rate(self) -> float:
+        """The share of the cells that equal their row's best statistic."""
+        return sum(match.hits for match in self.best.values()) / max(self.cells, 1)
+
+    @property
+    def cells(self) -> int:
+        """The number of cells that were compared."""
+        return sum(match.cells for match in self.best.values())
+
+    @property
+    def evidence(self) -> float:
+        """For one statistic and kind of block in all rows, or for each row's own choice of them."""
+        whole = [sum(parts) for parts in self._alike.values() if len(parts) == len(self.best) > 1]
+        return max([self._each_own, *(total - math.log10(len(whole)) for total in whole)])
+
+    def add(self, row: int, blocks: Mapping[Hashable, Array]) -> None:
+        """Compare a row with each statistic of each kind of block."""
+        own, earlier = (
+            self.readings.values[row],
+            self.readings.values[list(itertools.islice(self.best, _STEP_SAMPLE))],
+        )
+        # A value that recurs, among the readings or in these rows, is no surprise wherever it stands.
+        ties = np.maximum(
+            (self.sample == own).mean(axis=0), (earlier == own).sum(axis=0) / max(len(earlier), 1)
+        )
+        ties = np.maximum(ties, 0.5 * (own == self.readings.values[row - 1]))
+        found: dict[tuple[int, int, int], list[Match]] = {}
+        plausible, overall = 0, self.readings.overall
+        for kind, rows in blocks.items():
+            if (key := (rows[0], rows[-1], len(rows))) not in found:
+                block = _Block(self.readings.values[rows])
+                names, expected, sensitivity = block.statistics(self.statistics)
+                found[key] = self._compare(row, block, names, expected, sensitivity, ties)
+                plausible += int(((expected >= overall.least) & (expected <= overall.most)).all(axis=1).sum())
+            for version, match in enumerate(found[key]):
+                self._alike[kind, version].append(match.evidence)
+        matches = [match for each in found.values() for match in each if match.cells]
+        if matches:
+            self.best[row] = max(matches, key=lambda match: (match.hits > match.cells / 2, match.evidence))
+            self._each_own += self.best[row].evidence - math.log10(max(plausible, 1))
+
+    def _compare(
+        self, row: int, block: _Block, names: list[str], expected: Array, sensitivity: Array, ties: Array
+    ) -> list[Match]:
+        own, step = self.readings.values[row], self.step
+        with np.errstate(all="ignore"):
+            off_grid = np.abs(own / step - np.round(own / step)) > 1e-6 + 1e-15 * np.abs(own / step)
+            self.has_more_digits |= bool(off_grid.any())
+            # A number with a name may be cut short; any other that ends in zeros is taken to mean them.
+            place = np.minimum(self.readings.places[row], step * (100 if self.named else 1))
+            # A sheet works its summaries out from more digits than it shows of the readings.
+            slack = np.where(off_grid | self.named, sensitivity * step / 2, 0.0)
+            distance = np.abs(own - expected)
+            hit = distance <= 0.5001 * place + slack + 1e-13 * np.abs(own)
+            repeats_a_label = ~hit & (block.least == own) & (block.most == own)
+            cells = np.isfinite(own) & (block.count >= 2) & ~repeats_a_label
+            density = np.fmax(block.density(own, step), self.readings.overall.density(own, step))
+            chance = np.maximum(2 * distance, np.where(off_grid, place, step)) * density
+            chance = np.maximum(chance * np.where(off_grid, _MORE_DIGITS, 1.0), ties)
+            chance = np.where((block.least == block.most) & (own == block.least), 1.0, chance)
+            evidence = np.log10(np.where(hit, (1 - _SLIP) / chance.clip(_LEAST_CHANCE, 1.0), _SLIP))
+        totals = ((hit & cells).sum(axis=1), cells.sum(axis=1), np.where(cells, evidence, 0.0).sum(axis=1))
+        return [Match(*each) for each in zip(names, *(part.tolist() for part in totals), strict=True)]
+
+
+class _Block:
+    """The statistics of some rows, column by column."""
+
+    def __init__(self, values: Array) -> None:
+        present = np.isfinite(values)
+        self.values, self.count = values, present.sum(axis=0)
+        with np.errstate(all="ignore"):
+            self.total = np.where(present, values, 0.0).sum(axis=0)
+            self.mean = self.total / self.count
+            self.sd = np.sqrt(
+                (np.where(present, values - self.mean, 0.0) ** 2).sum(axis=0) / (self.count - 1)
+            )
+        self.least = np.fmin.reduce(values, axis=0, initial=np.inf)
+        self.most = np.fmax.reduce(values, axis=0, initial=-np.inf)
+
+    def density(self, value: Array, step: Array) -> Array:
+        """Roughly that of one more reading, with heavy tails so that an outlier proves little."""
+        scale = np.maximum(self.sd, step / 2.5)
+        return 1 / (2.5 * scale * (1 + ((value - self.mean) / scale) ** 2 / 2))
+
+    def statistics(self, names: Sequence[str]) -> tuple[list[str], Array, Array]:
+        """Each statistic in its usual versions, and how far it moves if each reading moves by 1."""
+        one, root = np.ones(len(self.count)), np.sqrt(self.count)
+        with np.errstate(all="ignore"):
+            versions = {
+                "mean": [(self.mean, one)],
+                "total": [(self.total, root)],
+                "range": [(self.most - self.least, 2 * one)],
+                "SD": [(self.sd, one), (self.sd * np.sqrt(1 - 1 / self.count), one)],
+                "variance": [(self.sd**2, 2 * self.sd)],
+                "CV": [(unit * self.sd / self.mean, unit / np.abs(self.mean)) for unit in (100, 1)],
+                "standard error": [(self.sd / root, 1 / root)],
+                "minimum": [(self.least, 0 * one)],
+                "maximum": [(self.most, 0 * one)],
+                "count": [(self.count * one, 0 * one)],
+            }
+        if "median" in names:
+            ordered, columns = np.sort(self.values, axis=0), np.arange(len(one))
+            middle = ordered[(self.count - 1) // 2, columns] + ordered[self.count // 2, columns]
+            versions["median"] = [(middle / 2, 0 * one)]
+        values, sensitivities = zip(*(version for name in names for version in versions[name]), strict=True)
+        # A slack that is wider than the readings' own spread would fit anything.
+        slack = np.fmin(np.array(sensitivities), np.maximum(root, 2))
+        return [name for name in names for _ in versions[name]], np.array(values), slack
+
+
+def _last_place(values: Array) -> Array:
+    """The unit of each value's last digit that is not zero: 0.01 for 1.25, and 100 for 1500."""
+    with np.errstate(all="ignore"):
+        leading = 10.0 ** np.floor(np.log10(np.abs(values)))
+        places = leading * 1e-14
+        for digits in range(13, -1, -1):
+            unit = leading * 10.0**-digits
+            multiple = values / unit
+            places = np.where(np.abs(multiple - np.round(multiple)) <= 2e-15 * np.abs(multiple), unit, places)
+    return np.where(values == 0, np.inf, places)

@@ -1,0 +1,64 @@
+"""What people call a summary. The lists only add to the evidence of the numbers; they need not be whole."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass
+
+# A label with one of these at its end, such as "Lot A Total", is seldom a level.
+SUMMARY = re.compile(
+    r"(?i)(?:.+ )?(?:(?:sub)?totals?|sum|mean|average|avg|summe|gesamt|mittelwert|moyenne|promedio)[.:]?"
+)
+
+# By statistic: words that mean little else, and words that also name people, places and treatments.
+_WORDS = {
+    "mean": (
+        r"means?|averages?|avg|x[- ]?(?:double[- ]?)?bar|x̄|x̿|mittelwert|durchschnitt|moyenne|promedio|média"
+        r"|gemiddelde|medelvärde|gennemsnit|keskiarvo|średnia|průměr|átlag|ortalama|среднее|平均值?|平均値|평균",
+        r"media|mittel|mw|moy|ave?",
+    ),
+    "total": (
+        r"(?:sub)?-?totals?|sum|summe|gesamt|totale|totaal|итого|всего|сумма|合計|合计|总计|小計|小计|합계|[Σ∑]",
+        r"somme|suma|soma|somma|summa|toplam|razem",
+    ),
+    "range": (r"r[- ]?bar|r̄|spannweite|étendue|размах|极差", r"ranges?|rango|amplitude|範囲|범위"),
+    "SD": (
+        r"standard deviation|st(?:an)?d?\.? ?dev|standardabweichung|stabw|[ée]cart[- ]type"
+        r"|desviaci[oó]n (?:est[aá]ndar|t[ií]pica)|desvio[- ]padrão|deviazione standard"
+        r"|標準偏差|标准差|표준편차",
+        r"s\.?d|std",
+    ),
+    "variance": (r"variance|varianz|varianza", r"var"),
+    "CV": (r"coefficient of variation|% ?(?:cv|rsd)|(?:cv|rsd) ?\(?%\)?", r"cv|rsd"),
+    "standard error": (r"standard error|std\.? ?err(?:or)?", r"s\.?e\.?m?"),
+    "median": (r"median", r"médiane|mediana"),
+    "minimum": (r"minimum", r"min"),
+    "maximum": (r"maximum", r"max"),
+    "count": (r"anzahl", r"n|count"),
+}
+_PLAIN = {name: re.compile(rf"(?<!\w)(?:{words})(?!\w)", re.I) for name, (words, _) in _WORDS.items()}
+_AMBIGUOUS = {name: re.compile(rf"(?:{words})[.:]?", re.I) for name, (_, words) in _WORDS.items()}
+_ANY = re.compile(
+    "|".join([*(p.pattern for p in _PLAIN.values()), *(f"^{p.pattern}$" for p in _AMBIGUOUS.values())]), re.I
+)
+_LONGEST_LABEL = 40
+
+
+@dataclass(frozen=True)
+class Word:
+    """The statistics that a label names. It is `plain` if the label is such a word and nothing else."""
+
+    statistics: tuple[str, ...]
+    plain: bool
+
+
+def summary_word(label: str) -> Word | None:
+    """What a label such as "Range" or "Mean of lot A" says of itself."""
+    if len(label) > _LONGEST_LABEL or label.isdigit() or not _ANY.search(label):
+        return None
+    found = {name: match for name, pattern in _PLAIN.items() if (match := pattern.search(label))}
+    if not found:
+        return Word(tuple(name for name, pattern in _AMBIGUOUS.items() if pattern.fullmatch(label)), False)
+    whole = any(match[0] == label.rstrip(".: ") for match in found.values())
+    # A pivot table heads its means "Total" too.
+    return Word((*found, *["mean"] * ("total" in found and "mean" not in found)), whole)

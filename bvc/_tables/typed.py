@@ -1,0 +1,102 @@
+"""Columns that come with their types: from Arrow, Polars, Parquet and the statistical packages."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bvc._errors import DataError
+from bvc._tables.column import as_text
+from bvc._tables.grid import Grid, trim_column
+
+
+def from_other_library(data: Any) -> pd.DataFrame:
+    """A Polars or Arrow table, or anything else that has `to_pandas`."""
+    frame = data.to_pandas()
+    if not isinstance(frame, pd.DataFrame):
+        raise DataError(f"The data must be a table with named columns, not a {type(data).__name__}.")
+    if _is_arrow_backed(data) and frame.columns.is_unique:
+        for name in frame.columns:
+            if frame[name].dtype.kind == "f" and frame[name].hasnans:  # perhaps integers with a null
+                frame[name] = from_other_column(name, data[name]).array
+    return frame
+
+
+def from_other_column(name: object, values: Any) -> Any:
+    """A Polars or Arrow column as a Series; anything else as it is."""
+    if not _is_arrow_backed(values):
+        return values
+    return from_arrow(str(name), values.to_arrow() if hasattr(values, "to_arrow") else values)
+
+
+def _is_arrow_backed(data: object) -> bool:
+    return type(data).__module__.startswith(("polars", "pyarrow"))
+
+
+def from_arrow(name: str, column: Any) -> pd.Series:
+    """One Arrow column, with its categories and with all the digits of its integers."""
+    import pyarrow as pa
+
+    if pa.types.is_nested(column.type):
+        raise DataError(
+            f"Column {name!r} holds lists or records, not single values. Leave it out with columns=."
+        )
+    if pa.types.is_decimal(column.type):
+        # Without decimals it may be an identifier, which a float would cut short.
+        digits = column.cast(pa.string())
+        try:
+            column = digits.cast(pa.float64() if column.type.scale else pa.int64())
+        except pa.ArrowInvalid:
+            column = digits
+    if pa.types.is_integer(column.type) and column.null_count:
+        return column.to_pandas(types_mapper=pd.ArrowDtype)
+    if pa.types.is_dictionary(column.type):
+        text = pa.types.is_string_view(column.type.value_type)
+        column = column.cast(
+            pa.dictionary(
+                pa.int32(), pa.large_string() if text else column.type.value_type, column.type.ordered
+            )
+        )
+    return column.to_pandas(date_as_object=False)
+
+
+def without_arrow_dictionary(column: pd.Series) -> pd.Series:
+    """pandas can hold Arrow's dictionary type, but does little with it. It means a Categorical."""
+    kind = getattr(column.dtype, "pyarrow_dtype", None)
+    if kind is None or not hasattr(kind, "index_type"):
+        return column
+    return from_arrow(str(column.name), column.array.__arrow_array__()).set_axis(column.index)
+
+
+def with_value_labels(codes: pd.Series, labels: Mapping[Any, str], as_labels: bool) -> pd.Series:
+    """Codes as a Categorical in their order, if each has a label or they are wanted `as_labels`."""
+    used = sorted(codes.dropna().unique())
+    if not used or not (as_labels or all(code in labels for code in used)):
+        return codes
+    spelled = as_text(pd.Series(used)).tolist()
+    names = [str(labels.get(code, plain)).strip() or plain for code, plain in zip(used, spelled, strict=True)]
+    if len(set(names)) < len(names):
+        names = [f"{name} ({plain})" for name, plain in zip(names, spelled, strict=True)]
+    return pd.Series(pd.Categorical(codes, used).rename_categories(names), codes.index)
+
+
+def typed_grid(columns: Mapping[int, pd.Series]) -> Grid:
+    """Rows count from 1. Text is trimmed, in categories too."""
+    cells = pd.DataFrame({position: _trimmed(column) for position, column in columns.items()})
+    if not len(cells):
+        raise DataError("The file is empty: it holds no rows of data.")
+    return Grid(cells.set_axis(pd.RangeIndex(1, len(cells) + 1)), typed=True)
+
+
+def _trimmed(column: pd.Series) -> pd.Series:
+    if not isinstance(column.dtype, pd.CategoricalDtype):
+        return column if column.dtype.kind in "iufbM" else trim_column(column)
+    if column.cat.categories.dtype.kind in "iufbM":
+        return column
+    texts = trim_column(column.cat.categories.to_series())
+    places, categories = pd.factorize(texts.mask(texts == "").astype(object))
+    codes = np.append(places, -1)[column.cat.codes]
+    return pd.Series(pd.Categorical.from_codes(codes, categories.tolist(), column.cat.ordered), column.index)
