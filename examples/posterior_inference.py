@@ -6,7 +6,7 @@ model = bvc.Model("ph ~ 1 + (1|dam/sire)", bvc.datasets.load("blood_ph"))
 post = model.sample(seed=1)
 print(post)
 
-print(post.derive({"CV, %": "100 * sqrt(total) / Intercept", "sire heritability": "4 * `dam:sire` / total"}))
+print(post.derive({"CV, %": "100 * sqrt(total) / mean", "sire heritability": "4 * `dam:sire` / total"}))
 print("P(dams explain over 30%) =", post.probability("share", "dam", above=0.3))
 
 post.save("blood_ph.nc")

@@ -125,6 +125,13 @@ def test_a_miscalculated_average_goes_with_the_others():
     assert_right(BATCHES, stream((FILES / "group_mean_rows.csv").read_text().replace("1528.0", "1582.0")))
 
 
+def test_a_misspelt_label_is_not_read_in_silence():
+    text = (FILES / "group_mean_rows.csv").read_text().replace("Mean", "Maen", 1)
+    with pytest.raises(bvc.DataError, match="Row 7"):
+        bvc.Model(BATCHES, stream(text))
+    assert_right(BATCHES, stream(text), summaries="drop")
+
+
 def test_a_long_file_is_searched_too():
     rng = np.random.default_rng(0)
     data = pd.DataFrame(
@@ -163,6 +170,13 @@ def test_a_real_level_with_a_statistics_name_stays(name, rows):
     data = dyestuff().iloc[: 25 + rows].replace({"batch": {"F": name}})
     model = bvc.Model(BATCHES, stream(data))
     assert (model.n_rows, model.warnings) == (25 + rows, ())
+
+
+@pytest.mark.parametrize("name", ["SD", "Range"])
+def test_such_a_level_stays_among_numbered_ones_too(name):
+    data = dyestuff().replace({"batch": dict(zip("ABCDEF", [*"12345", name], strict=True))})
+    for rows in (data, data.sample(frac=1, random_state=1)):
+        assert not assert_right(BATCHES, stream(rows)).warnings
 
 
 @pytest.mark.parametrize("row", [4, 14, 29])

@@ -58,9 +58,9 @@ def sample_pymc(design: Design, density: Density, request: Request, options: dic
     # PyMC 6 would pick nutpie if it is installed, and options and draws would then depend on that.
     if options.setdefault("nuts_sampler", "pymc") not in (None, "pymc"):
         options = _for_other_sampler(options)
-    logger = logging.getLogger("pymc")
-    level = logger.level
-    logger.setLevel(logging.ERROR)
+    levels = {logger: logger.level for logger in map(logging.getLogger, ("pymc", "pytensor.tensor.blas"))}
+    for logger in levels:
+        logger.setLevel(logging.ERROR)
     try:
         model = render(design, density, marginal, by_row=False)
         # The matrices are small, and BLAS threads in each chain's process would only fight for the cores.
@@ -72,7 +72,8 @@ def sample_pymc(design: Design, density: Density, request: Request, options: dic
     except ImportError as error:
         raise MethodError(f"PyMC lacks a package for these options: {error}") from error
     finally:
-        logger.setLevel(level)
+        for logger, level in levels.items():
+            logger.setLevel(level)
 
     posterior = groups["posterior"]
     variances = posterior["variance"].to_numpy() / design.scale**2

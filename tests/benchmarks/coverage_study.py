@@ -178,3 +178,35 @@ def settings():
 def coverage():
     with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
         report(pd.concat(pool.map(one_setting, settings())))
+
+
+FEW_OPERATORS = [(parts, operators) for parts in (10, 30, 100) for operators in (2, 3, 4, 6)]
+OPERATOR_RUNS = 1000
+
+
+def one_gauge(size):
+    """Each part is measured twice by each operator; the variances are 1, 1, 0.05 and 0.1."""
+    warnings.simplefilter("ignore")
+    base = bvc.planning.balanced(dict(zip("ab", size, strict=True)), 2)._model._design
+    variances, target, rng = (
+        np.array([1, 1, 0.05, 0.1]),
+        base.quantities.target("icc", "a"),
+        np.random.default_rng(size),
+    )
+    intervals.INTERVALS["profile"], hits = functools.partial(profile_verdict, variances), []
+    with serial_blas():
+        for _ in range(OPERATOR_RUNS):
+            design = resimulate(base, variances, rng)
+            found = [
+                intervals.interval(design, target, method, 0.95, "two", {})
+                for method in ("generalized_pivot", "profile")
+            ]
+            hits.append([each.lower <= target.value(variances) <= each.upper for each in found])
+    return 100 * np.mean(hits, axis=0)
+
+
+def operators():
+    heading("Parts", "Operators", "Generalised pivot", "REML profile")
+    with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
+        for size, rates in zip(FEW_OPERATORS, pool.map(one_gauge, FEW_OPERATORS), strict=True):
+            row(*size, *(f"{rate:.1f}" for rate in rates))

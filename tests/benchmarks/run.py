@@ -20,6 +20,7 @@ SECTIONS = {
     "sweep": "scale",
     "scale": "scale",
     "coverage": "coverage_study",
+    "operators": "coverage_study",
     "calibration": "pymc_calibration",
     "simulations": "long_checks",
 }

@@ -117,9 +117,11 @@ def frame_cautions(frame: pd.DataFrame, measured: Sequence[object]) -> list[str]
     """Warn of rows that are labelled as summaries in a table of the user's own, which is never changed."""
     if not 3 <= len(frame) <= _ALWAYS_SEARCHED:
         return []
-    columns = [frame.index, *(column for _, column in frame.items())]
-    texts = [column for column in columns if column.dtype.kind in "OU" and getattr(column, "nlevels", 1) == 1]
-    words = {label for column in texts for label in column.tolist() if isinstance(label, str)}
+    kinds = [(place, dtype.kind) for place, dtype in enumerate(frame.dtypes.tolist())]
+    texts = [frame.iloc[:, place] for place, kind in kinds if kind in "OU"]
+    texts += [frame.index] if frame.index.dtype.kind in "OU" and frame.index.nlevels == 1 else []
+    # One letter, such as n, is far more often a level; and the search would slow every small fit.
+    words = {label for column in texts for label in column.tolist() if isinstance(label, str) and label[1:]}
     if not any(map(summary_word, words)):
         return []
     values = np.column_stack([pd.to_numeric(frame[name], errors="coerce").astype(float) for name in measured])

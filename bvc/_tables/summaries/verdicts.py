@@ -26,7 +26,7 @@ Verdict = Literal["summary", "doubtful", "apart"]
 _STRONG, _WEAK, _UNMARKED = 4.5, 2.5, 1.5
 _HOPELESS, _PROBES = -2.0, (2, 4, 8, 16, 64, 256)
 _LEAST_EVIDENCE_A_CELL, _LEAST_HIT_RATE = 0.4, 0.75
-_LONE = 1.0  # summaries inside a table seldom come alone
+_COMPANY = 1.0  # summaries inside a table seldom come alone
 # A mean with no more digits than the readings. In nlme's Rail data, every third reading is just that.
 _LIKE_A_READING = 3.0
 _EACH_ROW_UP_TO = 100
@@ -79,9 +79,10 @@ class _Search:
             return []
         words = {int(each.rows[0]): each.word for each in self.marked if each.word and len(each.rows) == 1}
         return [
-            Suspects(np.array([row]), SET_OFF, words.get(row))
+            Suspects(np.array([row]), SET_OFF if self._has_own_label(row) else STRAY, words.get(row))
             for row in range(gaps[0], rows)
-            if self._has_own_label(row)
+            if any(column.is_replicated and column.counts[column.codes[row]] == 1 for column in self.columns)
+            or self._has_own_label(row)
         ]
 
     def _has_own_label(self, row: int) -> bool:
@@ -199,15 +200,21 @@ class _Search:
         first, weight = next(iter(tally.best)), suspects.suspicion + tally.evidence
         if suspects.suspicion >= SET_OFF + 2:
             return "summary"
-        if suspects.suspicion >= SET_OFF + 1:
+        in_company = bool(suspects.suspicion) and (~self.is_data).sum() > 1
+        weight += _COMPANY * in_company
+        if suspects.suspicion + _COMPANY * in_company >= SET_OFF + 1:
             return "summary" if weight >= _STRONG else "doubtful"
         # In coarse data, small coincidences add up without meaning anything.
         if tally.evidence < _LEAST_EVIDENCE_A_CELL * tally.cells:
             return None
         if tally.cells > 2 and not suspects.word and tally.hit_rate < _LEAST_HIT_RATE:
             return None
-        if len(tally.best) == 1 and not suspects.word and first < len(self.gaps) - LONGEST_FOOT:
-            weight -= _LONE
+        if (
+            len(tally.best) == 1
+            and not (suspects.word or in_company)
+            and first < len(self.gaps) - LONGEST_FOOT
+        ):
+            weight -= _COMPANY
         if suspects.suspicion:
             return "summary" if weight >= _STRONG else "doubtful" if weight >= _WEAK else None
         if tally.cells == 1:
@@ -221,26 +228,22 @@ class _Search:
         return "doubtful" if weight >= _WEAK else None
 
     def _without_a_match(self, suspects: Suspects, rows: Array, pool: Array) -> dict[int, Finding]:
+        """What the labels and the place say alone."""
+        readings, first = pool[self.suspicion[pool] == 0], int(rows[0])
+        if suspects.standing < UNLABELLED or not len(readings) or (np.diff(rows) == 1).any():
+            return {}  # nothing marks them, or they come together as a level's readings do
+        at_foot = first > readings[-1]
         if suspects.word and suspects.standing == SET_OFF:
-            reason = "it is labelled as one, but its numbers do not show that"
-            at_foot = suspects.word.plain and rows[0] > pool.max(initial=-1)
-            verdict: Verdict = "summary" if at_foot else "doubtful"
-            return dict.fromkeys(
-                rows.tolist(), Finding(verdict, "it is labelled as one" if at_foot else reason)
-            )
-        if (
-            len(rows) > 1
-            or suspects.standing < STRAY
-            or len(pool) < 2
-            or rows[0] < len(self.gaps) - LONGEST_FOOT
-        ):
-            return {}
-        row = int(rows[0])
-        if suspects.standing >= UNLABELLED and row > pool[self.suspicion[pool] == 0].max(initial=-1):
-            if self.readings.outlying(row, pool[self.suspicion[pool] == 0]):
-                return {row: Finding("doubtful", "it stands apart, and lies far from the readings")}
-            if self.gaps[: row + 1].any() and suspects.standing == SET_OFF:
-                return {row: Finding("apart", "it stands apart at the foot")}
+            if suspects.word.plain and at_foot:
+                return dict.fromkeys(rows.tolist(), Finding("summary", "it is labelled as one"))
+            in_each_group = len(rows) > 1 and np.ptp(np.diff(rows)) == 0
+            if suspects.word.plain or in_each_group or self.readings.outlying(first, readings):
+                reason = "it is labelled as one, but its numbers do not show that"
+                return dict.fromkeys(rows.tolist(), Finding("doubtful", reason))
+        if len(rows) == 1 and at_foot and self.readings.outlying(first, readings):
+            return {first: Finding("doubtful", "it stands apart, and lies far from the readings")}
+        if len(rows) == 1 and at_foot and self.gaps[readings[-1] + 1 : first + 1].any():
+            return {first: Finding("apart", "it stands apart at the foot")}
         return {}
 
     def judge_neighbours(self) -> None:

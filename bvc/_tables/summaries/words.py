@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import re
 from dataclasses import dataclass
 
@@ -18,7 +19,7 @@ _WORDS = {
         r"media|mittel|mw|moy|ave?",
     ),
     "total": (
-        r"(?:sub)?-?totals?|sum|summe|gesamt|totale|totaal|итого|всего|сумма|合計|合计|总计|小計|小计|합계|[Σ∑]",
+        r"(?:sub)?-?totals?|sum|summe|gesamt|totale|totaal|итого|всего|сумма|合計|合计|总计|小計|小计|합계|∑|(?-i:Σ)",
         r"somme|suma|soma|somma|summa|toplam|razem",
     ),
     "range": (r"r[- ]?bar|r̄|spannweite|étendue|размах|极差", r"ranges?|rango|amplitude|範囲|범위"),
@@ -26,7 +27,7 @@ _WORDS = {
         r"standard deviation|st(?:an)?d?\.? ?dev|standardabweichung|stabw|[ée]cart[- ]type"
         r"|desviaci[oó]n (?:est[aá]ndar|t[ií]pica)|desvio[- ]padrão|deviazione standard"
         r"|標準偏差|标准差|표준편차",
-        r"s\.?d|std",
+        r"s\.?d|std|(?-i:σ)",
     ),
     "variance": (r"variance|varianz|varianza", r"var"),
     "CV": (r"coefficient of variation|% ?(?:cv|rsd)|(?:cv|rsd) ?\(?%\)?", r"cv|rsd"),
@@ -36,11 +37,6 @@ _WORDS = {
     "maximum": (r"maximum", r"max"),
     "count": (r"anzahl", r"n|count"),
 }
-_PLAIN = {name: re.compile(rf"(?<!\w)(?:{words})(?!\w)", re.I) for name, (words, _) in _WORDS.items()}
-_AMBIGUOUS = {name: re.compile(rf"(?:{words})[.:]?", re.I) for name, (_, words) in _WORDS.items()}
-_ANY = re.compile(
-    "|".join([*(p.pattern for p in _PLAIN.values()), *(f"^{p.pattern}$" for p in _AMBIGUOUS.values())]), re.I
-)
 _LONGEST_LABEL = 40
 
 
@@ -52,13 +48,21 @@ class Word:
     plain: bool
 
 
+@functools.cache
+def _pattern() -> re.Pattern[str]:
+    """Two groups for each statistic, in the order of `_WORDS`: its plain words, and its others."""
+    parts = [rf"(?<!\w)({plain})(?!\w)|^({other})[.:]?$" for plain, other in _WORDS.values()]
+    return re.compile("|".join(parts), re.IGNORECASE)
+
+
+@functools.lru_cache(maxsize=4096)
 def summary_word(label: str) -> Word | None:
     """What a label such as "Range" or "Mean of lot A" says of itself."""
-    if len(label) > _LONGEST_LABEL or label.isdigit() or not _ANY.search(label):
+    matches = list(_pattern().finditer(label)) if len(label) <= _LONGEST_LABEL and not label.isdigit() else []
+    if not matches:
         return None
-    found = {name: match for name, pattern in _PLAIN.items() if (match := pattern.search(label))}
-    if not found:
-        return Word(tuple(name for name, pattern in _AMBIGUOUS.items() if pattern.fullmatch(label)), False)
-    whole = any(match[0] == label.rstrip(".: ") for match in found.values())
-    # A pivot table heads its means "Total" too.
-    return Word((*found, *["mean"] * ("total" in found and "mean" not in found)), whole)
+    groups = [(match.lastindex or 1) - 1 for match in matches]
+    statistics = dict.fromkeys(list(_WORDS)[group // 2] for group in groups)
+    if "total" in statistics:
+        statistics["mean"] = None  # a pivot table heads its means "Total" too
+    return Word(tuple(statistics), plain=groups[0] % 2 == 0 and matches[0][0] == label.rstrip(".: "))
