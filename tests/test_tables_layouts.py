@@ -91,6 +91,14 @@ def test_the_usual_gauge_form_with_each_operator_written_once():
     assert bvc.Model(GAUGE, stream(sheet), read=BY_PART | {"missing": ""}).n_rows == 30
 
 
+def test_a_label_that_is_written_once_beside_its_groups_mean():
+    data = dyestuff().assign(rep=np.tile(range(1, 6), 6))
+    means = data.groupby("batch", as_index=False)["y"].mean().assign(rep="Mean")
+    sheet = pd.concat([means, data]).sort_values("batch", kind="stable")
+    sheet["batch"] = sheet["batch"].mask(sheet["batch"].duplicated())
+    assert_right(BATCHES, stream(sheet), fill_down=True)
+
+
 def test_labels_that_are_really_missing_are_not_taken_for_written_once():
     data = pd.read_csv(FILES / "unknown_dam_NA.csv").sample(frac=1, random_state=2)
     assert bvc.Model("bwt ~ (1|dam)", stream(data.sort_values("bwt"))).n_rows == 160

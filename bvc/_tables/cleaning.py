@@ -33,14 +33,17 @@ def clean(
     for position in labelling:
         cells[position] = without_ditto_marks(headings.names[position], cells[position], cautions)
     table = replace(table, cells=cells)
-    if options.summaries != "keep":
-        table = _without_summary_rows(table, headings, selection, options, cautions)
-        selection = _without_summary_columns(table, headings, selection, options, cautions)
-    cells = table.cells.copy(deep=False)
+    left_out = (
+        [] if options.summaries == "keep" else _summary_rows(table, headings, selection, options, cautions)
+    )
+    # Before any row goes, since a group's only label may stand beside its mean.
     for position in _to_fill(table, selection, options):
         column = cells[position]
         cells[position] = filled_down(column) if column.dtype == TEXT else column.ffill()
-    return replace(table, cells=cells), selection
+    table = replace(table, cells=cells.drop(index=left_out) if left_out else cells)
+    if options.summaries != "keep":
+        selection = _without_summary_columns(table, headings, selection, options, cautions)
+    return table, selection
 
 
 def _to_fill(table: Grid, selection: Selection, options: Options) -> list[int]:
@@ -65,9 +68,9 @@ def _holds_numbers(column: pd.Series, options: Options) -> bool:
     return bool(np.isfinite(numbers_if_any(head, options)).sum() > head.ne("").sum() / 2)
 
 
-def _without_summary_rows(
+def _summary_rows(
     table: Grid, headings: Headings, selection: Selection, options: Options, cautions: list[str]
-) -> Grid:
+) -> list[int]:
     cells = table.cells
     roles = {position: selection.roles[name] for name, position in selection.positions.items()}
     measured = [*(position for position, role in roles.items() if role == "number"), *selection.stacked]
@@ -82,8 +85,7 @@ def _without_summary_rows(
     }
     measured = [position for position in measured if not summary_word(names[position])] or measured
     findings = removal.summary_rows(cells, measured, labels, options)
-    left_out = removal.settle_rows(findings, cells, options, cautions)
-    return replace(table, cells=cells.drop(index=left_out)) if left_out else table
+    return removal.settle_rows(findings, cells, options, cautions)
 
 
 def _without_summary_columns(

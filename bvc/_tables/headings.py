@@ -31,6 +31,10 @@ class Headings:
     rows: tuple[int, ...] = ()
     guessed: bool = False
 
+    def is_guessed(self, position: int) -> bool:
+        """Whether a column has no name, and only its place puts it under that to its left."""
+        return self.guessed and position in self.upper and self.upper[position] != self.names[position]
+
 
 def _groups(top: Sequence[str], in_use: Sequence[bool], last_of: Mapping[int, int]) -> list[list[int]]:
     """Runs of columns under one name: merged, repeated, or followed by empty names."""

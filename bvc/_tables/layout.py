@@ -98,9 +98,8 @@ def _has_row_names(grid: Grid, cells: pd.DataFrame, cautions: list[str]) -> bool
     first, last = cells.iloc[1:, 0], cells.iloc[1:, -1]
     if (grid.fields.loc[first.index] != cells.shape[1]).any() or last.eq("").all() or not first.is_unique:
         return False
-    if grid.quotes_text and not (
-        grid.delimiter == "," and not first.str.isdigit().all() and last.str.isdigit().all()
-    ):
+    could_be_decimals = grid.delimiter == "," and last.str.isdigit().all() and not first.str.isdigit().all()
+    if grid.quotes_text and not could_be_decimals:
         return True
     # Without quotation marks, a decimal comma would look the same.
     if grid.delimiter == "," or not first.str.isdigit().all():

@@ -140,11 +140,7 @@ def load_table(source: Source, given: dict[str, Any]) -> Loaded:
     table, selection = clean(whole, headings, select(headings, options), options, cautions)
     if not whole.typed:
         check_field_counts(table, headings.rows[-1], selection.needed, cautions)
-    if headings.guessed and (
-        unnamed := [
-            at for at in selection.stacked if headings.upper.get(at, headings.names[at]) != headings.names[at]
-        ]
-    ):
+    if unnamed := [at for at in selection.stacked if headings.is_guessed(at)]:
         cautions.append(
             f"{listing(headings.names[at] for at in unnamed)} have no names, and were read as further "
             "columns of the name to their left. If they hold something else, give them names."

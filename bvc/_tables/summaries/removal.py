@@ -13,8 +13,9 @@ from bvc._tables.grid import name_rows, quote_row
 from bvc._tables.numbers import numbers_if_any
 from bvc._tables.options import Options, option
 from bvc._tables.summaries.evidence import Array
+from bvc._tables.summaries.search import find_summaries
 from bvc._tables.summaries.suspects import LONGEST_FOOT, Labels
-from bvc._tables.summaries.verdicts import Finding, find_summaries
+from bvc._tables.summaries.verdicts import Finding
 from bvc._tables.summaries.words import summary_word
 
 # A longer table is searched whole only if its head or its foot gives cause.

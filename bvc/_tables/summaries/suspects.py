@@ -114,6 +114,21 @@ class Labels:
     def _usual_shape(self) -> str:
         return str(pd.Series([_shape(self.texts[code]) for code in self.codes[:50]]).mode().iloc[0])
 
+    def has_own_word(self, row: int) -> bool:
+        """Whether the row's label is a word that no other row has, and no code like the others."""
+        code = self.codes[row]
+        return self.counts[code] == 1 and not (self.is_number[code] or self.is_sparse or self.is_code(code))
+
+    def counts_on_at(self, row: int) -> bool:
+        """Whether the row's number follows that of the row above, as a trial's or a part's does."""
+        above, own = (self.texts[self.codes[at]] for at in (row - 1, row))
+        is_count = row > 0 and not self.is_grouping and above.isdecimal() and own.isdecimal()
+        return is_count and int(own) == int(above) + 1
+
+    def share_a_label(self, rows: Array) -> bool:
+        """Whether these rows all have the same label."""
+        return not self.is_blank[self.codes[rows[0]]] and np.ptp(self.codes[rows]) == 0
+
     def groups_named_by(self, row: int) -> list[int]:
         """The levels that a row's label is, or mentions, as "Mean of A" does."""
         words = {self.texts[self.codes[row]], *self.texts[self.codes[row]].split()} - {""}
@@ -139,6 +154,21 @@ def _shape(label: str) -> str:
 
 def _groupings(columns: Sequence[Labels]) -> list[Labels]:
     return [column for column in columns if column.is_grouping][:_MOST_GROUPINGS]
+
+
+def below_a_gap(columns: Sequence[Labels], gaps: Array, marked: Sequence[Suspects]) -> list[Suspects]:
+    """The last rows, if each has a label of its own and the table's first empty row is above them."""
+    rows, first = len(gaps), int(np.argmax(gaps))
+    if not gaps.any() or first < max(rows - LONGEST_FOOT, rows / 2):
+        return []
+    words = {int(each.rows[0]): each.word for each in marked if each.word and len(each.rows) == 1}
+    found = []
+    for row in range(first, rows):
+        if any(column.has_own_word(row) for column in columns):
+            found.append(Suspects(np.array([row]), SET_OFF, words.get(row)))
+        elif any(column.is_replicated and column.counts[column.codes[row]] == 1 for column in columns):
+            found.append(Suspects(np.array([row]), STRAY, words.get(row)))
+    return found
 
 
 def by_place(columns: Sequence[Labels], gaps: Array, kept: Array) -> Iterator[Suspects]:
