@@ -163,7 +163,7 @@ def dated():
         lambda d: d,
         lambda d: d.dt.date,
         lambda d: d.dt.tz_localize("UTC"),
-        *(lambda d, f=f: d.dt.strftime(f) for f in ("%Y-%m-%d", "%d.%m.%Y", "%m/%d/%y")),
+        *(lambda d, f=f: d.dt.strftime(f) for f in ("%Y-%m-%d", "%d.%m.%Y", "%d/%m/%Y %H:%M", "%m/%d/%y")),
     ],
 )
 def test_a_date_is_a_factor_with_a_warning_and_days_makes_it_a_trend(spell, tmp_path):
@@ -181,19 +181,28 @@ def test_a_date_is_a_factor_with_a_warning_and_days_makes_it_a_trend(spell, tmp_
 def test_days_refuses_what_is_not_one_date():
     data = dated().query("Days < 4")
     for column, message in (
-        (data["date"].dt.strftime("%d/%m/%Y"), "day or the month first"),
+        (data["date"].dt.strftime("%d/%m/%Y"), "two orders"),
+        (dated()["date"].dt.strftime("%y/%m/%d"), "two orders"),
         (data["Days"], "needs dates"),
     ):
         with pytest.raises(bvc.DataError, match=message):
             bvc.Model("Reaction ~ days(date) + (1|Subject)", data.assign(date=column))
 
 
-@pytest.mark.parametrize("stored", [lambda d: d, lambda d: d.dt.date, lambda d: d.astype(str)])
+@pytest.mark.parametrize(
+    "stored", [lambda d: d, lambda d: d.dt.date, lambda d: d.astype(str), lambda d: d.dt.strftime("%d/%m/%Y")]
+)
 def test_a_known_label_is_known_beside_a_new_one(stored):
     data = dated().assign(date=lambda frame: stored(frame["date"]))
     post = bvc.Model("Reaction ~ (1|Subject) + (1|date)", data).sample(seed=1, draws=500)
     alone = post.predict({"Subject": [337], "date": data["date"].iloc[[9]].tolist()}, seed=1).mean()
-    for date in ("2024-03-17", datetime.date(2024, 3, 17), pd.Timestamp("2024-03-17")):
+    for date in (
+        "2024-03-17",
+        "2024/03/17",
+        "17 Mar 2024",
+        datetime.date(2024, 3, 17),
+        pd.Timestamp("2024-03-17"),
+    ):
         for subject in (337, 337.0, "337"):
             found = post.predict({"Subject": [subject, "new"], "date": [date, "new"]}, seed=1).mean(
                 axis=(0, 1)
@@ -207,8 +216,12 @@ def test_without_an_intercept_the_interval_is_that_of_the_estimate():
     row = model.fit().summary().loc["variance", "Subject"]
     assert row[["estimate", "lower", "upper"]].tolist() == pytest.approx([90_303, 50_006, 188_143], abs=1)
     assert model.interval("variance", "Subject", "ting").estimate == pytest.approx(90_303, abs=1)
+    sloped = bvc.Model("Reaction ~ 0 + Days + (1|Subject)", sleep())
+    for fit in (model.fit("unweighted_means"), sloped.fit("henderson3"), sloped.fit("reml")):
+        row = fit.summary().loc["variance", "Subject"]
+        assert row["lower"] < row["estimate"] < row["upper"]
     with pytest.warns(bvc.EstimateWarning, match="lies outside the interval for the variance of Subject"):
-        model.fit("unweighted_means").summary()
+        model.fit("minqe", prior=[1e-4, 1]).summary()
 
 
 def test_a_generalised_pivot_is_exact_where_an_exact_interval_exists():
@@ -315,6 +328,10 @@ def test_a_cv_is_taken_over_the_mean(tmp_path):
     assert post.derive("100 * sqrt(total) / mean")["estimate"].iloc[0] == pytest.approx(10.6, abs=0.2)
     with pytest.warns(bvc.EstimateWarning, match="divide by mean"):
         post.derive("100 * sqrt(total) / Intercept")
+    with pytest.warns(bvc.EstimateWarning, match=r"taken as coef\(mean\)"):
+        bvc.Model("distance ~ mean + (1|Subject)", data.assign(mean=data["age"])).sample(draws=10).derive(
+            "mean"
+        )
     post.save(tmp_path / "a.nc")
     with pytest.raises(bvc.MethodError, match="mean needs the model"):
         bvc.load(tmp_path / "a.nc").derive("mean")
@@ -359,6 +376,7 @@ def test_a_gauge_that_repeats_itself_exactly(capsys):
     for refused in (model.fit, model.sample, model.to_pymc, lambda: model.test("Part:Operator")):
         with pytest.raises(bvc.MethodError, match=r"no residual variation.*henderson3"):
             refused()
+    assert model.fit("minque1").standard_errors()["residual"] == pytest.approx(0, abs=1e-7)
     assert "reml" in bvc.compare(model).skipped
     assert main(["anova", str(path), formula]) == 0
     assert "Part:Operator" in capsys.readouterr().out

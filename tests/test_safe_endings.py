@@ -61,7 +61,8 @@ def test_no_spelling_of_the_input_is_overwritten(data, capsys, monkeypatch):
 def test_python_calls_do_not_overwrite_the_input_either(data):
     model = bvc.Model(FORMULA, Path("d.csv").absolute())
     post = model.sample(draws=10)
-    for write in (post.save, lambda path: bvc.report(model, path)):
+    of_ratings = bvc.icc("d.csv", "batch", None, "yield", draws=10).posteriors["one-way"]
+    for write in (post.save, of_ratings.save, lambda path: bvc.report(model, path)):
         with pytest.raises(bvc.BvcError, match="overwrite the data file"):
             write("./d.csv")
     assert Path("d.csv").read_bytes() == data

@@ -262,7 +262,8 @@ def test_long_identifiers_with_a_null_stay_apart():
     arrow = pa.table({"batch": ids, "y": data["y"]})
     polars = pl.from_arrow(arrow)
     parquet = stream(written(polars.write_parquet))
-    for source in (arrow, arrow.to_batches()[0], polars, polars.to_dict(), parquet):
+    longer = polars.with_columns(pl.col("batch").cast(pl.Int128) * 10**9)
+    for source in (arrow, arrow.to_batches()[0], polars, longer, polars.to_dict(), parquet):
         assert_same_fit(bvc.Model(BATCHES, source), BATCHES, data.iloc[1:])
     assert bvc.read_table(stream(parquet.getvalue()))["batch"].dropna().tolist() == ids[1:]
     with np.errstate(all="ignore"):

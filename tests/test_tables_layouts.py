@@ -174,3 +174,16 @@ def test_an_error_keeps_what_reading_said():
     data = dyestuff().assign(batch=np.where(np.arange(30) < 28, "1", "NA"))
     with pytest.raises(bvc.DataError, match=r"only one level.*'NA'.*read as missing"):
         bvc.Model(BATCHES, stream(data))
+
+
+@pytest.mark.parametrize(("upper", "lower"), [("", "Temp"), ("Temp", "")])
+def test_a_column_after_the_last_trial_is_no_trial(upper, lower):
+    wide = (
+        gauge()
+        .pivot(index="Part", columns=["Operator", "Trial"], values="y")
+        .assign(t=21)
+        .to_csv(header=False)
+    )
+    assert_right(
+        GAUGE, stream(f"Part,A,,,B,,,C,,,{upper}\n,1,2,3,1,2,3,1,2,3,{lower}\n{wide}"), **BY_OPERATOR
+    )

@@ -248,3 +248,56 @@ def test_a_column_of_something_else_is_not_taken_for_a_rater_in_silence():
     with pytest.raises(bvc.DataError, match=r"'Total' may be a summary.*raters="):
         bvc.icc(wide.add_prefix("j").assign(Total=[3, 5, 4, 9, 2, 7]))
     assert not bvc.icc(wide.rename(columns={1: "Max"}), posterior=False).warnings
+
+
+@pytest.mark.parametrize("sizes", [range(10, 60, 10), range(10, 110, 10), [2, 5, 10, 25, 50, 100]])
+def test_a_precise_gauge_on_round_standards_loses_nothing(sizes):
+    rng = np.random.default_rng(0)
+    for noise in [0.003, 0.005, 0.02] * 8:
+        wide = (
+            pd.DataFrame(np.array(sizes)[:, None] + noise * rng.normal(size=(len(sizes), 3)))
+            .round(2)
+            .add_prefix("r")
+        )
+        found = bvc.read_table(stream(wide.rename("G{}".format).rename_axis("lot").to_csv()), wide=list(wide))
+        assert (len(found), found.attrs) == (wide.size, {})
+
+
+PAIRS = pd.DataFrame(
+    {"A": [10.12, 12.45, 9.87, 11.53, 13.06, 10.94], "B": [10.31, 12.28, 10.02, 11.71, 12.84, 11.15]}
+)
+OF_PAIRS = {
+    "Diff": PAIRS["A"] - PAIRS["B"],
+    "Munur": PAIRS["B"] - PAIRS["A"],
+    "RPD": 200 * (PAIRS["A"] - PAIRS["B"]).abs() / (PAIRS["A"] + PAIRS["B"]),
+    "GMT": np.sqrt(PAIRS["A"] * PAIRS["B"]),
+}
+
+
+@pytest.mark.parametrize("name", OF_PAIRS)
+def test_summaries_of_duplicates(name):
+    wide = PAIRS.assign(**{name: OF_PAIRS[name].round(2)})
+    assert "Raters   A, B\n" in repr(bvc.icc(wide, posterior=False))
+    long = wide.set_axis([1, 2, name], axis=1).stack().rename_axis(["lot", "rep"]).rename("y").reset_index()
+    assert bvc.Model("y ~ (1|lot)", stream(long)).n_rows == 12
+
+
+def test_a_statistic_that_is_not_known_is_refused_if_it_lies_far_off():
+    long = PAIRS.assign(z=np.arange(6) / 7).set_axis([1, 2, "z"], axis=1).stack().rename_axis(["lot", "rep"])
+    with pytest.raises(bvc.DataError, match="far from the readings"):
+        bvc.Model("y ~ (1|lot)", stream(long.rename("y").reset_index()))
+
+
+def test_groups_of_one_have_their_means_too():
+    data = dyestuff().assign(rep=np.tile(range(1, 6), 6)).drop(index=[1, 2, 3, 4, 11, 12, 13, 14])
+    data["y"] += np.arange(22) / 4
+    means = data.groupby("batch", as_index=False)["y"].mean().round(2)
+    assert (
+        bvc.Model(BATCHES, stream(pd.concat([data, means]).sort_values("batch", kind="stable"))).n_rows == 22
+    )
+
+
+def test_one_number_below_a_wide_table_may_sum_up_all_of_it():
+    wide = dyestuff().assign(rep=np.tile(range(1, 6), 6)).pivot(index="batch", columns="rep", values="y")
+    text = wide.to_csv() + "Srednja,1527.5,,,,\nOdstupanje,63.02,,,,\n"
+    assert_right(BATCHES, stream(text), wide=["1", "...", "5"], wide_names=("rep", "y"))

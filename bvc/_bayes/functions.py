@@ -32,6 +32,13 @@ class _Draws(dict[str, Array]):
                 f"variance({name}) or coef({name})."
             )
             self.cautions.append(EstimateWarning(text))
+        elif name == "mean" and name in self:
+            tag = "variance" if name in self.variances else "coef"
+            text = (
+                f"The model has a term called mean, so mean was taken as {tag}(mean), and not as the mean of "
+                "the response. Write that to confirm it, or rename the column."
+            )
+            self.cautions.append(EstimateWarning(text))
         return super().__getitem__(name)
 
     def __missing__(self, name: str) -> Array:

@@ -86,11 +86,12 @@ class Fit(Displayed):
             Indexed by (quantity, component), with `estimate`, `lower`, `upper`, `se`, `interval` (the
             method that `Model.interval` takes by default for that row), `clipped`, `raw_lower`,
             `raw_upper` and `note`. The intervals depend on the data, not on this fit's method, except that
-            totals and shares follow a negative estimate that was truncated or projected.
+            totals and shares follow a negative estimate that was truncated or projected, and that an estimate
+            outside the default interval gets its own method's, if that has one.
         """
         check_level(level)
         design, table = self._design, self.estimates().to_frame()
-        intervals = default_intervals(design, level, self._raw, self._variances)
+        intervals = default_intervals(design, level, self.method, self._raw, self._variances)
         notes = [caution for interval in intervals for caution in interval.warnings]
         try:
             covariance = self.covariance().to_numpy()
@@ -182,7 +183,7 @@ class Fit(Displayed):
         -------
         pandas.Series
         """
-        return pd.Series(np.sqrt(np.diag(self.covariance(at, information))), self._index, name="se")
+        return pd.Series(np.sqrt(np.diag(self.covariance(at, information)).clip(0)), self._index, name="se")
 
     def information(self, kind: str = "expected") -> pd.DataFrame:
         """Give the information matrix of the variances, for REML and ML.
@@ -228,6 +229,7 @@ class Fit(Displayed):
 
     @property
     def _known(self) -> Array:
+        self._design.require_residual("This", advise=False)
         if np.isnan(self._variances).any() or self._variances[-1] <= 0:
             raise MethodError(
                 f"This needs every variance, and a positive residual, which {self.method} lacks here. "

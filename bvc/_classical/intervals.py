@@ -11,7 +11,7 @@ import pandas as pd
 
 from bvc._arrays import Array
 from bvc._classical import mean_square_intervals as mean_squares
-from bvc._classical import one_way, pivot
+from bvc._classical import methods, one_way, pivot
 from bvc._classical.bootstrap import bootstrap
 from bvc._classical.generalized import generalized_pivot
 from bvc._classical.given import check_options
@@ -193,8 +193,8 @@ def _defaults(request: Request) -> list[str]:
     likelihood = ["profile"] if cheap else ["large_sample", "profile"]
     is_variance = target.quantity == "variance"
     exact = "chi_square" if is_variance else "wald_exact"
-    if not design.fixed.has_constant:
-        return [exact, *likelihood]  # a term then takes up the mean, and mean squares part ways with REML
+    if not design.fixed.rank:
+        return [exact, *likelihood]  # the terms then hold the mean, and mean squares part ways with REML
     fewest = int(design.free_levels.min(initial=design.n))
     if is_variance and target.single is not None:
         return [exact, "ting", *likelihood]
@@ -230,7 +230,7 @@ def _by_default(request: Request) -> tuple[str, Limits]:
             limits = _limits(request, method, {})
         except MethodError:
             if method == "profile" and not doubtful:
-                request.design.require_residual("An interval that rests on the residual")
+                request.design.require_residual("An interval that rests on the residual", advise=False)
                 raise
             continue
         if not limits.cautions or method == "profile":
@@ -239,7 +239,26 @@ def _by_default(request: Request) -> tuple[str, Limits]:
     return next(iter(doubtful.items()))
 
 
-def default_intervals(design: Design, level: float, raw: Array, final: Array) -> list[Interval]:
+def _own_interval(design: Design, target: Target, level: float, estimator: str) -> Interval | None:
+    """The interval that rests on this method of `Model.fit` itself, if it has one that suits the data."""
+    if estimator in methods.LIKELIHOODS:
+        method = "profile"
+    elif estimator in methods.TABLES and target.bottom is None:
+        method = "graybill_wang" if target.single is None else "ting"
+    else:
+        return None
+    if method == "profile" and dense_size(design) > _PROFILE_UP_TO:
+        return None
+    try:
+        found = interval(design, target, method, level, "two", {"based_on": estimator})
+    except MethodError:
+        return None
+    return found if method == "profile" or not found.warnings else None
+
+
+def default_intervals(
+    design: Design, level: float, estimator: str, raw: Array, final: Array
+) -> list[Interval]:
     """One interval for each row of the summary of a fit. A row that has none says why.
 
     Where `final` has moved a negative `raw` estimate, a function of several components follows it.
@@ -250,7 +269,11 @@ def default_intervals(design: Design, level: float, raw: Array, final: Array) ->
         involved = target.involved
         moved = involved.sum() > 1 and np.isfinite(final).all() and (raw != final)[involved].any()
         try:
-            found.append(interval(design, target, None, level, "two", {}, final if moved else None))
+            default = interval(design, target, None, level, "two", {}, final if moved else None)
+            estimate = float(target.value(final * design.scale**2))
+            is_outside = estimate > 0 and not default.lower <= estimate <= default.upper
+            own = _own_interval(design, target, level, estimator) if is_outside and not moved else None
+            found.append(own or default)
         except MethodError as error:
             caution = EstimateWarning(f"Some rows have no interval. {error}")
             none = dict.fromkeys(("estimate", "lower", "upper", "raw_lower", "raw_upper"), np.nan)

@@ -147,6 +147,7 @@ def satterthwaite(request: Request, based_on: str = "sequential") -> Limits:
 
 
 def _nested_table(design: Design, method: str, based_on: str = "unweighted_means") -> Table:
+    design.require_residual(method, advise=False)
     count = len(design.terms)
     if not count or design.nested.sum() != count * (count - 1) // 2 or not design.fixed.is_mean_only:
         raise MethodError(

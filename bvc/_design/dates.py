@@ -11,15 +11,25 @@ from pandas.api import types
 from bvc._arrays import Array
 from bvc._errors import DataError
 
+_NUMERIC = [
+    f"{a}{mark}{b}{mark}{year}"
+    for mark in "/.-"
+    for year in ("%Y", "%y")
+    for a, b in (("%d", "%m"), ("%m", "%d"))
+]
 _SPELLINGS = (
-    *(
-        f"{first}{mark}{second}{mark}{year}"
-        for mark in "/.-"
-        for year in ("%Y", "%y")
-        for first, second in (("%d", "%m"), ("%m", "%d"))
-    ),
-    *("%d %b %Y", "%d-%b-%Y", "%d-%b-%y", "%d%b%Y", "%d %B %Y", "%b %d, %Y", "%B %d, %Y"),
+    *_NUMERIC,
+    "%y/%m/%d",
+    "%y-%m-%d",
+    "%d %b %Y",
+    "%d-%b-%Y",
+    "%d-%b-%y",
+    "%d%b%Y",
+    "%d %B %Y",
+    "%b %d, %Y",
+    "%B %d, %Y",
 )
+_TIMES = ("", " %H:%M", " %H:%M:%S")
 
 
 def as_days(column: pd.Series, name: str) -> Array:
@@ -40,7 +50,9 @@ def _parsed(texts: pd.Series, name: str) -> pd.Series:
     standard = pd.to_datetime(texts.where(texts.str.len() >= 7), format="ISO8601", errors="coerce", utc=True)
     if standard.notna().all():
         return standard
-    readings = [pd.to_datetime(texts, format=spelling, errors="coerce", utc=True) for spelling in _SPELLINGS]
+    time = _TIMES[min(texts.iloc[0].count(":"), 2)]
+    spellings = [spelling + time for spelling in _SPELLINGS]
+    readings = [pd.to_datetime(texts, format=spelling, errors="coerce", utc=True) for spelling in spellings]
     whole = [reading for reading in readings if reading.notna().all()]
     if not whole:
         best = max([standard, *readings], key=lambda reading: reading.count())
@@ -51,7 +63,7 @@ def _parsed(texts: pd.Series, name: str) -> pd.Series:
     for other in whole[1:]:
         if (differ := other != whole[0]).any():
             raise DataError(
-                f"In days({name}), {texts[differ].iloc[0]!r} could have the day or the month first. Write "
-                "the dates as 2024-03-01, or convert the column with pandas.to_datetime."
+                f"In days({name}), {texts[differ].iloc[0]!r} could be read in two orders of day, month and "
+                "year. Write the dates as 2024-03-01, or convert the column with pandas.to_datetime."
             )
     return whole[0]

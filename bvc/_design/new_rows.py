@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import datetime
 from dataclasses import replace
 from decimal import Decimal, InvalidOperation
 
@@ -11,6 +10,7 @@ import pandas as pd
 
 from bvc._arrays import Array, Matrix, dense, side_by_side
 from bvc._design.columns import Factor, extract, label_texts
+from bvc._design.dates import as_days
 from bvc._design.fixed_part import indicator_columns
 from bvc._design.record import Design
 from bvc._errors import DataError, listing
@@ -69,35 +69,41 @@ def _refuse_inestimable(design: Design, matrix: Matrix, index: pd.Index) -> None
 
 def _recoded(known: Factor, new: Factor) -> Array:
     """Labels match by value, by their text, or by what a text spells: a file gives "1" where one types 1."""
-    old, fresh = known.labels.tolist(), new.labels.tolist()
-    by_value = {label: code for code, label in enumerate(old)}
-    by_text = {text: code for code, text in enumerate(label_texts(known.labels))}
-    texts = label_texts(new.labels)
-    place = np.array(
-        [by_value.get(label, by_text.get(text, -1)) for label, text in zip(fresh, texts, strict=True)]
-    )
+    place = known.labels.get_indexer(new.labels)
+    by_text = pd.Index(label_texts(known.labels)).get_indexer(label_texts(new.labels))
+    place = np.where(place >= 0, place, by_text)
     if (place < 0).any():
-        meanings = pd.Series([_meaning(label) for label in old], dtype=object).drop_duplicates(keep=False)
-        by_meaning = {meaning: code for code, meaning in meanings.items() if meaning is not None}
+        meanings = pd.Series(_meanings(known.labels), dtype=object).drop_duplicates(keep=False).dropna()
+        by_meaning = {meaning: code for code, meaning in meanings.items()}
         for at in np.flatnonzero(place < 0):
-            code = by_meaning.get(_meaning(fresh[at]))
-            # As texts, "01" and "1" are different lots.
-            if code is not None and (
-                is_date(fresh[at]) or not all(isinstance(x, str) for x in (old[code], fresh[at]))
-            ):
-                place[at] = code
-    place[place < 0] = len(old) + np.arange((place < 0).sum())
+            place[at] = _same_level(known.labels, by_meaning, new.labels[at])
+    place[place < 0] = len(known.labels) + np.arange((place < 0).sum())
     return place[new.codes]
 
 
-def _meaning(label: object) -> object:
-    """The number or the moment that a label stands for, if any."""
-    if isinstance(label, datetime.date | np.datetime64):
-        return pd.Timestamp(label)
+def _same_level(labels: pd.Index, by_meaning: dict[object, int], label: object) -> int:
+    """The level that one label means, or -1. Alone, it is matched as if no other label stood beside it."""
+    if is_date(label) and labels.dtype.kind == "M" and (code := labels.get_indexer([label])[0]) >= 0:
+        return int(code)
+    code = by_meaning.get(_meanings(pd.Index([label], dtype=object))[0], -1)
+    # As texts, "01" and "1" are different lots.
+    are_codes = code >= 0 and isinstance(label, str) and isinstance(labels[code], str) and not is_date(label)
+    return -1 if are_codes else code
+
+
+def _meanings(labels: pd.Index) -> list[object]:
+    """The day or the number that each label stands for, or None."""
+    if all(map(is_date, labels)):
+        try:
+            return [f"day {days}" for days in as_days(labels.to_series(), "")]
+        except DataError:
+            return [None] * len(labels)
+    return [_number(str(label)) for label in labels.to_numpy()]
+
+
+def _number(text: str) -> Decimal | None:
     try:
-        if is_date(label):
-            return pd.Timestamp(datetime.datetime.fromisoformat(str(label).strip()))
-        number = Decimal(str(label))
-    except (ValueError, InvalidOperation):
+        number = Decimal(text)
+    except InvalidOperation:
         return None
     return number if number.is_finite() else None

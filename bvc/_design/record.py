@@ -200,13 +200,17 @@ class Design:
         """The files that no output may replace."""
         return [] if self.origin is None else [self.origin.identity]
 
-    def require_residual(self, what: str) -> None:
+    def require_residual(self, what: str, advise: bool = True) -> None:
         """Refuse a method that divides by the residual variance, if that is exactly zero."""
         if self.fits_exactly:
+            advice = (
+                "Use a moment method, such as henderson3 (--method henderson3), or record"
+                if advise
+                else "Record"
+            )
             raise MethodError(
                 f"{what} needs a residual variance, and there is no residual variation: the terms fit "
-                f"{self.formula.response.name} exactly. Use a moment method, such as henderson3 "
-                "(--method henderson3), or record more digits."
+                f"{self.formula.response.name} exactly. {advice} more digits."
             )
 
     @cached_property

@@ -70,6 +70,12 @@ def origin_of(frame: pd.DataFrame) -> Origin | None:
     return frame.attrs.get(_ORIGIN)
 
 
+def pass_origin(frame: pd.DataFrame, made: pd.DataFrame) -> None:
+    """Let a table that was made from `frame` remember its file, so that no result is saved over that."""
+    if origin := origin_of(frame):
+        made.attrs[_ORIGIN] = origin
+
+
 def declare(
     text: str,
     data: Any,

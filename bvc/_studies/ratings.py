@@ -12,7 +12,7 @@ import pandas as pd
 
 from bvc._arrays import Array
 from bvc._design.columns import as_numbers
-from bvc._design.source import as_frame, origin_of, row_cautions
+from bvc._design.source import as_frame, origin_of, pass_origin, row_cautions
 from bvc._errors import BvcError, BvcWarning, DataError, DataWarning, listing
 from bvc._tables import match_column
 from bvc._tables.summaries.removal import settle_columns, summary_columns
@@ -66,6 +66,7 @@ def long_ratings(
     values = as_numbers(frame[columns.pop("rating")], ratings)
     labels = {role: frame[column].reset_index(drop=True) for role, column in columns.items()}
     table = pd.DataFrame({**labels, "rating": values}, copy=False)
+    pass_origin(frame, table)
     cautions = row_cautions(frame, [match_column(ratings, frame.columns)])
     if absent := int(np.isnan(values).sum()):
         cautions.append(
@@ -107,6 +108,7 @@ def _from_wide(
             DataWarning(f"{absent:,} of {values.size:,} ratings are missing; all the others are used.")
         )
     table = pd.DataFrame({"target": target, "rater": rater, "rating": values[rows, places]})
+    pass_origin(frame, table)
     return Ratings(table, cautions, [*_file_line(frame), ("Raters", listing(names, 20))])
 
 

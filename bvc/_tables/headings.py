@@ -49,6 +49,17 @@ def _groups(top: Sequence[str], in_use: Sequence[bool], last_of: Mapping[int, in
     return [group for group in groups if len(group) > 1]
 
 
+def _without_extras(groups: list[list[int]], top: Sequence[str], second: Sequence[str]) -> list[int]:
+    """The last group, less the columns that only follow it, as a temperature may after the last trial."""
+    *earlier, last = ([second[place] for place in group] for group in groups)
+    usual = earlier[0]
+    if any(names != usual for names in earlier) or last[: len(usual)] != usual or top[groups[-1][-1]]:
+        return groups[-1]
+    stem = usual[-1].rstrip("0123456789")
+    further = itertools.takewhile(lambda name: name.rstrip("0123456789") == stem, last[len(usual) :])
+    return groups[-1][: len(usual) + len(list(further))]
+
+
 def _over_numbers(below: Sequence[Sequence[str]], width: int) -> list[bool]:
     columns = [[row[place] for row in below if row[place]] for place in range(width)]
     return [sum(map(is_number, cells)) > len(cells) / 2 for cells in columns]
@@ -110,6 +121,8 @@ def read_headings(
     }
     in_use = [bool(cell) for cell in second] if two_rows else _over_numbers(texts[1:], len(top))
     groups = _groups(top, in_use, last_of)
+    if two_rows and not last_of and len(groups) > 1:
+        groups[-1] = _without_extras(groups, top, second)
     if not two_rows and not last_of and len(groups) < 2:
         groups = []  # one column without a name is more likely a remark or a mean
     upper = {place: top[group[0]] for group in groups for place in group}

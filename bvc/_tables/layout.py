@@ -67,7 +67,9 @@ def find_table(grid: Grid, options: Options, cautions: list[str]) -> tuple[Grid,
         if title or body[position].ne("").any()
     }
     table = replace(grid, cells=body)
-    _refuse_long_rows(table, titles, headings.rows[-1])
+    _refuse_long_rows(
+        table, [upper or lower for upper, lower in zip(head[header], titles, strict=True)], header
+    )
     return table, replace(headings, names=names)
 
 

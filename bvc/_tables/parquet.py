@@ -9,7 +9,6 @@ import pyarrow.parquet as pq
 
 from bvc._errors import DataError
 from bvc._tables import limits
-from bvc._tables.formats import damaged
 from bvc._tables.grid import Grid, trim
 from bvc._tables.headings import Headings
 from bvc._tables.options import Options
@@ -35,7 +34,10 @@ def read_parquet(content: bytes, options: Options) -> tuple[Grid, Headings]:
         columns = {position: from_arrow(names[position], table[fields[position]]) for position in needed}
         described = (file.schema_arrow.pandas_metadata or {}).get("columns", [])
     except (pa.ArrowException, OSError, UnicodeError) as error:
-        raise damaged("Parquet file", error) from error
+        raise DataError(
+            f"The Parquet file is damaged or cut short, or has a type that Arrow cannot read ({error}). "
+            "Write it again."
+        ) from error
     # Parquet stores categories that are numbers as plain numbers; only pandas' note tells them apart.
     categorical = {each.get("field_name") for each in described if each.get("pandas_type") == "categorical"}
     for position in needed:

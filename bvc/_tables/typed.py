@@ -15,6 +15,8 @@ from bvc._tables.grid import Grid, trim_column
 
 def from_other_library(data: Any) -> pd.DataFrame:
     """A Polars or Arrow table, or anything else that has `to_pandas`."""
+    if type(data).__name__ == "DataFrame" and _is_arrow_backed(data):
+        data = data.with_columns(_narrowed(column) for column in data if str(column.dtype).endswith("Int128"))
     frame = data.to_pandas()
     if not isinstance(frame, pd.DataFrame):
         raise DataError(f"The data must be a table with named columns, not a {type(data).__name__}.")
@@ -23,6 +25,12 @@ def from_other_library(data: Any) -> pd.DataFrame:
             if frame[name].dtype.kind == "f" and frame[name].hasnans:  # perhaps integers with a null
                 frame[name] = from_other_column(name, data[name]).array
     return frame
+
+
+def _narrowed(column: Any) -> Any:
+    """Polars' 128-bit integers, which Arrow lacks, as ordinary ones if they fit, and else as their digits."""
+    narrow = column.cast(int, strict=False)
+    return narrow if narrow.null_count() == column.null_count() else column.cast(str)
 
 
 def from_other_column(name: object, values: Any) -> Any:

@@ -19,8 +19,19 @@ from numpy.typing import NDArray
 Array = NDArray[Any]
 
 # A row without a name is held only to these. Any reading may equal another, and so a minimum or a median.
-COMMON = ("mean", "total", "range", "SD")
-EVERY = (*COMMON, "variance", "CV", "standard error", "median", "minimum", "maximum", "count")
+COMMON = ("mean", "total", "range", "SD", "difference")
+EVERY = (
+    *COMMON,
+    "variance",
+    "CV",
+    "relative range",
+    "geometric mean",
+    "standard error",
+    "median",
+    "minimum",
+    "maximum",
+    "count",
+)
 _SLIP = 0.02
 _MORE_DIGITS = 0.1  # the chance that a reading has more digits than the others
 _LEAST_CHANCE = 1e-5  # so that one cell of many digits cannot outweigh the misses
@@ -51,19 +62,23 @@ class Readings:
         beyond = np.maximum(block.least - own, own - block.most) > block.most - block.least
         return len(others) >= _FEWEST_FOR_A_RANGE and bool(beyond.sum() > np.isfinite(own).sum() / 2)
 
-    def steps(self, rows: Array) -> Array:
-        """The grid on which most of each column lies, such as 0.01 or 5. Short columns share one."""
+    def steps(self, rows: Array) -> tuple[Array, Array]:
+        """The grid on which all of each column lies, such as 0.01 or 5, and that on which most of it does.
+
+        Short columns share theirs.
+        """
         values, places = self.values[rows[:_STEP_SAMPLE]], self.places[rows[:_STEP_SAMPLE]]
         if len(rows) < _ROWS_FOR_OWN_STEP:
             values, places = values.reshape(-1, 1), places.reshape(-1, 1)
-        used = np.isfinite(places)
+        used, columns = np.isfinite(places), np.arange(values.shape[1])
         ordered = np.sort(np.where(used, places, np.inf), axis=0)
-        step = ordered[(0.35 * used.sum(axis=0)).astype(int), np.arange(values.shape[1])]
-        step = np.where(np.isfinite(step), step, 1.0)
-        fives = np.where(used & (places >= step), values / (5 * step), 0.0)
-        return (
-            np.where(np.abs(fives - np.round(fives)).max(axis=0) < 1e-6, 1 + 4 * used.any(axis=0), 1) * step
-        )
+
+        def grid(rank: Array | int) -> Array:
+            step = np.where(used.any(axis=0), ordered[rank, columns], 1.0)
+            in_fives = _on_grid(np.where(used & (places >= step), values, 0.0), 5 * step).all(axis=0)
+            return np.where(in_fives & used.any(axis=0), 5 * step, step)
+
+        return grid(0), grid((0.35 * used.sum(axis=0)).astype(int))
 
 
 class Tally:
@@ -71,7 +86,8 @@ class Tally:
 
     def __init__(self, readings: Readings, pool: Array, statistics: Sequence[str], named: bool) -> None:
         self.readings, self.statistics, self.named = readings, statistics, named
-        self.step, self.sample = readings.steps(pool), readings.values[pool[:_STEP_SAMPLE]]
+        self.step, self.usual_step = readings.steps(pool)
+        self.sample = readings.values[pool[:_STEP_SAMPLE]]
         self.best: dict[int, Match] = {}
         self._alike: dict[Hashable, list[float]] = defaultdict(list)
         self._each_own = 0.0
@@ -104,11 +120,15 @@ class Tally:
             (self.sample == own).mean(axis=0), (earlier == own).sum(axis=0) / max(len(earlier), 1)
         )
         ties = np.maximum(ties, 0.5 * (own == self.readings.values[row - 1]))
-        found: dict[tuple[int, int, int], list[Match]] = {}
+        parts = {kind: (rows, False) for kind, rows in blocks.items()}
+        if np.isfinite(own).sum() == 1 < len(own):  # one number below many columns may sum them all up
+            parts |= {(kind, "pooled"): (rows, True) for kind, rows in blocks.items()}
+        found: dict[Hashable, list[Match]] = {}
         plausible, overall = 0, self.readings.overall
-        for kind, rows in blocks.items():
-            if (key := (rows[0], rows[-1], len(rows))) not in found:
-                block = _Block(self.readings.values[rows])
+        for kind, (rows, pooled) in parts.items():
+            if (key := (rows[0], rows[-1], len(rows), pooled)) not in found:
+                values = self.readings.values[rows]
+                block = _Block(values.reshape(-1, 1) if pooled else values)
                 names, expected, sensitivity = block.statistics(self.statistics)
                 found[key] = self._compare(row, block, names, expected, sensitivity, ties)
                 plausible += int(((expected >= overall.least) & (expected <= overall.most)).all(axis=1).sum())
@@ -124,7 +144,7 @@ class Tally:
     ) -> list[Match]:
         own, step = self.readings.values[row], self.step
         with np.errstate(all="ignore"):
-            off_grid = np.abs(own / step - np.round(own / step)) > 1e-6 + 1e-15 * np.abs(own / step)
+            off_grid = np.isfinite(own) & ~_on_grid(own, step)
             self.has_more_digits |= bool(off_grid.any())
             # A number with a name may be cut short; any other that ends in zeros is taken to mean them.
             place = np.minimum(self.readings.places[row], step * (100 if self.named else 1))
@@ -133,10 +153,16 @@ class Tally:
             distance = np.abs(own - expected)
             hit = distance <= 0.5001 * place + slack + 1e-13 * np.abs(own)
             repeats_a_label = ~hit & (block.least == own) & (block.most == own)
-            cells = np.isfinite(own) & (block.count >= 2) & ~repeats_a_label
+            cells = np.isfinite(own) & (block.count > 0) & ~repeats_a_label
+            grid = np.where(_on_grid(own, self.usual_step), self.usual_step, place)
+            width = np.maximum(2 * distance, grid) * np.where(off_grid, _MORE_DIGITS, 1.0)
             density = np.fmax(block.density(own, step), self.readings.overall.density(own, step))
-            chance = np.maximum(2 * distance, np.where(off_grid, place, step)) * density
-            chance = np.maximum(chance * np.where(off_grid, _MORE_DIGITS, 1.0), ties)
+            # Once one cell of a row fits, the others follow as closely as the columns go together.
+            is_first = np.cumsum(np.isfinite(own)) == 1
+            density = np.where(
+                is_first, density, np.fmax(density, 1 / (2.5 * np.maximum(block.noise, step / 2.5)))
+            )
+            chance = np.maximum(width * density, ties)
             chance = np.where((block.least == block.most) & (own == block.least), 1.0, chance)
             evidence = np.log10(np.where(hit, (1 - _SLIP) / chance.clip(_LEAST_CHANCE, 1.0), _SLIP))
         totals = ((hit & cells).sum(axis=1), cells.sum(axis=1), np.where(cells, evidence, 0.0).sum(axis=1))
@@ -158,20 +184,34 @@ class _Block:
         self.least = np.fmin.reduce(values, axis=0, initial=np.inf)
         self.most = np.fmax.reduce(values, axis=0, initial=-np.inf)
 
+    @property
+    def noise(self) -> float:
+        """The SD that is left within a row, once the rows' and the columns' levels are taken off."""
+        complete = self.values[np.isfinite(self.values).all(axis=1)]
+        if min(complete.shape) < 2:
+            return np.inf
+        left = complete - complete.mean(axis=0)
+        left -= left.mean(axis=1, keepdims=True)
+        return float(np.sqrt((left**2).sum() / ((len(left) - 1) * (left.shape[1] - 1))))
+
     def density(self, value: Array, step: Array) -> Array:
         """Roughly that of one more reading, with heavy tails so that an outlier proves little."""
-        scale = np.maximum(self.sd, step / 2.5)
+        scale = np.fmax(self.sd, step / 2.5)
         return 1 / (2.5 * scale * (1 + ((value - self.mean) / scale) ** 2 / 2))
 
     def statistics(self, names: Sequence[str]) -> tuple[list[str], Array, Array]:
         """Each statistic in its usual versions, and how far it moves if each reading moves by 1."""
         one, root = np.ones(len(self.count)), np.sqrt(self.count)
+        gap = self.values[0] - self.values[1] if len(self.values) == 2 else np.nan * one
         with np.errstate(all="ignore"):
             versions = {
                 "mean": [(self.mean, one)],
                 "total": [(self.total, root)],
                 "range": [(self.most - self.least, 2 * one)],
                 "SD": [(self.sd, one), (self.sd * np.sqrt(1 - 1 / self.count), one)],
+                "difference": [(sign * gap, 2 * one) for sign in (1, -1)],
+                "relative range": [(100 * (self.most - self.least) / self.mean, 200 / np.abs(self.mean))],
+                "geometric mean": [(np.exp(np.nansum(np.log(self.values), axis=0) / self.count), one)],
                 "variance": [(self.sd**2, 2 * self.sd)],
                 "CV": [(unit * self.sd / self.mean, unit / np.abs(self.mean)) for unit in (100, 1)],
                 "standard error": [(self.sd / root, 1 / root)],
@@ -187,6 +227,11 @@ class _Block:
         # A slack that is wider than the readings' own spread would fit anything.
         slack = np.fmin(np.array(sensitivities), np.maximum(root, 2))
         return [name for name in names for _ in versions[name]], np.array(values), slack
+
+
+def _on_grid(values: Array, step: Array) -> Array:
+    multiples = values / step
+    return np.abs(multiples - np.round(multiples)) <= 1e-6 + 1e-15 * np.abs(multiples)
 
 
 def _last_place(values: Array) -> Array:

@@ -150,7 +150,8 @@ class _Search:
         statistics = suspects.word.statistics if suspects.word else unnamed
         tally = Tally(self.readings, pool, statistics, named=suspects.word is not None)
         for count, row in enumerate(rows[self.has_numbers[rows]].tolist(), 1):
-            tally.add(row, blocks.of(row, anywhere=suspects.suspicion > 0 or len(rows) == 1))
+            # Any term of a sum is the difference of the others, so an unmarked row only sums up those above.
+            tally.add(row, blocks.of(row, anywhere=suspects.suspicion > 0))
             if count in _CHECKED_AFTER and suspects.suspicion < WEAK and tally.evidence < _HOPELESS:
                 return None
         return tally if tally.hit_rate > 0.5 else None
@@ -160,16 +161,20 @@ class _Search:
         readings, first = pool[self.suspicion[pool] == 0], int(rows[0])
         if suspects.standing < UNLABELLED or not len(readings) or (np.diff(rows) == 1).any():
             return {}  # nothing marks them, or they come together as a level's readings do
-        at_foot = first > readings[-1]
+        at_foot, in_each_group = first > readings[-1], len(rows) > 1 and np.ptp(np.diff(rows)) == 0
         if suspects.word and suspects.standing == SET_OFF:
             if suspects.word.plain and at_foot:
                 return dict.fromkeys(rows.tolist(), _LABELLED)
-            in_each_group = len(rows) > 1 and np.ptp(np.diff(rows)) == 0
             if suspects.word.plain or in_each_group or self.readings.outlying(first, readings):
                 reason = "it is labelled as one, but its numbers do not show that"
                 return dict.fromkeys(rows.tolist(), Finding("doubtful", reason))
-        if len(rows) == 1 and at_foot and self.readings.outlying(first, readings):
-            return {first: Finding("doubtful", "it stands apart, and lies far from the readings")}
+        far_in_each_group = (
+            in_each_group and suspects.standing == SET_OFF and self.readings.outlying(rows[-1], readings)
+        )
+        if (far_in_each_group or (len(rows) == 1 and at_foot)) and self.readings.outlying(first, readings):
+            return dict.fromkeys(
+                rows.tolist(), Finding("doubtful", "it stands apart, and lies far from the readings")
+            )
         if len(rows) == 1 and at_foot and self.gaps[readings[-1] + 1 : first + 1].any():
             return {first: Finding("apart", "it stands apart at the foot")}
         return {}
@@ -182,6 +187,11 @@ class _Search:
             self.suspicion[row] or any(column.has_own_word(row) for column in self.columns) for row in foot
         ):
             self._record(dict.fromkeys(foot, Finding("summary", _FOLLOWS)))
+            above = int(np.flatnonzero(self.is_data)[-1])
+            if self.suspicion[above]:
+                self._record(
+                    {above: Finding("apart", "its label is unlike the others, and summaries follow it")}
+                )
 
     def judge_the_followers(self) -> None:
         """Marked rows that each follow a summary are likely others, of a kind that is not known here."""

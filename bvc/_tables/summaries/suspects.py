@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import re
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -91,14 +91,15 @@ class Labels:
         numbered = self.counts[self.is_number].sum()
         if numbered >= 0.4 * rows:
             # Only trials and parts are numbered; a gap or a remark among measurements marks nothing.
-            numbers = [self.texts[code] for code in np.flatnonzero(self.is_number)]
+            numbers = [self.texts[code].removesuffix(".0") for code in np.flatnonzero(self.is_number)]
             if not _are_ordinals(numbers, numbered):
                 return standings
             standings[is_word] = SET_OFF
         elif not self.is_sparse:
             in_run = np.bincount(self.codes, self.in_run) > 0
             alone_at_foot = (self.counts == 1) & np.isin(np.arange(len(in_run)), self.codes[-LONGEST_FOOT:])
-            strays = (self.is_grouping & ~in_run) | (self.is_replicated & alone_at_foot)
+            is_regular = self.is_replicated or "w" not in self._usual_shape
+            strays = (self.is_grouping & ~in_run) | (is_regular & alone_at_foot)
             for code in np.flatnonzero(is_word & strays).tolist():
                 standings[code] = 0.0 if self.is_code(code) else STRAY
         if not self.is_sparse:
@@ -108,11 +109,20 @@ class Labels:
     def is_code(self, code: int) -> bool:
         """Whether a label is one more of the column's kind, as G is after A to F, or L7 after L6."""
         shape = _shape(self.texts[code])
+        if "9" in shape and self._usual_letters not in (None, _without_digits(self.texts[code])):
+            return False
         return shape == self._usual_shape and ("9" in shape or "w" not in shape)
 
     @cached_property
     def _usual_shape(self) -> str:
         return str(pd.Series([_shape(self.texts[code]) for code in self.codes[:50]]).mode().iloc[0])
+
+    @cached_property
+    def _usual_letters(self) -> str | None:
+        """What most labels have beside their digits, if they agree in that."""
+        letters = Counter(_without_digits(self.texts[code]) for code in self.codes[:50])
+        usual, count = letters.most_common(1)[0]
+        return usual if count > 0.6 * letters.total() else None
 
     def has_own_word(self, row: int) -> bool:
         """Whether the row's label is a word that no other row has, and no code like the others."""
@@ -144,6 +154,10 @@ def _are_ordinals(numbers: list[str], rows: int) -> bool:
         return False
     values = [int(number) for number in numbers]
     return len(values) <= rows / 3 or max(values) - min(values) < 1.5 * len(values)
+
+
+def _without_digits(label: str) -> str:
+    return re.sub(r"\d+", "", label)
 
 
 def _shape(label: str) -> str:
@@ -226,7 +240,9 @@ class Blocks:
         groups = [rows for rows in named.values() if len(rows)]
         if len(groups) > 1:
             blocks["named by all"] = functools.reduce(np.intersect1d, groups)
-        return {kind: rows for kind, rows in (blocks | named).items() if len(rows) > 1}
+        # A group of one has a mean too, which proves nothing but must not count against the others.
+        alone = {("above", kind) for kind in range(len(self.group_edges) - 1)}
+        return {kind: rows for kind, rows in (blocks | named).items() if len(rows) > (kind not in alone)}
 
     def _rows_with(self, place: int, code: int) -> Array:
         if (place, code) not in self._members:

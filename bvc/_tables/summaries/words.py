@@ -29,6 +29,9 @@ _WORDS = {
         r"|標準偏差|标准差|표준편차",
         r"s\.?d|std|(?-i:σ)",
     ),
+    "difference": (r"difference|differenz|différence|diferencia", r"diff?|delta|Δ"),
+    "relative range": (r"% ?rpd|rpd", r"rel\.? ?diff"),
+    "geometric mean": (r"geomean|gmt", r"gm"),
     "variance": (r"variance|varianz|varianza", r"var"),
     "CV": (r"coefficient of variation|% ?(?:cv|rsd)|(?:cv|rsd) ?\(?%\)?", r"cv|rsd"),
     "standard error": (r"standard error|std\.? ?err(?:or)?", r"s\.?e\.?m?"),
@@ -65,4 +68,8 @@ def summary_word(label: str) -> Word | None:
     statistics = dict.fromkeys(list(_WORDS)[group // 2] for group in groups)
     if "total" in statistics:
         statistics["mean"] = None  # a pivot table heads its means "Total" too
+    if "difference" in statistics:
+        statistics["range"] = None
+    if "geometric" in label.lower():
+        statistics["geometric mean"] = None
     return Word(tuple(statistics), plain=groups[0] % 2 == 0 and matches[0][0] == label.rstrip(".: "))
