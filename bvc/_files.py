@@ -105,9 +105,7 @@ def _remove(path: Path) -> None:
         path.unlink()
 
 
-def write_file(
-    path: PathLike, content: bytes | memoryview, inputs: Iterable[FileIdentity | None] = ()
-) -> None:
+def write_file(path: PathLike, content: bytes, inputs: Iterable[FileIdentity | None] = ()) -> None:
     """Write beside `path`, then move the whole file into place with the old one's permissions."""
     target = check_writable(path, inputs)
     with written_together() as waiting, _explained(path):

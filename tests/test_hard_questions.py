@@ -274,7 +274,8 @@ def test_the_agreement_icc_of_two_raters_warns_of_its_published_limit():
 
 def test_the_interval_beside_a_truncated_total_is_that_totals():
     model = bvc.Model("y ~ (1|day/run)", FILES / "negative.csv")
-    row = model.fit("henderson3", negative="truncate").summary().loc["sd", "total"]
+    with pytest.warns(bvc.EstimateWarning, match="shares its upward bias"):
+        row = model.fit("henderson3", negative="truncate").summary().loc["sd", "total"]
     assert row[["estimate", "lower", "upper"]].tolist() == pytest.approx(
         [1.2042291, 1.0338931, 1.4422882]
     )  # VCA

@@ -32,6 +32,9 @@ def test_the_summary_is_arvizs(post):
     assert summary.index.names == ["quantity", "component"]
     assert list(summary) == ["estimate", "lower", "upper", "mean", "sd", "ess_bulk", "ess_tail", "r_hat"]
     theirs = az.summary(post.idata, var_names=["variance"], round_to="none")
+    # ArviZ 1 would take the tails at its own default interval.
+    tails = az.ess(post.idata, var_names=["variance"], method="tail", prob=(0.05, 0.95))
+    theirs["ess_tail"] = tails["variance"].to_numpy()
     for column in ("mean", "ess_bulk", "ess_tail", "r_hat"):
         assert_allclose(summary.loc["variance", column].iloc[:3], theirs[column].astype(float), rtol=1e-6)
     assert_allclose(

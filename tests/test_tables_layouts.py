@@ -181,8 +181,7 @@ def test_a_column_after_the_last_trial_is_no_trial(upper, lower):
     wide = (
         gauge()
         .pivot(index="Part", columns=["Operator", "Trial"], values="y")
-        .assign(t=21)
-        .to_csv(header=False)
+        .to_csv(header=False, lineterminator=",21\n")
     )
     assert_right(
         GAUGE, stream(f"Part,A,,,B,,,C,,,{upper}\n,1,2,3,1,2,3,1,2,3,{lower}\n{wide}"), **BY_OPERATOR

@@ -65,7 +65,7 @@ def write(path: str | os.PathLike[str], outcome: Outcome, backing: Backing, grou
         tree.to_netcdf(content, engine="h5netcdf", encoding=encoding)
     except (TypeError, ValueError) as error:
         raise BvcError(f"Cannot write {path}: netCDF does not take something in idata ({error}).") from error
-    write_file(path, content.getbuffer())
+    write_file(path, content.getvalue())
 
 
 def _is_numeric(values: Any) -> bool:

@@ -29,7 +29,7 @@ from bvc._threads import blas_for
 _PROFILE_UP_TO = 1500
 # With a term of so few degrees of freedom, the profile of a share covers too seldom: see docs/coverage.md.
 _PIVOTS_UP_TO_DF = 3
-# With this many in each mean square, Satterthwaite's interval for a sum is as good as Graybill and Wang's.
+# With this many for each term, a truncated sum gets VCA's interval; with few, that covers far too seldom.
 _SATTERTHWAITE_FROM_DF = 15
 
 INTERVALS: dict[str, Callable[..., Limits]] = {
@@ -51,6 +51,11 @@ INTERVALS: dict[str, Callable[..., Limits]] = {
     "profile": profile,
     "bootstrap": bootstrap,
 }
+_BIASED_SUM = (
+    "The interval of the total is that of the estimate shown, and shares its upward bias: if some true "
+    "variances are near zero, its lower limit is often too high. model.interval gives the one for the "
+    "unbiased total."
+)
 _OWN_ESTIMATES = {
     "wald_exact": "partial",
     **dict.fromkeys(("large_sample", "profile", "bootstrap"), "reml"),
@@ -273,6 +278,8 @@ def default_intervals(
             estimate = float(target.value(final * design.scale**2))
             is_outside = estimate > 0 and not default.lower <= estimate <= default.upper
             own = _own_interval(design, target, level, estimator) if is_outside and not moved else None
+            if moved and target.bottom is None:
+                default = replace(default, warnings=(*default.warnings, EstimateWarning(_BIASED_SUM)))
             found.append(own or default)
         except MethodError as error:
             caution = EstimateWarning(f"Some rows have no interval. {error}")

@@ -70,7 +70,7 @@ def _save_plot(draw: Callable[..., Any], path: str | None) -> None:
         draw(ax=figure)
         picture = io.BytesIO()
         figure.savefig(picture, format=Path(path).suffix[1:].lower(), dpi=150)
-        write_file(path, picture.getbuffer())
+        write_file(path, picture.getvalue())
 
 
 def _without_warnings(result: Any) -> str:

@@ -83,7 +83,8 @@ def _recoded(known: Factor, new: Factor) -> Array:
 
 def _same_level(labels: pd.Index, by_meaning: dict[object, int], label: object) -> int:
     """The level that one label means, or -1. Alone, it is matched as if no other label stood beside it."""
-    if is_date(label) and labels.dtype.kind == "M" and (code := labels.get_indexer([label])[0]) >= 0:
+    spells_a_date = isinstance(label, str) and is_date(label)
+    if spells_a_date and labels.dtype.kind == "M" and (code := labels.get_indexer([label])[0]) >= 0:
         return int(code)
     code = by_meaning.get(_meanings(pd.Index([label], dtype=object))[0], -1)
     # As texts, "01" and "1" are different lots.
