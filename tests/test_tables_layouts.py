@@ -181,7 +181,8 @@ def test_a_column_after_the_last_trial_is_no_trial(upper, lower):
     wide = (
         gauge()
         .pivot(index="Part", columns=["Operator", "Trial"], values="y")
-        .to_csv(header=False, lineterminator=",21\n")
+        .to_csv(header=False)
+        .replace("\n", ",21\n")
     )
     assert_right(
         GAUGE, stream(f"Part,A,,,B,,,C,,,{upper}\n,1,2,3,1,2,3,1,2,3,{lower}\n{wide}"), **BY_OPERATOR
