@@ -5,7 +5,7 @@ from __future__ import annotations
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from bvc._errors import (
+from bvc._support.errors import (
     BoundaryWarning,
     BvcError,
     BvcWarning,
@@ -21,7 +21,7 @@ from bvc._version import __version__
 
 if TYPE_CHECKING:
     from bvc import datasets, gibbs, planning, plots, priors
-    from bvc._bayes.posterior import Posterior, load
+    from bvc._bayes.results.posterior import Posterior, load
     from bvc._classical.fit import Fit
     from bvc._model import Model
     from bvc._report import report
@@ -63,10 +63,10 @@ _SUBMODULES = ("datasets", "gibbs", "planning", "plots", "priors")
 _HOMES = {
     "Fit": "_classical.fit",
     "Model": "_model",
-    "Posterior": "_bayes.posterior",
+    "Posterior": "_bayes.results.posterior",
     "compare": "_studies.comparison",
     "icc": "_studies.intraclass",
-    "load": "_bayes.posterior",
+    "load": "_bayes.results.posterior",
     "read_table": "_tables",
     "report": "_report",
     "sensitivity": "_studies.prior_sensitivity",

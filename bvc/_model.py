@@ -9,24 +9,31 @@ from typing import Any
 import pandas as pd
 
 from bvc._bayes import sampling
-from bvc._bayes.backing import Extras
-from bvc._bayes.posterior import Posterior
-from bvc._bayes.spelling import PriorLike
+from bvc._bayes.priors.spelling import PriorLike
+from bvc._bayes.results.backing import Extras
+from bvc._bayes.results.posterior import Posterior
 from bvc._classical import methods
 from bvc._classical.estimation import estimate
-from bvc._classical.f_tests import anova_frame
 from bvc._classical.fit import Fit
 from bvc._classical.given import Variances, scaled_variances
-from bvc._classical.hypotheses import TestResult, power, run_test
-from bvc._classical.intervals import Interval, interval
+from bvc._classical.hypotheses.by_name import TestResult, power, run_test
+from bvc._classical.hypotheses.f_tests import anova_frame
+from bvc._classical.intervals.by_name import Interval, interval
+from bvc._classical.intervals.imbalance import imbalance_cautions
+from bvc._classical.intervals.limits import Request
+from bvc._classical.intervals.one_way import icc_estimates
 from bvc._classical.mean import mean_estimates
-from bvc._classical.one_way import icc_estimates
-from bvc._design.description import describe
+from bvc._design.description import describe, fingerprint, outline
+from bvc._design.formula import parse_formula
 from bvc._design.observations import cell_table
+from bvc._design.record import Rows
+from bvc._design.simulation import simulate_rows
 from bvc._design.source import declare
-from bvc._display import Displayed
-from bvc._errors import BvcError, BvcWarning, EstimateWarning, emit
-from bvc._linalg.simulation import simulate_rows
+from bvc._support.arrays import Array
+from bvc._support.display import Displayed
+from bvc._support.errors import BvcError, BvcWarning, EstimateWarning, emit
+from bvc._support.files import FileIdentity
+from bvc._support.quantities import Quantities, Target
 
 
 class Model(Displayed):
@@ -197,7 +204,7 @@ class Model(Displayed):
         """
         density, _ = sampling.proper_density(self._design, prior)
         sampling.refuse_large_reference(self._design, density)
-        from bvc._bayes.pymc_model import render
+        from bvc._bayes.pymc.model import render
 
         return render(self._design, density, marginal)
 
@@ -375,13 +382,63 @@ class Model(Displayed):
         pandas.Series
             On the index of the rows that the model uses.
         """
-        design = self._design
-        return simulate_rows(
-            design, scaled_variances(design, variances, "variances", unit=1.0), beta or {}, seed
-        )
+        return simulate_rows(self._design, self._variance_vector(variances), beta or {}, seed)
 
     def _parts(self) -> tuple[Sequence[tuple[str, str]], Sequence[pd.DataFrame], Iterable[object]]:
-        return describe(self._design), [], self.warnings
+        return self._description(), [], self.warnings
+
+    # The rest is for the studies, the plots, the report and the command line, which never read the design.
+
+    def _description(self) -> list[tuple[str, str]]:
+        return describe(self._design)
+
+    def _outline(self) -> dict[str, Any]:
+        return outline(self._design)
+
+    def _fingerprint(self) -> str:
+        return fingerprint(self._design)
+
+    @property
+    def _quantities(self) -> Quantities:
+        return self._design.quantities
+
+    @property
+    def _fits_exactly(self) -> bool:
+        return self._design.fits_exactly
+
+    @property
+    def _input_files(self) -> list[FileIdentity | None]:
+        return self._design.input_files
+
+    @property
+    def _rows(self) -> Rows | None:
+        return self._design.rows
+
+    @property
+    def _response_name(self) -> str:
+        return self._design.formula.response.name
+
+    def _variance_vector(self, variances: Variances) -> Array:
+        return scaled_variances(self._design, variances, "variances", unit=1.0)
+
+    def _check_prior(self, prior: PriorLike) -> None:
+        sampling.proper_density(self._design, prior)
+
+    def _imbalance_cautions(
+        self, target: Target, level: float, lower: float, upper: float
+    ) -> tuple[BvcWarning, ...]:
+        """A caution if the partial mean squares are too far from chi-square to give these limits."""
+        request, table = (
+            Request(self._design, target, (1 - level) / 2),
+            methods.table(self._design, "partial"),
+        )
+        return imbalance_cautions(request, table, lower, upper, "the posterior's")
+
+
+def response_column(formula: str) -> str | None:
+    """The column that is a formula's response, or None if the response is computed from one."""
+    response = parse_formula(formula).response.expression
+    return response.value if response.head == "column" else None
 
 
 def require_model(model: object, function: str) -> None:

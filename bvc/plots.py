@@ -13,12 +13,12 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from bvc import _drawing
-from bvc._drawing import COLOURS, QUANTITY_NAMES, label
-from bvc._errors import BvcError, check_choice, check_level
+from bvc._support import drawing as _drawing
+from bvc._support.drawing import COLOURS, QUANTITY_NAMES, label
+from bvc._support.errors import BvcError, check_choice, check_level
 
 if TYPE_CHECKING:
-    from bvc._bayes.posterior import Function, Posterior
+    from bvc._bayes.results.posterior import Function, Posterior
     from bvc._classical.fit import Fit
     from bvc._model import Model
 
@@ -207,7 +207,7 @@ def variability(model: Model, factors: str | Sequence[str] | None = None, ax: An
     x = means.argsort().argsort() if crowded and len(names) == 1 else np.arange(len(groups))
 
     (axis,) = _drawing.panels(ax, 1, (8.6, 3.4 + 0.25 * len(names)))
-    rows = model._design.rows
+    rows = model._rows
     if rows is not None:
         shown = _spread_out(len(rows.cell))
         jitter = np.random.default_rng(0).uniform(-0.13, 0.13, len(shown))
@@ -235,9 +235,7 @@ def variability(model: Model, factors: str | Sequence[str] | None = None, ax: An
         axis.vlines(
             starts[1:] - 0.5, 0, 1, transform=axis.get_xaxis_transform(), color="0.88", lw=0.8, zorder=0
         )
-    axis.set(
-        xlim=(-0.7, len(groups) - 0.3), xticks=[], ylabel=label(model._design.formula.response.name, 36, 2)
-    )
+    axis.set(xlim=(-0.7, len(groups) - 0.3), xticks=[], ylabel=label(model._response_name, 36, 2))
     axis.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False, fontsize=9)
     if crowded:
         order = ", in order of their means" if len(names) == 1 else ""

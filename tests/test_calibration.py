@@ -7,7 +7,8 @@ from references import PYMC_VERSION
 from scipy import stats
 
 import bvc
-from bvc._bayes import exact, sampling
+from bvc._bayes import sampling
+from bvc._bayes.samplers import exact
 from bvc.gibbs import _blocks, _plan
 
 SHAPE, SCALE, KEPT = 3.0, 2.0, 19

@@ -16,9 +16,10 @@ from sheets import FILES, GAUGE, dyestuff, gauge, said
 
 import bvc
 from bvc import planning
-from bvc._classical import intervals, power
+from bvc._classical.hypotheses import power
+from bvc._classical.intervals import by_name as intervals
 from bvc._cli.main import main
-from bvc._linalg.simulation import resimulate
+from bvc._design.simulation import resimulate
 
 
 @functools.cache

@@ -7,7 +7,9 @@ from dense import Dense, assert_rate, projector
 from scipy import stats
 
 import bvc
-from bvc._classical import imbalance, intervals, methods
+from bvc._classical import methods
+from bvc._classical.intervals import by_name as intervals
+from bvc._classical.intervals import imbalance
 
 SIZES = np.resize([1, 2, 3, 40], 16)
 

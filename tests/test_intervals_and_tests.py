@@ -8,8 +8,8 @@ from references import table, usual_model
 from scipy import linalg, stats
 
 import bvc
-from bvc._classical import bootstrap, pivot
-from bvc._classical.chi_squares import probability_positive
+from bvc._classical.intervals import bootstrap, pivot
+from bvc._classical.moments.chi_squares import probability_positive
 
 
 def replicates(shape, variances, runs, **how):

@@ -9,7 +9,7 @@ from references import table, usual_model
 from scipy import optimize, stats
 
 import bvc
-from bvc._classical.likelihood import Likelihood
+from bvc._likelihood.deviance import Likelihood
 from bvc._linalg import structure
 
 

@@ -9,7 +9,7 @@ from references import table, usual_model
 from scipy import linalg
 
 import bvc
-from bvc._classical import forms
+from bvc._classical.moments import forms
 
 RANDOM = ["one_way", "nested", "three_stages", "crossed", "interaction", "three_crossed", "partly_nested"]
 FILLED = {"keep": 1.0, "counts": (2, 3)}

@@ -16,8 +16,8 @@ from references import FOLDER, table, usual_model
 from scipy import stats
 
 import bvc
-from bvc._bayes import draws as draws_module
-from bvc._bayes.summaries import mixing_cautions
+from bvc._bayes.results.summaries import mixing_cautions
+from bvc._bayes.samplers import draws as draws_module
 
 
 @pytest.fixture(scope="module")

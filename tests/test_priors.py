@@ -8,7 +8,7 @@ from references import table, usual_model
 
 import bvc
 from bvc import priors
-from bvc._bayes.spelling import SPELLINGS, as_prior
+from bvc._bayes.priors.spelling import SPELLINGS, as_prior
 
 
 @pytest.mark.parametrize(

@@ -8,9 +8,9 @@ import pytest
 from dense import assert_mean
 
 import bvc
-from bvc._bayes.spelling import SPELLINGS
-from bvc._classical.hypotheses import TESTS
-from bvc._classical.intervals import INTERVALS
+from bvc._bayes.priors.spelling import SPELLINGS
+from bvc._classical.hypotheses.by_name import TESTS
+from bvc._classical.intervals.by_name import INTERVALS
 from bvc._classical.methods import METHODS, TABLES
 
 FIXED = [

@@ -14,9 +14,10 @@ import pytest
 from references import table, usual_model
 
 import bvc
-from bvc import _interrupts, _model, _report
+from bvc import _model, _report
 from bvc._cli.main import main
-from bvc.gibbs._cache import with_safe_cache
+from bvc._support import interrupts as _interrupts
+from bvc._support.compiling import with_safe_cache
 
 FORMULA = "yield ~ (1|batch)"
 BVC = [sys.executable, "-m", "bvc"]

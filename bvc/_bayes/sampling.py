@@ -8,20 +8,20 @@ from typing import Any
 
 import numpy as np
 
-from bvc._arrays import Array
-from bvc._bayes.backing import Extras, Live
-from bvc._bayes.density import Density
-from bvc._bayes.draws import Draws, Request
-from bvc._bayes.exact import sample_exact
-from bvc._bayes.outcome import Outcome
-from bvc._bayes.posterior import Posterior
-from bvc._bayes.predictive import refuse_too_many
-from bvc._bayes.propriety import coefficient_limits, moment_limits
-from bvc._bayes.spelling import PriorLike, as_prior
-from bvc._bayes.summaries import mixing_cautions
+from bvc._bayes.priors.density import Density
+from bvc._bayes.priors.propriety import coefficient_limits, moment_limits
+from bvc._bayes.priors.spelling import PriorLike, as_prior
+from bvc._bayes.results.backing import Extras, Live
+from bvc._bayes.results.outcome import Outcome
+from bvc._bayes.results.posterior import Posterior
+from bvc._bayes.results.predictive import refuse_too_many
+from bvc._bayes.results.summaries import mixing_cautions
+from bvc._bayes.samplers.draws import Draws, RunSettings
+from bvc._bayes.samplers.exact import sample_exact
 from bvc._design.observations import require_rows
 from bvc._design.record import Design
-from bvc._errors import (
+from bvc._support.arrays import Array
+from bvc._support.errors import (
     BvcError,
     BvcWarning,
     ConvergenceWarning,
@@ -30,9 +30,9 @@ from bvc._errors import (
     check_count,
     unknown,
 )
-from bvc._interrupts import interruptible
-from bvc._seeds import chosen_seed
-from bvc._threads import serial_blas
+from bvc._support.interrupts import interruptible
+from bvc._support.seeds import chosen_seed
+from bvc._support.threads import serial_blas
 
 MAX_REFERENCE_LEVELS = 500
 
@@ -82,7 +82,7 @@ def sample(
         refuse_too_many(total, int(design.sizes.sum()), "random effects")
     if extras.predictive or extras.log_likelihood:
         refuse_too_many(total, len(require_rows(design).response), "rows")
-    request = Request(*sizes, np.random.SeedSequence(seed), extras.needs_effects, executor, progress)
+    request = RunSettings(*sizes, np.random.SeedSequence(seed), extras.needs_effects, executor, progress)
     with interruptible():
         found = _run(design, density, method, request, options)
 
@@ -116,19 +116,21 @@ def sample(
     return Posterior(outcome, Live(outcome, design, density, found.effects, extras))
 
 
-def _run(design: Design, density: Density, method: str, request: Request, options: dict[str, Any]) -> Draws:
+def _run(
+    design: Design, density: Density, method: str, request: RunSettings, options: dict[str, Any]
+) -> Draws:
     if method == "pymc":
-        from bvc._bayes.pymc_sampler import sample_pymc
+        from bvc._bayes.pymc.sampler import sample_pymc
 
         refuse_large_reference(design, density)
         return sample_pymc(design, density, request, options)
-    from bvc.gibbs._options import Options
+    from bvc._bayes.samplers.options import GibbsOptions
 
-    known = [field.name for field in dataclasses.fields(Options)]
+    known = [field.name for field in dataclasses.fields(GibbsOptions)]
     for option in options:
         if option not in known:
             raise BvcError(unknown("option for this sampler:", option, known) + " Others need method='pymc'.")
-    chosen = Options(**options)
+    chosen = GibbsOptions(**options)
     exact = len(design.terms) == 1 and density.is_conjugate_in_scale
     if method == "exact" and not exact:
         cause = (

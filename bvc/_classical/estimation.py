@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 from scipy import optimize
 
-from bvc._arrays import Array
 from bvc._classical import methods
-from bvc._classical.equations import Equations
 from bvc._classical.fit import Fit
+from bvc._classical.moments.equations import Equations
 from bvc._design.formula import Product, quoted
 from bvc._design.record import Design
-from bvc._errors import (
+from bvc._linalg.structure import dense_size
+from bvc._support.arrays import Array
+from bvc._support.errors import (
     BoundaryWarning,
     BvcError,
     BvcWarning,
@@ -24,8 +25,7 @@ from bvc._errors import (
     listing,
     unknown,
 )
-from bvc._linalg.structure import dense_size
-from bvc._threads import blas_for
+from bvc._support.threads import blas_for
 
 
 def estimate(design: Design, method: str, negative: str, options: dict[str, Any]) -> Fit:

@@ -9,18 +9,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bvc._arrays import Array
-from bvc._classical.chi_squares import probability_positive
-from bvc._classical.equations import Equations
 from bvc._classical.given import Variances, scaled_variances
-from bvc._classical.intervals import default_intervals
-from bvc._classical.large_sample import likelihood_covariance, likelihood_information
-from bvc._classical.likelihood import Likelihood
+from bvc._classical.intervals.by_name import default_intervals
+from bvc._classical.intervals.large_sample import likelihood_covariance, likelihood_information
+from bvc._classical.moments.chi_squares import probability_positive
+from bvc._classical.moments.equations import Equations
 from bvc._design.observations import fitted_values
 from bvc._design.record import Design
-from bvc._display import Displayed
-from bvc._errors import BvcWarning, EstimateWarning, MethodError, check_level, emit, listing
+from bvc._likelihood.deviance import Likelihood
 from bvc._linalg.factor import Factor, Solution
+from bvc._support.arrays import Array
+from bvc._support.display import Displayed
+from bvc._support.errors import BvcWarning, EstimateWarning, MethodError, check_level, emit, listing
 
 
 class Fit(Displayed):

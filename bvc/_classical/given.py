@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from bvc._arrays import Array
 from bvc._design.record import Design
-from bvc._errors import BvcError, listing, unknown
+from bvc._support.arrays import Array
+from bvc._support.errors import BvcError, listing, unknown
 
 Variances = Mapping[str, float] | Sequence[float]
 

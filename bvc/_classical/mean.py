@@ -5,14 +5,14 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from bvc._arrays import Array
 from bvc._classical import methods
-from bvc._classical.equations import estimator
-from bvc._classical.hierarchy import Hierarchy
-from bvc._classical.koch import product_forms
+from bvc._classical.moments.equations import estimator
+from bvc._classical.moments.hierarchy import Hierarchy
+from bvc._classical.moments.koch import product_forms
 from bvc._design.record import Design
-from bvc._errors import MethodError
 from bvc._linalg.factor import Factor
+from bvc._support.arrays import Array
+from bvc._support.errors import MethodError
 
 
 def mean_estimates(design: Design) -> pd.DataFrame:

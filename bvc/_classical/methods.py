@@ -5,15 +5,15 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any, cast
 
-from bvc._classical import cell_means, henderson, koch, minque
-from bvc._classical.equations import Equations, Table
 from bvc._classical.given import check_options
-from bvc._classical.likelihood import Likelihood
-from bvc._classical.niedokos import niedokos
-from bvc._classical.oktaba import oktaba
-from bvc._classical.optimiser import Optimum, maximise
+from bvc._classical.likelihood.optimiser import Optimum, maximise
+from bvc._classical.moments import cell_means, henderson, koch, minque
+from bvc._classical.moments.equations import Equations, Table
+from bvc._classical.moments.niedokos import niedokos
+from bvc._classical.moments.oktaba import oktaba
 from bvc._design.record import Design
-from bvc._errors import check_choice
+from bvc._likelihood.deviance import Likelihood
+from bvc._support.errors import check_choice
 
 
 def _method_three(design: Design, adjust: str = "sequential") -> Table:

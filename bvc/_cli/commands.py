@@ -15,9 +15,16 @@ from bvc import datasets as bundled
 from bvc._classical.fit import Fit
 from bvc._classical.methods import METHODS
 from bvc._cli import inputs
-from bvc._design.description import describe, outline
-from bvc._display import coefficient_table, headed_lines, interval_headings, paragraph, plain_text, text_table
-from bvc._errors import (
+from bvc._model import Model
+from bvc._support.display import (
+    coefficient_table,
+    headed_lines,
+    interval_headings,
+    paragraph,
+    plain_text,
+    text_table,
+)
+from bvc._support.errors import (
     BvcError,
     BvcWarning,
     EstimateWarning,
@@ -27,9 +34,8 @@ from bvc._errors import (
     distinct,
     muted,
 )
-from bvc._export import safe_csv
-from bvc._files import check_writable, identify, write_file
-from bvc._model import Model
+from bvc._support.export import safe_csv
+from bvc._support.files import check_writable, identify, write_file
 
 _SAMPLERS = ("auto", "exact", "gibbs", "pymc")
 _POINTS = ["estimate", "lower", "upper"]
@@ -126,7 +132,7 @@ def _posterior_fit(model: Model, arguments: Namespace) -> Output:
     lines = post._description() + ([("Limits", f"{100 * level:g}% highest density")] if arguments.hdi else [])
     text = "\n\n".join([headed_lines(lines), text_table(pd.concat(tables))])
     data: dict[str, Any] = {
-        "model": outline(model._design),
+        "model": model._outline(),
         "method": "posterior",
         "prior": post.prior,
         "sampler": post.sampler,
@@ -150,7 +156,7 @@ def _classical_fit(model: Model, arguments: Namespace) -> Output:
     summary, cautions = result.summary(arguments.level), []
     view = summary[[*_POINTS, "se", "interval"]].rename(columns=interval_headings(arguments.level))
     view["interval"] += summary["clipped"].map({True: "*", False: " "})
-    lines = [*describe(model._design), *result._parts()[0][1:]]
+    lines = [*model._description(), *result._parts()[0][1:]]
     blocks = [headed_lines(lines), text_table(view)]
     if summary["clipped"].any():
         blocks.append("* A limit was clipped to the range of the quantity; --json gives the raw one.")
@@ -162,7 +168,7 @@ def _classical_fit(model: Model, arguments: Namespace) -> Output:
     if len(fixed):
         blocks.append(text_table(pd.concat({"fixed effect": coefficient_table(fixed, ["estimate"])})))
     data: dict[str, Any] = {
-        "model": outline(model._design),
+        "model": model._outline(),
         "method": result.method,
         "level": arguments.level,
     }
@@ -186,7 +192,7 @@ def anova(arguments: Namespace) -> Output:
         )
         for source, row in table.iloc[:-1].iterrows()
     ]
-    blocks = [headed_lines([*describe(model._design), ("Method", arguments.method)]), text_table(tests)]
+    blocks = [headed_lines([*model._description(), ("Method", arguments.method)]), text_table(tests)]
     if against:
         blocks.append("\n".join(["Each mean square is tested against:", *against]))
     title = "Coefficients of the expected mean squares"
@@ -195,7 +201,7 @@ def anova(arguments: Namespace) -> Output:
     rows = table.drop(columns=[f"ems[{name}]" for name in model.components]).assign(
         ems=expected.to_dict("records")
     )
-    data: dict[str, Any] = {"model": outline(model._design), "method": arguments.method, "anova": rows}
+    data: dict[str, Any] = {"model": model._outline(), "method": arguments.method, "anova": rows}
     return Output("\n\n".join(blocks), data, (*model.warnings, *cautions), table)
 
 
@@ -210,7 +216,7 @@ def compare(arguments: Namespace) -> Output:
     )
     _save_plot(result.plot, arguments.plot)
     data: dict[str, Any] = {
-        "model": outline(model._design),
+        "model": model._outline(),
         "level": result.level,
         "table": result.table,
         "skipped": result.skipped,
@@ -229,7 +235,7 @@ def sensitivity(arguments: Namespace) -> Output:
     result = prior_sensitivity.sensitivity(model, priors, level=arguments.level, **inputs.sampling(arguments))
     _save_plot(result.plot, arguments.plot)
     data: dict[str, Any] = {
-        "model": outline(model._design),
+        "model": model._outline(),
         "level": result.level,
         "baseline": result.baseline,
     }
@@ -282,7 +288,7 @@ def report(arguments: Namespace) -> Output:
         model, arguments.output, arguments.prior, arguments.level, seed, arguments.title, settings
     )
     data: dict[str, Any] = {
-        "model": outline(model._design),
+        "model": model._outline(),
         "path": arguments.output,
         "prior": post.prior,
         "seed": post.seed,

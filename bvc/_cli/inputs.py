@@ -9,8 +9,8 @@ from typing import Any
 
 from bvc import datasets
 from bvc._cli.arguments import READING
-from bvc._errors import BvcError, DataError, unknown
 from bvc._model import Model
+from bvc._support.errors import BvcError, DataError, unknown
 
 
 def given(arguments: Namespace, *names: str) -> dict[str, Any]:

@@ -14,8 +14,8 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, TextIO
 
 from bvc._cli.arguments import build_parser
-from bvc._errors import BvcError, muted, printable
-from bvc._interrupts import finish_regardless, interruptible
+from bvc._support.errors import BvcError, muted, printable
+from bvc._support.interrupts import finish_regardless, interruptible
 from bvc._version import __version__
 
 if TYPE_CHECKING:
@@ -58,7 +58,7 @@ def _run(arguments: Namespace) -> None:
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
     from bvc._cli import commands
-    from bvc._files import written_together
+    from bvc._support.files import written_together
 
     with muted(), written_together():
         output = getattr(commands, arguments.command)(arguments)
@@ -101,8 +101,8 @@ def _silence(stream: TextIO) -> None:
 
 
 def _show(command: str, output: Output, as_json: bool) -> None:
-    from bvc._display import paragraph
-    from bvc._export import plain
+    from bvc._support.display import paragraph
+    from bvc._support.export import plain
 
     cautions = "\n".join(paragraph(caution, "Warning: ") for caution in output.warnings)
     if as_json:

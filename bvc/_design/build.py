@@ -9,18 +9,19 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from bvc._arrays import Array
 from bvc._design import checks
 from bvc._design.cells import SMALLEST_VALUE, Cells, tabulate
-from bvc._design.coding import Coding, Column
-from bvc._design.columns import Binding, Columns, Factor, as_numbers, bind, extract
+from bvc._design.coding import CodedColumn, Coding
+from bvc._design.columns import Binding, Columns, Factor, bind, extract
 from bvc._design.expression import Expression
 from bvc._design.fixed_part import fixed_part, nested_contrasts, reduce_rows
 from bvc._design.formula import Formula
 from bvc._design.random_part import nesting, random_terms, restrict
 from bvc._design.record import Design, Rows
-from bvc._errors import BvcWarning, DataError, DataWarning, FormulaError
+from bvc._support.arrays import Array
+from bvc._support.errors import BvcWarning, DataError, DataWarning, FormulaError
 from bvc._tables import match_column
+from bvc._tables.frames import as_numbers
 
 
 def design_from_rows(formula: Formula, frame: pd.DataFrame, restricted: bool) -> Design:
@@ -112,7 +113,7 @@ def coding_for(binding: Binding, levels: dict[str, pd.Index]) -> Coding:
 
 def tabulate_columns(
     coding: Coding, columns: Columns, weights: Array | None = None
-) -> tuple[list[Column], Array, Cells, Array]:
+) -> tuple[list[CodedColumn], Array, Cells, Array]:
     """The covariate columns' names and values, the cells, and each row's cell."""
     codes = {}
     for name, factor in columns.factors.items():
@@ -131,7 +132,7 @@ def tabulate_columns(
 def assemble(
     coding: Coding,
     cells: Cells,
-    numeric: list[Column],
+    numeric: list[CodedColumn],
     restricted: bool,
     cautions: list[BvcWarning],
     learned: dict[Expression, Array],

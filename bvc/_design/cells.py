@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bvc._arrays import Array, group_rows
-from bvc._errors import DataError
+from bvc._support.arrays import Array, group_rows
+from bvc._support.errors import DataError
 
 # Sampling covariances are fourth powers of the data, and must stay within float64.
 LARGEST_VALUE = 1e60

@@ -7,11 +7,11 @@ import itertools
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, lsmr
 
-from bvc._arrays import Array, dense, group_rows
-from bvc._design.columns import is_numeral
 from bvc._design.record import Design, Term
-from bvc._errors import BvcWarning, DataError, DataWarning, listing
+from bvc._support.arrays import Array, dense, group_rows
+from bvc._support.errors import BvcWarning, DataError, DataWarning, listing
 from bvc._tables import label_cautions
+from bvc._tables.frames import is_numeral
 from bvc._tables.labels import is_date
 
 # With the residual SD below this fraction of the total, float64 cannot separate it from rounding.

@@ -12,16 +12,16 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from bvc._arrays import Array, Matrix, group_rows
 from bvc._design.columns import Binding, label_texts
 from bvc._design.formula import Product, Variable
-from bvc._errors import DataError
+from bvc._support.arrays import Array, Matrix, group_rows
+from bvc._support.errors import DataError
 
 MAX_CODED_COLUMNS = 20_000
 
 
 @dataclass(frozen=True)
-class Column:
+class CodedColumn:
     """One column of X. `covariates` are (variable, which of its columns); `term` is () for the intercept."""
 
     name: str
@@ -43,7 +43,7 @@ class Coding:
 
     def patterns(
         self, codes: dict[str, Array], rows: int, terms: list[Product]
-    ) -> tuple[list[Column], Matrix]:
+    ) -> tuple[list[CodedColumn], Matrix]:
         """The columns for `terms` with every covariate set to 1, at rows with these level codes."""
         intercept = [()] if self.binding.formula.intercept else []
         factors = [part for part in self.factors if any(part in term for term in terms)]
@@ -100,7 +100,7 @@ class Coding:
                 coded[index] = (term, parts)
         return coded, sparse.csr_array(matrix.__wrapped__)
 
-    def _expand(self, term: Product, parts: list[tuple[Variable, str]]) -> list[Column]:
+    def _expand(self, term: Product, parts: list[tuple[Variable, str]]) -> list[CodedColumn]:
         """One column per power of each poly() in the term."""
         covariates = [part for part, _ in parts if part in self.binding.covariates]
         degrees = [
@@ -118,12 +118,12 @@ class Coding:
                 raise DataError(
                     "A covariate cannot be called 'Intercept', which names the constant. Rename it."
                 )
-            columns.append(Column(name or "Intercept", term, tuple(chosen.items())))
+            columns.append(CodedColumn(name or "Intercept", term, tuple(chosen.items())))
         return columns
 
     def covariate_columns(
         self, codes: dict[str, Array], covariates: dict[Variable, Array], rows: int
-    ) -> tuple[list[Column], Array]:
+    ) -> tuple[list[CodedColumn], Array]:
         """The columns of X that involve a covariate, row by row."""
         terms = [term for term in self.binding.formula.fixed if set(term) & set(self.binding.covariates)]
         if not terms:

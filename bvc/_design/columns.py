@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import numbers
 from collections import Counter
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
@@ -12,13 +11,13 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from bvc._arrays import Array
 from bvc._design.dates import as_days
 from bvc._design.expression import Expression, evaluate
 from bvc._design.formula import Formula, Variable
-from bvc._errors import DataError, FormulaError
+from bvc._support.arrays import Array
+from bvc._support.errors import DataError, FormulaError
 from bvc._tables import match_column
-from bvc._tables.labels import is_date
+from bvc._tables.frames import as_numbers
 from bvc._tables.typed import without_arrow_dictionary
 
 
@@ -125,40 +124,6 @@ def holds_numbers(column: Any) -> bool:
     if types.is_object_dtype(column.dtype) and isinstance(column, pd.Series):
         return types.infer_dtype(column) in ("integer", "floating", "mixed-integer-float", "decimal")
     return types.is_numeric_dtype(column.dtype) and not types.is_bool_dtype(column.dtype)
-
-
-def as_numbers(column: pd.Series, name: str) -> Array:
-    """The column as floats, with NaN for missing; text is refused, never guessed at."""
-    if types.is_complex_dtype(column.dtype):
-        raise DataError(f"Column {name!r} holds complex numbers; it must hold real ones.")
-    if types.is_numeric_dtype(column.dtype):
-        return column.to_numpy(dtype=float, na_value=np.nan)
-    column = without_arrow_dictionary(column)
-    present = column.dropna()
-    others = [(row, value) for row, value in present.items() if not _is_real(value)]
-    if others:
-        row, value = next((pair for pair in others if not is_numeral(pair[1])), others[0])
-        if is_date(value):
-            raise DataError(
-                f"Column {name!r} must hold numbers, but has a date at index {row}. Write days({name})."
-            )
-        raise DataError(
-            f"Column {name!r} must hold numbers, but has the text {str(value)!r} at index {row}. "
-            "Correct the value, or convert the column with pandas.to_numeric."
-        )
-    return np.array([np.nan if pd.isna(value) else float(value) for value in column])
-
-
-def _is_real(value: object) -> bool:
-    return isinstance(value, numbers.Number | np.bool_) and not isinstance(value, complex)
-
-
-def is_numeral(label: object) -> bool:
-    """Whether a label reads as a finite number."""
-    try:
-        return bool(np.isfinite(float(str(label))))
-    except ValueError:
-        return False
 
 
 def _as_factor(column: pd.Series, name: str) -> Factor:

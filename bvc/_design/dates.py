@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from bvc._arrays import Array
-from bvc._errors import DataError
+from bvc._support.arrays import Array
+from bvc._support.errors import DataError
 
 _NUMERIC = [
     f"{a}{mark}{b}{mark}{year}"

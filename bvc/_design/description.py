@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from bvc._arrays import Array, group_rows
 from bvc._design.checks import crossed_pairs
 from bvc._design.columns import label_texts
 from bvc._design.record import Design, Term
-from bvc._errors import listing
+from bvc._support.arrays import Array, group_rows
+from bvc._support.errors import listing
 
 
 def describe(design: Design) -> list[tuple[str, str]]:

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bvc._arrays import Array
-from bvc._errors import DataError
+from bvc._support.arrays import Array
+from bvc._support.errors import DataError
 
 ELEMENTWISE: dict[str, Callable[[Array], Array]] = {
     "I": np.positive,

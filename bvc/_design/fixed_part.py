@@ -8,13 +8,21 @@ import numpy as np
 import pandas as pd
 from scipy import linalg, sparse
 
-from bvc._arrays import Array, Matrix, dense, group_rows, independent_columns, scale_rows, side_by_side
 from bvc._design.cells import Cells
-from bvc._design.coding import Coding, Column
+from bvc._design.coding import CodedColumn, Coding
 from bvc._design.columns import label_texts
 from bvc._design.formula import Product
 from bvc._design.record import Contrasts, Fixed, Term
-from bvc._errors import DataError
+from bvc._support.arrays import (
+    Array,
+    Matrix,
+    dense,
+    group_rows,
+    independent_columns,
+    scale_rows,
+    side_by_side,
+)
+from bvc._support.errors import DataError
 
 MAX_COEFFICIENTS = 5_000
 _EPSILON = float(np.finfo(float).eps)
@@ -43,7 +51,7 @@ def reduce_rows(cells: Cells) -> Reduced:
 
 def indicator_columns(
     coding: Coding, codes: dict[str, Array], rows: int, contrasts: dict[Product, Contrasts]
-) -> tuple[list[Column], Matrix]:
+) -> tuple[list[CodedColumn], Matrix]:
     """The columns of X that involve no covariate."""
     formula, covariates = coding.binding.formula, set(coding.binding.covariates)
     terms = [term for term in formula.fixed if not set(term) & covariates and term not in contrasts]
@@ -60,7 +68,7 @@ def indicator_columns(
         own_rows = np.asarray(nested.table.argmax(axis=0)).ravel()
         for key in nested.keys[own_rows]:
             level = ":".join(text[code] for text, code in zip(texts, key, strict=True))
-            columns.append(Column(f"{name}[{level}]", term))
+            columns.append(CodedColumn(f"{name}[{level}]", term))
         blocks.append(nested.table[place])
     return columns, side_by_side(blocks) if len(blocks) > 1 else matrix
 
@@ -102,7 +110,11 @@ def nested_contrasts(coding: Coding, cells: Cells, terms: list[Term]) -> dict[Pr
 
 
 def fixed_part(
-    coding: Coding, cells: Cells, reduced: Reduced, numeric: list[Column], contrasts: dict[Product, Contrasts]
+    coding: Coding,
+    cells: Cells,
+    reduced: Reduced,
+    numeric: list[CodedColumn],
+    contrasts: dict[Product, Contrasts],
 ) -> tuple[Fixed, Array, Array]:
     """Build X. Also returns the response's least-squares coefficients and residuals on it."""
     rows, cell_count = len(reduced.values), len(cells.counts)
@@ -135,7 +147,7 @@ def fixed_part(
     centres = cells.shift if has_constant else np.zeros_like(cells.shift)
     values = reduced.values if has_constant else reduced.values + np.outer(ones, cells.shift)
 
-    # Column j of `loadings` writes the j-th kept column of X in the basis.
+    # CodedColumn j of `loadings` writes the j-th kept column of X in the basis.
     count = len(independent)
     kept = list(occupied[independent])
     loadings = np.zeros((count + len(numeric), count + len(numeric)))
@@ -185,7 +197,7 @@ def fixed_part(
     return fixed, *span.split(values[:, -1])
 
 
-def _is_curved(column: Column) -> bool:
+def _is_curved(column: CodedColumn) -> bool:
     """Whether it is a product or a function of covariates, which far from zero is all but a straight line."""
     return len(column.covariates) > 1 or column.covariates[0][0].expression.head not in ("column", "days")
 

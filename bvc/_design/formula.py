@@ -9,8 +9,8 @@ from dataclasses import dataclass, field
 from typing import NoReturn
 
 from bvc._design.expression import AS_FACTOR, FUNCTIONS, Expression
-from bvc._errors import FormulaError, listing
-from bvc._quantities import NAME_TAGS
+from bvc._support.errors import FormulaError, listing
+from bvc._support.quantities import NAME_TAGS
 
 MAX_LENGTH = 10_000
 MAX_DEPTH = 40

@@ -8,12 +8,12 @@ from decimal import Decimal, InvalidOperation
 import numpy as np
 import pandas as pd
 
-from bvc._arrays import Array, Matrix, dense, side_by_side
 from bvc._design.columns import Factor, extract, label_texts
 from bvc._design.dates import as_days
 from bvc._design.fixed_part import indicator_columns
 from bvc._design.record import Design
-from bvc._errors import DataError, listing
+from bvc._support.arrays import Array, Matrix, dense, side_by_side
+from bvc._support.errors import DataError, listing
 from bvc._tables import match_column
 from bvc._tables.labels import is_date
 

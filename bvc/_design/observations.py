@@ -5,11 +5,11 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from bvc._arrays import Array, Matrix, side_by_side
 from bvc._design.columns import label_texts
 from bvc._design.fixed_part import indicator_columns
 from bvc._design.record import Design, Rows
-from bvc._errors import MethodError
+from bvc._support.arrays import Array, Matrix, side_by_side
+from bvc._support.errors import MethodError
 
 
 def require_rows(design: Design) -> Rows:

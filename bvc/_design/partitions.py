@@ -14,7 +14,7 @@ from bvc._design.coding import Coding
 from bvc._design.columns import Binding, bind, extract, holds_numbers, label_order
 from bvc._design.formula import Formula
 from bvc._design.record import Design
-from bvc._errors import FormulaError
+from bvc._support.errors import FormulaError
 from bvc._tables import match_column
 
 _MERGED_AT_ONCE = 8

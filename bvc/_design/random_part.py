@@ -9,11 +9,11 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from bvc._arrays import Array, group_rows
 from bvc._design.cells import Cells
 from bvc._design.coding import Coding
 from bvc._design.record import Term
-from bvc._errors import DataError, FormulaError
+from bvc._support.arrays import Array, group_rows
+from bvc._support.errors import DataError, FormulaError
 
 
 def random_terms(coding: Coding, cells: Cells, reduced_rows: int) -> list[Term]:

@@ -15,14 +15,14 @@ import numpy as np
 import pandas as pd
 from scipy import linalg, sparse
 
-from bvc._arrays import Array, Matrix, dense, scale_rows
-from bvc._design.coding import Coding, Column
+from bvc._design.coding import CodedColumn, Coding
 from bvc._design.columns import Factor, label_texts
 from bvc._design.expression import Expression
 from bvc._design.formula import Formula, Product
-from bvc._errors import BvcError, BvcWarning, MethodError, check_choice, unknown
-from bvc._files import FileIdentity
-from bvc._quantities import Quantities
+from bvc._support.arrays import Array, Matrix, dense, scale_rows
+from bvc._support.errors import BvcError, BvcWarning, MethodError, check_choice, unknown
+from bvc._support.files import FileIdentity
+from bvc._support.quantities import Quantities
 from bvc._tables.origin import Origin
 
 
@@ -85,7 +85,7 @@ class Fixed:
     imprecise : the columns that rounding has damaged, or made to look aliased
     """
 
-    columns: tuple[Column, ...]
+    columns: tuple[CodedColumn, ...]
     raw: Matrix
     centres: Array
     kept: Array

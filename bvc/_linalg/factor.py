@@ -13,10 +13,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import lapack
 
-from bvc._arrays import Array, Matrix, dense, scale_rows
 from bvc._design.record import Design
 from bvc._linalg.structure import structure_of
 from bvc._linalg.taylor import Series, multiply, reciprocal_and_log
+from bvc._support.arrays import Array, Matrix, dense, scale_rows
 
 
 @dataclass(frozen=True)

@@ -9,9 +9,9 @@ from typing import cast
 import numpy as np
 from scipy import sparse
 
-from bvc._arrays import Array, Matrix, dense, indicators, scale_rows, side_by_side
 from bvc._design.record import Design
-from bvc._errors import MethodError
+from bvc._support.arrays import Array, Matrix, dense, indicators, scale_rows, side_by_side
+from bvc._support.errors import MethodError
 
 MAX_DENSE = 8_000
 _MAX_POOLED_ENTRIES = 3e7

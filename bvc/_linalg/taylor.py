@@ -10,7 +10,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from bvc._arrays import Matrix
+from bvc._support.arrays import Matrix
 
 Series = dict[tuple[int, ...], Matrix]
 

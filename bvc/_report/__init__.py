@@ -6,15 +6,14 @@ import os
 from pathlib import Path
 from typing import Any
 
-from bvc._bayes.posterior import Posterior
-from bvc._bayes.sampling import proper_density
-from bvc._bayes.spelling import PriorLike, as_prior
-from bvc._errors import BvcWarning, check_level, distinct, emit, muted
-from bvc._files import check_writable, write_file
+from bvc._bayes.priors.spelling import PriorLike, as_prior
+from bvc._bayes.results.posterior import Posterior
 from bvc._model import Model, require_model
 from bvc._report.page import render
 from bvc._studies.comparison import compare
 from bvc._studies.prior_sensitivity import DEFAULT_PRIORS, sensitivity
+from bvc._support.errors import BvcWarning, check_level, distinct, emit, muted
+from bvc._support.files import check_writable, write_file
 
 
 def report(
@@ -65,8 +64,8 @@ def write_report(
     """Run the studies and write the page. Returns the posterior and the cautions about the main results."""
     require_model(model, "report")
     check_level(level)
-    check_writable(path, model._design.input_files)
-    proper_density(model._design, prior)
+    check_writable(path, model._input_files)
+    model._check_prior(prior)
     with muted():
         post = model.sample(prior, seed=seed, **sampling)
         sampling = sampling | {"draws": post.draws("sd", "total").shape[1]}  # so that the baseline is `post`

@@ -17,15 +17,14 @@ import numpy as np
 import pandas as pd
 
 from bvc import plots
-from bvc._bayes.posterior import Posterior
-from bvc._design.description import describe, fingerprint, outline
-from bvc._display import coefficient_table, number
-from bvc._errors import BvcError, BvcWarning, printable
-from bvc._export import safe_csv
-from bvc._model import Model
+from bvc._bayes.results.posterior import Posterior
+from bvc._model import Model, response_column
 from bvc._report.words import outlier_sentences, plain_summary
 from bvc._studies.comparison import Comparison
 from bvc._studies.prior_sensitivity import RULE, Sensitivity
+from bvc._support.display import coefficient_table, number
+from bvc._support.errors import BvcError, BvcWarning, printable
+from bvc._support.export import safe_csv
 from bvc._version import __version__
 
 _MOST_EFFECT_PLOTS = 3
@@ -41,12 +40,12 @@ def render(
     title: str | None,
 ) -> str:
     """The whole page."""
-    design, level = model._design, by_method.level
-    summary, facts = post.summary(level), outline(design)
+    level = by_method.level
+    summary, facts = post.summary(level), model._outline()
     verdicts = by_prior.verdicts.loc["sd"]
     sensitive = [name for name in post.components if verdicts.loc[name, "verdict"] == "sensitive"]
     levels = {term["name"]: term["levels"] for term in facts["terms"]}
-    response, mean = design.formula.response.name, _mean_for_cv(model)
+    response, mean = model._response_name, _mean_for_cv(model)
     fixed = post.fixed_effects(level)
     chains = pd.concat([summary.loc["variance"].drop("total"), fixed.iloc[:_MOST_COEFFICIENTS]])
     sentences = plain_summary(response, summary, levels, sensitive, level)
@@ -59,7 +58,7 @@ def render(
         "sensitivity": by_prior.plot,
         "traces": functools.partial(plots.traces, post),
     }
-    if reml is not None and design.rows is not None:
+    if reml is not None and model._rows is not None:
         pictures["residuals"] = functools.partial(plots.residuals, reml)
         sentences += outlier_sentences(reml.residuals(), np.sqrt(reml.components.iloc[-1]))
     effects = [
@@ -71,7 +70,7 @@ def render(
         "level": f"{100 * level:g}%",
         "sentences": sentences,
         "warnings": [str(caution) for caution in cautions],
-        "description": describe(design)[1:],
+        "description": model._description()[1:],
         "terms": facts["terms"],
         "components": _components(summary, mean),
         "mean": mean,
@@ -104,9 +103,9 @@ def render(
 
 def _mean_for_cv(model: Model) -> float | None:
     """A CV needs a positive response on its own scale."""
-    cells, design = model.cells(), model._design
-    values = cells["mean"] if design.rows is None else design.rows.response
-    if design.formula.response.expression.head != "column" or values.min() < 0:
+    cells = model.cells()
+    values = cells["mean"] if model._rows is None else model._rows.response
+    if response_column(model.formula) is None or values.min() < 0:
         return None
     return float(np.average(cells["mean"], weights=cells["count"]))
 
@@ -167,7 +166,7 @@ def _reproduction(model: Model, post: Posterior) -> list[tuple[str, str]]:
         ("Restricted", "yes" if model.restricted else "no"),
         *post._description()[-2:],
         ("Seed", str(post.seed)),
-        ("Data (SHA-256)", fingerprint(model._design)),
+        ("Data (SHA-256)", model._fingerprint()),
         ("Versions", ", ".join(versions)),
         ("Written", datetime.datetime.now(datetime.UTC).strftime("%Y-%m-%d %H:%M UTC")),
     ]

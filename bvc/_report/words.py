@@ -5,8 +5,8 @@ from __future__ import annotations
 import pandas as pd
 from scipy import special
 
-from bvc._display import number
-from bvc._errors import listing
+from bvc._support.display import number
+from bvc._support.errors import listing
 
 
 def percent(share: float) -> str:

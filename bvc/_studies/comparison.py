@@ -9,13 +9,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bvc import _drawing
-from bvc._bayes.posterior import Posterior
-from bvc._bayes.spelling import PriorLike
+from bvc._bayes.priors.spelling import PriorLike
+from bvc._bayes.results.posterior import Posterior
 from bvc._classical.fit import Fit
 from bvc._classical.methods import METHODS
-from bvc._display import Displayed, interval_headings
-from bvc._errors import (
+from bvc._model import Model, require_model
+from bvc._support import drawing as _drawing
+from bvc._support.display import Displayed, interval_headings
+from bvc._support.errors import (
     BoundaryWarning,
     BvcError,
     BvcWarning,
@@ -27,8 +28,7 @@ from bvc._errors import (
     listing,
     muted,
 )
-from bvc._model import Model, require_model
-from bvc._quantities import ordered_index
+from bvc._support.quantities import ordered_index
 
 _NEEDS_A_GUESS = {
     "minque": "Without prior values it is minque1. Use model.fit('minque', prior=...).",
@@ -168,7 +168,7 @@ def compare(
     fits, tables, cautions = {}, {}, list(model.warnings)
     with muted():
         post = posterior if isinstance(posterior, Posterior) else None
-        if posterior is True and len(model.components) > 1 and not model._design.fits_exactly:
+        if posterior is True and len(model.components) > 1 and not model._fits_exactly:
             post = model.sample(prior, seed=seed, **sampling)
         if post is not None:
             tables["posterior"] = post.summary(level)[["estimate", "lower", "upper"]].assign(
@@ -197,7 +197,7 @@ def compare(
     table.index = ordered_index(table.index, table.index.names)
     said = distinct([*cautions, *_explanations(fits)])
     emit(said[len(model.warnings) :])
-    lines = model._parts()[0] if post is None else post._description()
+    lines = model._description() if post is None else post._description()
     return Comparison(table, post, fits, skipped, level, said, tuple(lines))
 
 

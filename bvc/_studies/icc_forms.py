@@ -6,13 +6,10 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from bvc._arrays import Array
-from bvc._classical import methods
-from bvc._classical.imbalance import imbalance_cautions
-from bvc._classical.limits import Request
-from bvc._errors import BvcWarning, EstimateWarning, MethodError
 from bvc._model import Model
-from bvc._quantities import Target
+from bvc._support.arrays import Array
+from bvc._support.errors import BvcWarning, EstimateWarning, MethodError
+from bvc._support.quantities import Target
 
 Form = dict[str, float]
 _MOST_OVERSTATEMENT = 0.05
@@ -68,11 +65,8 @@ def doubts(model: Model, name: str, counted: list[str], form: Form, level: float
     """A caution if the ratings are too unbalanced for a form's approximate limits."""
     if not form or len(counted) == 2:  # those limits are exact
         return ()
-    design = model._design
-    top, bottom = (np.isin(design.components, names) * 1.0 for names in (["target"], counted))
-    request = Request(design, Target("share", name, top, bottom), (1 - level) / 2)
-    table = methods.table(design, "partial")
-    return imbalance_cautions(request, table, form["lower"], form["upper"], "the posterior's")
+    top, bottom = (np.isin(model.components, names) * 1.0 for names in (["target"], counted))
+    return model._imbalance_cautions(Target("share", name, top, bottom), level, form["lower"], form["upper"])
 
 
 def _exact_limits(model: Model, level: float) -> Form:

@@ -9,11 +9,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bvc._arrays import Array
-from bvc._bayes.posterior import Posterior
-from bvc._bayes.spelling import PriorLike, as_prior
-from bvc._display import Displayed, interval_headings
-from bvc._errors import (
+from bvc._bayes.priors.spelling import PriorLike, as_prior
+from bvc._bayes.results.posterior import Posterior
+from bvc._model import Model
+from bvc._studies import icc_forms
+from bvc._studies.ratings import long_ratings
+from bvc._support.arrays import Array
+from bvc._support.display import Displayed, interval_headings
+from bvc._support.errors import (
     BvcError,
     BvcWarning,
     DataError,
@@ -24,10 +27,7 @@ from bvc._errors import (
     emit,
     muted,
 )
-from bvc._model import Model
-from bvc._seeds import chosen_seed
-from bvc._studies import icc_forms
-from bvc._studies.ratings import long_ratings
+from bvc._support.seeds import chosen_seed
 from bvc._tables import label_cautions
 from bvc.priors import ByComponent, Prior
 
@@ -147,7 +147,7 @@ def icc(
             models, pairs = _models(table, cautions)
             for name, model in models.items():
                 cautions += model.warnings
-                if posterior and not model._design.fits_exactly:
+                if posterior and not model._fits_exactly:
                     posteriors[name] = model.sample(_prior_for(model, prior), seed=seed, **sampling)
                     cautions += posteriors[name].warnings
             singles = _from_models(models, posteriors, level, cautions)
@@ -216,7 +216,7 @@ def _models(table: pd.DataFrame, cautions: list[BvcWarning]) -> tuple[dict[str, 
     except DataError:
         _refuse_full_agreement(table)
         raise
-    if one_way._design.fits_exactly:
+    if one_way._fits_exactly:
         _refuse_full_agreement(table)
     if "rater" not in table:
         cautions.append(EstimateWarning("Without raters=, only the one-way forms can be computed."))

@@ -10,11 +10,10 @@ import numpy as np
 import pandas as pd
 
 from bvc._classical.given import Variances
-from bvc._design.formula import parse_formula
-from bvc._design.source import as_frame
-from bvc._display import Displayed
-from bvc._errors import BvcError, check_choice, check_count, emit, muted
-from bvc._model import Model
+from bvc._model import Model, response_column
+from bvc._support.display import Displayed
+from bvc._support.errors import BvcError, check_choice, check_count, emit, muted
+from bvc._tables.frames import as_frame
 
 
 class Layout(Displayed):
@@ -36,10 +35,10 @@ class Layout(Displayed):
     """
 
     def __init__(self, formula: str, rows: Any, *, restricted: bool = False) -> None:
-        response = parse_formula(formula).response.expression
-        if response.head != "column":
+        response = response_column(formula)
+        if response is None:
             raise BvcError("The response of a layout must be a plain name, as in y ~ 1 + (1|group).")
-        self._response = response.value
+        self._response = response
         self.formula, self.restricted = formula, restricted
         self.rows = as_frame(rows, None).drop(columns=self._response, errors="ignore").reset_index(drop=True)
         # Nothing below depends on the response, but a model needs one.
@@ -105,7 +104,7 @@ class Layout(Displayed):
             The `trace` and `determinant` of the covariance, and the variance of the estimated `total`.
         """
         matrix = self.covariance(variances, method, **options).to_numpy()
-        weights = self._model._design.quantities.weights
+        weights = self._model._quantities.weights
         determinant = np.linalg.det(matrix) if np.isfinite(matrix).all() else np.nan
         values = {"trace": np.trace(matrix), "determinant": determinant, "total": weights @ matrix @ weights}
         return pd.Series(values, name=method)

@@ -11,11 +11,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bvc import _drawing
-from bvc._bayes.posterior import Posterior
-from bvc._bayes.spelling import PriorLike, as_prior
-from bvc._display import Displayed, number
-from bvc._errors import (
+from bvc._bayes.priors.spelling import PriorLike, as_prior
+from bvc._bayes.results.posterior import Posterior
+from bvc._model import Model, require_model
+from bvc._support import drawing as _drawing
+from bvc._support.display import Displayed, number
+from bvc._support.errors import (
     BvcError,
     BvcWarning,
     ConvergenceWarning,
@@ -25,10 +26,9 @@ from bvc._errors import (
     emit,
     muted,
 )
-from bvc._model import Model, require_model
-from bvc._progress import Progress
-from bvc._quantities import ordered_index
-from bvc._seeds import chosen_seed
+from bvc._support.progress import Progress
+from bvc._support.quantities import ordered_index
+from bvc._support.seeds import chosen_seed
 from bvc.priors import BoxTiao, HalfNormal, HalfT, Hill, Neutral, Prior
 
 DEFAULT_PRIORS = (Neutral(), BoxTiao(), Hill(), HalfT(), HalfNormal())

@@ -10,11 +10,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bvc._arrays import Array
-from bvc._design.columns import as_numbers
-from bvc._design.source import as_frame, origin_of, pass_origin, row_cautions
-from bvc._errors import BvcError, BvcWarning, DataError, DataWarning, listing
+from bvc._support.arrays import Array
+from bvc._support.errors import BvcError, BvcWarning, DataError, DataWarning, listing
 from bvc._tables import match_column
+from bvc._tables.frames import as_frame, as_numbers, origin_of, pass_origin, row_cautions
 from bvc._tables.summaries.removal import settle_columns, summary_columns
 from bvc._tables.summaries.verdicts import Finding
 from bvc._tables.summaries.words import summary_word

@@ -11,12 +11,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bvc._arrays import Array
-from bvc._bayes.spelling import PriorLike, as_prior
-from bvc._classical.given import Variances, scaled_variances
-from bvc._classical.intervals import INTERVALS
+from bvc._bayes.priors.spelling import PriorLike, as_prior
+from bvc._classical.given import Variances
+from bvc._classical.intervals.by_name import INTERVALS
 from bvc._classical.methods import METHODS
-from bvc._errors import (
+from bvc._model import Model
+from bvc._studies.layouts import Layout
+from bvc._support.arrays import Array
+from bvc._support.errors import (
     BvcError,
     ConvergenceWarning,
     EstimateWarning,
@@ -28,12 +30,10 @@ from bvc._errors import (
     emit,
     muted,
 )
-from bvc._model import Model
-from bvc._progress import Progress
-from bvc._quantities import ordered_index
-from bvc._seeds import seed_sequence
-from bvc._studies.layouts import Layout
-from bvc._threads import serial_blas
+from bvc._support.progress import Progress
+from bvc._support.quantities import ordered_index
+from bvc._support.seeds import seed_sequence
+from bvc._support.threads import serial_blas
 
 _BATCH = 10
 Row = tuple[str, str]
@@ -96,18 +96,14 @@ def simulation_study(
         raise BvcError(f"simulation_study takes a planning.Layout, not a {type(layout).__name__}.")
     check_count("runs", runs, 2)
     check_level(level)
-    design = layout._model._design
-    truth = scaled_variances(design, variances, "variances", unit=1.0)
+    named = layout._model._quantities
+    truth = layout._model._variance_vector(variances)
     rows = []
     for wanted in _as_list(quantities):
         if isinstance(wanted, str):
-            check_choice("quantity", wanted, dict(design.quantities.rows()))
-        rows += (
-            [row for row in design.quantities.rows() if row[0] == wanted]
-            if isinstance(wanted, str)
-            else [wanted]
-        )
-    true = np.array([design.quantities.target(*row).value(truth) for row in rows])
+            check_choice("quantity", wanted, dict(named.rows()))
+        rows += [row for row in named.rows() if row[0] == wanted] if isinstance(wanted, str) else [wanted]
+    true = np.array([named.target(*row).value(truth) for row in rows])
     methods: list[tuple[str, Any]] = []
     for kind, names, known in (
         ("fit", estimators, METHODS),
@@ -208,7 +204,7 @@ def _answerer(study: _Study, model: Model, kind: str, name: Any, seed: int) -> A
             found = model.interval(*row, None if name == "default" else name, study.level, **options)
             return (np.nan, found.lower, found.upper), found
         if kind == "fit":
-            estimate = model._design.quantities.target(*row).value(result().components.to_numpy())
+            estimate = model._quantities.target(*row).value(result().components.to_numpy())
             return (estimate, np.nan, np.nan), result()
         tails = [0.5, (1 - study.level) / 2, (1 + study.level) / 2]
         return np.quantile(result().draws(*row), tails), result()

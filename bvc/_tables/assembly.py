@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from bvc._errors import DataError
+from bvc._support.errors import DataError
 from bvc._tables.column import take_column
 from bvc._tables.convert import (
     EXACT_INTEGERS,

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from bvc._errors import DataError
+from bvc._support.errors import DataError
 from bvc._tables.column import as_text
 from bvc._tables.grid import HEAD_ROWS, TEXT, Grid
 from bvc._tables.headings import Headings

@@ -12,7 +12,7 @@ import zlib
 from collections.abc import Callable
 from typing import Any
 
-from bvc._errors import DataError, listing
+from bvc._support.errors import DataError, listing
 from bvc._tables.formats import ZIP_SIGNATURE, damaged, refuse_format, zipped_format
 from bvc._tables.source import drain
 

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from bvc._errors import DataError
+from bvc._support.errors import DataError
 from bvc._tables.column import Column, as_text, mask
 from bvc._tables.grid import TEXT
 from bvc._tables.labels import label_cautions

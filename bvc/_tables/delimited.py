@@ -12,7 +12,7 @@ from statistics import mode
 import numpy as np
 import pandas as pd
 
-from bvc._errors import DataError
+from bvc._support.errors import DataError
 from bvc._tables import limits
 from bvc._tables.grid import HEAD_ROWS, TEXT, Grid, Rows, is_number, trim, trim_column
 from bvc._tables.header import guess_header, names_occur

@@ -5,7 +5,7 @@ from __future__ import annotations
 import codecs
 import re
 
-from bvc._errors import DataError
+from bvc._support.errors import DataError
 from bvc._tables.names import name_key
 from bvc._tables.options import option
 

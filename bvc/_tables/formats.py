@@ -9,7 +9,7 @@ import zipfile
 from types import ModuleType
 from typing import Literal, NoReturn
 
-from bvc._errors import DataError
+from bvc._support.errors import DataError
 
 Format = Literal[
     "text", "xlsx", "xls", "ods", "parquet", "stata", "spss", "spss portable", "sas", "sas transport"

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 
 import pandas as pd
 
-from bvc._errors import listing
+from bvc._support.errors import listing
 
 TEXT = "string[pyarrow]"
 HEAD_ROWS = 200

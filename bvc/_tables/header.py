@@ -6,7 +6,7 @@ import itertools
 from collections.abc import Sequence
 from statistics import median_high
 
-from bvc._errors import DataError
+from bvc._support.errors import DataError
 from bvc._tables.grid import Rows, is_number, name_rows, quote_row
 from bvc._tables.headings import is_second_row
 from bvc._tables.names import name_key

@@ -8,7 +8,7 @@ import unicodedata
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 
-from bvc._errors import listing
+from bvc._support.errors import listing
 
 Day = tuple[int, int, int]  # year within the century, month, day
 

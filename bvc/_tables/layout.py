@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from bvc._errors import DataError
+from bvc._support.errors import DataError
 from bvc._tables.grid import HEAD_ROWS, Grid, as_rows, is_number, name_rows, quote_row
 from bvc._tables.header import find_header
 from bvc._tables.headings import Headings, read_headings

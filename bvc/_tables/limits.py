@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import zipfile
 
-from bvc._errors import DataError
+from bvc._support.errors import DataError
 
 FILE_BYTES = 2**30
 WORKBOOK_UNPACKED_BYTES = 2**29

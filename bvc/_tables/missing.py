@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from bvc._errors import DataError
+from bvc._support.errors import DataError
 from bvc._tables.column import Column, Mask, mask
 from bvc._tables.grid import UNCALCULATED, is_number
 from bvc._tables.options import option

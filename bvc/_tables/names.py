@@ -5,7 +5,7 @@ from __future__ import annotations
 import unicodedata
 from collections.abc import Hashable, Iterable
 
-from bvc._errors import DataError, listing, unknown
+from bvc._support.errors import DataError, listing, unknown
 
 
 def name_key(name: object) -> str:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from bvc._errors import DataError
+from bvc._support.errors import DataError
 from bvc._tables.column import Column, Mask, as_text, mask
 from bvc._tables.missing import find_missing, refuse_spreadsheet_errors
 from bvc._tables.options import Options, option

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from typing import IO
 from xml.etree import ElementTree
 
-from bvc._errors import DataError
+from bvc._support.errors import DataError
 from bvc._tables import limits
 from bvc._tables.formats import damaged, optional_library, refuse_format
 from bvc._tables.options import Options

@@ -6,7 +6,7 @@ import shlex
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-from bvc._errors import DataError, check_choice, check_count
+from bvc._support.errors import DataError, check_choice, check_count
 from bvc._tables.names import name_key
 
 WHITESPACE = " "

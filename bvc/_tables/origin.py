@@ -5,8 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
-from bvc._errors import listing
-from bvc._files import FileIdentity
+from bvc._support.errors import listing
+from bvc._support.files import FileIdentity
 
 
 @dataclass(frozen=True)

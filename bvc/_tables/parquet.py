@@ -7,7 +7,7 @@ import re
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from bvc._errors import DataError
+from bvc._support.errors import DataError
 from bvc._tables import limits
 from bvc._tables.grid import Grid, trim
 from bvc._tables.headings import Headings

@@ -9,8 +9,8 @@ from typing import Any
 
 import pandas as pd
 
-from bvc._errors import BvcError, DataError, DataWarning, emit, listing, unknown
-from bvc._files import identify
+from bvc._support.errors import BvcError, DataError, DataWarning, emit, listing, unknown
+from bvc._support.files import identify
 from bvc._tables.assembly import assemble
 from bvc._tables.cleaning import clean
 from bvc._tables.compressed import unpack

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Literal
 
-from bvc._errors import DataError
+from bvc._support.errors import DataError
 from bvc._tables.headings import Headings
 from bvc._tables.names import match_column, name_key
 from bvc._tables.options import THROUGH, Options

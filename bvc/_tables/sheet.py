@@ -12,7 +12,7 @@ from typing import Any
 
 import pandas as pd
 
-from bvc._errors import DataError, listing, unknown
+from bvc._support.errors import DataError, listing, unknown
 from bvc._tables import limits
 from bvc._tables.grid import HEAD_ROWS, TEXT, Grid, name_rows, trim
 from bvc._tables.header import names_occur

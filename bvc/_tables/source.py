@@ -6,7 +6,7 @@ import os
 import sys
 from typing import IO, Any
 
-from bvc._errors import DataError
+from bvc._support.errors import DataError
 from bvc._tables import limits
 
 Source = str | os.PathLike[str] | IO[bytes] | IO[str]

@@ -9,7 +9,7 @@ from typing import Any
 
 import pandas as pd
 
-from bvc._errors import DataError
+from bvc._support.errors import DataError
 from bvc._tables import limits
 from bvc._tables.formats import Format, damaged, optional_library
 from bvc._tables.grid import Grid

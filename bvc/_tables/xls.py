@@ -5,7 +5,7 @@ from __future__ import annotations
 import io
 from typing import Any
 
-from bvc._errors import DataError
+from bvc._support.errors import DataError
 from bvc._tables import limits
 from bvc._tables.formats import damaged, optional_library, refuse_format
 from bvc._tables.options import Options

@@ -10,7 +10,7 @@ import zipfile
 import openpyxl
 from openpyxl.utils.escape import unescape
 
-from bvc._errors import DataError
+from bvc._support.errors import DataError
 from bvc._tables import limits
 from bvc._tables.grid import UNCALCULATED
 from bvc._tables.options import Options

@@ -7,7 +7,7 @@ from importlib import resources
 
 import pandas as pd
 
-from bvc._errors import DataError, unknown
+from bvc._support.errors import DataError, unknown
 
 __all__ = ["Dataset", "info", "load", "names"]
 

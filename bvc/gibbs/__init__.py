@@ -5,8 +5,8 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from bvc._bayes.posterior import Posterior
-    from bvc._bayes.spelling import PriorLike
+    from bvc._bayes.priors.spelling import PriorLike
+    from bvc._bayes.results.posterior import Posterior
     from bvc._model import Model
 
 __all__ = ["sample"]

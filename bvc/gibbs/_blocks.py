@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from bvc._arrays import Array, Matrix, indicators
 from bvc._design.record import Design
 from bvc._linalg.structure import Structure
+from bvc._support.arrays import Array, Matrix, indicators
 from bvc.gibbs._kernel import DTYPES, Block, kinds
 
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from bvc._arrays import Array
+from bvc._support.arrays import Array
 from bvc.gibbs import _kernel
 from bvc.gibbs._plan import Plan
 

@@ -7,7 +7,7 @@ import math
 import numpy as np
 from scipy import special
 
-from bvc._arrays import Array
+from bvc._support.arrays import Array
 from bvc.gibbs._kernel import FIRST_KNOT, JUMP_DF, KNOT_STEP, KNOTS, SLICE_SHARE
 from bvc.gibbs._plan import EVALUATIONS_PER_MOVE
 

@@ -20,8 +20,8 @@ import numpy as np
 from numba import types
 from numba.extending import intrinsic
 
-from bvc._arrays import Array
-from bvc.gibbs._cache import with_safe_cache
+from bvc._support.arrays import Array
+from bvc._support.compiling import with_safe_cache
 
 # In Python these are flat arrays; in the kernel, pointers to their first element.
 Ints: TypeAlias = Array
@@ -101,7 +101,7 @@ class Shared(NamedTuple):
     traced: Ints  # the effects that go into the trace: beta, then a few to judge the mixing by
     knees: Floats
     mixing: Floats
-    prior: Floats  # for each piece: weight, power, offset, loadings
+    prior: Floats  # for each summand: weight, power, offset, loadings
     level_count: Floats
     level_total: Floats  # Z'y
     fixed_start: Ints  # Z'X, by rows
@@ -358,12 +358,12 @@ def _log_target(block: Block, shared: Shared, work: Work) -> float:
     residual = variances[count]
     value = log_determinant + math.log(product) + shared.df * math.log(residual)
     value = -0.5 * (value + matrix[order * order - 1] / residual)
-    for piece in range(0, shared.n_pieces * (count + 4), count + 4):
-        total = shared.prior[piece + 2]
+    for summand in range(0, shared.n_pieces * (count + 4), count + 4):
+        total = shared.prior[summand + 2]
         for component in range(count + 1):
-            total += shared.prior[piece + 3 + component] * variances[component]
-        power = shared.prior[piece + 1]
-        value += shared.prior[piece] * (math.log(total) if power == 0.0 else total**power)
+            total += shared.prior[summand + 3 + component] * variances[component]
+        power = shared.prior[summand + 1]
+        value += shared.prior[summand] * (math.log(total) if power == 0.0 else total**power)
     return value if -math.inf < value < math.inf else -math.inf
 
 

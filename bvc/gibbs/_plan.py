@@ -8,11 +8,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from bvc._arrays import Array
-from bvc._bayes.density import Density, mean_square_loadings
+from bvc._bayes.priors.density import Density, mean_square_loadings
 from bvc._design.record import Design
-from bvc._linalg.rough import rough_variances
+from bvc._likelihood.start import rough_variances
 from bvc._linalg.structure import Structure, structure_of
+from bvc._support.arrays import Array
 from bvc.gibbs._blocks import evaluation_cost, lay_out, record_of
 from bvc.gibbs._kernel import Block, Shared
 
@@ -129,7 +129,7 @@ def _knees(design: Design, density: Density) -> Array:
     noise = mean_square_loadings(design) * (1 - np.eye(len(design.terms), len(design.components)))
     per_level = noise @ rough_variances(design) * design.sizes / design.n
     knees = np.append(np.sqrt(per_level * np.sqrt(2 / design.sizes)), 0.0)
-    alone = [p for p in density.pieces if np.count_nonzero(p.loadings) == 1 and not p.offset]
+    alone = [p for p in density.summands if np.count_nonzero(p.loadings) == 1 and not p.offset]
     powers = np.sum(
         [(p.loadings != 0) * (1e9 if p.power < 0 else p.weight * (p.power == 0)) for p in alone], axis=0
     )
@@ -139,9 +139,11 @@ def _knees(design: Design, density: Density) -> Array:
 def _assemble(design: Design, density: Density, blocks: list[Block], tables: _Tables) -> Plan:
     count, levels = len(design.terms), int(design.sizes.sum())
     jacobian = [[1.0, 0.0, 0.0, *row] for row in np.eye(count + 1)]
-    pieces = [[piece.weight, piece.power, piece.offset, *piece.loadings] for piece in density.pieces]
+    summands = [
+        [summand.weight, summand.power, summand.offset, *summand.loadings] for summand in density.summands
+    ]
     weights: dict[tuple[float, ...], float] = {}
-    for weight, *rest in pieces + jacobian:
+    for weight, *rest in summands + jacobian:
         weights[tuple(rest)] = weights.get(tuple(rest), 0.0) + weight
     if len(blocks) > 1:
         fixed = sparse.vstack([sparse.csr_array(design.fixed_totals(k)) for k in range(count)], format="csr")

@@ -11,19 +11,19 @@ from typing import Any
 import numpy as np
 from numba.core import event
 
-from bvc._arrays import Array
-from bvc._bayes.conditional import lazy_effects
-from bvc._bayes.density import Density, reference_log_density
-from bvc._bayes.draws import Draws, Effects, Request, effect_stride, moments
+from bvc._bayes.priors.density import Density, reference_log_density
+from bvc._bayes.samplers.conditional import lazy_effects
+from bvc._bayes.samplers.draws import Draws, Effects, RunSettings, effect_stride, moments
+from bvc._bayes.samplers.options import GibbsOptions
 from bvc._design.record import Design
-from bvc._errors import MethodError
-from bvc._linalg.rough import rough_variances
+from bvc._likelihood.start import rough_variances
 from bvc._linalg.structure import dense_size
-from bvc._progress import Progress, available_cores
+from bvc._support.arrays import Array
+from bvc._support.errors import MethodError
+from bvc._support.progress import Progress, available_cores
 from bvc.gibbs import _kernel
 from bvc.gibbs._chain import Record, Stage, State, advance
 from bvc.gibbs._jumps import TRIAL_DRAWS, fit_proposal, jumps_wanted
-from bvc.gibbs._options import Options
 from bvc.gibbs._plan import (
     EVALUATIONS_PER_MOVE,
     WATCHED_PER_TERM,
@@ -42,21 +42,21 @@ _MOST_SWEEPS_WITH_JUMPS = 2  # a slower warm-up has seen too little of the poste
 _BATCH = 25
 
 
-def sample_gibbs(design: Design, density: Density, request: Request, options: Options) -> Draws:
+def sample_gibbs(design: Design, density: Density, settings: RunSettings, options: GibbsOptions) -> Draws:
     """Run the chains. Every tuning choice is made before the first draw that is kept."""
     plan = _first_plan(design, density, options.collapse)
     cheap = plan.cost <= _CHEAP_SWEEP and not density.is_reference
-    chains, executor, keep_effects = request.chains, request.executor, request.keep_effects
-    draws = request.draws or (2500 if cheap else 1000)
-    warmup = (500 if cheap else 300) if request.warmup is None else request.warmup
-    effect_seed, *seeds = request.seed.spawn(chains + 1)
+    chains, executor, keep_effects = settings.chains, settings.executor, settings.keep_effects
+    draws = settings.draws or (2500 if cheap else 1000)
+    warmup = (500 if cheap else 300) if settings.warmup is None else settings.warmup
+    effect_seed, *seeds = settings.seed.spawn(chains + 1)
     count, rough = len(design.components), rough_variances(design)
     states = [_initial_state(design, plan, rough, np.random.default_rng(each)) for each in seeds]
     correction = functools.partial(_reference_correction, design, density) if density.is_reference else None
     if executor is None:
         _load_kernel(plan, states[0])
 
-    with Progress("Sampling", chains * (warmup + draws), request.progress) as bar:
+    with Progress("Sampling", chains * (warmup + draws), settings.progress) as bar:
 
         def run(stage: Stage, starts: list[State]) -> list[Record]:
             step = functools.partial(advance, plan, stage)
@@ -118,7 +118,7 @@ def _stack(kept: list[Array], stride: int, sums: Array, count: int) -> Effects:
 
 
 def _reference_correction(design: Design, density: Density, variances: Array) -> float:
-    return reference_log_density(design, variances) - float(density.of_pieces(variances))
+    return reference_log_density(design, variances) - float(density.of_summands(variances))
 
 
 def _first_plan(design: Design, density: Density, collapse: str) -> Plan:

@@ -16,10 +16,11 @@ from measuring import heading, row
 
 import bvc
 from bvc._bayes import sampling
-from bvc._classical import intervals, profile
-from bvc._classical.limits import Limits
-from bvc._linalg.simulation import resimulate
-from bvc._threads import serial_blas
+from bvc._classical.intervals import by_name as intervals
+from bvc._classical.intervals import profile
+from bvc._classical.intervals.limits import Limits
+from bvc._design.simulation import resimulate
+from bvc._support.threads import serial_blas
 
 AIM = 0.93
 ICCS = (0.01, 0.05, 0.2, 0.5, 0.9)

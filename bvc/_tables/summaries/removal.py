@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from bvc._errors import DataError, listing
+from bvc._support.errors import DataError, listing
 from bvc._tables.column import as_text
 from bvc._tables.grid import name_rows, quote_row
 from bvc._tables.numbers import numbers_if_any

@@ -1,0 +1,1 @@
+"""Priors as data: their densities, their spellings and their propriety."""

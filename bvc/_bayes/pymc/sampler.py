@@ -1,0 +1,115 @@
+"""Sampling by PyMC's NUTS."""
+
+from __future__ import annotations
+
+import functools
+import inspect
+import logging
+import sys
+import warnings
+from typing import Any
+
+import numpy as np
+
+from bvc._bayes.priors.density import Density
+from bvc._bayes.pymc.model import pm, render
+from bvc._bayes.results.arviz_bridge import groups_of
+from bvc._bayes.results.outcome import effect_names
+from bvc._bayes.samplers.conditional import lazy_effects
+from bvc._bayes.samplers.draws import Draws, Effects, RunSettings, effect_stride
+from bvc._design.compressed import compressed_size
+from bvc._design.record import Design
+from bvc._support.arrays import Array
+from bvc._support.errors import BvcError, MethodError, unknown
+from bvc._support.progress import available_cores
+from bvc._support.threads import serial_blas
+
+# Up to these sizes the form without effects is the faster one, and it has no funnel.
+_MARGINAL_UP_TO = 200
+_ONE_TERM_MARGINAL_UP_TO = 1500
+_OURS = ("model", "random_seed", "return_inferencedata", "var_names", "discard_tuned_samples", "trace")
+_NUTS_OPTIONS = ("target_accept", "max_treedepth", "early_max_treedepth", "step_scale", "nuts", "marginal")
+
+
+def sample_pymc(design: Design, density: Density, settings: RunSettings, options: dict[str, Any]) -> Draws:
+    """`options` go to `pm.sample`, except `marginal`, which chooses the form."""
+    if settings.executor is not None:
+        raise MethodError("PyMC runs its own processes and takes no executor. Use cores=, or method='gibbs'.")
+    known = [name for name in inspect.signature(pm.sample).parameters if name not in (*_OURS, "kwargs")]
+    for option in options:
+        if option not in (*known, *_NUTS_OPTIONS):
+            raise BvcError(unknown("option for PyMC:", option, [*_NUTS_OPTIONS, *known]))
+    options = dict(options)
+    limit = _ONE_TERM_MARGINAL_UP_TO if len(design.terms) == 1 else _MARGINAL_UP_TO
+    marginal = bool(options.pop("marginal", compressed_size(design) <= limit))
+    pymc_seed, effect_seed = settings.seed.spawn(2)
+    effect_variables = [] if marginal else [effect_names(term.name)[0] for term in design.terms]
+    arguments = {
+        "draws": settings.draws or 1500,
+        "tune": 1000 if settings.warmup is None else settings.warmup,
+        "chains": settings.chains,
+        "cores": min(settings.chains, available_cores()),
+        "random_seed": int(pymc_seed.generate_state(1)[0] >> 1),
+        "progressbar": settings.progress and sys.stderr.isatty() and sys.stdout.isatty(),
+        "compute_convergence_checks": False,
+        "var_names": ["variance", *(["beta"] if design.fixed.rank else []), *effect_variables],
+        **({} if "nuts" in options or "step" in options else {"target_accept": 0.95}),
+    }
+    # PyMC 6 would pick nutpie if it is installed, and options and draws would then depend on that.
+    if options.setdefault("nuts_sampler", "pymc") not in (None, "pymc"):
+        options = _for_other_sampler(options)
+    levels = {logger: logger.level for logger in map(logging.getLogger, ("pymc", "pytensor.tensor.blas"))}
+    for logger in levels:
+        logger.setLevel(logging.ERROR)
+    try:
+        model = render(design, density, marginal, by_row=False)
+        # The matrices are small, and BLAS threads in each chain's process would only fight for the cores.
+        with serial_blas(), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", message="PyTensor could not link to a BLAS")
+            groups = groups_of(pm.sample(model=model, **(arguments | options)))
+    except pm.exceptions.SamplingError as error:
+        raise MethodError(f"PyMC could not start sampling. Use method='gibbs'. ({error})") from error
+    except ImportError as error:
+        raise MethodError(f"PyMC lacks a package for these options: {error}") from error
+    finally:
+        for logger, level in levels.items():
+            logger.setLevel(level)
+
+    posterior = groups["posterior"]
+    variances = posterior["variance"].to_numpy() / design.scale**2
+    if variances.shape[:2] != (settings.chains, arguments["draws"]) or np.isnan(variances).any():
+        raise KeyboardInterrupt  # a stopped sampler returns what it has, cut short or padded with NaN
+    beta = variances[..., :0]
+    if design.fixed.rank:
+        beta = (posterior["beta"].to_numpy() - design.fixed.offset) / design.scale
+        beta = beta @ np.linalg.inv(design.fixed.to_raw).T - design.ols
+    if marginal:
+        effects: Any = lazy_effects(design, variances, beta, effect_seed, settings.keep_effects)
+    else:
+        values = np.concatenate([posterior[name] for name in effect_variables], axis=-1) / design.scale
+        effects = functools.partial(_thinned, values, settings.keep_effects)
+    stats = groups["sample_stats"].data_vars
+    statistics = {
+        name: each.to_numpy() for name, each in stats.items() if each.ndim == 2 and each.dtype.kind in "bifu"
+    }
+    form = "all effects integrated out" if marginal else "hierarchical"
+    return Draws(variances, beta, effects, f"pymc ({form})", statistics)
+
+
+def _for_other_sampler(options: dict[str, Any]) -> dict[str, Any]:
+    """Put the depth of the trees where nutpie takes it, and refuse what only PyMC's own sampler knows."""
+    options, sampler = dict(options), options["nuts_sampler"]
+    if sampler == "nutpie" and "max_treedepth" in options:
+        holder = "nuts_sampler_kwargs" if pm.__version__.startswith("5.") else "nuts"
+        options[holder] = {**options.get(holder, {}), "maxdepth": options.pop("max_treedepth")}
+    for name in ("max_treedepth", "early_max_treedepth", "step_scale"):
+        if name in options:
+            raise BvcError(f"{name} is an option of PyMC's own sampler, and does not go with {sampler}.")
+    return options
+
+
+def _thinned(values: Array, keep_all: bool) -> Effects:
+    chains, draws, levels = values.shape
+    stride = effect_stride(chains, draws, levels, keep_all)
+    kept = values[:, ::stride] if stride else values[:, :0]
+    return Effects(kept, stride, values.mean(axis=(0, 1)), values.std(axis=(0, 1), ddof=1))

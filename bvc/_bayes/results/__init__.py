@@ -1,0 +1,1 @@
+"""A posterior's tables, predictions and files."""

@@ -1,0 +1,85 @@
+"""All calls to ArviZ, and the differences between its versions 0.23 (InferenceData) and 1 (DataTree)."""
+
+from __future__ import annotations
+
+import functools
+import warnings
+from importlib import metadata
+from typing import Any
+
+import numpy as np
+
+from bvc._support.arrays import Array
+
+# Vehtari et al.'s (2021) tail ESS. Left to itself, ArviZ 1 takes it at other quantiles than ArviZ 0.23.
+_TAILS = (0.05, 0.95)
+
+
+@functools.cache
+def arviz() -> Any:
+    """The module. Version 0.23 announces its successor on import, which is no news about the user's model."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", category=FutureWarning, message=r"\s*ArviZ is undergoing")
+        import arviz
+
+    return arviz
+
+
+@functools.cache
+def _is_version_one() -> bool:
+    return int(metadata.version("arviz").split(".")[0]) >= 1
+
+
+def container(groups: dict[str, Any]) -> Any:
+    """ArviZ's own container for these xarray datasets."""
+    import xarray
+
+    return xarray.DataTree.from_dict(groups) if _is_version_one() else arviz().InferenceData(**groups)
+
+
+def groups_of(idata: Any) -> dict[str, Any]:
+    """The datasets in a container."""
+    if hasattr(idata, "children"):
+        return {name: node.to_dataset() for name, node in idata.children.items()}
+    return {name: idata[name] for name in idata.groups()}
+
+
+def _dataset(values: Array) -> Any:
+    import xarray
+
+    dims = ("chain", "draw", "column")[: values.ndim]
+    coords = {name: np.arange(size) for name, size in zip(dims, values.shape, strict=True)}
+    return xarray.Dataset({"x": (dims, values)}, coords)
+
+
+def diagnostics(values: Array) -> dict[str, Array]:
+    """ess_bulk, ess_tail and r_hat for each column of (chains, draws, columns). One chain has no r_hat.
+
+    ArviZ's array layer is used, because its labelled layer takes another second or two to import.
+    """
+    if _is_version_one():
+        from arviz_stats.base import array_stats as layer
+    else:
+        layer = arviz()
+    columns = np.moveaxis(values, 2, 0)
+    with np.errstate(all="ignore"):
+        found = {
+            "ess_bulk": [layer.ess(column, method="bulk") for column in columns],
+            "ess_tail": [layer.ess(column, method="tail", prob=_TAILS) for column in columns],
+            "r_hat": [layer.rhat(column) if len(column) > 1 else np.nan for column in columns],
+        }
+    return {name: np.array(column, dtype=float) for name, column in found.items()}
+
+
+def highest_density(values: Array, level: float) -> Array:
+    """The limits (2, columns) of the shortest intervals."""
+    return arviz().hdi(_dataset(values), level)["x"].transpose(..., "column").to_numpy()
+
+
+def power_scaling(values: Array, log_prior: Array) -> Array:
+    """Kallioinen et al.'s sensitivity of each column to a power of the prior."""
+    idata = container({"posterior": _dataset(values), "log_prior": _dataset(log_prior[..., None])})
+    with np.errstate(all="ignore"), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", message="DataTree.ds is deprecated")  # ArviZ's own use of xarray
+        found = arviz().psense(idata, group="prior") if _is_version_one() else arviz().psens(idata)
+    return found["x"].to_numpy()

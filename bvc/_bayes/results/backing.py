@@ -1,0 +1,123 @@
+"""The parts of a posterior that are computed when first asked for, or else come from a saved file."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from bvc._bayes.priors.density import Density
+from bvc._bayes.results import predictive
+from bvc._bayes.results.outcome import Outcome, dataset, posterior_group
+from bvc._bayes.samplers.draws import Effects
+from bvc._design.description import describe
+from bvc._design.record import Design
+from bvc._support.arrays import Array
+from bvc._support.errors import MethodError
+from bvc._support.files import FileIdentity
+
+
+@dataclass(frozen=True)
+class Extras:
+    """What the user asked to have in the ArviZ container."""
+
+    effects: bool = False
+    predictive: bool = False
+    log_likelihood: bool = False
+
+    @property
+    def needs_effects(self) -> bool:
+        """Whether every draw of the effects must be kept."""
+        return self.effects or self.predictive or self.log_likelihood
+
+
+@dataclass(frozen=True, eq=False)
+class Live:
+    """A posterior that still has its design."""
+
+    outcome: Outcome
+    design: Design
+    density: Density
+    scaled_effects: Callable[[], Effects]
+    extras: Extras
+
+    @cached_property
+    def description(self) -> list[tuple[str, str]]:
+        """The model in words."""
+        return describe(self.design)
+
+    @property
+    def input_files(self) -> list[FileIdentity | None]:
+        """The files that saving must not replace."""
+        return self.design.input_files
+
+    @cached_property
+    def levels(self) -> dict[str, list[str]]:
+        """The labels of each term's levels."""
+        return {term.name: self.design.level_labels(term) for term in self.design.terms}
+
+    @cached_property
+    def effects(self) -> Effects:
+        """The random effects in the user's units."""
+        found, scale = self.scaled_effects(), self.design.scale
+        return Effects(found.draws * scale, found.stride, found.mean * scale, found.sd * scale)
+
+    def _by_term(self) -> list[Array]:
+        return np.split(self.effects.draws, np.cumsum(self.design.sizes)[:-1], axis=-1)
+
+    @property
+    def joint(self) -> predictive.Joint:
+        """The draws that have their effects, with the draws last."""
+        stride = self.effects.stride
+        if not stride:
+            raise MethodError(
+                "With this many levels no draws of the effects were kept. Sample with effects=True."
+            )
+        parts = [self.outcome.variances[:, ::stride], self.outcome.beta[:, ::stride], *self._by_term()]
+        variances, beta, *effects = (part.reshape(part.shape[0] * part.shape[1], -1).T for part in parts)
+        return predictive.Joint(variances, beta, effects)
+
+    def by_chain(self, values: Array) -> Array:
+        """From (rows, draws) to (chains, draws, rows)."""
+        return values.T.reshape(len(self.outcome.variances), -1, len(values))
+
+    def groups(self) -> dict[str, Any]:
+        """The datasets of the ArviZ container."""
+        outcome, design, extras = self.outcome, self.design, self.extras
+        effects = dict(zip(self.levels, self._by_term(), strict=True)) if extras.effects else {}
+        groups = {"posterior": posterior_group(outcome, effects, self.levels if effects else {})}
+        if outcome.statistics:
+            variables = {name: (("chain", "draw"), values) for name, values in outcome.statistics.items()}
+            groups["sample_stats"] = dataset(dict(variables), {})
+        if design.rows is not None:
+            groups["observed_data"] = dataset({"y": (("observation",), design.rows.response)}, {})
+        pointwise = {}
+        if extras.predictive:
+            rng = np.random.default_rng([outcome.settings["seed"], 1])
+            pointwise["posterior_predictive"] = predictive.predict(design, self.joint, None, (), rng)
+        if extras.log_likelihood:
+            pointwise["log_likelihood"] = predictive.log_likelihood(design, self.joint)
+        for name, values in pointwise.items():
+            groups[name] = dataset({"y": (("chain", "draw", "observation"), self.by_chain(values))}, {})
+        return groups
+
+
+@dataclass(frozen=True, eq=False)
+class Stored:
+    """The same parts, read from a file."""
+
+    description: list[tuple[str, str]]
+    levels: dict[str, list[str]]
+    effects: Effects
+    datasets: dict[str, Any]
+    input_files: tuple[FileIdentity, ...] = ()
+
+    def groups(self) -> dict[str, Any]:
+        """The datasets of the ArviZ container."""
+        return dict(self.datasets)
+
+
+Backing = Live | Stored

@@ -1,0 +1,334 @@
+"""The result of sampling."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from bvc._bayes.results import arviz_bridge, predictive, storage
+from bvc._bayes.results.backing import Backing, Live
+from bvc._bayes.results.functions import Function, evaluate_function
+from bvc._bayes.results.outcome import Outcome
+from bvc._bayes.results.summaries import existing_moments, quantile_columns, summarise
+from bvc._support.arrays import Array
+from bvc._support.display import Displayed
+from bvc._support.errors import BvcError, MethodError, check_choice, check_level, distinct, emit
+from bvc._support.quantities import QUANTITIES
+from bvc._support.seeds import seed_sequence
+from bvc._tables.frames import as_frame
+
+_POWER_SCALING_DRAWS = 4000
+
+
+class Posterior(Displayed):
+    """Draws from the posterior of a model. `Model.sample` and `bvc.load` make it.
+
+    Attributes
+    ----------
+    components : tuple of str
+    formula : str
+    prior : str
+        The prior, with the values that were really used.
+    sampler : str
+    seed : int
+        The seed that repeats these draws, also if none was given.
+    warnings : tuple of BvcWarning
+        Every caution about the data and the chains.
+    """
+
+    def __init__(self, outcome: Outcome, backing: Backing) -> None:
+        self._outcome, self._backing = outcome, backing
+        self.components = outcome.quantities.components
+        self.formula: str = outcome.settings["formula"]
+        self.prior: str = outcome.settings["prior"]
+        self.sampler: str = outcome.settings["sampler"]
+        self.seed: int = outcome.settings["seed"]
+        self.warnings = outcome.cautions
+
+    @cached_property
+    def idata(self) -> Any:
+        """The draws in ArviZ's own container: an InferenceData in ArviZ 0.23, a DataTree from ArviZ 1."""
+        return arviz_bridge.container(self._backing.groups())
+
+    def draws(self, quantity: Function, component: str | list[str] | None = None) -> Array:
+        """Give the draws of one quantity.
+
+        Parameters
+        ----------
+        quantity : str or callable
+            "variance", "sd", "share", "ratio" or "icc", with `component`; or a function as in `derive`.
+        component : str or list of str, optional
+            A component, "total", or several components for their sum.
+
+        Returns
+        -------
+        numpy.ndarray
+            Of shape (chains, draws).
+        """
+        if component is None:
+            if quantity in QUANTITIES and quantity not in self.components:
+                raise BvcError(f"Name the component too, as in ({quantity!r}, {self.components[0]!r}).")
+            return self._evaluate(quantity)
+        return self._outcome.quantities.target(str(quantity), component).value(self._outcome.variances)
+
+    def _all_draws(self) -> tuple[Array, pd.Index]:
+        rows = self._outcome.quantities.rows()
+        index = pd.MultiIndex.from_tuples(rows, names=["quantity", "component"])
+        return np.stack([self.draws(*row) for row in rows], axis=-1), index
+
+    def summary(self, level: float = 0.95, hdi: bool = False) -> pd.DataFrame:
+        """Tabulate every quantity.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+        hdi : bool, default False
+            Give the highest-density interval. Unlike the equal-tailed one, it depends on the scale.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Indexed by (quantity, component), with the median as `estimate`, then `lower`, `upper`, `mean`,
+            `sd`, `ess_bulk`, `ess_tail` and `r_hat`. A mean or SD that is infinite is NaN.
+        """
+        values, index = self._all_draws()
+        limits = []
+        for quantity, component in index:
+            involved = self._outcome.quantities.target(quantity, component).top != 0
+            factor = {"variance": 1, "ratio": 1, "sd": 2}.get(quantity, np.inf)
+            limits.append(factor * self._outcome.limits[involved].min())
+        return summarise(values, index, np.array(limits), level, hdi)
+
+    def fixed_effects(self, level: float = 0.95, hdi: bool = False) -> pd.DataFrame:
+        """Tabulate the fixed effects. The parameters and the columns are those of `summary`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Indexed by coefficient.
+        """
+        outcome = self._outcome
+        index = pd.Index(outcome.coefficients, name="coef")
+        return summarise(outcome.beta, index, 2 * outcome.coefficient_limits, level, hdi)
+
+    def random_effects(self, term: str | None = None, level: float = 0.95) -> pd.DataFrame:
+        """Tabulate the random effects by level.
+
+        Parameters
+        ----------
+        term : str, optional
+        level : float, default 0.95
+
+        Returns
+        -------
+        pandas.DataFrame
+            `estimate`, `lower`, `upper`, `mean` and `sd` by level; by (term, level) if no term is named.
+            Past 20,000 levels in all, the first three are a normal approximation unless the draws were
+            kept with ``effects=True``; ``attrs["interval"]`` says which.
+        """
+        check_level(level)
+        if term is not None:
+            term = self._outcome.quantities.spelled(term)
+            check_choice("random term", term, self.components[:-1])
+        effects, tables, start = self._backing.effects, {}, 0
+        for (name, labels), limit in zip(self._backing.levels.items(), self._outcome.limits, strict=False):
+            own, start = slice(start, start + len(labels)), start + len(labels)
+            if term not in (None, name):
+                continue
+            mean, sd = effects.mean[own], effects.sd[own]
+            if effects.stride:
+                columns = quantile_columns(effects.draws[..., own], level)
+            else:
+                margin = special.ndtri((1 + level) / 2) * sd * (1.0 if limit > 1 else np.nan)
+                columns = {"estimate": mean, "lower": mean - margin, "upper": mean + margin}
+            tables[name] = pd.DataFrame(
+                columns | existing_moments(mean, sd, 2 * limit), pd.Index(labels, name="level")
+            )
+        table = pd.concat(tables, names=["term"]) if term is None else tables[term]
+        table.attrs["interval"] = "quantiles" if effects.stride else "normal approximation"
+        return table
+
+    def _evaluate(self, function: Function) -> Array:
+        values, cautions = evaluate_function(function, self._outcome, self._mean_draws)
+        self.warnings = distinct([*self.warnings, *cautions])
+        emit(distinct(cautions))
+        return values
+
+    def _mean_draws(self) -> Array:
+        """The mean of X beta over the rows."""
+        if self._outcome.coefficients == ("Intercept",):
+            return self._outcome.beta[..., 0]
+        return self._outcome.beta @ self._live("mean").design.column_means
+
+    def derive(
+        self, function: Function | Mapping[str, Function], level: float = 0.95, hdi: bool = False
+    ) -> pd.DataFrame:
+        """Summarise any function of the components.
+
+        Parameters
+        ----------
+        function : callable, str, or mapping of name to either
+            A callable gets a mapping from each component, "total", each coefficient and "mean" (that of the
+            fixed part over the rows) to its draws, as in ``lambda v: 4 * v["sire"] / v["total"]``. Text is
+            arithmetic on the same names, as in ``"100 * sqrt(total) / mean"``, with backticks around a name
+            that has a colon. For a name that is both, write ``variance(x)`` or ``coef(x)``.
+        level : float, default 0.95
+        hdi : bool, default False
+
+        Returns
+        -------
+        pandas.DataFrame
+            One row per function, with `estimate`, `lower`, `upper` and the diagnostics. There is no mean
+            or SD, because they need not exist.
+        """
+        if not isinstance(function, Mapping):
+            function = {function if isinstance(function, str) else "value": function}
+        if not function:
+            raise BvcError("Give at least one function.")
+        values = np.stack([self._evaluate(each).astype(float) for each in function.values()], axis=-1)
+        return summarise(values, pd.Index(list(function), name="function"), None, level, hdi)
+
+    def probability(
+        self,
+        quantity: Function,
+        component: str | list[str] | None = None,
+        *,
+        above: float | None = None,
+        below: float | None = None,
+    ) -> float:
+        """Give a posterior probability, as in ``probability("share", "dam", above=0.3)``.
+
+        Parameters
+        ----------
+        quantity : str or callable
+            A quantity, with `component`; or a function as in `derive`, which may also give true or false.
+        component : str or list of str, optional
+        above, below : float, optional
+            The bounds of the event.
+
+        Returns
+        -------
+        float
+            The fraction of draws in which the event holds.
+        """
+        values = self.draws(quantity, component)
+        if (values.dtype == bool) != (above is None and below is None):
+            raise BvcError(
+                "Give above= or below= with a quantity, and neither with a true-or-false function."
+            )
+        bounds = (-np.inf if above is None else above, np.inf if below is None else below)
+        if (
+            not all(isinstance(bound, int | float | np.number) for bound in bounds)
+            or not bounds[0] < bounds[1]
+        ):
+            raise BvcError(
+                f"above and below must be numbers, and above the smaller: got {above!r} and {below!r}."
+            )
+        return float(np.mean(values if values.dtype == bool else (values > bounds[0]) & (values < bounds[1])))
+
+    def _live(self, purpose: str) -> Live:
+        if not isinstance(self._backing, Live):
+            raise MethodError(
+                f"{purpose} needs the model, which a saved file does not hold. Declare it again and "
+                f"sample with seed={self.seed}."
+            )
+        return self._backing
+
+    def predict(
+        self, data: Any = None, new_levels: str | Sequence[str] = (), seed: int | None = None
+    ) -> Array:
+        """Draw new observations from the posterior predictive distribution.
+
+        Parameters
+        ----------
+        data : DataFrame, optional
+            The rows to predict; by default the model's own. A level that the model has seen keeps its
+            effect, and an unseen one gets a new effect, shared by all its rows.
+        new_levels : str or sequence of str
+            Terms whose levels are all to be taken as unseen, along with the terms nested in them.
+        seed : int, optional
+
+        Returns
+        -------
+        numpy.ndarray
+            Of shape (chains, draws, rows). Without ``effects=True`` in `Model.sample`, the draws are
+            thinned to at most 4,000.
+        """
+        live = self._live("Prediction")
+        fresh = [
+            live.design.term_index(name)
+            for name in ([new_levels] if isinstance(new_levels, str) else new_levels)
+        ]
+        frame = (
+            None
+            if data is None
+            else as_frame(data, None, labels=live.design.formula.label_columns, summaries="keep")
+        )
+        values = predictive.predict(
+            live.design, live.joint, frame, fresh, np.random.default_rng(seed_sequence(seed))
+        )
+        return live.by_chain(values)
+
+    def power_scaling(self) -> pd.Series:
+        """Measure how each quantity moves when the prior on the variances is raised to a power near 1.
+
+        Returns
+        -------
+        pandas.Series
+            ArviZ's diagnostic, indexed by (quantity, component); above 0.05 is commonly read as
+            sensitive. Variances and ratios are measured on the scale of their roots.
+        """
+        live, (values, index) = self._live("Power scaling"), self._all_draws()
+        step = max(values.shape[0] * values.shape[1] // _POWER_SCALING_DRAWS, 1)
+        variances, values = self._outcome.variances[:, ::step] / live.design.scale**2, values[:, ::step]
+        log_prior = live.density.log_density(live.design, variances.reshape(-1, variances.shape[2]))
+        rooted = index.get_level_values("quantity").isin(["variance", "ratio"])
+        values[..., rooted] = np.sqrt(values[..., rooted])
+        flat = np.ptp(log_prior) == 0
+        found = 0.0 if flat else arviz_bridge.power_scaling(values, log_prior.reshape(variances.shape[:2]))
+        return pd.Series(found, index, name="power_scaling")
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a netCDF file that `bvc.load` restores and ArviZ opens by itself.
+
+        Parameters
+        ----------
+        path : str or path
+            Replaced only once the new file is complete.
+        """
+        groups = arviz_bridge.groups_of(self.idata) if "idata" in vars(self) else self._backing.groups()
+        storage.write(path, self._outcome, self._backing, groups)
+
+    def _description(self) -> list[tuple[str, str]]:
+        chains, draws, _ = self._outcome.variances.shape
+        sampler = f"{self.sampler}, {chains} chain{'s' * (chains > 1)} of {draws:,} draws, seed {self.seed}"
+        return [*self._backing.description, ("Prior", self.prior), ("Sampler", sampler)]
+
+    def _parts(self) -> tuple[Sequence[tuple[str, str]], Sequence[pd.DataFrame], Iterable[object]]:
+        values, index = self._all_draws()
+        table = pd.DataFrame(quantile_columns(values, 0.95), index).set_axis(
+            ["median", "2.5%", "97.5%"], axis=1
+        )
+        return self._description(), [table], self.warnings
+
+
+def load(path: str | os.PathLike[str]) -> Posterior:
+    """Open a posterior that `Posterior.save` wrote.
+
+    Parameters
+    ----------
+    path : str or path
+
+    Returns
+    -------
+    Posterior
+        With all its draws, summaries and warnings. Only `predict`, `power_scaling`, and `mean` in a
+        function where there are several coefficients, need the model.
+    """
+    return Posterior(*storage.read(path))

@@ -1,0 +1,136 @@
+"""A posterior as a netCDF file. docs/saved-files.md specifies the format."""
+
+from __future__ import annotations
+
+import io
+import json
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bvc._bayes.results.backing import Backing, Stored
+from bvc._bayes.results.outcome import Outcome, dataset, effect_names
+from bvc._bayes.samplers.draws import Effects
+from bvc._support import errors as _errors
+from bvc._support.errors import BvcError, BvcWarning, DataError
+from bvc._support.files import check_writable, write_file
+from bvc._support.quantities import Quantities
+from bvc._version import __version__
+
+FORMAT_VERSION = 1
+_OWN_GROUP = "bvc"
+_HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+_CAUTIONS = (_errors.DataWarning, _errors.EstimateWarning, _errors.ConvergenceWarning)
+
+
+def write(path: str | os.PathLike[str], outcome: Outcome, backing: Backing, groups: dict[str, Any]) -> None:
+    """Write ArviZ's groups, and one of our own with what they lack."""
+    import xarray
+
+    check_writable(path, backing.input_files)
+    effects, terms = backing.effects, outcome.quantities.components[:-1]
+    notes = {
+        "settings": outcome.settings,
+        "components": outcome.quantities.components,
+        "coefficients": outcome.coefficients,
+        "description": backing.description,
+        "levels": backing.levels,
+        "effect_stride": effects.stride,
+        "warnings": [[type(caution).__name__, str(caution)] for caution in outcome.cautions],
+    }
+    arrays = {
+        "notes": (("byte",), np.frombuffer(json.dumps(notes).encode(), dtype=np.uint8)),
+        "total_weights": (("component",), outcome.quantities.weights),
+        "icc_weights": (("term", "component"), outcome.quantities.covariances),
+        "moment_limits": (("limit",), np.concatenate([outcome.limits, outcome.coefficient_limits])),
+        "effect_moments": (("moment", "effect"), np.array([effects.mean, effects.sd])),
+    }
+    if effects.stride and effect_names(terms[0])[0] not in groups["posterior"]:
+        arrays["effect_draws"] = (("chain", "draw", "effect"), effects.draws)
+    own = dataset(dict(arrays), {}).drop_vars(["byte", "effect"])
+    tree = xarray.DataTree.from_dict({**groups, _OWN_GROUP: own})
+    tree.attrs = {"bvc_format_version": FORMAT_VERSION, "bvc_version": __version__}
+    # A checksum makes damage to the draws an error on reading, not a wrong number.
+    encoding = {
+        f"/{name}": {
+            key: {"fletcher32": True} for key, values in group.data_vars.items() if _is_numeric(values)
+        }
+        for name, group in {**groups, _OWN_GROUP: own}.items()
+    }
+    # HDF5 crashes when a disk fills up, so it only ever writes to memory.
+    content = io.BytesIO()
+    try:
+        tree.to_netcdf(content, engine="h5netcdf", encoding=encoding)
+    except (TypeError, ValueError) as error:
+        raise BvcError(f"Cannot write {path}: netCDF does not take something in idata ({error}).") from error
+    write_file(path, content.getvalue())
+
+
+def _is_numeric(values: Any) -> bool:
+    return bool(values.dtype.kind in "fiu" and values.ndim and values.size)
+
+
+def read(path: str | os.PathLike[str]) -> tuple[Outcome, Stored]:
+    """Read a file whole, and close it. Nothing in it is executed or unpickled."""
+    import xarray
+
+    if not isinstance(path, str | os.PathLike):
+        raise DataError(f"Give the path of a saved posterior, not {path!r}.")
+    try:
+        with Path(path).expanduser().open("rb") as file:
+            if not _HDF5_SIGNATURE.startswith(file.read(8)):
+                raise DataError(f"{path} is not a netCDF-4 file, so Posterior.save did not write it.")
+    except OSError as error:
+        raise DataError(f"Cannot open {path}: {error.strerror}.") from None
+    try:
+        with xarray.open_datatree(Path(path).expanduser().resolve(), engine="h5netcdf") as tree:
+            _check_version(path, tree.attrs)
+            groups = {name: node.to_dataset().load() for name, node in tree.children.items()}
+        return _from_groups(groups)
+    except BvcError:
+        raise
+    except (OSError, RuntimeError, KeyError, ValueError, TypeError, IndexError, AttributeError) as error:
+        raise DataError(
+            f"{path} is truncated or damaged, and cannot be read. Copy or save it again."
+        ) from error
+
+
+def _check_version(path: object, attrs: dict[str, Any]) -> None:
+    if "bvc_format_version" not in attrs:
+        raise DataError(f"{path} is a netCDF file, but bvc did not write it. Open it with arviz.from_netcdf.")
+    if int(attrs["bvc_format_version"]) > FORMAT_VERSION:
+        raise DataError(
+            f"{path} has format version {attrs['bvc_format_version']}, from a newer bvc; this bvc "
+            f"({__version__}) reads up to version {FORMAT_VERSION}. Upgrade bvc."
+        )
+
+
+def _from_groups(groups: dict[str, Any]) -> tuple[Outcome, Stored]:
+    own, posterior = groups.pop(_OWN_GROUP), groups["posterior"]
+    notes = json.loads(own["notes"].to_numpy().tobytes())
+    components, variances = tuple(notes["components"]), posterior["variance"].to_numpy()
+    kinds = {kind.__name__: kind for kind in _CAUTIONS}
+    limits = own["moment_limits"].to_numpy()
+    outcome = Outcome(
+        quantities=Quantities(components, own["total_weights"].to_numpy(), own["icc_weights"].to_numpy()),
+        variances=variances,
+        beta=posterior["beta"].to_numpy() if notes["coefficients"] else variances[..., :0],
+        coefficients=tuple(notes["coefficients"]),
+        limits=limits[: len(components)],
+        coefficient_limits=limits[len(components) :],
+        settings=notes["settings"],
+        cautions=tuple(kinds.get(kind, BvcWarning)(text) for kind, text in notes["warnings"]),
+    )
+    mean, sd = own["effect_moments"].to_numpy()
+    if "effect_draws" in own:
+        draws = own["effect_draws"].to_numpy()
+    elif notes["effect_stride"]:
+        draws = np.concatenate([posterior[effect_names(term)[0]] for term in components[:-1]], axis=-1)
+    else:
+        draws = np.empty((len(variances), 0, len(mean)))
+    description = [(heading, text) for heading, text in notes["description"]]
+    return outcome, Stored(
+        description, notes["levels"], Effects(draws, notes["effect_stride"], mean, sd), groups
+    )

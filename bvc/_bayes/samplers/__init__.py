@@ -1,0 +1,1 @@
+"""Our own samplers: the exact one and the Gibbs sampler."""

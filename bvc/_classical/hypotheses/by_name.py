@@ -1,0 +1,360 @@
+"""Tests of a component, or of a fixed term, by name."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import numbers
+import re
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import Executor
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from bvc._classical import methods
+from bvc._classical.given import Variances, check_options, scaled_variances
+from bvc._classical.hypotheses import f_tests
+from bvc._classical.hypotheses.power import rejection_rate
+from bvc._classical.intervals.bootstrap import refit, replicate
+from bvc._classical.intervals.one_way import OneWay
+from bvc._classical.intervals.pivot import pivot, residual_squares
+from bvc._classical.likelihood.optimiser import maximise
+from bvc._classical.moments import oktaba
+from bvc._classical.moments.chi_squares import probability_positive, satterthwaite_df
+from bvc._classical.moments.equations import Table
+from bvc._classical.moments.projections import fixed_sources
+from bvc._design.compressed import MAX_COMPRESSED
+from bvc._design.record import Design
+from bvc._support.arrays import Array, dense
+from bvc._support.display import Displayed, number
+from bvc._support.errors import (
+    BvcError,
+    BvcWarning,
+    ConvergenceWarning,
+    EstimateWarning,
+    MethodError,
+    check_choice,
+    check_level,
+    unknown,
+)
+
+
+@dataclass(frozen=True, repr=False)
+class TestResult(Displayed):
+    """A test. `Model.test` makes it.
+
+    Attributes
+    ----------
+    hypothesis, method : str
+    statistic : float
+    df : tuple of float
+        Two for an F test, one for a chi-square, none for the locally best invariant test.
+    p : float
+    exact : bool
+        Whether the p-value is exact under normality.
+    numerator, denominator : str
+        For a ratio of mean squares, what each side is.
+    warnings : tuple of BvcWarning
+    """
+
+    __test__ = False
+
+    statistic: float
+    df: tuple[float, ...]
+    p: float
+    exact: bool
+    hypothesis: str
+    method: str = ""
+    numerator: str = ""
+    denominator: str = ""
+    warnings: tuple[BvcWarning, ...] = ()
+
+    def _parts(self) -> tuple[Sequence[tuple[str, str]], Sequence[pd.DataFrame], Iterable[object]]:
+        df = f" on {' and '.join(f'{each:.4g}' for each in self.df)} df" if self.df else ""
+        lines = [
+            ("Hypothesis", self.hypothesis),
+            ("Method", self.method),
+            ("Statistic", number(self.statistic) + df),
+        ]
+        if self.denominator:
+            lines.append(("Ratio", f"({self.numerator}) / ({self.denominator})"))
+        return (
+            [*lines, ("p", f"{number(self.p)} ({'exact' if self.exact else 'approximate'})")],
+            [],
+            self.warnings,
+        )
+
+
+@dataclass(frozen=True)
+class Tested:
+    """What a test is about: a fixed term, or a component. One name can be both."""
+
+    name: str
+    is_fixed: bool
+
+    @property
+    def null(self) -> str:
+        """The usual hypothesis, in words."""
+        return f"the effects of {self.name} are 0" if self.is_fixed else f"the variance of {self.name} is 0"
+
+    def term(self, design: Design, method: str) -> int:
+        """The number of the random term, for a method that tests nothing else."""
+        if self.is_fixed:
+            raise MethodError(f"{method} tests a variance, and {self.name} is fixed. Use satterthwaite.")
+        return design.term_index(self.name)
+
+    def row(self, table: Table) -> int:
+        """Its place in an analysis of variance."""
+        for place, row in enumerate(table.rows):
+            if (row.name, row.component is None) == (self.name, self.is_fixed):
+                return place
+        raise MethodError(f"This table has no row for {self.name}. Use based_on='sequential'.")
+
+
+_RESIDUAL = Tested("residual", is_fixed=False)
+
+
+def _from_table(
+    build: Callable[[Table, int], f_tests.Ratio], design: Design, tested: Tested, based_on: str = "sequential"
+) -> TestResult:
+    table = methods.table(design, based_on)
+    ratio = build(table, tested.row(table))
+    sides = (f_tests.spelled(table, ratio.top), f_tests.spelled(table, ratio.bottom))
+    result = TestResult(ratio.statistic, ratio.df, ratio.p, ratio.is_exact, tested.null, "", *sides)
+    if build is f_tests.conventional and not result.exact:
+        text = (
+            "On these data the conventional ratio is not exact: its sides differ in expectation or "
+            "are not chi-square. Use satterthwaite."
+        )
+        result = replace(result, warnings=(EstimateWarning(text),))
+    if caution := table.rows[ratio.row].caution:
+        result = replace(result, warnings=(*result.warnings, EstimateWarning(caution)))
+    return result
+
+
+def _number(name: str, value: object, below: float = np.inf) -> float:
+    if not isinstance(value, numbers.Real) or not 0 <= float(value) < below:
+        raise BvcError(f"{name} must be a number from 0 to below {below:g}, not {value!r}.")
+    return float(value)
+
+
+def _tail(upper: float, lower: float, alternative: str) -> float:
+    check_choice("alternative", alternative, ("greater", "less", "two-sided"))
+    return float({"greater": upper, "less": lower, "two-sided": min(1.0, 2 * min(upper, lower))}[alternative])
+
+
+def _exact_table(design: Design, tested: Tested) -> str | None:
+    """The analysis of variance in which the row has an exact F test, if there is one."""
+    for based_on in ("partial", "weighted_means"):
+        with contextlib.suppress(MethodError):
+            if _from_table(f_tests.synthesized_denominator, design, tested, based_on).exact:
+                return based_on
+    return None
+
+
+def _exact_f(
+    design: Design,
+    tested: Tested,
+    ratio: float | None = None,
+    icc: float | None = None,
+    alternative: str = "greater",
+) -> TestResult:
+    if (
+        ratio is None
+        and icc is None
+        and alternative == "greater"
+        and (tested.is_fixed or design.nested[:, design.term_index(tested.name)].any())
+    ):
+        if based_on := _exact_table(design, tested):
+            return _from_table(f_tests.synthesized_denominator, design, tested, based_on)
+        raise MethodError(f"There is no exact F test of {tested.name} in this layout. Use satterthwaite.")
+    found, hypothesis = pivot(design, tested.term(design, "A test of a ratio")), tested.null
+    if icc is not None:
+        if ratio is not None or len(design.terms) > 1:
+            raise MethodError("An ICC has an exact test only if there is one random term. Give ratio= alone.")
+        ratio, hypothesis = _number("icc", icc, 1) / (1 - icc), f"the ICC of {tested.name} is {icc:g}"
+    elif ratio is not None:
+        hypothesis = f"the ratio of {tested.name} is {_number('ratio', ratio):g}"
+    statistic = found.statistic(ratio or 0.0)
+    p = _tail(special.fdtrc(*found.df, statistic), special.fdtr(*found.df, statistic), alternative)
+    return TestResult(statistic, found.df, p, True, hypothesis, "", tested.name, "residual")
+
+
+def _chi_square(
+    design: Design, tested: Tested, variance: float | None = None, alternative: str = "greater"
+) -> TestResult:
+    if tested != _RESIDUAL:
+        raise MethodError("chi_square tests a claimed residual variance. Use exact_f or satterthwaite.")
+    if variance is None or not _number("variance", variance):
+        raise BvcError("Give the claimed residual variance, a positive number, as variance=.")
+    squares, df = residual_squares(design)
+    statistic = squares * design.scale**2 / variance
+    p = _tail(special.chdtrc(df, statistic), special.chdtr(df, statistic), alternative)
+    return TestResult(statistic, (df,), p, True, f"the residual variance is {variance:g}")
+
+
+def _locally_best(design: Design, tested: Tested) -> TestResult:
+    term = design.terms[tested.term(design, "locally_best")]
+    if len(design.terms) > 1 or term.size > MAX_COMPRESSED:
+        raise MethodError(
+            f"locally_best needs one random term of at most {MAX_COMPRESSED:,} levels. Use exact_f."
+        )
+    total = design.n - design.fixed.rank
+    statistic = float(((term.totals @ design.y) ** 2).sum() / total)
+    totals, free = dense(design.fixed_totals(0)) @ design.fixed.whitener, int(design.free_levels[0])
+    values = np.linalg.eigvalsh(np.diag(term.counts) - totals @ totals.T)[-free:]
+    p = probability_positive(np.append(values, 0.0) - statistic, np.append(np.ones(free), total - free))
+    return TestResult(statistic, (), p, True, tested.null)
+
+
+def _jeyaratnam_othman(design: Design, tested: Tested) -> TestResult:
+    tested.term(design, "jeyaratnam_othman")
+    one = OneWay(design, "jeyaratnam_othman", "exact_f or satterthwaite")
+    if design.cell_ss is None or one.sizes.min() < 2:
+        raise MethodError(
+            "jeyaratnam_othman needs each group's own variance, from two rows or more. Use exact_f."
+        )
+    errors, groups = design.cell_ss / (one.sizes * (one.sizes - 1)), len(one.sizes)
+    first = ((groups - 1) * errors.mean()) ** 2 / (errors.mean() ** 2 + (groups - 2) * (errors**2).mean())
+    df, statistic = (float(first), satterthwaite_df(errors, one.sizes - 1)), one.spread / errors.mean()
+    return TestResult(float(statistic), df, float(special.fdtrc(*df, statistic)), False, tested.null)
+
+
+def _rise(restricted: bool, zero: Array, design: Design) -> float:
+    full, null = refit(design, restricted), refit(design, restricted, zero)
+    if full is None or null is None:
+        return np.nan
+    return max(null.deviance - full.deviance, 0.0) if full.variances[zero].any() else 0.0
+
+
+def _likelihood_ratio(
+    design: Design,
+    tested: Tested,
+    based_on: str = "reml",
+    replicates: int | None = None,
+    seed: int | None = None,
+    executor: Executor | None = None,
+) -> TestResult:
+    """Under the hypothesis the variance is on the boundary, so half the mass of the statistic is at 0."""
+    zero = np.arange(len(design.components)) == tested.term(design, "likelihood_ratio")
+    likelihood, full = methods.optimum(design, based_on)
+    null = maximise(likelihood, zero)
+    statistic = max(null.deviance - full.deviance, 0.0) if full.variances[zero].any() else 0.0
+    cautions: tuple[BvcWarning, ...] = ()
+    if replicates is None:
+        p = special.chdtrc(1, statistic) / 2 if statistic else 1.0
+        if (null.variances[~zero] == 0).any():
+            text = (
+                "Another variance is on the boundary too, so the 50:50 mixture is rough. Simulate "
+                "with replicates=."
+            )
+            cautions += (EstimateWarning(text),)
+    else:
+        task = functools.partial(_rise, likelihood.restricted, zero)
+        values, cautions = replicate(design, null.variances, task, replicates, seed, executor)
+        p = (1 + (values >= statistic).sum()) / (1 + len(values))
+    if not (full.converged and null.converged):
+        cautions += (ConvergenceWarning("A fit in this test did not converge, so its p-value may be wrong."),)
+    return TestResult(float(statistic), (1,), float(p), False, tested.null, warnings=cautions)
+
+
+def _oktaba(plug_in: bool, design: Design, tested: Tested) -> TestResult:
+    table, weights, value, df = oktaba.denominator(design, plug_in)
+    if tested.name != table.rows[0].name:
+        raise MethodError(f"Oktaba's test is of the fixed factor, {table.rows[0].name}. Use satterthwaite.")
+    if value <= 0:
+        raise MethodError(
+            "The rows do not vary across columns, so Oktaba's test is undefined. Use satterthwaite."
+        )
+    statistic, both = float(table.mean_squares[0] / value), (float(table.df[0]), float(df))
+    below = "plug-in of the column covariance" if weights is None else f_tests.spelled(table, weights)
+    cautions = []
+    if weights is None and not plug_in:
+        cautions.append(EstimateWarning("Oktaba's denominator was not positive, so this is oktaba_plug_in."))
+    p = float(special.fdtrc(*both, statistic))
+    return TestResult(statistic, both, p, False, tested.null, "", tested.name, below, tuple(cautions))
+
+
+_denominator = functools.partial(_from_table, f_tests.synthesized_denominator)
+TESTS: dict[str, Callable[..., TestResult]] = {
+    "exact_f": _exact_f,
+    "chi_square": _chi_square,
+    "satterthwaite": _denominator,
+    "satterthwaite_denominator": _denominator,
+    "tietjen_moore": _denominator,
+    "satterthwaite_numerator": functools.partial(_from_table, f_tests.synthesized_numerator),
+    "satterthwaite_both": functools.partial(_from_table, f_tests.synthesized_both),
+    "conventional": functools.partial(_from_table, f_tests.conventional),
+    "unweighted_means": lambda design, tested: _denominator(design, tested, "unweighted_means"),
+    "weighted_means": lambda design, tested: _denominator(design, tested, "weighted_means"),
+    "locally_best": _locally_best,
+    "jeyaratnam_othman": _jeyaratnam_othman,
+    "likelihood_ratio": _likelihood_ratio,
+    "oktaba": functools.partial(_oktaba, False),
+    "oktaba_plug_in": functools.partial(_oktaba, True),
+}
+
+
+def _tested(design: Design, name: str) -> tuple[Tested, tuple[BvcWarning, ...]]:
+    """Look a name up. variance(x) and coef(x) settle one that is both, which otherwise means the variance."""
+    fixed = [source.name for source in fixed_sources(design)]
+    tagged = re.fullmatch(r"(variance|coef)\((.+)\)", str(name))
+    if tagged and name not in (*fixed, *design.components):
+        inner = tagged[2].strip("` ")
+        if tagged[1] == "variance":
+            return Tested(design.components[design.component_index(inner)], is_fixed=False), ()
+        check_choice("fixed term", inner, fixed)
+        return Tested(inner, is_fixed=True), ()
+    if name in fixed and name in design.components:
+        text = (
+            f"{name} names both a variance and a fixed term, and was taken as the variance. Write "
+            f"variance({name}) or coef({name})."
+        )
+        return Tested(name, is_fixed=False), (EstimateWarning(text),)
+    if name in fixed:
+        return Tested(name, is_fixed=True), ()
+    try:
+        return Tested(design.components[design.component_index(name)], is_fixed=False), ()
+    except BvcError:
+        raise BvcError(unknown("term", name, [*design.components, *fixed])) from None
+
+
+def run_test(design: Design, name: str, method: str | None, options: dict[str, Any]) -> TestResult:
+    """The named test; by default an exact one if there is one, else Satterthwaite's."""
+    tested, cautions = _tested(design, name)
+    result = _run(design, tested, method, options)
+    return replace(result, warnings=(*cautions, *result.warnings))
+
+
+def _run(design: Design, tested: Tested, method: str | None, options: dict[str, Any]) -> TestResult:
+    if method is None and tested != _RESIDUAL and not options:
+        try:
+            return _run(design, tested, "exact_f", {})
+        except MethodError:
+            return _run(design, tested, "satterthwaite", {"based_on": "partial"})
+    if method is None:
+        method = (
+            "chi_square" if tested == _RESIDUAL else "satterthwaite" if "based_on" in options else "exact_f"
+        )
+    check_choice("test", method, TESTS)
+    if tested == _RESIDUAL and method != "chi_square":
+        raise MethodError(
+            "The residual variance is never 0. Test a claimed value: method='chi_square', variance=."
+        )
+    check_options(method, TESTS[method], options)
+    return replace(TESTS[method](design, tested, **options), method=method)
+
+
+def power(design: Design, name: str, variances: Variances, alpha: float, based_on: str | None) -> float:
+    """The probability that the F test of a random term rejects, at these true variances."""
+    check_level(alpha, "alpha")
+    tested, _ = _tested(design, name)
+    term = tested.term(design, "power")
+    if based_on is None and design.nested[:, term].any():
+        based_on = _exact_table(design, tested)
+    table = methods.table(design, based_on or "partial")
+    return rejection_rate(table, tested.row(table), scaled_variances(design, variances, "variances"), alpha)

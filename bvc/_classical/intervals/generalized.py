@@ -1,0 +1,43 @@
+"""Generalised pivots (Weerahandi 1993), for any quantity that the mean squares estimate."""
+
+from __future__ import annotations
+
+from typing import cast
+
+import numpy as np
+
+from bvc._classical.intervals.limits import Limits, Request
+from bvc._classical.intervals.mean_squares import interval_table, table_cautions
+from bvc._classical.moments.chi_squares import even_sample
+from bvc._classical.moments.equations import Table
+from bvc._support.arrays import Array
+from bvc._support.errors import MethodError
+
+
+def generalized_pivot(request: Request, based_on: str | None = None) -> Limits:
+    """Quantiles of the target when each expected mean square is its sum of squares over a chi-square."""
+    design, target = request.design, request.target
+    table = interval_table(design, based_on)
+    equations = table.equations()
+    if (
+        np.isnan(equations.weights).any()
+        or (table.df[table.random] <= 0).any()
+        or (equations.values < 0).any()
+    ):
+        raise MethodError("generalized_pivot needs mean squares that estimate every component. Use profile.")
+    values = target.value(_pivots(table))
+    if not np.isfinite(values).all() or np.ptp(values) < 1e-14:
+        design.require_residual(f"An interval for the {target.quantity} of {target.component}")
+    upper, lower = np.quantile(values, request.probabilities)
+    estimate = float(target.value(np.maximum(equations.weights @ equations.values, 0.0)))
+    cautions = table_cautions(request, table, based_on, lower, upper)
+    return Limits(estimate, lower, upper, clipped=lower == 0, cautions=cautions)
+
+
+def _pivots(table: Table) -> Array:
+    """The components at each point of the sample, with the negative ones at 0."""
+    results, key = table.design.results, ("pivots", table)
+    if key not in results:
+        equations, df = table.equations(), table.df[table.random]
+        results[key] = np.maximum((equations.values * df / even_sample(df)) @ equations.weights.T, 0.0)
+    return cast(Array, results[key])

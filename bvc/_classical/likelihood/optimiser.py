@@ -1,0 +1,150 @@
+"""Maximise a likelihood over variances that are not negative, under one linear constraint if asked.
+
+Each step minimises a quadratic model exactly under the bounds, so a variance on the boundary is exactly
+zero. Far from the optimum the model is Fisher's, which moves across orders of magnitude in one step.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import optimize
+
+from bvc._design.description import is_balanced
+from bvc._likelihood.deviance import Likelihood, Point
+from bvc._likelihood.start import rough_variances
+from bvc._support.arrays import Array
+from bvc._support.errors import MethodError, listing
+
+_MOST_STEPS = 200
+
+
+@dataclass(frozen=True)
+class Optimum:
+    """Scaled variances and their deviance. `rivals` are the deviances of other local optima."""
+
+    variances: Array
+    deviance: float
+    converged: bool
+    rivals: tuple[float, ...] = ()
+
+
+def maximise(likelihood: Likelihood, zero: Array | None = None) -> Optimum:
+    """The best optimum from several starts, with the variances marked in `zero` held there."""
+    design = likelihood.design
+    if design.confounded:
+        raise MethodError(
+            f"The likelihood cannot tell apart the variances of {listing(design.confounded)}. "
+            "Remove one of these terms."
+        )
+    free = np.ones(len(design.components), dtype=bool) if zero is None else ~zero
+    rough = rough_variances(design)
+    found = [descend(likelihood, rough * free, free)]
+    # Few levels and unequal sizes can give several optima, so also start from the corners of the region.
+    doubtful = np.append(design.free_levels <= 60, False) & free
+    if likelihood.is_small and doubtful.any() and not (design.fixed.is_mean_only and is_balanced(design)):
+        best = found[0].variances
+        high = np.where(doubtful, 10 * np.maximum(best, best[-1]), best)
+        corners = [best * ~doubtful, high]
+        if doubtful.sum() > 1:
+            for one in np.eye(len(free), dtype=bool)[doubtful]:
+                corners += [np.where(one, high, best * ~doubtful), np.where(one, 0.0, high)]
+        for corner in dict.fromkeys(map(tuple, corners)):
+            found.append(descend(likelihood, np.array(corner), free, known=found))
+    best_found = min(found, key=lambda optimum: optimum.deviance + 1e-7 * (not optimum.converged))
+    others = {round(o.deviance, 4) for o in found if o.converged and o.deviance > best_found.deviance + 1e-3}
+    return Optimum(best_found.variances, best_found.deviance, best_found.converged, tuple(sorted(others)))
+
+
+def descend(
+    likelihood: Likelihood,
+    start: Array,
+    free: Array,
+    normal: Array | None = None,
+    known: list[Optimum] | None = None,
+) -> Optimum:
+    """A local optimum on which normal @ s keeps its starting value. Stops early next to a `known` one."""
+    point, earlier_gain = likelihood.at(start), 0.0
+    for _ in range(_MOST_STEPS):
+        here = point.variances
+        curvature = point.expected if likelihood.is_small else _scaled_average(point)
+        target = _minimise_model(curvature, point, free, normal)
+        if target is None:
+            return Optimum(here, point.deviance, False)
+        gain = point.gradient @ (here - target)
+        for optimum in known or []:
+            gap = target - optimum.variances
+            same_face = np.array_equal(target > 0, optimum.variances > 0)
+            if optimum.converged and same_face and gain < 0.5 and gap @ curvature @ gap < 0.05:
+                return optimum
+        if likelihood.is_small and gain < 1:
+            newton = _minimise_model(point.observed, point, (here > 0) | (target > 0), normal)
+            if newton is not None:
+                target, gain = newton, point.gradient @ (here - newton)
+        if gain < 1e-11 or (not likelihood.is_small and _is_last_step(here, target, gain, earlier_gain)):
+            return Optimum(target, point.deviance - gain / 2, True)
+        following = _line_search(likelihood, point, target, gain)
+        if following is None:
+            return Optimum(here, point.deviance, bool(gain < 1e-4))
+        point, earlier_gain = following, gain
+    return Optimum(point.variances, point.deviance, bool(gain < 1e-6))
+
+
+def _is_last_step(here: Array, target: Array, gain: float, earlier_gain: float) -> bool:
+    """Whether what would remain after this step is negligible, at the rate at which the steps shrink."""
+    rate = min(10 * np.sqrt(gain / earlier_gain), 1.0) if earlier_gain else 1.0  # tenfold, to be safe
+    remaining = rate * np.abs(target - here)
+    return bool(gain * rate**2 < 1e-6 and np.all(remaining <= 1e-4 * here + 1e-6 * here[-1]))
+
+
+def _scaled_average(point: Point) -> Array:
+    """The average information, rescaled so that it is Fisher's for a lone mean square."""
+    scaling = np.sqrt(point.traces / np.maximum(point.squares, 1e-12 * point.traces))
+    matrix = point.average * np.outer(scaling, scaling)
+    # Fisher's diagonal is at least t^2 / levels, which keeps a term with no variation from a zero row.
+    floor = point.traces**2 / np.append(point.design.sizes, point.design.n)
+    return matrix + np.diag(np.maximum(0.5 * floor - np.diag(matrix), 1e-9 * floor))
+
+
+def _line_search(likelihood: Likelihood, point: Point, target: Array, gain: float) -> Point | None:
+    for length in 0.4 ** np.arange(25):
+        variances = target if length == 1 else point.variances + length * (target - point.variances)
+        try:
+            trial = likelihood.at(variances)
+        except np.linalg.LinAlgError:
+            continue
+        # So near the optimum the deviance's rounding exceeds the gain, and the gradient is the better guide.
+        if trial.deviance <= point.deviance - 0.1 * length * gain + 1e-14 * (
+            abs(point.deviance) + likelihood.df
+        ):
+            return trial
+    return None
+
+
+def _minimise_model(curvature: Array, point: Point, free: Array, normal: Array | None) -> Array | None:
+    """The minimum of the quadratic model, by non-negative least squares; None if it is not convex."""
+    diagonal = np.diag(curvature)[free]
+    if not np.all(diagonal > 0):
+        return None
+    unit = 1 / np.sqrt(diagonal)
+    matrix, gradient = curvature[np.ix_(free, free)] * np.outer(unit, unit), point.gradient[free] * unit
+    floor = np.zeros(len(free))
+    floor[-1] = 0.01 * point.variances[-1]  # s_e must stay positive
+    room = (point.variances - floor)[free] / unit
+    try:
+        root = np.linalg.cholesky(matrix + 1e-13 * np.eye(len(unit)))
+    except np.linalg.LinAlgError:
+        return None
+    rows, right = root.T, root.T @ room - np.linalg.solve(root, gradient)
+    if normal is not None:
+        across = normal[free] * unit / np.linalg.norm(normal[free] * unit)
+        rows, right = np.vstack([rows, 1e5 * across]), np.append(right, 1e5 * across @ room)
+    position = optimize.nnls(rows, right, maxiter=50 * len(right))[0]
+    if normal is not None:
+        # The heavy row found which bounds hold; now meet the constraint exactly, in proportion to size.
+        slack = across**2 @ position
+        position = position * (1 - across * (across @ (position - room)) / slack) if slack else room
+    result = np.zeros(len(free))
+    result[free] = np.maximum(position, 0.0) * unit
+    return result + floor

@@ -1,0 +1,1 @@
+"""Estimators that set quadratic forms equal to their expectations."""

@@ -1,0 +1,227 @@
+"""The sources of variation in a layout, and orthogonal projectors on them as forms."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any, cast
+
+import numpy as np
+from scipy import sparse
+
+from bvc._classical.moments.forms import Form, Piece
+from bvc._design.compressed import orthonormal_beyond, whitening
+from bvc._design.formula import Product
+from bvc._design.record import Design
+from bvc._linalg.structure import MAX_DENSE
+from bvc._support.arrays import Array, Matrix, dense, group_rows, indicators, scale_rows, side_by_side
+from bvc._support.errors import MethodError
+
+_MOST_ENTRIES = 1e8
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """A row of an analysis of variance: a random term, a fixed term, or the mean.
+
+    Attributes
+    ----------
+    codes, members : the grouping of the cells by the source's factors, as in a term
+    columns : its columns on the reduced rows, with one for every level
+    covariates : the covariates in it
+    is_grouping : whether `columns` are just the indicators of that grouping
+    term : the number of a random term
+    noise : with covariates, the length below which what is left of each column is only rounding
+    """
+
+    name: str
+    factors: tuple[str, ...]
+    codes: Array
+    members: Array
+    columns: Matrix
+    covariates: frozenset[str] = frozenset()
+    is_grouping: bool = True
+    term: int | None = None
+    noise: Array | None = None
+
+    @property
+    def size(self) -> int:
+        """The number of levels."""
+        return len(self.members)
+
+    def contains(self, other: Source) -> bool:
+        """Whether this source is an interaction with `other`, or nested in it."""
+        if self.covariates != other.covariates or self is other or self.size < other.size:
+            return False
+        if set(self.factors) > set(other.factors):
+            return True
+        return self.size > other.size and np.array_equal(other.codes[self.members][self.codes], other.codes)
+
+
+def grouping(design: Design, factors: tuple[str, ...]) -> Source:
+    """The source for the combinations of some factors; no factor gives the mean."""
+    key = ("grouping", factors)
+    if key not in design.cache:
+        parts = [design.factors[name] for name in factors]
+        cells = len(design.counts)
+        codes, members = group_rows(
+            [part.codes for part in parts], [len(part.labels) for part in parts], cells
+        )
+        starts = np.minimum(np.arange(len(design.y) + 1, dtype=np.int32), cells)
+        columns = sparse.csr_array((design.ones[:cells], codes, starts), shape=(len(design.y), len(members)))
+        design.cache[key] = Source(":".join(factors), factors, codes, members, columns)
+    return cast(Source, design.cache[key])
+
+
+def random_sources(design: Design) -> list[Source]:
+    """The random terms in the formula's order, except that none comes before one that it is nested in."""
+    if "random_sources" not in design.cache:
+        order: list[int] = []
+        while waiting := [index for index in range(len(design.terms)) if index not in order]:
+            order.append(next(index for index in waiting if not design.nested[index, waiting].any()))
+        terms = [(index, design.terms[index]) for index in order]
+        design.cache["random_sources"] = [
+            Source(term.name, term.factors, term.codes, term.members, term.incidence, term=index)
+            for index, term in terms
+        ]
+    return list(cast(list[Source], design.cache["random_sources"]))
+
+
+def fixed_sources(design: Design) -> list[Source]:
+    """The fixed terms, without the mean."""
+    if "fixed_sources" not in design.cache:
+        design.cache["fixed_sources"] = [_fixed_source(design, term) for term in design.formula.fixed]
+    return list(cast(list[Source], design.cache["fixed_sources"]))
+
+
+def mean_sources(design: Design) -> list[Source]:
+    """The mean, if the fixed part spans it."""
+    return [grouping(design, ())] if design.fixed.has_constant else []
+
+
+def _fixed_source(design: Design, term: Product) -> Source:
+    fixed, name = design.fixed, ":".join(part.name for part in term)
+    cells = grouping(design, tuple(part.expression.value for part in term if part in design.coding.factors))
+    covariates = frozenset(part.name for part in term if part not in design.coding.factors)
+    if not covariates and term not in fixed.contrasts:
+        return Source(name, cells.factors, cells.codes, cells.members, cells.columns)
+    own = [index for index, column in enumerate(fixed.columns) if column.term == term]
+    columns, noise = fixed.raw[:, own], fixed.noise[own]
+    if covariates and cells.factors:
+        # X holds a slope for each level only as contrasts; recombine them into one column per level.
+        codes = {factor: design.factors[factor].codes for factor in design.factors}
+        sloped = [each for each in design.formula.fixed if set(each) - set(design.coding.factors)]
+        coded, patterns = design.coding.patterns(codes, len(design.counts), sloped)
+        levels, blocks, floors = dense(indicators(cells.codes, cells.size)), [], []
+        for key in dict.fromkeys(frozenset(fixed.columns[index].covariates) for index in own):
+            alike = [index for index, column in enumerate(coded) if frozenset(column.covariates) == key]
+            weights = np.linalg.lstsq(dense(patterns[:, alike]), levels, rcond=1e-10)[0]
+            places = [fixed.columns.index(coded[index]) for index in alike]
+            blocks.append(fixed.raw[:, places] @ weights)
+            floors.append(np.full(cells.size, 10 * fixed.noise[places].max()))
+        columns, noise = np.hstack(blocks), np.concatenate(floors)
+    source = Source(name, cells.factors, cells.codes, cells.members, columns, covariates, is_grouping=False)
+    return replace(source, noise=noise) if covariates else source
+
+
+def fixed_span(design: Design) -> Source:
+    """The whole of X as one source."""
+    if design.fixed.is_mean_only:
+        return grouping(design, ())
+    if "fixed_span" not in design.cache:
+        mean = grouping(design, ())
+        design.cache["fixed_span"] = Source(
+            "", (), mean.codes, mean.members, design.fixed.basis, is_grouping=False
+        )
+    return cast(Source, design.cache["fixed_span"])
+
+
+def identity(design: Design) -> Form:
+    """The identity on the reduced rows."""
+    if "identity" not in design.cache:
+        rows = len(design.y)
+        design.cache["identity"] = Piece(sparse.eye_array(rows, format="csr"), np.ones(rows), trace=rows)
+    return Form({cast(Piece, design.cache["identity"]): 1.0})
+
+
+def projector(design: Design, sources: list[Source]) -> tuple[Form, int]:
+    """P[sources] and its rank. The largest grouping is absorbed, and only the rest is factored."""
+    groupings = [source for source in sources if source.is_grouping]
+    needed = [
+        s for s in dict.fromkeys(sources) if not s.is_grouping or not any(g.contains(s) for g in groupings)
+    ]
+    key = ("projector", frozenset(needed))
+    if key not in design.cache:
+        design.cache[key] = _projector(design, needed)
+    return cast(tuple[Form, int], design.cache[key])
+
+
+def covariate_basis(design: Design, sources: list[Source]) -> Array:
+    """An orthonormal basis of what the sources with covariates add to those without."""
+    sloped = [source for source in sources if source.noise is not None]
+    if not sloped:
+        return np.empty((len(design.y), 0))
+    fitted, _ = projector(design, [source for source in sources if source.noise is None])
+    columns = np.hstack([dense(source.columns) for source in sloped])
+    return orthonormal_beyond(columns, np.hstack([cast(Array, each.noise) for each in sloped]), fitted.apply)
+
+
+def _projector(design: Design, sources: list[Source]) -> tuple[Form, int]:
+    if any(source.noise is not None for source in sources):
+        form, rank = projector(design, [source for source in sources if source.noise is None])
+        basis = covariate_basis(design, sources)
+        gained = basis.shape[1]
+        return form + Form(
+            {Piece(basis, np.ones(gained), trace=gained): 1.0} if gained else {}
+        ), rank + gained
+    largest = max((s for s in sources if s.is_grouping), key=lambda source: source.size, default=None)
+    blocks = [source.columns for source in sources if source is not largest and source.columns.shape[1]]
+    if largest is not None:
+        counts = np.bincount(largest.codes, design.counts)
+        if largest.size == len(design.y):
+            return identity(design), largest.size
+        if not blocks:
+            return Form({Piece(largest.columns, 1 / counts, trace=largest.size): 1.0}), largest.size
+    if not blocks:
+        return Form(), 0
+    form, rank = projector(design, [largest] if largest else [])
+    others: Any = side_by_side(blocks)
+    _refuse_past(others.shape[1], MAX_DENSE, "a dense matrix of order")
+    norms = np.asarray((others * others).sum(axis=0)).ravel()
+    outer = others
+    if largest is not None:
+        means = scale_rows(1 / counts, largest.columns.T @ others)
+        if sparse.issparse(means):
+            _refuse_past(
+                np.diff(means.indptr) @ np.bincount(largest.codes), _MOST_ENTRIES, "entries numbering"
+            )
+        outer = others - largest.columns @ means
+    weights = whitening(dense((outer if isinstance(outer, np.ndarray) else others).T @ outer), norms)
+    gained = weights.shape[1]
+    if not gained:
+        return form, rank
+    if isinstance(outer, np.ndarray):
+        piece = Piece(np.linalg.qr(outer @ weights)[0], np.ones(gained), trace=gained)
+    else:
+        piece = Piece(outer, weights @ weights.T, trace=gained)
+    return form + Form({piece: 1.0}), rank + gained
+
+
+def _refuse_past(amount: float, limit: float, what: str) -> None:
+    if amount > limit:
+        raise MethodError(
+            f"Adjusting one crossed term for another needs {what} {amount:,.0f}; the limit is "
+            f"{limit:,.0f}. henderson1 and the Gibbs sampler have no such limit."
+        )
+
+
+def adjusted(design: Design, source: Source, given: list[Source]) -> tuple[Form, int]:
+    """What `source` adds to `given`: P[given, source] - P[given], and its rank."""
+    (larger, high), (smaller, low) = projector(design, [*given, source]), projector(design, given)
+    return (larger - smaller, high - low) if high > low else (Form(), 0)
+
+
+def residual_form(design: Design) -> tuple[Form, int]:
+    """I - P[X Z] and its degrees of freedom."""
+    fitted, rank = projector(design, [fixed_span(design), *random_sources(design)])
+    lack_of_fit = identity(design) - fitted if rank < len(design.y) else Form()
+    return lack_of_fit + Form(within=1.0), design.n - rank

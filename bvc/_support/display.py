@@ -1,0 +1,131 @@
+"""Text and HTML for results: tables that fit 80 columns, with labels that stay text."""
+
+from __future__ import annotations
+
+import html
+import math
+import textwrap
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bvc._support.errors import printable
+
+WIDTH = 80
+
+
+def number(value: Any, digits: int = 4) -> str:
+    """A value to `digits` significant digits; a dash if it is missing."""
+    if isinstance(value, bool | np.bool_):
+        return "yes" if value else "no"
+    if isinstance(value, int | np.integer):
+        return str(value)
+    if not isinstance(value, float | np.floating):
+        return "-" if value is None or value is pd.NA else printable(value)
+    value = float(value)
+    if math.isnan(value):
+        return "-"
+    if value == 0:
+        return "0"
+    if 10.0**digits - 0.5 <= abs(value) < 1e8:
+        return f"{value:.0f}"
+    return f"{value:#.{digits}g}".replace(".e", "e").removesuffix(".")
+
+
+def digits_for(value: float, spread: float) -> int:
+    """Enough significant digits to show `value` to a hundredth of `spread`."""
+    if not (math.isfinite(value) and math.isfinite(spread) and value and spread > 0):
+        return 4
+    return min(max(4, math.floor(math.log10(abs(value))) - math.floor(math.log10(spread)) + 3), 15)
+
+
+def text_table(frame: pd.DataFrame) -> str:
+    """A frame in 80 columns. The first of two index levels becomes headings; a wide one is cut in parts."""
+    grouped = frame.index.nlevels > 1
+    labels = [printable(" ".join(map(str, key[1:])) if grouped else key) for key in frame.index]
+    labels = ["  " * grouped + label for label in labels]
+    columns = [[printable(name), *map(number, frame.iloc[:, at])] for at, name in enumerate(frame.columns)]
+    widths = [max(map(len, column)) + 2 for column in columns]
+    longest = max(map(len, labels), default=0)
+    margin = min(longest, max(WIDTH - sum(widths), 14 if sum(widths) <= WIDTH - 14 else 26))
+    parts: list[list[int]] = [[]]
+    for place, width in enumerate(widths):
+        if parts[-1] and margin + sum(widths[at] for at in parts[-1]) + width > WIDTH:
+            parts.append([])
+        parts[-1].append(place)
+    blocks = []
+    for part in parts:
+        cells = ["".join(columns[at][row].rjust(widths[at]) for at in part) for row in range(len(frame) + 1)]
+        lines = [" " * margin + cells[0]]
+        for row, label in enumerate(labels):
+            if grouped and (row == 0 or frame.index[row][0] != frame.index[row - 1][0]):
+                lines.append(printable(frame.index[row][0]))
+            if len(label) > margin:
+                lines += textwrap.wrap(label, WIDTH, subsequent_indent="    ")
+                label = ""
+            lines.append(label.ljust(margin) + cells[row + 1])
+        blocks.append("\n".join(line.rstrip() for line in lines))
+    return "\n\n".join(blocks)
+
+
+def paragraph(text: object, lead: str = "") -> str:
+    """Wrapped text, hanging from `lead`."""
+    indent = " " * len(lead)
+    return textwrap.fill(
+        printable(text), WIDTH, initial_indent=lead, subsequent_indent=indent, break_on_hyphens=False
+    )
+
+
+def headed_lines(lines: Sequence[tuple[str, str]]) -> str:
+    """(heading, text) pairs, with a repeated heading shown once."""
+    margin = max(len(heading) for heading, _ in lines) + 2
+    shown = [
+        heading if at == 0 or heading != lines[at - 1][0] else "" for at, (heading, _) in enumerate(lines)
+    ]
+    return "\n".join(
+        paragraph(text, lead.ljust(margin)) for lead, (_, text) in zip(shown, lines, strict=True)
+    )
+
+
+def plain_text(
+    lines: Sequence[tuple[str, str]], tables: Sequence[pd.DataFrame], notes: Iterable[object]
+) -> str:
+    """Headed lines, then tables, then notes."""
+    blocks = [headed_lines(lines), *map(text_table, tables), *(paragraph(note, "Note: ") for note in notes)]
+    return "\n\n".join(blocks)
+
+
+class Displayed:
+    """Gives a result its `repr` and notebook display, from headed lines, tables and notes."""
+
+    def _parts(self) -> tuple[Sequence[tuple[str, str]], Sequence[pd.DataFrame], Iterable[object]]:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return plain_text(*self._parts())
+
+    def _repr_html_(self) -> str:
+        lines, tables, notes = self._parts()
+        head = "<br>".join(f"<b>{html.escape(heading)}</b> {html.escape(text)}" for heading, text in lines)
+        body = "".join(table.map(number).to_html(border=0) for table in tables)
+        foot = "".join(f"<p><i>{html.escape(str(note))}</i></p>" for note in notes)
+        return f'<div class="tex2jax_ignore mathjax_ignore"><p>{head}</p>{body}{foot}</div>'
+
+
+def interval_headings(level: float) -> dict[str, str]:
+    """Column names for the limits of an equal-tailed interval, such as "2.5%" and "97.5%"."""
+    return {"lower": f"{50 * (1 - level):.6g}%", "upper": f"{50 * (1 + level):.6g}%"}
+
+
+def coefficient_table(table: pd.DataFrame, columns: list[str]) -> pd.DataFrame:
+    """Spell these columns with enough digits to show their uncertainty, however large the values."""
+    spread = table["se"] if "se" in table else (table["upper"] - table["lower"]) / 4
+    spelled = {
+        name: [
+            number(value, digits_for(value, size)) for value, size in zip(table[name], spread, strict=True)
+        ]
+        for name in columns
+    }
+    return table.assign(**spelled)

@@ -1,0 +1,134 @@
+"""Matplotlib primitives on plain arrays, shared by `bvc.plots` and the results' own plots."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bvc._support.arrays import Array
+from bvc._support.errors import BvcError, printable
+
+# Okabe and Ito's palette, which stays distinct under colour blindness.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#555555", "#000000")
+_DASHES = ("-", "--", "-.", ":")
+QUANTITY_NAMES = {
+    "variance": "Variance",
+    "sd": "SD",
+    "share": "Share of total",
+    "ratio": "Ratio",
+    "icc": "ICC",
+}
+
+
+def label(text: object, width: int = 28, lines: int = 3) -> str:
+    """A name from the data as wrapped, literal text: a $ must not start mathematics."""
+    plain, room = printable(text), width * lines - 3 * (lines - 1)
+    if len(plain) > room:  # both ends tell a name from its neighbours
+        plain = f"{plain[: room // 2]}…{plain[len(plain) - (room - 1) // 2 :]}"
+    pieces = re.findall(rf"[^ :]{{1,{width}}}[ :]?|[ :]", plain)
+    broken = [""]
+    for piece in pieces:
+        if broken[-1] and len(broken[-1] + piece.rstrip()) > width:
+            broken.append("")
+        broken[-1] += piece
+    return "\n".join(line.strip() for line in broken).replace("$", r"\$")
+
+
+def panels(ax: Any, count: int, size: tuple[float, float], across: int = 3) -> Array:
+    """`count` axes: the user's own, or a grid of panels of `size` inches on a new or given figure."""
+    from matplotlib.figure import Figure
+
+    if ax is not None and not isinstance(ax, Figure):
+        axes = np.ravel(ax)
+        if len(axes) < count:
+            raise BvcError(f"This plot needs {count} axes, and ax has {len(axes)}.")
+        return axes[:count]
+    if ax is None:
+        from matplotlib import pyplot
+
+        ax = pyplot.figure()
+    rows = math.ceil(count / across)
+    columns = math.ceil(count / rows)
+    ax.set_size_inches(max(size[0] * columns, 7.5 * (columns > 1)), size[1] * rows + 0.3)
+    ax.set_layout_engine("constrained", wspace=0.06, hspace=0.06)
+    axes = np.empty(count, dtype=object)
+    for place in range(count):
+        axes[place] = ax.add_subplot(rows, columns, place + 1)
+        axes[place].spines[["top", "right"]].set_visible(False)
+        axes[place].tick_params(labelsize=9)
+    return axes
+
+
+def few_ticks(axis: Any, most: int = 4) -> None:
+    """Keep the numbers on a narrow axis from running together."""
+    from matplotlib.ticker import MaxNLocator
+
+    axis.set_major_locator(MaxNLocator(most, steps=[1, 2, 5, 10]))
+    axis.get_major_formatter().set_powerlimits((-4, 5))
+
+
+def _density(values: Array, low: float, high: float) -> tuple[Array, Array]:
+    """A binned kernel estimate. It reflects at the ends, since a variance's density need not vanish at 0."""
+    from scipy import ndimage
+
+    counts, edges = np.histogram(values, bins=400, range=(low, high))
+    step, spread = edges[1] - edges[0], np.subtract(*np.quantile(values, [0.75, 0.25])) / 1.35
+    bandwidth = np.clip(1.2 * spread * values.size**-0.2 / step, 1, 60)
+    return edges[:-1] + step / 2, ndimage.gaussian_filter1d(counts / (values.size * step), bandwidth)
+
+
+def densities(
+    ax: Any, draws: Mapping[str, Mapping[str, Array]], measure: str, level: float | None = None
+) -> Array:
+    """One panel for each key of `draws`, with a curve for each inner key; `level` shades that interval."""
+    axes = panels(ax, len(draws), (2.9, 2.2) if len(draws) > 1 else (5.5, 2.8))
+    for axis, (title, curves) in zip(axes, draws.items(), strict=True):
+        ends = np.array([np.quantile(values, [0.0005, 0.5, 0.75, 0.995]) for values in curves.values()])
+        low = ends[:, 0].min()
+        high = min(ends[:, 3].max(), low + 4 * (ends[:, 2].max() - low))  # a heavy tail would hide the bulk
+        low = 0.0 if 0 <= low < 0.15 * high else low
+        for number, (name, values) in enumerate(curves.items()):
+            x, y = _density(np.ravel(values), low, high)
+            colour = COLOURS[number % len(COLOURS)]
+            axis.plot(x, y, _DASHES[number % len(_DASHES)], color=colour, lw=1.5, label=label(name, 40, 2))
+            if level is not None:
+                lower, upper = np.quantile(values, [(1 - level) / 2, (1 + level) / 2])
+                axis.fill_between(x, y, where=(x >= lower) & (x <= upper), color=colour, alpha=0.2, lw=0)
+                axis.vlines(ends[number, 1], 0, np.interp(ends[number, 1], x, y), color=colour, lw=1)
+        axis.set(xlim=(low, high), ylim=(0, None), yticks=[], xlabel=label(measure))
+        axis.set_title(label(title), fontsize=10)
+        axis.spines["left"].set_visible(False)
+        few_ticks(axis.xaxis)
+    lines = list(axes[0].get_lines())
+    if len(lines) > 1:
+        outside = axes[0].figure.get_layout_engine() is not None
+        holder, place = (axes[0].figure, "outside lower center") if outside else (axes[0], "best")
+        names = [line.get_label() for line in lines]
+        holder.legend(lines, names, loc=place, ncols=3 if outside else 1, frameon=False, fontsize=9)
+    return axes
+
+
+def intervals(
+    axis: Any, table: pd.DataFrame, names: Sequence[object] | None, highlight: int | None = None
+) -> None:
+    """A row for each line of `table`, top down: a dot at `estimate`, a bar from `lower` to `upper`."""
+    rows = np.arange(len(table))
+    colours = [COLOURS[row == highlight] for row in range(len(table))]
+    many = len(table) > 60
+    axis.hlines(
+        rows, table["lower"], table["upper"], colors=colours, lw=0.6 if many else 1.6, rasterized=many
+    )
+    axis.scatter(table["estimate"], rows, s=3 if many else 22, c=colours, zorder=3, rasterized=many)
+    axis.set_ylim(len(table) - 0.4, -0.6)
+    if names is None:
+        axis.set_yticks([] if many else rows, [])
+    else:
+        axis.set_yticks(rows, [label(name, 30, 2) for name in names])
+    axis.grid(axis="x", color="0.92")
+    axis.set_axisbelow(True)
+    few_ticks(axis.xaxis)

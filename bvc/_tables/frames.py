@@ -1,0 +1,109 @@
+"""Whatever the user passes as data, as a DataFrame; and its columns as numbers."""
+
+from __future__ import annotations
+
+import numbers
+import os
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from bvc._support.arrays import Array
+from bvc._support.errors import BvcError, BvcWarning, DataError, DataWarning
+from bvc._tables.labels import is_date
+from bvc._tables.origin import Origin
+from bvc._tables.reader import load_table
+from bvc._tables.summaries.removal import frame_cautions
+from bvc._tables.typed import from_other_column, from_other_library, without_arrow_dictionary
+
+_ORIGIN = "bvc origin"
+
+
+def as_frame(data: Any, read: Mapping[str, Any] | None, **roles: Any) -> pd.DataFrame:
+    """A DataFrame from a file, a mapping of columns or another library's table.
+
+    `roles` are the labels, numbers and columns for `read_table`. Its cautions, and the frame's origin,
+    stay in the frame's attrs.
+    """
+    if isinstance(data, str | os.PathLike) or (hasattr(data, "read") and not hasattr(data, "columns")):
+        loaded = load_table(data, {**roles, **(read or {})})
+        if loaded.objection:
+            raise DataError(loaded.objection)
+        loaded.frame.attrs[_ORIGIN] = loaded.origin
+        return loaded.frame
+    if read:
+        raise BvcError("read= holds options for reading a file, but the data are already a table.")
+    if isinstance(data, pd.DataFrame):
+        return data
+    if hasattr(data, "to_pandas"):
+        return from_other_library(data)
+    if not isinstance(data, Mapping):
+        lazy = " Call its collect() first." if hasattr(data, "collect") else ""
+        raise DataError(
+            f"The data must be a DataFrame or the path of a file, not {type(data).__name__}.{lazy}"
+        )
+    try:
+        return pd.DataFrame({name: from_other_column(name, values) for name, values in data.items()})
+    except ValueError as error:
+        raise DataError(f"These columns do not make a table: {error}.") from None
+
+
+def reading_cautions(frame: pd.DataFrame) -> list[DataWarning]:
+    """What `read_table` said about the file."""
+    said = frame.attrs.get("warnings", [])
+    return [DataWarning(text) for text in said] if isinstance(said, list) else []
+
+
+def row_cautions(frame: pd.DataFrame, measured: Sequence[object]) -> list[BvcWarning]:
+    """What reading the file said; or, of the user's own table, whether it holds rows of summaries."""
+    if (said := reading_cautions(frame)) or origin_of(frame):
+        return [*said]
+    return [DataWarning(text) for text in frame_cautions(frame, measured)]
+
+
+def origin_of(frame: pd.DataFrame) -> Origin | None:
+    """The part of a file that `as_frame` read, if it read one."""
+    return frame.attrs.get(_ORIGIN)
+
+
+def pass_origin(frame: pd.DataFrame, made: pd.DataFrame) -> None:
+    """Let a table that was made from `frame` remember its file, so that no result is saved over that."""
+    if origin := origin_of(frame):
+        made.attrs[_ORIGIN] = origin
+
+
+def as_numbers(column: pd.Series, name: str) -> Array:
+    """The column as floats, with NaN for missing; text is refused, never guessed at."""
+    if types.is_complex_dtype(column.dtype):
+        raise DataError(f"Column {name!r} holds complex numbers; it must hold real ones.")
+    if types.is_numeric_dtype(column.dtype):
+        return column.to_numpy(dtype=float, na_value=np.nan)
+    column = without_arrow_dictionary(column)
+    present = column.dropna()
+    others = [(row, value) for row, value in present.items() if not _is_real(value)]
+    if others:
+        row, value = next((pair for pair in others if not is_numeral(pair[1])), others[0])
+        if is_date(value):
+            raise DataError(
+                f"Column {name!r} must hold numbers, but has a date at index {row}. Write days({name})."
+            )
+        raise DataError(
+            f"Column {name!r} must hold numbers, but has the text {str(value)!r} at index {row}. "
+            "Correct the value, or convert the column with pandas.to_numeric."
+        )
+    return np.array([np.nan if pd.isna(value) else float(value) for value in column])
+
+
+def _is_real(value: object) -> bool:
+    return isinstance(value, numbers.Number | np.bool_) and not isinstance(value, complex)
+
+
+def is_numeral(label: object) -> bool:
+    """Whether a label reads as a finite number."""
+    try:
+        return bool(np.isfinite(float(str(label))))
+    except ValueError:
+        return False
