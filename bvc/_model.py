@@ -404,7 +404,7 @@ class Model(Displayed):
 
     @property
     def _fits_exactly(self) -> bool:
-        return self._design.fits_exactly
+        return self._design.residual.is_zero
 
     @property
     def _input_files(self) -> list[FileIdentity | None]:

@@ -19,3 +19,25 @@ def _one_blas_thread():
 
     with threadpool_limits(1):
         yield
+
+
+@pytest.fixture(params=["usual", "no pooling", "sparse", "all head", "all tail", "half tail"])
+def each_optimisation(request, monkeypatch):
+    """The solver's optimisations, on and off. The small layouts of the tests would not reach them all."""
+    from scipy import sparse
+
+    from bvc._likelihood import system
+    from bvc._solver import family, ordering
+
+    if request.param in ("no pooling", "half tail"):
+        monkeypatch.setattr(system, "POOL_LEAVES", False)
+    if request.param in ("sparse", "half tail"):
+        monkeypatch.setattr(ordering, "_ORDERED_BY_DEGREE_UP_TO", 0)
+        monkeypatch.setattr(
+            system,
+            "side_by_side",
+            lambda blocks, **_: sparse.hstack(list(map(sparse.csr_array, blocks)), "csr"),
+        )
+    share = {"all head": 1.0, "all tail": 0.0, "half tail": 0.5}.get(request.param)
+    if share is not None:
+        monkeypatch.setattr(family, "cheapest_head", lambda counts, _: (int(share * len(counts)), 100.0))

@@ -8,8 +8,9 @@ from scipy import stats
 
 import bvc
 from bvc._bayes import sampling
+from bvc._bayes.priors.density import Density
 from bvc._bayes.samplers import exact
-from bvc.gibbs import _blocks, _plan
+from bvc._bayes.samplers.gibbs import blocks
 
 SHAPE, SCALE, KEPT = 3.0, 2.0, 19
 DESIGNS = ["one_way", "nested", "crossed", "interaction", "restricted", "covariates"]
@@ -87,29 +88,22 @@ def test_ranks_are_uniform(shape, sampler, count):
 
 
 def halve_the_degrees_of_freedom(monkeypatch):
-    real = exact._OneTerm.draw_rest
+    real = exact._Ratio.draw_rest
 
     def planted(model, *arguments):
         model.df /= 2
         return real(model, *arguments)
 
-    monkeypatch.setattr(exact._OneTerm, "draw_rest", planted)
+    monkeypatch.setattr(exact._Ratio, "draw_rest", planted)
 
 
 def forget_the_jacobian(monkeypatch):
-    def planted(record, fields):
-        fields["prior"] = [[weight - (power == 0), power, *rest] for weight, power, *rest in fields["prior"]]
-        return _blocks.record_of(record, fields)
-
-    monkeypatch.setattr(_plan, "record_of", planted)
+    monkeypatch.setattr(Density, "of_logs", lambda density, _: list(density.summands))
 
 
 def shrink_the_level_totals(monkeypatch):
-    def planted(record, fields):
-        fields["level_total"] = 0.7 * fields["level_total"]
-        return _blocks.record_of(record, fields)
-
-    monkeypatch.setattr(_plan, "record_of", planted)
+    real = blocks.Outside
+    monkeypatch.setattr(blocks, "Outside", lambda totals, *rest: real(0.7 * totals, *rest))
 
 
 @pytest.mark.parametrize(

@@ -17,7 +17,7 @@ from references import EXPECTED, table, usual_model
 
 import bvc
 from bvc._cli.main import main
-from bvc._linalg import structure
+from bvc._likelihood import system
 
 PH = ["blood_ph", "ph ~ 1 + (1|dam/sire)"]
 ICC = ["shrout_fleiss", "--targets", "target", "--raters", "judge", "--ratings", "rating"]
@@ -183,7 +183,7 @@ def test_exported_names_stay_text_and_the_data_are_never_overwritten(capsys):
 
 
 def test_the_posterior_goes_on_when_reml_is_too_large(capsys, monkeypatch):
-    monkeypatch.setattr(structure, "MAX_DENSE", 5)
+    monkeypatch.setattr(system, "MAX_DENSE", 5)
     document = as_json(capsys, "fit", "penicillin", "--option", "collapse=blocks", "--seed", "1")
     assert variances(document, "reml")["plate"] is None
     assert variances(document)["plate"] == pytest.approx(0.73, abs=0.05)
@@ -201,8 +201,10 @@ from bvc._cli.main import main
 with contextlib.suppress(SystemExit):
     main(["--help"])
 assert not {"numpy", "pandas"} & set(sys.modules)
-main(["fit", "tablet_hardness_cells", "--method", "reml"]), main(["anova", "pastes"])
-print(sorted({"arviz", "arviz_stats", "pymc", "matplotlib", "numba", "xarray"} & set(sys.modules)))
+main(["anova", "pastes"])
+assert "numba" not in sys.modules
+main(["fit", "tablet_hardness_cells", "--method", "reml"])
+print(sorted({"arviz", "arviz_stats", "pymc", "matplotlib", "xarray"} & set(sys.modules)))
 """
     assert run_python(code).stdout.splitlines()[-1] == "[]"
 
@@ -248,8 +250,9 @@ def test_the_first_run_says_that_it_compiles_and_an_install_without_a_cache_work
     assert runs[0].stdout.startswith(str(package))
     assert ["compiling" in run.stderr for run in runs] == [True, False]
     # Permissions do not bind root, so put plain files where numba would make its folders.
-    shutil.rmtree(package / "gibbs" / "__pycache__")
-    for blocked in (package / "gibbs" / "__pycache__", tmp_path / "home"):
+    folders = list(package.rglob("__pycache__"))
+    for blocked in (*folders, tmp_path / "home"):
+        shutil.rmtree(blocked, ignore_errors=True)
         blocked.touch()
     homeless = {**environment, "HOME": str(tmp_path / "home"), "XDG_CACHE_HOME": str(tmp_path / "home")}
     assert "compiling" in run_python(code, env=homeless).stderr

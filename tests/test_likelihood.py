@@ -9,28 +9,20 @@ from references import table, usual_model
 from scipy import optimize, stats
 
 import bvc
+from bvc._likelihood import system
 from bvc._likelihood.deviance import Likelihood
-from bvc._linalg import structure
 
 
-@pytest.mark.parametrize("sparse", [False, True])
 @pytest.mark.parametrize("restricted", [True, False])
 @pytest.mark.parametrize("shape", SHAPES)
-def test_value_and_derivatives(shape, restricted, sparse, monkeypatch):
-    if sparse:
-        from scipy import sparse as sp
-
-        monkeypatch.setattr(
-            structure,
-            "side_by_side",
-            lambda blocks, **_: sp.hstack([sp.csr_array(b) for b in blocks], format="csr"),
-        )
+@pytest.mark.usefixtures("each_optimisation")
+def test_value_and_derivatives(shape, restricted):
     dense = layout(shape, 1)
     design = dense.model()._design
     likelihood, rng, count = Likelihood(design, restricted), np.random.default_rng(0), len(dense.terms)
     for mask in (np.ones(count), np.arange(count) % 2, 1 - np.arange(count) % 2, np.zeros(count)):
         variances = rng.lognormal(0, 1.5, count + 1) * np.append(mask, 1)
-        point, R = likelihood.at(variances / design.scale**2, order=2), dense.R(variances)
+        point, R = likelihood.at(variances / design.scale**2), dense.R(variances)
         inner = R if restricted else np.linalg.inv(dense.V(variances))
         images = np.array([pattern @ R @ dense.y for pattern in dense.patterns])
         gradient = [np.sum(inner * pattern) for pattern in dense.patterns] - images @ R @ dense.y
@@ -151,7 +143,7 @@ def test_total_and_iccs_do_not_depend_on_the_convention():
 
 
 def test_reml_refuses_at_once_past_its_limit(monkeypatch):
-    monkeypatch.setattr(structure, "MAX_DENSE", 5)
+    monkeypatch.setattr(system, "MAX_DENSE", 5)
     with pytest.raises(bvc.MethodError, match=r"order 7 .* the limit is 5"):
         usual_model("penicillin").fit("reml")
 

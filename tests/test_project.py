@@ -12,34 +12,28 @@ import bvc
 from bvc._cli.main import main
 
 ROOT = Path(__file__).parents[1]
-# Lowest first. A module may import from its own group, and from any group on an earlier line.
+# Lowest first. A module belongs to the longest name that it starts with. It may import from that name's own
+# modules and from any name on an earlier line, so no two packages import each other.
 LAYERS = [
-    [
-        {
-            "_version",
-            "_errors",
-            "_arrays",
-            "_threads",
-            "_seeds",
-            "_files",
-            "_interrupts",
-            "_progress",
-            "_display",
-            "_drawing",
-            "_export",
-            "_quantities",
-        }
-    ],
-    [{"_tables"}, {"datasets"}],
-    [{"_design"}],
-    [{"_linalg"}],
-    [{"_classical"}, {"_bayes", "gibbs", "priors"}],
-    [{"_model"}],
-    [{"_studies", "planning"}],
-    [{"plots"}],
-    [{"_report"}],
-    [{"_cli", "__main__"}],
+    ["_version"],
+    ["_support"],
+    ["_tables", "datasets"],
+    ["_design", "_solver"],
+    ["_likelihood"],
+    ["_classical.given", "_bayes.priors"],
+    ["_classical.moments", "_classical.likelihood", "_bayes.samplers"],
+    ["_classical.methods", "_bayes.samplers.gibbs", "_bayes.results"],
+    ["_classical.intervals", "_bayes.pymc"],
+    ["_classical.hypotheses"],
+    ["_classical", "_bayes"],
+    ["_model", "priors", "gibbs"],
+    ["_studies"],
+    ["planning", "plots"],
+    ["_report"],
+    ["_cli"],
+    ["__main__"],
 ]
+DEPTH = {name: depth for depth, line in enumerate(LAYERS) for name in line}
 
 
 def imports(node):
@@ -49,29 +43,44 @@ def imports(node):
     if isinstance(node, ast.Import | ast.ImportFrom):
         assert not getattr(node, "level", 0)
         prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
-        yield from (
-            (prefix + alias.name).split(".")[1]
-            for alias in node.names
-            if (prefix + alias.name).startswith("bvc.")
-        )
+        names = (prefix + alias.name for alias in node.names)
+        yield from (name.removeprefix("bvc.") for name in names if name.startswith("bvc."))
     for child in ast.iter_child_nodes(node):
         yield from imports(child)
 
 
-def test_imports_point_down_only():
-    place = {
-        name: (depth, frozenset(group))
-        for depth, line in enumerate(LAYERS)
-        for group in line
-        for name in group
-    }
-    wrong = []
+def layer_of(name):
+    return max((layer for layer in DEPTH if f"{name}.".startswith(f"{layer}.")), key=len)
+
+
+def modules():
     for path in (ROOT / "bvc").rglob("*.py"):
-        own = path.relative_to(ROOT / "bvc").parts[0].removesuffix(".py")
-        for other in imports(ast.parse(path.read_text())) if own != "__init__" else []:
-            if place[other][0] >= place[own][0] and place[other] != place[own]:
-                wrong.append((path.name, other))
+        if (name := ".".join(path.relative_to(ROOT / "bvc").with_suffix("").parts)) != "__init__":
+            yield layer_of(name), name, ast.parse(path.read_text())
+
+
+def test_imports_point_down_only():
+    wrong = []
+    for own, name, tree in modules():
+        for other in set(map(layer_of, imports(tree))) - {own}:
+            renderings = {own.split(".")[0], other.split(".")[0]} == {"_classical", "_bayes"}
+            if DEPTH[other] >= DEPTH[own] or renderings:
+                wrong.append((name, other))
     assert wrong == []
+
+
+def test_nothing_above_the_model_reads_the_design():
+    hidden, wrong = {"_design", "_solver", "_likelihood"}, []
+    for own, name, tree in modules():
+        attributes = {node.attr for node in ast.walk(tree) if isinstance(node, ast.Attribute)}
+        if DEPTH[own] > DEPTH["_model"] and hidden & {*attributes, *map(layer_of, imports(tree))}:
+            wrong.append(name)
+    assert wrong == []
+
+
+def test_a_class_name_has_one_meaning():
+    names = [node.name for *_, tree in modules() for node in tree.body if isinstance(node, ast.ClassDef)]
+    assert [name for name in set(names) if names.count(name) > 1] == []
 
 
 def test_the_api_page_lists_every_public_name():

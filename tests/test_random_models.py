@@ -55,7 +55,7 @@ def random_model(seed):
         formula = f"y ~ {rng.choice(FIXED)}" + "".join(f" + (1|{term})" for term in terms)
         with contextlib.suppress(bvc.BvcError):
             model = bvc.Model(formula, data, restricted=bool(rng.random() < 0.4))
-            if not model._design.fits_exactly:
+            if not model._design.residual.is_zero:
                 return model, rng
     raise AssertionError("no model could be declared")
 

@@ -16,8 +16,8 @@ from references import table, usual_model
 import bvc
 from bvc import _model, _report
 from bvc._cli.main import main
+from bvc._support import compiling
 from bvc._support import interrupts as _interrupts
-from bvc._support.compiling import with_safe_cache
 
 FORMULA = "yield ~ (1|batch)"
 BVC = [sys.executable, "-m", "bvc"]
@@ -147,7 +147,8 @@ DAMAGE = {
 @pytest.mark.parametrize("suffix", ["nbi", "nbc"])
 def test_a_damaged_cache_only_costs_a_compile(damage, suffix, tmp_path, monkeypatch, capsys):
     def loaded():
-        function = with_safe_cache(numba.njit(double))
+        compiling._say_once.cache_clear()
+        function = compiling.with_safe_cache(numba.njit(double))
         assert function(21) == 42
         return bool(function.stats.cache_hits)
 

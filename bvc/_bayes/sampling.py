@@ -35,6 +35,7 @@ from bvc._support.seeds import chosen_seed
 from bvc._support.threads import serial_blas
 
 MAX_REFERENCE_LEVELS = 500
+_MOST_JUDGED = 40
 
 
 def proper_density(design: Design, prior: PriorLike) -> tuple[Density, Array]:
@@ -87,18 +88,28 @@ def sample(
         found = _run(design, density, method, request, options)
 
     variances, beta = found.variances * design.scale**2, design.coefficients(found.beta)
-    cautions = [*design.cautions, *_divergences(found)]
+    cautions = [*design.cautions, *found.cautions, *_divergences(found)]
     if found.sampler != "exact":
-        judged = np.dstack([variances, beta, *(values for _, values in found.watched)])
-        labels = [*design.components, *design.fixed.names, *(name for name, _ in found.watched)]
+        # The coefficients are drawn together, so a spread of them speaks for all.
+        some = np.unique(
+            np.linspace(0, design.fixed.rank - 1, min(design.fixed.rank, _MOST_JUDGED), dtype=int)
+        )
+        judged = np.dstack([variances, beta[..., some], *(values for _, values in found.watched)])
+        labels = [
+            *design.components,
+            *np.array(design.fixed.names)[some],
+            *(name for name, _ in found.watched),
+        ]
         cautions += mixing_cautions(judged, labels)
-        if (variances[..., :-1] > 1e13 * variances[..., -1:]).any(axis=-1).mean() > 0.002:
-            text = (
-                "The posterior reaches variances over 1e13 times the residual's, where float64 cuts "
-                "it off, so "
-                "its upper limits may be too low. Use a prior with a lighter tail, such as HalfT()."
-            )
-            cautions.append(ConvergenceWarning(text))
+    if (
+        not found.has_exact_tails
+        and (design.parameters.relative(variances) > 1e13).any(axis=-1).mean() > 0.002
+    ):
+        text = (
+            "The posterior reaches variances over 1e13 times the residual's, where float64 cuts it off, so "
+            "its upper limits may be too low. Use a prior with a lighter tail, such as HalfT()."
+        )
+        cautions.append(ConvergenceWarning(text))
     settings = {"formula": design.formula.text, "restricted": design.restricted, "prior": density.description}
     settings |= {"sampler": found.sampler, "seed": seed}
     names, beta_limits = tuple(design.fixed.names), coefficient_limits(design, limits)
@@ -124,7 +135,7 @@ def _run(
 
         refuse_large_reference(design, density)
         return sample_pymc(design, density, request, options)
-    from bvc._bayes.samplers.options import GibbsOptions
+    from bvc._bayes.samplers.gibbs.options import GibbsOptions
 
     known = [field.name for field in dataclasses.fields(GibbsOptions)]
     for option in options:
@@ -142,7 +153,7 @@ def _run(
     with serial_blas():
         if exact and method != "gibbs":
             return sample_exact(design, density, request)
-        from bvc.gibbs._sampler import sample_gibbs
+        from bvc._bayes.samplers.gibbs.sampler import sample_gibbs
 
         refuse_large_reference(design, density)
         return sample_gibbs(design, density, request, chosen)

@@ -12,7 +12,6 @@ from bvc._classical.fit import Fit
 from bvc._classical.moments.equations import Equations
 from bvc._design.formula import Product, quoted
 from bvc._design.record import Design
-from bvc._linalg.structure import dense_size
 from bvc._support.arrays import Array
 from bvc._support.errors import (
     BoundaryWarning,
@@ -35,12 +34,12 @@ def estimate(design: Design, method: str, negative: str, options: dict[str, Any]
     if method in methods.LIKELIHOODS:
         if options:
             raise BvcError(unknown(f"option for {method}:", next(iter(options)), []))
-        with blas_for(dense_size(design)):
+        with blas_for(design.crossed_levels):
             return _likelihood_fit(design, method)
-    with blas_for(dense_size(design)):
+    with blas_for(design.crossed_levels):
         equations = methods.equations(design, method, **options)
     raw = equations.weights @ equations.values
-    if design.fits_exactly:
+    if design.residual.is_zero:
         raw[np.abs(raw) < 1e-11] = 0.0
     names, cautions = np.array(design.components), [*_without_random_terms(design), *equations.cautions]
     if np.isnan(raw).any():

@@ -17,7 +17,7 @@ from bvc._classical.moments.equations import Equations
 from bvc._design.observations import fitted_values
 from bvc._design.record import Design
 from bvc._likelihood.deviance import Likelihood
-from bvc._linalg.factor import Factor, Solution
+from bvc._likelihood.precision import Precision, Solution
 from bvc._support.arrays import Array
 from bvc._support.display import Displayed
 from bvc._support.errors import BvcWarning, EstimateWarning, MethodError, check_level, emit, listing
@@ -238,9 +238,9 @@ class Fit(Displayed):
         return self._plug_in
 
     @cached_property
-    def _solved(self) -> tuple[Factor, Solution]:
-        factor = Factor(self._design, self._known[:-1] / self._known[-1])
-        return factor, factor.solve(self._design.y[:, None])
+    def _solved(self) -> tuple[Precision, Solution]:
+        precision = Precision(self._design, self._known)
+        return precision, precision.solve(self._design.y[:, None])
 
     def fixed_effects(self) -> pd.DataFrame:
         """Give the generalised least-squares coefficients at the estimates, negative ones set to zero.
@@ -250,9 +250,8 @@ class Fit(Displayed):
         pandas.DataFrame
             `estimate` and `se` by coefficient. The standard errors take the variances as known.
         """
-        design, (factor, solution) = self._design, self._solved
-        to_raw = design.fixed.to_raw
-        variances = self._variances[-1] * ((to_raw @ factor.fixed_covariance()) * to_raw).sum(axis=1)
+        design, (precision, solution) = self._design, self._solved
+        variances = precision.coefficient_variances(design.fixed.to_raw)
         columns = {
             "estimate": design.coefficients(solution.beta[:, 0]),
             "se": design.scale * np.sqrt(variances),
@@ -269,14 +268,16 @@ class Fit(Displayed):
         Returns
         -------
         pandas.DataFrame
-            `estimate` by level; by (term, level) if no term is named.
+            `estimate` and `se` by level; by (term, level) if no term is named. `se` is the root of the
+            prediction error variance: that of the BLUP about the level's true effect. It allows for the
+            estimated coefficients, and takes the variances as known.
         """
-        design, (factor, solution) = self._design, self._solved
-        tables = {}
+        design, (precision, solution) = self._design, self._solved
+        tables, effects = {}, precision.effects(solution)
         for index in range(len(design.terms)) if term is None else [design.term_index(term)]:
             levels = pd.Index(design.level_labels(design.terms[index]), name="level")
-            values = factor.effects(solution)[index][:, 0] * design.scale
-            tables[design.terms[index].name] = pd.DataFrame({"estimate": values}, levels)
+            columns = {"estimate": effects[index][:, 0], "se": np.sqrt(precision.error_variances(index))}
+            tables[design.terms[index].name] = design.scale * pd.DataFrame(columns, levels)
         if not tables:
             raise MethodError("The model has no random term.")
         return pd.concat(tables, names=["term"]) if term is None else next(iter(tables.values()))
@@ -289,8 +290,8 @@ class Fit(Displayed):
         pandas.DataFrame
             `observed`, `fitted` and `residual`, on the index of the rows that were used.
         """
-        design, (factor, solution) = self._design, self._solved
-        effects = [design.scale * part[:, 0] for part in factor.effects(solution)]
+        design, (precision, solution) = self._design, self._solved
+        effects = [design.scale * part[:, 0] for part in precision.effects(solution)]
         rows, fitted = fitted_values(design, design.coefficients(solution.beta[:, 0]), effects)
         columns = {"observed": rows.response, "fitted": fitted, "residual": rows.response - fitted}
         return pd.DataFrame(columns, rows.index)

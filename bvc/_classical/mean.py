@@ -10,7 +10,8 @@ from bvc._classical.moments.equations import estimator
 from bvc._classical.moments.hierarchy import Hierarchy
 from bvc._classical.moments.koch import product_forms
 from bvc._design.record import Design
-from bvc._linalg.factor import Factor
+from bvc._likelihood.precision import Precision
+from bvc._likelihood.system import system_of
 from bvc._support.arrays import Array
 from bvc._support.errors import MethodError
 
@@ -28,8 +29,8 @@ def mean_estimates(design: Design) -> pd.DataFrame:
         plain = 1 / design.ones
     weights = {"sample": design.ones, "unweighted": plain, "koch": _koch_weights(design)}
     for name, values in variances.items():
-        factor = Factor(design, values[:-1] / values[-1])
-        weights[name] = factor.solve(design.ones[:, None], fixed=False).residual[:, 0]
+        precision = Precision(design, values, system_of(design, fixed=False))
+        weights[name] = precision.solve(design.ones[:, None]).residual[:, 0]
     rows = {}
     for name, vector in weights.items():
         vector, values = (
@@ -38,7 +39,10 @@ def mean_estimates(design: Design) -> pd.DataFrame:
         )
         squares = [((term.totals @ vector) ** 2).sum() for term in design.terms]
         estimate = design.shift + design.scale * (vector @ design.response())
-        rows[name] = (estimate, design.scale * np.sqrt(values @ [*squares, vector @ vector]))
+        rows[name] = (
+            estimate,
+            design.scale * np.sqrt(values @ design.parameters.join(squares, vector @ vector)),
+        )
     return pd.DataFrame(list(rows.values()), pd.Index(rows, name="method"), ["estimate", "se"])
 
 

@@ -18,6 +18,7 @@ from bvc._design.fixed_part import fixed_part, nested_contrasts, reduce_rows
 from bvc._design.formula import Formula
 from bvc._design.random_part import nesting, random_terms, restrict
 from bvc._design.record import Design, Rows
+from bvc._design.terms import Residual
 from bvc._support.arrays import Array
 from bvc._support.errors import BvcWarning, DataError, DataWarning, FormulaError
 from bvc._tables import match_column
@@ -153,7 +154,7 @@ def assemble(
     terms = random_terms(coding, cells, len(reduced.values))
     nested, mixing = nesting(terms), np.eye(len(terms))
     if restricted:
-        terms, mixing = restrict(coding, terms)
+        terms, mixing = restrict(coding, cells.codes, terms)
     contrasts = nested_contrasts(coding, cells, terms) if restricted else {}
     fixed, ols, residual = fixed_part(coding, cells, reduced, numeric, contrasts)
 
@@ -165,6 +166,7 @@ def assemble(
             "Remove fixed terms, or check that the response is not computed from them."
         )
     residual /= scale
+    cell_ss = None if cells.response_ss is None else cells.response_ss / scale**2
     design = Design(
         formula=formula,
         restricted=restricted,
@@ -181,13 +183,13 @@ def assemble(
         ols=ols / scale,
         shift=float(cells.shift[-1]) if fixed.has_constant else 0.0,
         scale=scale,
-        pure_ss=reduced.pure_ss / scale**2,
-        cell_ss=None if cells.response_ss is None else cells.response_ss / scale**2,
+        residual=Residual(reduced.pure_ss / scale**2, n - len(residual), cell_ss),
         rows=rows,
     )
     del reduced
     checks.refuse_absorbed_terms(design)
     guess = checks.residual_guess(design, 2 * rounding / scale)
     confounded = checks.confounded_components(design)
-    design = replace(design, residual_guess=guess or 1.0, fits_exactly=not guess, confounded=confounded)
+    judged = replace(design.residual, guess=guess or 1.0, is_zero=not guess)
+    design = replace(design, residual=judged, confounded=confounded)
     return replace(design, cautions=(*cautions, *checks.design_cautions(design)))

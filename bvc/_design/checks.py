@@ -7,7 +7,8 @@ import itertools
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, lsmr
 
-from bvc._design.record import Design, Term
+from bvc._design.record import Design
+from bvc._design.terms import Term
 from bvc._support.arrays import Array, dense, group_rows
 from bvc._support.errors import BvcWarning, DataError, DataWarning, listing
 from bvc._tables import label_cautions
@@ -39,13 +40,13 @@ def residual_guess(design: Design, rounding: float) -> float:
     `rounding` is the size of the rounding error in one scaled observation.
     """
     floor = max(rounding, SMALLEST_RESIDUAL) ** 2
-    if design.pure_df and design.pure_ss / design.pure_df > floor:
-        return design.pure_ss / design.pure_df
+    if design.residual.pure_df and design.residual.pure_ss / design.residual.pure_df > floor:
+        return design.residual.pure_ss / design.residual.pure_df
     finest = [design.terms[index] for index in design.finest()]
     rank = design.fixed.rank + sum(term.size - design.fixed.has_constant for term in finest)
-    guess = (design.pure_ss + _lack_of_fit(design, finest)) / max(design.n - rank, 1)
+    guess = (design.residual.pure_ss + _lack_of_fit(design, finest)) / max(design.n - rank, 1)
     if guess <= floor:
-        if (design.pure_df or design.n > rank) and _could_be_coarse_readings(design):
+        if (design.residual.pure_df or design.n > rank) and _could_be_coarse_readings(design):
             return 0.0
         raise DataError(
             f"There is no residual variation: the terms of the model fit {design.formula.response.name} "
@@ -133,7 +134,7 @@ def design_cautions(design: Design) -> list[BvcWarning]:
                 f"The labels of {name} are floats too long to hold every digit, so different ones may have "
                 "become one level. Load that column as text or as nullable integers."
             )
-    aliased = [column.name for i, column in enumerate(design.fixed.columns) if i not in design.fixed.kept]
+    aliased = [column.name for column in np.delete(np.array(design.fixed.columns), design.fixed.kept)]
     if aliased:
         messages.append(
             f"The fixed part is rank deficient, so {len(aliased)} column(s) were dropped: "
@@ -145,15 +146,15 @@ def design_cautions(design: Design) -> list[BvcWarning]:
             "their spread, so the results may be wrong. Subtract a typical value from each covariate, as "
             "center() does."
         )
-    if design.fits_exactly:
+    if design.residual.is_zero:
         messages.append(
             f"The terms fit {design.formula.response.name} exactly, so the residual variance is estimated as "
             "0. That shows only that the noise is smaller than the last digit recorded, not that there is "
             "none: a step of d hides an SD of about 0.29 d. Only moment methods, such as henderson3, apply."
         )
-    elif len(design.terms) > 1 and design.n * np.finfo(float).eps > 0.02 * design.residual_guess:
+    elif len(design.terms) > 1 and design.n * np.finfo(float).eps > 0.02 * design.residual.guess:
         messages.append(
-            f"The residual SD is only about {np.sqrt(design.residual_guess):.0e} of the total, so "
+            f"The residual SD is only about {np.sqrt(design.residual.guess):.0e} of the total, so "
             "rounding can "
             "reach the leading digits of REML and of the posterior. Check them against henderson3."
         )

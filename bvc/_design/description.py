@@ -9,7 +9,8 @@ import numpy as np
 
 from bvc._design.checks import crossed_pairs
 from bvc._design.columns import label_texts
-from bvc._design.record import Design, Term
+from bvc._design.record import Design
+from bvc._design.terms import Term
 from bvc._support.arrays import Array, group_rows
 from bvc._support.errors import listing
 
@@ -134,7 +135,7 @@ def fingerprint(design: Design) -> str:
         digest.update(factor.codes.astype("<i4").tobytes())
     digest.update(design.counts.astype("<f8").tobytes())
     if design.rows is None:
-        values = np.append(design.response(centred=False), np.sqrt(design.pure_ss)) * design.scale
+        values = np.append(design.response(centred=False), np.sqrt(design.residual.pure_ss)) * design.scale
         digest.update(values.astype("<f4").tobytes())
     else:
         table = np.column_stack([design.rows.cell, design.rows.response, design.rows.covariates])

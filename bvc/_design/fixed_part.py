@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,19 +13,21 @@ from bvc._design.cells import Cells
 from bvc._design.coding import CodedColumn, Coding
 from bvc._design.columns import label_texts
 from bvc._design.formula import Product
-from bvc._design.record import Contrasts, Fixed, Term
+from bvc._design.record import Contrasts, Fixed
+from bvc._design.terms import Term
 from bvc._support.arrays import (
     Array,
     Matrix,
     dense,
     group_rows,
-    independent_columns,
     scale_rows,
     side_by_side,
 )
 from bvc._support.errors import DataError
+from bvc._support.subspaces import BorderedGram
 
 MAX_COEFFICIENTS = 5_000
+_LARGE_FROM = 100
 _EPSILON = float(np.finfo(float).eps)
 
 
@@ -129,29 +132,30 @@ def fixed_part(
 
     lengths = np.sqrt(np.asarray((patterns * patterns).sum(axis=0)).ravel())
     occupied = np.flatnonzero(lengths)
-    if len(occupied) + len(numeric) > MAX_COEFFICIENTS:
+    is_large = _largest_factor([plain[index] for index in occupied], contrasts)
+    if (others := len(occupied) - is_large.sum() + len(numeric)) > MAX_COEFFICIENTS:
         raise DataError(
-            f"The fixed part has {len(occupied) + len(numeric):,} coefficients; the limit is "
-            f"{MAX_COEFFICIENTS:,}. Make the factor with many levels a random term."
+            f"The fixed part has {others:,} coefficients outside its largest factor; the limit is "
+            f"{MAX_COEFFICIENTS:,}. Make a factor with many levels a random term."
         )
     unit = patterns[:, occupied] * (1 / lengths[occupied])
-    unit = unit.tocsr() if sparse.issparse(unit) else unit
-    gram = dense(unit.T @ unit)
-    independent = independent_columns(gram)
+    unit = sparse.csr_array(unit) if sparse.issparse(unit) or is_large.any() else unit
+    gram = BorderedGram(unit.T @ unit, is_large)
+    independent = gram.independent()
     if len(independent) < len(occupied):
-        unit, gram = unit[:, independent], gram[np.ix_(independent, independent)]
-    span = _Span(unit, gram, len(numeric))
+        unit, is_large = unit[:, independent], is_large[independent]
+        gram = BorderedGram(unit.T @ unit, is_large)
+    span = _Span(unit, gram.whitener(), len(numeric))
 
     constant, leftover = span.split(ones)
     has_constant = bool(leftover @ leftover < 1e-18 * cells.counts.sum())
     centres = cells.shift if has_constant else np.zeros_like(cells.shift)
     values = reduced.values if has_constant else reduced.values + np.outer(ones, cells.shift)
 
-    # CodedColumn j of `loadings` writes the j-th kept column of X in the basis.
+    # Column j of `loadings` writes the j-th kept column with a covariate in the basis.
     count = len(independent)
     kept = list(occupied[independent])
-    loadings = np.zeros((count + len(numeric), count + len(numeric)))
-    loadings[:count, :count] = np.diag(lengths[kept])
+    loadings = np.zeros((count + len(numeric), len(numeric)))
     imprecise, noise = [], np.empty(len(numeric))
     for index, column in enumerate(numeric):
         weights, leftover = span.split(values[:, index])
@@ -164,17 +168,24 @@ def fixed_part(
         if kept_roughly or (length <= noise[index] < spread < 1e-3 * size and _is_curved(column)):
             imprecise.append(column.name)
         if length > noise[index]:
-            loadings[: len(kept) + 1, len(kept)] = np.append(weights, length)
+            loadings[: len(kept) + 1, len(kept) - count] = np.append(weights, length)
             span.add(leftover / length)
             kept.append(len(plain) + index)
     rank = len(kept)
-    loadings = loadings[:rank, :rank]
-    to_raw = linalg.solve_triangular(loadings, np.eye(rank)) if rank else loadings
+    lengths, loadings = lengths[kept[:count]], loadings[:rank, : rank - count]
     all_centres = np.concatenate([np.zeros(len(plain)), centres[:-1]])
-    constant = to_raw[:, :count] @ constant
+    constant = np.pad(constant / lengths, (0, rank - count))
     if coding.binding.formula.intercept:
-        constant = np.eye(rank)[0]  # exactly, so that a large shift of y reaches no other coefficient
-    to_raw = to_raw - np.outer(constant, all_centres[kept] @ to_raw)
+        constant = 1.0 * (
+            np.arange(rank) == 0
+        )  # exactly, so that a large shift of y reaches no other coefficient
+    to_raw = _to_raw(lengths, loadings, constant, all_centres[kept])
+    whitener = span.whitener
+    if rank > count:
+        whitener = sparse.block_diag(
+            [sparse.csr_array(whitener), sparse.eye_array(rank - count)], format="csr"
+        )
+    stored = sparse.csr_array if is_large.any() else dense
 
     columns = (*plain, *numeric)
     ranking = [(), *coding.binding.formula.fixed]
@@ -185,16 +196,37 @@ def fixed_part(
         centres=all_centres,
         kept=np.array(kept, dtype=int)[order],
         basis=side_by_side([unit, span.extra]) if rank > count else unit,
-        gram=linalg.block_diag(gram, np.eye(rank - count)) if rank > count else gram,
-        to_raw=to_raw[order],
+        whitener=stored(whitener),
+        large_factor=np.flatnonzero(is_large),
+        to_raw=stored(to_raw)[order],
         offset=(constant * centres[-1])[order],
-        log_det=-float(np.log(np.diag(loadings)).sum()),
+        log_det=-float(np.log(lengths).sum() + np.log(np.diag(loadings[count:])).sum()),
         has_constant=has_constant,
         contrasts=contrasts,
         noise=np.concatenate([np.zeros(len(plain)), noise]),
         imprecise=tuple(imprecise),
     )
     return fixed, *span.split(values[:, -1])
+
+
+def _largest_factor(columns: list[CodedColumn], contrasts: dict[Product, Contrasts]) -> Array:
+    """Which columns belong to the term that has the most, if they are many. Those stay sparse throughout."""
+    counts = Counter(column.term for column in columns if column.term not in contrasts)
+    largest, count = counts.most_common(1)[0] if counts else (None, 0)
+    return np.array([count >= _LARGE_FROM and column.term == largest for column in columns], dtype=bool)
+
+
+def _to_raw(lengths: Array, loadings: Array, constant: Array, centres: Array) -> Matrix:
+    """The map from coefficients on the basis to those of the kept columns, which `centres` were taken from."""
+    count, sloped = len(lengths), loadings.shape[1]
+    inverse = linalg.solve_triangular(loadings[count:], np.eye(sloped)) if sloped else np.empty((0, 0))
+    border = np.vstack([-(loadings[:count] @ inverse) / lengths[:, None], inverse])
+    border -= np.outer(constant, centres @ border)
+    if count < _LARGE_FROM:
+        return np.hstack([np.eye(len(border), count) / lengths, border])
+    return sparse.hstack(
+        [sparse.diags_array(1 / lengths, shape=(len(border), count)), sparse.csr_array(border)]
+    )
 
 
 def _is_curved(column: CodedColumn) -> bool:
@@ -205,8 +237,8 @@ def _is_curved(column: CodedColumn) -> bool:
 class _Span:
     """The span of the indicator columns and of a growing set of orthonormal columns."""
 
-    def __init__(self, unit: Matrix, gram: Array, room: int) -> None:
-        self.unit, self.inverse = unit, np.linalg.inv(gram)
+    def __init__(self, unit: Matrix, whitener: Matrix, room: int) -> None:
+        self.unit, self.whitener = unit, whitener
         self.store = np.empty((unit.shape[0], room), order="F")
         self.extra = self.store[:, :0]
 
@@ -216,9 +248,9 @@ class _Span:
 
     def split(self, vector: Array) -> tuple[Array, Array]:
         """Least-squares coefficients and residual. The second pass removes the first one's rounding."""
-        weights = np.zeros(len(self.inverse) + self.extra.shape[1])
+        weights = np.zeros(self.unit.shape[1] + self.extra.shape[1])
         for _ in range(2):
-            first, second = self.inverse @ (self.unit.T @ vector), self.extra.T @ vector
+            first, second = self.whitener @ (self.whitener.T @ (self.unit.T @ vector)), self.extra.T @ vector
             vector = vector - self.unit @ first
             if len(second):
                 vector -= self.extra @ second

@@ -12,7 +12,7 @@ from bvc._design.columns import Factor, extract, label_texts
 from bvc._design.dates import as_days
 from bvc._design.fixed_part import indicator_columns
 from bvc._design.record import Design
-from bvc._support.arrays import Array, Matrix, dense, side_by_side
+from bvc._support.arrays import Array, Matrix, dense, row_norms, side_by_side
 from bvc._support.errors import DataError, listing
 from bvc._tables import match_column
 from bvc._tables.labels import is_date
@@ -54,8 +54,8 @@ def _refuse_inestimable(design: Design, matrix: Matrix, index: pd.Index) -> None
     kept, own = matrix[:, fixed.kept], dense(matrix[:, dropped])
     gap = np.abs(own - kept @ (fixed.to_raw @ on_basis))
     # Rounding grows with the terms that cancel, and with how far the row lies from the data.
-    leverage = np.linalg.norm(kept @ (fixed.to_raw @ fixed.whitener), axis=1)
-    rounding = 1e-12 * (abs(kept) @ (np.abs(fixed.to_raw) @ np.abs(on_basis)) + np.abs(own))
+    leverage = row_norms(kept @ fixed.to_raw @ fixed.whitener)
+    rounding = 1e-12 * (abs(kept) @ (abs(fixed.to_raw) @ np.abs(on_basis)) + np.abs(own))
     rounding += np.outer(leverage, 1e-12 * np.linalg.norm(on_basis, axis=0) + 10 * fixed.noise[dropped])
     rows, columns = np.nonzero(gap > rounding + 1e-9 * (fixed.noise[dropped] == 0))
     if len(rows):

@@ -43,7 +43,7 @@ def cell_table(design: Design) -> pd.DataFrame:
     """Count, mean and SD of each filled cell, indexed by its labels."""
     cells = len(design.counts)
     means = design.shift + design.scale * design.response()[:cells] / design.ones[:cells]
-    squares = np.nan if design.cell_ss is None else design.cell_ss
+    squares = np.nan if design.residual.cell_ss is None else design.residual.cell_ss
     sd = design.scale * np.sqrt(squares / np.where(design.counts > 1, design.counts - 1, np.nan))
     index = None
     if design.factors:

@@ -11,7 +11,8 @@ from scipy import sparse
 
 from bvc._design.cells import Cells
 from bvc._design.coding import Coding
-from bvc._design.record import Term
+from bvc._design.covariance import Independent, Scalar, SumToZero
+from bvc._design.terms import Term
 from bvc._support.arrays import Array, group_rows
 from bvc._support.errors import DataError, FormulaError
 
@@ -47,7 +48,9 @@ def random_terms(coding: Coding, cells: Cells, reduced_rows: int) -> list[Term]:
         if any(term.name == name and term.factors != factors for term in terms):
             raise FormulaError(f"Two different terms are both called {name}. Rename the column with a colon.")
         incidence = sparse.csr_array((roots, codes, starts), shape=(reduced_rows, len(members)))
-        terms.append(Term(name, factors, codes, members, counts, incidence))
+        terms.append(
+            Term(name, factors, codes, members, counts, incidence, Independent(len(members)), Scalar())
+        )
     return terms
 
 
@@ -67,7 +70,7 @@ def nesting(terms: list[Term]) -> Array:
     return nested
 
 
-def restrict(coding: Coding, terms: list[Term]) -> tuple[list[Term], Array]:
+def restrict(coding: Coding, codes: dict[str, Array], terms: list[Term]) -> tuple[list[Term], Array]:
     """Mark the terms that sum to zero, and write their covariances in terms of ordinary ones.
 
     Summing to zero over a factor with a levels gives Z Z' - Z_r Z_r' / a, where r is the term without
@@ -91,5 +94,10 @@ def restrict(coding: Coding, terms: list[Term]) -> tuple[list[Term], Array]:
                     )
                 weight = math.prod(-1 / len(coding.levels[name]) for name in removed)
                 mixing[position[rest], index] = weight
-        marked.append(replace(term, sums_over=over))
+        if over:
+            parent = terms[position[own - set(over)]]
+            shape = (parent.size, *(len(coding.levels[name]) for name in over))
+            axes = [each[term.members] for each in (parent.codes, *(codes[name] for name in over))]
+            term = replace(term, among=SumToZero(shape, np.ravel_multi_index(axes, shape)), sums_over=over)
+        marked.append(term)
     return marked, mixing

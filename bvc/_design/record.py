@@ -8,53 +8,26 @@ with variance s_e, so every textbook formula holds for them, with N - n' further
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
-from scipy import linalg, sparse
+from scipy import sparse
 
 from bvc._design.coding import CodedColumn, Coding
 from bvc._design.columns import Factor, label_texts
 from bvc._design.expression import Expression
 from bvc._design.formula import Formula, Product
-from bvc._support.arrays import Array, Matrix, dense, scale_rows
+from bvc._design.overlap import count_shared, shared_coefficients
+from bvc._design.terms import Residual, Term
+from bvc._support.arrays import Array, Matrix, scale_rows
 from bvc._support.errors import BvcError, BvcWarning, MethodError, check_choice, unknown
 from bvc._support.files import FileIdentity
+from bvc._support.parameters import Parameters
 from bvc._support.quantities import Quantities
 from bvc._tables.origin import Origin
-
-
-@dataclass(frozen=True, eq=False)
-class Term:
-    """A random term: its incidence, and the fixed factors over which its effects sum to zero.
-
-    Attributes
-    ----------
-    codes : the level of each cell, (C,)
-    members : one cell of each level, (d,)
-    counts : rows in each level, (d,)
-    incidence : Z on the reduced rows, sparse (n', d)
-    """
-
-    name: str
-    factors: tuple[str, ...]
-    codes: Array
-    members: Array
-    counts: Array
-    incidence: Matrix
-    sums_over: tuple[str, ...] = ()
-
-    @property
-    def size(self) -> int:
-        """d, the number of levels."""
-        return len(self.members)
-
-    @cached_property
-    def totals(self) -> Matrix:
-        """Z', kept because scipy builds a new object for each transpose."""
-        return self.incidence.T
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,7 +49,8 @@ class Fixed:
     raw : those columns on the reduced rows, less `centres`, (n', len(columns))
     kept : the p columns that are not aliased, in the formula's order
     basis : a well-conditioned basis of their span, (n', p); X in all formulas
-    gram : X'X
+    whitener : T, such that XT has orthonormal columns
+    large_factor : the columns of `basis` that belong to a term with very many levels, if there is one
     to_raw, offset : the coefficients of the kept columns are offset + scale * to_raw @ beta
     log_det : log |det to_raw|, which the REML log-likelihood needs
     has_constant : whether X spans the constant
@@ -90,8 +64,9 @@ class Fixed:
     centres: Array
     kept: Array
     basis: Matrix
-    gram: Array
-    to_raw: Array
+    whitener: Matrix
+    large_factor: Array
+    to_raw: Matrix
     offset: Array
     log_det: float
     has_constant: bool
@@ -109,10 +84,9 @@ class Fixed:
         """The names of the p coefficients."""
         return [self.columns[index].name for index in self.kept]
 
-    @cached_property
-    def whitener(self) -> Array:
-        """T, such that XT has orthonormal columns."""
-        return linalg.inv(np.linalg.cholesky(self.gram)).T if self.rank else self.gram
+    def least_squares(self, values: Array) -> Array:
+        """The coefficients of reduced rows on the basis."""
+        return self.whitener @ (self.whitener.T @ (self.basis.T @ values))
 
     @property
     def is_mean_only(self) -> bool:
@@ -140,13 +114,9 @@ class Design:
     factors : the level of each cell, for every factor
     y : the reduced response, less its least-squares fit on X, (n',)
     ols : that fit's coefficients, so that the response is shift + scale * (y + X @ ols)
-    pure_ss : the sum of squares outside the reduced rows, on N - n' degrees of freedom
-    cell_ss : each cell's sum of squares of the response, (C,), if known
     nested : nested[j, k] is true if term j is strictly nested in term k, as seen in the data
     mixing : M, such that V = s_e I + sum_j (M s)_j Z_j Z_j'; the identity unless restricted
-    residual_guess : a rough s_e, for starting values
     confounded : components that these data cannot tell apart
-    fits_exactly : whether the terms leave no residual at all, so that only moment methods apply
     origin : the part of a file that the data came from
     """
 
@@ -165,30 +135,28 @@ class Design:
     ols: Array
     shift: float
     scale: float
-    pure_ss: float
-    cell_ss: Array | None
+    residual: Residual
     rows: Rows | None = None
-    residual_guess: float = 1.0
     confounded: tuple[str, ...] = ()
-    fits_exactly: bool = False
     origin: Origin | None = None
     cautions: tuple[BvcWarning, ...] = ()
     cache: dict[object, object] = field(default_factory=dict, repr=False)  # what does not depend on y
 
+    @cached_property
+    def parameters(self) -> Parameters:
+        """The layout of the variances."""
+        of_terms = tuple(term.within.parameter_names(term.name) for term in self.terms)
+        return Parameters(of_terms, self.residual.parameter_names(), self.scale**2)
+
     @property
     def components(self) -> tuple[str, ...]:
         """The random terms in the formula's order, then the residual."""
-        return (*(term.name for term in self.terms), "residual")
+        return self.parameters.names
 
     @property
     def sizes(self) -> Array:
         """The number of levels of each term."""
         return np.array([term.size for term in self.terms], dtype=int)
-
-    @property
-    def pure_df(self) -> int:
-        """N - n', the degrees of freedom of `pure_ss`."""
-        return self.n - len(self.y)
 
     @property
     def has_restricted_terms(self) -> bool:
@@ -202,7 +170,7 @@ class Design:
 
     def require_residual(self, what: str, advise: bool = True) -> None:
         """Refuse a method that divides by the residual variance, if that is exactly zero."""
-        if self.fits_exactly:
+        if self.residual.is_zero:
             advice = (
                 "Use a moment method, such as henderson3 (--method henderson3), or record"
                 if advise
@@ -234,15 +202,17 @@ class Design:
     @cached_property
     def full_mixing(self) -> Array:
         """`mixing` with the residual appended."""
-        matrix = np.eye(len(self.terms) + 1)
-        matrix[:-1, :-1] = self.mixing
+        matrix, terms = np.eye(len(self.parameters)), self.parameters.terms
+        matrix[terms, terms] = self.mixing
         return matrix
 
     @cached_property
     def quantities(self) -> Quantities:
         """The total, shares and ICCs as functions of the components."""
         shared = self.nested | np.eye(len(self.terms), dtype=bool)
-        return Quantities(self.components, self.full_mixing.sum(axis=0), shared @ self.full_mixing[:-1])
+        return Quantities(
+            self.components, self.full_mixing.sum(axis=0), shared @ self.full_mixing[self.parameters.terms]
+        )
 
     def component_index(self, name: str) -> int:
         """The position of a component, whatever the order of an interaction's factors."""
@@ -254,7 +224,7 @@ class Design:
         """The position of a random term."""
         index = self.component_index(name)
         if index == len(self.terms):
-            raise BvcError(unknown("random term", name, self.components[:-1]))
+            raise BvcError(unknown("random term", name, self.parameters.term_names))
         return index
 
     def response(self, centred: bool = True) -> Array:
@@ -264,7 +234,8 @@ class Design:
 
     def coefficients(self, beta: Array) -> Array:
         """Turn coefficients on X, fitted to `y`, into those of the named columns. (..., p)."""
-        return self.fixed.offset + self.scale * (beta + self.ols) @ self.fixed.to_raw.T
+        rows = (beta + self.ols).reshape(math.prod(beta.shape[:-1]), self.fixed.rank)
+        return self.fixed.offset + self.scale * (rows @ self.fixed.to_raw.T).reshape(beta.shape)
 
     def level_labels(self, term: Term) -> list[str]:
         """The name of each level of a term."""
@@ -296,13 +267,27 @@ class Design:
 
     def shared_with_fixed(self, index: int) -> Array:
         """A basis of the coefficient vectors b for which Xb is constant within the term's levels."""
-        totals, whitener = self.fixed_totals(index), self.fixed.whitener
-        between = dense(totals.T @ scale_rows(1 / self.terms[index].counts, totals))
-        values, vectors = np.linalg.eigh(whitener.T @ between @ whitener)
-        return whitener @ vectors[:, values > 1 - 1e-10]
+        return shared_coefficients(self._level_cosines(index), self.fixed.whitener)
+
+    def _level_cosines(self, index: int) -> Matrix:
+        return scale_rows(1 / np.sqrt(self.terms[index].counts), self.fixed_totals(index))
 
     @cached_property
     def free_levels(self) -> Array:
-        """rank((I - P_X) Z_k) for each term: its degrees of freedom after the fixed effects."""
-        shared = [self.shared_with_fixed(index).shape[1] for index in range(len(self.terms))]
+        """rank((I - P_X) Z_k) for each term: its degrees of freedom after the fixed effects.
+
+        Beside a fixed factor of over a thousand levels, a number above 100 may be a little too low.
+        """
+        fixed, terms = self.fixed, range(len(self.terms))
+        shared = [count_shared(self._level_cosines(k), fixed.whitener, fixed.large_factor) for k in terms]
         return self.sizes - np.array(shared, dtype=int)
+
+    @cached_property
+    def crossed_levels(self) -> int:
+        """The fixed effects, and the levels outside the largest term and the terms that it is nested in."""
+        outside, candidates = int(self.sizes.sum()), np.arange(len(self.terms))
+        while len(candidates):
+            largest = candidates[np.argmax(self.sizes[candidates])]
+            outside -= self.terms[largest].size
+            candidates = np.flatnonzero(self.nested[largest])
+        return outside + self.fixed.rank

@@ -8,26 +8,44 @@ from functools import cached_property
 import numpy as np
 
 from bvc._design.record import Design
-from bvc._linalg.factor import Factor
-from bvc._linalg.structure import structure_of
+from bvc._likelihood.precision import Precision
+from bvc._likelihood.system import CoefficientRows, System, build_system, system_of
 from bvc._support.arrays import Array
+
+_SMALL_COST = 1.5e5  # nanoseconds a factorisation
 
 
 @dataclass(frozen=True, eq=False)
 class Likelihood:
-    """REML if `restricted`, else ML."""
+    """With the coefficients integrated out if `restricted`, flat unless they have a `prior`; else ML."""
 
     design: Design
     restricted: bool
+    prior: CoefficientRows | None = None
+
+    @cached_property
+    def system(self) -> System:
+        """The equations for all effects."""
+        design = self.design
+        if self.prior is None:
+            return system_of(design)
+        return build_system(design, range(len(design.terms)), design.fixed.basis, self.prior.rows)
+
+    @cached_property
+    def response(self) -> Array:
+        """The reduced response, about the coefficients from which the system's are measured."""
+        design = self.design
+        return design.y if self.prior is None else design.y - design.fixed.basis @ self.prior.centre
 
     @cached_property
     def is_small(self) -> bool:
         """Whether the exact information is cheap enough to compute at every step."""
-        return structure_of(self.design).width <= 150 and self.design.sizes.sum() <= 20_000
+        is_cheap = self.design.crossed_levels <= 150 or self.system.family.cost <= _SMALL_COST
+        return bool(is_cheap and self.design.sizes.sum() <= 20_000)
 
-    def at(self, variances: Array, order: int | None = None) -> Point:
-        """Evaluate at scaled variances, ready for derivatives up to `order`."""
-        return Point(self, variances, 1 + self.is_small if order is None else order)
+    def at(self, variances: Array) -> Point:
+        """Evaluate at scaled variances."""
+        return Point(self, variances)
 
     @property
     def df(self) -> int:
@@ -43,44 +61,52 @@ class Likelihood:
 class Point:
     """The deviance, -2 log L less its constant, and its derivatives in the variances."""
 
-    def __init__(self, likelihood: Likelihood, variances: Array, order: int) -> None:
-        self.design, self.restricted, self.variances = likelihood.design, likelihood.restricted, variances
-        self.factor = Factor(self.design, variances[:-1] / variances[-1], order)
-        self.solution = self.factor.solve(self.design.y[:, None])
-        self.deviance = (
-            likelihood.df * np.log(variances[-1])
-            + self.factor.log_determinant(self.restricted)
-            + (self.solution.products[0, 0] + self.design.pure_ss) / variances[-1]
-        )
+    def __init__(self, likelihood: Likelihood, variances: Array) -> None:
+        design, prior = likelihood.design, likelihood.prior
+        self.design, self.variances = design, variances
+        self._residual = variances[design.parameters.residual]
+        self._precision = self._integrated = Precision(design, variances, likelihood.system)
+        if not likelihood.restricted:
+            self._integrated = Precision(design, variances, system_of(design, fixed=False))
+        prior_values = None if prior is None else prior.values[:, None]
+        self._solution = self._precision.solve(likelihood.response[:, None], prior_values)
+        squares = self._solution.products[0, 0] + design.residual.pure_ss / self._residual
+        self.deviance = self._integrated.log_determinant + squares
 
-    @cached_property
+    @property
     def traces(self) -> Array:
-        """t_k = tr(R V_k)."""
-        return self.factor.traces(self.restricted) / self.variances[-1]
+        """t_k = tr(P V_k), with V^-1 for P in ML."""
+        return self._integrated.traces
 
     @cached_property
     def squares(self) -> Array:
-        """u_k = y'R V_k R y."""
-        return self.factor.squares(self.solution) / self.variances[-1] ** 2
+        """u_k = y' P V_k P y."""
+        return self._precision.squares(self._solution)
 
     @property
     def gradient(self) -> Array:
         """t - u."""
         return self.traces - self.squares
 
-    @cached_property
+    @property
     def expected(self) -> Array:
         """The expected Hessian S: twice the Fisher information."""
-        return self.factor.second_traces(self.restricted) / self.variances[-1] ** 2
+        return self._integrated.second_traces
 
     @cached_property
     def average(self) -> Array:
-        """y'R V_k R V_l R y: the mean of the expected and the observed Hessian, which needs no traces."""
-        terms, scores = self.design.terms, self.solution.scores
-        columns = [term.incidence @ score for term, score in zip(terms, scores, strict=True)]
-        products = self.factor.solve(np.hstack([*columns, self.solution.residual])).products
-        products[-1, -1] += self.design.pure_ss
-        return self.design.full_mixing.T @ products @ self.design.full_mixing / self.variances[-1] ** 3
+        """y' P V_k P V_l P y: the mean of the expected and the observed Hessian, which needs no traces."""
+        design, solution = self.design, self._solution
+        terms, parameters = design.terms, design.parameters
+        images = np.empty((len(design.y), len(parameters)))
+        for term, score in solution.scores.items():
+            images[:, parameters.of_term(term)] = terms[term].incidence @ terms[term].among.effects(
+                score[:, 0]
+            )
+        images[:, parameters.residual] = solution.residual[:, 0]
+        products = self._precision.solve(images).products
+        products[parameters.residual, parameters.residual] += design.residual.pure_ss / self._residual**3
+        return products
 
     @property
     def observed(self) -> Array:

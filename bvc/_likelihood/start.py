@@ -27,6 +27,6 @@ def _rough_variances(design: Design) -> Array:
         weight = design.n - term.counts @ term.counts / design.n
         between[index] = (explained - design.free_levels[index] * within) / weight
     own = np.linalg.solve(np.eye(count) + design.nested, between)
-    residual = design.residual_guess
+    residual = design.residual.guess
     floor = 0.1 * residual * design.sizes / design.n
-    return np.append(np.maximum(own, np.maximum(floor, 0.02 * between)), residual)
+    return design.parameters.join(np.maximum(own, np.maximum(floor, 0.02 * between)), residual)

@@ -74,24 +74,6 @@ def _renumber(key: Array, span: int) -> tuple[Array, int]:
     return key, int(ordered[-1]) + 1 if len(key) else 0
 
 
-def independent_columns(gram: Array, tolerance: float = 1e-10, norms: Array | None = None) -> Array:
-    """Indices of the columns that add to the span of those before them, from their Gram matrix.
-
-    `norms` holds the squared lengths against which a remainder counts as zero.
-    """
-    floor = tolerance * (np.diag(gram) if norms is None else norms)
-    try:
-        if np.all(np.diag(np.linalg.cholesky(gram)) ** 2 > floor):
-            return np.arange(len(gram))
-    except np.linalg.LinAlgError:
-        pass
-    # LAPACK's pivoting would choose by size; users expect the later of two aliased columns to go.
-    root = np.zeros_like(gram)
-    kept: list[int] = []
-    for column in range(len(gram)):
-        rank = len(kept)
-        remainder = gram[column, column:] - root[:rank, column] @ root[:rank, column:]
-        if remainder[0] > floor[column]:
-            root[rank, column:] = remainder / np.sqrt(remainder[0])
-            kept.append(column)
-    return np.array(kept, dtype=int)
+def row_norms(matrix: Matrix) -> Array:
+    """The length of each row."""
+    return np.sqrt(np.asarray((matrix * matrix).sum(axis=1)).ravel())

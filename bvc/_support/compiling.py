@@ -1,14 +1,88 @@
-"""numba's disk cache, made safe: one that is damaged or cannot be written only costs a compile."""
+"""How bvc compiles with numba, and its disk cache made safe: a damaged one only costs a compile."""
 
 from __future__ import annotations
 
 import contextlib
+import functools
 import hashlib
 import pickle
 import sys
+from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
+import numba
+from llvmlite import binding
 from numba.core import serialize
+from numba.extending import get_cython_function_address
+
+# Compiled code allocates nothing. Without reference counts, passing a record of arrays is nearly free.
+_OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
+_COMPILED_FOLDERS = ("_solver", "_bayes/samplers")
+
+
+def compiled(reorder_sums: bool = False) -> Callable[[Any], Any]:
+    """Compile a function that only compiled code calls. With `reorder_sums` its loops can be vectorised."""
+    fastmath = {"reassoc", "contract"} if reorder_sums else False
+    return numba.njit(no_cpython_wrapper=True, fastmath=fastmath, **_OPTIONS)
+
+
+def entry_point(is_slow: bool = False) -> Callable[[Any], Any]:
+    """Compile a function that Python calls, and keep it on disk.
+
+    A compile is announced on a terminal; that of a function which `is_slow` to compile, anywhere.
+    """
+
+    def decorate(function: Any) -> Any:
+        dispatcher = with_safe_cache(numba.njit(**_OPTIONS)(function))
+        if cache := getattr(dispatcher, "_cache", None):
+            cache.load_overload = functools.partial(_announcing, cache.load_overload, is_slow)
+        return dispatcher
+
+    return decorate
+
+
+def _announcing(load: Callable[..., Any], is_slow: bool, *arguments: Any) -> Any:
+    found = load(*arguments)
+    if found is None and sys.stderr is not None and (is_slow or sys.stderr.isatty()):
+        _say_once("bvc: compiling. This happens once and takes a few seconds.")
+    return found
+
+
+@functools.cache
+def _say_once(message: str) -> None:
+    print(message, file=sys.stderr)
+
+
+def checked_once(function: Any, calls: list[tuple[Any, ...]]) -> Any:
+    """Make these calls, and return the function without its check of the types, if they all had the same.
+
+    On records of many arrays that check takes longer than a small task, and holds the interpreter.
+    """
+    for arguments in calls:
+        function(*arguments)
+    signatures = getattr(function, "signatures", ())
+    return function.get_overload(signatures[0]) if len(signatures) == 1 else function
+
+
+def linked(name: str, address: int | None, signature: Any) -> Any:
+    """A C function for compiled code. It is linked by name and not by address, so its callers can be cached."""
+    binding.add_symbol(f"bvc_{name}", address)
+    return numba.types.ExternalFunction(f"bvc_{name}", signature)
+
+
+def lapack_routine(name: str, arguments: int) -> Any:
+    """A routine of scipy's LAPACK, which takes this many pointers."""
+    address = get_cython_function_address("scipy.linalg.cython_lapack", name)
+    return linked(name, address, numba.void(*[numba.types.voidptr] * arguments))
+
+
+@functools.cache
+def _source_digest() -> bytes:
+    """numba notices a change only in a function's own file, and not in those of the functions that it calls."""
+    package = Path(__file__).parents[1]
+    paths = sorted(path for folder in _COMPILED_FOLDERS for path in (package / folder).rglob("*.py"))
+    return hashlib.sha256(b"".join(path.read_bytes() for path in [Path(__file__), *paths])).digest()
 
 
 class _CheckedFiles:
@@ -21,27 +95,26 @@ class _CheckedFiles:
         try:
             if (entry := self.files.load(key)) is None:
                 return None
-            digest, content = entry
+            sources, digest, content = entry
+            if sources != _source_digest():
+                return None
             if hashlib.sha256(content).digest() == digest:
                 return pickle.loads(content)
         except Exception:  # unpickling a damaged file can fail in any way
             with contextlib.suppress(OSError):
                 self.files.flush()
-        print(
-            "bvc: the stored copy of the compiled sampler cannot be read, and is made anew.", file=sys.stderr
-        )
+        _say_once("bvc: the stored copy of the compiled code cannot be read, and is made anew.")
         return None
 
     def save(self, key: Any, data: Any) -> None:
         content = serialize.dumps(data)
         try:
-            self.files.save(key, (hashlib.sha256(content).digest(), content))
+            self.files.save(key, (_source_digest(), hashlib.sha256(content).digest(), content))
         except Exception as error:  # a full disk, or a damaged index that cannot be replaced
-            print(
-                f"bvc: the compiled sampler cannot be stored ({getattr(error, 'strerror', None) or error}), "
+            _say_once(
+                f"bvc: the compiled code cannot be stored ({getattr(error, 'strerror', None) or error}), "
                 "so it will be compiled again next time. Set NUMBA_CACHE_DIR to a folder that can be "
-                "written.",
-                file=sys.stderr,
+                "written."
             )
 
     def flush(self) -> None:

@@ -77,7 +77,7 @@ def emit(cautions: Iterable[BvcWarning]) -> None:
     if (held := _held.get()) is not None:
         held.extend(cautions)
         return
-    package = os.path.dirname(__file__) + os.sep
+    package = os.path.dirname(os.path.dirname(__file__)) + os.sep
     frame: FrameType | None = sys._getframe()
     depth = 1
     while frame is not None and frame.f_code.co_filename.startswith(package):

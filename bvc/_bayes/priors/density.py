@@ -8,8 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bvc._design.record import Design
-from bvc._linalg.factor import Factor
+from bvc._likelihood.precision import Precision
+from bvc._likelihood.system import CoefficientRows
 from bvc._support.arrays import Array
+from bvc._support.parameters import Parameters
 
 
 class Summand(NamedTuple):
@@ -26,12 +28,13 @@ class Density:
     """The log density of the scaled variances s, up to a constant: the sum of the summands.
 
     For the reference prior the summands are Box and Tiao's, which have the same tails, and
-    `reference_log_density` is the real thing.
+    `reference_log_density` is the real thing. `coefficients` is the prior on beta, if it is not flat.
     """
 
     summands: tuple[Summand, ...]
     description: str
     is_reference: bool = False
+    coefficients: CoefficientRows | None = None
 
     def of_summands(self, variances: Any, log: Any = np.log) -> Any:
         """The sum of the summands at variances (..., K + 1), which may be a tensor if `log` takes one."""
@@ -40,6 +43,26 @@ class Density:
             value = offset + (variances * loadings).sum(axis=-1)
             total = total + weight * (value**power if power else log(value))
         return total
+
+    def of_logs(self, parameters: Parameters) -> list[Summand]:
+        """The summands of the density of the log variances, with those of one linear form merged."""
+        jacobian = [Summand(parameters.only(place), 1.0) for place in range(len(parameters))]
+        merged: dict[tuple[bytes, float, float], Summand] = {}
+        for summand in (*self.summands, *jacobian):
+            key = (summand.loadings.tobytes(), summand.power, summand.offset)
+            merged[key] = summand._replace(
+                weight=summand.weight + (merged[key].weight if key in merged else 0.0)
+            )
+        return [summand for summand in merged.values() if summand.weight]
+
+    def log_derivatives(self, variances: Array) -> tuple[Array, Array]:
+        """The gradient and the Hessian of `of_summands` in the log variances."""
+        loadings, weights, powers, offsets = map(np.array, zip(*self.summands, strict=True))
+        values = offsets + loadings @ variances
+        shares = loadings * variances / values[:, None]
+        slopes = weights * np.where(powers == 0, 1.0, powers * values**powers)
+        gradient = slopes @ shares
+        return gradient, (shares.T * (slopes * (powers - 1))) @ shares + np.diag(gradient)
 
     def log_density(self, design: Design, variances: Array) -> Array:
         """The log density at each row of variances (n, K + 1)."""
@@ -50,17 +73,22 @@ class Density:
     @property
     def is_conjugate_in_scale(self) -> bool:
         """Whether s_e is inverse gamma given the ratios, which the exact sampler needs."""
-        return all(summand.offset == 0 and summand.power in (0, -1) for summand in self.summands)
+        is_conjugate = all(summand.offset == 0 and summand.power in (0, -1) for summand in self.summands)
+        return is_conjugate and self.coefficients is None
 
 
 def reference_log_density(design: Design, variances: Array) -> float:
     """Half the log-determinant of S, where S_kl = tr(R V_k R V_l)."""
     try:
-        traces = Factor(design, variances[:-1] / variances[-1], order=2).second_traces()
+        traces = Precision(design, design.parameters.relative(variances)).second_traces
     except np.linalg.LinAlgError:
         return -np.inf
     sign, log_determinant = np.linalg.slogdet(traces)
-    return float(log_determinant / 2 - len(variances) * np.log(variances[-1])) if sign > 0 else -np.inf
+    return (
+        float(log_determinant / 2 - len(variances) * np.log(variances[design.parameters.residual]))
+        if sign > 0
+        else -np.inf
+    )
 
 
 def mean_square_loadings(design: Design) -> Array:

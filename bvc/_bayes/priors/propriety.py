@@ -12,10 +12,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from bvc._bayes.priors.density import Density
-from bvc._design.compressed import whitening
 from bvc._design.record import Design
-from bvc._support.arrays import Array, dense, side_by_side
+from bvc._support.arrays import Array, dense, row_norms, side_by_side
 from bvc._support.errors import PriorError
+from bvc._support.subspaces import whitening
 
 _ALL_SUBSETS_UP_TO = 10
 _HIGHEST_MOMENT = 2.0
@@ -80,7 +80,7 @@ def _freedom(design: Design, subset: list[int], enough: float) -> int:
             return bound
     if bound > enough:
         return bound
-    blocks = [design.terms[index].incidence @ _centring(design, index) for index in subset]
+    blocks = [design.terms[index].among.columns(design.terms[index].incidence) for index in subset]
     columns = side_by_side([design.fixed.basis, *blocks])
     return whitening(dense(columns.T @ columns)).shape[1] - design.fixed.rank
 
@@ -90,21 +90,11 @@ def _restricted_bound(design: Design, index: int) -> int:
     return int(design.free_levels[index] - design.free_levels[parents].sum())
 
 
-def _centring(design: Design, index: int) -> Array:
-    """The covariance of a term's effects at variance 1."""
-    matrix = np.eye(design.terms[index].size)
-    for parent in np.flatnonzero(design.mixing[:, index]):
-        if parent != index:
-            codes = design.parent_codes(index, parent)
-            matrix += design.mixing[parent, index] * (codes[:, None] == codes)
-    return matrix
-
-
 def coefficient_limits(design: Design, limits: Array) -> Array:
     """For each fixed effect, the least moment limit among the variances that it cannot be separated from."""
     result = np.full(design.fixed.rank, limits[-1])
     rows = design.fixed.to_raw
-    lengths = np.linalg.norm(rows @ design.fixed.whitener, axis=1)
+    lengths = row_norms(rows @ design.fixed.whitener)
     for index, limit in enumerate(limits[:-1]):
         if limit <= 1:
             shared = np.linalg.norm(rows @ design.shared_with_fixed(index), axis=1) > 1e-7 * lengths

@@ -36,7 +36,10 @@ class Marginal:
         rotated = space.rotate(design.y)
         leftover = design.y - space.columns @ (space.weights @ rotated)
         self.y, self.whitener = contrasts.T @ rotated, design.fixed.whitener
-        self.outside_ss, self.outside_df = leftover @ leftover + design.pure_ss, design.n - space.size
+        self.outside_ss, self.outside_df = (
+            leftover @ leftover + design.residual.pure_ss,
+            design.n - space.size,
+        )
 
     def log_likelihood(self, variances: Any) -> Any:
         """The restricted log-likelihood, up to a constant."""

@@ -9,9 +9,9 @@ import numpy as np
 from bvc._bayes.priors.density import Density
 from bvc._bayes.results.arviz_bridge import arviz
 from bvc._bayes.results.outcome import effect_names, escaped
+from bvc._design.covariance import SumToZero
 from bvc._design.fixed_part import indicator_columns
 from bvc._design.record import Design
-from bvc._design.simulation import effect_grid
 from bvc._likelihood.start import rough_variances
 from bvc._support.arrays import Array, dense, group_rows
 
@@ -85,8 +85,8 @@ def _effects(design: Design, index: int, sd: Any, centred: bool) -> Any:
     variable, dim = effect_names(term.name)
     pm.modelcontext(None).add_coord(dim, design.level_labels(term))
     name, sigma = f"{'centred' if centred else 'noncentred'}_{escaped(term.name)}", sd if centred else 1.0
-    if term.sums_over:
-        shape, places = effect_grid(design, index)
+    if isinstance(term.among, SumToZero):
+        shape, places = term.among.shape, term.among.places
         values = pm.ZeroSumNormal(name, sigma, n_zerosum_axes=len(shape) - 1, shape=shape).ravel()[places]
     else:
         values = pm.Normal(name, 0.0, sigma, dims=dim)
@@ -123,7 +123,7 @@ def _observe_rows(design: Design, beta: Any, effects: list[Any], sd: Any) -> Non
 
 
 def _observe_cells(design: Design, beta: Any, effects: list[Any], variance: Any) -> None:
-    cells, squares = len(design.counts), design.pure_ss
+    cells, squares = len(design.counts), design.residual.pure_ss
     roots, basis = design.ones[:cells], dense(design.fixed.basis)
     mean = sum(values[term.codes] for term, values in zip(design.terms, effects, strict=True))
     if design.fixed.rank:

@@ -1,4 +1,4 @@
-"""Draws of the random effects given the variances and beta, on the shared factorisation."""
+"""Draws of the random effects given the variances and beta, for samplers that have integrated them out."""
 
 from __future__ import annotations
 
@@ -7,11 +7,12 @@ from collections.abc import Callable
 
 import numpy as np
 
+from bvc import _solver
 from bvc._bayes.samplers.draws import Effects, gather_effects
 from bvc._design.record import Design
-from bvc._design.simulation import draw_effects
-from bvc._linalg.factor import Factor
+from bvc._likelihood.system import system_of
 from bvc._support.arrays import Array
+from bvc._support.interrupts import interruptible
 from bvc._support.threads import serial_blas
 
 
@@ -25,30 +26,49 @@ def lazy_effects(
 def _effects(
     design: Design, variances: Array, beta: Array, seed: np.random.SeedSequence, keep_all: bool
 ) -> Effects:
-    rng = np.random.default_rng(seed)
-    if len(design.terms) == 1:
-        term, fixed_totals = design.terms[0], design.fixed_totals(0)
-        totals = term.totals @ design.y
-
-    def one_term(chain: int, index: int) -> Array:
-        between, within = variances[chain, index]
-        weight = between / (within + between * term.counts)
-        mean = weight * (totals - fixed_totals @ beta[chain, index])
-        return mean + np.sqrt(within * weight) * rng.standard_normal(term.size)
-
-    def any_terms(chain: int, index: int) -> Array:
-        # Matheron's rule: a draw from the prior, plus the BLUP of the data less that draw's own data.
-        variance = variances[chain, index]
-        prior = draw_effects(design, variance, rng)
-        gap = design.y - design.fixed.basis @ beta[chain, index]
-        gap -= np.sqrt(variance[-1]) * rng.standard_normal(len(gap))
-        for each, effects in zip(design.terms, prior, strict=True):
-            gap -= each.incidence @ effects
-        factor = Factor(design, variance[:-1] / variance[-1])
-        corrections = factor.effects(factor.solve(gap[:, None], fixed=False))
-        return np.concatenate(prior) + np.concatenate(corrections)[:, 0]
-
     chains, draws, _ = variances.shape
-    draw = one_term if len(design.terms) == 1 else any_terms
-    with serial_blas():
-        return gather_effects(draw, chains, draws, int(design.sizes.sum()), keep_all)
+    with interruptible(), serial_blas():
+        given, rng = _Conditional(design), np.random.default_rng(seed)
+        levels = int(design.sizes.sum())
+
+        def draw(chain: int, indices: Array) -> Array:
+            return given.draw(variances[chain, indices], beta[chain, indices], rng)
+
+        return gather_effects(draw, chains, draws, levels, keep_all, given.system.family.cost)
+
+
+class _Conditional:
+    """The system without X, whose response y - X beta is linear in beta."""
+
+    def __init__(self, design: Design) -> None:
+        self.design, self.system = design, system_of(design, fixed=False)
+        self.totals, self.fixed_totals = (
+            self.system.totals @ design.y,
+            self.system.totals @ design.fixed.basis,
+        )
+        if leaves := self.system.leaves:
+            self.leaf_totals = leaves.term.totals @ design.y
+
+    def draw(self, variances: Array, beta: Array, rng: np.random.Generator) -> Array:
+        """One row of effects for each row of the arguments. Within, the draws run along the columns."""
+        design, system, leaves = self.design, self.system, self.system.leaves
+        residual, strata = variances[:, design.parameters.residual], system.strata.variances(variances)
+        right = self.totals[:, None] - self.fixed_totals @ beta.T
+        if leaves:
+            totals = self.leaf_totals[:, None] - design.fixed_totals(leaves.index) @ beta.T
+            leaf_variances = strata.T[system.leaf_strata][leaves.size_of]
+            within = (right - leaves.mean_products @ totals) * system.varies[:, None]
+            right = within / residual + leaves.mean_products @ (totals / leaf_variances)
+        else:
+            right /= residual
+        normals = rng.standard_normal(right.shape[::-1])
+        *_, means, noise = _solver.solve_many(system.family, 1 / strata, variances, right.T, normals)
+        unknowns = np.ascontiguousarray((means + noise).T)
+        effects = {
+            term: design.terms[term].among.effects(unknowns[span]) for term, span in system.spans.items()
+        }
+        if leaves:
+            weights = variances[:, design.parameters.of_term(leaves.index)] / leaf_variances
+            effects[leaves.index] = weights * (totals - leaves.totals @ unknowns)
+            effects[leaves.index] += np.sqrt(weights * residual) * rng.standard_normal(weights.shape)
+        return np.vstack([effects[term] for term in range(len(design.terms))]).T

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable
 from concurrent.futures import Executor
 from dataclasses import dataclass, field
@@ -10,10 +11,13 @@ from typing import Any
 import numpy as np
 
 from bvc._support.arrays import Array
+from bvc._support.errors import BvcWarning
 
 FEWEST_FOR_QUANTILES = 400
 _MOST_KEPT = 4_000
 _MOST_NUMBERS = 8_000_000
+_NUMBERS_AT_ONCE = 500_000
+_NANOSECONDS_AT_ONCE = 1e8
 
 
 @dataclass(frozen=True)
@@ -50,7 +54,8 @@ class Draws:
     """Draws of the variances (chains, draws, K + 1) and of the coefficients on X (chains, draws, p).
 
     `effects` is called when they are first needed. `statistics` are a sampler's own, (chains, draws).
-    `watched` names a few effects whose chains should be judged too.
+    `watched` names a few effects whose chains should be judged too. Without `has_exact_tails`, float64 cuts off
+    the largest ratios.
     """
 
     variances: Array
@@ -59,6 +64,8 @@ class Draws:
     sampler: str
     statistics: dict[str, Any] = field(default_factory=dict)
     watched: list[tuple[str, Array]] = field(default_factory=list)
+    cautions: tuple[BvcWarning, ...] = ()
+    has_exact_tails: bool = False
 
 
 def effect_stride(chains: int, draws: int, levels: int, keep_all: bool) -> int:
@@ -72,20 +79,24 @@ def effect_stride(chains: int, draws: int, levels: int, keep_all: bool) -> int:
 
 
 def gather_effects(
-    draw: Callable[[int, int], Array], chains: int, draws: int, levels: int, keep_all: bool
+    draw: Callable[[int, Array], Array], chains: int, draws: int, levels: int, keep_all: bool, cost: float
 ) -> Effects:
-    """Collect effects from `draw(chain, index)`, for samplers that have integrated them out."""
+    """Collect effects from `draw(chain, indices)`, which takes `cost` nanoseconds for each index."""
     stride = effect_stride(chains, draws, levels, keep_all)
-    indices = range(0, draws, stride or max(chains * draws // FEWEST_FOR_QUANTILES, 1))
+    indices = np.arange(0, draws, stride or max(chains * draws // FEWEST_FOR_QUANTILES, 1))
     kept = np.empty((chains, len(indices) if stride else 0, levels))
-    sums = np.zeros((2, levels))
-    for chain in range(chains):
-        for place, index in enumerate(indices):
-            effects = draw(chain, index)
-            sums += (effects, effects**2)
-            if stride:
-                kept[chain, place] = effects
+    sums, step = np.zeros((2, levels)), batch_size(levels, cost)
+    for chain, first in itertools.product(range(chains), range(0, len(indices), step)):
+        effects = draw(chain, indices[first : first + step])
+        sums += (effects.sum(axis=0), (effects**2).sum(axis=0))
+        if stride:
+            kept[chain, first : first + step] = effects
     return Effects(kept, stride, *moments(sums, chains * len(indices)))
+
+
+def batch_size(numbers: int, cost: float) -> int:
+    """How many items of this size and cost to take at once, for moderate memory and a quick Ctrl-C."""
+    return max(int(min(_NUMBERS_AT_ONCE / (numbers + 1), _NANOSECONDS_AT_ONCE / (cost + 1))), 1)
 
 
 def moments(sums: Array, count: int) -> tuple[Array, Array]:

@@ -5,129 +5,139 @@ from __future__ import annotations
 from collections.abc import Callable
 
 import numpy as np
+from scipy import interpolate, linalg, sparse
 
-from bvc._bayes.priors.density import Density
+from bvc import _solver
+from bvc._bayes.priors.density import Density, reference_log_density
 from bvc._bayes.samplers.conditional import lazy_effects
-from bvc._bayes.samplers.draws import Draws, RunSettings
+from bvc._bayes.samplers.draws import Draws, RunSettings, batch_size
+from bvc._design.overlap import EXACT_UP_TO
 from bvc._design.record import Design
-from bvc._linalg.structure import structure_of
-from bvc._support.arrays import Array, dense, indicators, scale_rows
+from bvc._likelihood.system import System, build_system, system_of
+from bvc._support.arrays import Array, Matrix, side_by_side
 from bvc._support.errors import PriorError
 
 _LOG_RATIO_RANGE = 200.0
+_LOG_RATIO_IN_FLOAT64 = 34.0
 _LOG_DENSITY_ERROR = 1e-4
 _NEGLIGIBLE = 25.0
-_NUMBERS_AT_ONCE = 2_000_000
+_IMPOSSIBLE = -1e30
 
 
 def sample_exact(design: Design, density: Density, settings: RunSettings) -> Draws:
     """Independent draws, shaped as chains."""
-    chains, draws, keep_effects = settings.chains, settings.draws or 2500, settings.keep_effects
+    chains, draws = settings.chains, settings.draws or 2500
     main_seed, effect_seed = settings.seed.spawn(2)
-    rng, model = np.random.default_rng(main_seed), _OneTerm(design, density)
-    grid, values = _adaptive_grid(model.in_batches(model.log_posterior))
-    if max(values[0], values[-1]) > values.max() - 14:
+    rng, ratio = np.random.default_rng(main_seed), _Ratio(design, density)
+    top = _LOG_RATIO_RANGE if ratio.has_exact_tails else _LOG_RATIO_IN_FLOAT64
+    grid, values = _adaptive_grid(ratio.in_batches(ratio.log_posterior), top)
+    if max(values[0], values[-1] if ratio.has_exact_tails else -np.inf) > values.max() - 14:
         raise PriorError(
             f"Under {density.description} the posterior of {design.terms[0].name} is so nearly improper "
             "that it reaches past the range of float64. HalfT() gives a proper posterior on any design."
         )
     log_ratios = _invert(grid, values, rng.random(chains * draws))
-    both = model.in_batches(lambda part: model.draw_rest(part, rng))(log_ratios)
-    variances = np.column_stack([np.exp(log_ratios) * both[:, 0], both[:, 0]]).reshape(chains, draws, 2)
-    beta = both[:, 1:].reshape(chains, draws, design.fixed.rank)
-    return Draws(variances, beta, lazy_effects(design, variances, beta, effect_seed, keep_effects), "exact")
+    both = ratio.in_batches(lambda part: ratio.draw_rest(part, rng))(log_ratios)
+    variances = both[:, :1] * ratio.variances(log_ratios)
+    variances, beta = (
+        variances.reshape(chains, draws, -1),
+        both[:, 1:].reshape(chains, draws, design.fixed.rank),
+    )
+    effects = lazy_effects(design, variances, beta, effect_seed, settings.keep_effects)
+    return Draws(variances, beta, effects, "exact", has_exact_tails=ratio.has_exact_tails)
 
 
-class _OneTerm:
-    """[X y]' V^-1 [X y] as a function of the ratio, with levels of equal size pooled."""
+class _Ratio:
+    """The posterior as a function of the ratio, with the residual variance and all effects integrated out."""
 
     def __init__(self, design: Design, density: Density) -> None:
-        self.density, self.rank = density, design.fixed.rank
-        structure, term, rank = structure_of(design), design.terms[0], design.fixed.rank
-        self.sizes, self.frequencies = structure.sizes, np.bincount(structure.size_index)
-        totals = term.totals @ design.y
-        deviations = design.y - term.incidence @ (totals / term.counts)
-        by_size = indicators(structure.size_index, len(self.sizes)).T
-
-        within = np.zeros((rank + 1, rank + 1))
-        within[:rank, :rank] = structure.within
-        within[rank, :rank] = within[:rank, rank] = design.fixed.basis.T @ deviations
-        within[rank, rank] = deviations @ deviations + design.pure_ss
-        between = np.zeros((len(self.sizes), rank + 1, rank + 1))
-        between[:, :rank, :rank] = dense(structure.pooled).reshape(len(self.sizes), rank, rank)
-        mixed = dense(by_size @ scale_rows(totals, structure.leaf_totals))
-        between[:, rank, :rank] = between[:, :rank, rank] = mixed
-        between[:, rank, rank] = by_size @ totals**2
-
-        # In this basis the within part is diagonal, with exact zeros where X is constant within levels.
-        # Without them a far tail of the ratio would be lost in rounding.
-        values, vectors = np.linalg.eigh(design.fixed.whitener.T @ structure.within @ design.fixed.whitener)
-        self.rotation = design.fixed.whitener @ vectors
-        turn = np.eye(rank + 1)
-        turn[:rank, :rank] = self.rotation
-        varies = np.append(values > 1e-10, True)
-        self.within = turn.T @ within @ turn * np.outer(varies, varies)
-        self.between = (turn.T @ between @ turn).reshape(len(self.sizes), -1)
-
+        self.design, self.density, self.system = design, density, system_of(design)
+        is_small = min(design.sizes[0], design.fixed.rank) <= EXACT_UP_TO
+        self.has_exact_tails = self.system.leaves is not None and is_small
+        self.rotation = _rotation(design, self.system) if self.has_exact_tails else None
+        if self.rotation is not None:
+            self.system = build_system(design, [0], design.fixed.basis @ self.rotation)
+        self.right_sides = side_by_side([self.system.right_sides(design.y, design.residual.pure_ss)])
         log_weights = sum(summand.weight for summand in density.summands if summand.power == 0)
-        self.residual_df = design.n - rank
-        self.df = self.residual_df - 2 * (log_weights + 2)
+        self.df = design.n - design.fixed.rank - 2 * (log_weights + len(design.parameters))
+        self.to_reference = self._reference_correction() if density.is_reference else None
+
+    def variances(self, log_ratios: Array) -> Array:
+        """The variances over the residual's."""
+        return self.design.parameters.join(np.exp(log_ratios)[:, None], 1.0)
 
     def in_batches(self, function: Callable[[Array], Array]) -> Callable[[Array], Array]:
-        step = max(_NUMBERS_AT_ONCE // (self.within.size + len(self.sizes)), 1)
+        step = batch_size(sum(self.right_sides.shape), self.system.family.cost)
         return lambda x: np.concatenate([function(x[at : at + step]) for at in range(0, len(x), step)])
 
-    def _pool(self, weights: Array) -> Array:
-        return (weights @ self.between).reshape(-1, *self.within.shape)
-
-    def _factor(self, ratios: Array) -> tuple[Array, Array, Array, Array]:
-        """The shrinkage by size, the matrix, its Cholesky factor, and Q with the prior's squares."""
-        shrink = 1 / (1 + np.outer(ratios, self.sizes))
-        gram = self.within + self._pool(shrink / self.sizes)
-        root = np.linalg.cholesky(gram)
-        squares = root[:, -1, -1] ** 2
+    def _solve(self, variances: Array, normals: Array | None = None) -> tuple[Array, Array, Array, Array]:
+        """As `solve_many`, but the second result is y'Py with the prior's own sum of squares."""
+        precisions = 1 / self.system.strata.variances(variances)
+        right = precisions @ self.right_sides
+        determinant, explained, *drawn = _solver.solve_many(
+            self.system.family, precisions, variances, right, normals
+        )
+        squares = right[:, self.system.family.size] - explained
         for loadings, weight, power, _ in self.density.summands:
             if power:
-                squares = squares - 2 * weight / (loadings[0] * ratios + loadings[1])
-        return shrink, gram, root, squares
+                squares -= 2 * weight / (variances @ loadings)
+        return determinant, squares, drawn[0], drawn[1]
 
     def log_posterior(self, log_ratios: Array) -> Array:
-        ratios = np.exp(log_ratios)
-        shrink, gram, root, squares = self._factor(ratios)
-        value = log_ratios + np.log(shrink) @ self.frequencies / 2 - self.df / 2 * np.log(squares)
-        value -= np.log(np.diagonal(root, axis1=1, axis2=2)[:, :-1]).sum(axis=1)
-        if self.density.is_reference:
-            return value + self._log_reference(shrink, gram)
+        variances, strata = self.variances(log_ratios), self.system.strata
+        log_determinant, squares, *_ = self._solve(variances)
+        log_determinant += np.log(strata.variances(variances)) @ strata.counts
+        value = (
+            log_ratios - log_determinant / 2 - self.df / 2 * np.log(np.where(squares > 0, squares, np.nan))
+        )
         for loadings, weight, power, _ in self.density.summands:
             if not power:
-                value += weight * np.log(loadings[0] * ratios + loadings[1])
-        return value
+                value += weight * np.log(variances @ loadings)
+        if self.to_reference is not None:
+            value += self.to_reference(log_ratios)
+        return np.nan_to_num(value, nan=_IMPOSSIBLE)
 
-    def _log_reference(self, shrink: Array, gram: Array) -> Array:
-        """det S is (N - p) tr(RV_1RV_1) - tr(RV_1)^2; both traces are derivatives of the log-determinant."""
-        inverse = np.linalg.inv(gram[:, :-1, :-1])
-        slope = inverse @ self._pool(shrink**2)[:, :-1, :-1]
-        bend = inverse @ self._pool(self.sizes * shrink**3)[:, :-1, :-1]
-        weights = self.sizes * shrink
-        first = weights @ self.frequencies - np.einsum("nii->n", slope)
-        second = weights**2 @ self.frequencies - 2 * np.einsum("nii->n", bend)
-        second += np.einsum("nij,nji->n", slope, slope)
-        return np.log(self.residual_df * second - first**2) / 2
+    def _reference_correction(self) -> Callable[[Array], Array]:
+        """The log of the reference prior over Box and Tiao's: smooth, and a straight line at either end."""
+        counts = self.design.terms[0].counts
+        knots = np.arange(-np.log(counts.max()) - 12, 12 - np.log(counts.min()), 0.25)
+        variances = self.variances(knots)
+        values = [reference_log_density(self.design, row) for row in variances] - self.density.of_summands(
+            variances
+        )
+        spline = interpolate.CubicSpline(knots, values)
+        # The slope at the top is a whole number: -1 if the term leaves the residual no rows of its own.
+        slope = np.round(spline(knots[-1], 1))
+        return lambda x: spline(np.clip(x, knots[0], knots[-1])) + slope * np.maximum(x - knots[-1], 0.0)
 
     def draw_rest(self, log_ratios: Array, rng: np.random.Generator) -> Array:
         """s_e and then beta, given each ratio."""
-        _, _, root, squares = self._factor(np.exp(log_ratios))
+        normals, fixed = rng.standard_normal((len(log_ratios), self.system.family.size)), self.system.fixed
+        _, squares, means, noise = self._solve(self.variances(log_ratios), normals)
         residual = squares / rng.chisquare(self.df, len(squares))
-        beta = root[:, -1, :-1] + np.sqrt(residual)[:, None] * rng.standard_normal((len(root), self.rank))
-        for row in reversed(range(self.rank)):
-            beta[:, row] /= root[:, row, row]
-            beta[:, :row] -= root[:, row, :row] * beta[:, row, None]
-        return np.column_stack([residual, beta @ self.rotation.T])
+        beta = means[:, fixed] + np.sqrt(residual)[:, None] * noise[:, fixed]
+        return np.column_stack([residual, beta if self.rotation is None else beta @ self.rotation.T])
 
 
-def _adaptive_grid(log_density: Callable[[Array], Array]) -> tuple[Array, Array]:
+def _rotation(design: Design, system: System) -> Matrix | None:
+    """Coefficients of a basis of X in which every direction that is constant within the levels is a column.
+
+    Such columns give exact zeros within the levels. Without them a far tail would be lost in rounding.
+    """
+    varying = np.flatnonzero(system.varies)
+    hidden = design.sizes[0] - design.free_levels[0] - (design.fixed.rank - len(varying))
+    if hidden <= 0:
+        return None
+    directions = np.linalg.svd(design.shared_with_fixed(0)[varying], full_matrices=False)[0][:, :hidden]
+    replaced = varying[linalg.qr(directions.T, mode="r", pivoting=True)[1][:hidden]]
+    rotation = sparse.eye_array(design.fixed.rank, format="lil")
+    rotation[np.ix_(varying, replaced)] = directions
+    return rotation.tocsr()
+
+
+def _adaptive_grid(log_density: Callable[[Array], Array], top: float) -> tuple[Array, Array]:
     """Halve the steps until the log density is linear on each one that carries mass."""
-    grid = np.linspace(-_LOG_RATIO_RANGE, _LOG_RATIO_RANGE, 201)
+    grid = np.arange(-_LOG_RATIO_RANGE, top + 1, 2.0)
     values = log_density(grid)
     steps = np.arange(len(grid) - 1)
     for _ in range(40):

@@ -205,7 +205,10 @@ def _locally_best(design: Design, tested: Tested) -> TestResult:
         )
     total = design.n - design.fixed.rank
     statistic = float(((term.totals @ design.y) ** 2).sum() / total)
-    totals, free = dense(design.fixed_totals(0)) @ design.fixed.whitener, int(design.free_levels[0])
+    totals, free = (
+        dense(design.fixed_totals(0)) @ design.fixed.whitener,
+        term.size - design.shared_with_fixed(0).shape[1],
+    )
     values = np.linalg.eigvalsh(np.diag(term.counts) - totals @ totals.T)[-free:]
     p = probability_positive(np.append(values, 0.0) - statistic, np.append(np.ones(free), total - free))
     return TestResult(statistic, (), p, True, tested.null)
@@ -214,11 +217,11 @@ def _locally_best(design: Design, tested: Tested) -> TestResult:
 def _jeyaratnam_othman(design: Design, tested: Tested) -> TestResult:
     tested.term(design, "jeyaratnam_othman")
     one = OneWay(design, "jeyaratnam_othman", "exact_f or satterthwaite")
-    if design.cell_ss is None or one.sizes.min() < 2:
+    if design.residual.cell_ss is None or one.sizes.min() < 2:
         raise MethodError(
             "jeyaratnam_othman needs each group's own variance, from two rows or more. Use exact_f."
         )
-    errors, groups = design.cell_ss / (one.sizes * (one.sizes - 1)), len(one.sizes)
+    errors, groups = design.residual.cell_ss / (one.sizes * (one.sizes - 1)), len(one.sizes)
     first = ((groups - 1) * errors.mean()) ** 2 / (errors.mean() ** 2 + (groups - 2) * (errors**2).mean())
     df, statistic = (float(first), satterthwaite_df(errors, one.sizes - 1)), one.spread / errors.mean()
     return TestResult(float(statistic), df, float(special.fdtrc(*df, statistic)), False, tested.null)

@@ -18,7 +18,6 @@ from bvc._classical.intervals.large_sample import large_sample
 from bvc._classical.intervals.limits import Limits, Request
 from bvc._classical.intervals.profile import profile
 from bvc._design.record import Design
-from bvc._linalg.structure import dense_size
 from bvc._support.arrays import Array
 from bvc._support.display import Displayed, number
 from bvc._support.errors import BvcError, BvcWarning, EstimateWarning, MethodError, check_choice, check_level
@@ -194,7 +193,7 @@ def _defaults(request: Request) -> list[str]:
     """Exact where possible; then the methods that rest on mean squares; then the likelihood."""
     design, target = request.design, request.target
     # A profile takes some hundred factorisations, which is too many for a large design.
-    cheap = dense_size(design) <= 300 and len(design.counts) <= 20_000
+    cheap = design.crossed_levels <= 300 and len(design.counts) <= 20_000
     likelihood = ["profile"] if cheap else ["large_sample", "profile"]
     is_variance = target.quantity == "variance"
     exact = "chi_square" if is_variance else "wald_exact"
@@ -206,7 +205,7 @@ def _defaults(request: Request) -> list[str]:
     if is_variance:
         like_vca = request.shown is not None and fewest >= _SATTERTHWAITE_FROM_DF
         return [*["satterthwaite"] * like_vca, "graybill_wang", *likelihood]
-    if request.shown is not None or design.fits_exactly:
+    if request.shown is not None or design.residual.is_zero:
         return [exact, "generalized_pivot", *likelihood]
     return [exact, "sen_graybill_ting", *["generalized_pivot"] * (fewest <= _PIVOTS_UP_TO_DF), *likelihood]
 
@@ -220,7 +219,7 @@ def _limits(request: Request, method: str, options: dict[str, Any]) -> Limits:
     shown = None if request.shown is None else request.shown.tobytes()
     key = (method, repr(options), request.tail, target.top.tobytes(), bottom, shown)
     if key not in results:
-        with blas_for(dense_size(request.design)):
+        with blas_for(request.design.crossed_levels):
             results[key] = INTERVALS[method](request, **options)
     return cast(Limits, results[key])
 
@@ -229,7 +228,7 @@ def _by_default(request: Request) -> tuple[str, Limits]:
     """The first default that has no caution about itself; failing that, the best one that has."""
     doubtful: dict[str, Limits] = {}
     for method in _defaults(request):
-        if method == "profile" and doubtful and dense_size(request.design) > _PROFILE_UP_TO:
+        if method == "profile" and doubtful and request.design.crossed_levels > _PROFILE_UP_TO:
             break
         try:
             limits = _limits(request, method, {})
@@ -252,7 +251,7 @@ def _own_interval(design: Design, target: Target, level: float, estimator: str) 
         method = "graybill_wang" if target.single is None else "ting"
     else:
         return None
-    if method == "profile" and dense_size(design) > _PROFILE_UP_TO:
+    if method == "profile" and design.crossed_levels > _PROFILE_UP_TO:
         return None
     try:
         found = interval(design, target, method, level, "two", {"based_on": estimator})

@@ -28,7 +28,7 @@ def imbalance_cautions(
     """A caution if a true value near one of the limits would be missed too often."""
     target, equations = request.target, table.equations()
     estimates = np.maximum(np.nan_to_num(equations.weights @ equations.values), 0.0)
-    estimates[-1] = estimates[-1] or request.design.residual_guess
+    estimates[-1] = estimates[-1] or request.design.residual.guess
     least, most = target.bounds
     limits = [max(upper, least)] * bool(upper < most) + [lower] * bool(least < lower < most)
     worst = max((_inflation_at(request, table, estimates, limit) for limit in limits), default=1.0)

@@ -20,7 +20,7 @@ def likelihood_information(likelihood: Likelihood, variances: Array, kind: str) 
         likelihood.design.results,
     )
     if key not in results:
-        results[key] = getattr(likelihood.at(variances, order=2), kind) / 2
+        results[key] = getattr(likelihood.at(variances), kind) / 2
     return np.array(results[key])
 
 

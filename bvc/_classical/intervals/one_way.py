@@ -25,8 +25,8 @@ class OneWay:
             raise MethodError(f"{method} is for the one-way model y ~ 1 + (1|group). Use {instead}.")
         design.require_residual(method)
         self.n, self.sizes, self.means = design.n, design.counts, design.y / design.ones
-        self.df = (len(self.sizes) - 1, design.pure_df)
-        self.between, self.within = design.y @ design.y / self.df[0], design.pure_ss / self.df[1]
+        self.df = (len(self.sizes) - 1, design.residual.pure_df)
+        self.between, self.within = design.y @ design.y / self.df[0], design.residual.pure_ss / self.df[1]
         self.spread = float(self.means.var(ddof=1))
         self.n_0 = (self.n - self.sizes @ self.sizes / self.n) / self.df[0]
         self.n_h = 1 / (1 / self.sizes).mean()
@@ -158,9 +158,12 @@ def icc_estimates(design: Design) -> pd.DataFrame:
         ("icc", "ml"): (ml, np.sqrt(2 * n / information) * (1 - ml) if ml else np.nan),
         ("icc", "pearson"): (np.nan, np.nan),
     }
-    if design.cell_ss is not None:
+    if design.residual.cell_ss is not None:
         centred = one.means - pairs @ one.means / pairs.sum()
-        products = pairs @ centred**2 - design.cell_ss.sum()
-        rows["icc", "pearson"] = (products / (pairs @ centred**2 + (sizes - 1) @ design.cell_ss), np.nan)
+        products = pairs @ centred**2 - design.residual.cell_ss.sum()
+        rows["icc", "pearson"] = (
+            products / (pairs @ centred**2 + (sizes - 1) @ design.residual.cell_ss),
+            np.nan,
+        )
     index = pd.MultiIndex.from_tuples(rows, names=["quantity", "method"])
     return pd.DataFrame(list(rows.values()), index, ["estimate", "se"])

@@ -78,7 +78,7 @@ def _pivot(design: Design, term: int) -> Pivot:
     estimate = (at_zero / divisor - 1) * df / form.expectation(design)[term]
     if own.size > _SPECTRUM_UP_TO:
         refit = functools.cache(functools.partial(_weighted_residual, design, own, others))
-        lack_of_fit = error - design.pure_ss
+        lack_of_fit = error - design.residual.pure_ss
         return Pivot(lambda t: (refit(t) - lack_of_fit if t else at_zero) / divisor, (df, error_df), estimate)
     fitted, _ = projector(design, others)
     information = np.diag(design.terms[term].counts)

@@ -23,10 +23,10 @@ from bvc._classical.moments.projections import (
     residual_form,
 )
 from bvc._design.columns import label_texts
-from bvc._design.compressed import orthonormal
 from bvc._design.record import Design
 from bvc._support.arrays import Array, dense, indicators
 from bvc._support.errors import MethodError, listing, unknown
+from bvc._support.subspaces import orthonormal
 
 _MOST_DENSE_ENTRIES = 2e7
 
@@ -55,7 +55,7 @@ def unweighted_means(design: Design) -> Table:
         rows.append(
             Row(source.name, df, form * (df / form.expectation(design)[-1] if df > 0 else 0), source.term)
         )
-    error, df = Form(within=1.0), design.pure_df
+    error, df = Form(within=1.0), design.residual.pure_df
     if len(sources) > len(hierarchy.sources):
         lack_of_fit = rows.pop()
         error, df = error + lack_of_fit.form, df + lack_of_fit.df

@@ -108,7 +108,7 @@ class Table:
         design = self.design
         responses = [design.response() if row.component is None else design.y for row in self.rows]
         values = np.array([row.form.value(design, y) for row, y in zip(self.rows, responses, strict=True)])
-        if design.fits_exactly:
+        if design.residual.is_zero:
             values[np.abs(values) < 1e-12 * design.n] = 0.0
         return np.maximum(values, 0.0) if self.projectors else values
 

@@ -90,13 +90,13 @@ class Form:
             total += weight * float(totals @ (piece.middle @ totals))
         weights = np.broadcast_to(self.within, design.counts.shape)[design.counts > 1]
         if not len(weights) or np.ptp(weights) <= 1e-14 * np.abs(weights).max():
-            return total + float(weights[:1].sum()) * design.pure_ss
-        if design.cell_ss is None:
+            return total + float(weights[:1].sum()) * design.residual.pure_ss
+        if design.residual.cell_ss is None:
             raise MethodError(
                 "This method weights each cell's own sum of squares, and only their total is known. Give "
                 "from_cells a column as within_ss, or use henderson3."
             )
-        return total + float(self.within @ design.cell_ss)
+        return total + float(self.within @ design.residual.cell_ss)
 
     def expectation(self, design: Design) -> Array:
         """tr(A V_k) for each component. What is only rounding is set to exactly zero."""
@@ -112,7 +112,9 @@ class Form:
 def pure_freedom(design: Design, weights: float | Array) -> float:
     """The weighted count of the pure-error degrees of freedom."""
     return float(
-        weights @ (design.counts - 1) if isinstance(weights, np.ndarray) else weights * design.pure_df
+        weights @ (design.counts - 1)
+        if isinstance(weights, np.ndarray)
+        else weights * design.residual.pure_df
     )
 
 
@@ -183,7 +185,7 @@ class SparseForms:
         design, identity = self.design, np.eye(len(self.design.y))
         freedom = design.counts - 1
         if len(design.y) > len(design.counts):
-            freedom = np.array([design.pure_df], dtype=float)
+            freedom = np.array([design.residual.pure_df], dtype=float)
         outside = np.array([np.broadcast_to(form.within, freedom.shape) for form in self.forms])
         matrices = [form.apply(identity) for form in self.forms]
         return DenseForms(

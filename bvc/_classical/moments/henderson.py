@@ -21,11 +21,12 @@ from bvc._classical.moments.projections import (
     random_sources,
     residual_form,
 )
-from bvc._design.compressed import compress, left_over, orthonormal
+from bvc._design.compressed import compress
 from bvc._design.expression import Expression
 from bvc._design.record import Design
 from bvc._support.arrays import Array, dense
 from bvc._support.errors import MethodError, check_choice
+from bvc._support.subspaces import left_over, orthonormal
 
 
 def residual_row(design: Design, form: Form, df: int) -> Row:
@@ -56,7 +57,7 @@ def method_one(design: Design, residual: str = "remainder") -> Table:
     check_choice("residual", residual, ("remainder", "within"))
     require_random_model(design, "henderson1", "henderson2 or henderson3")
     rows = _method_one_rows(design, lambda source: projector(design, [source])[0])
-    form, df = Form(within=1.0), design.pure_df
+    form, df = Form(within=1.0), design.residual.pure_df
     if residual == "remainder":
         form, df = form + identity(design), design.n
         for row in rows:

@@ -15,7 +15,8 @@ from bvc._classical.moments.equations import Equations
 from bvc._classical.moments.forms import DenseForms
 from bvc._design.compressed import compress
 from bvc._design.record import Design
-from bvc._linalg.factor import Factor
+from bvc._likelihood.precision import Precision
+from bvc._likelihood.system import system_of
 from bvc._support.arrays import Array
 from bvc._support.errors import ConvergenceWarning, EstimateWarning, MethodError, check_choice, listing
 
@@ -28,13 +29,14 @@ def _guess(design: Design, prior: Variances | None) -> Array:
 
 def _at(design: Design, guess: Array, mean: float | None = None) -> Equations:
     """S s = u, with V scaled so that w_e = 1. A known `mean` takes the place of X."""
-    factor, fixed = Factor(design, guess[:-1] / guess[-1], order=2), mean is None
+    ratios, fixed = design.parameters.relative(guess), mean is None
+    precision = Precision(design, ratios, system_of(design, fixed))
     response = (
         design.y if mean is None else design.response() + design.ones * (design.shift - mean) / design.scale
     )
-    squares = factor.squares(factor.solve(response[:, None], fixed))
-    joint = _MinqueForms(design, guess / guess[-1], fixed)
-    return Equations(design, squares, factor.second_traces(fixed), joint)
+    squares = precision.squares(precision.solve(response[:, None]))
+    joint = _MinqueForms(design, ratios, fixed)
+    return Equations(design, squares, precision.second_traces, joint)
 
 
 def _precision(design: Design, guess: Array) -> tuple[Array, Array]:
@@ -159,7 +161,7 @@ def lamotte(
     joint = DenseForms.compressed(design, space, matrices, outside, fitted if uses_mean else None)
     leftover = design.y - space.columns @ (space.weights @ space.rotate(design.y))
     values = np.array([response @ matrix @ response for matrix in matrices])
-    values += outside * (leftover @ leftover + design.pure_ss)
+    values += outside * (leftover @ leftover + design.residual.pure_ss)
     coefficients = np.array(
         [[np.vdot(matrix, pattern) for matrix in matrices] for pattern in _patterns(design)]
     ).T

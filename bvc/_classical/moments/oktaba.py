@@ -43,12 +43,12 @@ def _layout(design: Design) -> _Layout:
     if not shaped or len(fixed[0].factors) != 1 or len(random[0].factors) != 1 or len(random[1].factors) != 2:
         raise MethodError("oktaba needs the model y ~ a + (1|b) + (1|a:b). Use henderson3.")
     rows, columns = fixed[0], random[0]
-    if len(design.counts) < rows.size * columns.size or not design.pure_df:
+    if len(design.counts) < rows.size * columns.size or not design.residual.pure_df:
         raise MethodError("oktaba needs every cell filled, and some with two rows. Use henderson3.")
     means, counts = np.empty((2, rows.size, columns.size))
     means[rows.codes, columns.codes] = design.response() / design.ones
     counts[rows.codes, columns.codes] = design.counts
-    return _Layout(rows, columns, means, counts, design.pure_ss / design.pure_df)
+    return _Layout(rows, columns, means, counts, design.residual.pure_ss / design.residual.pure_df)
 
 
 def oktaba(design: Design, variant: str = "average") -> Equations:
@@ -56,7 +56,8 @@ def oktaba(design: Design, variant: str = "average") -> Equations:
     check_choice("variant", variant, ("average", "weighted"))
     layout, cautions = _layout(design), []
     if not design.restricted:
-        terms, mixing = restrict(design.coding, list(design.terms))
+        codes = {name: factor.codes for name, factor in design.factors.items()}
+        terms, mixing = restrict(design.coding, codes, list(design.terms))
         design = replace(design, restricted=True, terms=tuple(terms), mixing=mixing, cache={})
         cautions.append(
             EstimateWarning(

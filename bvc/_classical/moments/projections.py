@@ -9,12 +9,12 @@ import numpy as np
 from scipy import sparse
 
 from bvc._classical.moments.forms import Form, Piece
-from bvc._design.compressed import orthonormal_beyond, whitening
 from bvc._design.formula import Product
 from bvc._design.record import Design
-from bvc._linalg.structure import MAX_DENSE
+from bvc._likelihood.system import MAX_DENSE
 from bvc._support.arrays import Array, Matrix, dense, group_rows, indicators, scale_rows, side_by_side
 from bvc._support.errors import MethodError
+from bvc._support.subspaces import orthonormal_beyond, whitening
 
 _MOST_ENTRIES = 1e8
 

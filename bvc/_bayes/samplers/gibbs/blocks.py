@@ -1,0 +1,208 @@
+"""A system and a prior, laid out as the compiled code reads a block."""
+
+from __future__ import annotations
+
+import itertools
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from bvc._bayes.priors.density import Density, mean_square_loadings
+from bvc._bayes.samplers.gibbs.slices import Moves
+from bvc._bayes.samplers.gibbs.sweep import Block
+from bvc._bayes.samplers.gibbs.target import BlockDensity, Inside, Outside
+from bvc._design.record import Design
+from bvc._likelihood.deviance import Likelihood
+from bvc._likelihood.start import rough_variances
+from bvc._likelihood.system import System
+from bvc._solver.elimination import new_storage
+from bvc._solver.products import SparseRows, as_indices, sparse_rows
+from bvc._support.arrays import Array, Matrix
+
+FIRST_WIDTH = 3.0
+_NO_INDICES = np.empty(0, dtype=np.uint32)
+_NO_ROWS = SparseRows(np.zeros(1, dtype=np.uint32), _NO_INDICES, np.empty(0))
+
+
+def first_effects(design: Design) -> Array:
+    """The number of each term's first effect, and then of beta's."""
+    return np.cumsum([0, *(term.among.unknowns for term in design.terms)])
+
+
+def lone_block(likelihood: Likelihood, density: Density) -> Block:
+    """Every effect is integrated out, so the response never changes and only beta is drawn."""
+    design, system, prior = likelihood.design, likelihood.system, likelihood.prior
+    sides = system.right_sides(
+        likelihood.response, design.residual.pure_ss, None if prior is None else prior.values
+    )
+    first_drawn = int(system.family.position[system.fixed].min(initial=system.family.size))
+    return Block(
+        _block_density(design, system, density, sparse_rows(sides)),
+        Outside(np.empty(0), _NO_ROWS, _NO_INDICES, np.empty(0), _NO_ROWS),
+        Inside(_effect_at(design, system), first_drawn, _NO_ROWS, _NO_INDICES, 0, 0),
+        _moves(design, density, list(range(len(design.parameters)))),
+    )
+
+
+def conditional_block(
+    likelihood: Likelihood, density: Density, system: System, moves_residual: bool
+) -> Block:
+    """The block of a system that leaves out some terms."""
+    design, leaves, parameters = likelihood.design, system.leaves, likelihood.design.parameters
+    own = [*([leaves.index] if leaves else []), *system.spans]
+    outside, sides = _outside(likelihood, system, own, moves_residual)
+    inside = Inside(_effect_at(design, system), 0, _NO_ROWS, _NO_INDICES, 0, 0)
+    if leaves:
+        inside = inside._replace(
+            leaf_totals=_by_position(system, sparse_rows(leaves.totals)),
+            leaf_stratum=as_indices(system.leaf_strata.start + leaves.size_of),
+            first_leaf=int(first_effects(design)[leaves.index]),
+            leaf_variance=parameters.of_term(leaves.index),
+        )
+    moved = [*map(parameters.of_term, own), *[parameters.residual] * moves_residual]
+    return Block(
+        _block_density(design, system, density, sides), outside, inside, _moves(design, density, moved)
+    )
+
+
+def with_own_scratch(block: Block, widths: Array) -> Block:
+    """A copy for one chain, which shares all that no chain writes to."""
+    density, outside = block.density, block.outside
+    own = density._replace(
+        right_sides=density.right_sides._replace(values=density.right_sides.values.copy()),
+        storage=new_storage(density.pattern),
+        precisions=density.precisions.copy(),
+        vector=density.vector.copy(),
+    )
+    return Block(
+        own, outside._replace(totals=outside.totals.copy()), block.inside, block.moves._replace(widths=widths)
+    )
+
+
+def evaluation_cost(system: System) -> float:
+    """Roughly the nanoseconds of one evaluation of a block's density."""
+    return 200 + 1.2 * system.family.cost + 12 * len(system.strata.counts)
+
+
+def _by_position(system: System, rows: SparseRows) -> SparseRows:
+    position = np.append(system.family.position, system.family.size)
+    return rows._replace(columns=as_indices(position[rows.columns]))
+
+
+def _effect_at(design: Design, system: System) -> Array:
+    firsts, spans = first_effects(design), [*system.spans.items(), (len(design.terms), system.fixed)]
+    numbers = np.concatenate([firsts[term] + np.arange(span.stop - span.start) for term, span in spans])
+    return as_indices(numbers[system.family.order])
+
+
+def _block_density(design: Design, system: System, density: Density, sides: SparseRows) -> BlockDensity:
+    strata, family, summands = system.strata, system.family, density.of_logs(design.parameters)
+    return BlockDensity(
+        pattern=family.pattern,
+        matrices=family.compiled_matrices,
+        right_sides=_by_position(system, sides),
+        forms=sparse_rows(np.vstack([strata.loadings, *(each.loadings for each in summands)])),
+        offsets=np.append(strata.constants, [each.offset for each in summands]),
+        weights=np.append(-strata.counts / 2, [each.weight for each in summands]),
+        powers=np.append(np.zeros(len(strata.counts)), [each.power for each in summands]),
+        storage=new_storage(family.pattern)._replace(entries=np.empty(0)),
+        precisions=np.empty(len(strata.counts)),
+        vector=np.empty(family.size + 1),
+        residual=design.parameters.residual,
+    )
+
+
+def _outside(
+    likelihood: Likelihood, system: System, own: list[int], moves_residual: bool
+) -> tuple[Outside, SparseRows]:
+    """The record, and the pattern of the right-hand sides that it fills."""
+    design, response, leaves = likelihood.design, likelihood.response, system.leaves
+    others, firsts = [k for k in range(len(design.terms)) if k not in own], first_effects(design)
+    # Only the residual's moves need the sum of squares, and so the products among the outside terms.
+    squared = others if moves_residual else []
+    totals = [
+        *([leaves.term.totals] if leaves else []),
+        system.totals,
+        *(design.terms[k].totals for k in squared),
+    ]
+    products = sparse.vstack([_products(design, rows, others) for rows in totals], format="csr")
+    data_totals = np.concatenate([rows @ response for rows in totals])
+    effects = np.concatenate([_NO_INDICES, *(np.arange(firsts[k], firsts[k + 1]) for k in squared)])
+    room = np.zeros(len(data_totals) + (leaves.term.size if leaves else 0) + 1)
+    squares = response @ response + design.residual.pure_ss
+    pooling, sides = _pooling(likelihood, system, len(data_totals), moves_residual)
+    outside = Outside(
+        data_totals, sparse_rows(products), as_indices(effects), np.append(room, [squares, 1.0]), pooling
+    )
+    return outside, sides
+
+
+def _products(design: Design, rows: Matrix, others: list[int]) -> Matrix:
+    """rows @ Z, with a column for every effect of every term, but filled only for the `others`."""
+    if isinstance(rows, np.ndarray):
+        blocks = {k: sparse.csr_array((design.terms[k].totals @ rows.T).T) for k in others}
+    else:
+        by_rows = rows.tocsr()
+        blocks = {k: by_rows @ design.terms[k].incidence for k in others}
+    empty = [sparse.csr_array((rows.shape[0], term.among.unknowns)) for term in design.terms]
+    return sparse.hstack([blocks.get(k, block) for k, block in enumerate(empty)], format="csr")
+
+
+def _pooling(
+    likelihood: Likelihood, system: System, rows: int, moves_residual: bool
+) -> tuple[SparseRows, SparseRows]:
+    """`System.right_sides` as a linear function of `Outside.totals`, which starts with `rows` totals."""
+    leaves, size, varying = system.leaves, system.family.size, np.flatnonzero(system.varies)
+    count = leaves.term.size if leaves else 0
+    totals = sparse.eye_array(rows + count + 3, format="csr")
+    leaf_totals, leaf_squares = totals[:count], totals[rows : rows + count]
+    within, within_squares = totals[count + varying], totals[[rows + count]]
+    parts: list[tuple[Any, Any, Matrix]] = []  # strata, places and their rows of the map
+    if leaves:
+        pooling, sizes, columns = leaves.pooling
+        by_size = sparse.csr_array((1 / leaves.term.counts, (leaves.size_of, np.arange(count))))
+        strata = np.arange(system.leaf_strata.start, system.leaf_strata.stop)
+        parts += [(strata[sizes], columns, pooling @ leaf_totals), (strata, size, by_size @ leaf_squares)]
+        within -= sparse.csr_array(leaves.mean_products)[varying] @ leaf_totals
+        within_squares -= sparse.csr_array(1 / leaves.term.counts[None, :]) @ leaf_squares
+    parts += [(0, varying, within)]
+    parts += [(0, [size], within_squares)] if moves_residual else []
+    if likelihood.prior is not None:
+        values = sparse.csr_array((likelihood.prior.rows.T @ likelihood.prior.values)[:, None])
+        parts.append((len(system.strata.counts) - 1, np.arange(size)[system.fixed], values @ totals[[-1]]))
+    stratum, place = map(
+        np.concatenate, zip(*(np.broadcast_arrays(*part[:2]) for part in parts), strict=True)
+    )
+    order = np.argsort(stratum, kind="stable")
+    starts = np.searchsorted(stratum[order], np.arange(len(system.strata.counts) + 1))
+    pooling = sparse.vstack([part[2] for part in parts], format="csr")[order]
+    return sparse_rows(pooling), SparseRows(
+        as_indices(starts), as_indices(place[order]), np.zeros(len(order))
+    )
+
+
+def _moves(design: Design, density: Density, moved: list[int]) -> Moves:
+    """Each variance alone, and then each pair at a fixed sum. Warm-up switches on the pairs that need it."""
+    own, partner = np.array(
+        [(place, -1) for place in moved] + list(itertools.combinations(moved, 2))
+    ).T.copy()
+    alone = partner < 0
+    return Moves(own, partner, _noise_floors(design, density)[own] * alone, FIRST_WIDTH * alone)
+
+
+def _noise_floors(design: Design, density: Density) -> Array:
+    """Roughly the SD below which the data cannot tell a component from zero.
+
+    The residual has none, and nor has a variance whose prior piles up at zero over many orders of magnitude.
+    """
+    parameters, noise = design.parameters, mean_square_loadings(design)
+    for term, row in enumerate(noise):
+        row[parameters.of_term(term)] = 0.0
+    per_level = noise @ rough_variances(design) * design.sizes / design.n
+    floors = parameters.join(np.sqrt(per_level * np.sqrt(2 / design.sizes)), 0.0)
+    power_at_zero = np.zeros(len(parameters))
+    for loadings, weight, power, offset in density.summands:
+        if np.count_nonzero(loadings) == 1 and not offset:
+            power_at_zero[loadings != 0] += np.inf if power < 0 else weight * (power == 0)
+    return np.where(power_at_zero < -0.5, 0.0, floors)

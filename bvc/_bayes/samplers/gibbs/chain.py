@@ -1,0 +1,153 @@
+"""One chain: a stage maps a state to a state, wherever it runs."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from bvc._bayes.samplers.gibbs import sweep
+from bvc._bayes.samplers.gibbs.blocks import with_own_scratch
+from bvc._bayes.samplers.gibbs.jumps import KNOTS, Proposal
+from bvc._bayes.samplers.gibbs.plan import Plan
+from bvc._bayes.samplers.gibbs.randomness import stream_of
+from bvc._support.arrays import Array
+from bvc._support.compiling import checked_once
+from bvc._support.threads import serial_blas
+
+_NANOSECONDS_PER_CALL = 5e7
+_NO_PROPOSAL = Proposal(np.empty(0), np.empty((0, 0, KNOTS)), np.empty((0, 0, 0)))
+
+
+@dataclass
+class State:
+    """All that a chain carries from draw to draw. `effects` ends with beta, and `widths` are by block."""
+
+    variances: Array
+    effects: Array
+    widths: list[Array]
+    rng: np.random.Generator
+
+
+@dataclass(frozen=True)
+class Stage:
+    """A stretch of draws.
+
+    Attributes
+    ----------
+    sweeps : sweeps per draw
+    adapt : whether the slice widths are tuned; the effects are recorded only when they are not
+    stride : keep the effects of every how many draws, or 0 for none
+    correction : the log ratio of the wanted prior to the compiled one, if they differ
+    jumps, proposal, slice_share : the jumps in a sweep, their proposal, and the share of sweeps by slices
+    """
+
+    draws: int
+    sweeps: int = 1
+    adapt: bool = False
+    stride: int = 0
+    correction: Callable[[Array], float] | None = None
+    jumps: int = 0
+    proposal: Proposal = _NO_PROPOSAL
+    slice_share: float = 1.0
+
+
+@dataclass(frozen=True)
+class Record:
+    """What a stage leaves.
+
+    Attributes
+    ----------
+    trace : for each draw, the variances and then the plan's traced effects
+    sums, kept : the sums of the random effects and of their squares, and their draws at the stride
+    jump_counts : the jumps tried and accepted
+    """
+
+    state: State
+    trace: Array
+    sums: Array
+    kept: Array
+    jump_counts: Array
+
+
+def advance(plan: Plan, stage: Stage, start: State, tick: Callable[[int], None] | None = None) -> Record:
+    """Run a stage. `start` is not changed, so a task that is run again gives the same result.
+
+    The compiled code is left about twenty times a second, to call `tick` with the draws made since.
+    """
+    chain, tick = _Running(plan, stage, copy.deepcopy(start)), tick or (lambda _: None)
+    trace = np.empty((stage.draws, len(start.variances) + len(plan.traced)))
+    recorded = 0 if plan.is_joint or stage.adapt else plan.levels
+    sums, effects = np.zeros((2, recorded)), chain.state.effects[:recorded]
+    kept = np.empty((len(range(0, stage.draws, stage.stride)) if stage.stride else 0, recorded))
+    at_once = max(int(_NANOSECONDS_PER_CALL / plan.cost), 1)
+    step = max(at_once // stage.sweeps, 1) if plan.is_joint and not stage.correction else 1
+    with serial_blas():
+        for first in range(0, stage.draws, step):
+            rows = trace[first : first + step]
+            for done in range(0, stage.sweeps, at_once):
+                chain.draw(rows, min(stage.sweeps - done, at_once))
+                tick(len(rows) if done + at_once >= stage.sweeps else 0)
+            if recorded:
+                sums[0] += effects
+                sums[1] += effects * effects
+                if stage.stride and first % stage.stride == 0:
+                    kept[first // stage.stride] = effects
+    return Record(chain.state, trace, sums, kept, chain.arrays.jump_counts)
+
+
+class _Running:
+    """A chain with its own scratch space."""
+
+    def __init__(self, plan: Plan, stage: Stage, state: State) -> None:
+        moves = [len(block.moves.own) for block in plan.blocks]
+        if (len(state.effects), list(map(len, state.widths))) != (plan.levels + plan.coefficients, moves):
+            raise AssertionError("the state does not belong to this plan")  # compiled code checks no bounds
+        self.stage, self.state, self.stream = stage, state, stream_of(state.rng)
+        self.blocks = list(map(with_own_scratch, plan.blocks, state.widths))
+        candidate, scores = np.empty((2, len(state.variances)))
+        self.arrays = sweep.Chain(
+            state.variances, state.effects, plan.traced, candidate, scores, np.zeros(2, np.int64)
+        )
+        self.one_sweep = sweep.Schedule(1, stage.jumps, stage.slice_share, stage.adapt, False)
+        no_rows = np.empty((0, 0))
+        calls = [
+            (block, stage.proposal, self.one_sweep, self.arrays, no_rows, 0.0, 0) for block in self.blocks
+        ]
+        self.update = checked_once(sweep.update, calls)
+        self.log_density = np.nan
+        self.log_correction = stage.correction(state.variances) if stage.correction else 0.0
+
+    def draw(self, rows: Array, sweeps: int) -> None:
+        """Fill rows of the trace, with this many sweeps each. Only a lone block takes several rows at once."""
+        if len(self.blocks) > 1:
+            for block in self.blocks * sweeps:
+                self.update(
+                    block, self.stage.proposal, self.one_sweep, self.arrays, rows, np.nan, self.stream
+                )
+        elif self.stage.correction is None:
+            self.log_density = self._update(rows, sweeps, self.log_density)
+        else:
+            self._draw_corrected(self.stage.correction, rows, sweeps)
+
+    def _draw_corrected(self, correction: Callable[[Array], float], rows: Array, sweeps: int) -> None:
+        """Scanning in a random direction makes the sweeps reversible, and so a Metropolis proposal."""
+        state = self.state
+        before = state.variances.copy(), state.effects.copy()
+        self._update(rows, sweeps, np.nan, backwards=bool(state.rng.random() < 0.5))
+        proposed = correction(state.variances)
+        if proposed + state.rng.exponential() > self.log_correction:
+            self.log_correction = proposed
+        else:
+            state.variances[:], state.effects[:] = before
+            rows[:] = np.append(state.variances, state.effects[self.arrays.traced])
+
+    def _update(self, rows: Array, sweeps: int, current: float, backwards: bool = False) -> float:
+        schedule = self.one_sweep._replace(sweeps=sweeps, backwards=backwards)
+        return float(
+            self.update(
+                self.blocks[0], self.stage.proposal, schedule, self.arrays, rows, current, self.stream
+            )
+        )

@@ -1,0 +1,78 @@
+"""Independence Metropolis steps in all variances at once (Tierney 1994), compiled.
+
+The proposal is a mixture with one part for each mode. A part is a multivariate t, each of whose scores is
+bent into a log variance by a broken line. `proposals` fits it.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+from bvc._bayes.samplers.gibbs.randomness import normal, uniform
+from bvc._support.arrays import Array
+from bvc._support.compiling import compiled
+
+DEGREES_OF_FREEDOM = 8
+KNOTS, FIRST_KNOT, KNOT_STEP = 7, -2.4, 0.8
+
+
+class Proposal(NamedTuple):
+    """A mixture of m parts over P variances.
+
+    Attributes
+    ----------
+    shares : each part's probability, (m,)
+    knots : each log variance at the knots of its score, (m, P, KNOTS)
+    roots : the Cholesky factor of the scores' correlations, (m, P, P)
+    """
+
+    shares: Array
+    knots: Array
+    roots: Array
+
+
+@compiled()
+def log_proposal(proposal: Proposal, variances: Array, scores: Array) -> float:
+    """The proposal's log density at these log variances, up to a constant. `scores` is scratch space."""
+    shares, knots, roots = proposal
+    total = 0.0
+    for part in range(len(shares)):
+        squares, stretch = 0.0, 1.0
+        for own in range(len(variances)):
+            position, knot = math.log(variances[own]), 0
+            while knot < KNOTS - 2 and position > knots[part, own, knot + 1]:
+                knot += 1
+            rise = knots[part, own, knot + 1] - knots[part, own, knot]
+            score = FIRST_KNOT + KNOT_STEP * (knot + (position - knots[part, own, knot]) / rise)
+            for other in range(own):
+                score -= roots[part, own, other] * scores[other]
+            scores[own] = score = score / roots[part, own, own]
+            squares += score * score
+            stretch *= rise * roots[part, own, own]
+        exponent = -0.5 * (DEGREES_OF_FREEDOM + len(variances))
+        total += shares[part] * (1.0 + squares / DEGREES_OF_FREEDOM) ** exponent / stretch
+    return math.log(total)
+
+
+@compiled()
+def propose(proposal: Proposal, variances: Array, scores: Array, stream: int) -> None:
+    """Fill `variances` with a draw from the proposal."""
+    shares, knots, roots = proposal
+    part, remaining = 0, uniform(stream) - shares[0]
+    while remaining > 0.0 and part < len(shares) - 1:
+        part += 1
+        remaining -= shares[part]
+    uniforms = 1.0  # minus twice the log of their product is a chi-square
+    for _ in range(DEGREES_OF_FREEDOM // 2):
+        uniforms *= 1.0 - uniform(stream)
+    spread = math.sqrt(-0.5 * DEGREES_OF_FREEDOM / math.log(uniforms))
+    for own in range(len(variances)):
+        scores[own], score = spread * normal(stream), 0.0
+        for other in range(own + 1):
+            score += roots[part, own, other] * scores[other]
+        place, knot = (score - FIRST_KNOT) / KNOT_STEP, 0
+        while knot < KNOTS - 2 and place > 1.0:
+            place, knot = place - 1.0, knot + 1
+        below, above = knots[part, own, knot], knots[part, own, knot + 1]
+        variances[own] = math.exp(below + place * (above - below))

@@ -1,0 +1,131 @@
+"""Which terms are updated together. Every choice rests on operation counts, and never on a clock."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bvc._bayes.priors.density import Density
+from bvc._bayes.samplers.gibbs.blocks import conditional_block, evaluation_cost, first_effects, lone_block
+from bvc._bayes.samplers.gibbs.sweep import Block
+from bvc._design.record import Design
+from bvc._likelihood.deviance import Likelihood
+from bvc._likelihood.system import build_system
+from bvc._support.arrays import Array
+from bvc._support.errors import MethodError
+
+MAX_JOINT = 2_000
+EVALUATIONS_PER_SLICE = 4
+WATCHED_PER_TERM = 3
+CHEAP_SWEEP = 1e5  # nanoseconds, as is every cost here
+_COSTLIEST_JOINT_DRAW = 1e8
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """All that a chain needs, to run anywhere.
+
+    Attributes
+    ----------
+    levels, coefficients : the numbers of random effects and of fixed ones
+    traced : the effects that go into the trace: beta, then a few to judge the mixing of blocks by
+    cost : roughly that of one sweep by slices
+    """
+
+    blocks: tuple[Block, ...]
+    levels: int
+    coefficients: int
+    traced: Array
+    cost: float
+
+    @property
+    def is_joint(self) -> bool:
+        """Whether every effect is integrated out, so that the chain moves in the variances alone."""
+        return len(self.blocks) == 1
+
+
+def nested_sets(design: Design) -> list[list[int]]:
+    """Sets of terms, each nested in the next, such that every term meets each direct parent in one of them.
+
+    An interaction has several parents, so it lies in several sets and is drawn with each in turn.
+    """
+    nested, sizes = design.nested, design.sizes
+    direct = nested & ~(nested @ nested)
+    uncovered = direct.copy()
+    found = [[term] for term in range(len(sizes)) if not nested[term].any() and not nested[:, term].any()]
+    while uncovered.any():
+        terms = [int(term) for term in np.argwhere(uncovered)[0]]
+        while direct[terms[-1]].any():
+            terms.append(int(np.argmax(direct[terms[-1]] + 2 * uncovered[terms[-1]])))
+        while direct[:, terms[0]].any():
+            terms.insert(0, int(np.argmax(direct[:, terms[0]] + 2 * uncovered[:, terms[0]])))
+        uncovered[terms[:-1], terms[1:]] = False
+        found.append(terms)
+    return sorted(found, key=lambda terms: -sizes[terms[0]])
+
+
+def joint_plan(likelihood: Likelihood, density: Density) -> Plan:
+    """One block."""
+    design = likelihood.design
+    levels, rank = int(first_effects(design)[-1]), design.fixed.rank
+    cost = EVALUATIONS_PER_SLICE * _joint_draw_cost(likelihood)
+    return Plan((lone_block(likelihood, density),), levels, rank, levels + np.arange(rank), cost)
+
+
+def blocked_plan(likelihood: Likelihood, density: Density) -> Plan:
+    """One block for each set of nested terms. Each also holds beta, and the first moves the residual."""
+    design, prior, blocks, cost = likelihood.design, likelihood.prior, [], 0.0
+    for number, terms in enumerate(nested_sets(design)):
+        system = build_system(design, terms, design.fixed.basis, prior and prior.rows)
+        block = conditional_block(likelihood, density, system, moves_residual=number == 0)
+        blocks.append(block)
+        cost += (1 + EVALUATIONS_PER_SLICE * (block.moves.partner < 0).sum()) * evaluation_cost(system)
+        cost += len(block.outside.products.values) + 15 * design.sizes[terms].sum()
+    firsts, rank = first_effects(design), design.fixed.rank
+    spread = (2 * np.arange(WATCHED_PER_TERM) + 1) * design.sizes[:, None] // (2 * WATCHED_PER_TERM)
+    traced = np.append(firsts[-1] + np.arange(rank), firsts[:-1, None] + spread)
+    return Plan(tuple(blocks), int(firsts[-1]), rank, traced, cost)
+
+
+def first_plan(likelihood: Likelihood, density: Density, collapse: str) -> Plan:
+    """The plan that warm-up starts with."""
+    design = likelihood.design
+    needs_joint = design.has_restricted_terms or density.is_reference
+    if needs_joint and collapse == "blocks":
+        raise MethodError("Restricted terms and Reference() need all effects integrated out: collapse='all'.")
+    if len(nested_sets(design)) == 1 and not design.has_restricted_terms:
+        return joint_plan(likelihood, density)
+    if needs_joint or collapse == "all":
+        if (width := likelihood.system.family.width) > MAX_JOINT:
+            raise MethodError(
+                f"Integrating out all effects needs a dense matrix of order {width:,} at every step; the "
+                f"limit is {MAX_JOINT:,}. Sample the unrestricted model with collapse='auto'; its total and "
+                "ICCs mean the same."
+            )
+        return joint_plan(likelihood, density)
+    if collapse == "auto" and joint_costs_less(likelihood, CHEAP_SWEEP):
+        return joint_plan(likelihood, density)
+    blocked = blocked_plan(likelihood, density)
+    # A sweep over blocks gives half an effective draw at best.
+    if collapse == "auto" and joint_costs_less(likelihood, 2 * blocked.cost):
+        return joint_plan(likelihood, density)
+    return blocked
+
+
+def joint_costs_less(likelihood: Likelihood, budget: float = np.inf) -> bool:
+    """Whether an effective draw with all effects integrated out is within this cost, and within the limits."""
+    design, budget = likelihood.design, min(budget, _COSTLIEST_JOINT_DRAW)
+    # The pairs of levels that meet give a rough lower bound, without the cost of an ordering.
+    pairs = min(len(design.counts) ** 2 / design.sizes.max(), 10.0 * design.crossed_levels**2) / 2
+    if len(design.parameters) * pairs > budget:
+        return False
+    try:
+        return likelihood.system.family.width <= MAX_JOINT and _joint_draw_cost(likelihood) <= budget
+    except MethodError:
+        return False
+
+
+def _joint_draw_cost(likelihood: Likelihood) -> float:
+    """Jumps take about as many evaluations a draw as there are variances."""
+    return len(likelihood.design.parameters) * evaluation_cost(likelihood.system)

@@ -1,0 +1,30 @@
+"""Random numbers for compiled code, through numpy's own C functions for that purpose.
+
+numba can take a Generator itself, but that costs 15 microseconds a call and a second of compiling.
+"""
+
+from __future__ import annotations
+
+import ctypes
+from typing import Any
+
+import numba
+import numpy as np
+
+from bvc._support.compiling import linked
+
+_library = ctypes.CDLL(np.random._generator.__file__)
+
+
+def _from_numpy(name: str) -> Any:
+    address = ctypes.cast(getattr(_library, name), ctypes.c_void_p).value
+    return linked(name, address, numba.float64(numba.intp))
+
+
+uniform = _from_numpy("random_standard_uniform")
+normal = _from_numpy("random_standard_normal")
+
+
+def stream_of(rng: np.random.Generator) -> int:
+    """What `uniform` and `normal` take to draw from this generator, which the caller must keep alive."""
+    return int(rng.bit_generator.ctypes.bit_generator.value)

@@ -1,0 +1,158 @@
+"""The Gibbs sampler from start to end. Every tuning choice is made before the first draw that is kept."""
+
+from __future__ import annotations
+
+import functools
+from dataclasses import replace
+
+import numpy as np
+
+from bvc._bayes.priors.density import Density, reference_log_density
+from bvc._bayes.samplers.conditional import lazy_effects
+from bvc._bayes.samplers.draws import Draws, Effects, RunSettings, effect_stride, moments
+from bvc._bayes.samplers.gibbs import sweep
+from bvc._bayes.samplers.gibbs.chain import Record, Stage, State, advance
+from bvc._bayes.samplers.gibbs.options import GibbsOptions
+from bvc._bayes.samplers.gibbs.plan import (
+    CHEAP_SWEEP,
+    WATCHED_PER_TERM,
+    Plan,
+    first_plan,
+    joint_costs_less,
+    joint_plan,
+)
+from bvc._bayes.samplers.gibbs.warm_up import first_state, sweeps_wanted, warm_up, with_jumps
+from bvc._bayes.samplers.modes import (
+    Mode,
+    can_search,
+    find_modes,
+    other_starts,
+    that_matter,
+    unweighed_caution,
+)
+from bvc._design.record import Design
+from bvc._likelihood.deviance import Likelihood
+from bvc._support.arrays import Array
+from bvc._support.errors import BvcWarning
+from bvc._support.progress import Progress, available_cores
+
+_COSTLIEST_DRAW = 2e7  # nanoseconds
+_MOST_SWEEPS = 20
+
+
+def sample_gibbs(design: Design, density: Density, settings: RunSettings, options: GibbsOptions) -> Draws:
+    """Find the modes, warm up, and run the chains."""
+    likelihood = Likelihood(design, True, density.coefficients)
+    plan, starts = first_plan(likelihood, density, options.collapse), other_starts(likelihood, density)
+    # Blocks cannot jump, so they need the modes only if the prior may make some.
+    modes = (
+        find_modes(likelihood, density, starts)
+        if plan.is_joint or (starts and can_search(likelihood))
+        else []
+    )
+    may_switch = options.collapse == "auto" and not plan.is_joint
+    if may_switch and len(that_matter(modes)) > 1 and joint_costs_less(likelihood):
+        plan = joint_plan(likelihood, density)
+
+    is_cheap = plan.cost <= CHEAP_SWEEP and not density.is_reference
+    draws = settings.draws or (2500 if is_cheap else 1000)
+    warmup = (500 if is_cheap else 300) if settings.warmup is None else settings.warmup
+    effect_seed, *seeds = settings.seed.spawn(settings.chains + 1)
+    rngs = [np.random.default_rng(seed) for seed in seeds]
+    states = [first_state(design, plan, modes, number, rng) for number, rng in enumerate(rngs)]
+    if settings.executor is None and not sweep.update.signatures:
+        advance(plan, Stage(0), states[0])  # so that it compiles in the main thread, where Ctrl-C arrives
+
+    with Progress("Sampling", settings.chains * (warmup + draws), settings.progress) as bar:
+
+        def run(stage: Stage, starts: list[State]) -> list[Record]:
+            step = functools.partial(advance, plan, stage)
+            if settings.executor is not None:
+                return bar.map(step, starts, settings.executor, each=stage.draws)
+            # The reference prior's traces hold the interpreter, so threads would only queue for it.
+            threads = 1 if stage.correction else options.threads or available_cores()
+            return bar.in_threads(step, starts, threads)
+
+        records = warm_up(run, plan, modes, states, warmup)
+        wanted = sweeps_wanted(plan, records)
+        if (
+            may_switch
+            and not plan.is_joint
+            and wanted > 1
+            and joint_costs_less(likelihood, wanted * plan.cost)
+        ):
+            plan, modes = joint_plan(likelihood, density), modes or find_modes(likelihood, density, starts)
+            states = [first_state(design, plan, modes, n, each.state.rng) for n, each in enumerate(records)]
+            bar.total += settings.chains * warmup
+            records = warm_up(run, plan, modes, states, warmup)
+            wanted = sweeps_wanted(plan, records)
+
+        sweeps = int(options.thin or min(wanted, _MOST_SWEEPS, max(_COSTLIEST_DRAW // plan.cost, 1)))
+        stride = (
+            0 if plan.is_joint else effect_stride(settings.chains, draws, plan.levels, settings.keep_effects)
+        )
+        final = Stage(draws, sweeps, stride=stride)
+        if density.is_reference:
+            final = replace(final, correction=functools.partial(_reference_correction, design, density))
+            records = run(replace(final, draws=min(warmup, 30), sweeps=1), [each.state for each in records])
+        elif plan.is_joint:
+            final = with_jumps(run, plan, modes, records, final)
+        records = run(final, [each.state for each in records])
+
+    found = _gathered(likelihood, plan, final, records, effect_seed, settings.keep_effects)
+    return replace(found, cautions=_about_modes(design, plan, modes, bool(starts), found.variances))
+
+
+def _reference_correction(design: Design, density: Density, variances: Array) -> float:
+    return reference_log_density(design, variances) - float(density.of_summands(variances))
+
+
+def _gathered(
+    likelihood: Likelihood,
+    plan: Plan,
+    stage: Stage,
+    records: list[Record],
+    effect_seed: np.random.SeedSequence,
+    keep_effects: bool,
+) -> Draws:
+    design, count = likelihood.design, len(likelihood.design.parameters)
+    trace = np.stack([record.trace for record in records])
+    variances, beta, some = np.split(trace, [count, count + plan.coefficients], axis=-1)
+    if likelihood.prior is not None:
+        beta += likelihood.prior.centre
+    watched = [
+        (f"the effects of {design.terms[place // WATCHED_PER_TERM].name}", some[..., place])
+        for place in range(some.shape[-1])
+    ]
+    if plan.is_joint:
+        effects = lazy_effects(design, variances, beta, effect_seed, keep_effects)
+    else:
+        sums, kept = np.sum([record.sums for record in records], axis=0), [record.kept for record in records]
+        effects = functools.partial(_stacked, kept, stage.stride, sums, len(records) * stage.draws)
+    scheme = "all effects integrated out" if plan.is_joint else f"{len(plan.blocks)} blocks"
+    name = f"gibbs ({scheme}{f', {stage.sweeps} sweeps a draw' * (stage.sweeps > 1)})"
+    return Draws(variances, beta, effects, name, watched=watched)
+
+
+def _stacked(kept: list[Array], stride: int, sums: Array, count: int) -> Effects:
+    return Effects(np.stack(kept), stride, *moments(sums, count))
+
+
+def _about_modes(
+    design: Design, plan: Plan, modes: list[Mode], has_conflict: bool, variances: Array
+) -> tuple[BvcWarning, ...]:
+    """A caution unless the chains have moved between the modes often enough to weigh them."""
+    if not modes:
+        return (unweighed_caution(design, None, ""),) if has_conflict else ()
+    modes = that_matter(modes)
+    if len(modes) == 1:
+        return ()
+    logs = design.parameters.unconstrain(variances.reshape(-1, variances.shape[-1]))
+    nearest = np.argmax([mode.log_height(logs) for mode in modes], axis=0).reshape(variances.shape[:2])
+    entered = nearest[:, 1:][nearest[:, 1:] != nearest[:, :-1]]
+    # Independent draws would enter a mode of mass m about m (1 - m) times a draw.
+    expected = np.array([mode.mass * (1 - mode.mass) for mode in modes]) * len(logs)
+    if np.all(np.bincount(entered, minlength=len(modes)) >= np.floor(np.minimum(expected / 20, 200))):
+        return ()
+    remedy = "Raise draws" if plan.is_joint else "Use collapse='all'"
+    return (unweighed_caution(design, modes, f"{remedy}, or choose a prior that agrees with the data."),)

@@ -1,0 +1,104 @@
+"""The compiled update of one block: its variances, by jumps or by slices, and then its effects."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+from bvc._bayes.samplers.gibbs.jumps import Proposal, log_proposal, propose
+from bvc._bayes.samplers.gibbs.randomness import uniform
+from bvc._bayes.samplers.gibbs.slices import Moves, slice_sweep
+from bvc._bayes.samplers.gibbs.target import (
+    BlockDensity,
+    Inside,
+    Outside,
+    condition,
+    draw_effects,
+    log_density,
+)
+from bvc._support.arrays import Array
+from bvc._support.compiling import entry_point
+
+
+class Block(NamedTuple):
+    """Terms whose variances move with their effects and beta integrated out, given all other effects."""
+
+    density: BlockDensity
+    outside: Outside
+    inside: Inside
+    moves: Moves
+
+
+class Schedule(NamedTuple):
+    """What a sweep does: with probability `slice_share` a slice for each move, and otherwise `jumps` jumps."""
+
+    sweeps: int
+    jumps: int
+    slice_share: float
+    adapt: bool
+    backwards: bool
+
+
+class Chain(NamedTuple):
+    """A chain's state, which effects it traces, scratch space for jumps, and the numbers of jumps tried and accepted."""
+
+    variances: Array
+    effects: Array
+    traced: Array
+    candidate: Array
+    scores: Array
+    jump_counts: Array
+
+
+@entry_point(is_slow=True)
+def update(
+    block: Block,
+    proposal: Proposal,
+    schedule: Schedule,
+    chain: Chain,
+    trace: Array,
+    current: float,
+    stream: int,
+) -> float:
+    """Make a draw for each row of `trace`, and write its variances and its traced effects there.
+
+    `current` is the block's log density, or NaN if that is not known, and the new one is returned.
+    """
+    density, outside, inside, moves = block
+    variances, effects, traced, candidate, scores, jump_counts = chain
+    if len(outside.data_totals):
+        condition(outside, len(inside.leaf_stratum), effects, density.right_sides.values)
+    if math.isnan(current):
+        current = log_density(density, variances)
+
+    for draw in range(len(trace)):
+        has_moved = is_factored = False
+        for _ in range(schedule.sweeps):
+            if schedule.jumps and uniform(stream) >= schedule.slice_share:
+                weight = current - log_proposal(proposal, variances, scores)
+                for _ in range(schedule.jumps):
+                    propose(proposal, candidate, scores, stream)
+                    found = log_density(density, candidate)
+                    found_weight = found - log_proposal(proposal, candidate, scores)
+                    is_factored = weight + math.log(1.0 - uniform(stream)) < found_weight < math.inf
+                    jump_counts[0] += 1
+                    if is_factored:
+                        jump_counts[1] += 1
+                        has_moved, current, weight = True, found, found_weight
+                        for own in range(len(variances)):
+                            variances[own] = candidate[own]
+            else:
+                current = slice_sweep(
+                    density, moves, variances, current, schedule.adapt, schedule.backwards, stream
+                )
+                has_moved = is_factored = True
+
+        # If the variances stayed, the effects are still a draw given them, and a factorisation is saved.
+        if has_moved and current > -math.inf:
+            if not is_factored:
+                log_density(density, variances)
+            draw_effects(density, inside, outside.totals, variances, effects, stream)
+        for column in range(trace.shape[1]):
+            place = column - len(variances)
+            trace[draw, column] = variances[column] if place < 0 else effects[traced[place]]
+    return current

@@ -1,0 +1,148 @@
+"""One block, compiled: the density of the variances with its effects integrated out, and a draw of those."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+from bvc._bayes.samplers.gibbs.randomness import normal
+from bvc._solver.elimination import (
+    Pattern,
+    Storage,
+    factor_tail,
+    reduce_to_tail,
+    substitute_backward,
+    substitute_forward,
+)
+from bvc._solver.products import SparseRows, combine_rows, row_product
+from bvc._support.arrays import Array
+from bvc._support.compiling import compiled
+
+# Past this ratio to the residual variance the computed density is noise, and could trap a chain.
+LARGEST_RATIO = 1e16
+
+
+class BlockDensity(NamedTuple):
+    """A `System`, its response and the prior, with room for one factorisation.
+
+    Attributes
+    ----------
+    right_sides : as `System.right_sides`, in the order of elimination
+    forms : linear forms in the variances: the variances of the strata, then those of the prior's summands
+    offsets, weights, powers : form x adds weight * (offset + x) ** power, or that log if the power is 0
+    precisions : 1 / variance for each stratum
+    vector : the right-hand side, half solved, and then the response's sum of squares
+    residual : the place of the residual variance
+    """
+
+    pattern: Pattern
+    matrices: SparseRows
+    right_sides: SparseRows
+    forms: SparseRows
+    offsets: Array
+    weights: Array
+    powers: Array
+    storage: Storage
+    precisions: Array
+    vector: Array
+    residual: int
+
+
+class Outside(NamedTuple):
+    """How the effects outside a block enter its response, e = y - Z u.
+
+    Attributes
+    ----------
+    data_totals, products : W'y and W'Z, where W has the leaves, the block's other columns, and last Z itself
+    effects : the effects that those last rows belong to
+    totals : W'e, then the squares of the leaves' totals, then e'e, y'y and 1
+    pooling : takes `totals` to the values of the block's right-hand sides
+    """
+
+    data_totals: Array
+    products: SparseRows
+    effects: Array
+    totals: Array
+    pooling: SparseRows
+
+
+class Inside(NamedTuple):
+    """Where a block's effects go among those of all terms, which beta follows.
+
+    Attributes
+    ----------
+    effect_at : the effect at each position of the elimination
+    first_drawn : the first position that is wanted; a lone block draws only what beta needs
+    leaf_totals, leaf_stratum : each leaf's row of B, by position, and its stratum
+    first_leaf, leaf_variance : the number of the first leaf's effect, and the place of the leaves' variance
+    """
+
+    effect_at: Array
+    first_drawn: int
+    leaf_totals: SparseRows
+    leaf_stratum: Array
+    first_leaf: int
+    leaf_variance: int
+
+
+@compiled()
+def log_density(density: BlockDensity, variances: Array) -> float:
+    """The log density of the log variances, up to a constant. The factorisation stays in `density`."""
+    for variance in variances:
+        if not 0.0 < variance < LARGEST_RATIO * variances[density.residual]:
+            return -math.inf
+    precisions, vector, total = density.precisions, density.vector, 0.0
+    for form in range(len(density.weights)):
+        value = density.offsets[form] + row_product(density.forms, form, variances)
+        power = density.powers[form]
+        total += density.weights[form] * (math.log(value) if power == 0.0 else value**power)
+        if form < len(precisions):
+            precisions[form] = 1.0 / value
+
+    reduce_to_tail(density.pattern, density.matrices, precisions, variances, density.storage)
+    log_determinant = factor_tail(density.pattern, variances, density.storage)
+    combine_rows(density.right_sides, precisions, vector)
+    squares = vector[len(vector) - 1] - substitute_forward(density.pattern, density.storage, vector)
+    total -= 0.5 * (log_determinant + squares)
+    return total if -math.inf < total < math.inf else -math.inf
+
+
+@compiled()
+def condition(outside: Outside, leaves: int, effects: Array, right_side_values: Array) -> None:
+    """Take the outside effects from the response."""
+    data_totals, totals, rows = outside.data_totals, outside.totals, len(outside.data_totals)
+    for row in range(rows):
+        totals[row] = data_totals[row] - row_product(outside.products, row, effects)
+    for leaf in range(leaves):
+        totals[rows + leaf] = totals[leaf] * totals[leaf]
+    # e'e = y'y - u'Z'y - u'Z'e
+    squares, first = totals[rows + leaves + 1], rows - len(outside.effects)
+    for row in range(first, rows):
+        squares -= effects[outside.effects[row - first]] * (data_totals[row] + totals[row])
+    totals[rows + leaves] = squares
+    for entry in range(len(right_side_values)):
+        right_side_values[entry] = row_product(outside.pooling, entry, totals)
+
+
+@compiled()
+def draw_effects(
+    density: BlockDensity,
+    inside: Inside,
+    leaf_totals: Array,
+    variances: Array,
+    effects: Array,
+    stream: int,
+) -> None:
+    """Draw the block's effects from the factorisation that `log_density` left, and then the leaves'."""
+    vector, unknowns = density.vector, len(inside.effect_at)
+    for position in range(inside.first_drawn, unknowns):
+        vector[position] += normal(stream) / math.sqrt(density.storage.weights[position])
+    substitute_backward(density.pattern, density.storage, vector, inside.first_drawn)
+    for position in range(inside.first_drawn, unknowns):
+        effects[inside.effect_at[position]] = vector[position]
+
+    leaf_variance, residual = variances[inside.leaf_variance], variances[density.residual]
+    for leaf in range(len(inside.leaf_stratum)):
+        weight = leaf_variance * density.precisions[inside.leaf_stratum[leaf]]
+        mean = weight * (leaf_totals[leaf] - row_product(inside.leaf_totals, leaf, vector))
+        effects[inside.first_leaf + leaf] = mean + math.sqrt(weight * residual) * normal(stream)

@@ -1,0 +1,214 @@
+"""The modes of the posterior of the log variances, also those that a prior makes.
+
+As a variance falls to zero the likelihood levels off. So a prior that sits far below the data's value can
+make a second mode there, while another variance takes up what the data show. A prior on the coefficients
+that is far from the data makes one for each variance that could explain the gap.
+"""
+
+from __future__ import annotations
+
+import itertools
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bvc._bayes.priors.density import Density, mean_square_loadings
+from bvc._design.record import Design
+from bvc._likelihood.deviance import Likelihood, Point
+from bvc._likelihood.start import rough_variances
+from bvc._support.arrays import Array, row_norms
+from bvc._support.errors import BvcWarning, ConvergenceWarning, MethodError, listing
+
+_LEAST_MASS = 1e-5
+_MASS_THAT_MATTERS = 2e-3
+_LEAST_PULL = 1.5  # in the prior's log density
+_ALL_SUBSETS_UP_TO = 4
+_COSTLIEST_SEARCH = 3e8  # nanoseconds a factorisation
+_LEAST_CURVATURE = 0.05
+_LONGEST_STEP = 3.0
+
+
+@dataclass(frozen=True, eq=False)
+class Mode:
+    """A normal approximation in the log variances: its centre, the root of its covariance, and its mass."""
+
+    centre: Array
+    root: Array
+    mass: float
+
+    @property
+    def sds(self) -> Array:
+        """The SD of each log variance."""
+        return np.linalg.norm(self.root, axis=1)
+
+    def distances(self, logs: Array) -> Array:
+        """The squared distance of each row from the centre, in SDs."""
+        return (np.linalg.solve(self.root, (logs - self.centre).T) ** 2).sum(axis=0)
+
+    def log_height(self, logs: Array) -> Array:
+        """The log of a heavy-tailed density about the mode, to tell which mode a draw belongs to."""
+        return -np.log(np.diag(self.root)).sum() - (2 + len(self.centre) / 2) * np.log1p(
+            self.distances(logs) / 4
+        )
+
+
+def other_starts(likelihood: Likelihood, density: Density) -> list[tuple[Array, Array]]:
+    """Where the prior may make a mode: log variances, and which of them to hold while the others adjust."""
+    design = likelihood.design
+    rough = design.parameters.unconstrain(rough_variances(design))
+    peaks = _peaks_below(design, density, rough)
+    pulled, places = np.flatnonzero(peaks < rough), np.arange(len(rough))
+    sizes = range(1, len(pulled) + 1) if len(pulled) <= _ALL_SUBSETS_UP_TO else (1, 2, len(pulled))
+    held = [np.isin(places, subset) for size in sizes for subset in itertools.combinations(pulled, size)]
+    starts = [(np.where(each, peaks, rough), each) for each in held]
+    if gap := _gap_to_coefficients(likelihood):
+        raised = np.logaddexp(rough, np.log(gap))
+        starts += [(np.where(places == place, raised, rough), places == place) for place in places]
+    return starts
+
+
+def _peaks_below(design: Design, density: Density, rough: Array) -> Array:
+    """For each variance, the peak of the prior if it pulls the variance down, and else the data's value."""
+    parameters, falls = design.parameters, np.arange(0.0, 80.0, 0.5)
+    logs = rough - falls[:, None, None] * np.eye(len(rough))
+    with np.errstate(over="ignore"):
+        heights = density.of_summands(parameters.constrain(logs)) + logs.sum(axis=-1)
+    pulls = heights.max(axis=0) - heights[0]
+    # The likelihood falls by far more than this before it levels off, which spares large terms a search.
+    variances, loadings = parameters.constrain(rough), mean_square_loadings(design)
+    own = design.n / design.sizes * variances[parameters.terms]
+    resistance = parameters.join(0.1 * design.free_levels * (own / (loadings @ variances)) ** 2, 0.0) - 20
+    return np.where(pulls > np.maximum(_LEAST_PULL, resistance), rough - falls[heights.argmax(axis=0)], rough)
+
+
+def _gap_to_coefficients(likelihood: Likelihood) -> float:
+    """The mean square by which the fit must move to meet a prior that least squares contradicts; else 0."""
+    prior, design = likelihood.prior, likelihood.design
+    if prior is None:
+        return 0.0
+    scores = prior.values + prior.rows @ prior.centre
+    moves = scores / row_norms(prior.rows @ design.fixed.whitener)
+    return float(np.sum(moves[np.abs(scores) > 2] ** 2) / design.n)
+
+
+def can_search(likelihood: Likelihood) -> bool:
+    """Whether the model is small enough for some hundred factorisations."""
+    try:
+        return likelihood.system.family.cost <= _COSTLIEST_SEARCH
+    except MethodError:
+        return False
+
+
+def find_modes(likelihood: Likelihood, density: Density, starts: list[tuple[Array, Array]]) -> list[Mode]:
+    """The modes that are reached from the data's values and from these `other_starts`, heaviest first."""
+    rough = likelihood.design.parameters.unconstrain(rough_variances(likelihood.design))
+    peaks: list[_Peak] = []
+    for logs, held in [(rough, np.zeros(len(rough), dtype=bool)), *starts]:
+        peak = _Peak.at(likelihood, density, logs)
+        if peak is not None:
+            peaks.append((_climb(peak, ~held) if held.any() and not held.all() else peak).climbed())
+    if not peaks:
+        return [Mode(rough, 0.5 * np.eye(len(rough)), 1.0)]
+    found: list[Mode] = []
+    for peak in sorted(peaks, key=lambda peak: -peak.height):
+        if all(mode.distances(peak.logs[None])[0] > 0.25 for mode in found):
+            found.append(peak.as_mode())
+    log_masses = np.array([mode.mass for mode in found])
+    masses = np.exp(log_masses - np.logaddexp.reduce(log_masses))
+    weighed = [replace(mode, mass=float(_coarse(mass))) for mode, mass in zip(found, masses, strict=True)]
+    return sorted((mode for mode in weighed if mode.mass > _LEAST_MASS), key=lambda mode: -mode.mass)
+
+
+def that_matter(modes: list[Mode]) -> list[Mode]:
+    """The modes that could move an interval's limit."""
+    return [mode for mode in modes if mode.mass > _MASS_THAT_MATTERS]
+
+
+def unweighed_caution(design: Design, modes: list[Mode] | None, remedy: str) -> BvcWarning:
+    """For a sampler that does not move between these modes; None stands for a model too large to search."""
+    if modes is None:
+        return ConvergenceWarning(
+            "The prior conflicts with the data, which can give the posterior a second mode, and this model "
+            "is too large to search for one. Compare with a wider prior before you rely on these results."
+        )
+    first, second = modes[:2]
+    apart = np.abs(first.centre - second.centre) > np.hypot(first.sds, second.sds)
+    names = np.array(design.components)[apart if apart.any() else ~apart]
+    return ConvergenceWarning(
+        f"The prior conflicts with the data, so the posterior has {len(modes)} modes, which differ in "
+        f"{listing(names)}; the largest holds about {first.mass:.0%}. These chains may not weigh them "
+        f"rightly. {remedy}"
+    )
+
+
+def _coarse(values: Array) -> Array:
+    """Three digits. Rounding in the data, from another row order or unit, then gives the same draws."""
+    fractions, exponents = np.frexp(values)
+    return np.ldexp(np.round(fractions * 1024) / 1024, exponents)
+
+
+@dataclass(frozen=True, eq=False)
+class _Peak:
+    """A point on the way up the log density of the log variances."""
+
+    likelihood: Likelihood
+    density: Density
+    logs: Array
+    point: Point
+    height: float
+
+    @classmethod
+    def at(cls, likelihood: Likelihood, density: Density, logs: Array) -> _Peak | None:
+        variances = likelihood.design.parameters.constrain(logs)
+        try:
+            point = likelihood.at(variances)
+        except np.linalg.LinAlgError:
+            return None
+        height = float(density.of_summands(variances) + logs.sum() - point.deviance / 2)
+        return cls(likelihood, density, logs, point, height) if np.isfinite(height) else None
+
+    def derivatives(self) -> tuple[Array, Array]:
+        """The gradient, and minus the Hessian as it would be if the mean squares were independent."""
+        point, design, variances = self.point, self.likelihood.design, self.point.variances
+        prior_gradient, prior_hessian = self.density.log_derivatives(variances)
+        slopes = variances * point.gradient
+        own_share = np.minimum(variances * point.traces / design.parameters.join(design.free_levels, 1), 1)
+        curvature = np.outer(variances, variances) * point.average + np.diag((1 - own_share) * slopes)
+        return prior_gradient + 1 - slopes / 2, curvature / 2 - prior_hessian
+
+    def climbed(self) -> _Peak:
+        return _climb(self, np.ones(len(self.logs), dtype=bool))
+
+    def as_mode(self) -> Mode:
+        """The mass is its log, up to a constant."""
+        root = np.linalg.cholesky(_positive_inverse(self.derivatives()[1]))
+        grain = 2.0 ** np.floor(np.log2(np.diag(root) / 64))
+        centre, root = np.round(self.logs / grain) * grain, np.round(root / grain[:, None]) * grain[:, None]
+        return Mode(centre, root, self.height + np.log(np.diag(root)).sum())
+
+
+def _positive_inverse(curvature: Array) -> Array:
+    units = 1 / np.sqrt(np.maximum(np.abs(np.diag(curvature)), 1.0))
+    values, vectors = np.linalg.eigh(curvature * np.outer(units, units))
+    vectors = vectors * units[:, None]
+    floors = _LEAST_CURVATURE * (vectors**2).sum(axis=0)
+    return (vectors / np.maximum(np.abs(values), floors)) @ vectors.T
+
+
+def _climb(peak: _Peak, free: Array) -> _Peak:
+    """Newton's method in the free log variances."""
+    for _ in range(100):
+        gradient, curvature = peak.derivatives()
+        step = np.zeros(len(free))
+        step[free] = _positive_inverse(curvature[np.ix_(free, free)]) @ gradient[free]
+        if not gradient @ step > 2e-3:
+            break
+        step *= min(1.0, _LONGEST_STEP / np.abs(step).max())
+        trials = (
+            _Peak.at(peak.likelihood, peak.density, peak.logs + step / 2**halvings) for halvings in range(12)
+        )
+        higher = next((trial for trial in trials if trial and trial.height > peak.height), None)
+        if higher is None:
+            break
+        peak = higher
+    return peak

@@ -1,0 +1,105 @@
+"""The largest term, eliminated by hand. Its levels are the leaves.
+
+A leaf's rows split into their mean, of variance (s_e + n s_leaf) / n, and contrasts of variance s_e. So the
+term acts as a residual with one variance for each size of leaf, and leaves of equal size are pooled. The
+part within the leaves is kept apart, so nothing cancels however small the residual is.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from bvc._design.terms import Term
+from bvc._support.arrays import Array, Matrix, dense, group_rows, scale_rows
+
+_MOST_POOLED_ENTRIES = 6e7
+
+
+@dataclass(frozen=True, eq=False)
+class Leaves:
+    """A term with d independent levels, beside the n other columns M.
+
+    Attributes
+    ----------
+    index : the term's number
+    totals : B = Z'M, sparse (d, n)
+    sizes, size_of : the distinct numbers of rows in a leaf, and which of them each leaf has
+    """
+
+    index: int
+    term: Term
+    totals: Matrix
+    sizes: Array
+    size_of: Array
+
+    @classmethod
+    def beside(cls, index: int, term: Term, columns: Matrix) -> Leaves:
+        """The leaves of a term beside these columns."""
+        totals = sparse.csr_array(term.totals @ columns)
+        return cls(index, term, totals, *np.unique(term.counts, return_inverse=True))
+
+    @property
+    def pairs(self) -> float:
+        """The pairs of columns that meet in a leaf, summed over the leaves."""
+        return float((np.diff(self.totals.indptr).astype(float) ** 2).sum())
+
+    def pooling_pays(self) -> bool:
+        """Whether the pooled matrices are of moderate size, and no outsized leaf fills them alone."""
+        meets, columns = np.diff(self.totals.indptr), self.totals.shape[1]
+        is_outsized = meets.max() > max(500, 20 * meets.mean())
+        return not is_outsized and min(self.pairs, len(self.sizes) * columns**2) <= _MOST_POOLED_ENTRIES
+
+    @cached_property
+    def means(self) -> Matrix:
+        """The mean of each column in each leaf, (d, n)."""
+        return scale_rows(1 / self.term.counts, self.totals)
+
+    @cached_property
+    def mean_products(self) -> Matrix:
+        """`means` transposed, kept because scipy builds a new object for each transpose."""
+        return self.means.T
+
+    @cached_property
+    def pooling(self) -> tuple[Matrix, Array, Array]:
+        """The sum of mean * total over the leaves of one size, for each size and column that occur together.
+
+        Returns the matrix that takes the leaves' totals to those sums, and the size and column of each sum.
+        """
+        means, shape = self.means, [len(self.sizes), self.totals.shape[1]]
+        sizes = np.repeat(self.size_of, np.diff(means.indptr))
+        numbers, members = group_rows([sizes, means.indices], shape, means.nnz)
+        spread = sparse.csr_array((means.data, numbers, means.indptr), shape=(self.term.size, len(members)))
+        return spread.T.tocsr(), sizes[members], means.indices[members]
+
+    def between(self) -> tuple[Array, Array, Array, Array]:
+        """For each size, the lower triangle of B'B / n over its leaves: starts, rows, columns and values."""
+        pooling, sizes, columns = self.pooling
+        products = pooling @ self.totals
+        rows = np.repeat(columns, np.diff(products.indptr))
+        lower = np.flatnonzero(rows >= products.indices)
+        starts = np.searchsorted(
+            lower, products.indptr[np.searchsorted(sizes, np.arange(len(self.sizes) + 1))]
+        )
+        return starts, rows[lower], products.indices[lower], products.data[lower]
+
+    def within(self, columns: Matrix) -> tuple[Matrix, Array]:
+        """M'(I - P_leaf) M, and which columns vary within the leaves. The others must give exact zeros."""
+        if isinstance(columns, np.ndarray):
+            deviations = columns - self.term.incidence @ dense(self.means)
+            gram = deviations.T @ deviations
+            return gram, gram.diagonal() > 1e-20 * np.einsum("ij,ij->j", columns, columns)
+        count = columns.shape[1]
+        lengths = np.bincount(columns.indices, columns.data**2, count)
+        explained = np.bincount(self.totals.indices, self.totals.data * self.means.data, count)
+        varies = lengths - explained > 1e-13 * lengths
+        if not varies.any():
+            return sparse.coo_array((count, count)), varies
+        return columns.T.tocsr() @ columns - self.means.T.tocsr() @ self.totals, varies
+
+    def deviations(self, values: Array) -> Array:
+        """Columns of reduced rows, less their means in the leaves."""
+        return values - self.term.incidence @ (self.term.totals @ values / self.term.counts[:, None])

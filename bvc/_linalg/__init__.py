@@ -1,1 +1,0 @@
-"""The mixed-model factorisation: log-determinants, solves and traces."""

@@ -1,0 +1,23 @@
+"""Sparse symmetric systems: order, factor, solve and invert on the pattern. It holds no statistics.
+
+The matrix is  sum_j coefficient_j A_j + diag(1 / variance),  for fixed sparse matrices A_j.
+The names load on first use, so that the moment methods do not wait for numba.
+"""
+
+from __future__ import annotations
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from bvc._solver.factorisation import Factorisation, solve_many
+    from bvc._solver.family import Family, TooLargeError, analyse
+
+__all__ = ["Factorisation", "Family", "TooLargeError", "analyse", "solve_many"]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    home = "factorisation" if name in ("Factorisation", "solve_many") else "family"
+    return getattr(importlib.import_module(f"{__name__}.{home}"), name)

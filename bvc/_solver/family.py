@@ -1,0 +1,159 @@
+"""The analysis of a family of matrices that share one pattern. It is done once, before any numbers."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from bvc._solver import symbolic
+from bvc._solver.elimination import Pattern
+from bvc._solver.ordering import cheapest_head, minimum_degree
+from bvc._solver.products import SparseRows, as_indices, sparse_rows
+from bvc._support.arrays import Array, Matrix
+
+_MOST_LOOKUPS = 3e8
+
+
+class TooLargeError(Exception):
+    """The factor would need a dense matrix of order `width`."""
+
+    def __init__(self, width: int) -> None:
+        super().__init__(width)
+        self.width = width
+
+
+@dataclass(frozen=True, eq=False)
+class Family:
+    """The matrices sum_j coefficient_j A_j + diag(1 / variance).
+
+    Attributes
+    ----------
+    order : the unknown at each position of the elimination
+    position : the position of each unknown
+    matrices : row j holds the lower triangle of A_j, at its places in the factor's storage
+    width : the order of the tail, or the length of the longest column if that is more
+    cost : roughly the nanoseconds of a factorisation; never measured, so it is the same on any machine
+    """
+
+    order: Array
+    position: Array
+    pattern: Pattern
+    matrices: Matrix
+    width: int
+    cost: float
+
+    @property
+    def size(self) -> int:
+        """The number of unknowns."""
+        return len(self.order)
+
+    @property
+    def head(self) -> int:
+        """The number of columns before the tail."""
+        return len(self.pattern.starts) - 1
+
+    @cached_property
+    def compiled_matrices(self) -> SparseRows:
+        """`matrices`, for compiled code."""
+        return sparse_rows(self.matrices)
+
+    @cached_property
+    def diagonal(self) -> Array:
+        """The place of each position's diagonal entry."""
+        positions = np.arange(self.size)
+        return self.pattern.origins + positions * (positions >= self.head)
+
+    def places(self, rows: Array, columns: Array) -> Array:
+        """Where the entries for these pairs of unknowns are stored, or -1 outside the pattern."""
+        return _places(self.pattern, self.position[rows], self.position[columns])
+
+
+def analyse(
+    starts: Array, rows: Array, columns: Array, values: Array, variance_of: Array, limit: int
+) -> Family:
+    """Order the unknowns and lay out the factor.
+
+    A_j has the entries from starts[j] up to starts[j + 1], each pair of unknowns in one triangle only.
+    `variance_of` is as in `Pattern`. Raises TooLargeError if the tail would be wider than `limit`.
+    """
+    size = len(variance_of)
+    links = _below_diagonal(size, rows, columns).tocoo()
+    order = minimum_degree(size, links.row, links.col)
+
+    parent, counts = _walk(_reordered(links, order), np.zeros(size, dtype=np.int64))
+    longest = int(counts.max(initial=-1)) + 1
+    if longest > limit:
+        raise TooLargeError(longest)
+    # Any order that keeps children before their parents has the same fill. This one puts long columns last.
+    largest_below = counts.copy()
+    symbolic.carry_largest_up(parent, largest_below)
+    by_length = np.argsort(largest_below, kind="stable")
+    order, counts = order[by_length], counts[by_length]
+    head, cost = cheapest_head(counts, limit)
+
+    pattern = _lay_out(_reordered(links, order), counts[:head], variance_of[order])
+    position = np.argsort(order).astype(np.int32)
+    places = _places(pattern, position[rows], position[columns]).astype(np.int32)
+    shape = (len(starts) - 1, len(pattern.rows) + (size - head) ** 2)
+    matrices = sparse.csr_array((values, places, starts.astype(np.int32)), shape=shape)
+    return Family(order, position, pattern, matrices, max(size - head, longest), cost + 0.8 * len(values))
+
+
+def _below_diagonal(size: int, rows: Array, columns: Array) -> Matrix:
+    apart = rows != columns
+    rows, columns = rows[apart], columns[apart]
+    places = (np.maximum(rows, columns), np.minimum(rows, columns))
+    return sparse.csr_array((np.ones(len(rows), dtype=bool), places), shape=(size, size))
+
+
+def _reordered(links: Matrix, order: Array) -> tuple[Array, Array]:
+    """The starts of the rows and the columns of the entries below the diagonal, in a new order."""
+    position = np.argsort(order).astype(np.int32)
+    first, second = position[links.row], position[links.col]
+    rows, columns = np.maximum(first, second), np.minimum(first, second)
+    # numpy sorts short integers in linear time.
+    by_row = np.argsort(rows.astype(np.uint16) if len(order) < 2**16 else rows, kind="stable")
+    return np.append(0, np.cumsum(np.bincount(rows, minlength=len(order)))), columns[by_row].astype(np.int64)
+
+
+def _walk(matrix: tuple[Array, Array], cursors: Array, rows: Array | None = None) -> tuple[Array, Array]:
+    parent, marks = np.full((2, len(cursors)), -1, dtype=np.int64)
+    symbolic.walk_rows(*matrix, parent, marks, cursors, np.empty(0, np.uint32) if rows is None else rows)
+    return parent, cursors
+
+
+def _lay_out(matrix: tuple[Array, Array], counts: Array, variance_of: Array) -> Pattern:
+    size, head = len(variance_of), len(counts)
+    starts = np.append(0, np.cumsum(counts + 1))
+    rows = np.empty(starts[-1], dtype=np.uint32)
+    rows[starts[:-1]] = np.arange(head)
+    _walk(matrix, starts[:-1] + 1, rows)
+
+    # An entry whose row lies in the head needs a lookup for itself and for each entry below it.
+    needs_lookups = rows < head
+    needs_lookups[starts[:-1]] = False
+    lookups = int((np.repeat(starts[1:], counts + 1) - np.arange(len(rows)))[needs_lookups].sum())
+    if lookups > _MOST_LOOKUPS:
+        raise TooLargeError(size)
+    shifts, offsets = np.zeros(len(rows), dtype=np.uint32), np.append(rows, np.empty(lookups, np.uint32))
+    # The shifts count from an entry, so they are never negative: the lookups come after all rows.
+    symbolic.look_up_pairs(as_indices(starts), rows, shifts, offsets)
+    origins = np.append(starts[:-1], starts[-1] - head + (size - head) * np.arange(size - head))
+    return Pattern(
+        as_indices(starts), rows, as_indices(origins), shifts, offsets, variance_of.astype(np.int32)
+    )
+
+
+def _places(pattern: Pattern, first: Array, second: Array) -> Array:
+    size, head = len(pattern.origins), len(pattern.starts) - 1
+    rows, columns = np.maximum(first, second), np.minimum(first, second)
+    places = pattern.origins[columns].astype(np.int64) + rows
+    in_head = np.flatnonzero(columns < head)
+    keys = np.repeat(np.arange(head) * size, np.diff(pattern.starts)) + pattern.rows
+    wanted = columns[in_head].astype(np.int64) * size + rows[in_head]
+    found = np.minimum(np.searchsorted(keys, wanted), len(keys) - 1)
+    places[in_head] = np.where(keys[found] == wanted, found, -1)
+    return places

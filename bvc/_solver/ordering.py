@@ -1,0 +1,61 @@
+"""The order of elimination, and where its sparse head ends and its dense tail begins."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import spilu
+
+from bvc._support.arrays import Array, Matrix
+
+# LAPACK's fixed cost outweighs its speed on a narrower tail.
+NARROWEST_TAIL = 16
+_ORDERED_BY_DEGREE_UP_TO = 24
+
+
+def minimum_degree(size: int, rows: Array, columns: Array) -> Array:
+    """An order of the unknowns with little fill, from the places of the entries below the diagonal."""
+    degrees = np.bincount(rows, minlength=size) + np.bincount(columns, minlength=size)
+    by_degree = np.argsort(degrees, kind="stable")
+    if size <= _ORDERED_BY_DEGREE_UP_TO or len(rows) > size**2 / 8:
+        return by_degree
+    # An unknown that meets very many others goes last anyway, and would make the search quadratic.
+    crowded = degrees > min(10 * np.sqrt(size), size / 2)
+    searched = by_degree[: size - crowded.sum()]
+    among = ~(crowded[rows] | crowded[columns])
+    if not among.any():
+        return by_degree
+    number = np.argsort(by_degree).astype(np.int32)
+    graph = _dominant_matrix(len(searched), number[rows[among]], number[columns[among]])
+    # SuperLU offers its multiple minimum degree only with a factorisation, so this one drops everything.
+    options = {"SymmetricMode": True}
+    dropped = spilu(
+        graph, drop_tol=0.9, fill_factor=1, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options=options
+    )
+    return np.concatenate([searched[np.argsort(dropped.perm_c)], by_degree[len(searched) :]])
+
+
+def _dominant_matrix(size: int, rows: Array, columns: Array) -> Matrix:
+    diagonal = np.arange(size, dtype=np.int32)
+    values = np.concatenate([np.full(2 * len(rows), 0.1 / size), np.ones(size)])
+    places = (np.concatenate([rows, columns, diagonal]), np.concatenate([columns, rows, diagonal]))
+    return sparse.csc_array((values, places), shape=(size, size))
+
+
+def head_cost(counts: Array) -> Array:
+    """Roughly the nanoseconds to eliminate each column, from its number of entries below the diagonal."""
+    return 6.0 + 3.0 * counts + 0.4 * counts.astype(float) ** 2
+
+
+def tail_cost(width: Array) -> Array:
+    """Roughly the nanoseconds to assemble and factor a dense matrix of this order."""
+    return np.where(width > 0, 300.0 + 30.0 * width + 1.5 * width**2.0 + width**3.0 / 130, 0.0)
+
+
+def cheapest_head(counts: Array, widest_tail: int) -> tuple[int, float]:
+    """How many columns to eliminate one by one before LAPACK takes over, and the cost of it all."""
+    widths = np.arange(len(counts), -1, -1)
+    costs = np.concatenate([[0.0], np.cumsum(head_cost(counts))]) + tail_cost(widths)
+    allowed = (widths == 0) | ((widths >= NARROWEST_TAIL) & (widths <= widest_tail))
+    head = int(np.argmin(np.where(allowed, costs, np.inf)))
+    return head, float(costs[head])

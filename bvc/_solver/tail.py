@@ -1,0 +1,59 @@
+"""The dense tail's inverse and derivatives.
+
+With A the tail without its diagonal of precisions D = 1 / variance, the inverse is K = (A + D)^-1. The
+log-determinant's derivatives in the variances are the diagonal of H = A - A K A = D - D K D.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.linalg import lapack
+
+from bvc._support.arrays import Array
+
+# Where D K exceeds this, D - D K D would cancel and the other form of H is used.
+_PRECISION_DOMINATES = 0.999
+
+
+class Tail:
+    """From the lower triangles of A and of the Cholesky factor of A + D. The upper ones hold zeros."""
+
+    def __init__(self, matrix: Array, cholesky: Array, precisions: Array) -> None:
+        self.precisions = precisions
+        self.inverse = _symmetric(lapack.dpotri(cholesky, lower=True)[0])
+        share = precisions * self.inverse.diagonal()
+        self.slopes = precisions * (1 - share)
+        weak = np.flatnonzero(share > _PRECISION_DOMINATES)
+        if len(weak):
+            rows = matrix[weak] + matrix.T[weak]
+            rows[np.arange(len(weak)), weak] /= 2
+            self.slopes[weak] = precisions[weak] * np.einsum("ij,ij->i", self.inverse[weak], rows)
+
+    def changes(self, matrix_change: Array, variance_change: Array) -> tuple[Array, Array]:
+        """The derivatives of the inverse and of the slopes, given those of A and of the variances."""
+        inverse, precisions = self.inverse, self.precisions
+        inverse_change = self._sandwich(matrix_change)
+        inverse_change *= -1
+        slope_change = -(precisions**2) * inverse_change.diagonal()
+        moved = np.flatnonzero(variance_change)
+        if len(moved):
+            passed = inverse[moved] * precisions[moved, None]
+            inverse_change += (passed.T * variance_change[moved]) @ passed
+            passed *= -precisions
+            passed[np.arange(len(moved)), moved] = self.slopes[moved]  # these are now rows of H
+            slope_change -= variance_change[moved] @ np.square(passed, out=passed)
+        return inverse_change, slope_change
+
+    def _sandwich(self, lower: Array) -> Array:
+        """K M K, for the symmetric M with this lower triangle. Often only a few rows of M are filled."""
+        filled = np.flatnonzero(lower.any(axis=0) | lower.any(axis=1))
+        if len(filled) == len(lower):
+            return self.inverse @ _symmetric(lower) @ self.inverse
+        side = self.inverse[filled]
+        return side.T @ (_symmetric(lower[np.ix_(filled, filled)]) @ side)
+
+
+def _symmetric(lower: Array) -> Array:
+    whole = lower + lower.T
+    whole.flat[:: len(whole) + 1] /= 2
+    return whole
