@@ -9,7 +9,7 @@ from typing import Any
 import pandas as pd
 
 from bvc._bayes import sampling
-from bvc._bayes.priors.spelling import PriorLike
+from bvc._bayes.priors.spelling import FixedPriorLike, PriorLike
 from bvc._bayes.results.backing import Extras
 from bvc._bayes.results.posterior import Posterior
 from bvc._classical import methods
@@ -137,6 +137,7 @@ class Model(Displayed):
         self,
         prior: PriorLike = None,
         *,
+        fixed_prior: FixedPriorLike = None,
         method: str = "auto",
         draws: int | None = None,
         warmup: int | None = None,
@@ -155,6 +156,9 @@ class Model(Displayed):
         ----------
         prior : Prior, str or mapping, default Neutral()
             From `bvc.priors`; or its command-line spelling; or a mapping from component to either.
+        fixed_prior : Normal, str or mapping, optional
+            A `bvc.priors.Normal` for every fixed coefficient, or a mapping to one from the names of some
+            coefficients or fixed terms. It is in the user's units. By default the prior is flat.
         method : {"auto", "exact", "gibbs", "pymc"}
             "auto" is exact for one random term where the prior allows, and Gibbs otherwise.
         draws, warmup : int, optional
@@ -184,16 +188,22 @@ class Model(Displayed):
         """
         extras = Extras(effects, predictive, log_likelihood)
         sizes = (chains, draws, warmup)
-        post = sampling.sample(self._design, prior, method, sizes, seed, extras, executor, progress, options)
+        post = sampling.sample(
+            self._design, prior, fixed_prior, method, sizes, seed, extras, executor, progress, options
+        )
         emit(post.warnings[len(self.warnings) :])
         return post
 
-    def to_pymc(self, prior: PriorLike = None, *, marginal: bool = False) -> Any:
+    def to_pymc(
+        self, prior: PriorLike = None, *, fixed_prior: FixedPriorLike = None, marginal: bool = False
+    ) -> Any:
         """Write the model in PyMC, to extend and sample there.
 
         Parameters
         ----------
         prior : Prior, str or mapping, default Neutral()
+        fixed_prior : Normal, str or mapping, optional
+            As in `sample`. If every prior is proper, PyMC can also sample the prior predictive.
         marginal : bool, default False
             Integrate the random effects out. That form has no funnel, and no observed variable.
 
@@ -202,11 +212,13 @@ class Model(Displayed):
         pymc.Model
             With `variance`, `share`, `ratio`, `icc`, `beta`, each ``u_<term>``, and the observed `y`.
         """
-        density, _ = sampling.proper_density(self._design, prior)
+        density, _ = sampling.proper_density(self._design, prior, fixed_prior)
         sampling.refuse_large_reference(self._design, density)
-        from bvc._bayes.pymc.model import render
+        from bvc._bayes.pymc.model import render, start_of
 
-        return render(self._design, density, marginal)
+        start, cautions = start_of(self._design, density)
+        emit(cautions)
+        return render(self._design, density, start, marginal)
 
     def fit(self, method: str = "reml", *, negative: str = "keep", **options: Any) -> Fit:
         """Estimate the components by a classical method.
@@ -421,8 +433,8 @@ class Model(Displayed):
     def _variance_vector(self, variances: Variances) -> Array:
         return scaled_variances(self._design, variances, "variances", unit=1.0)
 
-    def _check_prior(self, prior: PriorLike) -> None:
-        sampling.proper_density(self._design, prior)
+    def _check_prior(self, prior: PriorLike, fixed_prior: FixedPriorLike) -> None:
+        sampling.proper_density(self._design, prior, fixed_prior)
 
     def _imbalance_cautions(
         self, target: Target, level: float, lower: float, upper: float

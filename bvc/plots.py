@@ -34,7 +34,7 @@ def _draws(post: Posterior, quantity: Function, components: str | Sequence[str] 
         return {quantity if isinstance(quantity, str) else "": post.draws(quantity)}
     check_choice("quantity", quantity, QUANTITY_NAMES)
     if components is None:
-        components = post.components[:-1] if quantity in ("ratio", "icc") else post.components
+        components = post._quantities.components_with(quantity)
     names = [components] if isinstance(components, str) else components
     return {name: post.draws(quantity, name) for name in names}
 

@@ -1,4 +1,6 @@
-"""Priors on the variance components. The fixed effects always have a flat prior.
+"""Priors on the variance components and on the fixed effects.
+
+The fixed effects have a flat prior, unless `fixed_prior=` gives them a `Normal`.
 
 Each prior is a frozen record. A scale that is left out is taken from the data: it is the standard
 deviation of the response after the fixed effects. `Posterior.prior` states the values that were used.
@@ -19,6 +21,7 @@ from bvc._bayes.priors.catalogue import (
     SdBelow,
     UniformShrinkage,
 )
+from bvc._bayes.priors.coefficients import Normal
 
 __all__ = [
     "BoxTiao",
@@ -30,6 +33,7 @@ __all__ = [
     "Hill",
     "InverseGamma",
     "Neutral",
+    "Normal",
     "Prior",
     "Reference",
     "SdBelow",

@@ -9,6 +9,7 @@ from references import table, usual_model
 from scipy import optimize, stats
 
 import bvc
+from bvc._classical.likelihood.profiling import Profile
 from bvc._likelihood import system
 from bvc._likelihood.deviance import Likelihood
 
@@ -58,6 +59,8 @@ def test_optimum_fixed_effects_and_blups(shape):
     assert_allclose(fit.fixed_effects()["se"], np.sqrt(np.diag(covariance)), rtol=1e-7)
     for term, Z, pattern, variance in zip(dense.terms, dense.Z, dense.patterns, variances, strict=False):
         assert_allclose(Z @ fit.random_effects(term)["estimate"], variance * pattern @ score, atol=1e-8)
+        G, effects = variance * pattern, fit.random_effects(term)
+        assert_allclose(Z @ effects["se"] ** 2, np.diag(G - G @ dense.R(variances) @ G), atol=1e-9)
     assert_allclose(fit.residuals()["residual"], variances[-1] * score, atol=1e-8)
 
 
@@ -159,3 +162,38 @@ def test_a_tiny_residual_keeps_its_digits(formula, ratio):
     # On balanced data REML is the ANOVA estimator.
     assert_allclose(model.fit("reml").components, model.fit("henderson3").components, rtol=1e-4)
     assert not any(isinstance(caution, bvc.ConvergenceWarning) for caution in model.fit("reml").warnings)
+
+
+@pytest.mark.parametrize("shape", ["three_stages", "covariates", "slopes", "restricted_twice", "no_fixed"])
+@pytest.mark.parametrize("keep", [0.75, 1.0])
+@pytest.mark.usefixtures("each_optimisation")
+def test_prediction_error_variances(shape, keep):
+    """Balanced layouts leave exact zeros, so some entries of the inverse lie outside the pattern."""
+    dense = layout(shape, 4, keep=keep, counts=(2, 2))
+    fit = dense.model().fit("minque1", negative="truncate")
+    variances = fit.components.to_numpy()
+    for term, Z, pattern, variance in zip(dense.terms, dense.Z, dense.patterns, variances, strict=False):
+        G = variance * pattern
+        assert_allclose(
+            Z @ fit.random_effects(term)["se"] ** 2, np.diag(G - G @ dense.R(variances) @ G), atol=1e-9
+        )
+    covariance = np.linalg.inv(dense.X.T @ np.linalg.solve(dense.V(variances), dense.X))
+    assert_allclose(fit.fixed_effects()["se"] ** 2, np.diag(covariance), rtol=1e-8)
+
+
+@pytest.mark.parametrize("shape", ["nested", "interaction", "covariates", "restricted"])
+@pytest.mark.parametrize("is_small", [True, False])
+def test_newtons_profile_limits_are_those_of_bracketing(shape, is_small, monkeypatch):
+    monkeypatch.setattr(Likelihood, "is_small", is_small)
+    dense, real, found = layout(shape, 5), Profile._by_newton, []
+
+    def limits():
+        model = dense.model()
+        intervals = [model.interval(*row, "profile") for row in model._quantities.rows()]
+        return [(each.lower, each.upper) for each in intervals]
+
+    monkeypatch.setattr(Profile, "_by_newton", lambda *given: found.append(real(*given)) or found[-1])
+    by_newton = limits()
+    monkeypatch.setattr(Profile, "_by_newton", lambda *_: None)
+    assert_allclose(by_newton, limits(), rtol=1e-5)
+    assert sum(limit is not None for limit in found) >= 8

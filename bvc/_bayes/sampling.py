@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from bvc._bayes.priors.coefficients import with_coefficients
 from bvc._bayes.priors.density import Density
 from bvc._bayes.priors.propriety import coefficient_limits, moment_limits
-from bvc._bayes.priors.spelling import PriorLike, as_prior
+from bvc._bayes.priors.spelling import FixedPriorLike, PriorLike, as_fixed_priors, as_prior
 from bvc._bayes.results.backing import Extras, Live
 from bvc._bayes.results.outcome import Outcome
 from bvc._bayes.results.posterior import Posterior
@@ -38,12 +39,14 @@ MAX_REFERENCE_LEVELS = 500
 _MOST_JUDGED = 40
 
 
-def proper_density(design: Design, prior: PriorLike) -> tuple[Density, Array]:
+def proper_density(
+    design: Design, prior: PriorLike, fixed_prior: FixedPriorLike = None
+) -> tuple[Density, Array]:
     """The prior on this design, and the posterior's moment limits. Refuses an improper posterior."""
     if not design.terms:
         raise MethodError("The formula has no random term such as (1|group). Add one, or use anova.")
     design.require_residual("The posterior")
-    density = as_prior(prior)._density(design)
+    density = with_coefficients(design, as_prior(prior)._density(design), as_fixed_priors(fixed_prior))
     if density.is_reference and design.confounded:
         raise MethodError("Reference() is zero everywhere when components are confounded. Use BoxTiao().")
     return density, moment_limits(design, density)
@@ -62,6 +65,7 @@ def refuse_large_reference(design: Design, density: Density) -> None:
 def sample(
     design: Design,
     prior: PriorLike,
+    fixed_prior: FixedPriorLike,
     method: str,
     sizes: tuple[int, int | None, int | None],
     seed: int | None,
@@ -76,7 +80,7 @@ def sample(
         if value is not None or name == "chains":
             check_count(name, value, least)
     seed = chosen_seed(seed)
-    density, limits = proper_density(design, prior)
+    density, limits = proper_density(design, prior, fixed_prior)
     total = sizes[0] * (sizes[1] or 1000)
     refuse_too_many(total, len(design.components) + design.fixed.rank, "parameters")
     if extras.needs_effects:
@@ -87,7 +91,7 @@ def sample(
     with interruptible():
         found = _run(design, density, method, request, options)
 
-    variances, beta = found.variances * design.scale**2, design.coefficients(found.beta)
+    variances, beta = design.parameters.to_user(found.variances), design.coefficients(found.beta)
     cautions = [*design.cautions, *found.cautions, *_divergences(found)]
     if found.sampler != "exact":
         # The coefficients are drawn together, so a spread of them speaks for all.
@@ -112,7 +116,7 @@ def sample(
         cautions.append(ConvergenceWarning(text))
     settings = {"formula": design.formula.text, "restricted": design.restricted, "prior": density.description}
     settings |= {"sampler": found.sampler, "seed": seed}
-    names, beta_limits = tuple(design.fixed.names), coefficient_limits(design, limits)
+    names, beta_limits = tuple(design.fixed.names), coefficient_limits(design, density, limits)
     outcome = Outcome(
         design.quantities,
         variances,
@@ -144,11 +148,9 @@ def _run(
     chosen = GibbsOptions(**options)
     exact = len(design.terms) == 1 and density.is_conjugate_in_scale
     if method == "exact" and not exact:
-        cause = (
-            "one random term"
-            if len(design.terms) > 1
-            else f"a prior without a scale on the residual, unlike {density.description}"
-        )
+        cause = f"a prior without a scale on the residual, unlike {density.description}"
+        cause = cause if density.coefficients is None else "flat priors on the coefficients"
+        cause = cause if len(design.terms) == 1 else "one random term"
         raise MethodError(f"The exact sampler needs {cause}. Use method='gibbs'.")
     with serial_blas():
         if exact and method != "gibbs":

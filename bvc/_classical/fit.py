@@ -54,8 +54,8 @@ class Fit(Displayed):
         self._design, self._variances, self._raw, self._source = design, variances, raw, source
         self._index = pd.Index(design.components, name="component")
         self.method = method
-        self.components = pd.Series(variances * design.scale**2, self._index, name="variance")
-        self.raw_components = pd.Series(raw * design.scale**2, self._index, name="variance")
+        self.components = pd.Series(design.parameters.to_user(variances), self._index, name="variance")
+        self.raw_components = pd.Series(design.parameters.to_user(raw), self._index, name="variance")
         self.loglik = source.log_likelihood(deviance) if isinstance(source, Likelihood) else None
         self.details: dict[str, Any] = source.details if isinstance(source, Equations) else {}
         self.warnings = (*design.cautions, *cautions)
@@ -230,7 +230,7 @@ class Fit(Displayed):
     @property
     def _known(self) -> Array:
         self._design.require_residual("This", advise=False)
-        if np.isnan(self._variances).any() or self._variances[-1] <= 0:
+        if np.isnan(self._variances).any() or self._variances[self._design.parameters.residual] <= 0:
             raise MethodError(
                 f"This needs every variance, and a positive residual, which {self.method} lacks here. "
                 "Use reml."

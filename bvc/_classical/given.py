@@ -27,9 +27,9 @@ def scaled_variances(design: Design, given: Variances, name: str, unit: float | 
         values = np.array([np.nan])
     if values.shape != (len(design.components),) or not np.isfinite(values).all():
         raise BvcError(f"{name} needs one variance for each of: {listing(design.components, 64)}.")
-    if (values < 0).any() or values[-1] == 0:
+    if (values < 0).any() or values[design.parameters.residual] == 0:
         raise BvcError(f"In {name}, no variance may be negative, and the residual's must be positive.")
-    return values / (unit or design.scale**2)
+    return values / (unit or design.parameters.unit)
 
 
 def check_options(method: str, function: Callable[..., Any], options: Mapping[str, Any], *extra: str) -> None:

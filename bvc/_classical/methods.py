@@ -76,6 +76,8 @@ def table(design: Design, method: str, **options: Any) -> Table:
 def equations(design: Design, method: str, **options: Any) -> Equations:
     """The equations of a moment method."""
     check_options(method, MOMENT_METHODS[method], options, "negative")
+    if MOMENT_METHODS[method] is TABLES.get(method):
+        return table(design, method, **options).equations()
     result = MOMENT_METHODS[method](design, **options)
     return result.equations() if isinstance(result, Table) else result
 

@@ -12,6 +12,8 @@ _PRIORS = """priors:
   hill[:DF,C], inverse-gamma[:A,B], half-t[:DF,SCALE], half-normal[:SCALE],
   exponential[:SCALE], sd-below:LIMIT[,PROBABILITY]
   One component can have its own: "half-t; batch=sd-below:5"
+  --fixed-prior takes normal:MEAN,SD for all coefficients, or for named ones:
+  "Intercept=normal:7.4,0.1; normal:0,10"
 """
 _METHODS = """methods:
   posterior: auto (default), exact, gibbs, pymc
@@ -186,6 +188,8 @@ def _add_own(name: str, command: argparse.ArgumentParser) -> None:
         add("--prior", action="append", help="repeat it; the first is the baseline (default: six priors)")
     else:
         add("--prior", help="default: neutral (see bvc fit --help)")
+    if name != "icc":
+        add("--fixed-prior", metavar="PRIOR", help="on the coefficients; default: flat (see bvc fit --help)")
     add("--level", type=float, default=0.95, help="of the intervals (default: 0.95)")
     add("--seed", type=int, help="to repeat a run")
     for flag, text in (("draws", "for each chain"), ("warmup", "for each chain"), ("chains", "default: 4")):

@@ -90,10 +90,12 @@ def fit(arguments: Namespace) -> Output:
     _check(arguments)
     check_choice("method", arguments.method, (*_SAMPLERS, *METHODS))
     classical = arguments.method in METHODS
-    posterior_flags = ("prior", "draws", "warmup", "chains", "hdi", "derive", "save")
+    posterior_flags = ("prior", "fixed_prior", "draws", "warmup", "chains", "hdi", "derive", "save")
     for flag in inputs.given(arguments, *(posterior_flags if classical else ("negative",))):
         other = "the posterior" if classical else "a classical method"
-        raise BvcError(f"--{flag} is for {other}, and does not go with --method {arguments.method}.")
+        raise BvcError(
+            f"--{flag.replace('_', '-')} is for {other}, and does not go with --method {arguments.method}."
+        )
     model = inputs.declare(arguments)
     return _classical_fit(model, arguments) if classical else _posterior_fit(model, arguments)
 
@@ -101,8 +103,8 @@ def fit(arguments: Namespace) -> Output:
 def _posterior_fit(model: Model, arguments: Namespace) -> Output:
     functions, level = inputs.pairs(arguments.derive, "--derive"), arguments.level
     options = inputs.options(arguments)
-    if "prior" in options:
-        raise BvcError("Give the prior with --prior.")
+    if {"prior", "fixed_prior"} & set(options):
+        raise BvcError("Give the prior with --prior, and that on the coefficients with --fixed-prior.")
     post = model.sample(arguments.prior, method=arguments.method, **inputs.sampling(arguments), **options)
     summary, fixed = post.summary(level, arguments.hdi), post.fixed_effects(level, arguments.hdi)
     derived = post.derive(functions, level, arguments.hdi) if functions else None

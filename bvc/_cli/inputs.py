@@ -20,8 +20,8 @@ def given(arguments: Namespace, *names: str) -> dict[str, Any]:
 
 
 def sampling(arguments: Namespace) -> dict[str, Any]:
-    """The flags that go to `Model.sample`, other than the prior."""
-    return given(arguments, "draws", "warmup", "chains", "seed")
+    """The flags that go to `Model.sample`, other than the prior on the variances."""
+    return given(arguments, "fixed_prior", "draws", "warmup", "chains", "seed")
 
 
 def source(arguments: Namespace) -> tuple[Any, dict[str, Any], datasets.Dataset | None]:

@@ -10,6 +10,7 @@ import numpy as np
 from bvc._design.record import Design
 from bvc._support.arrays import Array, Matrix, dense, side_by_side
 from bvc._support.errors import MethodError
+from bvc._support.parameters import Parameters
 from bvc._support.subspaces import whitening
 
 MAX_COMPRESSED = 3_000
@@ -30,6 +31,7 @@ class Compressed:
     weights: Array
     fixed: Array
     incidences: list[Array]
+    parameters: Parameters
 
     @property
     def size(self) -> int:
@@ -42,8 +44,8 @@ class Compressed:
 
     def covariance(self, variances: Array) -> Array:
         """Q'VQ, for the variances of the ordinary terms (`mixing` already applied) and the residual."""
-        matrix = variances[-1] * np.eye(self.size)
-        for variance, incidence in zip(variances[:-1], self.incidences, strict=True):
+        matrix = variances[self.parameters.residual] * np.eye(self.size)
+        for variance, incidence in zip(variances[self.parameters.terms], self.incidences, strict=True):
             if variance:
                 matrix += variance * (incidence @ incidence.T)
         return matrix
@@ -54,18 +56,23 @@ def compressed_size(design: Design) -> int:
     return int(design.sizes[design.finest()].sum()) + design.fixed.rank
 
 
+def refuse_past_limit(design: Design, purpose: str) -> None:
+    """`purpose` names what needs the dense copy."""
+    if compressed_size(design) > MAX_COMPRESSED:
+        raise MethodError(
+            f"{purpose} needs dense matrices over {compressed_size(design):,} levels and coefficients; "
+            f"the limit is {MAX_COMPRESSED:,}. REML, henderson1 and the Gibbs sampler go further."
+        )
+
+
 def compress(design: Design, purpose: str) -> Compressed:
-    """The dense copy, built once. `purpose` names what needs it, for the message past the limit."""
+    """The dense copy, built once."""
     if "compressed" not in design.cache:
-        if compressed_size(design) > MAX_COMPRESSED:
-            raise MethodError(
-                f"{purpose} needs dense matrices over {compressed_size(design):,} levels and coefficients; "
-                f"the limit is {MAX_COMPRESSED:,}. REML, henderson1 and the Gibbs sampler go further."
-            )
+        refuse_past_limit(design, purpose)
         finest = design.finest()
         columns = side_by_side([*(design.terms[term].incidence for term in finest), design.fixed.basis])
         weights = whitening(dense(columns.T @ columns))
         parts = [design.fixed.basis, *(term.incidence for term in design.terms)]
         fixed, *incidences = (weights.T @ dense(columns.T @ part) for part in parts)
-        design.cache["compressed"] = Compressed(columns, weights, fixed, incidences)
+        design.cache["compressed"] = Compressed(columns, weights, fixed, incidences, design.parameters)
     return cast(Compressed, design.cache["compressed"])

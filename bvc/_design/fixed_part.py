@@ -217,7 +217,7 @@ def _largest_factor(columns: list[CodedColumn], contrasts: dict[Product, Contras
 
 
 def _to_raw(lengths: Array, loadings: Array, constant: Array, centres: Array) -> Matrix:
-    """The map from coefficients on the basis to those of the kept columns, which `centres` were taken from."""
+    """The map from coefficients on the basis to those of kept columns, before `centres` were taken."""
     count, sloped = len(lengths), loadings.shape[1]
     inverse = linalg.solve_triangular(loadings[count:], np.eye(sloped)) if sloped else np.empty((0, 0))
     border = np.vstack([-(loadings[:count] @ inverse) / lengths[:, None], inverse])

@@ -211,7 +211,7 @@ class Design:
         """The total, shares and ICCs as functions of the components."""
         shared = self.nested | np.eye(len(self.terms), dtype=bool)
         return Quantities(
-            self.components, self.full_mixing.sum(axis=0), shared @ self.full_mixing[self.parameters.terms]
+            self.parameters, self.full_mixing.sum(axis=0), shared @ self.full_mixing[self.parameters.terms]
         )
 
     def component_index(self, name: str) -> int:
@@ -223,7 +223,7 @@ class Design:
     def term_index(self, name: str) -> int:
         """The position of a random term."""
         index = self.component_index(name)
-        if index == len(self.terms):
+        if index == self.parameters.residual:
             raise BvcError(unknown("random term", name, self.parameters.term_names))
         return index
 

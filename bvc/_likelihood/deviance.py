@@ -83,7 +83,7 @@ class Point:
         """u_k = y' P V_k P y."""
         return self._precision.squares(self._solution)
 
-    @property
+    @cached_property
     def gradient(self) -> Array:
         """t - u."""
         return self.traces - self.squares
@@ -108,7 +108,7 @@ class Point:
         products[parameters.residual, parameters.residual] += design.residual.pure_ss / self._residual**3
         return products
 
-    @property
+    @cached_property
     def observed(self) -> Array:
         """The Hessian."""
         return 2 * self.average - self.expected

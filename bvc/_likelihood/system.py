@@ -38,8 +38,12 @@ _NO_SUCH_LIMIT = "The Gibbs sampler and henderson1 have no such limit."
 
 @dataclass(frozen=True, eq=False)
 class CoefficientRows:
-    """A normal prior on the coefficients, as extra observations: rows @ (beta - centre) ~ N(values, I)."""
+    """A normal prior on the coefficients, as extra observations: rows @ (beta - centre) ~ N(values, I).
 
+    `places` says which of the named coefficients each row is about.
+    """
+
+    places: Array
     rows: Matrix
     values: Array
     centre: Array
@@ -95,8 +99,11 @@ class System:
         leaves, size = self.leaves, self.family.size
         within = leaves.deviations(response[:, None])[:, 0] if leaves else response
         varying = np.flatnonzero(self.varies)
-        parts: list[tuple[Any, Any, Any]]  # strata, places and values
-        parts = [(0, varying, (self.totals @ within)[varying]), (0, [size], [within @ within + pure_ss])]
+        # Each part holds strata, places and values.
+        parts: list[tuple[Any, ...]] = [
+            (0, varying, (self.totals @ within)[varying]),
+            (0, [size], [within @ within + pure_ss]),
+        ]
         if leaves:
             (pooling, sizes, columns), totals = leaves.pooling, leaves.term.totals @ response
             squares = np.bincount(leaves.size_of, totals**2) / leaves.sizes
@@ -163,8 +170,8 @@ def build_system(
         family = _solver.analyse(starts, rows, cols, values, variance_of, MAX_DENSE)
     except _solver.TooLargeError as error:
         raise MethodError(
-            f"This needs a dense matrix of order {error.width:,} (the levels and fixed effects that are all "
-            f"tied to one another by crossing); the limit is {MAX_DENSE:,}. {_NO_SUCH_LIMIT}"
+            f"This needs a dense matrix of order {error.width:,} or more (the levels and fixed effects "
+            f"that crossing ties together); the limit is {MAX_DENSE:,}. {_NO_SUCH_LIMIT}"
         ) from None
     strata = _strata(design, leaves, has_prior=prior_rows is not None)
     spans_by_term = dict(zip(others, spans, strict=True))
@@ -195,8 +202,8 @@ def _strata(design: Design, leaves: Leaves | None, has_prior: bool) -> Strata:
     return Strata(np.array(counts, dtype=float), np.array(constants), np.array(loadings))
 
 
-def fewest_pairs(design: Design, terms: Sequence[int], largest: int) -> tuple[float, int]:
-    """A quick lower bound on the pairs of levels that meet through the largest term, and their term's size."""
+def _fewest_pairs(design: Design, terms: Sequence[int], largest: int) -> tuple[float, int]:
+    """A quick lower bound on the pairs of levels that meet through the largest term, and their number."""
     term, bounds = design.terms[largest], [(0.0, 0)]
     for other in (design.terms[index] for index in terms if index != largest):
         unused = set(design.factors) - {*term.factors, *other.factors}
@@ -207,7 +214,7 @@ def fewest_pairs(design: Design, terms: Sequence[int], largest: int) -> tuple[fl
 
 def _refuse_many_pairs(design: Design, terms: Sequence[int], largest: int) -> None:
     """Even to find the tail's width would take too long."""
-    pairs, levels = fewest_pairs(design, terms, largest)
+    pairs, levels = _fewest_pairs(design, terms, largest)
     if levels > MAX_DENSE and pairs > MAX_PAIRS:
         raise MethodError(
             f"This needs a matrix over {levels:,} crossed levels, which meet in {pairs:,.0f} pairs. Past "

@@ -65,7 +65,7 @@ def write_report(
     require_model(model, "report")
     check_level(level)
     check_writable(path, model._input_files)
-    model._check_prior(prior)
+    model._check_prior(prior, sampling.get("fixed_prior"))
     with muted():
         post = model.sample(prior, seed=seed, **sampling)
         sampling = sampling | {"draws": post.draws("sd", "total").shape[1]}  # so that the baseline is `post`

@@ -60,7 +60,7 @@ def render(
     }
     if reml is not None and model._rows is not None:
         pictures["residuals"] = functools.partial(plots.residuals, reml)
-        sentences += outlier_sentences(reml.residuals(), np.sqrt(reml.components.iloc[-1]))
+        sentences += outlier_sentences(reml.residuals(), np.sqrt(reml.components["residual"]))
     effects = [
         functools.partial(plots.effects, post, term, level) for term in list(levels)[:_MOST_EFFECT_PLOTS]
     ]

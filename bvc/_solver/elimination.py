@@ -72,7 +72,7 @@ def new_storage(pattern: Pattern) -> Storage:
 
 @entry_point()
 def eliminate_head(pattern: Pattern, variances: Array, entries: Array, weights: Array) -> None:
-    """Eliminate the head's columns in place. The weight is written so that it is smooth at a variance of 0."""
+    """Eliminate the head's columns in place. The weight is written to be smooth at a variance of 0."""
     starts, rows, origins, shifts, offsets, variance_of = pattern
     for column in range(len(starts) - 1):
         pivot, end = entries[starts[column]], starts[column + 1]

@@ -22,7 +22,7 @@ class Factorisation:
 
     Attributes
     ----------
-    log_determinant : log |matrix| + sum log variance over the unknowns, which is finite as a variance vanishes
+    log_determinant : log |matrix| + sum log variance over the unknowns, which is finite at a variance of 0
 
     Raises numpy's LinAlgError if the matrix is not numerically positive.
     """

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from bvc._solver import symbolic
 from bvc._solver.elimination import Pattern
-from bvc._solver.ordering import cheapest_head, minimum_degree
+from bvc._solver.ordering import cheapest_head, minimum_degree, unavoidable_tail
 from bvc._solver.products import SparseRows, as_indices, sparse_rows
 from bvc._support.arrays import Array, Matrix
 
@@ -18,7 +18,7 @@ _MOST_LOOKUPS = 3e8
 
 
 class TooLargeError(Exception):
-    """The factor would need a dense matrix of order `width`."""
+    """The factor would need a dense matrix of order `width` or more."""
 
     def __init__(self, width: int) -> None:
         super().__init__(width)
@@ -81,7 +81,9 @@ def analyse(
     """
     size = len(variance_of)
     links = _below_diagonal(size, rows, columns).tocoo()
-    order = minimum_degree(size, links.row, links.col)
+    if (least_tail := unavoidable_tail(size, links.row, links.col)) > limit:
+        raise TooLargeError(least_tail)
+    order = minimum_degree(size, links.row, links.col, least_tail)
 
     parent, counts = _walk(_reordered(links, order), np.zeros(size, dtype=np.int64))
     longest = int(counts.max(initial=-1)) + 1

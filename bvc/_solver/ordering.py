@@ -11,13 +11,44 @@ from bvc._support.arrays import Array, Matrix
 # LAPACK's fixed cost outweighs its speed on a narrower tail.
 NARROWEST_TAIL = 16
 _ORDERED_BY_DEGREE_UP_TO = 24
+_ESTIMATED_FROM = 2_000
+_FEWEST_LINKS = 10
 
 
-def minimum_degree(size: int, rows: Array, columns: Array) -> Array:
+def unavoidable_tail(size: int, rows: Array, columns: Array) -> int:
+    """A low estimate of the tail under any order, if the unknowns are linked as if at random; else 0.
+
+    To order such a matrix takes long, and gains little: with k links each, all but about 2.5 log(k) / k of
+    the unknowns end in the tail. It is known by how fast a walk along the links forgets its start.
+    """
+    degrees = _degrees(size, rows, columns)
+    if size < _ESTIMATED_FROM or not (degrees >= _FEWEST_LINKS).any():
+        return 0
+    is_typical = (degrees >= _FEWEST_LINKS) & (degrees <= 4 * np.median(degrees[degrees >= _FEWEST_LINKS]))
+    among = is_typical[rows] & is_typical[columns]
+    links = sparse.csr_array((np.ones(among.sum()), (rows[among], columns[among])), shape=(size, size))
+    degrees = _degrees(size, rows[among], columns[among])
+    if not degrees.any():
+        return 0
+    values, lengths = np.random.default_rng(0).standard_normal(size), []
+    for _ in range(12):
+        values = (links @ values + links.T @ values) / np.maximum(degrees, 1)
+        values -= np.average(values, weights=degrees)
+        lengths.append(np.sqrt(degrees @ values**2))
+    typical = np.median(degrees[degrees > 0])
+    forgets_fast = lengths[-1] <= 0.7 * lengths[-2] and typical >= _FEWEST_LINKS
+    return int(forgets_fast * np.count_nonzero(degrees) * (1 - 3.5 * np.log(typical) / typical))
+
+
+def _degrees(size: int, rows: Array, columns: Array) -> Array:
+    return np.bincount(rows, minlength=size) + np.bincount(columns, minlength=size)
+
+
+def minimum_degree(size: int, rows: Array, columns: Array, least_tail: int = 0) -> Array:
     """An order of the unknowns with little fill, from the places of the entries below the diagonal."""
-    degrees = np.bincount(rows, minlength=size) + np.bincount(columns, minlength=size)
+    degrees = _degrees(size, rows, columns)
     by_degree = np.argsort(degrees, kind="stable")
-    if size <= _ORDERED_BY_DEGREE_UP_TO or len(rows) > size**2 / 8:
+    if size <= _ORDERED_BY_DEGREE_UP_TO or len(rows) > size**2 / 8 or least_tail > 0.9 * size:
         return by_degree
     # An unknown that meets very many others goes last anyway, and would make the search quadratic.
     crowded = degrees > min(10 * np.sqrt(size), size / 2)

@@ -82,10 +82,10 @@ class Sensitivity(Displayed):
         -------
         numpy.ndarray of Axes
         """
-        components = self.posteriors[self.baseline].components
+        components = self.posteriors[self.baseline]._quantities.components_with(quantity)
         curves = {
             component: {name: post.draws(quantity, component) for name, post in self.posteriors.items()}
-            for component in (components[:-1] if quantity in ("ratio", "icc") else components)
+            for component in components
         }
         return _drawing.densities(ax, curves, _drawing.QUANTITY_NAMES[quantity])
 

@@ -61,12 +61,12 @@ def checked_once(function: Any, calls: list[tuple[Any, ...]]) -> Any:
     """
     for arguments in calls:
         function(*arguments)
-    signatures = getattr(function, "signatures", ())
+    signatures = getattr(function, "signatures", [])
     return function.get_overload(signatures[0]) if len(signatures) == 1 else function
 
 
 def linked(name: str, address: int | None, signature: Any) -> Any:
-    """A C function for compiled code. It is linked by name and not by address, so its callers can be cached."""
+    """A C function for compiled code. It is linked by name, so its callers can be cached."""
     binding.add_symbol(f"bvc_{name}", address)
     return numba.types.ExternalFunction(f"bvc_{name}", signature)
 
@@ -79,7 +79,7 @@ def lapack_routine(name: str, arguments: int) -> Any:
 
 @functools.cache
 def _source_digest() -> bytes:
-    """numba notices a change only in a function's own file, and not in those of the functions that it calls."""
+    """numba notices a change only in a function's own file, and not in the files of its callees."""
     package = Path(__file__).parents[1]
     paths = sorted(path for folder in _COMPILED_FOLDERS for path in (package / folder).rglob("*.py"))
     return hashlib.sha256(b"".join(path.read_bytes() for path in [Path(__file__), *paths])).digest()

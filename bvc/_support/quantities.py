@@ -10,6 +10,7 @@ import pandas as pd
 
 from bvc._support.arrays import Array
 from bvc._support.errors import BvcError, check_choice, unknown
+from bvc._support.parameters import Parameters
 
 QUANTITIES = ("variance", "sd", "share", "ratio", "icc")
 # A name can be both a component and a coefficient; variance(x) and coef(x) say which is meant.
@@ -80,13 +81,27 @@ class Quantities:
     covariances : row k gives the covariance of two observations that share only a level of k, (K, K + 1)
     """
 
-    components: tuple[str, ...]
+    parameters: Parameters
     weights: Array
     covariances: Array
 
+    @property
+    def components(self) -> tuple[str, ...]:
+        """The names of the variances."""
+        return self.parameters.names
+
+    @property
+    def terms(self) -> tuple[str, ...]:
+        """Those of the random terms."""
+        return self.parameters.term_names
+
+    def components_with(self, quantity: str) -> tuple[str, ...]:
+        """The components that have this quantity."""
+        return self.terms if quantity in ("ratio", "icc") else self.components
+
     def rows(self) -> list[tuple[str, str]]:
         """The (quantity, component) pairs of a summary, in order."""
-        everything, terms = (*self.components, "total"), self.components[:-1]
+        everything, terms = (*self.components, "total"), self.terms
         groups = (everything, everything, self.components, terms, terms)
         return [
             (quantity, name) for quantity, names in zip(QUANTITIES, groups, strict=True) for name in names
@@ -111,7 +126,7 @@ class Quantities:
         label = " + ".join(map(str, names))
         if names == ["total"] and quantity in ("variance", "sd"):
             return Target(quantity, label, self.weights, None)
-        allowed = self.components[:-1] if quantity in ("ratio", "icc") else self.components
+        allowed = self.components_with(quantity)
         for name in names:
             if name not in allowed:
                 extra = ("total",) if quantity in ("variance", "sd") and len(names) == 1 else ()
@@ -123,7 +138,7 @@ class Quantities:
             return Target(quantity, label, chosen * self.weights, self.weights)
         if quantity == "icc":
             return Target(quantity, label, self.covariances[self.components.index(names[0])], self.weights)
-        residual = np.eye(len(chosen))[-1]
+        residual = self.parameters.only(self.parameters.residual)
         return Target(quantity, label, chosen, residual if quantity == "ratio" else None)
 
     def named(self, variances: Array) -> dict[str, Array]:

@@ -6,18 +6,25 @@ import math
 import numbers
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
-import numpy as np
 from scipy import special
 
-from bvc._bayes.priors.density import Density, Summand, mean_square_loadings
+from bvc._bayes.priors.density import Density, Law, Summand, mean_square_loadings
 from bvc._support.errors import BvcError, PriorError, check_level
 
 if TYPE_CHECKING:
     from bvc._design.record import Design
 
 _Values = float | Mapping[str, float]
+
+
+class _Part(NamedTuple):
+    """One component's factor of the density, its spelling with all values, and its law if it is proper."""
+
+    summands: list[Summand]
+    text: str
+    law: Law | None = None
 
 
 @dataclass(frozen=True, repr=False)
@@ -48,20 +55,22 @@ class Prior:
             type(self).__name__, {name: value for name, value in given.items() if value is not None}
         )
 
-    def _on(self, design: Design, index: int) -> tuple[list[Summand], str]:
-        """The factor of the density that belongs to one component, and its spelling with all values."""
+    def _on(self, design: Design, index: int) -> _Part:
+        """The part that belongs to one component."""
         raise NotImplementedError
 
     def _density(self, design: Design) -> Density:
         parts = [self._on(design, index) for index in range(len(design.components))]
         groups: dict[str, list[str]] = {}
-        for name, (_, text) in zip(design.components, parts, strict=True):
+        for name, (_, text, _) in zip(design.components, parts, strict=True):
             groups.setdefault(text, []).append(name)
         if len(groups) == 1:
-            description = parts[0][1]
+            description = parts[0].text
         else:
             description = "; ".join(f"{text} on {', '.join(names)}" for text, names in groups.items())
-        return Density(tuple(summand for summands, _ in parts for summand in summands), description)
+        summands = tuple(summand for part in parts for summand in part.summands)
+        laws = tuple(part.law for part in parts if part.law)
+        return Density(summands, description, laws=laws if len(laws) == len(parts) else ())
 
 
 def _spell(name: str, values: dict[str, Any]) -> str:
@@ -73,7 +82,7 @@ def _spell(name: str, values: dict[str, Any]) -> str:
 
 
 def _only(design: Design, index: int) -> Any:
-    return np.eye(len(design.components))[index]
+    return design.parameters.only(index)
 
 
 def _by_index(design: Design, values: Mapping[str, Any]) -> dict[int, Any]:
@@ -94,13 +103,16 @@ def _pick(design: Design, index: int, values: _Values | None, default: Any) -> A
 class _ScaleFree(Prior):
     """1 / s_e times a factor for each term that depends only on the layout."""
 
-    def _on(self, design: Design, index: int) -> tuple[list[Summand], str]:
-        if index == len(design.terms):
-            return [Summand(_only(design, index), -1.0)], repr(self)
-        return self._term(design, index), repr(self)
+    def _on(self, design: Design, index: int) -> _Part:
+        if index == design.parameters.residual:
+            return _Part([Summand(_only(design, index), -1.0)], repr(self))
+        return _Part(self._term(design, index), repr(self), self._law(design, index))
 
     def _term(self, design: Design, index: int) -> list[Summand]:
         raise NotImplementedError
+
+    def _law(self, design: Design, index: int) -> Law | None:
+        return None
 
 
 @dataclass(frozen=True, repr=False)
@@ -131,8 +143,11 @@ class UniformShrinkage(_ScaleFree):
     """Uniform on each term's shrinkage factor c_k / (c_k + s_k), where c_k = s_e d_k / N."""
 
     def _term(self, design: Design, index: int) -> list[Summand]:
-        sampling = _only(design, -1) * design.terms[index].size / design.n
+        sampling = _only(design, design.parameters.residual) * design.terms[index].size / design.n
         return [Summand(sampling, 1.0), Summand(sampling + _only(design, index), -2.0)]
+
+    def _law(self, design: Design, index: int) -> Law | None:
+        return Law("betaprime", (1.0, 1.0), design.terms[index].size / design.n, relative=True)
 
 
 @dataclass(frozen=True, repr=False)
@@ -168,9 +183,10 @@ class DirichletShares(Prior):
         return Density(tuple(summands), _spell("DirichletShares", {"alpha": used}))
 
 
-def _inverse_gamma(design: Design, index: int, shape: float, scale: float) -> list[Summand]:
-    summands = [Summand(_only(design, index), -shape - 1.0)]
-    return [*summands, Summand(_only(design, index), -scale / design.scale**2, -1.0)] if scale else summands
+def _inverse_gamma(design: Design, index: int, shape: float, scale: float, text: str) -> _Part:
+    own, scale = _only(design, index), scale / design.parameters.unit
+    summands = [Summand(own, -shape - 1.0), *[Summand(own, -scale, -1.0)] * bool(scale)]
+    return _Part(summands, text, Law("invgamma", (shape,), scale) if shape > 0 and scale > 0 else None)
 
 
 @dataclass(frozen=True, repr=False)
@@ -199,14 +215,14 @@ class Hill(Prior):
         if any(value < 0 for value in squares):
             raise PriorError(f"Hill: c is a sum of squares and cannot be negative, but is {self.c!r}.")
 
-    def _on(self, design: Design, index: int, named: bool = False) -> tuple[list[Summand], str]:
+    def _on(self, design: Design, index: int, named: bool = False) -> _Part:
         mappings = [values for values in (self.df, self.c) if isinstance(values, Mapping)]
         named = named or any(index in _by_index(design, values) for values in mappings)
-        if index == len(design.terms) and not named:
-            return [Summand(_only(design, index), -1.0)], "1/variance"
+        if index == design.parameters.residual and not named:
+            return _Part([Summand(_only(design, index), -1.0)], "1/variance")
         df = _pick(design, index, self.df, 1.0)
         c = _pick(design, index, self.c, max(df, 0.0) * design.scale**2 / len(design.components))
-        return _inverse_gamma(design, index, df / 2, c / 2), _spell("Hill", {"df": df, "c": c})
+        return _inverse_gamma(design, index, df / 2, c / 2, _spell("Hill", {"df": df, "c": c}))
 
 
 @dataclass(frozen=True, repr=False)
@@ -226,9 +242,9 @@ class InverseGamma(Prior):
     b: float | None = None
     _positive = ("a", "b")
 
-    def _on(self, design: Design, index: int) -> tuple[list[Summand], str]:
+    def _on(self, design: Design, index: int) -> _Part:
         b = self.b or self.a * design.scale**2 / len(design.components)
-        return _inverse_gamma(design, index, self.a, b), _spell("InverseGamma", {"a": self.a, "b": b})
+        return _inverse_gamma(design, index, self.a, b, _spell("InverseGamma", {"a": self.a, "b": b}))
 
 
 @dataclass(frozen=True, repr=False)
@@ -247,10 +263,11 @@ class HalfT(Prior):
     scale: float | None = None
     _positive = ("df", "scale")
 
-    def _on(self, design: Design, index: int) -> tuple[list[Summand], str]:
+    def _on(self, design: Design, index: int) -> _Part:
         own, scale = _only(design, index), self.scale or design.scale
         tail = Summand(own, -(self.df + 1) / 2, offset=self.df * (scale / design.scale) ** 2)
-        return [Summand(own, -0.5), tail], _spell("HalfT", {"df": self.df, "scale": scale})
+        law = Law("t", (self.df,), scale / design.scale, power=2)
+        return _Part([Summand(own, -0.5), tail], _spell("HalfT", {"df": self.df, "scale": scale}), law)
 
 
 @dataclass(frozen=True, repr=False)
@@ -266,10 +283,11 @@ class HalfNormal(Prior):
     scale: float | None = None
     _positive = ("scale",)
 
-    def _on(self, design: Design, index: int) -> tuple[list[Summand], str]:
+    def _on(self, design: Design, index: int) -> _Part:
         own, scale = _only(design, index), self.scale or design.scale
         tail = Summand(own, -0.5 * (design.scale / scale) ** 2, 1.0)
-        return [Summand(own, -0.5), tail], _spell("HalfNormal", {"scale": scale})
+        law = Law("norm", (), scale / design.scale, power=2)
+        return _Part([Summand(own, -0.5), tail], _spell("HalfNormal", {"scale": scale}), law)
 
 
 @dataclass(frozen=True, repr=False)
@@ -285,11 +303,11 @@ class Exponential(Prior):
     scale: float | None = None
     _positive = ("scale",)
 
-    def _on(self, design: Design, index: int) -> tuple[list[Summand], str]:
+    def _on(self, design: Design, index: int) -> _Part:
         own, scale = _only(design, index), self.scale or design.scale
-        return [Summand(own, -0.5), Summand(own, -design.scale / scale, 0.5)], _spell(
-            "Exponential", {"scale": scale}
-        )
+        summands = [Summand(own, -0.5), Summand(own, -design.scale / scale, 0.5)]
+        law = Law("expon", (), scale / design.scale, power=2)
+        return _Part(summands, _spell("Exponential", {"scale": scale}), law)
 
 
 @dataclass(frozen=True, repr=False)
@@ -313,10 +331,10 @@ class SdBelow(Prior):
         super().__post_init__()
         check_level(self.probability, "SdBelow: probability")
 
-    def _on(self, design: Design, index: int) -> tuple[list[Summand], str]:
+    def _on(self, design: Design, index: int) -> _Part:
         scale = self.limit / float(special.ndtri((1 + self.probability) / 2))
-        summands, text = HalfNormal(scale)._on(design, index)
-        return summands, f"{text} [P(SD < {self.limit:g}) = {self.probability:g}]"
+        part = HalfNormal(scale)._on(design, index)
+        return part._replace(text=f"{part.text} [P(SD < {self.limit:g}) = {self.probability:g}]")
 
 
 @dataclass(frozen=True, repr=False)
@@ -353,7 +371,7 @@ class ByComponent(Prior):
     def __repr__(self) -> str:
         return f"ByComponent({self.priors!r}, default={self.default!r})"
 
-    def _on(self, design: Design, index: int) -> tuple[list[Summand], str]:
+    def _on(self, design: Design, index: int) -> _Part:
         named = _by_index(design, self.priors).get(index)
         if isinstance(named, Hill):
             return named._on(design, index, named=True)

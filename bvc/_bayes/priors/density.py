@@ -23,18 +23,30 @@ class Summand(NamedTuple):
     offset: float = 0.0
 
 
+class Law(NamedTuple):
+    """A proper prior, to draw from: variance = x**power, times s_e if `relative`, with x from scipy.stats."""
+
+    name: str
+    shapes: tuple[float, ...]
+    scale: float
+    power: int = 1
+    relative: bool = False
+
+
 @dataclass(frozen=True, eq=False)
 class Density:
     """The log density of the scaled variances s, up to a constant: the sum of the summands.
 
     For the reference prior the summands are Box and Tiao's, which have the same tails, and
     `reference_log_density` is the real thing. `coefficients` is the prior on beta, if it is not flat.
+    `laws` has one for each variance if all their priors are proper, and is empty otherwise.
     """
 
     summands: tuple[Summand, ...]
     description: str
     is_reference: bool = False
     coefficients: CoefficientRows | None = None
+    laws: tuple[Law, ...] = ()
 
     def of_summands(self, variances: Any, log: Any = np.log) -> Any:
         """The sum of the summands at variances (..., K + 1), which may be a tensor if `log` takes one."""
@@ -63,6 +75,17 @@ class Density:
         slopes = weights * np.where(powers == 0, 1.0, powers * values**powers)
         gradient = slopes @ shares
         return gradient, (shares.T * (slopes * (powers - 1))) @ shares + np.diag(gradient)
+
+    def draw(self, parameters: Parameters, rng: np.random.Generator, size: tuple[int, ...]) -> Array:
+        """Variances from the `laws`, (*size, K + 1)."""
+        from scipy import stats
+
+        values = [
+            getattr(stats, law.name).rvs(*law.shapes, scale=law.scale, size=size, random_state=rng)
+            for law in self.laws
+        ]
+        variances = np.stack(values, axis=-1) ** [law.power for law in self.laws]
+        return variances * variances[..., parameters.residual, None] ** [law.relative for law in self.laws]
 
     def log_density(self, design: Design, variances: Array) -> Array:
         """The log density at each row of variances (n, K + 1)."""
@@ -93,10 +116,9 @@ def reference_log_density(design: Design, variances: Array) -> float:
 
 def mean_square_loadings(design: Design) -> Array:
     """Row k writes E_k = s_e + sum_j (N / d_j) s_j, over k and the terms j nested in it."""
-    count = len(design.terms)
-    rows = np.ones((count, count + 1))
+    rows = np.zeros((len(design.terms), len(design.terms)))
     for k, term in enumerate(design.terms):
         for j, inner in enumerate(design.terms):
             counted = j == k or (design.nested[j, k] and set(inner.sums_over) <= set(term.factors))
             rows[k, j] = design.n / inner.size if counted else 0.0
-    return rows
+    return design.parameters.join(rows, 1.0)

@@ -8,6 +8,7 @@ from dataclasses import fields
 from typing import Any
 
 from bvc._bayes.priors import catalogue as priors
+from bvc._bayes.priors.coefficients import Normal
 from bvc._support.errors import PriorError, unknown
 
 SPELLINGS: dict[str, type[priors.Prior]] = {
@@ -24,6 +25,7 @@ SPELLINGS: dict[str, type[priors.Prior]] = {
     "sd-below": priors.SdBelow,
 }
 PriorLike = priors.Prior | str | Mapping[str, priors.Prior | str] | None
+FixedPriorLike = Normal | str | Mapping[str, Normal | str] | None
 
 
 def as_prior(prior: PriorLike) -> priors.Prior:
@@ -36,9 +38,48 @@ def as_prior(prior: PriorLike) -> priors.Prior:
         return priors.ByComponent({name: as_prior(part) for name, part in prior.items()})
     if isinstance(prior, type) and issubclass(prior, priors.Prior):
         raise PriorError(f"Call the prior to make one: {prior.__name__}(), not {prior.__name__}.")
+    if isinstance(prior, Normal):
+        raise PriorError(
+            "Normal is for a fixed coefficient, so it goes in fixed_prior=. For an SD use HalfNormal."
+        )
     if not isinstance(prior, priors.Prior):
         raise PriorError(f"{prior!r} is not a prior. Use one from bvc.priors, such as HalfT().")
     return prior
+
+
+def as_fixed_priors(given: FixedPriorLike) -> dict[str | None, Normal]:
+    """Priors by the name of a coefficient, with None for all; text is as ``x=normal:0,2; normal:0,10``."""
+    pairs: list[tuple[str | None, Any]]
+    if isinstance(given, str):
+        found = [
+            re.fullmatch(r"(?:(.*?)=\s*(?=normal\s*[:(]))?(.*)", part.strip(), re.I)
+            for part in given.split(";")
+        ]
+        pairs = [(match[1] and match[1].strip(), match[2]) for match in found if match and match[0]] or [
+            (None, given)
+        ]
+    else:
+        pairs = (
+            [] if given is None else list(given.items()) if isinstance(given, Mapping) else [(None, given)]
+        )
+    if len(dict(pairs)) < len(pairs):
+        raise PriorError(f"The fixed prior {given!r} gives a coefficient two priors.")
+    return {name: _as_normal(prior) for name, prior in pairs}
+
+
+def _as_normal(prior: Any) -> Normal:
+    if isinstance(prior, Normal):
+        return prior
+    name, *rest = re.split(r"[:(]", str(prior).strip().removesuffix(")"), maxsplit=1)
+    if not isinstance(prior, str) or name.strip().lower() != "normal":
+        raise PriorError(
+            f"{prior!r} is not a prior on a coefficient. Use bvc.priors.Normal(mean, sd), which is spelled "
+            "normal:0,10 or Intercept=normal:7.4,0.1."
+        )
+    values = _values(prior, name, "".join(rest), Normal)
+    if len(values) < 2:
+        raise PriorError("normal needs its mean and its sd, as in normal:0,10.")
+    return Normal(**values)
 
 
 def _kind(name: str) -> type[priors.Prior] | None:
@@ -73,10 +114,17 @@ def _parse_one(text: str) -> priors.Prior:
     kind = _kind(name)
     if kind is None:
         raise PriorError(unknown("prior", name.strip(), SPELLINGS))
+    values = _values(text, name, "".join(rest), kind)
+    if kind is priors.SdBelow and "limit" not in values:
+        raise PriorError("sd-below needs its limit, as in sd-below:5 or sd-below:5,0.9.")
+    return kind(**values)
+
+
+def _values(text: str, name: str, items: str, kind: type) -> dict[str, Any]:
     parameters = [field.name for field in fields(kind)]
     usage = f"{name.strip()} takes " + (", ".join(parameters) or "no values")
     values: dict[str, Any] = {}
-    for position, item in enumerate(filter(str.strip, "".join(rest).split(","))):
+    for position, item in enumerate(filter(str.strip, items.split(","))):
         key, _, number = item.rpartition("=")
         key = key.strip() or (parameters[position] if position < len(parameters) else "")
         if key not in parameters or key in values:
@@ -85,6 +133,4 @@ def _parse_one(text: str) -> priors.Prior:
             values[key] = float(number)
         except ValueError:
             raise PriorError(f"In the prior {text.strip()!r}, {number.strip()!r} is not a number.") from None
-    if kind is priors.SdBelow and "limit" not in values:
-        raise PriorError("sd-below needs its limit, as in sd-below:5 or sd-below:5,0.9.")
-    return kind(**values)
+    return values

@@ -9,74 +9,92 @@ import numpy as np
 from bvc._bayes.priors.density import Density
 from bvc._bayes.results.arviz_bridge import arviz
 from bvc._bayes.results.outcome import effect_names, escaped
+from bvc._bayes.samplers.modes import can_search, find_modes, other_starts, that_matter, unweighed_caution
 from bvc._design.covariance import SumToZero
 from bvc._design.fixed_part import indicator_columns
 from bvc._design.record import Design
+from bvc._likelihood.deviance import Likelihood
 from bvc._likelihood.start import rough_variances
 from bvc._support.arrays import Array, dense, group_rows
+from bvc._support.errors import BvcWarning
 
 arviz()  # before PyMC imports it, so that its notice on import is filtered
 
 import pymc as pm  # noqa: E402
 import pytensor.tensor as pt  # noqa: E402
 
+from bvc._bayes.pymc import priors  # noqa: E402
 from bvc._bayes.pymc.marginal import Marginal  # noqa: E402
 
 # A term is centred when the data on a typical level outweigh its prior this many times.
 _CENTRED_FROM = 2.0
 
 
-def render(design: Design, density: Density, marginal: bool, by_row: bool = True) -> Any:
-    """The free variables are in scaled units and start at zero; the named quantities are in the user's.
+def start_of(design: Design, density: Density) -> tuple[Array, tuple[BvcWarning, ...]]:
+    """The variances to start from, and a caution if NUTS may not weigh the posterior's modes."""
+    likelihood = Likelihood(design, True, density.coefficients)
+    if not (starts := other_starts(likelihood, density)):
+        return rough_variances(design), ()
+    if not can_search(likelihood):
+        return rough_variances(design), (unweighed_caution(design, None, ""),)
+    modes = that_matter(find_modes(likelihood, density, starts))
+    cautions = (
+        [unweighed_caution(design, modes, "method='gibbs' moves between them.")] if len(modes) > 1 else []
+    )
+    return design.parameters.constrain(modes[0].centre), tuple(cautions)
+
+
+def render(design: Design, density: Density, start: Array, marginal: bool, by_row: bool = True) -> Any:
+    """The free variables are in scaled units and are zero at `start`; the named quantities are the user's.
 
     Without `by_row` the likelihood is written on the cell means, which gives the same posterior faster.
     """
-    components, rough, quantities = design.components, rough_variances(design), design.quantities
-    coords = {"component": components, "term": components[:-1], "coef": design.fixed.names}
+    parameters, quantities, prior = design.parameters, design.quantities, density.coefficients
+    coords = {"component": parameters.names, "term": parameters.term_names, "coef": design.fixed.names}
     integrated = Marginal(design) if marginal or density.is_reference else None
+    is_proper = bool(density.laws) and prior is not None and len(prior.places) == design.fixed.rank
     with pm.Model(coords={dim: labels for dim, labels in coords.items() if labels}) as model:
-        log_variance = pm.Flat("log_variance", dims="component")
-        scaled = rough * pt.exp(log_variance)
-        if integrated and density.is_reference:
-            log_prior = integrated.log_reference(scaled)
-        else:
-            log_prior = density.of_summands(scaled, pt.log)
-        pm.Potential("prior", log_prior + log_variance.sum())
-        total = scaled @ quantities.weights
-        pm.Deterministic("variance", scaled * design.scale**2, dims="component")
+        scaled = priors.variances(design, density, start, integrated, is_proper)
+        total, residual = scaled @ quantities.weights, scaled[parameters.residual]
+        pm.Deterministic("variance", parameters.to_user(scaled), dims="component")
         pm.Deterministic("share", scaled * quantities.weights / total, dims="component")
-        pm.Deterministic("ratio", scaled[:-1] / scaled[-1], dims="term")
+        pm.Deterministic("ratio", scaled[parameters.terms] / residual, dims="term")
         pm.Deterministic("icc", quantities.covariances @ scaled / total, dims="term")
         if integrated and marginal:
-            pm.Potential("likelihood", integrated.log_likelihood(scaled))
+            log_likelihood = integrated.log_likelihood(scaled)
             if design.fixed.rank:
-                _name_coefficients(design, integrated.coefficients(scaled, pm.Normal("z_beta", dims="coef")))
+                beta, log_evidence = integrated.coefficients(scaled, pm.Normal("z_beta", dims="coef"), prior)
+                log_likelihood += log_evidence
+                _name_coefficients(design, beta)
+            pm.Potential("likelihood", log_likelihood)
             return model
-        centred = [_is_centred(design, rough, index) for index in range(len(design.terms))]
         effects = [
-            _effects(design, index, pt.sqrt(scaled[index]), flag) for index, flag in enumerate(centred)
+            _effects(
+                design, index, pt.sqrt(scaled[parameters.of_term(index)]), _is_centred(design, start, index)
+            )
+            for index in range(len(design.terms))
         ]
         beta, named = pt.zeros(0), pt.zeros(0)
         if design.fixed.rank:
-            beta = design.fixed.whitener @ pm.Flat("z_beta", dims="coef")
+            beta = priors.coefficients(design, prior, is_proper)
             named = _name_coefficients(design, beta)
         if by_row and design.rows is not None:
-            _observe_rows(design, named, effects, pt.sqrt(scaled[-1]))
+            _observe_rows(design, named, effects, pt.sqrt(residual))
         else:
-            _observe_cells(design, beta, effects, scaled[-1])
+            _observe_cells(design, beta, effects, residual)
     return model
 
 
 def _name_coefficients(design: Design, beta: Any) -> Any:
-    values = design.fixed.offset + design.scale * design.fixed.to_raw @ (beta + design.ols)
+    values = design.fixed.offset + design.scale * dense(design.fixed.to_raw) @ (beta + design.ols)
     return pm.Deterministic("beta", values, dims="coef")
 
 
 def _is_centred(design: Design, rough: Array, index: int) -> bool:
     inside = design.nested[:, index]
-    noise = rough[-1] / np.median(design.terms[index].counts)
-    noise += rough[:-1][inside] @ (design.terms[index].size / design.sizes[inside])
-    return bool(rough[index] >= _CENTRED_FROM * noise)
+    noise = rough[design.parameters.residual] / np.median(design.terms[index].counts)
+    noise += rough[design.parameters.terms][inside] @ (design.terms[index].size / design.sizes[inside])
+    return bool(rough[design.parameters.of_term(index)] >= _CENTRED_FROM * noise)
 
 
 def _effects(design: Design, index: int, sd: Any, centred: bool) -> Any:

@@ -12,14 +12,14 @@ from typing import Any
 import numpy as np
 
 from bvc._bayes.priors.density import Density
-from bvc._bayes.pymc.model import pm, render
+from bvc._bayes.pymc.model import pm, render, start_of
 from bvc._bayes.results.arviz_bridge import groups_of
 from bvc._bayes.results.outcome import effect_names
 from bvc._bayes.samplers.conditional import lazy_effects
 from bvc._bayes.samplers.draws import Draws, Effects, RunSettings, effect_stride
 from bvc._design.compressed import compressed_size
 from bvc._design.record import Design
-from bvc._support.arrays import Array
+from bvc._support.arrays import Array, dense
 from bvc._support.errors import BvcError, MethodError, unknown
 from bvc._support.progress import available_cores
 from bvc._support.threads import serial_blas
@@ -62,7 +62,8 @@ def sample_pymc(design: Design, density: Density, settings: RunSettings, options
     for logger in levels:
         logger.setLevel(logging.ERROR)
     try:
-        model = render(design, density, marginal, by_row=False)
+        start, cautions = start_of(design, density)
+        model = render(design, density, start, marginal, by_row=False)
         # The matrices are small, and BLAS threads in each chain's process would only fight for the cores.
         with serial_blas(), warnings.catch_warnings():
             warnings.filterwarnings("ignore", message="PyTensor could not link to a BLAS")
@@ -76,13 +77,13 @@ def sample_pymc(design: Design, density: Density, settings: RunSettings, options
             logger.setLevel(level)
 
     posterior = groups["posterior"]
-    variances = posterior["variance"].to_numpy() / design.scale**2
+    variances = design.parameters.from_user(posterior["variance"].to_numpy())
     if variances.shape[:2] != (settings.chains, arguments["draws"]) or np.isnan(variances).any():
         raise KeyboardInterrupt  # a stopped sampler returns what it has, cut short or padded with NaN
     beta = variances[..., :0]
     if design.fixed.rank:
         beta = (posterior["beta"].to_numpy() - design.fixed.offset) / design.scale
-        beta = beta @ np.linalg.inv(design.fixed.to_raw).T - design.ols
+        beta = beta @ np.linalg.inv(dense(design.fixed.to_raw)).T - design.ols
     if marginal:
         effects: Any = lazy_effects(design, variances, beta, effect_seed, settings.keep_effects)
     else:
@@ -93,7 +94,7 @@ def sample_pymc(design: Design, density: Density, settings: RunSettings, options
         name: each.to_numpy() for name, each in stats.items() if each.ndim == 2 and each.dtype.kind in "bifu"
     }
     form = "all effects integrated out" if marginal else "hierarchical"
-    return Draws(variances, beta, effects, f"pymc ({form})", statistics)
+    return Draws(variances, beta, effects, f"pymc ({form})", statistics, cautions=cautions)
 
 
 def _for_other_sampler(options: dict[str, Any]) -> dict[str, Any]:

@@ -75,12 +75,12 @@ def posterior_group(outcome: Outcome, effects: dict[str, Array], levels: dict[st
         ("ratio", "term"),
         ("icc", "term"),
     ):
-        names = components if dim == "component" else components[:-1]
+        names = quantities.components_with(quantity)
         values = [quantities.target(quantity, name).value(outcome.variances) for name in names]
         variables[quantity] = (("chain", "draw", dim), np.stack(values, axis=-1))
     if outcome.coefficients:
         variables["beta"] = (("chain", "draw", "coef"), outcome.beta)
-    coords: dict[str, Any] = {"component": components, "term": components[:-1], "coef": outcome.coefficients}
+    coords: dict[str, Any] = {"component": components, "term": quantities.terms, "coef": outcome.coefficients}
     for term, draws in effects.items():
         variable, dim = effect_names(term)
         variables[variable], coords[dim] = (("chain", "draw", dim), draws), levels[term]

@@ -44,6 +44,7 @@ class Posterior(Displayed):
 
     def __init__(self, outcome: Outcome, backing: Backing) -> None:
         self._outcome, self._backing = outcome, backing
+        self._quantities = outcome.quantities
         self.components = outcome.quantities.components
         self.formula: str = outcome.settings["formula"]
         self.prior: str = outcome.settings["prior"]
@@ -75,10 +76,10 @@ class Posterior(Displayed):
             if quantity in QUANTITIES and quantity not in self.components:
                 raise BvcError(f"Name the component too, as in ({quantity!r}, {self.components[0]!r}).")
             return self._evaluate(quantity)
-        return self._outcome.quantities.target(str(quantity), component).value(self._outcome.variances)
+        return self._quantities.target(str(quantity), component).value(self._outcome.variances)
 
     def _all_draws(self) -> tuple[Array, pd.Index]:
-        rows = self._outcome.quantities.rows()
+        rows = self._quantities.rows()
         index = pd.MultiIndex.from_tuples(rows, names=["quantity", "component"])
         return np.stack([self.draws(*row) for row in rows], axis=-1), index
 
@@ -100,7 +101,7 @@ class Posterior(Displayed):
         values, index = self._all_draws()
         limits = []
         for quantity, component in index:
-            involved = self._outcome.quantities.target(quantity, component).top != 0
+            involved = self._quantities.target(quantity, component).top != 0
             factor = {"variance": 1, "ratio": 1, "sd": 2}.get(quantity, np.inf)
             limits.append(factor * self._outcome.limits[involved].min())
         return summarise(values, index, np.array(limits), level, hdi)
@@ -134,8 +135,8 @@ class Posterior(Displayed):
         """
         check_level(level)
         if term is not None:
-            term = self._outcome.quantities.spelled(term)
-            check_choice("random term", term, self.components[:-1])
+            term = self._quantities.spelled(term)
+            check_choice("random term", term, self._quantities.terms)
         effects, tables, start = self._backing.effects, {}, 0
         for (name, labels), limit in zip(self._backing.levels.items(), self._outcome.limits, strict=False):
             own, start = slice(start, start + len(labels)), start + len(labels)
@@ -286,7 +287,10 @@ class Posterior(Displayed):
         """
         live, (values, index) = self._live("Power scaling"), self._all_draws()
         step = max(values.shape[0] * values.shape[1] // _POWER_SCALING_DRAWS, 1)
-        variances, values = self._outcome.variances[:, ::step] / live.design.scale**2, values[:, ::step]
+        variances, values = (
+            live.design.parameters.from_user(self._outcome.variances[:, ::step]),
+            values[:, ::step],
+        )
         log_prior = live.density.log_density(live.design, variances.reshape(-1, variances.shape[2]))
         rooted = index.get_level_values("quantity").isin(["variance", "ratio"])
         values[..., rooted] = np.sqrt(values[..., rooted])

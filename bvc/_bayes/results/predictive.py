@@ -38,7 +38,7 @@ def refuse_too_many(draws: int, width: int, what: str) -> None:
 def log_likelihood(design: Design, joint: Joint) -> Array:
     """The log density of each row given the effects, (N, S)."""
     rows, fitted = fitted_values(design, joint.beta, joint.effects)
-    residual = joint.variances[-1]
+    residual = joint.variances[design.parameters.residual]
     return -0.5 * ((rows.response[:, None] - fitted) ** 2 / residual + np.log(2 * np.pi * residual))
 
 
@@ -56,7 +56,7 @@ def predict(
     for index in range(len(design.terms)):
         renewed = any(other == index or design.nested[index, other] for other in fresh)
         values += _effects_at(design, index, codes, joint, renewed, rng)
-    return values + np.sqrt(joint.variances[-1]) * rng.standard_normal(values.shape)
+    return values + np.sqrt(joint.variances[design.parameters.residual]) * rng.standard_normal(values.shape)
 
 
 def _effects_at(

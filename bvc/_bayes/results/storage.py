@@ -16,6 +16,7 @@ from bvc._bayes.samplers.draws import Effects
 from bvc._support import errors as _errors
 from bvc._support.errors import BvcError, BvcWarning, DataError
 from bvc._support.files import check_writable, write_file
+from bvc._support.parameters import Parameters
 from bvc._support.quantities import Quantities
 from bvc._version import __version__
 
@@ -30,7 +31,7 @@ def write(path: str | os.PathLike[str], outcome: Outcome, backing: Backing, grou
     import xarray
 
     check_writable(path, backing.input_files)
-    effects, terms = backing.effects, outcome.quantities.components[:-1]
+    effects, terms = backing.effects, outcome.quantities.terms
     notes = {
         "settings": outcome.settings,
         "components": outcome.quantities.components,
@@ -114,7 +115,9 @@ def _from_groups(groups: dict[str, Any]) -> tuple[Outcome, Stored]:
     kinds = {kind.__name__: kind for kind in _CAUTIONS}
     limits = own["moment_limits"].to_numpy()
     outcome = Outcome(
-        quantities=Quantities(components, own["total_weights"].to_numpy(), own["icc_weights"].to_numpy()),
+        quantities=Quantities(
+            Parameters.named(components), own["total_weights"].to_numpy(), own["icc_weights"].to_numpy()
+        ),
         variances=variances,
         beta=posterior["beta"].to_numpy() if notes["coefficients"] else variances[..., :0],
         coefficients=tuple(notes["coefficients"]),
@@ -127,7 +130,9 @@ def _from_groups(groups: dict[str, Any]) -> tuple[Outcome, Stored]:
     if "effect_draws" in own:
         draws = own["effect_draws"].to_numpy()
     elif notes["effect_stride"]:
-        draws = np.concatenate([posterior[effect_names(term)[0]] for term in components[:-1]], axis=-1)
+        draws = np.concatenate(
+            [posterior[effect_names(term)[0]] for term in Parameters.named(components).term_names], axis=-1
+        )
     else:
         draws = np.empty((len(variances), 0, len(mean)))
     description = [(heading, text) for heading, text in notes["description"]]

@@ -54,8 +54,8 @@ class Draws:
     """Draws of the variances (chains, draws, K + 1) and of the coefficients on X (chains, draws, p).
 
     `effects` is called when they are first needed. `statistics` are a sampler's own, (chains, draws).
-    `watched` names a few effects whose chains should be judged too. Without `has_exact_tails`, float64 cuts off
-    the largest ratios.
+    `watched` names a few effects whose chains should be judged too. Without `has_exact_tails`, float64
+    cuts off the largest ratios.
     """
 
     variances: Array

@@ -59,7 +59,9 @@ def _simulated_mean_squares(table: Table, rows: list[int], variances: Array) -> 
         count = min(at_once, _SIMULATED_RESPONSES - start)
         y = draw_reduced_rows(design, variances, rng, count)
         pure = (
-            variances[-1] * rng.chisquare(design.residual.pure_df, count) if design.residual.pure_df else 0.0
+            variances[design.parameters.residual] * rng.chisquare(design.residual.pure_df, count)
+            if design.residual.pure_df
+            else 0.0
         )
         batches.append([(y * form.apply(y)).sum(axis=0) + form.within * pure for form in forms])
     return np.hstack(batches).T / table.df[rows]

@@ -84,7 +84,12 @@ def bootstrap(
     statistic = functools.partial(_refitted, likelihood.restricted, request.target.value)
     values, cautions = replicate(request.design, optimum.variances, statistic, replicates, seed, executor)
     upper, lower = np.quantile(values, request.probabilities)
-    if request.design.free_levels[request.target.top[:-1] != 0].min(initial=np.iinfo(int).max) < 20:
+    if (
+        request.design.free_levels[request.target.top[request.design.parameters.terms] != 0].min(
+            initial=np.iinfo(int).max
+        )
+        < 20
+    ):
         text = (
             "With fewer than about 20 levels, a percentile bootstrap's upper limit is too low. Use profile."
         )

@@ -28,7 +28,8 @@ def imbalance_cautions(
     """A caution if a true value near one of the limits would be missed too often."""
     target, equations = request.target, table.equations()
     estimates = np.maximum(np.nan_to_num(equations.weights @ equations.values), 0.0)
-    estimates[-1] = estimates[-1] or request.design.residual.guess
+    residual = request.design.parameters.residual
+    estimates[residual] = estimates[residual] or request.design.residual.guess
     least, most = target.bounds
     limits = [max(upper, least)] * bool(upper < most) + [lower] * bool(least < lower < most)
     worst = max((_inflation_at(request, table, estimates, limit) for limit in limits), default=1.0)
@@ -45,12 +46,12 @@ def imbalance_cautions(
 
 def _inflation_at(request: Request, table: Table, estimates: Array, value: float) -> float:
     """The estimator's variance over the nominal one, with the target's terms moved to give it `value`."""
-    target = request.target
+    target, parameters = request.target, request.design.parameters
     normal = target.top if target.bottom is None else target.top - value * target.bottom
     # The residual is known best, so it stays; its own share moves through the other components.
-    moved = target.top > 0 if (target.top[:-1] > 0).any() else normal != 0
-    direction = np.where(moved, estimates + 1e-6 * estimates[-1], 0.0)
-    direction[-1] = 0.0
+    moved = target.top > 0 if (target.top[parameters.terms] > 0).any() else normal != 0
+    direction = np.where(moved, estimates + 1e-6 * estimates[parameters.residual], 0.0)
+    direction[parameters.residual] = 0.0
     gap, slope = value * (target.bottom is None) - normal @ estimates, normal @ direction
     variances = np.maximum(estimates + gap / slope * direction, 0.0) if slope else estimates
     weights = np.nan_to_num(table.combination(normal))
@@ -67,7 +68,7 @@ def inflation(table: Table, place: int, variances: Array) -> float:
     it takes degrees of freedom.
     """
     design, row = table.design, table.rows[place]
-    if row.component is None or row.component == len(design.terms) or row.df <= 1:
+    if row.component is None or row.component == design.parameters.residual or row.df <= 1:
         return 1.0
     term = design.terms[row.component]
     counts = np.ones(term.size) if table.unweighted else term.counts
@@ -87,7 +88,7 @@ def _loadings(design: Design, index: int, unweighted: bool) -> Array:
         weights = np.ones(len(design.counts)) if unweighted else design.counts
         weights = weights / np.bincount(term.codes, weights)[term.codes]
         loadings = np.zeros((term.size, len(design.components)))
-        loadings[:, -1] = np.bincount(term.codes, weights**2 / design.counts)
+        loadings[:, design.parameters.residual] = np.bincount(term.codes, weights**2 / design.counts)
         for inner in (index, *np.flatnonzero(design.nested[:, index])):
             shares = np.bincount(design.terms[inner].codes, weights)
             loadings[:, inner] = np.bincount(design.parent_codes(inner, index), shares**2)

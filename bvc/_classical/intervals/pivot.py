@@ -120,7 +120,7 @@ def _weighted_residual(design: Design, own: Source, others: list[Source], ratio:
 def chi_square(request: Request) -> Limits:
     """The exact interval for the residual variance."""
     design, target = request.design, request.target
-    if target.quantity != "variance" or target.single != len(design.terms):
+    if target.quantity != "variance" or target.single != design.parameters.residual:
         raise MethodError("chi_square is for the residual variance or SD. Use ting or profile.")
     squares, df = residual_squares(design)
     lower, upper = (float(squares / chi2_quantile(p, df)) for p in request.probabilities)

@@ -6,12 +6,13 @@ zero. Far from the optimum the model is Fisher's, which moves across orders of m
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import optimize
 
 from bvc._design.description import is_balanced
+from bvc._design.record import Design
 from bvc._likelihood.deviance import Likelihood, Point
 from bvc._likelihood.start import rough_variances
 from bvc._support.arrays import Array
@@ -22,12 +23,25 @@ _MOST_STEPS = 200
 
 @dataclass(frozen=True)
 class Optimum:
-    """Scaled variances and their deviance. `rivals` are the deviances of other local optima."""
+    """Scaled variances and their deviance.
+
+    Attributes
+    ----------
+    gradient, curvature : those of the last quadratic model there, if the search ended in one
+    rivals : the deviances of other local optima
+    """
 
     variances: Array
     deviance: float
     converged: bool
+    gradient: Array | None = None
+    curvature: Array | None = None
     rivals: tuple[float, ...] = ()
+
+
+def has_few_levels(design: Design) -> Array:
+    """The variances with so few degrees of freedom that the likelihood may be far from concave in them."""
+    return design.parameters.join(design.free_levels <= 60, False)
 
 
 def maximise(likelihood: Likelihood, zero: Array | None = None) -> Optimum:
@@ -42,10 +56,10 @@ def maximise(likelihood: Likelihood, zero: Array | None = None) -> Optimum:
     rough = rough_variances(design)
     found = [descend(likelihood, rough * free, free)]
     # Few levels and unequal sizes can give several optima, so also start from the corners of the region.
-    doubtful = np.append(design.free_levels <= 60, False) & free
+    doubtful = has_few_levels(design) & free
     if likelihood.is_small and doubtful.any() and not (design.fixed.is_mean_only and is_balanced(design)):
         best = found[0].variances
-        high = np.where(doubtful, 10 * np.maximum(best, best[-1]), best)
+        high = np.where(doubtful, 10 * np.maximum(best, best[design.parameters.residual]), best)
         corners = [best * ~doubtful, high]
         if doubtful.sum() > 1:
             for one in np.eye(len(free), dtype=bool)[doubtful]:
@@ -54,7 +68,7 @@ def maximise(likelihood: Likelihood, zero: Array | None = None) -> Optimum:
             found.append(descend(likelihood, np.array(corner), free, known=found))
     best_found = min(found, key=lambda optimum: optimum.deviance + 1e-7 * (not optimum.converged))
     others = {round(o.deviance, 4) for o in found if o.converged and o.deviance > best_found.deviance + 1e-3}
-    return Optimum(best_found.variances, best_found.deviance, best_found.converged, tuple(sorted(others)))
+    return replace(best_found, rivals=tuple(sorted(others)))
 
 
 def descend(
@@ -63,8 +77,12 @@ def descend(
     free: Array,
     normal: Array | None = None,
     known: list[Optimum] | None = None,
+    tolerance: float = 1e-11,
 ) -> Optimum:
-    """A local optimum on which normal @ s keeps its starting value. Stops early next to a `known` one."""
+    """A local optimum on which normal @ s keeps its starting value.
+
+    Stops once a step would lower the deviance by less than about `tolerance`, or next to a `known` optimum.
+    """
     point, earlier_gain = likelihood.at(start), 0.0
     for _ in range(_MOST_STEPS):
         here = point.variances
@@ -81,9 +99,10 @@ def descend(
         if likelihood.is_small and gain < 1:
             newton = _minimise_model(point.observed, point, (here > 0) | (target > 0), normal)
             if newton is not None:
-                target, gain = newton, point.gradient @ (here - newton)
-        if gain < 1e-11 or (not likelihood.is_small and _is_last_step(here, target, gain, earlier_gain)):
-            return Optimum(target, point.deviance - gain / 2, True)
+                target, gain, curvature = newton, point.gradient @ (here - newton), point.observed
+        if gain < tolerance or (not likelihood.is_small and _is_last_step(point, target, gain, earlier_gain)):
+            gradient = point.gradient + curvature @ (target - here)
+            return Optimum(target, point.deviance - gain / 2, True, gradient, curvature)
         following = _line_search(likelihood, point, target, gain)
         if following is None:
             return Optimum(here, point.deviance, bool(gain < 1e-4))
@@ -91,11 +110,12 @@ def descend(
     return Optimum(point.variances, point.deviance, bool(gain < 1e-6))
 
 
-def _is_last_step(here: Array, target: Array, gain: float, earlier_gain: float) -> bool:
+def _is_last_step(point: Point, target: Array, gain: float, earlier_gain: float) -> bool:
     """Whether what would remain after this step is negligible, at the rate at which the steps shrink."""
     rate = min(10 * np.sqrt(gain / earlier_gain), 1.0) if earlier_gain else 1.0  # tenfold, to be safe
+    here, residual = point.variances, point.design.parameters.residual
     remaining = rate * np.abs(target - here)
-    return bool(gain * rate**2 < 1e-6 and np.all(remaining <= 1e-4 * here + 1e-6 * here[-1]))
+    return bool(gain * rate**2 < 1e-6 and np.all(remaining <= 1e-4 * here + 1e-6 * here[residual]))
 
 
 def _scaled_average(point: Point) -> Array:
@@ -103,7 +123,7 @@ def _scaled_average(point: Point) -> Array:
     scaling = np.sqrt(point.traces / np.maximum(point.squares, 1e-12 * point.traces))
     matrix = point.average * np.outer(scaling, scaling)
     # Fisher's diagonal is at least t^2 / levels, which keeps a term with no variation from a zero row.
-    floor = point.traces**2 / np.append(point.design.sizes, point.design.n)
+    floor = point.traces**2 / point.design.parameters.join(point.design.sizes, point.design.n)
     return matrix + np.diag(np.maximum(0.5 * floor - np.diag(matrix), 1e-9 * floor))
 
 
@@ -129,8 +149,8 @@ def _minimise_model(curvature: Array, point: Point, free: Array, normal: Array |
         return None
     unit = 1 / np.sqrt(diagonal)
     matrix, gradient = curvature[np.ix_(free, free)] * np.outer(unit, unit), point.gradient[free] * unit
-    floor = np.zeros(len(free))
-    floor[-1] = 0.01 * point.variances[-1]  # s_e must stay positive
+    parameters = point.design.parameters
+    floor = 0.01 * point.variances * parameters.only(parameters.residual)  # s_e must stay positive
     room = (point.variances - floor)[free] / unit
     try:
         root = np.linalg.cholesky(matrix + 1e-13 * np.eye(len(unit)))

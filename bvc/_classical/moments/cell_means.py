@@ -21,12 +21,13 @@ from bvc._classical.moments.projections import (
     grouping,
     random_sources,
     residual_form,
+    span_projector,
 )
 from bvc._design.columns import label_texts
 from bvc._design.record import Design
-from bvc._support.arrays import Array, dense, indicators
+from bvc._support.arrays import Array, Matrix, dense, indicators, scale_rows, side_by_side
 from bvc._support.errors import MethodError, listing, unknown
-from bvc._support.subspaces import orthonormal
+from bvc._support.subspaces import orthonormal, whitening
 
 _MOST_DENSE_ENTRIES = 2e7
 
@@ -53,7 +54,12 @@ def unweighted_means(design: Design) -> Table:
         df = sum(sign * part.size for part, sign in signs[source].items())
         form = _squared_effects(hierarchy, source, signs[source]) if df > 0 else Form()
         rows.append(
-            Row(source.name, df, form * (df / form.expectation(design)[-1] if df > 0 else 0), source.term)
+            Row(
+                source.name,
+                df,
+                form * (df / form.expectation(design)[design.parameters.residual] if df > 0 else 0),
+                source.term,
+            )
         )
     error, df = Form(within=1.0), design.residual.pure_df
     if len(sources) > len(hierarchy.sources):
@@ -106,16 +112,26 @@ def weighted_means(design: Design, contrasts: Mapping[str, Any] | None = None) -
         else:
             if len(roots) * sum(s.columns.shape[1] for s in (source, *others)) > _MOST_DENSE_ENTRIES:
                 raise MethodError(f"{source.name} has too many levels for weighted_means. Use henderson3.")
-            removed = orthonormal(np.hstack([dense(other.columns) for other in others]) / roots)
+            removed = scale_rows(1 / design.ones, side_by_side([other.columns for other in others]))
             if contrasts and source.name in contrasts:
-                own = _given_contrasts(design, source.name, contrasts[source.name], removed)
+                own = _given_contrasts(
+                    design, source.name, contrasts[source.name], orthonormal(dense(removed))
+                )
+                form, df = span_projector(orthonormal(own / roots))
             else:
-                own = orthonormal(dense(source.columns) / roots, removed)
-            basis = orthonormal(own / roots)
-            df = basis.shape[1]
-            form = Form({Piece(basis, np.ones(df), trace=df): 1.0} if df else {})
+                form, df = _contrasts_form(design, scale_rows(1 / design.ones, source.columns), removed)
         rows.append(Row(source.name, df, form, source.term))
     return Table(design, [*rows, residual_row(design, *residual_form(design))], projectors=True)
+
+
+def _contrasts_form(design: Design, own: Matrix, removed: Matrix) -> tuple[Form, int]:
+    """The test of the contrasts among cell means that `own` adds to `removed`. Both are unweighted."""
+    whitener = whitening(dense(removed.T @ removed))
+    contrasts = np.vstack([np.eye(own.shape[1]), -whitener @ (whitener.T @ dense(removed.T @ own))])
+    columns = scale_rows(1 / design.ones, side_by_side([own, removed]))
+    gram = columns.T @ columns
+    weights = whitening(contrasts.T @ (gram @ contrasts), gram.diagonal()[: own.shape[1]])
+    return span_projector(columns, contrasts @ weights)
 
 
 def _given_contrasts(design: Design, name: str, given: Any, removed: Array) -> Array:

@@ -100,13 +100,18 @@ class Form:
 
     def expectation(self, design: Design) -> Array:
         """tr(A V_k) for each component. What is only rounding is set to exactly zero."""
-        terms = [*range(len(design.terms)), -1]
+        terms = _terms_by_parameter(design)
         parts = [[w * piece.trace(design, term) for term in terms] for piece, w in self.pieces.items()]
-        table = np.array([*parts, [0.0] * len(design.terms) + [pure_freedom(design, self.within)]])
+        table = np.array([*parts, design.parameters.join(0.0, pure_freedom(design, self.within))])
         table = table @ design.full_mixing
         traces = table.sum(axis=0)
         rounding = np.maximum(1e-12 * np.abs(table).sum(axis=0), 1e-12 * np.abs(table).max())
         return np.where(np.abs(traces) > 10 * rounding, traces, 0.0)
+
+
+def _terms_by_parameter(design: Design) -> list[int]:
+    """The term of each variance, as `Piece.totals` takes it."""
+    return list(design.parameters.join(np.arange(len(design.terms)), -1).tolist())
 
 
 def pure_freedom(design: Design, weights: float | Array) -> float:
@@ -131,12 +136,14 @@ class Distribution(Protocol):
 @dataclass(frozen=True, eq=False)
 class DenseForms:
     """Forms as whole matrices on r rotated rows. Outside them, form i is `outside[i]` times the identity
-    on parts with `outside_df` degrees of freedom. `mean` is the rotated mean, if the forms depend on it."""
+    on parts with `outside_df` degrees of freedom. `mean` is the rotated mean, if the forms depend on it,
+    and `residual` is the place of the residual variance."""
 
     matrices: list[Array]
     outside: Array
     outside_df: Array
     covariance_of_rows: Callable[[Array], Array]
+    residual: int
     mean: Array | None = None
 
     @classmethod
@@ -145,13 +152,20 @@ class DenseForms:
     ) -> DenseForms:
         """Forms on the span of [X Z]."""
         freedom = np.array([design.n - space.size], dtype=float)
-        return cls(matrices, outside[:, None], freedom, partial(_mixed_covariance, design, space), mean)
+        return cls(
+            matrices,
+            outside[:, None],
+            freedom,
+            partial(_mixed_covariance, design, space),
+            design.parameters.residual,
+            mean,
+        )
 
     def covariance(self, variances: Array) -> Array:
         rows = self.covariance_of_rows(variances)
         products = [matrix @ rows for matrix in self.matrices]
         result = 2 * np.array([[np.vdot(left, right.T) for left in products] for right in products])
-        result += 2 * variances[-1] ** 2 * (self.outside * self.outside_df) @ self.outside.T
+        result += 2 * variances[self.residual] ** 2 * (self.outside * self.outside_df) @ self.outside.T
         if self.mean is not None:
             shifts = np.column_stack([matrix @ self.mean for matrix in self.matrices])
             result += 4 * shifts.T @ rows @ shifts
@@ -165,7 +179,7 @@ class DenseForms:
         root = np.linalg.cholesky(self.covariance_of_rows(variances))
         values = np.linalg.eigvalsh(root.T @ np.tensordot(weights, self.matrices, axes=1) @ root)
         freedom = np.append(np.ones(len(values)), self.outside_df)
-        return np.append(values, variances[-1] * weights @ self.outside), freedom
+        return np.append(values, variances[self.residual] * weights @ self.outside), freedom
 
 
 def _mixed_covariance(design: Design, space: Compressed, variances: Array) -> Array:
@@ -189,12 +203,19 @@ class SparseForms:
         outside = np.array([np.broadcast_to(form.within, freedom.shape) for form in self.forms])
         matrices = [form.apply(identity) for form in self.forms]
         return DenseForms(
-            matrices, outside, freedom, partial(self._times_covariance, values=identity), self.mean
+            matrices,
+            outside,
+            freedom,
+            partial(self._times_covariance, values=identity),
+            design.parameters.residual,
+            self.mean,
         )
 
     def _times_covariance(self, variances: Array, values: Array) -> Array:
-        result = variances[-1] * values
-        for term, variance in zip(self.design.terms, self.design.mixing @ variances[:-1], strict=True):
+        result = variances[self.design.parameters.residual] * values
+        for term, variance in zip(
+            self.design.terms, self.design.mixing @ variances[self.design.parameters.terms], strict=True
+        ):
             result += variance * (term.incidence @ (term.totals @ values))
         return result
 
@@ -202,8 +223,8 @@ class SparseForms:
         design = self.design
         if len(design.y) <= DENSE_ROWS:
             return self._dense.covariance(variances)
-        plain = design.full_mixing @ variances
-        terms = [term for term in range(-1, len(design.terms)) if plain[term]]
+        plain = dict(zip(_terms_by_parameter(design), design.full_mixing @ variances, strict=True))
+        terms = [term for term in sorted(plain) if plain[term]]
         pieces = list(dict.fromkeys(piece for form in self.forms for piece in form.pieces))
         totals = [{term: piece.totals(design, term) for term in terms} for piece in pieces]
         traces = np.zeros((len(pieces), len(pieces)))
@@ -215,7 +236,9 @@ class SparseForms:
             traces[j, i] = traces[i, j]
         weights = np.array([[form.pieces.get(piece, 0.0) for piece in pieces] for form in self.forms])
         pure = [[pure_freedom(design, a.within * b.within) for a in self.forms] for b in self.forms]
-        result = 2 * weights @ traces @ weights.T + 2 * variances[-1] ** 2 * np.array(pure)
+        result = 2 * weights @ traces @ weights.T + 2 * variances[design.parameters.residual] ** 2 * np.array(
+            pure
+        )
         if self.mean is not None:
             shifts = np.column_stack([form.apply(self.mean) for form in self.forms])
             result += 4 * shifts.T @ self._times_covariance(variances, shifts)

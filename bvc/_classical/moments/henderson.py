@@ -21,7 +21,7 @@ from bvc._classical.moments.projections import (
     random_sources,
     residual_form,
 )
-from bvc._design.compressed import compress
+from bvc._design.compressed import compress, refuse_past_limit
 from bvc._design.expression import Expression
 from bvc._design.record import Design
 from bvc._support.arrays import Array, dense
@@ -31,7 +31,7 @@ from bvc._support.subspaces import left_over, orthonormal
 
 def residual_row(design: Design, form: Form, df: int) -> Row:
     """The last row of a table."""
-    return Row("residual", df, form, len(design.terms))
+    return Row("residual", df, form, design.parameters.residual)
 
 
 def require_random_model(design: Design, method: str, instead: str) -> None:
@@ -173,6 +173,8 @@ def type_three(design: Design) -> Table:
     X1 is the source, X2 the sources that contain it, X0 the others, and N spans what [X0 X1] leaves.
     """
     everything, rows = [*fixed_sources(design), *random_sources(design)], []
+    if any(_covers(other, source) for other in everything for source in everything):
+        refuse_past_limit(design, "Type III")
     for source in everything:
         above = [other for other in everything if _covers(other, source)]
         others = [*mean_sources(design), *(o for o in everything if o is not source and o not in above)]

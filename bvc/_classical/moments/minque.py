@@ -64,7 +64,7 @@ class _MinqueForms:
     def _dense(self) -> DenseForms:
         matrix = _precision(self.design, self.guess)[self.fixed]
         matrices = [matrix @ pattern @ matrix for pattern in _patterns(self.design)]
-        outside = np.eye(len(self.guess))[-1]
+        outside = self.design.parameters.only(self.design.parameters.residual)
         return DenseForms.compressed(self.design, compress(self.design, "MINQUE"), matrices, outside, None)
 
     def covariance(self, variances: Array) -> Array:
@@ -85,8 +85,9 @@ def minque(design: Design, prior: Variances | None = None, iterate: bool = False
         estimate = equations.weights @ equations.values
         if np.isnan(estimate).any():
             raise MethodError("Iterated MINQUE needs every component to be estimable. Use minque1.")
-        following = np.append(np.maximum(estimate[:-1], 0.0), max(estimate[-1], 0.1 * guess[-1]))
-        if np.all(np.abs(following - guess) <= 1e-10 * (guess + guess[-1])):
+        residual = guess[design.parameters.residual]
+        following = np.maximum(estimate, design.parameters.join(0.0, 0.1 * residual))
+        if np.all(np.abs(following - guess) <= 1e-10 * (guess + residual)):
             return replace(equations, details={"iterations": step})
         # Half steps end the cycling that plain iteration can fall into.
         guess = following if step < 20 else (guess + following) / 2
@@ -96,7 +97,7 @@ def minque(design: Design, prior: Variances | None = None, iterate: bool = False
 
 def minque0(design: Design) -> Equations:
     """MINQUE with no weight on the random terms."""
-    return _at(design, np.eye(len(design.components))[-1])
+    return _at(design, design.parameters.join(0.0, 1.0))
 
 
 def minque1(design: Design) -> Equations:
@@ -119,8 +120,8 @@ def bque(design: Design, prior: Variances | None = None, mean: float = 0.0) -> E
 def minqe(design: Design, prior: Variances | None = None) -> Equations:
     """Rao and Chaubey's estimator w_k^2 u_k / d_k: never negative, and biased towards the prior."""
     guess = _guess(design, prior)
-    ratios = guess / guess[-1]
-    levels = np.append(design.sizes, design.n) * design.quantities.weights
+    ratios = design.parameters.relative(guess)
+    levels = design.parameters.join(design.sizes, design.n) * design.quantities.weights
     caution = EstimateWarning(
         "minqe is biased towards its prior values; a prior of 0 gives an estimate of 0."
     )
@@ -139,6 +140,7 @@ def lamotte(
     if variant == "C4":
         return _at(design, guess)
     space, (inverse, residual) = compress(design, "lamotte"), _precision(design, guess)
+    residual_guess = guess[design.parameters.residual]
     uses_mean = variant in ("C0", "C3")
     response = space.rotate(design.response(centred=False) if uses_mean else design.y)
     fitted = response - space.rotate(design.y)
@@ -149,14 +151,14 @@ def lamotte(
         rest = inverse - residual - outer / (1 + theta)
         halves = [residual @ pattern for pattern in _patterns(design)]
         matrices = [half @ (residual + rest) + rest @ half.T for half in halves]
-        outside = np.eye(len(guess))[-1] / guess[-1] ** 2
+        outside = design.parameters.join(0.0, 1 / residual_guess**2)
     elif variant == "C0":
         divisor = theta**2 + (design.n + 2) * (2 * theta + 1)
         matrices = [((2 * theta + 1) * inverse - outer) / divisor]
-        outside = np.array([(2 * theta + 1) / divisor / guess[-1]])
+        outside = np.array([(2 * theta + 1) / divisor / residual_guess])
     else:
         divisor = design.n - design.fixed.rank + 2
-        matrices, outside = [residual / divisor], np.array([1 / divisor / guess[-1]])
+        matrices, outside = [residual / divisor], np.array([1 / divisor / residual_guess])
 
     joint = DenseForms.compressed(design, space, matrices, outside, fitted if uses_mean else None)
     leftover = design.y - space.columns @ (space.weights @ space.rotate(design.y))
@@ -165,7 +167,7 @@ def lamotte(
     coefficients = np.array(
         [[np.vdot(matrix, pattern) for matrix in matrices] for pattern in _patterns(design)]
     ).T
-    coefficients[:, -1] += outside * (design.n - space.size)
+    coefficients[:, design.parameters.residual] += outside * (design.n - space.size)
     if variant == "C3":
         return Equations(design, values, coefficients, joint)
     caution = EstimateWarning(

@@ -168,11 +168,8 @@ def covariate_basis(design: Design, sources: list[Source]) -> Array:
 def _projector(design: Design, sources: list[Source]) -> tuple[Form, int]:
     if any(source.noise is not None for source in sources):
         form, rank = projector(design, [source for source in sources if source.noise is None])
-        basis = covariate_basis(design, sources)
-        gained = basis.shape[1]
-        return form + Form(
-            {Piece(basis, np.ones(gained), trace=gained): 1.0} if gained else {}
-        ), rank + gained
+        added, gained = span_projector(covariate_basis(design, sources))
+        return form + added, rank + gained
     largest = max((s for s in sources if s.is_grouping), key=lambda source: source.size, default=None)
     blocks = [source.columns for source in sources if source is not largest and source.columns.shape[1]]
     if largest is not None:
@@ -196,14 +193,19 @@ def _projector(design: Design, sources: list[Source]) -> tuple[Form, int]:
             )
         outer = others - largest.columns @ means
     weights = whitening(dense((outer if isinstance(outer, np.ndarray) else others).T @ outer), norms)
-    gained = weights.shape[1]
-    if not gained:
-        return form, rank
-    if isinstance(outer, np.ndarray):
-        piece = Piece(np.linalg.qr(outer @ weights)[0], np.ones(gained), trace=gained)
-    else:
-        piece = Piece(outer, weights @ weights.T, trace=gained)
-    return form + Form({piece: 1.0}), rank + gained
+    added, gained = span_projector(outer, weights)
+    return form + added, rank + gained
+
+
+def span_projector(columns: Matrix, weights: Array | None = None) -> tuple[Form, int]:
+    """The projector on `columns`, or on columns @ weights, which must be orthonormal; and its rank."""
+    rank = (columns if weights is None else weights).shape[1]
+    if not rank:
+        return Form(), 0
+    if weights is not None and sparse.issparse(columns):
+        return Form({Piece(columns, weights @ weights.T, trace=rank): 1.0}), rank
+    basis = columns if weights is None else np.linalg.qr(columns @ weights)[0]
+    return Form({Piece(basis, np.ones(rank), trace=rank): 1.0}), rank
 
 
 def _refuse_past(amount: float, limit: float, what: str) -> None:

@@ -1,1 +1,1 @@
-"""The collapsed Gibbs sampler. `target`, `slices`, `jumps` and `sweep` are compiled; the rest sets them up."""
+"""The collapsed Gibbs sampler. `target`, `slices`, `jumps` and `sweep` are its compiled part."""

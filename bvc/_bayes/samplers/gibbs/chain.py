@@ -121,7 +121,7 @@ class _Running:
         self.log_correction = stage.correction(state.variances) if stage.correction else 0.0
 
     def draw(self, rows: Array, sweeps: int) -> None:
-        """Fill rows of the trace, with this many sweeps each. Only a lone block takes several rows at once."""
+        """Fill rows of the trace, with this many sweeps each. Only a lone block takes several rows."""
         if len(self.blocks) > 1:
             for block in self.blocks * sweeps:
                 self.update(

@@ -114,7 +114,7 @@ def first_plan(likelihood: Likelihood, density: Density, collapse: str) -> Plan:
 
 
 def joint_costs_less(likelihood: Likelihood, budget: float = np.inf) -> bool:
-    """Whether an effective draw with all effects integrated out is within this cost, and within the limits."""
+    """Whether an effective draw with all effects integrated out is within this cost and the limits."""
     design, budget = likelihood.design, min(budget, _COSTLIEST_JOINT_DRAW)
     # The pairs of levels that meet give a rough lower bound, without the cost of an ordering.
     pairs = min(len(design.counts) ** 2 / design.sizes.max(), 10.0 * design.crossed_levels**2) / 2

@@ -40,7 +40,7 @@ def slice_sweep(
     backwards: bool,
     stream: int,
 ) -> float:
-    """For each move, shrink a randomly placed bracket. Takes the `current` log density, and returns the new."""
+    """For each move, shrink a randomly placed bracket. Returns the log density, which was `current`."""
     for turn in range(len(moves.own)):
         move = len(moves.own) - 1 - turn if backwards else turn
         own, partner, width = moves.own[move], moves.partner[move], moves.widths[move]

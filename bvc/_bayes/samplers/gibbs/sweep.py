@@ -30,7 +30,7 @@ class Block(NamedTuple):
 
 
 class Schedule(NamedTuple):
-    """What a sweep does: with probability `slice_share` a slice for each move, and otherwise `jumps` jumps."""
+    """A sweep is a slice for each move, with probability `slice_share`, and otherwise `jumps` jumps."""
 
     sweeps: int
     jumps: int
@@ -40,7 +40,7 @@ class Schedule(NamedTuple):
 
 
 class Chain(NamedTuple):
-    """A chain's state, which effects it traces, scratch space for jumps, and the numbers of jumps tried and accepted."""
+    """A chain's state, the effects that it traces, scratch space, and its jumps tried and accepted."""
 
     variances: Array
     effects: Array

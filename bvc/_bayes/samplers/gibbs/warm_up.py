@@ -58,9 +58,10 @@ def warm_up(run: Runner, plan: Plan, modes: list[Mode], states: list[State], dra
     records = run(stage, states)
     if plan.is_joint and plan.cost > CHEAP_SWEEP and _acceptance(records) > _NEARLY_NORMAL:
         stage = replace(stage, slice_share=1 / 16)
+    elif len(modes) == 1 and (plan.cost <= CHEAP_SWEEP or _acceptance(records) < 0.3):
+        stage = replace(stage, jumps=0)
     elif plan.is_joint:
-        share = 3 / 4 if plan.cost <= CHEAP_SWEEP or _acceptance(records) < 0.3 else 1 / 4
-        stage = replace(stage, proposal=_refitted(modes, records), slice_share=share)
+        stage = replace(stage, proposal=_refitted(modes, records), slice_share=1 / 2)
     return run(replace(stage, draws=draws - draws // 3), _with_trades(plan, records))
 
 
