@@ -53,13 +53,24 @@ def test_sparse_and_dense_storage_give_the_same_results(fixed, random, monkeypat
         return tables, list(map(str, model.warnings)), post, post.predict(data[:5], seed=1).shape
 
     found = results()
-    monkeypatch.setattr(fixed_part, "_LARGE_FROM", np.inf)
+    monkeypatch.setattr(fixed_part, "LARGE_FROM", np.inf)
     expected = results()
     for first, second in zip(found[0], expected[0], strict=True):
         assert first.index.equals(second.index)
         assert_allclose(first, second, rtol=1e-6, atol=1e-8)
     assert found[1::2] == expected[1::2]
     assert_mean(found[2].draws("sd", "a") - expected[2].draws("sd", "a"), 0, slack=1e-6)
+
+
+@pytest.mark.parametrize("random", ["(1|a)", "(1|a) + (1|b)"])
+def test_a_large_factor_in_a_block_of_its_own_gives_the_same_posterior(random):
+    model = bvc.Model(f"y ~ h + f + x + {random}", trial(110, 25, 500))
+    joint, blocks = (bvc.gibbs.sample(model, collapse=how, seed=1, draws=2000) for how in ("all", "blocks"))
+    assert f"{random.count('|') + 1} blocks" in blocks.sampler
+    for name in (*model.components, "Intercept", "x", "`f[T.v00050]`", "`h[T.h1]`"):
+        first, second = joint.draws(name), blocks.draws(name)
+        for cut in np.quantile(first, [0.1, 0.5, 0.9]):
+            assert_mean((first < cut) * 1.0 - (second < cut), 0, label=name)
 
 
 def test_the_quick_count_of_free_levels_is_a_close_lower_bound(monkeypatch):

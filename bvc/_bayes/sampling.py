@@ -18,7 +18,7 @@ from bvc._bayes.results.posterior import Posterior
 from bvc._bayes.results.predictive import refuse_too_many
 from bvc._bayes.results.summaries import mixing_cautions
 from bvc._bayes.samplers.draws import Draws, RunSettings
-from bvc._bayes.samplers.exact import sample_exact
+from bvc._bayes.samplers.exact import is_quick, sample_exact
 from bvc._design.observations import require_rows
 from bvc._design.record import Design
 from bvc._support.arrays import Array
@@ -153,7 +153,7 @@ def _run(
         cause = cause if len(design.terms) == 1 else "one random term"
         raise MethodError(f"The exact sampler needs {cause}. Use method='gibbs'.")
     with serial_blas():
-        if exact and method != "gibbs":
+        if method == "exact" or (exact and method == "auto" and is_quick(design)):
             return sample_exact(design, density, request)
         from bvc._bayes.samplers.gibbs.sampler import sample_gibbs
 

@@ -7,6 +7,7 @@ import itertools
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, lsmr
 
+from bvc._design.fixed_part import LARGE_FROM
 from bvc._design.record import Design
 from bvc._design.terms import Term
 from bvc._support.arrays import Array, dense, group_rows
@@ -152,7 +153,9 @@ def design_cautions(design: Design) -> list[BvcWarning]:
             "0. That shows only that the noise is smaller than the last digit recorded, not that there is "
             "none: a step of d hides an SD of about 0.29 d. Only moment methods, such as henderson3, apply."
         )
-    elif len(design.terms) > 1 and design.n * np.finfo(float).eps > 0.02 * design.residual.guess:
+    elif (len(design.terms) > 1 or design.fixed.rank > LARGE_FROM) and design.n * np.finfo(
+        float
+    ).eps > 0.02 * design.residual.guess:
         messages.append(
             f"The residual SD is only about {np.sqrt(design.residual.guess):.0e} of the total, so "
             "rounding can "

@@ -27,7 +27,8 @@ from bvc._support.errors import DataError
 from bvc._support.subspaces import BorderedGram
 
 MAX_COEFFICIENTS = 5_000
-_LARGE_FROM = 100
+# The number of columns from which a factor, or the whole fixed part, is treated as large.
+LARGE_FROM = 100
 _EPSILON = float(np.finfo(float).eps)
 
 
@@ -213,7 +214,7 @@ def _largest_factor(columns: list[CodedColumn], contrasts: dict[Product, Contras
     """Which columns belong to the term that has the most, if they are many. Those stay sparse throughout."""
     counts = Counter(column.term for column in columns if column.term not in contrasts)
     largest, count = counts.most_common(1)[0] if counts else (None, 0)
-    return np.array([count >= _LARGE_FROM and column.term == largest for column in columns], dtype=bool)
+    return np.array([count >= LARGE_FROM and column.term == largest for column in columns], dtype=bool)
 
 
 def _to_raw(lengths: Array, loadings: Array, constant: Array, centres: Array) -> Matrix:
@@ -222,7 +223,7 @@ def _to_raw(lengths: Array, loadings: Array, constant: Array, centres: Array) ->
     inverse = linalg.solve_triangular(loadings[count:], np.eye(sloped)) if sloped else np.empty((0, 0))
     border = np.vstack([-(loadings[:count] @ inverse) / lengths[:, None], inverse])
     border -= np.outer(constant, centres @ border)
-    if count < _LARGE_FROM:
+    if count < LARGE_FROM:
         return np.hstack([np.eye(len(border), count) / lengths, border])
     return sparse.hstack(
         [sparse.diags_array(1 / lengths, shape=(len(border), count)), sparse.csr_array(border)]

@@ -84,6 +84,11 @@ class Fixed:
         """The names of the p coefficients."""
         return [self.columns[index].name for index in self.kept]
 
+    @property
+    def large_term(self) -> Product:
+        """The term of `large_factor`. The basis has the columns without a covariate first, in their order."""
+        return self.columns[np.sort(self.kept)[self.large_factor[0]]].term
+
     def least_squares(self, values: Array) -> Array:
         """The coefficients of reduced rows on the basis."""
         return self.whitener @ (self.whitener.T @ (self.basis.T @ values))

@@ -23,6 +23,7 @@ from scipy import sparse
 
 from bvc import _solver
 from bvc._design.covariance import Independent
+from bvc._design.fixed_part import LARGE_FROM
 from bvc._design.record import Design
 from bvc._likelihood.leaves import Leaves
 from bvc._support.arrays import Array, Matrix, side_by_side
@@ -32,7 +33,6 @@ MAX_DENSE = 8_000
 MAX_PAIRS = 1e8
 # An optimisation, which the tests also switch off.
 POOL_LEAVES = True
-_FEW_COEFFICIENTS = 100
 _NO_SUCH_LIMIT = "The Gibbs sampler and henderson1 have no such limit."
 
 
@@ -144,7 +144,7 @@ def build_system(
         _refuse_many_pairs(design, terms, largest)
         term = design.terms[largest]
         # Before a large fixed factor, a term with few levels would tie all its columns together.
-        goes_first = fixed.shape[1] <= max(term.size, _FEW_COEFFICIENTS)
+        goes_first = fixed.shape[1] <= max(term.size, LARGE_FROM)
         if POOL_LEAVES and isinstance(term.among, Independent) and goes_first:
             others.remove(largest)
             columns = _columns(design, others, fixed)

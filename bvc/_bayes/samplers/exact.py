@@ -15,13 +15,22 @@ from bvc._design.overlap import EXACT_UP_TO
 from bvc._design.record import Design
 from bvc._likelihood.system import System, build_system, system_of
 from bvc._support.arrays import Array, Matrix, side_by_side
-from bvc._support.errors import PriorError
+from bvc._support.errors import MethodError, PriorError
 
 _LOG_RATIO_RANGE = 200.0
 _LOG_RATIO_IN_FLOAT64 = 34.0
 _LOG_DENSITY_ERROR = 1e-4
 _NEGLIGIBLE = 25.0
 _IMPOSSIBLE = -1e30
+_COSTLIEST_DRAW = 1e6  # nanoseconds
+
+
+def is_quick(design: Design) -> bool:
+    """Whether a factorisation for each draw is cheap. Only a large fixed factor can make it costly."""
+    try:
+        return not len(design.fixed.large_factor) or system_of(design).family.cost <= _COSTLIEST_DRAW
+    except MethodError:
+        return False
 
 
 def sample_exact(design: Design, density: Density, settings: RunSettings) -> Draws:

@@ -135,6 +135,19 @@ def fixed_span(design: Design) -> Source:
     return cast(Source, design.cache["fixed_span"])
 
 
+def _fixed_parts(design: Design) -> list[Source]:
+    """X as its large factor, which can be absorbed, and its other columns."""
+    if "fixed_parts" not in design.cache:
+        fixed, whole = design.fixed, fixed_span(design)
+        large = grouping(design, tuple(part.expression.value for part in fixed.large_term))
+        others = replace(whole, columns=fixed.basis[:, np.delete(np.arange(fixed.rank), fixed.large_factor)])
+        probe = large.columns @ np.cos(np.arange(large.size))
+        # Beside contrasts within a random parent, X need not span the factor's own groups.
+        is_spanned = np.allclose(fixed.basis @ fixed.least_squares(probe), probe, rtol=0, atol=1e-7)
+        design.cache["fixed_parts"] = [large, others] if is_spanned else [whole]
+    return cast(list[Source], design.cache["fixed_parts"])
+
+
 def identity(design: Design) -> Form:
     """The identity on the reduced rows."""
     if "identity" not in design.cache:
@@ -145,6 +158,8 @@ def identity(design: Design) -> Form:
 
 def projector(design: Design, sources: list[Source]) -> tuple[Form, int]:
     """P[sources] and its rank. The largest grouping is absorbed, and only the rest is factored."""
+    if len(design.fixed.large_factor) and fixed_span(design) in sources:
+        sources = [*_fixed_parts(design), *(source for source in sources if source is not fixed_span(design))]
     groupings = [source for source in sources if source.is_grouping]
     needed = [
         s for s in dict.fromkeys(sources) if not s.is_grouping or not any(g.contains(s) for g in groupings)

@@ -40,19 +40,27 @@ def lone_block(likelihood: Likelihood, density: Density) -> Block:
     return Block(
         _block_density(design, system, density, sparse_rows(sides)),
         Outside(np.empty(0), _NO_ROWS, _NO_INDICES, np.empty(0), _NO_ROWS),
-        Inside(_effect_at(design, system), first_drawn, _NO_ROWS, _NO_INDICES, 0, 0),
+        Inside(
+            _effect_at(design, system, np.arange(design.fixed.rank)), first_drawn, _NO_ROWS, _NO_INDICES, 0, 0
+        ),
         _moves(design, density, list(range(len(design.parameters)))),
     )
 
 
 def conditional_block(
-    likelihood: Likelihood, density: Density, system: System, moves_residual: bool
+    likelihood: Likelihood, density: Density, system: System, coefficients: Array, moves_residual: bool
 ) -> Block:
-    """The block of a system that leaves out some terms."""
+    """The block of a system that has only some of the terms, and these columns of X."""
     design, leaves, parameters = likelihood.design, system.leaves, likelihood.design.parameters
     own = [*([leaves.index] if leaves else []), *system.spans]
-    outside, sides = _outside(likelihood, system, own, moves_residual)
-    inside = Inside(_effect_at(design, system), 0, _NO_ROWS, _NO_INDICES, 0, 0)
+    columns = {k: term.incidence for k, term in enumerate(design.terms) if k not in own}
+    if len(coefficients) < design.fixed.rank:
+        is_outside = ~np.isin(np.arange(design.fixed.rank), coefficients)
+        columns[len(design.terms)] = sparse.csr_array(design.fixed.basis) @ sparse.diags_array(
+            1.0 * is_outside
+        )
+    outside, sides = _outside(likelihood, system, columns, moves_residual)
+    inside = Inside(_effect_at(design, system, coefficients), 0, _NO_ROWS, _NO_INDICES, 0, 0)
     if leaves:
         inside = inside._replace(
             leaf_totals=_by_position(system, sparse_rows(leaves.totals)),
@@ -90,10 +98,10 @@ def _by_position(system: System, rows: SparseRows) -> SparseRows:
     return rows._replace(columns=as_indices(position[rows.columns]))
 
 
-def _effect_at(design: Design, system: System) -> Array:
-    firsts, spans = first_effects(design), [*system.spans.items(), (len(design.terms), system.fixed)]
-    numbers = np.concatenate([firsts[term] + np.arange(span.stop - span.start) for term, span in spans])
-    return as_indices(numbers[system.family.order])
+def _effect_at(design: Design, system: System, coefficients: Array) -> Array:
+    firsts = first_effects(design)
+    numbers = [np.arange(firsts[term], firsts[term + 1]) for term in system.spans]
+    return as_indices(np.concatenate([*numbers, firsts[-1] + coefficients])[system.family.order])
 
 
 def _block_density(design: Design, system: System, density: Density, sides: SparseRows) -> BlockDensity:
@@ -114,21 +122,17 @@ def _block_density(design: Design, system: System, density: Density, sides: Spar
 
 
 def _outside(
-    likelihood: Likelihood, system: System, own: list[int], moves_residual: bool
+    likelihood: Likelihood, system: System, columns: dict[int, Matrix], moves_residual: bool
 ) -> tuple[Outside, SparseRows]:
-    """The record, and the pattern of the right-hand sides that it fills."""
+    """The record for these outside columns, by term and then X; and the right-hand sides that it fills."""
     design, response, leaves = likelihood.design, likelihood.response, system.leaves
-    others, firsts = [k for k in range(len(design.terms)) if k not in own], first_effects(design)
-    # Only the residual's moves need the sum of squares, and so the products among the outside terms.
-    squared = others if moves_residual else []
-    totals = [
-        *([leaves.term.totals] if leaves else []),
-        system.totals,
-        *(design.terms[k].totals for k in squared),
-    ]
-    products = sparse.vstack([_products(design, rows, others) for rows in totals], format="csr")
+    edges = np.append(first_effects(design), first_effects(design)[-1] + design.fixed.rank)
+    # Only the residual's moves need the sum of squares, and so the products among the outside columns.
+    squared = list(columns) if moves_residual else []
+    totals = [*([leaves.term.totals] if leaves else []), system.totals, *(columns[k].T for k in squared)]
+    products = sparse.vstack([_products(rows, columns, np.diff(edges)) for rows in totals], format="csr")
     data_totals = np.concatenate([rows @ response for rows in totals])
-    effects = np.concatenate([_NO_INDICES, *(np.arange(firsts[k], firsts[k + 1]) for k in squared)])
+    effects = np.concatenate([_NO_INDICES, *(np.arange(edges[k], edges[k + 1]) for k in squared)])
     room = np.zeros(len(data_totals) + (leaves.term.size if leaves else 0) + 1)
     squares = response @ response + design.residual.pure_ss
     pooling, sides = _pooling(likelihood, system, len(data_totals), moves_residual)
@@ -138,15 +142,13 @@ def _outside(
     return outside, sides
 
 
-def _products(design: Design, rows: Matrix, others: list[int]) -> Matrix:
-    """rows @ Z, with a column for every effect of every term, but filled only for the `others`."""
-    if isinstance(rows, np.ndarray):
-        blocks = {k: sparse.csr_array((design.terms[k].totals @ rows.T).T) for k in others}
-    else:
-        by_rows = rows.tocsr()
-        blocks = {k: by_rows @ design.terms[k].incidence for k in others}
-    empty = [sparse.csr_array((rows.shape[0], term.among.unknowns)) for term in design.terms]
-    return sparse.hstack([blocks.get(k, block) for k, block in enumerate(empty)], format="csr")
+def _products(rows: Matrix, columns: dict[int, Matrix], widths: Array) -> Matrix:
+    """rows @ [Z X], with a column for every effect, but filled only for the outside `columns`."""
+    by_rows = rows if isinstance(rows, np.ndarray) else rows.tocsr()
+    blocks = [
+        by_rows @ columns[k] if k in columns else (rows.shape[0], width) for k, width in enumerate(widths)
+    ]
+    return sparse.hstack([sparse.csr_array(block) for block in blocks], format="csr")
 
 
 def _pooling(
@@ -184,9 +186,8 @@ def _pooling(
 
 def _moves(design: Design, density: Density, moved: list[int]) -> Moves:
     """Each variance alone, and then each pair at a fixed sum. Warm-up switches on the pairs that need it."""
-    own, partner = np.array(
-        [(place, -1) for place in moved] + list(itertools.combinations(moved, 2))
-    ).T.copy()
+    pairs = [(place, -1) for place in moved] + list(itertools.combinations(moved, 2))
+    own, partner = np.array(pairs, dtype=np.int64).reshape(-1, 2).T.copy()
     alone = partner < 0
     return Moves(own, partner, _noise_floors(design, density)[own] * alone, FIRST_WIDTH * alone)
 

@@ -20,6 +20,7 @@ EVALUATIONS_PER_SLICE = 4
 WATCHED_PER_TERM = 3
 CHEAP_SWEEP = 1e5  # nanoseconds, as is every cost here
 _COSTLIEST_JOINT_DRAW = 1e8
+_CALL = 1e4
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,15 +74,32 @@ def joint_plan(likelihood: Likelihood, density: Density) -> Plan:
     return Plan((lone_block(likelihood, density),), levels, rank, levels + np.arange(rank), cost)
 
 
+def block_contents(likelihood: Likelihood) -> list[tuple[list[int], Array]]:
+    """The terms and the columns of X in each block: one block for each set of nested terms.
+
+    Each holds all of beta, except that a large fixed factor under a flat prior gets a block of its own.
+    """
+    fixed, sets = likelihood.design.fixed, nested_sets(likelihood.design)
+    every = np.arange(fixed.rank)
+    if not len(fixed.large_factor) or likelihood.prior is not None:
+        return [(terms, every) for terms in sets]
+    return [*((terms, np.delete(every, fixed.large_factor)) for terms in sets), ([], every)]
+
+
 def blocked_plan(likelihood: Likelihood, density: Density) -> Plan:
-    """One block for each set of nested terms. Each also holds beta, and the first moves the residual."""
+    """The blocks of `block_contents`. The first one also moves the residual variance."""
     design, prior, blocks, cost = likelihood.design, likelihood.prior, [], 0.0
-    for number, terms in enumerate(nested_sets(design)):
-        system = build_system(design, terms, design.fixed.basis, prior and prior.rows)
-        block = conditional_block(likelihood, density, system, moves_residual=number == 0)
+    for number, (terms, coefficients) in enumerate(block_contents(likelihood)):
+        fixed = (
+            design.fixed.basis
+            if len(coefficients) == design.fixed.rank
+            else design.fixed.basis[:, coefficients]
+        )
+        system = build_system(design, terms, fixed, None if prior is None else prior.rows)
+        block = conditional_block(likelihood, density, system, coefficients, moves_residual=number == 0)
         blocks.append(block)
         cost += (1 + EVALUATIONS_PER_SLICE * (block.moves.partner < 0).sum()) * evaluation_cost(system)
-        cost += len(block.outside.products.values) + 15 * design.sizes[terms].sum()
+        cost += _CALL + len(block.outside.products.values) + 15 * design.sizes[terms].sum()
     firsts, rank = first_effects(design), design.fixed.rank
     spread = (2 * np.arange(WATCHED_PER_TERM) + 1) * design.sizes[:, None] // (2 * WATCHED_PER_TERM)
     traced = np.append(firsts[-1] + np.arange(rank), firsts[:-1, None] + spread)
@@ -94,7 +112,7 @@ def first_plan(likelihood: Likelihood, density: Density, collapse: str) -> Plan:
     needs_joint = design.has_restricted_terms or density.is_reference
     if needs_joint and collapse == "blocks":
         raise MethodError("Restricted terms and Reference() need all effects integrated out: collapse='all'.")
-    if len(nested_sets(design)) == 1 and not design.has_restricted_terms:
+    if len(block_contents(likelihood)) == 1 and not design.has_restricted_terms:
         return joint_plan(likelihood, density)
     if needs_joint or collapse == "all":
         if (width := likelihood.system.family.width) > MAX_JOINT:
