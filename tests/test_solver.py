@@ -80,7 +80,7 @@ def test_the_derivatives(case):
     factor = _solver.Factorisation(case.family, *point)
     assert_allclose(np.concatenate(factor.gradient), case.gradient(*point), rtol=1e-9)
     change = (case.gradient(*(point + 1e-6 * direction)) - case.gradient(*(point - 1e-6 * direction))) / 2e-6
-    assert_allclose(np.concatenate(factor.gradient_change(*direction)), change, rtol=1e-5)
+    assert_allclose(np.hstack(factor.gradient_changes(*direction[:, None]))[0], change, rtol=1e-5)
 
 
 def test_many_systems_and_their_noise(case):

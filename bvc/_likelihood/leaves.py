@@ -14,7 +14,7 @@ import numpy as np
 from scipy import sparse
 
 from bvc._design.terms import Term
-from bvc._support.arrays import Array, Matrix, dense, group_rows, scale_rows
+from bvc._support.arrays import Array, Matrix, compressed_rows, dense, group_rows, scale_rows
 
 _MOST_POOLED_ENTRIES = 6e7
 
@@ -39,7 +39,7 @@ class Leaves:
     @classmethod
     def beside(cls, index: int, term: Term, columns: Matrix) -> Leaves:
         """The leaves of a term beside these columns."""
-        totals = sparse.csr_array(term.totals @ columns)
+        totals = compressed_rows(term.totals @ columns)
         return cls(index, term, totals, *np.unique(term.counts, return_inverse=True))
 
     @property
@@ -60,8 +60,8 @@ class Leaves:
 
     @cached_property
     def mean_products(self) -> Matrix:
-        """`means` transposed, kept because scipy builds a new object for each transpose."""
-        return self.means.T
+        """`means` transposed, for repeated products."""
+        return _dense_if_small(self.means.T)
 
     @cached_property
     def pooling(self) -> tuple[Matrix, Array, Array]:
@@ -72,8 +72,8 @@ class Leaves:
         means, shape = self.means, [len(self.sizes), self.totals.shape[1]]
         sizes = np.repeat(self.size_of, np.diff(means.indptr))
         numbers, members = group_rows([sizes, means.indices], shape, means.nnz)
-        spread = sparse.csr_array((means.data, numbers, means.indptr), shape=(self.term.size, len(members)))
-        return spread.T.tocsr(), sizes[members], means.indices[members]
+        pooling = sparse.csc_array((means.data, numbers, means.indptr), shape=(len(members), self.term.size))
+        return pooling.tocsr(), sizes[members], means.indices[members]
 
     def between(self) -> tuple[Array, Array, Array, Array]:
         """For each size, the lower triangle of B'B / n over its leaves: starts, rows, columns and values."""
@@ -89,7 +89,7 @@ class Leaves:
     def within(self, columns: Matrix) -> tuple[Matrix, Array]:
         """M'(I - P_leaf) M, and which columns vary within the leaves. The others must give exact zeros."""
         if isinstance(columns, np.ndarray):
-            deviations = columns - self.term.incidence @ dense(self.means)
+            deviations = self.split(columns)[1]
             gram = deviations.T @ deviations
             return gram, gram.diagonal() > 1e-20 * np.einsum("ij,ij->j", columns, columns)
         count = columns.shape[1]
@@ -97,9 +97,28 @@ class Leaves:
         explained = np.bincount(self.totals.indices, self.totals.data * self.means.data, count)
         varies = lengths - explained > 1e-13 * lengths
         if not varies.any():
-            return sparse.coo_array((count, count)), varies
+            return np.empty((0, 0)), varies
         return columns.T.tocsr() @ columns - self.means.T.tocsr() @ self.totals, varies
 
-    def deviations(self, values: Array) -> Array:
-        """Columns of reduced rows, less their means in the leaves."""
-        return values - self.term.incidence @ (self.term.totals @ values / self.term.counts[:, None])
+    def split(self, values: Array) -> tuple[Array, Array]:
+        """The leaves' totals of columns of reduced rows, and the columns less their means in the leaves."""
+        totals = self._incidence[1] @ values
+        return totals, values - self.spread(totals)
+
+    def spread(self, totals: Array) -> Array:
+        """The columns that are constant within the leaves and have these totals."""
+        return self._incidence[0] @ (totals / self.term.counts[:, None])
+
+    @cached_property
+    def _incidence(self) -> tuple[Matrix, Matrix]:
+        return _dense_if_small(self.term.incidence), _dense_if_small(self.term.totals)
+
+    @cached_property
+    def quick_totals(self) -> Matrix:
+        """`totals`, for repeated products."""
+        return _dense_if_small(self.totals)
+
+
+def _dense_if_small(matrix: Matrix) -> Matrix:
+    """scipy's overhead exceeds the work of a small dense product."""
+    return dense(matrix) if matrix.shape[0] * matrix.shape[1] <= 10_000 else matrix

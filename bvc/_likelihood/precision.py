@@ -66,21 +66,23 @@ class Precision:
     def solve(self, columns: Array, prior_values: Array | None = None) -> Solution:
         """Apply P. `prior_values` are the columns' entries in the rows of a prior, if they are not zero."""
         system, leaves, scores = self.system, self.system.leaves, {}
-        within = leaves.deviations(columns) if leaves else columns
-        right = system.totals @ within * (system.varies[:, None] / self._residual)
+        within, right = columns, np.zeros((system.family.size, columns.shape[1]))
         if leaves:
-            totals = leaves.term.totals @ columns
+            totals, within = leaves.split(columns)
             right += leaves.mean_products @ (totals / self._leaf_variances[:, None])
+        if any_varies := system.varies.any():
+            right += system.totals @ within * (system.varies[:, None] / self._residual)
         if system.prior_rows is not None and prior_values is not None:
             right += system.prior_rows.T @ prior_values
         unknowns = self._factor.solve(right)
 
-        varying = unknowns * system.varies[:, None]
-        fitted = system.columns @ varying
-        residual = (within - (leaves.deviations(fitted) if leaves else fitted)) / self._residual
+        if any_varies:
+            fitted = system.columns @ (unknowns * system.varies[:, None])
+            within = within - (leaves.split(fitted)[1] if leaves else fitted)
+        residual = within / self._residual
         if leaves:
-            scores[leaves.index] = (totals - leaves.totals @ unknowns) / self._leaf_variances[:, None]
-            residual += leaves.term.incidence @ (scores[leaves.index] / leaves.term.counts[:, None])
+            scores[leaves.index] = (totals - leaves.quick_totals @ unknowns) / self._leaf_variances[:, None]
+            residual += leaves.spread(scores[leaves.index])
         for term, span in system.spans.items():
             scores[term] = unknowns[span] / self._positive[self.design.parameters.of_term(term)]
         products = self._residual * (residual.T @ residual)
@@ -133,8 +135,7 @@ class Precision:
         parameters = self.design.parameters
         terms, residual = parameters.terms, parameters.residual
         result = np.zeros((len(parameters), len(parameters)))
-        for place in range(len(parameters))[terms]:
-            result[place] = -self._trace_change(parameters.only(place))
+        result[terms] = -self._trace_changes(np.eye(len(parameters))[terms])
         result[terms, terms] = (result[terms, terms] + result[terms, terms].T) / 2
         # P V P = P, so S @ variances gives the traces, and that saves the residual a pass of its own.
         across = (self.traces[terms] - result[terms, terms] @ self.variances[terms]) / self._residual
@@ -142,9 +143,11 @@ class Precision:
         result[residual, residual] = (self.traces[residual] - across @ self.variances[terms]) / self._residual
         return result
 
-    def _trace_change(self, direction: Array) -> Array:
+    def _trace_changes(self, directions: Array) -> Array:
         strata, variances, by_coefficient = self.system.strata, self._strata, self._factor.gradient[0]
-        change = strata.loadings @ direction
-        coefficient_change, variance_change = self._factor.gradient_change(-change / variances**2, direction)
+        change = directions @ strata.loadings.T
+        coefficient_change, variance_change = self._factor.gradient_changes(
+            -change / variances**2, directions
+        )
         by_stratum = (2 * by_coefficient / variances - strata.counts) * change - coefficient_change
         return by_stratum / variances**2 @ strata.loadings + variance_change

@@ -97,7 +97,7 @@ class System:
     def right_sides(self, response: Array, pure_ss: float, prior_values: Array | None = None) -> Matrix:
         """Row j holds M_j' y_j and then y_j' y_j, so that C's own coefficients combine them; sparse."""
         leaves, size = self.leaves, self.family.size
-        within = leaves.deviations(response[:, None])[:, 0] if leaves else response
+        within = leaves.split(response[:, None])[1][:, 0] if leaves else response
         varying = np.flatnonzero(self.varies)
         # Each part holds strata, places and values.
         parts: list[tuple[Any, ...]] = [
@@ -185,9 +185,13 @@ def _columns(design: Design, terms: list[int], fixed: Matrix) -> Matrix:
 
 def _lower_triangle(matrix: Matrix, among: Array) -> tuple[Array, Array, Array, Array]:
     """One matrix as `Leaves.between` gives several, in the marked rows and columns only."""
-    entries = sparse.coo_array(matrix)
-    kept = np.flatnonzero((entries.row >= entries.col) & among[entries.row] & among[entries.col])
-    return np.array([0, len(kept)]), entries.row[kept], entries.col[kept], entries.data[kept]
+    if isinstance(matrix, np.ndarray):
+        rows, columns = np.nonzero(matrix)
+        values = matrix[rows, columns]
+    else:
+        rows, columns, values = (entries := matrix.tocoo()).row, entries.col, entries.data
+    kept = np.flatnonzero((rows >= columns) & among[rows] & among[columns])
+    return np.array([0, len(kept)]), rows[kept], columns[kept], values[kept]
 
 
 def _strata(design: Design, leaves: Leaves | None, has_prior: bool) -> Strata:

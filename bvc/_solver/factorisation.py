@@ -69,39 +69,41 @@ class Factorisation:
         return self._gathered(*self._inverted)
 
     def _gathered(self, inverse: Array, slopes: Array) -> tuple[Array, Array]:
+        """Both may have a first axis of directions."""
         # Only one triangle is stored, so every entry but the diagonal's counts twice.
-        doubled = 2 * inverse
+        doubled = 2 * inverse.T
         doubled[self.family.diagonal] /= 2
-        by_variance = np.bincount(self.family.pattern.variance_of + 1, slopes, len(self.variances) + 1)
-        return self.family.matrices @ doubled, by_variance[1:]
+        has_variance = self.family.pattern.variance_of[:, None] == np.arange(len(self.variances))
+        return (self.family.matrices @ doubled).T, slopes @ has_variance
 
-    def gradient_change(self, coefficient_change: Array, variance_change: Array) -> tuple[Array, Array]:
-        """The derivative of `gradient` in one direction, carried forward through both passes."""
+    def gradient_changes(self, coefficient_changes: Array, variance_changes: Array) -> tuple[Array, Array]:
+        """The derivative of `gradient` in the direction of each row, carried forward through both passes."""
         family, pattern, head = self.family, self.family.pattern, self.family.head
-        variances = self.variances + 1j * _STEP * variance_change
-        entries = self._assembled.astype(complex)
-        if coefficient_change.any():
-            entries.imag = self._by_place @ (_STEP * coefficient_change)
-        weights, slopes = np.zeros((2, family.size), dtype=complex)
-        elimination.eliminate_head(pattern, variances, entries, weights)
+        if (
+            len(variance_changes) > 1
+            and len(variance_changes) * len(self._storage.entries) > _NUMBERS_AT_ONCE / 50
+        ):
+            singly = map(self.gradient_changes, coefficient_changes[:, None], variance_changes[:, None])
+            by_coefficient, by_variance = map(np.vstack, zip(*singly, strict=True))
+            return by_coefficient, by_variance
 
-        inverse = np.zeros_like(entries)
-        if head < family.size:
-            own_change = np.append(variances.imag, 0.0)[pattern.variance_of[head:]]
-            changes = self._tail.changes(self._tail_of(entries).imag, own_change)
-            self._tail_of(inverse).real = self._tail.inverse
-            self._tail_of(inverse).imag, slopes.imag[head:] = changes
-        elimination.invert_head(pattern, variances, entries, weights, inverse, slopes)
-        by_coefficient, by_variance = self._gathered(inverse.imag, slopes.imag)
+        assembled = family.by_place @ np.vstack([self.coefficients, _STEP * coefficient_changes]).T
+        inverse_changes = np.empty((len(variance_changes), len(assembled)))
+        slopes = np.zeros((len(variance_changes), family.size), dtype=complex)
+        for direction, variances in enumerate(self.variances + 1j * _STEP * variance_changes):
+            entries, inverse = np.zeros((2, len(assembled)), dtype=complex)
+            entries.real, entries.imag = assembled[:, 0], assembled[:, 1 + direction]
+            weights = np.empty(head, dtype=complex)
+            elimination.eliminate_head(pattern, variances, entries, weights)
+            if head < family.size:
+                own_changes = np.append(variances.imag, 0.0)[pattern.variance_of[head:]]
+                changes = self._tail.changes(self._tail_of(entries).imag, own_changes)
+                self._tail_of(inverse).real = self._tail.inverse
+                self._tail_of(inverse).imag, slopes.imag[direction, head:] = changes
+            elimination.invert_head(pattern, variances, entries, weights, inverse, slopes[direction])
+            inverse_changes[direction] = inverse.imag
+        by_coefficient, by_variance = self._gathered(inverse_changes, slopes.imag)
         return by_coefficient / _STEP, by_variance / _STEP
-
-    @cached_property
-    def _by_place(self) -> Matrix:
-        return self.family.matrices.T
-
-    @cached_property
-    def _assembled(self) -> Array:
-        return self._by_place @ self.coefficients
 
     def inverse_forms(self, vectors: Matrix) -> Array:
         """v' matrix^-1 v for each row v of a sparse matrix."""

@@ -12,7 +12,7 @@ from bvc._solver import symbolic
 from bvc._solver.elimination import Pattern
 from bvc._solver.ordering import cheapest_head, minimum_degree, unavoidable_tail
 from bvc._solver.products import SparseRows, as_indices, sparse_rows
-from bvc._support.arrays import Array, Matrix
+from bvc._support.arrays import Array, Matrix, group_rows
 
 _MOST_LOOKUPS = 3e8
 
@@ -61,6 +61,11 @@ class Family:
         return sparse_rows(self.matrices)
 
     @cached_property
+    def by_place(self) -> Matrix:
+        """`matrices` transposed, kept because scipy builds a new object for each transpose."""
+        return self.matrices.T
+
+    @cached_property
     def diagonal(self) -> Array:
         """The place of each position's diagonal entry."""
         positions = np.arange(self.size)
@@ -80,10 +85,10 @@ def analyse(
     `variance_of` is as in `Pattern`. Raises TooLargeError if the tail would be wider than `limit`.
     """
     size = len(variance_of)
-    links = _below_diagonal(size, rows, columns).tocoo()
-    if (least_tail := unavoidable_tail(size, links.row, links.col)) > limit:
+    links = _links(size, rows, columns)
+    if (least_tail := unavoidable_tail(size, *links)) > limit:
         raise TooLargeError(least_tail)
-    order = minimum_degree(size, links.row, links.col, least_tail)
+    order = minimum_degree(size, *links, least_tail)
 
     parent, counts = _walk(_reordered(links, order), np.zeros(size, dtype=np.int64))
     longest = int(counts.max(initial=-1)) + 1
@@ -104,17 +109,17 @@ def analyse(
     return Family(order, position, pattern, matrices, max(size - head, longest), cost + 0.8 * len(values))
 
 
-def _below_diagonal(size: int, rows: Array, columns: Array) -> Matrix:
-    apart = rows != columns
-    rows, columns = rows[apart], columns[apart]
-    places = (np.maximum(rows, columns), np.minimum(rows, columns))
-    return sparse.csr_array((np.ones(len(rows), dtype=bool), places), shape=(size, size))
+def _links(size: int, rows: Array, columns: Array) -> tuple[Array, Array]:
+    """The distinct places off the diagonal."""
+    members = group_rows([rows, columns], [size, size], len(rows))[1]
+    rows, columns = rows[members], columns[members]
+    return rows[rows != columns], columns[rows != columns]
 
 
-def _reordered(links: Matrix, order: Array) -> tuple[Array, Array]:
+def _reordered(links: tuple[Array, Array], order: Array) -> tuple[Array, Array]:
     """The starts of the rows and the columns of the entries below the diagonal, in a new order."""
     position = np.argsort(order).astype(np.int32)
-    first, second = position[links.row], position[links.col]
+    first, second = position[links[0]], position[links[1]]
     rows, columns = np.maximum(first, second), np.minimum(first, second)
     # numpy sorts short integers in linear time.
     by_row = np.argsort(rows.astype(np.uint16) if len(order) < 2**16 else rows, kind="stable")

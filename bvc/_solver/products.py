@@ -5,9 +5,8 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
-from bvc._support.arrays import Array, Matrix
+from bvc._support.arrays import Array, Matrix, compressed_rows
 from bvc._support.compiling import compiled
 
 
@@ -27,7 +26,7 @@ def as_indices(values: Array) -> Array:
 
 def sparse_rows(matrix: Matrix) -> SparseRows:
     """Any matrix in the form that compiled code takes."""
-    rows = matrix if getattr(matrix, "format", None) == "csr" else sparse.csr_array(matrix)
+    rows = compressed_rows(matrix)
     return SparseRows(
         as_indices(rows.indptr), as_indices(rows.indices), np.ascontiguousarray(rows.data, float)
     )

@@ -17,6 +17,15 @@ def dense(matrix: Matrix) -> Array:
     return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
 
 
+def compressed_rows(matrix: Matrix) -> Matrix:
+    """Return the matrix in CSR form. For a small dense one this is several times quicker than scipy."""
+    if not isinstance(matrix, np.ndarray):
+        return matrix.tocsr()
+    rows, columns = np.nonzero(matrix)
+    starts = np.searchsorted(rows, np.arange(len(matrix) + 1)).astype(np.int32)
+    return sparse.csr_array((matrix[rows, columns], columns.astype(np.int32), starts), shape=matrix.shape)
+
+
 def scale_rows(weights: Array, matrix: Matrix) -> Matrix:
     """Return diag(weights) @ matrix, keeping it sparse if it is."""
     if isinstance(matrix, np.ndarray):
@@ -32,7 +41,7 @@ def side_by_side(blocks: list[Matrix], dense_up_to: int = 50_000) -> Matrix:
     filled = sum(block.size for block in blocks)
     if entries <= max(dense_up_to, 3 * filled):
         return dense(blocks[0]) if len(blocks) == 1 else np.hstack([dense(block) for block in blocks])
-    return sparse.hstack([sparse.csr_array(block) for block in blocks], format="csr")
+    return sparse.hstack([compressed_rows(block) for block in blocks], format="csr")
 
 
 def indicators(codes: Array, levels: int, values: Array | None = None) -> Matrix:

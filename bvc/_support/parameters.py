@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -30,25 +31,25 @@ class Parameters:
         """The layout that has these `names`, one for each term and one for the residual."""
         return cls(tuple((name,) for name in names[:-1]), names[-1:])
 
-    @property
+    @cached_property
     def term_names(self) -> tuple[str, ...]:
         """The names of the terms' parameters."""
         return tuple(name for names in self.of_terms for name in names)
 
-    @property
+    @cached_property
     def names(self) -> tuple[str, ...]:
         """All names, in order."""
         return (*self.term_names, *self.of_residual)
 
     def __len__(self) -> int:
-        return self.residual + len(self.of_residual)
+        return len(self.names)
 
-    @property
+    @cached_property
     def terms(self) -> slice:
         """Where the terms' parameters are."""
         return slice(0, self.residual)
 
-    @property
+    @cached_property
     def residual(self) -> int:
         """Where the residual variance is."""
         return sum(map(len, self.of_terms))
@@ -59,13 +60,12 @@ class Parameters:
 
     def only(self, place: int) -> Array:
         """The vector with a 1 at this place."""
-        return np.eye(len(self))[place]
+        return 1.0 * (np.arange(len(self)) == place)
 
     def join(self, of_terms: ArrayLike, of_residual: ArrayLike) -> Array:
         """A vector from a value for each term, or one for all, and a value for the residual."""
         of_terms, of_residual = np.asarray(of_terms), np.asarray(of_residual)
-        leading = np.broadcast_shapes(of_terms.shape[:-1], of_residual.shape)
-        joined = np.empty((*leading, len(self)), dtype=np.result_type(of_terms, of_residual))
+        joined = np.empty((*of_terms.shape[:-1], len(self)), dtype=np.result_type(of_terms, of_residual))
         joined[..., self.terms], joined[..., self.residual] = of_terms, of_residual
         return joined
 

@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import optimize
+from scipy.linalg import lapack
 
 from bvc._design.description import is_balanced
 from bvc._design.record import Design
@@ -144,23 +145,25 @@ def _line_search(likelihood: Likelihood, point: Point, target: Array, gain: floa
 
 def _minimise_model(curvature: Array, point: Point, free: Array, normal: Array | None) -> Array | None:
     """The minimum of the quadratic model, by non-negative least squares; None if it is not convex."""
-    diagonal = np.diag(curvature)[free]
-    if not np.all(diagonal > 0):
+    curvature = curvature if free.all() else curvature[free][:, free]
+    if not curvature.diagonal().min() > 0:
         return None
-    unit = 1 / np.sqrt(diagonal)
-    matrix, gradient = curvature[np.ix_(free, free)] * np.outer(unit, unit), point.gradient[free] * unit
+    unit = 1 / np.sqrt(curvature.diagonal())
+    matrix, gradient = curvature * unit * unit[:, None], point.gradient[free] * unit
     parameters = point.design.parameters
     floor = 0.01 * point.variances * parameters.only(parameters.residual)  # s_e must stay positive
     room = (point.variances - floor)[free] / unit
-    try:
-        root = np.linalg.cholesky(matrix + 1e-13 * np.eye(len(unit)))
-    except np.linalg.LinAlgError:
+    matrix.flat[:: len(unit) + 1] += 1e-13
+    root, failed = lapack.dpotrf(matrix)
+    if failed or not np.isfinite(root).all():
         return None
-    rows, right = root.T, root.T @ room - np.linalg.solve(root, gradient)
-    if normal is not None:
-        across = normal[free] * unit / np.linalg.norm(normal[free] * unit)
-        rows, right = np.vstack([rows, 1e5 * across]), np.append(right, 1e5 * across @ room)
-    position = optimize.nnls(rows, right, maxiter=50 * len(right))[0]
+    position = room - lapack.dpotrs(root, gradient)[0]
+    if normal is not None or not position.min() > 0:
+        rows, right = root, root @ room - lapack.dtrtrs(root, gradient, trans=1)[0]
+        if normal is not None:
+            across = normal[free] * unit / np.linalg.norm(normal[free] * unit)
+            rows, right = np.vstack([rows, 1e5 * across]), np.append(right, 1e5 * across @ room)
+        position = optimize.nnls(rows, right, maxiter=50 * len(right))[0]
     if normal is not None:
         # The heavy row found which bounds hold; now meet the constraint exactly, in proportion to size.
         slack = across**2 @ position

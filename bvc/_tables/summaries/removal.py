@@ -114,16 +114,22 @@ def settle_columns(
     return left_out
 
 
+def _distinct(column: pd.Series | pd.Index) -> list[object]:
+    try:
+        return list(column.unique().tolist())
+    except (TypeError, NotImplementedError):  # cells that hold lists
+        return list(column.tolist())
+
+
 def frame_cautions(frame: pd.DataFrame, measured: Sequence[object]) -> list[str]:
     """Warn of rows that are labelled as summaries in a table of the user's own, which is never changed."""
     if not 3 <= len(frame) <= _ALWAYS_SEARCHED:
         return []
-    kinds = [(place, dtype.kind) for place, dtype in enumerate(frame.dtypes.tolist())]
-    texts = [frame.iloc[:, place] for place, kind in kinds if kind in "OU"]
+    texts = [column for _, column in frame.items() if column.dtype.kind in "OU"]
     texts += [frame.index] if frame.index.dtype.kind in "OU" and frame.index.nlevels == 1 else []
     # One letter, such as n, is far more often a level; and the search would slow every small fit.
-    words = {label for column in texts for label in column.tolist() if isinstance(label, str) and label[1:]}
-    if not any(map(summary_word, words)):
+    labels = (label for column in texts for label in _distinct(column))
+    if not any(summary_word(label) for label in labels if isinstance(label, str) and label[1:]):
         return []
     values = np.column_stack([pd.to_numeric(frame[name], errors="coerce").astype(float) for name in measured])
     found = find_summaries(
