@@ -104,7 +104,8 @@ def compare(names):
     archive = subprocess.run(["git", "archive", EARLIER, "bvc"], cwd=root, check=True, capture_output=True)
     heading("Job", f"{EARLIER}, s", "Now, s", "Gain")
     with tempfile.TemporaryDirectory() as folder:
-        tarfile.open(fileobj=io.BytesIO(archive.stdout)).extractall(folder, filter="data")
+        with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
+            files.extractall(folder, filter="data")
         for name in names:
             seconds = []
             for package in (folder, str(root)):
