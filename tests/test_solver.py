@@ -120,3 +120,13 @@ def test_the_estimate_of_the_tail_is_low_and_is_zero_unless_the_links_are_random
     in_sets = rows // 800 * 800 + columns % 800
     through_hubs = np.where(np.arange(len(rows)) % 2, columns % 300, rows // 40 * 40 + columns % 40)
     assert [ordering.unavoidable_tail(size, rows, each) for each in (near, in_sets, through_hubs)] == [0] * 3
+
+
+def test_the_example_in_the_architecture_page():
+    entries = np.array([0, 1, 2, 2, 2]), np.array([0, 1, 0, 1, 2]), np.array([2.0, 2, 2, 2, 4])
+    family = _solver.analyse(np.array([0, 5]), *entries, np.array([0, 0, -1]), limit=3)
+    factor = _solver.Factorisation(family, np.array([1 / 2]), np.array([3.0]))
+    assert factor.log_determinant == pytest.approx(2 * np.log(4) + np.log(0.5))
+    assert_allclose(factor.solve(np.array([[2.0], [7], [9]]))[:, 0], [-1.875, 1.875, 4.5])
+    assert_allclose(factor.inverse_forms(np.eye(3)), [1.875, 1.875, 2])
+    assert_allclose(factor.gradient[1], [0.25])

@@ -13,6 +13,7 @@ NARROWEST_TAIL = 16
 _ORDERED_BY_DEGREE_UP_TO = 24
 _ESTIMATED_FROM = 2_000
 _FEWEST_LINKS = 10
+_MANY_LINKS = 1_000_000
 
 
 def unavoidable_tail(size: int, rows: Array, columns: Array) -> int:
@@ -53,6 +54,8 @@ def minimum_degree(size: int, rows: Array, columns: Array, least_tail: int = 0) 
         return by_degree
     # An unknown that meets very many others goes last anyway, and would make the search quadratic.
     crowded = degrees > min(10 * np.sqrt(size), size / 2)
+    if len(rows) > _MANY_LINKS:
+        crowded |= degrees > 10 * np.median(degrees)
     searched = by_degree[: size - crowded.sum()]
     among = ~(crowded[rows] | crowded[columns])
     if not among.any():

@@ -11,7 +11,7 @@ from bvc._bayes.priors import catalogue as priors
 from bvc._bayes.priors.coefficients import Normal
 from bvc._support.errors import PriorError, unknown
 
-SPELLINGS: dict[str, type[priors.Prior]] = {
+SPELLINGS: dict[str, type] = {
     "neutral": priors.Neutral,
     "box-tiao": priors.BoxTiao,
     "reference": priors.Reference,
@@ -23,6 +23,7 @@ SPELLINGS: dict[str, type[priors.Prior]] = {
     "uniform-shrinkage": priors.UniformShrinkage,
     "dirichlet": priors.DirichletShares,
     "sd-below": priors.SdBelow,
+    "normal": Normal,
 }
 PriorLike = priors.Prior | str | Mapping[str, priors.Prior | str] | None
 FixedPriorLike = Normal | str | Mapping[str, Normal | str] | None
@@ -67,22 +68,17 @@ def as_fixed_priors(given: FixedPriorLike) -> dict[str | None, Normal]:
     return {name: _as_normal(prior) for name, prior in pairs}
 
 
-def _as_normal(prior: Any) -> Normal:
-    if isinstance(prior, Normal):
-        return prior
-    name, *rest = re.split(r"[:(]", str(prior).strip().removesuffix(")"), maxsplit=1)
-    if not isinstance(prior, str) or name.strip().lower() != "normal":
+def _as_normal(given: Any) -> Normal:
+    prior = _parse_one(given) if isinstance(given, str) else given
+    if not isinstance(prior, Normal):
         raise PriorError(
-            f"{prior!r} is not a prior on a coefficient. Use bvc.priors.Normal(mean, sd), which is spelled "
+            f"{given!r} is not a prior on a coefficient. Use bvc.priors.Normal(mean, sd), which is spelled "
             "normal:0,10 or Intercept=normal:7.4,0.1."
         )
-    values = _values(prior, name, "".join(rest), Normal)
-    if len(values) < 2:
-        raise PriorError("normal needs its mean and its sd, as in normal:0,10.")
-    return Normal(**values)
+    return prior
 
 
-def _kind(name: str) -> type[priors.Prior] | None:
+def _kind(name: str) -> type | None:
     plain = re.sub(r"[-_\s]", "", name).lower()
     known = {spelling.replace("-", ""): kind for spelling, kind in SPELLINGS.items()}
     return (known | {kind.__name__.lower(): kind for kind in SPELLINGS.values()}).get(plain)
@@ -96,11 +92,11 @@ def _parse(text: str) -> priors.Prior:
         if equals and _kind(re.split(r"[:(]", rest)[0]):
             if component.strip() in named:
                 raise PriorError(f"The prior names {component.strip()!r} twice.")
-            named[component.strip()] = _parse_one(rest)
+            named[component.strip()] = as_prior(_parse_one(rest))
         elif equals and not _kind(re.split(r"[:(]", part)[0]) and re.match(r"\s*[A-Za-z]", rest):
             raise PriorError(unknown("prior", re.split(r"[:(]", rest)[0].strip(), SPELLINGS))
         else:
-            general.append(_parse_one(part))
+            general.append(as_prior(_parse_one(part)))
     if len(general) > 1 or not (general or named):
         raise PriorError(
             f"Cannot read the prior {text!r}. Give one prior for the whole model, and name the component "
@@ -109,22 +105,15 @@ def _parse(text: str) -> priors.Prior:
     return priors.ByComponent(named, *general) if named else general[0]
 
 
-def _parse_one(text: str) -> priors.Prior:
+def _parse_one(text: str) -> Any:
     name, *rest = re.split(r"[:(]", text.strip().removesuffix(")"), maxsplit=1)
     kind = _kind(name)
     if kind is None:
         raise PriorError(unknown("prior", name.strip(), SPELLINGS))
-    values = _values(text, name, "".join(rest), kind)
-    if kind is priors.SdBelow and "limit" not in values:
-        raise PriorError("sd-below needs its limit, as in sd-below:5 or sd-below:5,0.9.")
-    return kind(**values)
-
-
-def _values(text: str, name: str, items: str, kind: type) -> dict[str, Any]:
     parameters = [field.name for field in fields(kind)]
     usage = f"{name.strip()} takes " + (", ".join(parameters) or "no values")
     values: dict[str, Any] = {}
-    for position, item in enumerate(filter(str.strip, items.split(","))):
+    for position, item in enumerate(filter(str.strip, "".join(rest).split(","))):
         key, _, number = item.rpartition("=")
         key = key.strip() or (parameters[position] if position < len(parameters) else "")
         if key not in parameters or key in values:
@@ -133,4 +122,8 @@ def _values(text: str, name: str, items: str, kind: type) -> dict[str, Any]:
             values[key] = float(number)
         except ValueError:
             raise PriorError(f"In the prior {text.strip()!r}, {number.strip()!r} is not a number.") from None
-    return values
+    if kind is priors.SdBelow and "limit" not in values:
+        raise PriorError("sd-below needs its limit, as in sd-below:5 or sd-below:5,0.9.")
+    if kind is Normal and len(values) < 2:
+        raise PriorError("normal needs its mean and its sd, as in normal:0,10.")
+    return kind(**values)

@@ -21,6 +21,7 @@ from bvc._support.errors import BvcWarning, ConvergenceWarning, MethodError, lis
 
 _LEAST_MASS = 1e-5
 _MASS_THAT_MATTERS = 2e-3
+_NEAR = 2.5  # SDs
 _LEAST_PULL = 1.5  # in the prior's log density
 _ALL_SUBSETS_UP_TO = 4
 _COSTLIEST_SEARCH = 3e8  # nanoseconds a factorisation
@@ -71,13 +72,17 @@ def _peaks_below(design: Design, density: Density, rough: Array) -> Array:
     """For each variance, the peak of the prior if it pulls the variance down, and else the data's value."""
     parameters, falls = design.parameters, np.arange(0.0, 80.0, 0.5)
     logs = rough - falls[:, None, None] * np.eye(len(rough))
+    # The mean squares in Neutral and BoxTiao only set the scale on which a variance counts as small.
+    pulling = [each for each in density.summands if np.count_nonzero(each.loadings) == 1 or each.weight < -1]
     with np.errstate(over="ignore"):
-        heights = density.of_summands(parameters.constrain(logs)) + logs.sum(axis=-1)
+        heights = replace(density, summands=tuple(pulling)).of_summands(parameters.constrain(logs))
+    heights = heights + logs.sum(axis=-1)
     pulls = heights.max(axis=0) - heights[0]
     # The likelihood falls by far more than this before it levels off, which spares large terms a search.
     variances, loadings = parameters.constrain(rough), mean_square_loadings(design)
-    own = design.n / design.sizes * variances[parameters.terms]
-    resistance = parameters.join(0.1 * design.free_levels * (own / (loadings @ variances)) ** 2, 0.0) - 20
+    own_share = design.n / design.sizes * variances[parameters.terms] / (loadings @ variances)
+    spare_rows = max(design.residual.pure_df, design.n - design.fixed.rank - design.sizes.sum())
+    resistance = 0.1 * parameters.join(design.free_levels * own_share**2, spare_rows) - 20
     return np.where(pulls > np.maximum(_LEAST_PULL, resistance), rough - falls[heights.argmax(axis=0)], rough)
 
 
@@ -120,8 +125,15 @@ def find_modes(likelihood: Likelihood, density: Density, starts: list[tuple[Arra
 
 
 def that_matter(modes: list[Mode]) -> list[Mode]:
-    """The modes that could move an interval's limit."""
-    return [mode for mode in modes if mode.mass > _MASS_THAT_MATTERS]
+    """The modes that could move an interval's limit. One on the slope of a heavier one counts with that."""
+    apart: list[Mode] = []
+    for mode in modes:
+        near = [at for at, other in enumerate(apart) if other.distances(mode.centre[None])[0] < _NEAR**2]
+        if near:
+            apart[near[0]] = replace(apart[near[0]], mass=apart[near[0]].mass + mode.mass)
+        else:
+            apart.append(mode)
+    return [mode for mode in apart if mode.mass > _MASS_THAT_MATTERS]
 
 
 def unweighed_caution(design: Design, modes: list[Mode] | None, remedy: str) -> BvcWarning:
