@@ -113,7 +113,7 @@ def test_the_proposal_is_drawn_from_its_own_density():
     ]
     variances, logs, plain = np.empty((40_000, 2)), np.empty((40_000, 2)), proposals.from_modes(modes)
     proposed(plain, stream_of(rng), variances, logs)
-    parts = [stats.multivariate_t(m.centre, m.root @ m.root.T, jumps.DEGREES_OF_FREEDOM) for m in modes]
+    parts = [stats.multivariate_t(m.centre, m.root @ m.root.T, plain.df) for m in modes]
     expected = np.log(plain.shares @ [part.pdf(np.log(variances)) for part in parts])
     assert_allclose(logs[:, 0] - expected, logs[0, 0] - expected[0])
     constant = logs[0, 0] - expected[0]

@@ -11,7 +11,7 @@ from bvc._bayes.results.posterior import Posterior
 from bvc._model import Model, require_model
 from bvc._report.page import render
 from bvc._studies.comparison import compare
-from bvc._studies.prior_sensitivity import DEFAULT_PRIORS, sensitivity
+from bvc._studies.prior_sensitivity import DEFAULT_PRIORS, under_priors
 from bvc._support.errors import BvcWarning, check_level, distinct, emit, muted
 from bvc._support.files import check_writable, write_file
 
@@ -68,9 +68,10 @@ def write_report(
     model._check_prior(prior, sampling.get("fixed_prior"))
     with muted():
         post = model.sample(prior, seed=seed, **sampling)
-        sampling = sampling | {"draws": post.draws("sd", "total").shape[1]}  # so that the baseline is `post`
-        by_prior = sensitivity(
-            model, [as_prior(prior), *DEFAULT_PRIORS], level=level, seed=post.seed, **sampling
+        others = sampling | {"draws": post.draws("sd", "total").shape[1]}
+        executor = others.pop("executor", None)
+        by_prior = under_priors(
+            model, [as_prior(prior), *DEFAULT_PRIORS], level, post.seed, executor, others, post
         )
         by_method = compare(model, level=level, posterior=post)
         reml = by_method.fits.get("reml")

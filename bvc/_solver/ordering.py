@@ -20,13 +20,13 @@ def unavoidable_tail(size: int, rows: Array, columns: Array) -> int:
     """A low estimate of the tail under any order, if the unknowns are linked as if at random; else 0.
 
     To order such a matrix takes long, and gains little: with k links each, all but about 2.5 log(k) / k of
-    the unknowns end in the tail. It is known by a walk along the links, which then forgets its start at
-    the fastest possible rate, 2 / sqrt(k).
+    the unknowns end in the tail. It is known by a walk among the unknowns of about equal degree, which
+    then soon forgets its start.
     """
     degrees = _degrees(size, rows, columns)
     if size < _ESTIMATED_FROM or not (degrees >= _FEWEST_LINKS).any():
         return 0
-    is_typical = (degrees >= _FEWEST_LINKS) & (degrees <= 4 * np.median(degrees[degrees >= _FEWEST_LINKS]))
+    is_typical = (degrees >= _FEWEST_LINKS) & (degrees <= 2 * np.median(degrees[degrees >= _FEWEST_LINKS]))
     among = is_typical[rows] & is_typical[columns]
     links = sparse.csr_array((np.ones(among.sum()), (rows[among], columns[among])), shape=(size, size))
     degrees = _degrees(size, rows[among], columns[among])
@@ -38,7 +38,7 @@ def unavoidable_tail(size: int, rows: Array, columns: Array) -> int:
         values -= np.average(values, weights=degrees)
         lengths.append(np.sqrt(degrees @ values**2))
     typical = np.median(degrees[degrees > 0])
-    forgets_fast = lengths[-1] <= 2.3 / np.sqrt(typical) * lengths[-2] and typical >= _FEWEST_LINKS
+    forgets_fast = lengths[-1] <= 0.7 * lengths[-2] and typical >= _FEWEST_LINKS
     return int(forgets_fast * np.count_nonzero(degrees) * (1 - 3.5 * np.log(typical) / typical))
 
 

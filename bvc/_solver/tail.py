@@ -13,6 +13,7 @@ from bvc._support.arrays import Array
 
 # Where D K exceeds this, D - D K D would cancel and the other form of H is used.
 _PRECISION_DOMINATES = 0.999
+_STRIP = 128
 
 
 class Tail:
@@ -54,6 +55,10 @@ class Tail:
 
 
 def _symmetric(lower: Array) -> Array:
-    whole = lower + lower.T
-    whole.flat[:: len(whole) + 1] /= 2
+    """The whole matrix. It is mirrored in strips, since a whole transpose would miss the cache."""
+    whole = np.array(lower, order="F")
+    for start in range(0, len(whole), _STRIP):
+        own, later = slice(start, start + _STRIP), slice(start + _STRIP, None)
+        whole[own, later] = whole[later, own].T
+        whole[own, own] += np.tril(whole[own, own], -1).T
     return whole

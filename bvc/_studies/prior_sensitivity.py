@@ -144,14 +144,29 @@ def sensitivity(
     """
     require_model(model, "sensitivity")
     check_level(level)
-    named = _named(DEFAULT_PRIORS if priors is None else priors)
+    return under_priors(model, DEFAULT_PRIORS if priors is None else priors, level, seed, executor, sampling)
+
+
+def under_priors(
+    model: Model,
+    priors: Sequence[PriorLike] | Mapping[str, PriorLike],
+    level: float,
+    seed: int | None,
+    executor: Executor | None,
+    sampling: dict[str, Any],
+    first: Posterior | None = None,
+) -> Sensitivity:
+    """`sensitivity`, for a caller that may already have the `first` prior's posterior."""
+    named = _named(priors)
     if model.n_rows <= 2000:  # the limits of a heavy tail need many draws to settle, and here they are cheap
         sampling.setdefault(
             "draws", None if sampling.get("method") == "pymc" or "Reference()" in named else 5000
         )
     task = functools.partial(_refit, model, level, {"seed": chosen_seed(seed), "progress": False, **sampling})
-    with Progress("Priors", len(named), sampling.get("progress", True)) as bar:
-        results = dict(zip(named, bar.map(task, list(named.values()), executor), strict=True))
+    known = [] if first is None else [(first, _points(first, level))]
+    with Progress("Priors", len(named) - len(known), sampling.get("progress", True)) as bar:
+        found = bar.map(task, list(named.values())[len(known) :], executor)
+    results = dict(zip(named, [*known, *found], strict=True))
     skipped = {name: result for name, result in results.items() if isinstance(result, str)}
     fitted = {name: result for name, result in results.items() if not isinstance(result, str)}
     if not fitted:
@@ -202,9 +217,13 @@ def _refit(
             post = model.sample(prior, **sampling)
     except (PriorError, MethodError) as error:
         return str(error)
+    return post, _points(post, level)
+
+
+def _points(post: Posterior, level: float) -> pd.DataFrame:
     scaling = post.power_scaling()
     points = [np.quantile(post.draws(*row), [0.5, (1 - level) / 2, (1 + level) / 2]) for row in scaling.index]
-    return post, pd.DataFrame(points, scaling.index, _POINTS).assign(power_scaling=scaling)
+    return pd.DataFrame(points, scaling.index, _POINTS).assign(power_scaling=scaling)
 
 
 def _comparable(summary: pd.DataFrame) -> pd.DataFrame:

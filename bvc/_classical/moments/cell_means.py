@@ -127,11 +127,12 @@ def weighted_means(design: Design, contrasts: Mapping[str, Any] | None = None) -
 def _contrasts_form(design: Design, own: Matrix, removed: Matrix) -> tuple[Form, int]:
     """The test of the contrasts among cell means that `own` adds to `removed`. Both are unweighted."""
     whitener = whitening(dense(removed.T @ removed))
-    contrasts = np.vstack([np.eye(own.shape[1]), -whitener @ (whitener.T @ dense(removed.T @ own))])
-    columns = scale_rows(1 / design.ones, side_by_side([own, removed]))
+    explained = whitener @ (dense(own.T @ removed) @ whitener).T
+    columns, count = scale_rows(1 / design.ones, side_by_side([own, removed])), own.shape[1]
     gram = columns.T @ columns
-    weights = whitening(contrasts.T @ (gram @ contrasts), gram.diagonal()[: own.shape[1]])
-    return span_projector(columns, contrasts @ weights)
+    images = dense(gram[:, :count]) - gram[:, count:] @ explained
+    weights = whitening(images[:count] - explained.T @ images[count:], gram.diagonal()[:count])
+    return span_projector(columns, np.vstack([weights, -explained @ weights]))
 
 
 def _given_contrasts(design: Design, name: str, given: Any, removed: Array) -> Array:

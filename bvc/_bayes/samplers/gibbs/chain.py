@@ -18,7 +18,7 @@ from bvc._support.compiling import checked_once
 from bvc._support.threads import serial_blas
 
 _NANOSECONDS_PER_CALL = 5e7
-_NO_PROPOSAL = Proposal(np.empty(0), np.empty((0, 0, KNOTS)), np.empty((0, 0, 0)))
+_NO_PROPOSAL = Proposal(np.empty(0), np.empty((0, 0, KNOTS)), np.empty((0, 0, 0)), 0)
 
 
 @dataclass

@@ -13,7 +13,6 @@ from bvc._bayes.samplers.gibbs.randomness import normal, uniform
 from bvc._support.arrays import Array
 from bvc._support.compiling import compiled
 
-DEGREES_OF_FREEDOM = 8
 KNOTS, FIRST_KNOT, KNOT_STEP = 7, -2.4, 0.8
 
 
@@ -25,17 +24,19 @@ class Proposal(NamedTuple):
     shares : each part's probability, (m,)
     knots : each log variance at the knots of its score, (m, P, KNOTS)
     roots : the Cholesky factor of the scores' correlations, (m, P, P)
+    df : the degrees of freedom of the t, an even number
     """
 
     shares: Array
     knots: Array
     roots: Array
+    df: int
 
 
 @compiled()
 def log_proposal(proposal: Proposal, variances: Array, scores: Array) -> float:
     """The proposal's log density at these log variances, up to a constant. `scores` is scratch space."""
-    shares, knots, roots = proposal
+    shares, knots, roots, df = proposal
     total = 0.0
     for part in range(len(shares)):
         squares, stretch = 0.0, 1.0
@@ -50,23 +51,23 @@ def log_proposal(proposal: Proposal, variances: Array, scores: Array) -> float:
             scores[own] = score = score / roots[part, own, own]
             squares += score * score
             stretch *= rise * roots[part, own, own]
-        exponent = -0.5 * (DEGREES_OF_FREEDOM + len(variances))
-        total += shares[part] * (1.0 + squares / DEGREES_OF_FREEDOM) ** exponent / stretch
+        exponent = -0.5 * (df + len(variances))
+        total += shares[part] * (1.0 + squares / df) ** exponent / stretch
     return math.log(total)
 
 
 @compiled()
 def propose(proposal: Proposal, variances: Array, scores: Array, stream: int) -> None:
     """Fill `variances` with a draw from the proposal."""
-    shares, knots, roots = proposal
+    shares, knots, roots, df = proposal
     part, remaining = 0, uniform(stream) - shares[0]
     while remaining > 0.0 and part < len(shares) - 1:
         part += 1
         remaining -= shares[part]
     uniforms = 1.0  # minus twice the log of their product is a chi-square
-    for _ in range(DEGREES_OF_FREEDOM // 2):
+    for _ in range(df // 2):
         uniforms *= 1.0 - uniform(stream)
-    spread = math.sqrt(-0.5 * DEGREES_OF_FREEDOM / math.log(uniforms))
+    spread = math.sqrt(-0.5 * df / math.log(uniforms))
     for own in range(len(variances)):
         scores[own], score = spread * normal(stream), 0.0
         for other in range(own + 1):

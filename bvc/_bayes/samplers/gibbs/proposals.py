@@ -7,12 +7,14 @@ import math
 import numpy as np
 from scipy import special
 
-from bvc._bayes.samplers.gibbs.jumps import DEGREES_OF_FREEDOM, FIRST_KNOT, KNOT_STEP, KNOTS, Proposal
+from bvc._bayes.samplers.gibbs.jumps import FIRST_KNOT, KNOT_STEP, KNOTS, Proposal
 from bvc._bayes.samplers.modes import Mode
 from bvc._support.arrays import Array
 
 _SCORES = FIRST_KNOT + KNOT_STEP * np.arange(KNOTS)
 _FEWEST_DRAWS = 200
+# Degrees of freedom. Where every log variance has an SD below _NARROW, the posterior is all but normal.
+_HEAVY_TAILS, _LIGHT_TAILS, _NARROW = 8, 32, 0.15
 # Every mode keeps a part of this much, in case its mass was misjudged.
 _EVEN_SHARE = 0.2
 
@@ -24,24 +26,25 @@ def _shares(masses: Array) -> Array:
 def from_modes(modes: list[Mode]) -> Proposal:
     """A multivariate t at each mode, with its curvature."""
     knots = [mode.centre[:, None] + mode.sds[:, None] * _SCORES for mode in modes]
+    df = _LIGHT_TAILS if max(mode.sds.max() for mode in modes) < _NARROW else _HEAVY_TAILS
     roots = [mode.root / mode.sds[:, None] for mode in modes]
-    return Proposal(_shares(np.array([mode.mass for mode in modes])), np.array(knots), np.array(roots))
+    return Proposal(_shares(np.array([mode.mass for mode in modes])), np.array(knots), np.array(roots), df)
 
 
 def from_draws(modes: list[Mode], logs: Array) -> Proposal:
     """Give each mode the quantiles and rank correlations of the log variances near it, if they suffice."""
-    _, knots, roots = from_modes(modes)
+    _, knots, roots, _ = from_modes(modes)
     nearest = np.argmax([mode.log_height(logs) for mode in modes], axis=0)
     for part in range(len(modes)):
         own = logs[nearest == part]
         if len(own) < _FEWEST_DRAWS:
             continue
-        quantiles = np.quantile(own, special.stdtr(DEGREES_OF_FREEDOM, _SCORES), axis=0).T
+        quantiles = np.quantile(own, special.stdtr(_HEAVY_TAILS, _SCORES), axis=0).T
         if np.all(np.diff(quantiles) > 0):
             scores = special.ndtri((own.argsort(axis=0, kind="stable").argsort(axis=0) + 0.5) / len(own))
             correlations = np.corrcoef(scores, rowvar=False) + 1e-6 * np.eye(len(quantiles))
             knots[part], roots[part] = quantiles, np.linalg.cholesky(correlations)
-    return Proposal(_shares(np.bincount(nearest, minlength=len(modes)) + 1.0), knots, roots)
+    return Proposal(_shares(np.bincount(nearest, minlength=len(modes)) + 1.0), knots, roots, _HEAVY_TAILS)
 
 
 def jumps_wanted(acceptance: float, chance_of_staying: float) -> float:

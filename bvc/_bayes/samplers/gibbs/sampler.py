@@ -97,6 +97,8 @@ def sample_gibbs(design: Design, density: Density, settings: RunSettings, option
             records = run(replace(final, draws=min(warmup, 30), sweeps=1), [each.state for each in records])
         elif plan.is_joint:
             final = with_jumps(run, plan, modes, records, final)
+            if final.jumps and len(modes) == 1:  # enough of them were chosen to make one sweep a draw
+                final = replace(final, sweeps=options.thin or 1)
         records = run(final, [each.state for each in records])
 
     found = _gathered(likelihood, plan, final, records, effect_seed, settings.keep_effects)

@@ -21,6 +21,7 @@ from bvc._support.arrays import Array
 Runner = Callable[[Stage, list[State]], list[Record]]
 
 TRIAL_DRAWS = 100
+_AFFORDABLE_SWEEP = 3 * CHEAP_SWEEP
 _GOOD_ACCEPTANCE = 0.65
 _NEARLY_NORMAL = 0.8  # an acceptance at which the draws have nothing to add to the curvature
 _MOST_SWEEPS_WITH_JUMPS = 2  # a slower warm-up has seen too little of the posterior to propose from
@@ -51,36 +52,36 @@ def first_state(
 
 
 def warm_up(run: Runner, plan: Plan, modes: list[Mode], states: list[State], draws: int) -> list[Record]:
-    """Tune the slices. A lone block takes few of them for as long as jumps from its modes are accepted."""
+    """Tune the slices. A costly lone block takes few of them, if jumps from its modes are accepted."""
     stage = Stage(draws // 3, adapt=True)
-    if plan.is_joint:
+    if plan.is_joint and (plan.cost > _AFFORDABLE_SWEEP or len(modes) > 1):
         stage = replace(stage, jumps=2, proposal=proposals.from_modes(modes), slice_share=1 / 8)
     records = run(stage, states)
-    if plan.is_joint and plan.cost > CHEAP_SWEEP and _acceptance(records) > _NEARLY_NORMAL:
-        stage = replace(stage, slice_share=1 / 16)
-    elif len(modes) == 1 and (plan.cost <= CHEAP_SWEEP or _acceptance(records) < 0.3):
+    if len(modes) == 1 and _acceptance(records) > _NEARLY_NORMAL:
+        stage = replace(stage, jumps=1, slice_share=1 / 16)
+    elif len(modes) == 1 and _acceptance(records) < 0.3:
         stage = replace(stage, jumps=0)
-    elif plan.is_joint:
+    elif stage.jumps:
         stage = replace(stage, proposal=_refitted(modes, records), slice_share=1 / 2)
     return run(replace(stage, draws=draws - draws // 3), _with_trades(plan, records))
 
 
 def with_jumps(run: Runner, plan: Plan, modes: list[Mode], records: list[Record], final: Stage) -> Stage:
     """The final stage with jumps, if they beat slices or if there are modes to move between."""
-    count, is_cheap = len(modes[0].centre), plan.cost <= CHEAP_SWEEP
+    count = len(modes[0].centre)
     if len(modes) == 1 and sweeps_wanted(plan, records) > _MOST_SWEEPS_WITH_JUMPS:
         return final
     proposal, acceptance = proposals.from_modes(modes), _acceptance(records)
-    if is_cheap or acceptance <= _NEARLY_NORMAL or len(modes) > 1:
+    if acceptance <= _NEARLY_NORMAL or len(modes) > 1:
         proposal = _refitted(modes, records)
         trial = Stage(TRIAL_DRAWS, jumps=1, proposal=proposal, slice_share=0.0)
         acceptance = _acceptance(run(trial, [record.state for record in records]))
-    jumps = proposals.jumps_wanted(acceptance, 0.03 if is_cheap else 0.1)
+    jumps = proposals.jumps_wanted(acceptance, 0.03 if plan.cost <= _AFFORDABLE_SWEEP else 0.1)
     most = EVALUATIONS_PER_SLICE * count
     if len(modes) == 1 and 2 * jumps > most:
         return final
     # Some sweeps stay slices, to free a chain from a place that the proposal seldom visits.
-    share = 1 / 32 if acceptance > _GOOD_ACCEPTANCE else 1 / 8
+    share = 1 / 64 if acceptance > 0.9 else 1 / 32 if acceptance > _GOOD_ACCEPTANCE else 1 / 8
     return replace(final, jumps=int(min(jumps, most)), proposal=proposal, slice_share=share)
 
 
@@ -128,4 +129,6 @@ def sweeps_wanted(plan: Plan, records: list[Record]) -> float:
     efficiency = float((ranks.var(axis=0) / (_BATCH * means.var(axis=0, ddof=1) + 1e-300)).min())
     if efficiency < 3 / _BATCH:  # batches flatter a very slow chain
         return math.inf
-    return math.ceil(0.45 / efficiency) if efficiency < (0.4 if plan.cost <= 3 * CHEAP_SWEEP else 0.3) else 1
+    return (
+        math.ceil(0.45 / efficiency) if efficiency < (0.4 if plan.cost <= _AFFORDABLE_SWEEP else 0.3) else 1
+    )
