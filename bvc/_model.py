@@ -203,7 +203,8 @@ class Model(Displayed):
         ----------
         prior : Prior, str or mapping, default Neutral()
         fixed_prior : Normal, str or mapping, optional
-            As in `sample`. If every prior is proper, PyMC can also sample the prior predictive.
+            As in `sample`. If every prior is proper, PyMC can also sample the prior predictive,
+            except in the marginal form.
         marginal : bool, default False
             Integrate the random effects out. That form has no funnel, and no observed variable.
 
@@ -394,7 +395,9 @@ class Model(Displayed):
         pandas.Series
             On the index of the rows that the model uses.
         """
-        return simulate_rows(self._design, self._variance_vector(variances), beta or {}, seed)
+        return simulate_rows(
+            self._design, self._variance_vector(variances), {} if beta is None else dict(beta), seed
+        )
 
     def _parts(self) -> tuple[Sequence[tuple[str, str]], Sequence[pd.DataFrame], Iterable[object]]:
         return self._description(), [], self.warnings

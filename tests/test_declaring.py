@@ -263,3 +263,9 @@ def test_the_model_does_not_see_later_changes_to_the_frame():
     model = bvc.Model("yield ~ (1|batch)", data)
     data.loc[0, "yield"] = 0.0
     assert model.fit().residuals()["observed"].iloc[0] == 1545
+
+
+def test_simulate_takes_the_coefficients_of_a_fit():
+    model = bvc.Model("yield ~ 1 + (1|batch)", bvc.datasets.load("dyestuff"))
+    beta, variances = model.fit().fixed_effects()["estimate"], {"batch": 0, "residual": 1e-12}
+    assert model.simulate(variances, beta, seed=1).to_numpy() == pytest.approx(1527.5)

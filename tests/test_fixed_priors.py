@@ -185,3 +185,11 @@ def test_with_proper_priors_pymc_samples_the_prior_predictive():
         stats.norm.cdf((drawn.prior_predictive["y"].values[0, :, 0] - mean) / np.sqrt(s[:, 4])),
     ]
     assert min(stats.kstest(values, "uniform").pvalue for values in uniforms) > 1e-4
+
+
+def test_the_marginal_form_offers_no_prior_predictive():
+    """Its beta is drawn given the data."""
+    import pymc as pm
+
+    with usual_model("dyestuff").to_pymc(HalfNormal(2), fixed_prior=Normal(3, 2), marginal=True) as model:
+        assert isinstance(model["log_variance"].owner.op, type(pm.Flat.dist().owner.op))

@@ -53,6 +53,7 @@ def render(design: Design, density: Density, start: Array, marginal: bool, by_ro
     coords = {"component": parameters.names, "term": parameters.term_names, "coef": design.fixed.names}
     integrated = Marginal(design) if marginal or density.is_reference else None
     is_proper = bool(density.laws) and prior is not None and len(prior.places) == design.fixed.rank
+    is_proper &= not marginal  # that form draws beta given the data, so it has no prior predictive
     with pm.Model(coords={dim: labels for dim, labels in coords.items() if labels}) as model:
         scaled = priors.variances(design, density, start, integrated, is_proper)
         total, residual = scaled @ quantities.weights, scaled[parameters.residual]

@@ -10,6 +10,8 @@ import numpy as np
 from bvc import _solver
 from bvc._bayes.samplers.draws import Effects, gather_effects
 from bvc._design.record import Design
+from bvc._likelihood.deviance import Likelihood
+from bvc._likelihood.precision import Precision
 from bvc._likelihood.system import system_of
 from bvc._support.arrays import Array
 from bvc._support.interrupts import interruptible
@@ -35,6 +37,17 @@ def _effects(
             return given.draw(variances[chain, indices], beta[chain, indices], rng)
 
         return gather_effects(draw, chains, draws, levels, keep_all, given.system.family.cost)
+
+
+def effects_at(likelihood: Likelihood, variances: Array, rng: np.random.Generator) -> Array:
+    """A draw of the effects at these variances and their best beta; then that beta, as a chain has it."""
+    design, prior = likelihood.design, likelihood.prior
+    precision = Precision(design, variances, likelihood.system)
+    beta = precision.solve(
+        likelihood.response[:, None], None if prior is None else prior.values[:, None]
+    ).beta.T
+    effects = _Conditional(design).draw(variances[None], beta + (0.0 if prior is None else prior.centre), rng)
+    return np.append(effects, beta)
 
 
 class _Conditional:

@@ -2,7 +2,8 @@
 
 As a variance falls to zero the likelihood levels off. So a prior that sits far below the data's value can
 make a second mode there, while another variance takes up what the data show. A prior on the coefficients
-that is far from the data makes one for each variance that could explain the gap.
+that is far from the data makes one for each variance that could explain the gap. The likelihood can have
+two peaks of its own, for the reason that `within_level_starts` gives.
 """
 
 from __future__ import annotations
@@ -15,7 +16,7 @@ import numpy as np
 from bvc._bayes.priors.density import Density, mean_square_loadings
 from bvc._design.record import Design
 from bvc._likelihood.deviance import Likelihood, Point
-from bvc._likelihood.start import rough_variances
+from bvc._likelihood.start import rough_variances, within_level_starts
 from bvc._support.arrays import Array, row_norms
 from bvc._support.errors import BvcWarning, ConvergenceWarning, MethodError, listing
 
@@ -27,6 +28,7 @@ _ALL_SUBSETS_UP_TO = 4
 _COSTLIEST_SEARCH = 3e8  # nanoseconds a factorisation
 _LEAST_CURVATURE = 0.05
 _LONGEST_STEP = 3.0
+_CONFLICT = "The prior conflicts with the data, or a coefficient differs within and between levels"
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +56,7 @@ class Mode:
 
 
 def other_starts(likelihood: Likelihood, density: Density) -> list[tuple[Array, Array]]:
-    """Where the prior may make a mode: log variances, and which of them to hold while the others adjust."""
+    """Where there may be another mode: log variances, and which of them to hold while the others adjust."""
     design = likelihood.design
     rough = design.parameters.unconstrain(rough_variances(design))
     peaks = _peaks_below(design, density, rough)
@@ -62,6 +64,7 @@ def other_starts(likelihood: Likelihood, density: Density) -> list[tuple[Array, 
     sizes = range(1, len(pulled) + 1) if len(pulled) <= _ALL_SUBSETS_UP_TO else (1, 2, len(pulled))
     held = [np.isin(places, subset) for size in sizes for subset in itertools.combinations(pulled, size)]
     starts = [(np.where(each, peaks, rough), each) for each in held]
+    starts += [(design.parameters.unconstrain(each), places < 0) for each in within_level_starts(design)]
     if gap := _gap_to_coefficients(likelihood):
         raised = np.logaddexp(rough, np.log(gap))
         starts += [(np.where(places == place, raised, rough), places == place) for place in places]
@@ -140,14 +143,14 @@ def unweighed_caution(design: Design, modes: list[Mode] | None, remedy: str) -> 
     """For a sampler that does not move between these modes; None stands for a model too large to search."""
     if modes is None:
         return ConvergenceWarning(
-            "The prior conflicts with the data, which can give the posterior a second mode, and this model "
-            "is too large to search for one. Compare with a wider prior before you rely on these results."
+            f"{_CONFLICT}, which can give the posterior a second mode, and this model is too large to search "
+            "for one. Compare with a wider prior, or add the levels' means of the covariates."
         )
     first, second = modes[:2]
     apart = np.abs(first.centre - second.centre) > np.hypot(first.sds, second.sds)
     names = np.array(design.components)[apart if apart.any() else ~apart]
     return ConvergenceWarning(
-        f"The prior conflicts with the data, so the posterior has {len(modes)} modes, which differ in "
+        f"{_CONFLICT}, so the posterior has {len(modes)} modes, which differ in "
         f"{listing(names)}; the largest holds about {first.mass:.0%}. These chains may not weigh them "
         f"rightly. {remedy}"
     )

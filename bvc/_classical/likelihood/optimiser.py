@@ -6,6 +6,7 @@ zero. Far from the optimum the model is Fisher's, which moves across orders of m
 
 from __future__ import annotations
 
+import contextlib
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -15,7 +16,7 @@ from scipy.linalg import lapack
 from bvc._design.description import is_balanced
 from bvc._design.record import Design
 from bvc._likelihood.deviance import Likelihood, Point
-from bvc._likelihood.start import rough_variances
+from bvc._likelihood.start import rough_variances, within_level_starts
 from bvc._support.arrays import Array
 from bvc._support.errors import MethodError, listing
 
@@ -56,10 +57,13 @@ def maximise(likelihood: Likelihood, zero: Array | None = None) -> Optimum:
     free = np.ones(len(design.components), dtype=bool) if zero is None else ~zero
     rough = rough_variances(design)
     found = [descend(likelihood, rough * free, free)]
+    for start in within_level_starts(design):
+        with contextlib.suppress(np.linalg.LinAlgError):
+            found.append(descend(likelihood, start * free, free, known=found))
     # Few levels and unequal sizes can give several optima, so also start from the corners of the region.
     doubtful = has_few_levels(design) & free
     if likelihood.is_small and doubtful.any() and not (design.fixed.is_mean_only and is_balanced(design)):
-        best = found[0].variances
+        best = min(found, key=lambda optimum: optimum.deviance).variances
         high = np.where(doubtful, 10 * np.maximum(best, best[design.parameters.residual]), best)
         corners = [best * ~doubtful, high]
         if doubtful.sum() > 1:

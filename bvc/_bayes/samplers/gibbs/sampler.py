@@ -33,18 +33,19 @@ from bvc._bayes.samplers.modes import (
 from bvc._design.record import Design
 from bvc._likelihood.deviance import Likelihood
 from bvc._support.arrays import Array
-from bvc._support.errors import BvcWarning
+from bvc._support.errors import BvcWarning, ConvergenceWarning
 from bvc._support.progress import Progress, available_cores
 
 _COSTLIEST_DRAW = 2e7  # nanoseconds
 _MOST_SWEEPS = 20
+_STRAYED = 50.0  # a squared distance in SDs, for each variance
 
 
 def sample_gibbs(design: Design, density: Density, settings: RunSettings, options: GibbsOptions) -> Draws:
     """Find the modes, warm up, and run the chains."""
     likelihood = Likelihood(design, True, density.coefficients)
     plan, starts = first_plan(likelihood, density, options.collapse), other_starts(likelihood, density)
-    # Blocks cannot jump, so they need the modes only if the prior may make some.
+    # Blocks cannot jump, so they need the modes only if there may be several.
     modes = (
         find_modes(likelihood, density, starts)
         if plan.is_joint or (starts and can_search(likelihood))
@@ -59,7 +60,7 @@ def sample_gibbs(design: Design, density: Density, settings: RunSettings, option
     warmup = (500 if is_cheap else 300) if settings.warmup is None else settings.warmup
     effect_seed, *seeds = settings.seed.spawn(settings.chains + 1)
     rngs = [np.random.default_rng(seed) for seed in seeds]
-    states = [first_state(design, plan, modes, number, rng) for number, rng in enumerate(rngs)]
+    states = [first_state(likelihood, plan, modes, number, rng) for number, rng in enumerate(rngs)]
     if settings.executor is None and not sweep.update.signatures:
         advance(plan, Stage(0), states[0])  # so that it compiles in the main thread, where Ctrl-C arrives
 
@@ -82,7 +83,9 @@ def sample_gibbs(design: Design, density: Density, settings: RunSettings, option
             and joint_costs_less(likelihood, wanted * plan.cost)
         ):
             plan, modes = joint_plan(likelihood, density), modes or find_modes(likelihood, density, starts)
-            states = [first_state(design, plan, modes, n, each.state.rng) for n, each in enumerate(records)]
+            states = [
+                first_state(likelihood, plan, modes, n, each.state.rng) for n, each in enumerate(records)
+            ]
             bar.total += settings.chains * warmup
             records = warm_up(run, plan, modes, states, warmup)
             wanted = sweeps_wanted(plan, records)
@@ -147,9 +150,14 @@ def _about_modes(
     if not modes:
         return (unweighed_caution(design, None, ""),) if has_conflict else ()
     modes = that_matter(modes)
+    logs = design.parameters.unconstrain(variances.reshape(-1, variances.shape[-1]))
+    if has_conflict:
+        distances = np.min([mode.distances(logs) for mode in modes], axis=0).reshape(variances.shape[:2])
+        if np.median(distances, axis=1).max() > _STRAYED * len(design.parameters):
+            text = "A chain has strayed from the posterior's main modes. Do not rely on these results."
+            return (ConvergenceWarning(f"{text} Try another seed, or collapse='all'."),)
     if len(modes) == 1:
         return ()
-    logs = design.parameters.unconstrain(variances.reshape(-1, variances.shape[-1]))
     nearest = np.argmax([mode.log_height(logs) for mode in modes], axis=0).reshape(variances.shape[:2])
     entered = nearest[:, 1:][nearest[:, 1:] != nearest[:, :-1]]
     # Independent draws would enter a mode of mass m about m (1 - m) times a draw.
@@ -157,4 +165,4 @@ def _about_modes(
     if np.all(np.bincount(entered, minlength=len(modes)) >= np.floor(np.minimum(expected / 20, 200))):
         return ()
     remedy = "Raise draws" if plan.is_joint else "Use collapse='all'"
-    return (unweighed_caution(design, modes, f"{remedy}, or choose a prior that agrees with the data."),)
+    return (unweighed_caution(design, modes, f"{remedy}, or remove the conflict."),)

@@ -8,13 +8,14 @@ from dataclasses import replace
 
 import numpy as np
 
+from bvc._bayes.samplers.conditional import effects_at
 from bvc._bayes.samplers.gibbs import proposals
 from bvc._bayes.samplers.gibbs.blocks import FIRST_WIDTH
 from bvc._bayes.samplers.gibbs.chain import Record, Stage, State
 from bvc._bayes.samplers.gibbs.jumps import Proposal
 from bvc._bayes.samplers.gibbs.plan import CHEAP_SWEEP, EVALUATIONS_PER_SLICE, Plan
 from bvc._bayes.samplers.modes import Mode, that_matter
-from bvc._design.record import Design
+from bvc._likelihood.deviance import Likelihood
 from bvc._likelihood.start import rough_variances
 from bvc._support.arrays import Array
 
@@ -29,9 +30,10 @@ _BATCH = 25
 
 
 def first_state(
-    design: Design, plan: Plan, modes: list[Mode], number: int, rng: np.random.Generator
+    likelihood: Likelihood, plan: Plan, modes: list[Mode], number: int, rng: np.random.Generator
 ) -> State:
     """A dispersed start about a mode, or about the data's rough values if the modes are not known."""
+    design = likelihood.design
     parameters, widths = design.parameters, [block.moves.widths.copy() for block in plan.blocks]
     if modes:
         mode = that_matter(modes)[number % len(that_matter(modes))]
@@ -44,7 +46,9 @@ def first_state(
             rng.uniform(-1.5, 1.5, len(parameters)),
         )
     effects = np.zeros(plan.levels + plan.coefficients)
-    if not plan.is_joint:
+    if modes and not plan.is_joint:  # stray effects would throw the chain out of its mode
+        effects = effects_at(likelihood, parameters.constrain(centre), rng)
+    elif not plan.is_joint:
         # The effects are dispersed too: chains must disagree where a crossing is weakly connected.
         sds = np.sqrt(parameters.constrain(centre)[parameters.terms])
         effects[: plan.levels] = np.repeat(sds, design.sizes) * rng.standard_normal(plan.levels)
