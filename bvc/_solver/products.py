@@ -32,7 +32,7 @@ def sparse_rows(matrix: Matrix) -> SparseRows:
     )
 
 
-@compiled()
+@compiled(reorder_sums=True)
 def row_product(matrix: SparseRows, row: int, vector: Array) -> float:
     """matrix[row] @ vector."""
     starts, columns, values = matrix

@@ -54,17 +54,6 @@ def _say_once(message: str) -> None:
     print(message, file=sys.stderr)
 
 
-def checked_once(function: Any, calls: list[tuple[Any, ...]]) -> Any:
-    """Make these calls, and return the function without its check of the types, if they all had the same.
-
-    On records of many arrays that check takes longer than a small task, and holds the interpreter.
-    """
-    for arguments in calls:
-        function(*arguments)
-    signatures = getattr(function, "signatures", [])
-    return function.get_overload(signatures[0]) if len(signatures) == 1 else function
-
-
 def linked(name: str, address: int | None, signature: Any) -> Any:
     """A C function for compiled code. It is linked by name, so its callers can be cached."""
     binding.add_symbol(f"bvc_{name}", address)

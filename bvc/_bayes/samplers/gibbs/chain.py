@@ -13,11 +13,12 @@ from bvc._bayes.samplers.gibbs.blocks import with_own_scratch
 from bvc._bayes.samplers.gibbs.jumps import KNOTS, Proposal
 from bvc._bayes.samplers.gibbs.plan import Plan
 from bvc._bayes.samplers.gibbs.randomness import stream_of
+from bvc._bayes.samplers.gibbs.shelf import shelved
 from bvc._support.arrays import Array
-from bvc._support.compiling import checked_once
 from bvc._support.threads import serial_blas
 
 _NANOSECONDS_PER_CALL = 5e7
+_NUMBERS_AT_ONCE = 100_000
 _NO_PROPOSAL = Proposal(np.empty(0), np.empty((0, 0, KNOTS)), np.empty((0, 0, 0)), 0)
 
 
@@ -77,31 +78,37 @@ def advance(plan: Plan, stage: Stage, start: State, tick: Callable[[int], None] 
 
     The compiled code is left about twenty times a second, to call `tick` with the draws made since.
     """
-    chain, tick = _Running(plan, stage, copy.deepcopy(start)), tick or (lambda _: None)
-    trace = np.empty((stage.draws, len(start.variances) + len(plan.traced)))
-    recorded = 0 if plan.is_joint or stage.adapt else plan.levels
-    sums, effects = np.zeros((2, recorded)), chain.state.effects[:recorded]
-    kept = np.empty((len(range(0, stage.draws, stage.stride)) if stage.stride else 0, recorded))
+    levels = 0 if plan.is_joint or stage.adapt else plan.levels
+    chain = _Running(plan, stage, copy.deepcopy(start), np.append(plan.traced, np.arange(levels)))
+    width, sums = len(start.variances) + len(plan.traced), np.zeros((2, levels))
+    trace = np.empty((stage.draws, width))
+    kept = np.empty((len(range(0, stage.draws, stage.stride)) if stage.stride else 0, levels))
     at_once = max(int(_NANOSECONDS_PER_CALL / plan.cost), 1)
-    step = max(at_once // stage.sweeps, 1) if plan.is_joint and not stage.correction else 1
+    step = (
+        1 if stage.correction else max(min(at_once // stage.sweeps, _NUMBERS_AT_ONCE // (width + levels)), 1)
+    )
+    batch = np.empty((min(step, stage.draws), width + levels))
     with serial_blas():
         for first in range(0, stage.draws, step):
-            rows = trace[first : first + step]
+            rows = batch[: stage.draws - first]
             for done in range(0, stage.sweeps, at_once):
                 chain.draw(rows, min(stage.sweeps - done, at_once))
-                tick(len(rows) if done + at_once >= stage.sweeps else 0)
-            if recorded:
-                sums[0] += effects
-                sums[1] += effects * effects
-                if stage.stride and first % stage.stride == 0:
-                    kept[first // stage.stride] = effects
+                if tick:
+                    tick(len(rows) if done + at_once >= stage.sweeps else 0)
+            trace[first : first + step], effects = rows[:, :width], rows[:, width:]
+            if levels:
+                sums[0] += effects.sum(axis=0)
+                sums[1] += np.einsum("ij,ij->j", effects, effects)
+            if stage.stride:
+                own, place = effects[-first % stage.stride :: stage.stride], -(-first // stage.stride)
+                kept[place : place + len(own)] = own
     return Record(chain.state, trace, sums, kept, chain.arrays.jump_counts)
 
 
 class _Running:
     """A chain with its own scratch space."""
 
-    def __init__(self, plan: Plan, stage: Stage, state: State) -> None:
+    def __init__(self, plan: Plan, stage: Stage, state: State, traced: Array) -> None:
         moves = [len(block.moves.own) for block in plan.blocks]
         if (len(state.effects), list(map(len, state.widths))) != (plan.levels + plan.coefficients, moves):
             raise AssertionError("the state does not belong to this plan")  # compiled code checks no bounds
@@ -109,25 +116,15 @@ class _Running:
         self.blocks = list(map(with_own_scratch, plan.blocks, state.widths))
         candidate, scores = np.empty((2, len(state.variances)))
         self.arrays = sweep.Chain(
-            state.variances, state.effects, plan.traced, candidate, scores, np.zeros(2, np.int64)
+            state.variances, state.effects, traced, candidate, scores, np.zeros(2, np.int64)
         )
-        self.one_sweep = sweep.Schedule(1, stage.jumps, stage.slice_share, stage.adapt, False)
-        no_rows = np.empty((0, 0))
-        calls = [
-            (block, stage.proposal, self.one_sweep, self.arrays, no_rows, 0.0, 0) for block in self.blocks
-        ]
-        self.update = checked_once(sweep.update, calls)
+        self.shelf = shelved([] if plan.is_joint else self.blocks)
         self.log_density = np.nan
         self.log_correction = stage.correction(state.variances) if stage.correction else 0.0
 
     def draw(self, rows: Array, sweeps: int) -> None:
-        """Fill rows of the trace, with this many sweeps each. Only a lone block takes several rows."""
-        if len(self.blocks) > 1:
-            for block in self.blocks * sweeps:
-                self.update(
-                    block, self.stage.proposal, self.one_sweep, self.arrays, rows, np.nan, self.stream
-                )
-        elif self.stage.correction is None:
+        """Fill rows of the trace, with this many sweeps each."""
+        if self.stage.correction is None:
             self.log_density = self._update(rows, sweeps, self.log_density)
         else:
             self._draw_corrected(self.stage.correction, rows, sweeps)
@@ -145,9 +142,7 @@ class _Running:
             rows[:] = np.append(state.variances, state.effects[self.arrays.traced])
 
     def _update(self, rows: Array, sweeps: int, current: float, backwards: bool = False) -> float:
-        schedule = self.one_sweep._replace(sweeps=sweeps, backwards=backwards)
-        return float(
-            self.update(
-                self.blocks[0], self.stage.proposal, schedule, self.arrays, rows, current, self.stream
-            )
-        )
+        stage = self.stage
+        schedule = sweep.Schedule(sweeps, stage.jumps, stage.slice_share, stage.adapt, backwards)
+        arguments = (self.shelf, stage.proposal, schedule, self.arrays, rows, current, self.stream)
+        return float(sweep.run(self.blocks[0], *arguments))

@@ -20,7 +20,6 @@ EVALUATIONS_PER_SLICE = 4
 WATCHED_PER_TERM = 3
 CHEAP_SWEEP = 1e5  # nanoseconds, as is every cost here
 _COSTLIEST_JOINT_DRAW = 1e8
-_CALL = 1e4
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,7 +98,7 @@ def blocked_plan(likelihood: Likelihood, density: Density) -> Plan:
         block = conditional_block(likelihood, density, system, coefficients, moves_residual=number == 0)
         blocks.append(block)
         cost += (1 + EVALUATIONS_PER_SLICE * (block.moves.partner < 0).sum()) * evaluation_cost(system)
-        cost += _CALL + len(block.outside.products.values) + 15 * design.sizes[terms].sum()
+        cost += len(block.outside.products.values) + 15 * design.sizes[terms].sum()
     firsts, rank = first_effects(design), design.fixed.rank
     spread = (2 * np.arange(WATCHED_PER_TERM) + 1) * design.sizes[:, None] // (2 * WATCHED_PER_TERM)
     traced = np.append(firsts[-1] + np.arange(rank), firsts[:-1, None] + spread)

@@ -61,8 +61,8 @@ def sample_gibbs(design: Design, density: Density, settings: RunSettings, option
     effect_seed, *seeds = settings.seed.spawn(settings.chains + 1)
     rngs = [np.random.default_rng(seed) for seed in seeds]
     states = [first_state(likelihood, plan, modes, number, rng) for number, rng in enumerate(rngs)]
-    if settings.executor is None and not sweep.update.signatures:
-        advance(plan, Stage(0), states[0])  # so that it compiles in the main thread, where Ctrl-C arrives
+    if settings.executor is None and not (sweep.run.signatures and plan.is_joint):
+        advance(plan, Stage(1), states[0])  # so that it compiles in the main thread, where Ctrl-C arrives
 
     with Progress("Sampling", settings.chains * (warmup + draws), settings.progress) as bar:
 

@@ -1,4 +1,4 @@
-"""The compiled update of one block: its variances, by jumps or by slices, and then its effects."""
+"""The compiled loop. A sweep takes each block in turn: its variances, and then its effects."""
 
 from __future__ import annotations
 
@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from bvc._bayes.samplers.gibbs.jumps import Proposal, log_proposal, propose
 from bvc._bayes.samplers.gibbs.randomness import uniform
+from bvc._bayes.samplers.gibbs.shelf import from_shelf
 from bvc._bayes.samplers.gibbs.slices import Moves, slice_sweep
 from bvc._bayes.samplers.gibbs.target import (
     BlockDensity,
@@ -51,8 +52,9 @@ class Chain(NamedTuple):
 
 
 @entry_point(is_slow=True)
-def update(
+def run(
     block: Block,
+    shelf: Array,
     proposal: Proposal,
     schedule: Schedule,
     chain: Chain,
@@ -62,20 +64,24 @@ def update(
 ) -> float:
     """Make a draw for each row of `trace`, and write its variances and its traced effects there.
 
-    `current` is the block's log density, or NaN if that is not known, and the new one is returned.
+    `shelf` has all the blocks, or none if `block` is the only one. `current` is a lone block's log density,
+    or NaN if that is not known, and the new one is returned.
     """
-    density, outside, inside, moves = block
     variances, effects, traced, candidate, scores, jump_counts = chain
-    if len(outside.data_totals):
-        condition(outside, len(inside.leaf_stratum), effects, density.right_sides.values)
-    if math.isnan(current):
-        current = log_density(density, variances)
-
     for draw in range(len(trace)):
-        has_moved = is_factored = False
-        for _ in range(schedule.sweeps):
+        for turn in range(schedule.sweeps * max(len(shelf), 1)):
+            if len(shelf):
+                block, current = from_shelf(shelf[turn % len(shelf)].ctypes.data, block), math.nan
+                condition(
+                    block.outside, len(block.inside.leaf_stratum), effects, block.density.right_sides.values
+                )
+            density = block.density
+            if math.isnan(current):
+                current = log_density(density, variances)
+
+            has_moved = is_factored = True
             if schedule.jumps and uniform(stream) >= schedule.slice_share:
-                weight = current - log_proposal(proposal, variances, scores)
+                has_moved, weight = False, current - log_proposal(proposal, variances, scores)
                 for _ in range(schedule.jumps):
                     propose(proposal, candidate, scores, stream)
                     found = log_density(density, candidate)
@@ -89,15 +95,14 @@ def update(
                             variances[own] = candidate[own]
             else:
                 current = slice_sweep(
-                    density, moves, variances, current, schedule.adapt, schedule.backwards, stream
+                    density, block.moves, variances, current, schedule.adapt, schedule.backwards, stream
                 )
-                has_moved = is_factored = True
 
-        # If the variances stayed, the effects are still a draw given them, and a factorisation is saved.
-        if has_moved and current > -math.inf:
-            if not is_factored:
-                log_density(density, variances)
-            draw_effects(density, inside, outside.totals, variances, effects, stream)
+            # If the variances stayed, the effects are still a draw given them, and a factorisation is saved.
+            if has_moved and current > -math.inf:
+                if not is_factored:
+                    log_density(density, variances)
+                draw_effects(density, block.inside, block.outside.totals, variances, effects, stream)
         for column in range(trace.shape[1]):
             place = column - len(variances)
             trace[draw, column] = variances[column] if place < 0 else effects[traced[place]]
