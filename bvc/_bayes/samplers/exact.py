@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 
 import numpy as np
-from scipy import interpolate, linalg, sparse
+from scipy import linalg, sparse
 
 from bvc import _solver
 from bvc._bayes.priors.density import Density, reference_log_density
@@ -108,6 +108,8 @@ class _Ratio:
 
     def _reference_correction(self) -> Callable[[Array], Array]:
         """The log of the reference prior over Box and Tiao's: smooth, and a straight line at either end."""
+        from scipy import interpolate  # slow to import, and seldom needed
+
         counts = self.design.terms[0].counts
         knots = np.arange(-np.log(counts.max()) - 12, 12 - np.log(counts.min()), 0.25)
         variances = self.variances(knots)
