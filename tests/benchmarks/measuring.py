@@ -1,8 +1,15 @@
 """Clocks and tables."""
 
+import resource
 import time
 
 import numpy as np
+
+
+def cpu_seconds():
+    """A clock of the CPU time of this process and of its finished children."""
+    children = resource.getrusage(resource.RUSAGE_CHILDREN)
+    return time.process_time() + children.ru_utime + children.ru_stime
 
 
 def timed(function, repeats=1, clock=time.perf_counter):
