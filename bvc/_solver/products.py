@@ -2,20 +2,24 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from bvc._support.arrays import Array, Matrix, compressed_rows
-from bvc._support.compiling import compiled
+from bvc._support.arrays import Array, Matrix
+from bvc._support.compiling import compiled, entry_point
 
 
 class SparseRows(NamedTuple):
-    """A matrix by rows. Row i has the entries from starts[i] up to starts[i + 1]."""
+    """A matrix by rows. Row i has the entries from starts[i] up to starts[i + 1].
+
+    Those before weighted_from[i] are known to be 1, so a product need not read their values.
+    """
 
     starts: Array
     columns: Array
     values: Array
+    weighted_from: Array
 
 
 def as_indices(values: Array) -> Array:
@@ -24,28 +28,77 @@ def as_indices(values: Array) -> Array:
     return values.view(np.uint32) if values.dtype == np.int32 else values.astype(np.uint32)
 
 
+def from_entries(starts: Array, columns: Array, values: Array) -> SparseRows:
+    """The matrix with these entries, of which none is known to be 1."""
+    starts = as_indices(starts)
+    return SparseRows(starts, as_indices(columns), np.ascontiguousarray(values, float), starts[:-1])
+
+
 def sparse_rows(matrix: Matrix) -> SparseRows:
     """Any matrix in the form that compiled code takes."""
-    rows = compressed_rows(matrix)
-    return SparseRows(
-        as_indices(rows.indptr), as_indices(rows.indices), np.ascontiguousarray(rows.data, float)
-    )
+    if isinstance(matrix, np.ndarray):
+        row_of, columns = np.nonzero(matrix)
+        return from_entries(row_of.searchsorted(np.arange(len(matrix) + 1)), columns, matrix[row_of, columns])
+    rows = matrix.tocsr()
+    return from_entries(rows.indptr, rows.indices, rows.data)
 
 
-@compiled(reorder_sums=True)
+def with_ones_first(matrix: SparseRows) -> SparseRows:
+    """Reorder the entries of each row in place. A product then reads a third as much of a table of ones."""
+    matrix = matrix._replace(weighted_from=matrix.starts[:-1].copy())
+    _move_ones(matrix)
+    return matrix
+
+
+@entry_point()
+def _move_ones(matrix: SparseRows) -> None:
+    starts, columns, values, weighted_from = matrix
+    for row in range(len(weighted_from)):
+        for entry in range(starts[row], starts[row + 1]):
+            if values[entry] == 1.0:
+                place = weighted_from[row]
+                columns[place], columns[entry] = columns[entry], columns[place]
+                values[place], values[entry] = values[entry], values[place]
+                weighted_from[row] += 1
+
+
+def _inlined(function: Any) -> Any:
+    """A call copies every word of its arrays' headers, which costs more than the work on a short row."""
+    function.targetoptions["forceinline"] = True
+    return function
+
+
+@_inlined
+@compiled()
 def row_product(matrix: SparseRows, row: int, vector: Array) -> float:
-    """matrix[row] @ vector."""
-    starts, columns, values = matrix
-    total = 0.0
-    for entry in range(starts[row], starts[row + 1]):
-        total += values[entry] * vector[columns[entry]]
-    return total
+    """matrix[row] @ vector. Sums that do not wait for each other beat the vector unit's gathers."""
+    starts, columns, values, weighted_from = matrix
+    one, two, three, four = np.uint64(1), np.uint64(2), np.uint64(3), np.uint64(4)  # to stay unsigned
+    entry, end = np.uint64(starts[row]), np.uint64(starts[row + 1])
+    first = second = third = fourth = 0.0
+    while entry + four <= weighted_from[row]:
+        first += vector[columns[entry]]
+        second += vector[columns[entry + one]]
+        third += vector[columns[entry + two]]
+        fourth += vector[columns[entry + three]]
+        entry += four
+    while entry < weighted_from[row]:
+        first += vector[columns[entry]]
+        entry += one
+    while entry + two <= end:
+        third += values[entry] * vector[columns[entry]]
+        fourth += values[entry + one] * vector[columns[entry + one]]
+        entry += two
+    if entry < end:
+        second += values[entry] * vector[columns[entry]]
+    return (first + second) + (third + fourth)
 
 
+@_inlined
 @compiled()
 def combine_rows(matrix: SparseRows, weights: Array, result: Array) -> None:
     """result = weights @ matrix."""
-    starts, columns, values = matrix
+    starts, columns, values, _ = matrix
     for column in range(len(result)):
         result[column] = 0.0
     for row in range(len(weights)):

@@ -17,12 +17,12 @@ from bvc._likelihood.deviance import Likelihood
 from bvc._likelihood.start import rough_variances
 from bvc._likelihood.system import System
 from bvc._solver.elimination import new_storage
-from bvc._solver.products import SparseRows, as_indices, sparse_rows
-from bvc._support.arrays import Array, Matrix
+from bvc._solver.products import SparseRows, as_indices, from_entries, sparse_rows, with_ones_first
+from bvc._support.arrays import Array, Matrix, compressed_rows
 
 FIRST_WIDTH = 3.0
 _NO_INDICES = np.empty(0, dtype=np.uint32)
-_NO_ROWS = SparseRows(np.zeros(1, dtype=np.uint32), _NO_INDICES, np.empty(0))
+_NO_ROWS = from_entries(np.zeros(1, dtype=np.uint32), _NO_INDICES, np.empty(0))
 
 
 def first_effects(design: Design) -> Array:
@@ -129,26 +129,33 @@ def _outside(
     edges = np.append(first_effects(design), first_effects(design)[-1] + design.fixed.rank)
     # Only the residual's moves need the sum of squares, and so the products among the outside columns.
     squared = list(columns) if moves_residual else []
-    totals = [*([leaves.term.totals] if leaves else []), system.totals, *(columns[k].T for k in squared)]
-    products = sparse.vstack([_products(rows, columns, np.diff(edges)) for rows in totals], format="csr")
+    # A column that is constant within the leaves needs no total of its own: the leaves' totals give it.
+    varying = system.totals if system.varies.all() else system.columns[:, np.flatnonzero(system.varies)].T
+    totals = [*([leaves.term.totals] if leaves else []), varying, *(columns[k].T for k in squared)]
+    products = with_ones_first(_stacked([_products(rows, columns, edges) for rows in totals]))
     data_totals = np.concatenate([rows @ response for rows in totals])
     effects = np.concatenate([_NO_INDICES, *(np.arange(edges[k], edges[k + 1]) for k in squared)])
     room = np.zeros(len(data_totals) + (leaves.term.size if leaves else 0) + 1)
     squares = response @ response + design.residual.pure_ss
     pooling, sides = _pooling(likelihood, system, len(data_totals), moves_residual)
-    outside = Outside(
-        data_totals, sparse_rows(products), as_indices(effects), np.append(room, [squares, 1.0]), pooling
-    )
+    outside = Outside(data_totals, products, as_indices(effects), np.append(room, [squares, 1.0]), pooling)
     return outside, sides
 
 
-def _products(rows: Matrix, columns: dict[int, Matrix], widths: Array) -> Matrix:
-    """rows @ [Z X], with a column for every effect, but filled only for the outside `columns`."""
-    by_rows = rows if isinstance(rows, np.ndarray) else rows.tocsr()
-    blocks = [
-        by_rows @ columns[k] if k in columns else (rows.shape[0], width) for k, width in enumerate(widths)
-    ]
-    return sparse.hstack([sparse.csr_array(block) for block in blocks], format="csr")
+def _products(rows: Matrix, columns: dict[int, Matrix], edges: Array) -> SparseRows:
+    """rows @ [Z X] for the outside `columns` alone. Term k's effects start at edges[k]."""
+    by_rows, blocks = rows if isinstance(rows, np.ndarray) else rows.tocsr(), []
+    for k, own in columns.items():
+        block = compressed_rows(by_rows @ own)
+        block.indices += edges[k]
+        blocks.append(sparse.csr_array((block.data, block.indices, block.indptr), (rows.shape[0], edges[-1])))
+    return sparse_rows(sum(blocks[1:], blocks[0]) if blocks else np.empty((rows.shape[0], 0)))
+
+
+def _stacked(parts: list[SparseRows]) -> SparseRows:
+    starts = np.cumsum(np.concatenate([[0], *(np.diff(part.starts) for part in parts)]))
+    columns, values = [part.columns for part in parts], [part.values for part in parts]
+    return from_entries(starts, np.concatenate(columns), np.concatenate(values))
 
 
 def _pooling(
@@ -159,7 +166,7 @@ def _pooling(
     count = leaves.term.size if leaves else 0
     totals = sparse.eye_array(rows + count + 3, format="csr")
     leaf_totals, leaf_squares = totals[:count], totals[rows : rows + count]
-    within, within_squares = totals[count + varying], totals[[rows + count]]
+    within, within_squares = totals[count : count + len(varying)], totals[[rows + count]]
     parts: list[tuple[Any, Any, Matrix]] = []  # strata, places and their rows of the map
     if leaves:
         pooling, sizes, columns = leaves.pooling
@@ -179,9 +186,7 @@ def _pooling(
     order = np.argsort(stratum, kind="stable")
     starts = np.searchsorted(stratum[order], np.arange(len(system.strata.counts) + 1))
     pooling = sparse.vstack([part[2] for part in parts], format="csr")[order]
-    return sparse_rows(pooling), SparseRows(
-        as_indices(starts), as_indices(place[order]), np.zeros(len(order))
-    )
+    return sparse_rows(pooling), from_entries(starts, place[order], np.zeros(len(order)))
 
 
 def _moves(design: Design, density: Density, moved: list[int]) -> Moves:
