@@ -14,7 +14,7 @@ from bvc._bayes.samplers.draws import Draws, RunSettings, batch_size
 from bvc._design.overlap import EXACT_UP_TO
 from bvc._design.record import Design
 from bvc._likelihood.system import System, build_system, system_of
-from bvc._support.arrays import Array, Matrix, side_by_side
+from bvc._support.arrays import Array, Matrix, dense, side_by_side
 from bvc._support.errors import MethodError, PriorError
 
 _LOG_RATIO_RANGE = 200.0
@@ -83,9 +83,7 @@ class _Ratio:
         """As `solve_many`, but the second result is y'Py with the prior's own sum of squares."""
         precisions = 1 / self.system.strata.variances(variances)
         right = precisions @ self.right_sides
-        determinant, explained, *drawn = _solver.solve_many(
-            self.system.family, precisions, variances, right, normals
-        )
+        determinant, explained, *drawn = _solve_many(self.system, precisions, variances, right, normals)
         squares = right[:, self.system.family.size] - explained
         for loadings, weight, power, _ in self.density.summands:
             if power:
@@ -128,6 +126,19 @@ class _Ratio:
         residual = squares / rng.chisquare(self.df, len(squares))
         beta = means[:, fixed] + np.sqrt(residual)[:, None] * noise[:, fixed]
         return np.column_stack([residual, beta if self.rotation is None else beta @ self.rotation.T])
+
+
+def _solve_many(
+    system: System, precisions: Array, variances: Array, right: Array, normals: Array | None
+) -> tuple[Array, Array, Array, Array]:
+    """`solve_many`. If a coefficient is the only unknown, each matrix is a number and needs no factoring."""
+    if system.family.size != 1 or system.spans:
+        return _solver.solve_many(system.family, precisions, variances, right, normals)
+    pivots = precisions @ dense(system.family.matrices)
+    pivots, sides = np.where(pivots > 0, pivots, np.nan), right[:, :1]
+    means = sides / pivots
+    noise = np.empty((0, 1)) if normals is None else normals / np.sqrt(pivots)
+    return np.log(pivots[:, 0]), (sides * means)[:, 0], means, noise
 
 
 def _rotation(design: Design, system: System) -> Matrix | None:
