@@ -17,6 +17,8 @@ from bvc._design.terms import Term
 from bvc._support.arrays import Array, Matrix, compressed_rows, dense, group_rows, scale_rows
 
 _MOST_POOLED_ENTRIES = 6e7
+# While `between` needs no more numbers than this on a dense B, scipy's overhead would exceed the work.
+_DENSE_UP_TO = 100_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +28,7 @@ class Leaves:
     Attributes
     ----------
     index : the term's number
-    totals : B = Z'M, sparse (d, n)
+    totals : B = Z'M, (d, n); dense only if it is small
     sizes, size_of : the distinct numbers of rows in a leaf, and which of them each leaf has
     """
 
@@ -39,16 +41,26 @@ class Leaves:
     @classmethod
     def beside(cls, index: int, term: Term, columns: Matrix) -> Leaves:
         """The leaves of a term beside these columns."""
-        totals = compressed_rows(term.totals @ columns)
-        return cls(index, term, totals, *np.unique(term.counts, return_inverse=True))
+        totals, sizes = term.totals @ columns, np.unique(term.counts)
+        is_small = term.size * (columns.shape[1] ** 2 + len(sizes)) <= _DENSE_UP_TO
+        if not (is_small and isinstance(columns, np.ndarray)):
+            totals = compressed_rows(totals)
+        return cls(index, term, totals, sizes, sizes.searchsorted(term.counts))
+
+    @property
+    def is_dense(self) -> bool:
+        """Whether `totals` and `means` are plain arrays."""
+        return isinstance(self.totals, np.ndarray)
 
     @property
     def pairs(self) -> float:
         """The pairs of columns that meet in a leaf, summed over the leaves."""
-        return float((np.diff(self.totals.indptr).astype(float) ** 2).sum())
+        return float((np.diff(compressed_rows(self.totals).indptr).astype(float) ** 2).sum())
 
     def pooling_pays(self) -> bool:
         """Whether the pooled matrices are of moderate size, and no outsized leaf fills them alone."""
+        if self.is_dense:
+            return True
         meets, columns = np.diff(self.totals.indptr), self.totals.shape[1]
         is_outsized = meets.max() > max(500, 20 * meets.mean())
         return not is_outsized and min(self.pairs, len(self.sizes) * columns**2) <= _MOST_POOLED_ENTRIES
@@ -69,7 +81,7 @@ class Leaves:
 
         Returns the matrix that takes the leaves' totals to those sums, and the size and column of each sum.
         """
-        means, shape = self.means, [len(self.sizes), self.totals.shape[1]]
+        means, shape = compressed_rows(self.means), [len(self.sizes), self.totals.shape[1]]
         sizes = np.repeat(self.size_of, np.diff(means.indptr))
         numbers, members = group_rows([sizes, means.indices], shape, means.nnz)
         pooling = sparse.csc_array((means.data, numbers, means.indptr), shape=(len(members), self.term.size))
@@ -77,6 +89,13 @@ class Leaves:
 
     def between(self) -> tuple[Array, Array, Array, Array]:
         """For each size, the lower triangle of B'B / n over its leaves: starts, rows, columns and values."""
+        if self.is_dense:
+            rows, columns = np.tri(self.totals.shape[1], dtype=bool).nonzero()
+            products = self.means.T[rows] * self.totals.T[columns]
+            sums = (self.size_of == np.arange(len(self.sizes))[:, None]).astype(float) @ products.T
+            sizes, pairs = sums.nonzero()
+            starts = sizes.searchsorted(np.arange(len(self.sizes) + 1))
+            return starts, rows[pairs], columns[pairs], sums[sizes, pairs]
         pooling, sizes, columns = self.pooling
         products = pooling @ self.totals
         rows = np.repeat(columns, np.diff(products.indptr))
@@ -107,11 +126,16 @@ class Leaves:
 
     def spread(self, totals: Array) -> Array:
         """The columns that are constant within the leaves and have these totals."""
-        return self._incidence[0] @ (totals / self.term.counts[:, None])
+        return self._incidence[0] @ (totals / self._counts)
+
+    @cached_property
+    def _counts(self) -> Array:
+        return self.term.counts[:, None].astype(float)
 
     @cached_property
     def _incidence(self) -> tuple[Matrix, Matrix]:
-        return _dense_if_small(self.term.incidence), _dense_if_small(self.term.totals)
+        incidence = _dense_if_small(self.term.incidence)
+        return incidence, incidence.T if isinstance(incidence, np.ndarray) else self.term.totals
 
     @cached_property
     def quick_totals(self) -> Matrix:

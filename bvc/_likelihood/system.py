@@ -15,7 +15,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import pairwise
+from itertools import accumulate, pairwise
 from typing import Any, cast
 
 import numpy as np
@@ -154,9 +154,10 @@ def build_system(
         columns = _columns(design, others, fixed)
 
     unknowns = [design.terms[index].among.unknowns for index in others]
-    edges = np.cumsum([0, *unknowns, fixed.shape[1]]).tolist()
+    widths = [*unknowns, fixed.shape[1]]
+    edges = [0, *accumulate(map(int, widths))]
     *spans, fixed_span = (slice(start, stop) for start, stop in pairwise(edges))
-    variance_of = np.repeat([*map(design.parameters.of_term, others), -1], np.diff(edges))
+    variance_of = np.array([*map(design.parameters.of_term, others), -1]).repeat(widths)
     if prior_rows is not None:
         before = sparse.csr_array((prior_rows.shape[0], fixed_span.start))
         prior_rows = sparse.hstack([before, sparse.csr_array(prior_rows)], format="csr")
@@ -164,7 +165,7 @@ def build_system(
     parts = [_lower_triangle(within, varies)]
     parts += [leaves.between()] if leaves else []
     parts += [] if prior_rows is None else [_lower_triangle(prior_rows.T @ prior_rows, np.ones_like(varies))]
-    starts = np.cumsum(np.concatenate([[0], *(np.diff(part[0]) for part in parts)]))
+    starts = np.concatenate([[0], *(part[0][1:] - part[0][:-1] for part in parts)]).cumsum()
     rows, cols, values = (np.concatenate([part[field] for part in parts]) for field in (1, 2, 3))
     try:
         family = _solver.analyse(starts, rows, cols, values, variance_of, MAX_DENSE)
@@ -197,13 +198,15 @@ def _lower_triangle(matrix: Matrix, among: Array) -> tuple[Array, Array, Array, 
 def _strata(design: Design, leaves: Leaves | None, has_prior: bool) -> Strata:
     parameters = design.parameters
     residual = parameters.only(parameters.residual)
-    counts, loadings = [design.n], [residual]
+    count = 1 + (len(leaves.sizes) if leaves else 0)
+    counts, constants = np.zeros((2, count + has_prior))
+    loadings = np.zeros((count + has_prior, len(parameters)))
+    counts[0], constants[count:], loadings[:count] = design.n, 1.0, residual
     if leaves:
-        counts = [design.n - leaves.term.size, *np.bincount(leaves.size_of)]
-        loadings += list(residual + np.outer(leaves.sizes, parameters.only(parameters.of_term(leaves.index))))
-    constants = [0.0] * len(counts) + [1.0] * has_prior
-    counts, loadings = counts + [0] * has_prior, loadings + [0 * residual] * has_prior
-    return Strata(np.array(counts, dtype=float), np.array(constants), np.array(loadings))
+        counts[0] -= leaves.term.size
+        counts[1:count] = np.bincount(leaves.size_of)
+        loadings[1:count, parameters.of_term(leaves.index)] = leaves.sizes
+    return Strata(counts, constants, loadings)
 
 
 def _fewest_pairs(design: Design, terms: Sequence[int], largest: int) -> tuple[float, int]:

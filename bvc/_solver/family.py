@@ -15,6 +15,8 @@ from bvc._solver.products import SparseRows, as_indices, sparse_rows
 from bvc._support.arrays import Array, Matrix, group_rows
 
 _MOST_LOOKUPS = 3e8
+# Up to this many numbers, scipy's overhead exceeds the work of a dense product.
+_DENSE_UP_TO = 30_000
 
 
 class TooLargeError(Exception):
@@ -33,7 +35,7 @@ class Family:
     ----------
     order : the unknown at each position of the elimination
     position : the position of each unknown
-    matrices : row j holds the lower triangle of A_j, at its places in the factor's storage
+    matrices : row j holds the lower triangle of A_j, at its places in the factor's storage; dense if small
     width : the order of the tail, or the length of the longest column if that is more
     cost : roughly the nanoseconds of a factorisation; never measured, so it is the same on any machine
     """
@@ -102,15 +104,29 @@ def analyse(
     head, cost = cheapest_head(counts, limit)
 
     pattern = _lay_out(_reordered(links, order), counts[:head], variance_of[order])
-    position = np.argsort(order).astype(np.int32)
+    position = order.argsort().astype(np.int32)
     places = _places(pattern, position[rows], position[columns]).astype(np.int32)
     shape = (len(starts) - 1, len(pattern.rows) + (size - head) ** 2)
-    matrices = sparse.csr_array((values, places, starts.astype(np.int32)), shape=shape)
+    matrices = _by_rows(starts, places, values, shape)
     return Family(order, position, pattern, matrices, max(size - head, longest), cost + 0.8 * len(values))
+
+
+def _by_rows(starts: Array, places: Array, values: Array, shape: tuple[int, int]) -> Matrix:
+    if shape[0] * shape[1] > _DENSE_UP_TO:
+        return sparse.csr_array((values, places, starts.astype(np.int32)), shape=shape)
+    matrix = np.zeros(shape)
+    np.add.at(matrix, (np.arange(shape[0]).repeat(starts[1:] - starts[:-1]), places), values)
+    return matrix
 
 
 def _links(size: int, rows: Array, columns: Array) -> tuple[Array, Array]:
     """The distinct places off the diagonal."""
+    if size**2 <= _DENSE_UP_TO + 8 * len(rows):
+        is_linked = np.zeros(size**2, dtype=bool)
+        is_linked[rows.astype(np.intp) * size + columns] = True
+        is_linked[:: size + 1] = False
+        rows, columns = np.divmod(is_linked.nonzero()[0], size)
+        return rows, columns
     members = group_rows([rows, columns], [size, size], len(rows))[1]
     rows, columns = rows[members], columns[members]
     return rows[rows != columns], columns[rows != columns]
@@ -118,12 +134,12 @@ def _links(size: int, rows: Array, columns: Array) -> tuple[Array, Array]:
 
 def _reordered(links: tuple[Array, Array], order: Array) -> tuple[Array, Array]:
     """The starts of the rows and the columns of the entries below the diagonal, in a new order."""
-    position = np.argsort(order).astype(np.int32)
+    position = order.argsort().astype(np.int32)
     first, second = position[links[0]], position[links[1]]
     rows, columns = np.maximum(first, second), np.minimum(first, second)
     # numpy sorts short integers in linear time.
-    by_row = np.argsort(rows.astype(np.uint16) if len(order) < 2**16 else rows, kind="stable")
-    return np.append(0, np.cumsum(np.bincount(rows, minlength=len(order)))), columns[by_row].astype(np.int64)
+    by_row = (rows.astype(np.uint16) if len(order) < 2**16 else rows).argsort(kind="stable")
+    return np.bincount(rows + 1, minlength=len(order) + 1).cumsum(), columns[by_row].astype(np.int64)
 
 
 def _walk(matrix: tuple[Array, Array], cursors: Array, rows: Array | None = None) -> tuple[Array, Array]:
@@ -134,7 +150,7 @@ def _walk(matrix: tuple[Array, Array], cursors: Array, rows: Array | None = None
 
 def _lay_out(matrix: tuple[Array, Array], counts: Array, variance_of: Array) -> Pattern:
     size, head = len(variance_of), len(counts)
-    starts = np.append(0, np.cumsum(counts + 1))
+    starts = np.concatenate([[0], counts + 1]).cumsum()
     rows = np.empty(starts[-1], dtype=np.uint32)
     rows[starts[:-1]] = np.arange(head)
     _walk(matrix, starts[:-1] + 1, rows)
@@ -142,13 +158,13 @@ def _lay_out(matrix: tuple[Array, Array], counts: Array, variance_of: Array) -> 
     # An entry whose row lies in the head needs a lookup for itself and for each entry below it.
     needs_lookups = rows < head
     needs_lookups[starts[:-1]] = False
-    lookups = int((np.repeat(starts[1:], counts + 1) - np.arange(len(rows)))[needs_lookups].sum())
+    lookups = int((starts[1:].repeat(counts + 1) - np.arange(len(rows)))[needs_lookups].sum())
     if lookups > _MOST_LOOKUPS:
         raise TooLargeError(size)
-    shifts, offsets = np.zeros(len(rows), dtype=np.uint32), np.append(rows, np.empty(lookups, np.uint32))
+    shifts, offsets = np.zeros(len(rows), np.uint32), np.concatenate([rows, np.empty(lookups, np.uint32)])
     # The shifts count from an entry, so they are never negative: the lookups come after all rows.
     symbolic.look_up_pairs(as_indices(starts), rows, shifts, offsets)
-    origins = np.append(starts[:-1], starts[-1] - head + (size - head) * np.arange(size - head))
+    origins = np.concatenate([starts[:-1], starts[-1] - head + (size - head) * np.arange(size - head)])
     return Pattern(
         as_indices(starts), rows, as_indices(origins), shifts, offsets, variance_of.astype(np.int32)
     )
@@ -158,9 +174,14 @@ def _places(pattern: Pattern, first: Array, second: Array) -> Array:
     size, head = len(pattern.origins), len(pattern.starts) - 1
     rows, columns = np.maximum(first, second), np.minimum(first, second)
     places = pattern.origins[columns].astype(np.int64) + rows
-    in_head = np.flatnonzero(columns < head)
-    keys = np.repeat(np.arange(head) * size, np.diff(pattern.starts)) + pattern.rows
+    in_head = (columns < head).nonzero()[0]
+    keys = (np.arange(head) * size).repeat(pattern.starts[1:] - pattern.starts[:-1]) + pattern.rows
     wanted = columns[in_head].astype(np.int64) * size + rows[in_head]
+    if head * size <= _DENSE_UP_TO + 8 * len(wanted):
+        place_of = np.full(head * size, -1)
+        place_of[keys] = np.arange(len(keys))
+        places[in_head] = place_of[wanted]
+        return places
     found = np.minimum(np.searchsorted(keys, wanted), len(keys) - 1)
     places[in_head] = np.where(keys[found] == wanted, found, -1)
     return places

@@ -23,8 +23,10 @@ def unavoidable_tail(size: int, rows: Array, columns: Array) -> int:
     the unknowns end in the tail. It is known by a walk among the unknowns of about equal degree, which
     then soon forgets its start.
     """
+    if size < _ESTIMATED_FROM:
+        return 0
     degrees = _degrees(size, rows, columns)
-    if size < _ESTIMATED_FROM or not (degrees >= _FEWEST_LINKS).any():
+    if not (degrees >= _FEWEST_LINKS).any():
         return 0
     is_typical = (degrees >= _FEWEST_LINKS) & (degrees <= 2 * np.median(degrees[degrees >= _FEWEST_LINKS]))
     among = is_typical[rows] & is_typical[columns]
@@ -89,6 +91,8 @@ def tail_cost(width: Array) -> Array:
 
 def cheapest_head(counts: Array, widest_tail: int) -> tuple[int, float]:
     """How many columns to eliminate one by one before LAPACK takes over, and the cost of it all."""
+    if len(counts) < NARROWEST_TAIL:
+        return len(counts), float(head_cost(counts).sum())
     widths = np.arange(len(counts), -1, -1)
     costs = np.concatenate([[0.0], np.cumsum(head_cost(counts))]) + tail_cost(widths)
     allowed = (widths == 0) | ((widths >= NARROWEST_TAIL) & (widths <= widest_tail))

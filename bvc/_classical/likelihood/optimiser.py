@@ -21,6 +21,7 @@ from bvc._support.arrays import Array
 from bvc._support.errors import MethodError, listing
 
 _MOST_STEPS = 200
+_STEP_LENGTHS = (0.4 ** np.arange(25)).tolist()
 
 
 @dataclass(frozen=True)
@@ -133,7 +134,7 @@ def _scaled_average(point: Point) -> Array:
 
 
 def _line_search(likelihood: Likelihood, point: Point, target: Array, gain: float) -> Point | None:
-    for length in 0.4 ** np.arange(25):
+    for length in _STEP_LENGTHS:
         variances = target if length == 1 else point.variances + length * (target - point.variances)
         try:
             trial = likelihood.at(variances)
@@ -149,14 +150,17 @@ def _line_search(likelihood: Likelihood, point: Point, target: Array, gain: floa
 
 def _minimise_model(curvature: Array, point: Point, free: Array, normal: Array | None) -> Array | None:
     """The minimum of the quadratic model, by non-negative least squares; None if it is not convex."""
-    curvature = curvature if free.all() else curvature[free][:, free]
-    if not curvature.diagonal().min() > 0:
+    floor = np.zeros(len(free))
+    residual = point.design.parameters.residual
+    floor[residual] = 0.01 * point.variances[residual]  # s_e must stay positive
+    gradient, room = point.gradient, point.variances - floor
+    if not free.all():
+        curvature, gradient, room = curvature[free][:, free], gradient[free], room[free]
+    diagonal = curvature.diagonal()
+    if not diagonal.min() > 0:
         return None
-    unit = 1 / np.sqrt(curvature.diagonal())
-    matrix, gradient = curvature * unit * unit[:, None], point.gradient[free] * unit
-    parameters = point.design.parameters
-    floor = 0.01 * point.variances * parameters.only(parameters.residual)  # s_e must stay positive
-    room = (point.variances - floor)[free] / unit
+    unit = 1 / np.sqrt(diagonal)
+    matrix, gradient, room = curvature * unit * unit[:, None], gradient * unit, room / unit
     matrix.flat[:: len(unit) + 1] += 1e-13
     root, failed = lapack.dpotrf(matrix)
     if failed or not np.isfinite(root).all():
@@ -172,6 +176,6 @@ def _minimise_model(curvature: Array, point: Point, free: Array, normal: Array |
         # The heavy row found which bounds hold; now meet the constraint exactly, in proportion to size.
         slack = across**2 @ position
         position = position * (1 - across * (across @ (position - room)) / slack) if slack else room
-    result = np.zeros(len(free))
-    result[free] = np.maximum(position, 0.0) * unit
-    return result + floor
+    result = floor.copy()
+    result[free] += np.maximum(position, 0.0) * unit
+    return result

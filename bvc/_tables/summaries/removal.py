@@ -21,6 +21,8 @@ from bvc._tables.summaries.words import summary_word
 # A longer table is searched whole only if its head or its foot gives cause.
 _ALWAYS_SEARCHED = 5_000
 _HEAD_ROWS = 1_000
+# On a column this short, pandas takes longer to find the distinct cells than to list them all.
+_LISTED_UP_TO = 200
 _CELLS_TO_JUDGE_A_COLUMN = 200
 _KEEP = option("summaries", "keep")
 
@@ -116,7 +118,8 @@ def settle_columns(
 
 def _distinct(column: pd.Series | pd.Index) -> list[object]:
     try:
-        return list(column.unique().tolist())
+        cells = np.asarray(column.array) if len(column) <= _LISTED_UP_TO else column.unique()
+        return list(set(cells.tolist()))
     except (TypeError, NotImplementedError):  # cells that hold lists
         return list(column.tolist())
 
