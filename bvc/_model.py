@@ -23,9 +23,10 @@ from bvc._classical.intervals.imbalance import imbalance_cautions
 from bvc._classical.intervals.limits import Request
 from bvc._classical.intervals.one_way import icc_estimates
 from bvc._classical.mean import mean_estimates
+from bvc._design.composition import At
 from bvc._design.description import describe, fingerprint, outline
-from bvc._design.formula import parse_formula
 from bvc._design.observations import cell_table
+from bvc._design.parser import parse_formula
 from bvc._design.record import Rows
 from bvc._design.simulation import simulate_rows
 from bvc._design.source import declare
@@ -42,7 +43,8 @@ class Model(Displayed):
     Parameters
     ----------
     formula : str
-        In lme4's language: any fixed part, plus ``(1|g)``, ``(1|a:b)`` and ``(1|a/b/c)``.
+        In lme4's language: any fixed part and ``offset(z)``, plus terms such as ``(1|g)``, ``(1|a/b)``,
+        ``(x|g)``, ``(x||g)`` and ``(0 + f|g)``. ``cbind(y1, y2)`` fits several traits together.
     data : DataFrame, Dask DataFrame, mapping of columns, or path
         One row per observation. Rows with a missing value in a used column are dropped, with a warning.
     restricted : bool, default False
@@ -50,6 +52,13 @@ class Model(Displayed):
         the model too; and read a fixed factor nested in a random one as contrasts within its parent.
     read : mapping, optional
         Options of `bvc.read_table`, if `data` is a path.
+    residual_by : str, optional
+        A column; each of its levels gets its own residual variance.
+    weights : str, optional
+        A column; a row's residual variance is that of a row of weight 1, divided by its weight.
+    known_variance : str, optional
+        A column that gives each row's residual variance, so that none is estimated. Like `weights`, it may
+        also be arithmetic in I(), as in ``"I(se^2)"``.
 
     Examples
     --------
@@ -59,9 +68,19 @@ class Model(Displayed):
     """
 
     def __init__(
-        self, formula: str, data: Any, *, restricted: bool = False, read: Mapping[str, Any] | None = None
+        self,
+        formula: str,
+        data: Any,
+        *,
+        restricted: bool = False,
+        read: Mapping[str, Any] | None = None,
+        residual_by: str | None = None,
+        weights: str | None = None,
+        known_variance: str | None = None,
     ) -> None:
-        self._design = declare(formula, data, restricted, read)
+        self._design = declare(
+            formula, data, restricted, read, residual=(residual_by, weights, known_variance)
+        )
         emit(self.warnings)
 
     @classmethod
@@ -110,13 +129,13 @@ class Model(Displayed):
 
     @property
     def components(self) -> tuple[str, ...]:
-        """The random terms in the formula's order and spelling, then "residual"."""
+        """The variances: those of the random terms in the formula's order and spelling, then the residual's."""
         return self._design.components
 
     @property
     def n_rows(self) -> int:
-        """The number of observations used."""
-        return self._design.n
+        """The number of rows used."""
+        return int(self._design.counts.sum())
 
     @property
     def warnings(self) -> tuple[BvcWarning, ...]:
@@ -280,13 +299,14 @@ class Model(Displayed):
         level: float = 0.95,
         *,
         side: str = "two",
+        at: At = None,
         **options: Any,
     ) -> Interval:
         """Compute a confidence interval.
 
         Parameters
         ----------
-        quantity : {"variance", "sd", "share", "ratio", "icc"}
+        quantity : {"variance", "sd", "share", "ratio", "icc", "correlation", "covariance"}
         component : str or list of str
             A component, "total", or several components for their sum.
         method : str, optional
@@ -295,6 +315,8 @@ class Model(Displayed):
         level : float, default 0.95
         side : {"two", "lower", "upper"}
             Which limits to compute.
+        at : mapping of column to value, optional
+            As in `Fit.summary`.
         **options
             `based_on` names the analysis of variance or the likelihood; "bootstrap" also takes
             `replicates`, `seed` and `executor`, and "large_sample" takes `information`.
@@ -305,7 +327,12 @@ class Model(Displayed):
             With `lower`, `upper`, `estimate`, `estimator`, `method`, `clipped`, `raw_lower` and `raw_upper`.
         """
         result = interval(
-            self._design, self._design.quantities.target(quantity, component), method, level, side, options
+            self._design,
+            self._design.quantities_at(at).target(quantity, component),
+            method,
+            level,
+            side,
+            options,
         )
         emit(result.warnings)
         return result
@@ -376,16 +403,19 @@ class Model(Displayed):
         pandas.DataFrame
             `estimate` and `se` by (quantity, method). The "unbiased" ratio is exactly so; no ICC is.
         """
+        self._design.require_intercepts("icc_estimates", "Use fit().summary().")
         return icc_estimates(self._design)
 
     def simulate(
         self, variances: Variances, beta: Mapping[str, float] | None = None, seed: int | None = None
-    ) -> pd.Series:
+    ) -> pd.Series | pd.DataFrame:
         """Draw a new response for the model's rows.
 
         Parameters
         ----------
         variances : mapping of component to variance
+            A pair's name, such as "Intercept,x|g", gives its covariance, and "correlation(Intercept,x|g)"
+            its correlation. With slopes or traits, `Fit.estimates` can be passed as it is.
         beta : mapping of coefficient to value, optional
             A coefficient that is left out is 0.
         seed : int, optional
@@ -393,7 +423,8 @@ class Model(Displayed):
         Returns
         -------
         pandas.Series
-            On the index of the rows that the model uses.
+            On the index of the rows that the model uses. Several traits give a DataFrame, with the gaps
+            that the data have.
         """
         return simulate_rows(
             self._design, self._variance_vector(variances), {} if beta is None else dict(beta), seed

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import optimize
 
 from bvc._classical import methods
+from bvc._classical.boundary import boundary_cautions
 from bvc._classical.fit import Fit
 from bvc._classical.moments.equations import Equations
 from bvc._design.formula import Product, quoted
@@ -107,16 +108,7 @@ def _project(equations: Equations) -> Array:
 def _likelihood_fit(design: Design, method: str) -> Fit:
     likelihood, optimum = methods.optimum(design, method)
     cautions = _without_random_terms(design)
-    zeros = np.array(design.components)[optimum.variances == 0]
-    if len(zeros):
-        cautions.append(
-            BoundaryWarning(
-                f"{method.upper()} puts the variance of {listing(zeros)} at exactly zero, on the "
-                "boundary: the "
-                "levels differ no more than the other components alone would make them. That does not show "
-                "that the true variance is zero; see its interval or the posterior."
-            )
-        )
+    cautions += boundary_cautions(design, optimum.variances, method.upper())
     if not optimum.converged:
         cautions.append(
             ConvergenceWarning(

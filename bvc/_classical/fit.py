@@ -12,15 +12,19 @@ import pandas as pd
 from bvc._classical.given import Variances, scaled_variances
 from bvc._classical.intervals.by_name import default_intervals
 from bvc._classical.intervals.large_sample import likelihood_covariance, likelihood_information
+from bvc._classical.likelihood.cone import Cone
 from bvc._classical.moments.chi_squares import probability_positive
 from bvc._classical.moments.equations import Equations
-from bvc._design.observations import fitted_values
+from bvc._design.composition import At
+from bvc._design.observations import fitted_values, require_rows
 from bvc._design.record import Design
 from bvc._likelihood.deviance import Likelihood
+from bvc._likelihood.factored_precision import FactoredPrecision, precision_of
 from bvc._likelihood.precision import Precision, Solution
 from bvc._support.arrays import Array
 from bvc._support.display import Displayed
 from bvc._support.errors import BvcWarning, EstimateWarning, MethodError, check_level, emit, listing
+from bvc._support.quantities import PAIR_QUANTITIES, Target
 
 
 class Fit(Displayed):
@@ -54,31 +58,50 @@ class Fit(Displayed):
         self._design, self._variances, self._raw, self._source = design, variances, raw, source
         self._index = pd.Index(design.components, name="component")
         self.method = method
-        self.components = pd.Series(design.parameters.to_user(variances), self._index, name="variance")
-        self.raw_components = pd.Series(design.parameters.to_user(raw), self._index, name="variance")
+        self.components, self.raw_components = (
+            pd.Series(self._in_formula(values)[design.parameters.components], self._index, name="variance")
+            for values in (variances, raw)
+        )
         self.loglik = source.log_likelihood(deviance) if isinstance(source, Likelihood) else None
         self.details: dict[str, Any] = source.details if isinstance(source, Equations) else {}
         self.warnings = (*design.cautions, *cautions)
 
-    def estimates(self) -> pd.Series:
+    def _in_formula(self, variances: Array) -> Array:
+        design = self._design
+        return design.parameters.to_user(
+            design.quantities.to_formula @ variances if design.is_structured else variances
+        )
+
+    def estimates(self, at: At = None) -> pd.Series:
         """Give the estimate of every quantity, without the cost of intervals.
+
+        Parameters
+        ----------
+        at : mapping of column to value, optional
+            As in `summary`.
 
         Returns
         -------
         pandas.Series
             Indexed by (quantity, component).
         """
-        quantities = self._design.quantities
-        values = [quantities.target(*row).value(self.components.to_numpy()) for row in quantities.rows()]
+        quantities, variances = (
+            self._design.quantities_at(at),
+            self._design.parameters.to_user(self._variances),
+        )
+        values = [quantities.target(*row).value(variances) for row in quantities.rows()]
         index = pd.MultiIndex.from_tuples(quantities.rows(), names=["quantity", "component"])
         return pd.Series(np.array(values, dtype=float), index, name="estimate")
 
-    def summary(self, level: float = 0.95) -> pd.DataFrame:
+    def summary(self, level: float = 0.95, at: At = None) -> pd.DataFrame:
         """Tabulate every quantity with a confidence interval and a standard error.
 
         Parameters
         ----------
         level : float, default 0.95
+        at : mapping of column to value, optional
+            Give the total, the shares, the ratios and the ICCs at these values of covariates or groups,
+            as in ``{"days": 5}``. By default they are averaged over the rows.
 
         Returns
         -------
@@ -90,21 +113,23 @@ class Fit(Displayed):
             outside the default interval gets its own method's, if that has one.
         """
         check_level(level)
-        design, table = self._design, self.estimates().to_frame()
-        intervals = default_intervals(design, level, self.method, self._raw, self._variances)
+        design, table = self._design, self.estimates(at).to_frame()
+        quantities = design.quantities_at(at)
+        targets = [quantities.target(*row) for row in table.index]
+        intervals = default_intervals(design, level, self.method, self._raw, self._variances, quantities)
         notes = [caution for interval in intervals for caution in interval.warnings]
         try:
-            covariance = self.covariance().to_numpy()
+            covariance = self._working_covariance(None, "expected")
         except MethodError as error:
-            covariance = np.full((len(self._index),) * 2, np.nan)
+            covariance = np.full((len(self._variances),) * 2, np.nan)
             notes.append(EstimateWarning(f"No standard errors: {error}"))
         for name in ("lower", "upper"):
             table[name] = [getattr(interval, name) for interval in intervals]
-        table["se"] = [self._standard_error(row, covariance) for row in table.index]
+        table["se"] = [self._standard_error(target, covariance) for target in targets]
         table["interval"] = [interval.method for interval in intervals]
         for name in ("clipped", "raw_lower", "raw_upper"):
             table[name] = [getattr(interval, name) for interval in intervals]
-        table["note"] = [self._note(*row) for row in table.index]
+        table["note"] = [self._note(target) for target in targets]
         notes += self._outside_their_intervals(table)
         fresh = {str(note): note for note in notes if str(note) not in map(str, self.warnings)}
         self.warnings = (*self.warnings, *fresh.values())
@@ -126,27 +151,44 @@ class Fit(Displayed):
         )
         return [EstimateWarning(text)] if rows else []
 
-    def _standard_error(self, row: tuple[str, str], covariance: Array) -> float:
+    def _standard_error(self, target: Target, covariance: Array) -> float:
         """By the delta method. A variance on the boundary has none, and counts as known in a sum."""
-        variances, target = self.components.to_numpy(), self._design.quantities.target(*row)
+        parameters = self._design.parameters
+        variances = parameters.to_user(self._variances)
         gradient = target.gradient(variances)
         held = np.isnan(np.diag(covariance)) & (variances == 0)
+        held[parameters.estimated :] = True
         used = (gradient != 0) & ~held
         if not (target.top != 0)[~held].any() or not np.isfinite(gradient[used]).all():
             return np.nan
+        if self._design.is_structured and self._note(target) == "on the boundary":
+            return np.nan
         return float(np.sqrt(np.maximum(gradient[used] @ covariance[np.ix_(used, used)] @ gradient[used], 0)))
 
-    def _note(self, quantity: str, component: str) -> str:
-        target, raw = self._design.quantities.target(quantity, component), self.raw_components.to_numpy()
-        involved = target.involved
+    def _note(self, target: Target) -> str:
+        raw, involved = self._raw, target.involved
         if np.isnan(raw[involved]).any():
             return "not estimable"
+        if self._design.is_structured:
+            return self._structured_note(target)
         if (raw[involved] < 0).any():
             own = target.single is not None and raw[target.single] < 0
             if (self._variances < 0).any():
                 return "negative" if own else "includes a negative estimate"
             return "negative, set to 0" if own else "uses 0 for a negative estimate"
         return "on the boundary" if not raw[target.top != 0].any() else ""
+
+    def _structured_note(self, target: Target) -> str:
+        value, (least, most) = float(target.value(self._variances)), target.bounds
+        if np.isnan(value):
+            return (
+                "negative" if target.quantity == "sd" else "undefined beside a variance that is not positive"
+            )
+        if not least <= value <= most:
+            return "negative" if value < 0 == least else "outside its range"
+        return (
+            "on the boundary" if value in (least, most) or not self._variances[target.top != 0].any() else ""
+        )
 
     def covariance(self, at: Variances | None = None, information: str = "expected") -> pd.DataFrame:
         """Give the sampling covariance of the estimates, under normality.
@@ -162,8 +204,22 @@ class Fit(Displayed):
         -------
         pandas.DataFrame
             Exact for a quadratic estimator, before any truncation; large-sample for REML and ML,
-            where an estimate on the boundary is held at zero and gets NaN.
+            where an estimate on the boundary is held at zero and gets NaN. Covariances have rows too.
         """
+        matrix, design = self._working_covariance(at, information), self._design
+        if design.is_structured:
+            to_formula, is_held = design.quantities.to_formula, np.isnan(matrix.diagonal())
+            matrix = to_formula @ np.nan_to_num(matrix) @ to_formula.T
+            is_held = ~to_formula[:, ~is_held].any(axis=1) | (matrix.diagonal() == 0)
+            matrix[is_held], matrix[:, is_held] = np.nan, np.nan
+        return self._labelled(matrix)
+
+    def _labelled(self, matrix: Array) -> pd.DataFrame:
+        count = self._design.parameters.estimated
+        index = pd.Index(self._design.parameters.names[:count], name="component")
+        return pd.DataFrame(matrix[:count, :count], index, index)
+
+    def _working_covariance(self, at: Variances | None, information: str) -> Array:
         variances = self._plug_in if at is None else scaled_variances(self._design, at, "at")
         if isinstance(self._source, Likelihood):
             matrix = likelihood_covariance(self._source, variances, information, hold_zeros=at is None)
@@ -174,7 +230,7 @@ class Fit(Displayed):
                 # A row stands only if it would not change with the components that are unknown.
                 other = self._source.distribution.covariance(variances + np.isnan(self._variances))
                 matrix[~np.isclose(weights @ other @ weights.T, matrix, rtol=1e-8, atol=0)] = np.nan
-        return pd.DataFrame(matrix * self._design.scale**4, self._index, self._index)
+        return matrix * self._design.scale**4
 
     def standard_errors(self, at: Variances | None = None, information: str = "expected") -> pd.Series:
         """Give the standard errors of the variances. The parameters are those of `covariance`.
@@ -183,7 +239,8 @@ class Fit(Displayed):
         -------
         pandas.Series
         """
-        return pd.Series(np.sqrt(np.diag(self.covariance(at, information)).clip(0)), self._index, name="se")
+        covariance = self.covariance(at, information)
+        return pd.Series(np.sqrt(np.diag(covariance).clip(0)), covariance.index, name="se")
 
     def information(self, kind: str = "expected") -> pd.DataFrame:
         """Give the information matrix of the variances, for REML and ML.
@@ -199,7 +256,10 @@ class Fit(Displayed):
         if not isinstance(self._source, Likelihood):
             raise MethodError(f"{self.method} has no likelihood. Use covariance(), or fit reml.")
         matrix = likelihood_information(self._source, self._variances, kind)
-        return pd.DataFrame(matrix / self._design.scale**4, self._index, self._index)
+        if self._design.is_structured:
+            to_working = np.linalg.inv(self._design.quantities.to_formula)
+            matrix = to_working.T @ matrix @ to_working
+        return self._labelled(matrix / self._design.scale**4)
 
     def probability_negative(self, at: Variances | None = None) -> pd.Series:
         """Give the exact probability that each estimate is negative, in this layout.
@@ -225,12 +285,20 @@ class Fit(Displayed):
 
     @property
     def _plug_in(self) -> Array:
-        return np.maximum(np.nan_to_num(self._variances), 0.0)
+        if not self._design.is_structured:
+            return np.maximum(np.nan_to_num(self._variances), 0.0)
+        is_allowed = isinstance(self._source, Likelihood)
+        return (
+            self._variances if is_allowed else Cone.of(self._design).nearest(np.nan_to_num(self._variances))
+        )
 
     @property
     def _known(self) -> Array:
         self._design.require_residual("This", advise=False)
-        if np.isnan(self._variances).any() or self._variances[self._design.parameters.residual] <= 0:
+        residuals = self._variances[self._design.parameters.residual_variances]
+        if not isinstance(self._source, Likelihood) and (
+            np.isnan(self._variances).any() or (residuals <= 0).any()
+        ):
             raise MethodError(
                 f"This needs every variance, and a positive residual, which {self.method} lacks here. "
                 "Use reml."
@@ -238,8 +306,8 @@ class Fit(Displayed):
         return self._plug_in
 
     @cached_property
-    def _solved(self) -> tuple[Precision, Solution]:
-        precision = Precision(self._design, self._known)
+    def _solved(self) -> tuple[Precision | FactoredPrecision, Solution]:
+        precision = precision_of(self._design, self._known)
         return precision, precision.solve(self._design.y[:, None])
 
     def fixed_effects(self) -> pd.DataFrame:
@@ -264,6 +332,7 @@ class Fit(Displayed):
         Parameters
         ----------
         term : str, optional
+            A component, such as "subject" or "days|subject".
 
         Returns
         -------
@@ -274,13 +343,25 @@ class Fit(Displayed):
         """
         design, (precision, solution) = self._design, self._solved
         tables, effects = {}, precision.effects(solution)
-        for index in range(len(design.terms)) if term is None else [design.term_index(term)]:
-            levels = pd.Index(design.level_labels(design.terms[index]), name="level")
-            columns = {"estimate": effects[index][:, 0], "se": np.sqrt(precision.error_variances(index))}
-            tables[design.terms[index].name] = design.scale * pd.DataFrame(columns, levels)
+        wanted = design.effect_levels if term is None else design.effects_named(term)
+        for index, own in enumerate(design.terms):
+            if not set(own.within.names).isdisjoint(wanted):
+                levels = pd.Index(design.level_labels(own), name="level")
+                columns = np.column_stack(
+                    [own.within.in_formula(effects[index]), np.sqrt(precision.error_variances(index))]
+                )
+                for name, values in zip(
+                    own.within.names, np.split(design.scale * columns, len(own.within)), strict=True
+                ):
+                    if name in wanted:
+                        tables[name] = pd.DataFrame(values, levels, ["estimate", "se"])
         if not tables:
             raise MethodError("The model has no random term.")
-        return pd.concat(tables, names=["term"]) if term is None else next(iter(tables.values()))
+        return (
+            pd.concat(tables, names=["term"])
+            if term is None or len(tables) > 1
+            else next(iter(tables.values()))
+        )
 
     def residuals(self) -> pd.DataFrame:
         """Give each row's fitted value, with the BLUPs, and its residual.
@@ -288,18 +369,34 @@ class Fit(Displayed):
         Returns
         -------
         pandas.DataFrame
-            `observed`, `fitted` and `residual`, on the index of the rows that were used.
+            `observed`, `fitted` and `residual`, on the index of the rows that were used. With several
+            traits it is by (trait, row).
         """
         design, (precision, solution) = self._design, self._solved
-        effects = [design.scale * part[:, 0] for part in precision.effects(solution)]
-        rows, fitted = fitted_values(design, design.coefficients(solution.beta[:, 0]), effects)
-        columns = {"observed": rows.response, "fitted": fitted, "residual": rows.response - fitted}
-        return pd.DataFrame(columns, rows.index)
+        parts = zip(design.terms, precision.effects(solution), strict=True)
+        effects = [design.scale * term.within.in_formula(part) for term, part in parts]
+        fitted = fitted_values(design, design.coefficients(solution.beta.T).T, effects)[..., 0]
+        rows, tables = require_rows(design), {}
+        for trait, observed, own in zip(
+            design.traits, rows.response.reshape(len(rows.index), -1).T, fitted, strict=True
+        ):
+            columns = {"observed": observed, "fitted": own, "residual": observed - own}
+            tables[trait.name] = pd.DataFrame(columns, rows.index)[~np.isnan(observed)]
+        return pd.concat(tables, names=["trait"]) if len(tables) > 1 else tables[design.traits[0].name]
 
     def _parts(self) -> tuple[Sequence[tuple[str, str]], Sequence[pd.DataFrame], Iterable[object]]:
         lines = [("Model", self._design.formula.text), ("Method", self.method)]
         if self.loglik is not None:
             lines.append(("Log-likelihood", f"{self.loglik:.4f}"))
-        table = self.estimates().unstack("quantity")
-        order = ([*self._index, "total"], list(dict.fromkeys(self.estimates().index.get_level_values(0))))
-        return lines, [table.loc[order]], self.warnings
+        estimates = self.estimates()
+        quantity = estimates.index.get_level_values("quantity")
+        kinds = [("variance", "sd"), ("share", "ratio", "icc"), PAIR_QUANTITIES]
+        tables = (
+            [estimates[quantity.isin(own)] for own in kinds] if self._design.is_structured else [estimates]
+        )
+        return lines, [_by_component(table) for table in tables if len(table)], self.warnings
+
+
+def _by_component(estimates: pd.Series) -> pd.DataFrame:
+    quantities, components = (estimates.index.get_level_values(level).unique() for level in (0, 1))
+    return estimates.unstack("quantity").loc[components, quantities]

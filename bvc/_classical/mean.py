@@ -18,6 +18,7 @@ from bvc._support.errors import MethodError
 
 def mean_estimates(design: Design) -> pd.DataFrame:
     """Each is a weighted sum of cell means. Standard errors are at the REML variances, or ML's for "ml"."""
+    design.require_intercepts("mean_estimates", "Use fit().fixed_effects().")
     if not design.fixed.is_mean_only:
         raise MethodError(
             "mean_estimates is for a model whose only fixed effect is the mean. Use fixed_effects()."

@@ -6,6 +6,8 @@ from collections.abc import Callable
 from typing import Any, cast
 
 from bvc._classical.given import check_options
+from bvc._classical.likelihood.cone import Cone
+from bvc._classical.likelihood.cone_optimiser import maximise_on
 from bvc._classical.likelihood.optimiser import Optimum, maximise
 from bvc._classical.moments import cell_means, henderson, koch, minque
 from bvc._classical.moments.equations import Equations, Table
@@ -67,6 +69,9 @@ def table(design: Design, method: str, **options: Any) -> Table:
     """An analysis of variance."""
     method = {"type1": "sequential", "type2": "partial"}.get(str(method), method)
     check_choice("analysis of variance", method, TABLES)
+    design.require_intercepts(
+        "An analysis of variance", "Use reml or minque1, and the likelihood-ratio test."
+    )
     check_options(method, TABLES[method], options)
     if options:
         return TABLES[method](design, **options)
@@ -75,6 +80,7 @@ def table(design: Design, method: str, **options: Any) -> Table:
 
 def equations(design: Design, method: str, **options: Any) -> Equations:
     """The equations of a moment method."""
+    design.require_intercepts(method, "Use reml.")
     check_options(method, MOMENT_METHODS[method], options, "negative")
     if MOMENT_METHODS[method] is TABLES.get(method):
         return table(design, method, **options).equations()
@@ -87,4 +93,14 @@ def optimum(design: Design, method: str) -> tuple[Likelihood, Optimum]:
     check_choice("likelihood", method, LIKELIHOODS)
     design.require_residual(method.upper())
     likelihood = Likelihood(design, restricted=method == "reml")
-    return likelihood, _remembered(design, ("optimum", method), lambda: maximise(likelihood))
+    return likelihood, _remembered(design, ("optimum", method), lambda: highest_peak(likelihood))
+
+
+def highest_peak(likelihood: Likelihood, zero: int | None = None) -> Optimum:
+    """The maximum, with the variance at the place `zero` held at 0."""
+    design = likelihood.design
+    if not design.is_structured:
+        return maximise(likelihood, None if zero is None else design.parameters.only(zero) > 0)
+    return maximise_on(
+        likelihood, None if zero is None else Cone.of(design).without(design.quantities.to_formula[zero])
+    )

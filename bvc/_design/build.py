@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 
 from bvc._design import checks
-from bvc._design.cells import SMALLEST_VALUE, Cells, tabulate
+from bvc._design.cell_rows import GROUP, CellRows, rotate_rows
+from bvc._design.cells import Cells, tabulate
 from bvc._design.coding import CodedColumn, Coding
 from bvc._design.columns import Binding, Columns, Factor, bind, extract
 from bvc._design.expression import Expression
@@ -18,6 +19,8 @@ from bvc._design.fixed_part import fixed_part, nested_contrasts, reduce_rows
 from bvc._design.formula import Formula
 from bvc._design.random_part import nesting, random_terms, restrict
 from bvc._design.record import Design, Rows
+from bvc._design.residual_groups import code_sizes, group_codes
+from bvc._design.structured import assemble_structured
 from bvc._design.terms import Residual
 from bvc._support.arrays import Array
 from bvc._support.errors import BvcWarning, DataError, DataWarning, FormulaError
@@ -32,9 +35,13 @@ def design_from_rows(formula: Formula, frame: pd.DataFrame, restricted: bool) ->
     columns = extract(binding, frame, learned)
     cautions = dropped_rows(len(frame), len(columns.response), columns.missing)
     coding = coding_for(binding, {name: factor.labels for name, factor in columns.factors.items()})
-    numeric, covariates, cells, cell = tabulate_columns(coding, columns)
     index = frame.index[columns.complete] if columns.missing else frame.index
-    rows = Rows(cell, columns.response.copy(), covariates, index)
+    if formula.structures:
+        named, (slopes, covariates), table, cell = rotate_columns(coding, columns)
+        rows = Rows(cell, columns.response.copy(), covariates, index, columns.offset, slopes, columns.weights)
+        return assemble_structured(coding, table, named, cautions, learned, rows)
+    numeric, covariates, cells, cell = tabulate_columns(coding, columns)
+    rows = Rows(cell, columns.response.copy(), covariates, index, columns.offset)
     del columns
     return assemble(coding, cells, numeric, restricted, cautions, learned, rows)
 
@@ -45,7 +52,7 @@ def design_from_cells(
     """The design for a table of cell counts and means."""
     if formula.response.expression.head != "column":
         raise FormulaError("With cell means the response must be a plain column: means do not transform.")
-    if any(variable.expression.needs_whole_column() for variable in formula.variables):
+    if formula.needs_whole_columns:
         raise FormulaError("scale(), center() and poly() need the single rows. Use I() with cell means.")
     binding = bind(formula, frame)
     columns = extract(binding, frame, {})
@@ -65,6 +72,12 @@ def design_from_cells(
         )
     squares = _within_squares(frame, within_ss, counts)
     coding = coding_for(binding, {name: factor.labels for name, factor in columns.factors.items()})
+    if formula.structures:
+        named, _, table, _ = rotate_columns(coding, columns, counts)
+        ((group, triangle),) = table.pooled.items()
+        error = np.sqrt(squares.sum()) * np.eye(len(table.shift))[-1]
+        table = replace(table, pooled={group: np.vstack([triangle, error])})
+        return assemble_structured(coding, table, named, [], {}, None)
     numeric, _, cells, cell = tabulate_columns(coding, columns, counts)
     pooled = np.zeros((1, len(cells.shift)))
     pooled[0, -1] = np.sqrt(squares.sum())
@@ -116,6 +129,29 @@ def tabulate_columns(
     coding: Coding, columns: Columns, weights: Array | None = None
 ) -> tuple[list[CodedColumn], Array, Cells, Array]:
     """The covariate columns' names and values, the cells, and each row's cell."""
+    codes = _level_codes(coding, columns)
+    numeric, covariates = coding.covariate_columns(codes, columns.covariates, len(columns.response))
+    values = np.empty((len(covariates), len(numeric) + 1), order="F")
+    values[:, :-1], values[:, -1] = covariates, columns.net_response
+    sizes = {name: len(labels) for name, labels in coding.levels.items()}
+    return numeric, covariates, *tabulate(codes, sizes, values, weights)
+
+
+def rotate_columns(
+    coding: Coding, columns: Columns, counts: Array | None = None
+) -> tuple[tuple[list[list[CodedColumn]], list[CodedColumn]], tuple[Array, Array], CellRows, Array]:
+    """The same for a structured model. The names and the values are those of the slopes and of the covariates."""
+    codes, sizes, rows = _level_codes(coding, columns), code_sizes(coding), len(columns.response)
+    numeric, covariates = coding.covariate_columns(codes, columns.covariates, rows)
+    of_terms, slopes = coding.slope_columns(codes, columns.covariates, rows)
+    traits = columns.net_response.reshape(rows, -1)
+    codes[GROUP] = group_codes(coding, codes, traits)
+    table, cell = rotate_rows(codes, sizes, (slopes, covariates, traits), columns.weights, counts)
+    return (of_terms, numeric), (slopes, covariates), table, cell
+
+
+def _level_codes(coding: Coding, columns: Columns) -> dict[str, Array]:
+    """Each row's level of each factor, among those of all partitions."""
     codes = {}
     for name, factor in columns.factors.items():
         known = coding.levels[name]
@@ -123,11 +159,7 @@ def tabulate_columns(
         codes[name] = (
             factor.codes if same else known.get_indexer(factor.labels).astype(np.int32)[factor.codes]
         )
-    numeric, covariates = coding.covariate_columns(codes, columns.covariates, len(columns.response))
-    values = np.empty((len(covariates), len(numeric) + 1), order="F")
-    values[:, :-1], values[:, -1] = covariates, columns.response
-    sizes = {name: len(labels) for name, labels in coding.levels.items()}
-    return numeric, covariates, *tabulate(codes, sizes, values, weights)
+    return codes
 
 
 def assemble(
@@ -142,14 +174,7 @@ def assemble(
     """Build and check the design for a table of cells."""
     formula, n = coding.binding.formula, int(cells.counts.sum())
     name = formula.response.name
-    if (
-        0
-        < abs(cells.shift[-1]) + np.abs(cells.means[:, -1]).max() + np.abs(cells.within[:, -1]).max()
-        < SMALLEST_VALUE
-    ):
-        raise DataError(f"The values of {name} are below {SMALLEST_VALUE:g}. Use smaller units.")
-    if np.ptp(cells.means[:, -1]) == 0 and not cells.within[:, -1].any():
-        raise DataError(f"The response {name} is constant, so there is no variation to split.")
+    checks.refuse_constant_response(name, cells)
     reduced = reduce_rows(cells)
     terms = random_terms(coding, cells, len(reduced.values))
     nested, mixing = nesting(terms), np.eye(len(terms))
@@ -158,13 +183,9 @@ def assemble(
     contrasts = nested_contrasts(coding, cells, terms) if restricted else {}
     fixed, ols, residual = fixed_part(coding, cells, reduced, numeric, contrasts)
 
-    scale = float(np.sqrt((residual @ residual + reduced.pure_ss) / max(n - fixed.rank, 1)))
-    rounding = np.finfo(float).eps * (abs(cells.shift[-1]) + np.abs(cells.means[:, -1]).max())
-    if n <= fixed.rank or scale <= max(2 * rounding, 1e-13 * np.linalg.norm(ols) / np.sqrt(n)):
-        raise DataError(
-            f"There is no residual variation: the fixed part fits {name} exactly, to within rounding. "
-            "Remove fixed terms, or check that the response is not computed from them."
-        )
+    scale, rounding = checks.response_scale(
+        name, cells, n, fixed.rank, ols, residual @ residual + reduced.pure_ss
+    )
     residual /= scale
     cell_ss = None if cells.response_ss is None else cells.response_ss / scale**2
     design = Design(

@@ -7,6 +7,7 @@ import itertools
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, lsmr
 
+from bvc._design.cells import SMALLEST_VALUE, Cells
 from bvc._design.fixed_part import LARGE_FROM
 from bvc._design.record import Design
 from bvc._design.terms import Term
@@ -20,6 +21,30 @@ from bvc._tables.labels import is_date
 SMALLEST_RESIDUAL = 1e-7
 # An instrument that always repeats itself has no more steps than this across the range of the data.
 _MOST_STEPS = 1e4
+
+
+def refuse_constant_response(name: str, cells: Cells, exactly: bool = True) -> None:
+    """Refuse a response that is too small to square, or is constant; unless `exactly`, but for rounding."""
+    means, within = cells.means[:, -1], np.abs(cells.within[:, -1]).max(initial=0.0)
+    size = abs(cells.shift[-1]) + np.abs(means).max() + within
+    if 0 < size < SMALLEST_VALUE:
+        raise DataError(f"The values of {name} are below {SMALLEST_VALUE:g}. Use smaller units.")
+    if np.ptp(means) + within <= (0.0 if exactly else 1e-20 * size):
+        raise DataError(f"The response {name} is constant, so there is no variation to split.")
+
+
+def response_scale(
+    name: str, cells: Cells, n: int, rank: int, ols: Array, squares: float
+) -> tuple[float, float]:
+    """The response's SD after the fixed effects, and the size of its rounding. Refuses an exact fit."""
+    scale = float(np.sqrt(squares / max(n - rank, 1)))
+    rounding = float(np.finfo(float).eps * (abs(cells.shift[-1]) + np.abs(cells.means[:, -1]).max()))
+    if n <= rank or scale <= max(2 * rounding, 1e-13 * float(np.linalg.norm(ols)) / np.sqrt(n)):
+        raise DataError(
+            f"There is no residual variation: the fixed part fits {name} exactly, to within rounding. "
+            "Remove fixed terms, or check that the response is not computed from them."
+        )
+    return scale, rounding
 
 
 def refuse_absorbed_terms(design: Design) -> None:
@@ -176,13 +201,16 @@ def _past_whole_numbers(labels: Array) -> bool:
 def _doubtful_roles(design: Design) -> list[str]:
     messages = []
     alone = [term.name for term in design.terms]
-    for variable in design.coding.binding.covariates:
-        if variable.name in design.formula.grouping_columns and variable.name not in alone:
+    grouping = [name for term in design.terms for name in term.factors]
+    for variable in (part for part in design.formula.variables if part in design.coding.binding.covariates):
+        if variable.name in grouping and variable.name not in alone:
             messages.append(
                 f"{variable.name} is numeric, so the fixed part takes it as a covariate with one slope, "
                 f"though a random term groups by it. If it is a factor, write C({variable.name})."
             )
-    for variable in design.coding.factors:
+    for variable in (
+        part for part in design.formula.predictors if part not in design.coding.binding.covariates
+    ):
         labels = design.factors[variable.expression.value].labels
         if not variable.as_factor and all(map(is_date, labels)):
             messages.append(
@@ -211,7 +239,12 @@ def _doubtful_roles(design: Design) -> list[str]:
 
 def crossed_pairs(design: Design) -> list[tuple[Term, Term]]:
     """Pairs of one-factor terms in which neither is nested in the other."""
-    singles = [index for index, term in enumerate(design.terms) if len(term.factors) == 1]
+    names = [term.name for term in design.terms]
+    singles = [
+        names.index(name)
+        for name in dict.fromkeys(names)
+        if len(design.terms[names.index(name)].factors) == 1
+    ]
     return [
         (design.terms[j], design.terms[k])
         for j, k in itertools.combinations(singles, 2)

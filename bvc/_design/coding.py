@@ -1,11 +1,12 @@
-"""The columns of X, as formulaic codes them: each is a pattern of levels times some covariates."""
+"""The columns of X and Z, as formulaic codes them: each is a pattern of levels times some covariates."""
 
 from __future__ import annotations
 
 import itertools
 import math
 import re
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -18,15 +19,24 @@ from bvc._support.arrays import Array, Matrix, group_rows
 from bvc._support.errors import DataError
 
 MAX_CODED_COLUMNS = 20_000
+MAX_PARAMETERS = 250
 
 
 @dataclass(frozen=True)
 class CodedColumn:
-    """One column of X. `covariates` are (variable, which of its columns); `term` is () for the intercept."""
+    """One column of X or Z: the product of its `covariates`, in the rows that have its `levels`.
+
+    Attributes
+    ----------
+    term : () for the intercept
+    covariates : each is a variable, and which of its columns
+    levels : each is a factor's column, and a label
+    """
 
     name: str
     term: Product
     covariates: tuple[tuple[Variable, int], ...] = ()
+    levels: tuple[tuple[str, str], ...] = ()
 
 
 @dataclass(frozen=True)
@@ -55,7 +65,7 @@ class Coding:
             distinct = {name: codes[name][members] for name in names}
             coded, matrix = self._contrasts(distinct, len(members), terms)
         else:
-            coded = [(term, [(part, "") for part in term]) for term in (*intercept, *terms)]
+            coded = [(term, [(part, "", "") for part in term]) for term in (*intercept, *terms)]
         columns, origins = [], []
         for origin, (term, parts) in enumerate(coded):
             for column in self._expand(term, parts):
@@ -96,13 +106,15 @@ class Coding:
                 parts = []
                 for number, treatment, level in re.findall(r"v(\d+)(?:\[(T\.)?(\d+)\])?", names[index]):
                     part = variables[int(number)]
-                    parts.append((part, f"[{treatment}{texts[part][int(level)]}]" if level else ""))
+                    label = texts[part][int(level)] if level else ""
+                    parts.append((part, f"[{treatment}{label}]" if level else "", label))
                 coded[index] = (term, parts)
         return coded, sparse.csr_array(matrix.__wrapped__)
 
-    def _expand(self, term: Product, parts: list[tuple[Variable, str]]) -> list[CodedColumn]:
-        """One column per power of each poly() in the term."""
-        covariates = [part for part, _ in parts if part in self.binding.covariates]
+    def _expand(self, term: Product, parts: list[tuple[Variable, str, str]]) -> list[CodedColumn]:
+        """One column per power of each poly() in the term. A part has a suffix and a label, if a factor."""
+        covariates = [part for part, *_ in parts if part in self.binding.covariates]
+        levels = tuple((part.expression.value, label) for part, suffix, label in parts if suffix)
         degrees = [
             int(part.expression.arguments[1].value) if part.expression.head == "poly" else 1
             for part in covariates
@@ -112,13 +124,13 @@ class Coding:
             chosen = dict(zip(covariates, choice, strict=True))
             name = ":".join(
                 part.name + (f"[{chosen[part] + 1}]" if part.expression.head == "poly" else suffix)
-                for part, suffix in parts
+                for part, suffix, _ in parts
             )
             if name == "Intercept" and self.binding.formula.intercept:
                 raise DataError(
                     "A covariate cannot be called 'Intercept', which names the constant. Rename it."
                 )
-            columns.append(CodedColumn(name or "Intercept", term, tuple(chosen.items())))
+            columns.append(CodedColumn(name or "Intercept", term, tuple(chosen.items()), levels))
         return columns
 
     def covariate_columns(
@@ -128,11 +140,56 @@ class Coding:
         terms = [term for term in self.binding.formula.fixed if set(term) & set(self.binding.covariates)]
         if not terms:
             return [], np.empty((rows, 0))
+        return self._valued(codes, covariates, rows, terms, lambda column: bool(column.covariates))
+
+    def slope_columns(
+        self, codes: dict[str, Array], covariates: dict[Variable, Array], rows: int
+    ) -> tuple[list[list[CodedColumn]], Array]:
+        """The columns of each random term; and row by row, the `distinct_slopes` among them."""
+        of_terms, values = [], {}
+        for bar in self.binding.formula.random:
+            formula = replace(self.binding.formula, intercept=bar.intercept, fixed=bar.slopes)
+            own = Coding(replace(self.binding, formula=formula), self.levels)
+            own._refuse_as_slopes(":".join(bar.factors))
+            columns, block = own._valued(codes, covariates, rows, list(bar.slopes), lambda _: True)
+            of_terms.append(columns)
+            values |= {column.name: block[:, place] for place, column in enumerate(columns)}
+        stacked = [values[column.name] for column in distinct_slopes(of_terms)]
+        return of_terms, np.array(stacked).reshape(len(stacked), rows).T
+
+    def _refuse_as_slopes(self, grouping: str) -> None:
+        for term in self.binding.formula.fixed:
+            name = ":".join(part.name for part in term)
+            sizes = [len(self.levels[part.expression.value]) for part in term if part in self.factors]
+            if 1 in sizes:
+                raise DataError(
+                    f"In ({name}|{grouping}), a factor before the bar has only one level. Remove it."
+                )
+            if math.prod(sizes) > MAX_PARAMETERS:
+                raise DataError(
+                    f"({name}|{grouping}) has {math.prod(sizes):,} columns, each with its own variance; the "
+                    f"limit is {MAX_PARAMETERS} parameters. If {name} is a covariate, store it as numbers; "
+                    f"if not, write (1|{grouping}:{name})."
+                )
+
+    def _valued(
+        self,
+        codes: dict[str, Array],
+        covariates: dict[Variable, Array],
+        rows: int,
+        terms: list[Product],
+        is_wanted: Callable[[CodedColumn], bool],
+    ) -> tuple[list[CodedColumn], Array]:
         columns, patterns = self.patterns(codes, rows, terms)
-        wanted = [index for index, column in enumerate(columns) if column.covariates]
+        wanted = [index for index, column in enumerate(columns) if is_wanted(column)]
         block = patterns[:, wanted]
         values = np.array(block.toarray() if sparse.issparse(block) else block, order="F")
         for place, index in enumerate(wanted):
             for variable, power in columns[index].covariates:
                 values[:, place] *= covariates[variable].reshape(rows, -1)[:, power]
         return [columns[index] for index in wanted], values
+
+
+def distinct_slopes(of_terms: list[list[CodedColumn]]) -> list[CodedColumn]:
+    """The columns of the random terms, each once and without the intercept."""
+    return list({column.name: column for columns in of_terms for column in columns if column.term}.values())

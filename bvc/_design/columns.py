@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
+from bvc._design.cells import LARGEST_VALUE
 from bvc._design.dates import as_days
 from bvc._design.expression import Expression, evaluate
 from bvc._design.formula import Formula, Variable
@@ -41,17 +42,31 @@ class Factor:
 
 @dataclass(frozen=True)
 class Columns:
-    """The complete rows of one table. `missing` counts, by column, the gaps in the dropped rows."""
+    """The complete rows of one table.
+
+    Attributes
+    ----------
+    response : (N,); or (N, traits), with NaN where a row lacks a trait
+    missing : by column, the gaps in the dropped rows
+    weights : the weights, or the reciprocals of the known variances
+    """
 
     response: Array
     factors: dict[str, Factor]
     covariates: dict[Variable, Array]
     complete: Array
     missing: Counter[str]
+    offset: Array | None = None
+    weights: Array | None = None
+
+    @property
+    def net_response(self) -> Array:
+        """The response less the offset."""
+        return self.response if self.offset is None else (self.response.T - self.offset).T
 
 
 def bind(formula: Formula, frame: Any) -> Binding:
-    """Find each column of the formula, and settle which fixed variables are factors."""
+    """Find each column of the formula, and settle which predictors are factors."""
     source = {name: match_column(name, frame.columns) for name in formula.columns}
     for name, column in source.items():
         first = next(other for other in source if source[other] == column)
@@ -59,13 +74,15 @@ def bind(formula: Formula, frame: Any) -> Binding:
             raise FormulaError(
                 f"The formula spells one column as both {first!r} and {name!r}. Use one spelling."
             )
-    predictors = [name for part in formula.variables for name in part.expression.columns()]
-    if formula.response.expression.head == "column":
-        response = source[formula.response.expression.value]
-        if any(source[name] == response for name in (*predictors, *formula.grouping_columns)):
-            raise FormulaError(f"The response {formula.response.name!r} is on both sides of the formula.")
+    predictors = [name for part in formula.predictors for name in part.expression.columns()]
+    for trait in formula.traits:
+        if trait.expression.head == "column" and trait.expression.value in (
+            *predictors,
+            *formula.grouping_columns,
+        ):
+            raise FormulaError(f"The response {trait.name!r} is on both sides of the formula.")
     factors, covariates = list(formula.grouping_columns), []
-    for variable in formula.variables:
+    for variable in formula.predictors:
         node = variable.expression
         if variable.as_factor or (node.head == "column" and not holds_numbers(frame[source[node.value]])):
             factors.append(node.value)
@@ -78,8 +95,10 @@ def extract(
     binding: Binding, frame: pd.DataFrame, learned: dict[Expression, Array], with_response: bool = True
 ) -> Columns:
     """Evaluate the formula's variables on the rows that have all of them."""
-    response = binding.formula.response
-    computed = [response, *binding.covariates] if with_response else list(binding.covariates)
+    formula = binding.formula
+    traits = formula.traits if with_response else ()
+    needed = [*formula.measures[len(formula.traits) :], *binding.covariates]
+    computed = [*traits, *needed]
     names = dict.fromkeys(name for variable in computed for name in variable.expression.columns())
     dates = binding.formula.date_columns
     values = {
@@ -88,6 +107,13 @@ def extract(
     factors = {name: _as_factor(frame[binding.source[name]], name) for name in binding.factors}
 
     gaps = {name: np.isnan(column) for name, column in values.items()}
+    lacking: dict[Variable, Array] = {}
+    if len(traits) > 1:  # a row stays as long as it has one trait
+        lacking = {
+            trait: np.any([gaps[name] for name in trait.expression.columns()], axis=0) for trait in traits
+        }
+        for name in set(gaps).difference(name for part in needed for name in part.expression.columns()):
+            gaps[name] = gaps[name] & np.all(list(lacking.values()), axis=0)
     gaps |= {name: factor.codes < 0 for name, factor in factors.items()}
     missing = Counter({name: int(gap.sum()) for name, gap in gaps.items() if gap.any()})
     complete = np.ones(len(frame), dtype=bool)
@@ -97,17 +123,50 @@ def extract(
         values = {name: column[complete] for name, column in values.items()}
         factors = {name: _used(factor.codes[complete], factor.labels) for name, factor in factors.items()}
 
-    results = {}
-    for variable in computed:
-        if not complete.any():
-            results[variable] = np.empty(0)
-            continue
-        results[variable] = evaluate(variable.expression, values, learned)
-        finite = np.asarray(np.isfinite(results[variable]).reshape(int(complete.sum()), -1).all(axis=1))
-        if not finite.all():
-            _refuse_infinite(variable, values, finite, frame.index[complete])
-    outcome = results[response] if with_response else np.zeros(int(complete.sum()))
-    return Columns(outcome, factors, {part: results[part] for part in binding.covariates}, complete, missing)
+    index = frame.index[complete] if missing else frame.index
+    results = {part: _evaluated(part, values, learned, index) for part in computed if part not in lacking}
+    outcome = np.full((len(index), len(traits)), np.nan) if lacking else np.zeros(len(index))
+    for place, (trait, gap) in enumerate(lacking.items()):
+        has = ~gap[complete]
+        own = {name: values[name][has] for name in trait.expression.columns()}
+        outcome[has, place] = _evaluated(trait, own, learned, index[has])
+    return Columns(
+        results[traits[0]] if len(traits) == 1 else outcome,
+        factors,
+        {part: results[part] for part in binding.covariates},
+        complete,
+        missing,
+        np.sum([results[part] for part in formula.offsets], axis=0) if formula.offsets else None,
+        _weights(formula, results, index),
+    )
+
+
+def _evaluated(
+    variable: Variable, values: dict[str, Array], learned: dict[Expression, Array], index: pd.Index
+) -> Array:
+    if not len(index):
+        return np.empty(0)
+    result = evaluate(variable.expression, values, learned)
+    finite = np.asarray(np.isfinite(result).reshape(len(index), -1).all(axis=1))
+    if not finite.all():
+        _refuse_infinite(variable, values, finite, index)
+    return result
+
+
+def _weights(formula: Formula, results: dict[Variable, Array], index: pd.Index) -> Array | None:
+    variable = formula.weights or formula.known_variance
+    if variable is None:
+        return None
+    values, kind = results[variable], "weight" if formula.weights else "known variance"
+    wrong = (values < 1 / LARGEST_VALUE) | (values > LARGEST_VALUE)
+    if wrong.any():
+        row = int(np.argmax(wrong))
+        raise DataError(
+            f"A {kind} must be positive, and within {1 / LARGEST_VALUE:g} to {LARGEST_VALUE:g}. {variable.name} "
+            f"is not in {int(wrong.sum()):,} row(s), first at index {index[row]} ({values[row]:g}). "
+            "Correct or remove those rows."
+        )
+    return values if formula.weights else 1 / values
 
 
 def _refuse_infinite(variable: Variable, values: dict[str, Array], finite: Array, rows: pd.Index) -> None:

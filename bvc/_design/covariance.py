@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import itertools
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -12,13 +13,56 @@ from scipy import sparse
 from bvc._support.arrays import Array, Matrix
 
 
-@dataclass(frozen=True)
-class Scalar:
-    """Within a level: one effect, with one variance."""
+@dataclass(frozen=True, eq=False)
+class Within:
+    """Within a level: q effects, with a variance each, and with covariances if they are correlated.
+
+    The model works with columns that have a mean square of 1 and, if they are correlated, are orthogonal.
+    So no digit depends on the origin or the unit of a covariate. An intercept alone is its own such column.
+
+    Attributes
+    ----------
+    names : the components, (q,)
+    labels : the columns as the name of a pair spells them, (q,)
+    traits : the trait of each column, (q,)
+    sources : for the columns of one trait, their places among the intercept and all the model's slopes
+    to_formula : takes the working effects to those of the formula, in units of `Design.scale`, (q, q)
+    to_centred : the same, but with the intercept at the means of the other columns, (q, q)
+    squares : the sum over the rows of the square of each of those centred columns, (q,)
+    spreads : the SD of each column; 1 for an intercept or a factor's, (q,)
+    """
+
+    names: tuple[str, ...]
+    labels: tuple[str, ...]
+    traits: Array
+    sources: Array
+    is_correlated: bool
+    to_formula: Array
+    to_centred: Array
+    squares: Array
+    spreads: Array
+
+    @classmethod
+    def intercept(cls, name: str, rows: float) -> Within:
+        """One effect, with one variance."""
+        one, first = np.ones((1, 1)), np.zeros(1, dtype=int)
+        return cls((name,), ("Intercept",), first, first, False, one, one, rows * one[0], one[0])
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    def in_formula(self, effects: Array) -> Array:
+        """The formula's effects from the working ones, which lie column after column along the first axis."""
+        return (self.to_formula @ effects.reshape(len(self), -1)).reshape(effects.shape)
 
     def parameter_names(self, term: str) -> tuple[str, ...]:
         """The names of the parameters that it brings to the model."""
-        return (term,)
+        return (*self.names, *(pair_names(self.labels, term) if self.is_correlated else ()))
+
+
+def pair_names(labels: tuple[str, ...], owner: str) -> list[str]:
+    """The names of the covariances among these columns of a term or of the residual."""
+    return [f"{first},{second}|{owner}" for first, second in itertools.combinations(labels, 2)]
 
 
 @dataclass(frozen=True, eq=False)

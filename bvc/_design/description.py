@@ -18,18 +18,26 @@ from bvc._support.errors import listing
 def describe(design: Design) -> list[tuple[str, str]]:
     """(heading, text) lines: the rows, the fixed part, and each term's levels and nesting."""
     balance = "balanced" if is_balanced(design) else "unbalanced"
-    lines = [("Model", design.formula.text), ("Rows", f"{design.n:,}, {balance}"), ("Fixed", _fixed(design))]
+    lines = [
+        ("Model", design.formula.text),
+        ("Rows", f"{design.counts.sum():,.0f}, {balance}"),
+        ("Fixed", _fixed(design)),
+    ]
     if design.origin is not None:
         lines.insert(1, ("File", design.origin.describe()))
     for index, term in enumerate(design.terms):
         text = f"{term.name}: {term.size:,} levels of {_range(term.counts)} rows"
         parents = np.flatnonzero(design.nested[index])
-        direct = [design.terms[k].name for k in parents if not design.nested[parents, k].any()]
+        direct = dict.fromkeys(design.terms[k].name for k in parents if not design.nested[parents, k].any())
         if direct:
             text += f", nested in {' and '.join(direct)}"
         if term.sums_over:
             text += f", sums to zero over {' and '.join(term.sums_over)}"
+        if term.within.labels != ("Intercept",):
+            kind = "correlated " if term.within.is_correlated else "independent " * (len(term.within) > 1)
+            text += f"; {kind}effects of {listing(term.within.labels)}"
         lines.append(("Random", text))
+    lines += _residual(design)
     pairs = crossed_pairs(design)
     for first, second in pairs:
         lines.append(("Crossed", f"{first.name} and {second.name}{_filled(design, first, second)}"))
@@ -57,20 +65,49 @@ def outline(design: Design) -> dict[str, Any]:
             "levels": term.size,
             "min_rows": int(term.counts.min()),
             "max_rows": int(term.counts.max()),
-            "balance": float(design.n**2 / (term.size * (term.counts**2).sum())),
-            "nested_in": [design.terms[parent].name for parent in np.flatnonzero(design.nested[index])],
+            "balance": float(term.counts.sum() ** 2 / (term.size * (term.counts**2).sum())),
+            "nested_in": list(
+                dict.fromkeys(design.terms[k].name for k in np.flatnonzero(design.nested[index]))
+            ),
             "sums_over": list(term.sums_over),
         }
+        | (
+            {"components": list(term.within.names), "correlated": term.within.is_correlated}
+            if design.is_structured
+            else {}
+        )
         for index, term in enumerate(design.terms)
     ]
     facts: dict[str, Any] = {
         "formula": design.formula.text,
         "restricted": design.restricted,
-        "rows": design.n,
+        "rows": int(design.counts.sum()),
     }
+    if design.composition is not None:
+        facts |= design.composition.residual_column
+        facts |= {"traits": list(design.composition.traits)} if design.composition.traits else {}
     crossed = [[first.name, second.name] for first, second in crossed_pairs(design)]
     facts |= {} if design.origin is None else {"file": design.origin.outline()}
     return facts | {"balanced": is_balanced(design), "terms": terms, "crossed": crossed}
+
+
+def _residual(design: Design) -> list[tuple[str, str]]:
+    formula, parts = design.formula, []
+    if formula.residual_by:
+        parts.append(
+            f"a variance for each of the {len(design.groups.counts):,} levels of {formula.residual_by}, "
+            f"with {_range(design.groups.counts)} rows"
+        )
+    if len(formula.traits) > 1:
+        counts = zip(formula.traits, design.groups.rows_of_variance, strict=True)
+        parts.append(
+            "correlated between " + listing(f"{trait.name} ({count:,.0f} values)" for trait, count in counts)
+        )
+    if formula.weights:
+        parts.append(f"a row's variance is divided by its weight, {formula.weights.name}")
+    if formula.known_variance:
+        parts.append(f"not estimated; each row's variance is given by {formula.known_variance.name}")
+    return [("Residual", "; ".join(parts))] if parts else []
 
 
 def _filled(design: Design, first: Term, second: Term) -> str:
@@ -95,12 +132,15 @@ def _fixed(design: Design) -> str:
             plain = term[0].expression.head == "column"
             name += f" (covariate; C({name}) makes it a factor)" if plain else " (covariate)"
         parts.append(name)
+    parts += [f"{part.name} (offset)" for part in design.formula.offsets]
     return listing(parts, most=20) or "none; the mean is taken to be 0"
 
 
 def is_balanced(design: Design) -> bool:
     """Whether all cells are equal in size and any two factors or terms meet evenly."""
-    if np.ptp(design.counts):
+    if np.ptp(design.counts) or design.formula.weights or design.formula.known_variance:
+        return False
+    if len(design.traits) > 1 and len(design.groups.counts) > 1:
         return False
     groupings = [(term.codes, term.size) for term in design.terms]
     fixed = [design.factors[part.expression.value] for part in design.coding.factors]
@@ -138,6 +178,8 @@ def fingerprint(design: Design) -> str:
         values = np.append(design.response(centred=False), np.sqrt(design.residual.pure_ss)) * design.scale
         digest.update(values.astype("<f4").tobytes())
     else:
-        table = np.column_stack([design.rows.cell, design.rows.response, design.rows.covariates])
+        rows = design.rows
+        others = [part for part in (rows.offset, rows.slopes, rows.weights) if part is not None]
+        table = np.column_stack([rows.cell, rows.response, rows.covariates, *others])
         digest.update(table[np.lexsort(table.T)].astype("<f8").tobytes())
     return digest.hexdigest()

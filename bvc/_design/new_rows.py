@@ -11,45 +11,53 @@ import pandas as pd
 from bvc._design.columns import Factor, extract, label_texts
 from bvc._design.dates import as_days
 from bvc._design.fixed_part import indicator_columns
-from bvc._design.record import Design
+from bvc._design.observations import RowTerms
+from bvc._design.record import Design, Trait
 from bvc._support.arrays import Array, Matrix, dense, row_norms, side_by_side
 from bvc._support.errors import DataError, listing
 from bvc._tables import match_column
 from bvc._tables.labels import is_date
 
 
-def new_rows(design: Design, data: pd.DataFrame) -> tuple[dict[str, Array], Matrix]:
-    """Level codes, in which unseen labels follow the known ones, and the kept columns of X."""
-    binding = design.coding.binding
-    needed = [*binding.factors, *(name for part in binding.covariates for name in part.expression.columns())]
+def new_rows(design: Design, data: pd.DataFrame) -> RowTerms:
+    """The rows in the model's terms. They need every column of the model but the response."""
+    binding, formula = design.coding.binding, design.formula
+    computed = [*formula.measures[len(formula.traits) :], *binding.covariates]
+    needed = [*binding.factors, *(name for part in computed for name in part.expression.columns())]
     binding = replace(binding, source={name: match_column(name, data.columns) for name in needed})
     columns = extract(binding, data, dict(design.learned), with_response=False)
     if columns.missing or not len(data):
         raise DataError(f"The new data are empty or have missing values ({listing(columns.missing)}).")
     codes = {name: _recoded(design.factors[name], factor) for name, factor in columns.factors.items()}
-    for part in design.coding.factors:
-        name = part.expression.value
+    roles = dict.fromkeys(filter(None, [formula.residual_by]), "residual's grouping")
+    for part in (part for part in formula.predictors if part not in binding.covariates):
+        roles[part.expression.value] = "fixed factor" if part in formula.variables else "factor"
+    for name, role in roles.items():
         unseen = codes[name] >= len(design.factors[name].labels)
         if unseen.any():
             label = columns.factors[name].labels[columns.factors[name].codes[unseen][0]]
             raise DataError(
-                f"The fixed factor {name} has no level {label!r} in the model, so it cannot be predicted."
+                f"The {role} {name} has no level {label!r} in the model, so it cannot be predicted."
             )
     _, covariates = design.coding.covariate_columns(codes, columns.covariates, len(data))
     _, plain = indicator_columns(design.coding, codes, len(data), design.fixed.contrasts)
     matrix = side_by_side([plain, covariates])
-    _refuse_inestimable(design, matrix, data.index)
-    return codes, matrix[:, design.fixed.kept]
+    for trait in design.traits:
+        _refuse_inestimable(trait, matrix, data.index)
+    slopes = (
+        design.coding.slope_columns(codes, columns.covariates, len(data))[1] if design.is_structured else None
+    )
+    return RowTerms(codes, matrix, columns.offset, slopes, columns.weights)
 
 
-def _refuse_inestimable(design: Design, matrix: Matrix, index: pd.Index) -> None:
+def _refuse_inestimable(trait: Trait, matrix: Matrix, index: pd.Index) -> None:
     """A dropped column is a combination of the kept ones in the data, and must be so in a new row too."""
-    fixed = design.fixed
+    fixed = trait.fixed
     dropped = np.setdiff1d(np.arange(len(fixed.columns)), fixed.kept)
     if not len(dropped):
         return
     totals = dense(fixed.basis.T @ fixed.raw[:, dropped])
-    totals += np.outer(fixed.basis.T @ design.ones, fixed.centres[dropped])
+    totals += np.outer(fixed.basis.T @ trait.ones, fixed.centres[dropped])
     on_basis = fixed.whitener @ (fixed.whitener.T @ totals)
     kept, own = matrix[:, fixed.kept], dense(matrix[:, dropped])
     gap = np.abs(own - kept @ (fixed.to_raw @ on_basis))

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
 import pandas as pd
 
@@ -9,6 +11,7 @@ from bvc._design.columns import label_texts
 from bvc._design.fixed_part import indicator_columns
 from bvc._design.record import Design, Rows
 from bvc._support.arrays import Array, Matrix, side_by_side
+from bvc._support.covariances import entry_places, root
 from bvc._support.errors import MethodError
 
 
@@ -22,25 +25,105 @@ def require_rows(design: Design) -> Rows:
     return design.rows
 
 
-def observed_matrix(design: Design) -> Matrix:
-    """The kept columns of X, in the user's units, for the model's own rows."""
+@dataclass(frozen=True, eq=False)
+class RowTerms:
+    """Rows in the terms of a model: its own, or new ones.
+
+    Attributes
+    ----------
+    codes : each row's level of each factor; unseen labels follow the known ones
+    matrix : every coded column of X, in the user's units
+    offset, slopes, weights : as in `Rows`
+    """
+
+    codes: dict[str, Array]
+    matrix: Matrix
+    offset: Array | None
+    slopes: Array | None
+    weights: Array | None
+
+    def fixed_values(self, design: Design, coefficients: Array) -> Array:
+        """X beta and the offset, (traits, rows, S), from coefficients (p, S)."""
+        edges = np.cumsum([trait.fixed.rank for trait in design.traits])[:-1]
+        parts = zip(design.traits, np.split(coefficients, edges), strict=True)
+        values = np.array([self.matrix[:, trait.fixed.kept] @ own for trait, own in parts])
+        return values if self.offset is None else values + self.offset[:, None]
+
+    def columns_of(self, design: Design, index: int) -> Array:
+        """The columns of a term as the formula writes them, for one trait, (rows, q / traits)."""
+        ones = np.ones((self.matrix.shape[0], 1))
+        if design.composition is None or self.slopes is None:
+            return ones
+        return np.hstack([ones, self.slopes])[:, design.terms[index].within.sources]
+
+    def add_effects(self, design: Design, index: int, effects: Array, values: Array) -> None:
+        """Add to `values` (traits, rows, S) a term's part, from each row's own effects (q, rows, S)."""
+        columns = self.columns_of(design, index)
+        for place, trait in enumerate(design.terms[index].within.traits):
+            values[trait] += columns[:, place % columns.shape[1], None] * effects[place]
+
+    def residual_covariances(self, design: Design, variances: Array) -> tuple[Array, Array]:
+        """The residual's covariances (groups, S, traits, traits) at a weight of 1, and each row's group.
+
+        `variances` (P, S) are the working parameters in the user's units.
+        """
+        first, by = design.parameters.residual, design.formula.residual_by
+        own = design.quantities.to_formula[first:] @ variances
+        if by:
+            return own[:, :, None, None], self.codes[by]
+        return own.T[None][..., entry_places(len(design.traits))], np.zeros(self.matrix.shape[0], dtype=int)
+
+    def noise(self, design: Design, variances: Array, rng: np.random.Generator) -> Array:
+        """A draw of the residuals, (traits, rows, S)."""
+        covariances, group = self.residual_covariances(design, variances)
+        normals = rng.standard_normal((len(design.traits), len(group), variances.shape[1]))
+        if len(normals) == 1:
+            noise = np.sqrt(covariances[..., 0, 0])[group] * normals
+        else:
+            noise = np.einsum("sab,brs->ars", root(covariances[0]), normals)
+        return noise if self.weights is None else noise / np.sqrt(self.weights)[:, None]
+
+
+def own_rows(design: Design) -> RowTerms:
+    """The model's own rows."""
     rows = require_rows(design)
     codes = {name: factor.codes[rows.cell] for name, factor in design.factors.items()}
     _, plain = indicator_columns(design.coding, codes, len(rows.cell), design.fixed.contrasts)
-    return side_by_side([plain, rows.covariates])[:, design.fixed.kept]
+    return RowTerms(codes, side_by_side([plain, rows.covariates]), rows.offset, rows.slopes, rows.weights)
 
 
-def fitted_values(design: Design, coefficients: Array, effects: list[Array]) -> tuple[Rows, Array]:
-    """X beta + Z u in the user's units. The arguments may have a second axis of draws."""
-    rows = require_rows(design)
-    fitted = observed_matrix(design) @ coefficients
-    for term, values in zip(design.terms, effects, strict=True):
-        fitted += values[term.codes[rows.cell]]
-    return rows, fitted
+def observed_matrix(design: Design) -> Matrix:
+    """The kept columns of X, in the user's units, for the rows of a model with one trait."""
+    return own_rows(design).matrix[:, design.fixed.kept]
+
+
+def fitted_values(design: Design, coefficients: Array, effects: list[Array]) -> Array:
+    """X beta + Z u and the offset, (traits, N, S), from (p, S) and each term's (q d, S), in the user's units."""
+    rows, cell = own_rows(design), require_rows(design).cell
+    fitted = rows.fixed_values(design, coefficients)
+    for index, (term, values) in enumerate(zip(design.terms, effects, strict=True)):
+        rows.add_effects(
+            design, index, values.reshape(len(term.within), term.size, -1)[:, term.codes[cell]], fitted
+        )
+    return fitted
+
+
+def mean_values(design: Design, coefficients: Array) -> Array:
+    """Each trait's mean of X beta and the offset over its rows, (..., traits), from coefficients (..., p)."""
+    formula = design.formula
+    if not (formula.offsets or formula.weights or formula.known_variance or len(formula.traits) > 1):
+        return (coefficients @ design.column_means)[..., None]
+    rows, has = own_rows(design), ~np.isnan(require_rows(design).response.reshape(-1, len(formula.traits)))
+    shares, edges = (has / has.sum(axis=0)).T, np.cumsum([trait.fixed.rank for trait in design.traits])[:-1]
+    parts = zip(design.traits, shares, np.split(coefficients, edges, axis=-1), strict=True)
+    means = np.stack([own @ (share @ rows.matrix)[trait.fixed.kept] for trait, share, own in parts], axis=-1)
+    return means if rows.offset is None else means + shares @ rows.offset
 
 
 def cell_table(design: Design) -> pd.DataFrame:
     """Count, mean and SD of each filled cell, indexed by its labels."""
+    if design.is_structured and (design.rows is not None or len(design.traits) > 1):
+        return _cells_from_rows(design)
     cells = len(design.counts)
     means = design.shift + design.scale * design.response()[:cells] / design.ones[:cells]
     squares = np.nan if design.residual.cell_ss is None else design.residual.cell_ss
@@ -52,3 +135,20 @@ def cell_table(design: Design) -> pd.DataFrame:
             levels, [factor.codes for factor in design.factors.values()], names=list(design.factors)
         )
     return pd.DataFrame({"count": design.counts.astype(int), "mean": means, "sd": sd}, index)
+
+
+def _cells_from_rows(design: Design) -> pd.DataFrame:
+    rows, traits = require_rows(design), design.traits
+    values = rows.response.reshape(-1, len(traits)) - (0.0 if rows.offset is None else rows.offset[:, None])
+    keys = [
+        pd.Series(pd.Categorical.from_codes(factor.codes[rows.cell], label_texts(factor.labels)), name=name)
+        for name, factor in design.factors.items()
+    ]
+    tables = {
+        trait.name: pd.Series(own)
+        .groupby(keys or np.zeros(len(own), int), observed=True)
+        .agg(count="count", mean="mean", sd="std")
+        for trait, own in zip(traits, values.T, strict=True)
+    }
+    table = pd.concat(tables, names=["trait"]) if len(traits) > 1 else tables[traits[0].name]
+    return table[table["count"] > 0]

@@ -8,12 +8,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bvc._design.build import assemble, coding_for, dropped_rows, tabulate_columns
+from bvc._design.build import (
+    assemble,
+    coding_for,
+    design_from_rows,
+    dropped_rows,
+    rotate_columns,
+    tabulate_columns,
+)
+from bvc._design.cell_rows import CellRows, merge_rows
 from bvc._design.cells import Cells, merge
 from bvc._design.coding import Coding
 from bvc._design.columns import Binding, bind, extract, holds_numbers, label_order
 from bvc._design.formula import Formula
 from bvc._design.record import Design
+from bvc._design.residual_groups import code_sizes
+from bvc._design.structured import assemble_structured
 from bvc._support.errors import FormulaError
 from bvc._tables import match_column
 
@@ -29,14 +39,17 @@ def design_from_partitions(formula: Formula, frame: Any, restricted: bool) -> De
     """Two passes: the first finds the levels, the second tabulates."""
     import dask
 
-    if any(part.expression.needs_whole_column() for part in (formula.response, *formula.variables)):
+    if formula.needs_whole_columns:
         raise FormulaError(
             "scale(), center() and poly() need all rows at once, so they do not work on a Dask frame. "
             "Compute that column first, or use I()."
         )
     frame = _with_decimals_as_numbers(formula, frame)
     binding = bind(formula, frame)
-    parts = frame[list(dict.fromkeys(binding.source.values()))].to_delayed()
+    frame = frame[list(dict.fromkeys(binding.source.values()))]
+    if formula.known_variance:  # the typical variance needs each row's leverage; there is one row for a study
+        return design_from_rows(formula, frame.compute(), restricted)
+    parts = frame.to_delayed()
     surveys = dask.compute(*(dask.delayed(_survey)(part, _Opaque(binding)) for part in parts))
     totals, kept, gaps, labels, declared = zip(*surveys, strict=True)
     cautions = dropped_rows(sum(totals), sum(kept), sum(gaps, Counter()))
@@ -45,22 +58,25 @@ def design_from_partitions(formula: Formula, frame: Any, restricted: bool) -> De
         for name in binding.factors
     }
     coding = coding_for(binding, levels)
-    sizes = {name: len(found) for name, found in levels.items()}
+    sizes, joined = code_sizes(coding), merge_rows if formula.structures else merge
     shared = dask.delayed(_Opaque(coding))
     tables = [dask.delayed(_tabulate)(part, shared) for part in parts]
     while len(tables) > 1:
         starts = range(0, len(tables), _MERGED_AT_ONCE)
-        tables = [dask.delayed(merge)(tables[start : start + _MERGED_AT_ONCE], sizes) for start in starts]
+        tables = [dask.delayed(joined)(tables[start : start + _MERGED_AT_ONCE], sizes) for start in starts]
     (cells,) = dask.compute(tables[0])
     one_row = {name: np.zeros(1, dtype=np.int32) for name in levels}
     covariates = dict.fromkeys(binding.covariates, np.ones(1))
     numeric, _ = coding.covariate_columns(one_row, covariates, 1)
+    if formula.structures:
+        of_terms, _ = coding.slope_columns(one_row, covariates, 1)
+        return assemble_structured(coding, cells, (of_terms, numeric), cautions, {}, None)
     return assemble(coding, cells, numeric, restricted, cautions, {}, None)
 
 
 def _with_decimals_as_numbers(formula: Formula, frame: Any) -> Any:
     """Dask's types do not show Decimals: it calls them objects, or has turned them into text."""
-    names = {name for part in (formula.response, *formula.variables) for name in part.expression.columns()}
+    names = {name for part in (*formula.measures, *formula.predictors) for name in part.expression.columns()}
     for column in {match_column(name, frame.columns) for name in names.difference(formula.label_columns)}:
         if frame[column].dtype.kind not in "OU" or isinstance(frame[column].dtype, pd.CategoricalDtype):
             continue
@@ -98,7 +114,8 @@ def _union(found: list[pd.Index], declared: list[pd.Index | None]) -> pd.Index:
     return labels.take(label_order(labels))
 
 
-def _tabulate(part: pd.DataFrame, wrapped: _Opaque) -> Cells | None:
+def _tabulate(part: pd.DataFrame, wrapped: _Opaque) -> Cells | CellRows | None:
     coding: Coding = wrapped.value
     columns = extract(coding.binding, part, {})
-    return tabulate_columns(coding, columns)[2] if len(columns.response) else None
+    reduce = rotate_columns if coding.binding.formula.structures else tabulate_columns
+    return reduce(coding, columns)[2] if len(columns.response) else None

@@ -11,7 +11,7 @@ from scipy import sparse
 
 from bvc._design.cells import Cells
 from bvc._design.coding import Coding
-from bvc._design.covariance import Independent, Scalar, SumToZero
+from bvc._design.covariance import Independent, SumToZero, Within
 from bvc._design.terms import Term
 from bvc._support.arrays import Array, group_rows
 from bvc._support.errors import DataError, FormulaError
@@ -19,39 +19,50 @@ from bvc._support.errors import DataError, FormulaError
 
 def random_terms(coding: Coding, cells: Cells, reduced_rows: int) -> list[Term]:
     """One term for each (1|...) of the formula."""
-    cell_count = len(cells.counts)
-    roots = np.sqrt(cells.counts)
-    starts = np.minimum(np.arange(reduced_rows + 1, dtype=np.int32), cell_count)
     terms: list[Term] = []
-    for factors in coding.binding.formula.random:
-        name = ":".join(factors)
-        if name in ("residual", "total"):
-            raise FormulaError(
-                f"A grouping column cannot be called {name!r}: results use that name for their own row. "
-                f"Rename the column, or write it as {name.capitalize()} in the formula."
-            )
-        sizes = [len(coding.levels[factor]) for factor in factors]
-        codes, members = group_rows([cells.codes[factor] for factor in factors], sizes, cell_count)
-        if len(factors) == 1:
-            codes = cells.codes[name]
-        counts = np.bincount(codes, cells.counts)
-        if len(members) == 1:
+    for bar in coding.binding.formula.random:
+        term = intercept_term(coding, cells.codes, cells.counts, bar.factors, reduced_rows)
+        if term.counts.max() == 1:
             raise DataError(
-                f"The random term {name} has only one level, so its variance cannot be estimated. "
-                "Remove it from the formula."
-            )
-        if counts.max() == 1:
-            raise DataError(
-                f"The random term {name} has one row per level, so it is the residual. "
+                f"The random term {term.name} has one row per level, so it is the residual. "
                 "Remove it from the formula; the residual then includes it."
             )
-        if any(term.name == name and term.factors != factors for term in terms):
-            raise FormulaError(f"Two different terms are both called {name}. Rename the column with a colon.")
-        incidence = sparse.csr_array((roots, codes, starts), shape=(reduced_rows, len(members)))
-        terms.append(
-            Term(name, factors, codes, members, counts, incidence, Independent(len(members)), Scalar())
-        )
+        terms.append(term)
     return terms
+
+
+def intercept_term(
+    coding: Coding,
+    cell_codes: dict[str, Array],
+    cell_counts: Array,
+    factors: tuple[str, ...],
+    reduced_rows: int,
+) -> Term:
+    """The random intercept of one grouping."""
+    name, cells = ":".join(factors), len(cell_counts)
+    if name in ("residual", "total"):
+        raise FormulaError(
+            f"A grouping column cannot be called {name!r}: results use that name for their own row. "
+            f"Rename the column, or write it as {name.capitalize()} in the formula."
+        )
+    if any(":".join(bar.factors) == name and bar.factors != factors for bar in coding.binding.formula.random):
+        raise FormulaError(f"Two different terms are both called {name}. Rename the column with a colon.")
+    sizes = [len(coding.levels[factor]) for factor in factors]
+    codes, members = group_rows([cell_codes[factor] for factor in factors], sizes, cells)
+    if len(factors) == 1:
+        codes = cell_codes[name]
+    if len(members) == 1:
+        raise DataError(
+            f"The random term {name} has only one level, so its variance cannot be estimated. "
+            "Remove it from the formula."
+        )
+    counts, starts = (
+        np.bincount(codes, cell_counts),
+        np.minimum(np.arange(reduced_rows + 1, dtype=np.int32), cells),
+    )
+    incidence = sparse.csr_array((np.sqrt(cell_counts), codes, starts), shape=(reduced_rows, len(members)))
+    within = Within.intercept(name, float(counts.sum()))
+    return Term(name, factors, codes, members, counts, incidence, Independent(len(members)), within)
 
 
 def nesting(terms: list[Term]) -> Array:

@@ -18,15 +18,16 @@ from scipy import sparse
 
 from bvc._design.coding import CodedColumn, Coding
 from bvc._design.columns import Factor, label_texts
+from bvc._design.composition import At, Composition, quantities_at
 from bvc._design.expression import Expression
 from bvc._design.formula import Formula, Product
 from bvc._design.overlap import count_shared, shared_coefficients
-from bvc._design.terms import Residual, Term
+from bvc._design.terms import Residual, ResidualGroups, Term
 from bvc._support.arrays import Array, Matrix, scale_rows
-from bvc._support.errors import BvcError, BvcWarning, MethodError, check_choice, unknown
+from bvc._support.errors import BvcError, BvcWarning, DataError, MethodError, check_choice, listing, unknown
 from bvc._support.files import FileIdentity
 from bvc._support.parameters import Parameters
-from bvc._support.quantities import Quantities
+from bvc._support.quantities import Quantities, is_same_name
 from bvc._tables.origin import Origin
 
 
@@ -101,12 +102,33 @@ class Fixed:
 
 @dataclass(frozen=True, eq=False)
 class Rows:
-    """The single observations, for plots and predictive checks only. No estimator reads them."""
+    """The single observations, for plots and predictive checks only. No estimator reads them.
+
+    Attributes
+    ----------
+    response : (N,); or (N, traits), with NaN where a row lacks a trait
+    slopes : the columns of the random terms other than the intercept, (N, r)
+    weights : the weights, or the reciprocals of the known variances
+    """
 
     cell: Array
     response: Array
     covariates: Array
     index: pd.Index
+    offset: Array | None = None
+    slopes: Array | None = None
+    weights: Array | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Trait:
+    """One response: its unit and shift, its own fixed part, and the constant column on its own reduced rows."""
+
+    name: str
+    scale: float
+    shift: float
+    fixed: Fixed
+    ones: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,6 +137,7 @@ class Design:
 
     Attributes
     ----------
+    n : the observed values; with several traits there are more than rows, and `scale` is 1
     counts : rows in each filled cell, (C,)
     factors : the level of each cell, for every factor
     y : the reduced response, less its least-squares fit on X, (n',)
@@ -123,6 +146,7 @@ class Design:
     mixing : M, such that V = s_e I + sum_j (M s)_j Z_j Z_j'; the identity unless restricted
     confounded : components that these data cannot tell apart
     origin : the part of a file that the data came from
+    own_traits, composition : only in a structured model, which has any of `Formula.structures`
     """
 
     formula: Formula
@@ -145,18 +169,78 @@ class Design:
     confounded: tuple[str, ...] = ()
     origin: Origin | None = None
     cautions: tuple[BvcWarning, ...] = ()
+    own_traits: tuple[Trait, ...] = ()
+    composition: Composition | None = None
     cache: dict[object, object] = field(default_factory=dict, repr=False)  # what does not depend on y
 
     @cached_property
     def parameters(self) -> Parameters:
         """The layout of the variances."""
         of_terms = tuple(term.within.parameter_names(term.name) for term in self.terms)
-        return Parameters(of_terms, self.residual.parameter_names(), self.scale**2)
+        firsts = np.cumsum([0, *map(len, of_terms)]).tolist()
+        orders = [
+            *(len(term.within) * term.within.is_correlated for term in self.terms),
+            len(self.formula.traits),
+        ]
+        correlated = tuple((first, order) for first, order in zip(firsts, orders, strict=True) if order > 1)
+        known = self.groups.known if self.is_structured else None
+        return Parameters(of_terms, self.residual.parameter_names(), self.scale**2, correlated, known)
+
+    @cached_property
+    def components(self) -> tuple[str, ...]:
+        """The variances of the random terms in the formula's order, then those of the residual."""
+        return tuple(self.parameters.names[place] for place in self.parameters.components)
 
     @property
-    def components(self) -> tuple[str, ...]:
-        """The random terms in the formula's order, then the residual."""
-        return self.parameters.names
+    def is_structured(self) -> bool:
+        """Whether the model has more than random intercepts and one residual variance."""
+        return self.residual.groups is not None
+
+    @property
+    def groups(self) -> ResidualGroups:
+        """The residual of a structured model."""
+        assert self.residual.groups is not None
+        return self.residual.groups
+
+    @property
+    def traits(self) -> tuple[Trait, ...]:
+        """Each response."""
+        return self.own_traits or (
+            Trait(self.formula.response.name, self.scale, self.shift, self.fixed, self.ones),
+        )
+
+    def variances_of(self, index: int) -> Array:
+        """The places of a term's variances."""
+        return self.parameters.of_term(index) + np.arange(len(self.terms[index].within))
+
+    @cached_property
+    def trait_of(self) -> Array:
+        """The trait of each variance, and the first of the two of each covariance."""
+        traits = np.zeros(len(self.parameters), dtype=int)
+        for index, term in enumerate(self.terms):
+            traits[self.variances_of(index)] = term.within.traits
+        traits[self.parameters.residual + np.arange(len(self.traits))] = np.arange(len(self.traits))
+        return traits[self.parameters.pairs[0]]
+
+    @cached_property
+    def effect_levels(self) -> dict[str, int]:
+        """The number of effects of each component of a term, in the order in which they lie end to end."""
+        return {name: term.size for term in self.terms for name in term.within.names}
+
+    def require_intercepts(self, what: str, instead: str) -> None:
+        """Refuse a method that knows only random intercepts and one residual variance."""
+        if self.is_structured:
+            raise MethodError(
+                f"{what} does not apply to a model with {self.formula.structures[0]}. {instead}"
+            )
+
+    def tied_rows_text(self) -> str:
+        """Why the likelihood is unbounded, if the rows of a residual group are fitted exactly."""
+        names = listing(np.array(self.groups.names)[np.flatnonzero(self.groups.is_tied)], 6)
+        return (
+            f"The rows of {names} tie exactly, so that variance would be 0 and the likelihood has no maximum. "
+            "Pool that level with another, or sample with an InverseGamma prior on it."
+        )
 
     @property
     def sizes(self) -> Array:
@@ -175,6 +259,8 @@ class Design:
 
     def require_residual(self, what: str, advise: bool = True) -> None:
         """Refuse a method that divides by the residual variance, if that is exactly zero."""
+        if self.is_structured and self.groups.is_tied.any():
+            raise DataError(self.tied_rows_text())
         if self.residual.is_zero:
             advice = (
                 "Use a moment method, such as henderson3 (--method henderson3), or record"
@@ -197,6 +283,8 @@ class Design:
     @cached_property
     def ones(self) -> Array:
         """The constant column on the reduced rows."""
+        if self.own_traits:
+            return np.concatenate([trait.ones for trait in self.own_traits])
         return np.pad(np.sqrt(self.counts), (0, len(self.y) - len(self.counts)))
 
     @property
@@ -214,23 +302,38 @@ class Design:
     @cached_property
     def quantities(self) -> Quantities:
         """The total, shares and ICCs as functions of the components."""
+        if self.composition is not None:
+            return self.composition.quantities()
         shared = self.nested | np.eye(len(self.terms), dtype=bool)
         return Quantities(
             self.parameters, self.full_mixing.sum(axis=0), shared @ self.full_mixing[self.parameters.terms]
         )
 
+    def quantities_at(self, at: At) -> Quantities:
+        """The same at given values of covariates or groups."""
+        return quantities_at(self.quantities, self.composition, at)
+
     def component_index(self, name: str) -> int:
-        """The position of a component, whatever the order of an interaction's factors."""
+        """The place of a component among the parameters, whatever the order of an interaction's factors."""
         found = self.quantities.spelled(name)
         check_choice("component", found, self.components)
-        return self.components.index(found)
+        return self.parameters.names.index(found)
 
     def term_index(self, name: str) -> int:
-        """The position of a random term."""
-        index = self.component_index(name)
-        if index == self.parameters.residual:
-            raise BvcError(unknown("random term", name, self.parameters.term_names))
-        return index
+        """The position of the random term that has this component; or the first one with this grouping."""
+        found = self.quantities.spelled(name)
+        found = next((term.name for term in self.terms if is_same_name(term.name, found)), found)
+        for names in ([term.within.names for term in self.terms], [(term.name,) for term in self.terms]):
+            if places := [index for index, own in enumerate(names) if found in own]:
+                return places[0]
+        self.component_index(name)
+        raise BvcError(unknown("random term", name, self.quantities.terms))
+
+    def effects_named(self, name: str) -> list[str]:
+        """The component of this name, or else all those of the grouping of this name."""
+        found, grouping = self.quantities.spelled(name), self.terms[self.term_index(name)].name
+        of_grouping = [own for term in self.terms if term.name == grouping for own in term.within.names]
+        return [found] if found in of_grouping else of_grouping
 
     def response(self, centred: bool = True) -> Array:
         """The reduced response with its fixed effects, and with its shift unless `centred`."""
@@ -275,7 +378,24 @@ class Design:
         return shared_coefficients(self._level_cosines(index), self.fixed.whitener)
 
     def _level_cosines(self, index: int) -> Matrix:
-        return scale_rows(1 / np.sqrt(self.terms[index].counts), self.fixed_totals(index))
+        squares = self.terms[index].squares if self.is_structured else self.terms[index].counts
+        return scale_rows(1 / np.sqrt(np.where(squares > 0, squares, np.inf)), self.fixed_totals(index))
+
+    def column_cosines(self, index: int) -> list[Matrix]:
+        """For each column of a term, Z'X with Z's columns scaled to length 1."""
+        cosines, levels = self._level_cosines(index), self.terms[index].size
+        return [cosines[first : first + levels] for first in range(0, cosines.shape[0], levels)]
+
+    @cached_property
+    def free_columns(self) -> list[Array]:
+        """As `free_levels`, for each column of each term of a structured model."""
+        fixed, free = self.fixed, []
+        for index, term in enumerate(self.terms):
+            shared = [
+                count_shared(each, fixed.whitener, fixed.large_factor) for each in self.column_cosines(index)
+            ]
+            free.append((term.squares.reshape(-1, term.size) > 0).sum(axis=1) - shared)
+        return free
 
     @cached_property
     def free_levels(self) -> Array:
@@ -283,6 +403,8 @@ class Design:
 
         Beside a fixed factor of over a thousand levels, a number above 100 may be a little too low.
         """
+        if self.is_structured:
+            return np.array([free.min() for free in self.free_columns], dtype=int)
         fixed, terms = self.fixed, range(len(self.terms))
         shared = [count_shared(self._level_cosines(k), fixed.whitener, fixed.large_factor) for k in terms]
         return self.sizes - np.array(shared, dtype=int)
@@ -290,9 +412,13 @@ class Design:
     @cached_property
     def crossed_levels(self) -> int:
         """The fixed effects, and the levels outside the largest term and the terms that it is nested in."""
-        outside, candidates = int(self.sizes.sum()), np.arange(len(self.terms))
+        effects, names = (
+            self.sizes * [len(term.within) for term in self.terms],
+            [term.name for term in self.terms],
+        )
+        outside, candidates = int(effects.sum()), np.arange(len(self.terms))
         while len(candidates):
-            largest = candidates[np.argmax(self.sizes[candidates])]
-            outside -= self.terms[largest].size
+            largest = candidates[np.argmax(effects[candidates])]
+            outside -= int(effects @ [name == names[largest] for name in names])
             candidates = np.flatnonzero(self.nested[largest])
         return outside + self.fixed.rank

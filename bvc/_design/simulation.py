@@ -8,23 +8,44 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from bvc._design.observations import fitted_values
+from bvc._design.observations import fitted_values, own_rows, require_rows
 from bvc._design.record import Design
 from bvc._design.terms import Residual
 from bvc._support.arrays import Array
+from bvc._support.covariances import root
 from bvc._support.errors import check_choice
 from bvc._support.seeds import seed_sequence
 
 
+def term_covariance(design: Design, index: int, variances: Array) -> Array:
+    """A term's G among its working columns, (..., q, q), from parameters (..., P)."""
+    own = design.variances_of(index)
+    if design.terms[index].within.is_correlated:
+        return variances[..., design.parameters.matrix_at(own[0])]
+    return variances[..., own, None] * np.eye(len(own))
+
+
 def draw_effects(design: Design, variances: Array, rng: np.random.Generator, *copies: int) -> list[Array]:
-    """A draw of each term's effects from their prior; with `copies`, as many along a second axis."""
-    sds = np.sqrt(variances[design.parameters.terms])
-    return [sd * term.among.draw(rng, *copies) for sd, term in zip(sds, design.terms, strict=True)]
+    """A draw of each term's working effects from their prior; with `copies`, as many along a second axis."""
+    effects = []
+    for index, term in enumerate(design.terms):
+        normals = np.array([term.among.draw(rng, *copies) for _ in term.within.names])
+        mixed = np.tensordot(root(term_covariance(design, index, variances)), normals, axes=1)
+        effects.append(mixed.reshape(-1, *copies))
+    return effects
 
 
 def draw_reduced_rows(design: Design, variances: Array, rng: np.random.Generator, *copies: int) -> Array:
     """A response with mean zero on the reduced rows; with `copies`, one in each column."""
-    y = np.sqrt(variances[design.parameters.residual]) * rng.standard_normal((len(design.y), *copies))
+    y = rng.standard_normal((len(design.y), *copies))
+    if groups := design.residual.groups:
+        y, pure = y.reshape(len(y), -1), np.flatnonzero(groups.freedom >= 0)
+        y[pure] = np.sqrt(2 * rng.gamma(groups.freedom[pure, None] / 2, size=y[pure].shape))
+        y = groups.multiply(root(groups.matrices(variances[design.parameters.residual :])), y).reshape(
+            -1, *copies
+        )
+    else:
+        y *= np.sqrt(variances[design.parameters.residual])
     for term, effects in zip(design.terms, draw_effects(design, variances, rng, *copies), strict=True):
         y += term.incidence @ effects
     return y
@@ -34,17 +55,30 @@ def resimulate(design: Design, variances: Array, rng: np.random.Generator) -> De
     """The same layout with a new response, drawn on the reduced rows, for translation-invariant methods."""
     y = draw_reduced_rows(design, variances, rng)
     y -= design.fixed.basis @ design.fixed.least_squares(y)
+    if design.is_structured:
+        return replace(design, y=y, rows=None)
     variance, pure_df = variances[design.parameters.residual], design.residual.pure_df
     pure_ss = variance * rng.chisquare(pure_df) if pure_df else 0.0
     return replace(design, y=y, rows=None, residual=Residual(pure_ss, pure_df, guess=variance))
 
 
-def simulate_rows(design: Design, variances: Array, beta: Mapping[str, float], seed: int | None) -> pd.Series:
-    """A new response for each row, from variances and coefficients in the user's units."""
+def simulate_rows(
+    design: Design, variances: Array, beta: Mapping[str, float], seed: int | None
+) -> pd.Series | pd.DataFrame:
+    """A new response for each row, from working parameters and coefficients in the user's units."""
     for name in beta:
         check_choice("coefficient", name, design.fixed.names)
     rng = np.random.default_rng(seed_sequence(seed))
     coefficients = np.array([beta.get(name, 0.0) for name in design.fixed.names], dtype=float)
-    rows, mean = fitted_values(design, coefficients, draw_effects(design, variances, rng))
-    values = mean + np.sqrt(variances[design.parameters.residual]) * rng.standard_normal(design.n)
-    return pd.Series(values, rows.index, name=design.formula.response.name)
+    drawn = zip(design.terms, draw_effects(design, variances, rng, 1), strict=True)
+    values = fitted_values(
+        design, coefficients[:, None], [term.within.in_formula(own) for term, own in drawn]
+    )
+    values, rows = (
+        (values + own_rows(design).noise(design, variances[:, None], rng))[..., 0],
+        require_rows(design),
+    )
+    if len(values) == 1:
+        return pd.Series(values[0], rows.index, name=design.formula.response.name)
+    names = [trait.name for trait in design.traits]
+    return pd.DataFrame(np.where(np.isnan(rows.response), np.nan, values.T), rows.index, names)

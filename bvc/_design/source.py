@@ -7,10 +7,10 @@ from dataclasses import replace
 from typing import Any
 
 from bvc._design.build import design_from_cells, design_from_rows
-from bvc._design.formula import parse_formula
+from bvc._design.parser import parse_formula, with_residual
 from bvc._design.partitions import design_from_partitions, is_dask_frame
 from bvc._design.record import Design
-from bvc._support.errors import BvcError, DataError, distinct
+from bvc._support.errors import BvcError, DataError, FormulaError, distinct
 from bvc._support.threads import serial_blas
 from bvc._tables.frames import as_frame, origin_of, reading_cautions, row_cautions
 
@@ -21,11 +21,17 @@ def declare(
     restricted: bool,
     read: Mapping[str, Any] | None,
     summaries: tuple[str, float | str | None] | None = None,
+    residual: tuple[object, object, object] = (None, None, None),
 ) -> Design:
-    """The design for rows, or for cell means with these (count, within_ss)."""
-    formula = parse_formula(text)
+    """The design for rows, or for cell means with these (count, within_ss). `residual` is as in `with_residual`."""
+    formula = with_residual(parse_formula(text), *residual)
     if not isinstance(restricted, bool):
         raise BvcError(f"restricted must be True or False, not {restricted!r}.")
+    if restricted and formula.structures:
+        raise FormulaError(
+            f"restricted=True does not work with {formula.structures[0]}. Leave it out; (0 + factor|group) gives "
+            "the effects of a fixed factor within each group a covariance of their own."
+        )
     with serial_blas():
         if is_dask_frame(data) and summaries is None and not read:
             return design_from_partitions(formula, data, restricted)

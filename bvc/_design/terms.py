@@ -5,7 +5,9 @@ from __future__ import annotations
 from dataclasses import dataclass
 from functools import cached_property
 
-from bvc._design.covariance import AmongLevels, Scalar
+import numpy as np
+
+from bvc._design.covariance import AmongLevels, Within
 from bvc._support.arrays import Array, Matrix
 
 
@@ -18,7 +20,7 @@ class Term:
     codes : the level of each cell, (C,)
     members : one cell of each level, (d,)
     counts : rows in each level, (d,)
-    incidence : Z on the reduced rows, sparse (n', d)
+    incidence : Z on the reduced rows, column after column, sparse (n', q d)
     sums_over : the fixed factors over which its effects sum to zero
     """
 
@@ -29,7 +31,7 @@ class Term:
     counts: Array
     incidence: Matrix
     among: AmongLevels
-    within: Scalar
+    within: Within
     sums_over: tuple[str, ...] = ()
 
     @property
@@ -42,6 +44,79 @@ class Term:
         """Z', kept because scipy builds a new object for each transpose."""
         return self.incidence.T
 
+    @cached_property
+    def squares(self) -> Array:
+        """The diagonal of Z'Z, without what is only rounding."""
+        squares = np.bincount(self.incidence.indices, self.incidence.data**2, self.incidence.shape[1])
+        return np.where(squares > 1e-24, squares, 0.0)
+
+
+@dataclass(frozen=True, eq=False)
+class ResidualGroups:
+    """G groups of rows, each with one covariance among its T traits: by `residual_by`, or by missing traits.
+
+    Each trait has its own run of the reduced rows, and the pure error has rows among them.
+
+    Attributes
+    ----------
+    names : the parameters: the variances, and then any covariances
+    places : each entry's number among those, or -1 where the group lacks a trait, (G, T, T)
+    counts : the rows of data in each group, (G,)
+    group, trait : those of each reduced row, (n',)
+    partners : the reduced row that holds each trait of the same row of data, or else itself, (T, n')
+    freedom : for a row of pure error, the degrees of freedom of its square in Bartlett's decomposition;
+        -1 for any row that is simply normal, (n',)
+    mean_weight : the weights are divided by it, so the variances are those of a row of this weight
+    log_weights : what the weights and the traits' units add to twice the log-likelihood
+    known : the variance, if it is given and not estimated
+    guesses : a rough value of each variance
+    has_spare_rows : whether its rows outnumber the rank of [X Z] on them
+    is_tied : whether it has spare rows, and yet they are fitted exactly
+    """
+
+    names: tuple[str, ...]
+    places: Array
+    counts: Array
+    group: Array
+    trait: Array
+    partners: Array
+    freedom: Array
+    mean_weight: float
+    log_weights: float
+    known: float | None
+    guesses: Array
+    has_spare_rows: Array
+    is_tied: Array
+
+    @cached_property
+    def variance_of_row(self) -> Array:
+        """The number of each reduced row's variance."""
+        return self.places[self.group, self.trait, self.trait]
+
+    @cached_property
+    def rows_of_variance(self) -> Array:
+        """The number of observations that have each variance."""
+        places = np.diagonal(self.places, axis1=1, axis2=2)
+        return np.bincount(
+            places[places >= 0], np.broadcast_to(self.counts[:, None], places.shape)[places >= 0]
+        )
+
+    @cached_property
+    def gatherer(self) -> Array:
+        """Takes the flattened (G, T, T) entries to their sums for each parameter."""
+        return 1.0 * (self.places.reshape(-1, 1) == np.arange(len(self.names)))
+
+    def matrices(self, values: Array) -> Array:
+        """Each group's covariance, (..., G, T, T), from the parameters. A missing trait gets variance 1."""
+        return np.where(self.places >= 0, values[..., self.places], np.eye(self.places.shape[1]))
+
+    def multiply(self, matrices: Array, columns: Array) -> Array:
+        """The block-diagonal matrix of these (G, T, T) blocks, times columns of reduced rows."""
+        entries = (matrices * (self.places >= 0))[self.group, self.trait]
+        if len(self.partners) == 1:
+            return entries * columns
+        return np.einsum("it,tij->ij", entries, columns[self.partners])
+
 
 @dataclass(frozen=True, eq=False)
 class Residual:
@@ -53,6 +128,7 @@ class Residual:
     cell_ss : each cell's sum of squares of the response, (C,), if known
     guess : a rough variance, for starting values
     is_zero : whether the terms leave no residual at all, so that only moment methods apply
+    groups : the residual of a model that has any of `Formula.structures`
     """
 
     pure_ss: float
@@ -60,7 +136,8 @@ class Residual:
     cell_ss: Array | None = None
     guess: float = 1.0
     is_zero: bool = False
+    groups: ResidualGroups | None = None
 
     def parameter_names(self) -> tuple[str, ...]:
         """The names of the parameters that it brings to the model."""
-        return ("residual",)
+        return self.groups.names if self.groups else ("residual",)

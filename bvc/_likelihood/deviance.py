@@ -2,17 +2,36 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from bvc._design.record import Design
-from bvc._likelihood.precision import Precision
+from bvc._likelihood.factored_precision import FactoredPrecision, precision_of
+from bvc._likelihood.factored_system import FactoredSystem, build_factored, factored_system_of
+from bvc._likelihood.precision import Precision, Solution
 from bvc._likelihood.system import CoefficientRows, System, build_system, system_of
-from bvc._support.arrays import Array
+from bvc._support.arrays import Array, Matrix
 
 _SMALL_COST = 1.5e5  # nanoseconds a factorisation
+
+
+def partial_system(
+    design: Design, terms: Sequence[int], fixed: Matrix, prior_rows: Matrix | None
+) -> System | FactoredSystem:
+    """The equations for some of the terms and these fixed columns."""
+    return (build_factored if design.is_structured else build_system)(design, terms, fixed, prior_rows)
+
+
+def precision_on(
+    design: Design, variances: Array, system: System | FactoredSystem
+) -> Precision | FactoredPrecision:
+    """P on such a system."""
+    if isinstance(system, FactoredSystem):
+        return FactoredPrecision(design, variances, system)
+    return Precision(design, variances, system)
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,12 +43,24 @@ class Likelihood:
     prior: CoefficientRows | None = None
 
     @cached_property
-    def system(self) -> System:
+    def system(self) -> System | FactoredSystem:
         """The equations for all effects."""
         design = self.design
         if self.prior is None:
-            return system_of(design)
-        return build_system(design, range(len(design.terms)), design.fixed.basis, self.prior.rows)
+            return factored_system_of(design) if design.is_structured else system_of(design)
+        return partial_system(design, range(len(design.terms)), design.fixed.basis, self.prior.rows)
+
+    def precision(self, variances: Array) -> Precision | FactoredPrecision:
+        """P, with the prior on the coefficients if there is one."""
+        if self.prior is None:
+            return precision_of(self.design, variances)
+        return precision_on(self.design, variances, self.system)
+
+    def solve(self, precision: Precision | FactoredPrecision) -> Solution:
+        """P applied to the response."""
+        return precision.solve(
+            self.response[:, None], None if self.prior is None else self.prior.values[:, None]
+        )
 
     @cached_property
     def response(self) -> Array:
@@ -55,6 +86,7 @@ class Likelihood:
     def log_likelihood(self, deviance: float) -> float:
         """The log-likelihood in the response's units, with lme4's constants."""
         constant = self.df * np.log(2 * np.pi * self.design.scale**2)
+        constant -= self.design.groups.log_weights if self.design.is_structured else 0.0
         return float(-(deviance + constant) / 2 + self.restricted * self.design.fixed.log_det)
 
 
@@ -62,14 +94,13 @@ class Point:
     """The deviance, -2 log L less its constant, and its derivatives in the variances."""
 
     def __init__(self, likelihood: Likelihood, variances: Array) -> None:
-        design, prior = likelihood.design, likelihood.prior
-        self.design, self.variances = design, variances
-        self._residual = variances[design.parameters.residual]
-        self._precision = self._integrated = Precision(design, variances, likelihood.system)
+        self.design = design = likelihood.design
+        self._precision = self._integrated = likelihood.precision(variances)
         if not likelihood.restricted:
-            self._integrated = Precision(design, variances, system_of(design, fixed=False))
-        prior_values = None if prior is None else prior.values[:, None]
-        self._solution = self._precision.solve(likelihood.response[:, None], prior_values)
+            self._integrated = precision_of(design, variances, fixed=False)
+        self.variances = self._precision.variances
+        self._residual = self.variances[design.parameters.residual]
+        self._solution = likelihood.solve(self._precision)
         squares = self._solution.products[0, 0] + design.residual.pure_ss / self._residual
         self.deviance = self._integrated.log_determinant + squares
 
@@ -96,16 +127,9 @@ class Point:
     @cached_property
     def average(self) -> Array:
         """y' P V_k P V_l P y: the mean of the expected and the observed Hessian, which needs no traces."""
-        design, solution = self.design, self._solution
-        terms, parameters = design.terms, design.parameters
-        images = np.empty((len(design.y), len(parameters)))
-        for term, score in solution.scores.items():
-            images[:, parameters.of_term(term)] = terms[term].incidence @ terms[term].among.effects(
-                score[:, 0]
-            )
-        images[:, parameters.residual] = solution.residual[:, 0]
-        products = self._precision.solve(images).products
-        products[parameters.residual, parameters.residual] += design.residual.pure_ss / self._residual**3
+        residual, pure_ss = self.design.parameters.residual, self.design.residual.pure_ss
+        products = self._precision.solve(self._precision.images(self._solution)).products
+        products[residual, residual] += pure_ss / self._residual**3
         return products
 
     @cached_property

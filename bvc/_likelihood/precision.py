@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
 
 from bvc import _solver
 from bvc._design.record import Design
@@ -14,7 +13,7 @@ from bvc._likelihood.system import System, system_of
 from bvc._support.arrays import Array, Matrix
 
 # This fraction of the residual variance stands for zero. It changes no digit, and keeps 1 / variance finite.
-_NEXT_TO_ZERO = 1e-40
+NEXT_TO_ZERO = 1e-40
 
 
 @dataclass(frozen=True)
@@ -47,7 +46,7 @@ class Precision:
         self.design, self.variances = design, variances
         self.system = system = system or system_of(design)
         self._residual = variances[design.parameters.residual]
-        self._positive = np.maximum(variances, _NEXT_TO_ZERO * self._residual)
+        self._positive = np.maximum(variances, NEXT_TO_ZERO * self._residual)
         self._strata = system.strata.variances(variances)
         self._factor = _solver.Factorisation(system.family, 1 / self._strata, self._positive)
         self.log_determinant = (
@@ -111,9 +110,18 @@ class Precision:
         return self._forms(combinations, self.system.fixed)
 
     def _forms(self, rows: Matrix, span: slice) -> Array:
-        rows, size = sparse.csr_array(rows), self.system.family.size
-        shifted = sparse.csr_array((rows.data, rows.indices + span.start, rows.indptr), (rows.shape[0], size))
-        return self._factor.inverse_forms(shifted)
+        return self._factor.inverse_forms(rows, span.start)
+
+    def images(self, solution: Solution) -> Array:
+        """V_k P y in column k, from the solution for y."""
+        terms, parameters = self.design.terms, self.design.parameters
+        images = np.empty((len(self.design.y), len(parameters)))
+        for term, score in solution.scores.items():
+            images[:, parameters.of_term(term)] = terms[term].incidence @ terms[term].among.effects(
+                score[:, 0]
+            )
+        images[:, parameters.residual] = solution.residual[:, 0]
+        return images
 
     def squares(self, solution: Solution) -> Array:
         """y' P V_k P y for each parameter, from the solution for y."""

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy import sparse
 
 from bvc._design.record import Design
-from bvc._support.arrays import Array, dense, scale_rows
+from bvc._support.arrays import Array, Matrix, dense, scale_rows, side_by_side
 
 _LEAST_GAIN = 3.0  # in deviance
 _MOST_REFITTED = 500
@@ -31,16 +32,16 @@ def within_level_starts(design: Design) -> list[Array]:
         response, saved_squares = _less_within_level_fit(design, index)
         gain = saved_squares / design.residual.guess
         if gain > _LEAST_GAIN:
-            start, place = _rough_variances(design, response), parameters.of_term(index)
+            start, places = _rough_variances(design, response), design.variances_of(index)
             noise = design.residual.guess * term.size / design.n
-            rise = np.log((start[place] + noise) / (rough[place] + noise))
+            rise = np.log((start[places] + noise) / (rough[places] + noise)).max()
             # A larger variance costs about this much deviance, and the closer fit must pay for most of it.
             if rise > 1 and gain > design.free_levels[index] * rise / 2 - 20:
                 starts.append(start)
     if len(starts) > 1:
         starts.append(np.max(starts, axis=0))
     if starts:  # where least squares is followed, the residual takes up its misfit
-        starts.append(np.maximum(rough, parameters.join(0.0, 1.0)))
+        starts.append(np.maximum(rough, np.isin(np.arange(len(rough)), parameters.residual_variances)))
     return starts
 
 
@@ -51,14 +52,71 @@ def _less_within_level_fit(design: Design, index: int) -> tuple[Array, float]:
     skipped = len(fixed.large_factor) if fixed.rank > _MOST_REFITTED else 0
     whitener = dense(fixed.whitener[:, skipped:][:, -_MOST_REFITTED:])
     totals = design.fixed_totals(index)
-    means = scale_rows(1 / term.counts, totals)
+    means = (
+        _level_inverses(design, index) @ totals
+        if design.is_structured
+        else scale_rows(1 / term.counts, totals)
+    )
     values, vectors = np.linalg.eigh(np.eye(whitener.shape[1]) - whitener.T @ (totals.T @ means @ whitener))
     directions, values = whitener @ vectors[:, values > 1e-11], values[values > 1e-11]
     scores = -directions.T @ (means.T @ (term.totals @ design.y))
     return design.y - fixed.basis @ (directions @ (scores / values)), float(scores @ (scores / values))
 
 
+def _level_grams(design: Design, index: int) -> Array:
+    """Z'Z within each level of a term, (d, q, q)."""
+    term, count = design.terms[index], len(design.terms[index].within)
+    cells, grams = (term.totals @ term.incidence).tocoo(), np.zeros((term.size, count, count))
+    grams[cells.row % term.size, cells.row // term.size, cells.col // term.size] = cells.data
+    return grams
+
+
+def _level_inverses(design: Design, index: int) -> Matrix:
+    """A generalised inverse of Z'Z."""
+    inverses = np.linalg.pinv(_level_grams(design, index), 1e-11, hermitian=True)
+    (levels, count, _), (level, row, column) = inverses.shape, np.indices(inverses.shape).reshape(3, -1)
+    places = (row * levels + level, column * levels + level)
+    return side_by_side([sparse.csr_array((inverses.ravel(), places), shape=(count * levels,) * 2)], 10_000)
+
+
+def _rough_structure(design: Design, response: Array) -> Array:
+    """Each column's own one-way estimate, less that of the same column in its parents; no correlations."""
+    parameters, guesses = design.parameters, design.groups.guesses
+    variances, between = np.zeros(len(parameters)), {}
+    variances[parameters.residual + np.arange(len(guesses))] = guesses
+    for index in np.argsort(design.sizes, kind="stable"):
+        term = design.terms[index]
+        totals, squares = ((each).reshape(-1, term.size) for each in (term.totals @ response, term.squares))
+        noise = guesses[term.within.traits] if len(design.traits) > 1 else guesses.mean()
+        explained, levels = (
+            (totals**2 / np.where(squares > 0, squares, np.inf)).sum(axis=1),
+            (squares > 0).sum(axis=1),
+        )
+        weights = np.maximum(
+            squares.sum(axis=1) - (squares**2).sum(axis=1) / squares.sum(axis=1), 0.01 * squares.sum(axis=1)
+        )
+        found = (explained - design.free_columns[index] * noise) / weights
+        parents = np.flatnonzero(design.nested[index])
+        inherited = [
+            max((between.get((k, label), 0.0) for k in parents), default=0.0) for label in term.within.labels
+        ]
+        between |= {(index, label): value for label, value in zip(term.within.labels, found, strict=True)}
+        floors = np.maximum(0.1 * noise * levels / squares.sum(axis=1), 0.02 * found)
+        variances[design.variances_of(int(index))] = np.maximum(found - np.maximum(inherited, 0.0), floors)
+    coarse = parameters.components
+    variances[coarse] = _coarse(variances[coarse])
+    return variances
+
+
+def _coarse(variances: Array) -> Array:
+    """A chain's proposals follow from the rough values and its seed. Coarse ones keep rounding in the data,
+    from another row order or unit, from growing into different draws."""
+    return np.exp(np.round(16 * np.log(variances)) / 16)
+
+
 def _rough_variances(design: Design, response: Array) -> Array:
+    if design.is_structured:
+        return _rough_structure(design, response)
     count = len(design.terms)
     between, squares = np.empty(count), response @ response + design.residual.pure_ss
     for index, term in enumerate(design.terms):
@@ -70,7 +128,4 @@ def _rough_variances(design: Design, response: Array) -> Array:
     own = np.linalg.solve(np.eye(count) + design.nested, between)
     residual = design.residual.guess
     floor = 0.1 * residual * design.sizes / design.n
-    variances = design.parameters.join(np.maximum(own, np.maximum(floor, 0.02 * between)), residual)
-    # A chain's proposals follow from these and its seed. Coarse values keep rounding in the data, from
-    # another row order or unit, from growing into different draws.
-    return np.exp(np.round(16 * np.log(variances)) / 16)
+    return _coarse(design.parameters.join(np.maximum(own, np.maximum(floor, 0.02 * between)), residual))

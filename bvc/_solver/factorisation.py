@@ -105,9 +105,12 @@ class Factorisation:
         by_coefficient, by_variance = self._gathered(inverse_changes, slopes.imag)
         return by_coefficient / _STEP, by_variance / _STEP
 
-    def inverse_forms(self, vectors: Matrix) -> Array:
-        """v' matrix^-1 v for each row v of a sparse matrix."""
+    def inverse_forms(self, vectors: Matrix, first: int = 0) -> Array:
+        """v' matrix^-1 v for each row v of a sparse matrix, whose columns are the unknowns from `first` on."""
         rows = sparse.csr_array(vectors)
+        rows = sparse.csr_array(
+            (rows.data, rows.indices + first, rows.indptr), (rows.shape[0], self.family.size)
+        )
         pairs = np.cumsum(np.diff(rows.indptr).astype(float) ** 2)
         edges = np.flatnonzero(np.diff(pairs // _NUMBERS_AT_ONCE)) + 1
         parts = zip([0, *edges], [*edges, rows.shape[0]], strict=True)

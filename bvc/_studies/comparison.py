@@ -204,7 +204,7 @@ def compare(
 def _with_intervals(model: Model, fit: Fit, level: float, cautions: list[BvcWarning]) -> pd.DataFrame:
     rows = []
     for (quantity, component), estimate in fit.estimates().items():
-        attempts: list[tuple[str | None, dict[str, str]]] = [(None, {})]
+        attempts: list[tuple[str | None, dict[str, Any]]] = [(None, {})]
         if quantity in ("variance", "sd") and fit.loglik is not None and model.n_rows <= 20_000:
             attempts.insert(0, ("profile", {"based_on": fit.method}))
         elif quantity in ("variance", "sd") and fit.method in _OWN_TABLE and component != "residual":
@@ -222,7 +222,7 @@ def _with_intervals(model: Model, fit: Fit, level: float, cautions: list[BvcWarn
             limits = (found.lower, found.upper, found.method)
             cautions += found.warnings
             break
-        rows.append((estimate, *limits, fit._note(quantity, component)))
+        rows.append((estimate, *limits, fit._note(model._quantities.target(quantity, component))))
     return pd.DataFrame(rows, fit.estimates().index, ["estimate", "lower", "upper", "interval", "note"])
 
 

@@ -8,23 +8,30 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
+from bvc._support import covariances
 from bvc._support.arrays import Array
 
 
 @dataclass(frozen=True)
 class Parameters:
-    """The variances of the terms and of the residual, as one vector along an array's last axis.
+    """The variances and covariances of the terms and of the residual, along an array's last axis.
+
+    V is linear in them. Each term, and then the residual, has its variances and after them its covariances.
 
     Attributes
     ----------
     of_terms : the names of each term's parameters
     of_residual : those of the residual
     unit : a variance of 1 in the model's scaled units, in the user's
+    correlated : for each covariance matrix, the place of its first variance and its order
+    known_residual : the residual variance, which is then the last parameter, if it is held as given
     """
 
     of_terms: tuple[tuple[str, ...], ...]
     of_residual: tuple[str, ...]
     unit: float = 1.0
+    correlated: tuple[tuple[int, int], ...] = ()
+    known_residual: float | None = None
 
     @classmethod
     def named(cls, names: tuple[str, ...]) -> Parameters:
@@ -44,6 +51,16 @@ class Parameters:
     def __len__(self) -> int:
         return len(self.names)
 
+    @property
+    def is_residual_known(self) -> bool:
+        """Whether the last parameter is held."""
+        return self.known_residual is not None
+
+    @cached_property
+    def estimated(self) -> int:
+        """How many are not known. They come first."""
+        return len(self) - self.is_residual_known
+
     @cached_property
     def terms(self) -> slice:
         """Where the terms' parameters are."""
@@ -51,12 +68,45 @@ class Parameters:
 
     @cached_property
     def residual(self) -> int:
-        """Where the residual variance is."""
+        """Where the residual variance is; the first, if there are several."""
         return sum(map(len, self.of_terms))
 
     def of_term(self, term: int) -> int:
-        """Where a term's variance is."""
+        """Where a term's variance is; the first, if there are several."""
         return sum(map(len, self.of_terms[:term]))
+
+    @cached_property
+    def matrices(self) -> tuple[Array, ...]:
+        """For each covariance matrix, the places of its entries, (q, q)."""
+        return tuple(first + covariances.entry_places(order) for first, order in self.correlated)
+
+    @cached_property
+    def pairs(self) -> Array:
+        """For each parameter, the places of the two variances that it lies between, (2, P)."""
+        pairs = np.tile(np.arange(len(self)), (2, 1))
+        for places in self.matrices:
+            first, second = np.triu_indices(len(places), 1)
+            pairs[:, places[first, second]] = places[0, 0] + np.array([first, second])
+        return pairs
+
+    @cached_property
+    def is_variance(self) -> Array:
+        """Which parameters are not covariances."""
+        return self.pairs[0] == self.pairs[1]
+
+    @cached_property
+    def components(self) -> Array:
+        """The places of the variances that are estimated."""
+        return np.flatnonzero(self.is_variance[: self.estimated])
+
+    @cached_property
+    def residual_variances(self) -> Array:
+        """Those among them that are the residual's."""
+        return self.components[self.components >= self.residual]
+
+    def matrix_at(self, place: int) -> Array:
+        """The places of the matrix that holds this parameter; (1, 1) for a variance that stands alone."""
+        return next((places for places in self.matrices if place in places), np.array([[place]]))
 
     def only(self, place: int) -> Array:
         """The vector with a 1 at this place."""
@@ -82,9 +132,31 @@ class Parameters:
         return variances / self.unit
 
     def unconstrain(self, variances: Array) -> Array:
-        """The coordinates in which every point is allowed: the logs."""
-        return np.log(variances)
+        """The coordinates in which every point is allowed: the logs of the estimated variances, and in the
+        place of each covariance the log odds, log((1 + r) / (1 - r)), of a partial correlation r."""
+        free = np.log(np.where(self.is_variance, variances, 1.0))[..., : self.estimated]
+        for places in self.matrices:
+            below = np.tril_indices(len(places), -1)
+            partial = covariances.partial_correlations(variances[..., places])
+            free[..., places[below]] = 2 * np.arctanh(partial[..., below[0], below[1]])
+        return free
 
     def constrain(self, free: Array) -> Array:
         """The inverse of `unconstrain`."""
-        return np.exp(free)
+        variances = np.exp(free)
+        if self.known_residual is not None:
+            variances = np.insert(variances, self.estimated, self.known_residual, axis=-1)
+        for places in self.matrices:
+            sds, log_odds = np.sqrt(variances[..., places.diagonal()]), free[..., places]
+            variances[..., places] = covariances.from_partial_correlations(sds, log_odds)
+        return variances
+
+    def log_jacobian(self, free: Array) -> Array:
+        """The log-determinant of the derivative of `constrain`, up to a constant."""
+        total = free[..., self.components].sum(axis=-1)
+        for places in self.matrices:
+            order, (rows, columns) = len(places), np.tril_indices(len(places), -1)
+            halves = free[..., places[rows, columns]] / 2
+            total = total + (order - 1) / 2 * free[..., places.diagonal()].sum(axis=-1)
+            total = total - np.logaddexp(halves, -halves) @ (order - columns)
+        return total

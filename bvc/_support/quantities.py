@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -13,8 +14,10 @@ from bvc._support.errors import BvcError, check_choice, unknown
 from bvc._support.parameters import Parameters
 
 QUANTITIES = ("variance", "sd", "share", "ratio", "icc")
+PAIR_QUANTITIES = ("correlation", "covariance")
 # A name can be both a component and a coefficient; variance(x) and coef(x) say which is meant.
-NAME_TAGS = ("variance", "coef")
+NAME_TAGS = ("variance", "coef", *PAIR_QUANTITIES)
+_ROUNDING = 1e-13
 
 
 def ordered_index(keys: Iterable[tuple[str, ...]], names: list[str]) -> pd.MultiIndex:
@@ -25,17 +28,26 @@ def ordered_index(keys: Iterable[tuple[str, ...]], names: list[str]) -> pd.Multi
 
 @dataclass(frozen=True, eq=False)
 class Target:
-    """One quantity: (top @ s) / (bottom @ s), or top @ s if there is no bottom; for "sd", its root."""
+    """One quantity: (top @ s) / (bottom @ s), or top @ s if there is no bottom; for "sd", its root.
+
+    A correlation has two rows in `bottom`, and divides by the root of the product of their values.
+    """
 
     quantity: str
     component: str
     top: Array
     bottom: Array | None
+    may_be_negative: bool = False  # only a restricted term's ICC, beside covariances
 
     def value(self, variances: Array) -> Array:
         """The quantity at variances (..., K + 1). Only the components that it involves may be NaN."""
         value = _combine(variances, self.top)
         with np.errstate(all="ignore"):
+            if self.bottom is not None and self.bottom.ndim == 2:
+                value = value / np.sqrt(
+                    _combine(variances, self.bottom[0]) * _combine(variances, self.bottom[1])
+                )
+                return np.where(np.abs(value) > 1 - _ROUNDING, np.sign(value), value)
             if self.bottom is not None:
                 return value / _combine(variances, self.bottom)
             return np.sqrt(value) if self.quantity == "sd" else value
@@ -44,14 +56,26 @@ class Target:
         """The derivative of `value`, for the delta method."""
         with np.errstate(all="ignore"):
             value = self.value(variances)
+            if self.bottom is not None and self.bottom.ndim == 2:
+                both = self.bottom @ variances
+                return self.top / np.sqrt(both.prod()) - value / 2 * (1 / both) @ self.bottom
             if self.bottom is not None:
                 return (self.top - value * self.bottom) / _combine(variances, self.bottom)
             return np.where(self.top != 0, self.top / (2 * value), 0.0) if self.quantity == "sd" else self.top
 
+    def hessian(self, variances: Array) -> Array:
+        """The second derivative of `value`, for anything but an SD."""
+        if self.bottom is None:
+            return np.zeros((len(variances), len(variances)))
+        relative = np.atleast_2d(self.bottom) / (np.atleast_2d(self.bottom) @ variances)[:, None]
+        mean, gradient = relative.mean(axis=0), self.gradient(variances)
+        spread = relative.T @ relative / len(relative) - np.outer(mean, mean)
+        return self.value(variances) * spread - np.outer(gradient, mean) - np.outer(mean, gradient)
+
     @property
     def involved(self) -> Array:
         """Which components the quantity depends on."""
-        return (self.top != 0) | (self.bottom is not None and self.bottom != 0)
+        return (self.top != 0) | (self.bottom is not None and np.atleast_2d(self.bottom).any(axis=0))
 
     @property
     def single(self) -> int | None:
@@ -61,8 +85,10 @@ class Target:
 
     @property
     def bounds(self) -> tuple[float, float]:
-        """The range of the quantity. Only a restricted term can make an ICC negative."""
-        lower = -1.0 if (self.top < 0).any() else 0.0
+        """The range of the quantity."""
+        if self.quantity in PAIR_QUANTITIES:
+            return (-1.0, 1.0) if self.quantity == "correlation" else (-np.inf, np.inf)
+        lower = -1.0 if self.may_be_negative else 0.0
         return lower, 1.0 if self.quantity in ("share", "icc") else np.inf
 
 
@@ -73,7 +99,7 @@ def _combine(variances: Array, weights: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Quantities:
-    """The linear maps behind the total and the ICCs.
+    """The linear maps behind the total and the ICCs of a model of random intercepts.
 
     Attributes
     ----------
@@ -95,53 +121,177 @@ class Quantities:
         """Those of the random terms."""
         return self.parameters.term_names
 
+    @property
+    def totals(self) -> tuple[str, ...]:
+        """The name of each trait's total."""
+        return ("total",)
+
+    @property
+    def kinds(self) -> tuple[str, ...]:
+        """The quantities that the model has."""
+        return QUANTITIES
+
+    @property
+    def to_formula(self) -> Array:
+        """The map from the working parameters to the variances and covariances of the formula, (P, P)."""
+        return np.eye(len(self.parameters))
+
     def components_with(self, quantity: str) -> tuple[str, ...]:
         """The components that have this quantity."""
         return self.terms if quantity in ("ratio", "icc") else self.components
 
     def rows(self) -> list[tuple[str, str]]:
         """The (quantity, component) pairs of a summary, in order."""
-        everything, terms = (*self.components, "total"), self.terms
-        groups = (everything, everything, self.components, terms, terms)
-        return [
-            (quantity, name) for quantity, names in zip(QUANTITIES, groups, strict=True) for name in names
-        ]
+        return [(quantity, name) for quantity in self.kinds for name in self._rows_of(quantity)]
+
+    def _rows_of(self, quantity: str) -> tuple[str, ...]:
+        return (*self.components_with(quantity), *self.totals * (quantity in ("variance", "sd")))
+
+    @cached_property
+    def _names(self) -> list[str]:
+        return [name for _, name in self.rows()]
 
     def spelled(self, name: str) -> str:
         """A component as the formula spells it, whatever the order of its factors; other names stay."""
-        if name in (*self.components, "total"):
+        if name in self._names:
             return name
-        wanted = sorted(part.strip(" `") for part in str(name).split(":"))
-        return next((known for known in self.components if sorted(known.split(":")) == wanted), name)
+        return next((each for each in self._names if is_same_name(each, name)), name)
 
     def target(self, quantity: str, component: str | list[str] | tuple[str, ...]) -> Target:
         """Look up a quantity. A list of components, or "a + b", stands for their sum."""
-        check_choice("quantity", quantity, QUANTITIES)
+        if quantity in PAIR_QUANTITIES and quantity not in self.kinds:
+            raise BvcError(f"This model has no {quantity}. A term such as (x|group), or cbind(), has one.")
+        check_choice("quantity", quantity, self.kinds)
         if isinstance(component, str):
-            whole = component in self.components
+            whole = component in self.parameters.names or component in self._rows_of(quantity)
             names = [component] if whole else [name.strip() for name in component.split("+")]
         else:
             names = list(component) if isinstance(component, list | tuple) else [component]
         names = [self.spelled(name) for name in names]
         label = " + ".join(map(str, names))
-        if names == ["total"] and quantity in ("variance", "sd"):
-            return Target(quantity, label, self.weights, None)
-        allowed = self.components_with(quantity)
+        allowed = self._rows_of(quantity) if len(names) == 1 else self.components_with(quantity)
         for name in names:
             if name not in allowed:
-                extra = ("total",) if quantity in ("variance", "sd") and len(names) == 1 else ()
-                raise BvcError(unknown(f"component for {quantity}:", name, (*allowed, *extra)))
-        if not names or len(set(names)) < len(names) or (quantity == "icc" and len(names) > 1):
+                raise BvcError(unknown(f"component for {quantity}:", name, allowed))
+        is_single = quantity in ("icc", *PAIR_QUANTITIES)
+        if not names or len(set(names)) < len(names) or (is_single and len(names) > 1):
             raise BvcError(f"{quantity} cannot be taken of {label or 'no component'}: name each term once.")
+        return self._target(quantity, label, names)
+
+    def _target(self, quantity: str, label: str, names: list[str]) -> Target:
+        if names == ["total"]:
+            return Target(quantity, label, self.weights, None)
         chosen = np.array([float(name in names) for name in self.components])
         if quantity == "share":
             return Target(quantity, label, chosen * self.weights, self.weights)
         if quantity == "icc":
-            return Target(quantity, label, self.covariances[self.components.index(names[0])], self.weights)
+            top = self.covariances[self.components.index(names[0])]
+            return Target(quantity, label, top, self.weights, bool((top < 0).any()))
         residual = self.parameters.only(self.parameters.residual)
         return Target(quantity, label, chosen, residual if quantity == "ratio" else None)
 
-    def named(self, variances: Array) -> dict[str, Array]:
-        """The variances by name, with the total."""
-        values = {name: variances[..., index] for index, name in enumerate(self.components)}
-        return values | {"total": variances @ self.weights}
+    def values(self, quantity: str, parameters: Array) -> Array:
+        """One quantity of all the components that have it, along the last axis."""
+        names = self.components_with(quantity)
+        return np.stack([self._target(quantity, name, [name]).value(parameters) for name in names], axis=-1)
+
+    def named(self, parameters: Array) -> dict[str, Array]:
+        """The variances by name, with the totals."""
+        return {
+            name: self._target("variance", name, [name]).value(parameters)
+            for name in self._rows_of("variance")
+        }
+
+
+def is_same_name(known: str, given: object) -> bool:
+    """Whether two names agree but for the order of a grouping's factors or of a pair's columns."""
+    return _unordered(known) == _unordered(str(given))
+
+
+def _unordered(name: str) -> tuple[list[str], list[str]]:
+    columns, _, grouping = name.rpartition("|")
+    columns = "" if columns.strip() == "Intercept" else columns
+    return _sorted_parts(columns, ","), _sorted_parts(grouping, ":")
+
+
+def _sorted_parts(text: str, mark: str) -> list[str]:
+    return sorted(part.strip(" `") for part in text.split(mark))
+
+
+@dataclass(frozen=True, eq=False)
+class GroupedQuantities(Quantities):
+    """For any other model. Shares, ratios and ICCs belong to a grouping, which may have several components.
+
+    Attributes
+    ----------
+    weights : each trait's total, (T, P)
+    covariances : as in `Quantities`, for each trait and grouping, (T, K, P)
+    parts : what each grouping, and last the residual, adds to the total, (T, K + 1, P)
+    traits : their names, or nothing for a single response
+    """
+
+    parts: Array
+    formula_map: Array
+    groupings: tuple[str, ...]
+    traits: tuple[str, ...]
+
+    @cached_property
+    def components(self) -> tuple[str, ...]:
+        """As in `Quantities`."""
+        return tuple(self.parameters.names[place] for place in self.parameters.components)
+
+    @cached_property
+    def terms(self) -> tuple[str, ...]:
+        """As in `Quantities`."""
+        return tuple(name for name in self.components if name in self.parameters.term_names)
+
+    @property
+    def totals(self) -> tuple[str, ...]:
+        """As in `Quantities`."""
+        return tuple(self._by_trait(["total"]))
+
+    @property
+    def kinds(self) -> tuple[str, ...]:
+        """As in `Quantities`."""
+        return tuple(kind for kind in (*QUANTITIES, *PAIR_QUANTITIES) if self._rows_of(kind))
+
+    @property
+    def to_formula(self) -> Array:
+        """As in `Quantities`."""
+        return self.formula_map
+
+    def _by_trait(self, owners: Iterable[str]) -> dict[str, tuple[int, int]]:
+        """The name of each owner's part in each trait, with the numbers of the trait and of the owner."""
+        prefixes = [f"{trait}|" for trait in self.traits] or [""]
+        return {
+            prefix + owner: (trait, number)
+            for number, owner in enumerate(owners)
+            for trait, prefix in enumerate(prefixes)
+        }
+
+    def components_with(self, quantity: str) -> tuple[str, ...]:
+        """As in `Quantities`."""
+        parameters = self.parameters
+        if quantity in PAIR_QUANTITIES:
+            return tuple(parameters.names[place] for place in np.flatnonzero(~parameters.is_variance))
+        if quantity in ("variance", "sd"):
+            return self.components
+        has_residual = quantity == "share" and not parameters.is_residual_known
+        return tuple(self._by_trait([*self.groupings, *["residual"] * has_residual]))
+
+    def _target(self, quantity: str, label: str, names: list[str]) -> Target:
+        if quantity in ("variance", "sd") and names[0] in self.totals:
+            return Target(quantity, label, self.weights[self.totals.index(names[0])], None)
+        if quantity in ("variance", "sd", *PAIR_QUANTITIES):
+            places = [self.parameters.names.index(name) for name in names]
+            both = (
+                self.formula_map[self.parameters.pairs[:, places[0]]] if quantity == "correlation" else None
+            )
+            return Target(quantity, label, self.formula_map[places].sum(axis=0), both)
+        known = self._by_trait([*self.groupings, "residual"])
+        traits, owners = zip(*(known[name] for name in names), strict=True)
+        if len(set(traits)) > 1:
+            raise BvcError(f"{quantity} cannot be taken of {label}: each trait has its own total.")
+        trait, parts = traits[0], self.covariances if quantity == "icc" else self.parts
+        bottom = self.parts[trait, -1] if quantity == "ratio" else self.weights[trait]
+        return Target(quantity, label, parts[trait, list(owners)].sum(axis=0), bottom)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -56,8 +56,9 @@ class Live:
 
     @cached_property
     def levels(self) -> dict[str, list[str]]:
-        """The labels of each term's levels."""
-        return {term.name: self.design.level_labels(term) for term in self.design.terms}
+        """The labels of the levels, for each component of a term."""
+        labels = {term: self.design.level_labels(term) for term in self.design.terms}
+        return {name: own for term, own in labels.items() for name in term.within.names}
 
     @cached_property
     def effects(self) -> Effects:
@@ -65,8 +66,8 @@ class Live:
         found, scale = self.scaled_effects(), self.design.scale
         return Effects(found.draws * scale, found.stride, found.mean * scale, found.sd * scale)
 
-    def _by_term(self) -> list[Array]:
-        return np.split(self.effects.draws, np.cumsum(self.design.sizes)[:-1], axis=-1)
+    def _split(self, sizes: Iterable[int]) -> list[Array]:
+        return np.split(self.effects.draws, np.cumsum(list(sizes))[:-1], axis=-1)
 
     @property
     def joint(self) -> predictive.Joint:
@@ -76,32 +77,38 @@ class Live:
             raise MethodError(
                 "With this many levels no draws of the effects were kept. Sample with effects=True."
             )
-        parts = [self.outcome.variances[:, ::stride], self.outcome.beta[:, ::stride], *self._by_term()]
+        by_term = self._split(term.size * len(term.within) for term in self.design.terms)
+        parts = [self.outcome.variances[:, ::stride], self.outcome.beta[:, ::stride], *by_term]
         variances, beta, *effects = (part.reshape(part.shape[0] * part.shape[1], -1).T for part in parts)
         return predictive.Joint(variances, beta, effects)
 
     def by_chain(self, values: Array) -> Array:
-        """From (rows, draws) to (chains, draws, rows)."""
-        return values.T.reshape(len(self.outcome.variances), -1, len(values))
+        """From (traits, rows, draws) to (chains, draws, rows, traits); a single trait gets no axis."""
+        values = values[0] if len(values) == 1 else values
+        return values.T.reshape(len(self.outcome.variances), -1, *values.T.shape[1:])
 
     def groups(self) -> dict[str, Any]:
         """The datasets of the ArviZ container."""
         outcome, design, extras = self.outcome, self.design, self.extras
-        effects = dict(zip(self.levels, self._by_term(), strict=True)) if extras.effects else {}
+        sizes = design.effect_levels
+        effects = dict(zip(sizes, self._split(sizes.values()), strict=True)) if extras.effects else {}
         groups = {"posterior": posterior_group(outcome, effects, self.levels if effects else {})}
         if outcome.statistics:
             variables = {name: (("chain", "draw"), values) for name, values in outcome.statistics.items()}
             groups["sample_stats"] = dataset(dict(variables), {})
+        dims, traits = ("chain", "draw", "observation", "trait"), {"trait": [t.name for t in design.traits]}
         if design.rows is not None:
-            groups["observed_data"] = dataset({"y": (("observation",), design.rows.response)}, {})
+            response = design.rows.response
+            groups["observed_data"] = dataset({"y": (dims[2 : 2 + response.ndim], response)}, traits)
         pointwise = {}
         if extras.predictive:
             rng = np.random.default_rng([outcome.settings["seed"], 1])
             pointwise["posterior_predictive"] = predictive.predict(design, self.joint, None, (), rng)
         if extras.log_likelihood:
-            pointwise["log_likelihood"] = predictive.log_likelihood(design, self.joint)
+            pointwise["log_likelihood"] = predictive.log_likelihood(design, self.joint)[None]
         for name, values in pointwise.items():
-            groups[name] = dataset({"y": (("chain", "draw", "observation"), self.by_chain(values))}, {})
+            draws = self.by_chain(values)
+            groups[name] = dataset({"y": (dims[: draws.ndim], draws)}, traits)
         return groups
 
 

@@ -8,10 +8,12 @@ from typing import Any
 import numpy as np
 
 from bvc._bayes.results.outcome import Outcome
+from bvc._design.composition import At
 from bvc._design.expression import Expression, evaluate
-from bvc._design.formula import parse_expression
+from bvc._design.parser import parse_expression
 from bvc._support.arrays import Array
 from bvc._support.errors import BvcError, BvcWarning, EstimateWarning, unknown
+from bvc._support.quantities import PAIR_QUANTITIES, Quantities
 
 Function = Callable[[Mapping[str, Array]], Any] | str
 
@@ -19,10 +21,11 @@ Function = Callable[[Mapping[str, Array]], Any] | str
 class _Draws(dict[str, Array]):
     """What a function receives. It notes a name that could mean two things, and computes `mean` on demand."""
 
-    def __init__(self, outcome: Outcome, mean: Callable[[], Array]) -> None:
-        self.variances = outcome.quantities.named(outcome.variances)
+    def __init__(self, outcome: Outcome, quantities: Quantities, means: Callable[[], Array]) -> None:
+        self.variances = quantities.named(outcome.variances)
         self.coefficients = dict(zip(outcome.coefficients, np.moveaxis(outcome.beta, -1, 0), strict=True))
-        self.mean, self.cautions = mean, list[BvcWarning]()
+        self.quantities, self.parameters = quantities, outcome.variances
+        self.means, self.cautions = means, list[BvcWarning]()
         super().__init__(self.coefficients | self.variances)
 
     def __getitem__(self, name: str) -> Array:
@@ -42,23 +45,29 @@ class _Draws(dict[str, Array]):
         return super().__getitem__(name)
 
     def __missing__(self, name: str) -> Array:
-        for tag, values in (("variance", self.variances), ("coef", self.coefficients)):
-            if str(name).startswith(f"{tag}(") and name.endswith(")"):
-                if (inner := name[len(tag) + 1 : -1]) not in values:
-                    raise BvcError(
-                        unknown("component" if tag == "variance" else "coefficient", inner, values)
-                    )
-                return values[inner]
-        if name == "mean":
-            return self.mean()
-        raise BvcError(unknown("component", name, [*self, "mean"]))
+        quantities, (tag, _, inner) = self.quantities, str(name).removesuffix(")").partition("(")
+        if tag in PAIR_QUANTITIES and inner:
+            return quantities.target(tag, inner).value(self.parameters)
+        if tag in ("variance", "coef") and inner:
+            values = self.variances if tag == "variance" else self.coefficients
+            if (inner := quantities.spelled(inner) if tag == "variance" else inner) not in values:
+                raise BvcError(unknown("component" if tag == "variance" else "coefficient", inner, values))
+            return values[inner]
+        means = [total.removesuffix("total") + "mean" for total in quantities.totals]
+        if name in means:
+            return self.means()[..., means.index(name)]
+        if (spelled := quantities.spelled(name)) in self.variances:
+            return self.variances[spelled]
+        if spelled in quantities.parameters.names and ("covariance", spelled) in quantities.rows():
+            raise BvcError(f"{name} is a pair. Write correlation(`{name}`) or covariance(`{name}`).")
+        raise BvcError(unknown("component", name, [*self, *means]))
 
 
 def evaluate_function(
-    function: Function, outcome: Outcome, mean: Callable[[], Array]
+    function: Function, outcome: Outcome, means: Callable[[], Array], at: At = None
 ) -> tuple[Array, list[BvcWarning]]:
-    """One value for each draw, and any cautions about the names used. `mean` gives the draws of the mean."""
-    values = _Draws(outcome, mean)
+    """One value for each draw, and any cautions about the names used. `means` gives each trait's mean."""
+    values = _Draws(outcome, outcome.quantities_at(at), means)
     if isinstance(function, str):
         expression = parse_expression(function)
         result = evaluate(expression, values, {})

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from bvc._design.composition import At, Composition, quantities_at
 from bvc._support.arrays import Array
 from bvc._support.errors import BvcWarning
 from bvc._support.quantities import Quantities
@@ -19,10 +20,11 @@ class Outcome:
 
     Attributes
     ----------
-    variances, beta : draws, (chains, draws, K + 1) and (chains, draws, p)
+    variances, beta : draws of the working parameters and of the coefficients, (chains, draws, P or p)
     limits, coefficient_limits : the order below which each one's moments exist
     settings : formula, restricted, prior, sampler and seed
     statistics : the sampler's own, (chains, draws) each
+    composition : that of a structured model
     """
 
     quantities: Quantities
@@ -34,6 +36,12 @@ class Outcome:
     settings: dict[str, Any]
     cautions: tuple[BvcWarning, ...]
     statistics: dict[str, Array] = field(default_factory=dict)
+    composition: Composition | None = None
+    has_offset: bool = False
+
+    def quantities_at(self, at: At) -> Quantities:
+        """The quantities at given values of covariates or groups."""
+        return quantities_at(self.quantities, self.composition, at)
 
 
 def escaped(term: str) -> str:
@@ -65,22 +73,23 @@ def dataset(variables: dict[str, tuple[tuple[str, ...], Array]], coords: dict[st
     return xarray.Dataset(variables, labels, attrs)
 
 
+def quantity_dimensions(quantities: Quantities) -> dict[str, str]:
+    """The quantities that a container holds, each with its dimension."""
+    by_component = quantities.components_with("share") == quantities.components
+    dimensions = {"variance": "component", "share": "component" if by_component else "source"}
+    dimensions |= {"ratio": "term", "icc": "term", "correlation": "pair", "covariance": "pair"}
+    return {quantity: name for quantity, name in dimensions.items() if quantity in quantities.kinds}
+
+
 def posterior_group(outcome: Outcome, effects: dict[str, Array], levels: dict[str, list[str]]) -> Any:
-    """The posterior group, with the draws of the effects of the terms in `effects`."""
-    quantities, components = outcome.quantities, outcome.quantities.components
-    variables = {}
-    for quantity, dim in (
-        ("variance", "component"),
-        ("share", "component"),
-        ("ratio", "term"),
-        ("icc", "term"),
-    ):
-        names = quantities.components_with(quantity)
-        values = [quantities.target(quantity, name).value(outcome.variances) for name in names]
-        variables[quantity] = (("chain", "draw", dim), np.stack(values, axis=-1))
+    """The posterior group, with the draws of the effects of the components in `effects`."""
+    quantities, variables = outcome.quantities, {}
+    coords: dict[str, Any] = {"coef": outcome.coefficients}
+    for quantity, dim in quantity_dimensions(quantities).items():
+        variables[quantity] = (("chain", "draw", dim), quantities.values(quantity, outcome.variances))
+        coords[dim] = quantities.components_with(quantity)
     if outcome.coefficients:
         variables["beta"] = (("chain", "draw", "coef"), outcome.beta)
-    coords: dict[str, Any] = {"component": components, "term": quantities.terms, "coef": outcome.coefficients}
     for term, draws in effects.items():
         variable, dim = effect_names(term)
         variables[variable], coords[dim] = (("chain", "draw", dim), draws), levels[term]

@@ -16,10 +16,12 @@ from bvc._bayes.results.backing import Backing, Live
 from bvc._bayes.results.functions import Function, evaluate_function
 from bvc._bayes.results.outcome import Outcome
 from bvc._bayes.results.summaries import existing_moments, quantile_columns, summarise
+from bvc._design.composition import At
+from bvc._design.observations import mean_values
 from bvc._support.arrays import Array
 from bvc._support.display import Displayed
 from bvc._support.errors import BvcError, MethodError, check_choice, check_level, distinct, emit
-from bvc._support.quantities import QUANTITIES
+from bvc._support.quantities import Quantities, is_same_name
 from bvc._support.seeds import seed_sequence
 from bvc._tables.frames import as_frame
 
@@ -57,15 +59,18 @@ class Posterior(Displayed):
         """The draws in ArviZ's own container: an InferenceData in ArviZ 0.23, a DataTree from ArviZ 1."""
         return arviz_bridge.container(self._backing.groups())
 
-    def draws(self, quantity: Function, component: str | list[str] | None = None) -> Array:
+    def draws(self, quantity: Function, component: str | list[str] | None = None, *, at: At = None) -> Array:
         """Give the draws of one quantity.
 
         Parameters
         ----------
         quantity : str or callable
-            "variance", "sd", "share", "ratio" or "icc", with `component`; or a function as in `derive`.
+            "variance", "sd", "share", "ratio", "icc", "correlation" or "covariance", with `component`; or a
+            function as in `derive`.
         component : str or list of str, optional
             A component, "total", or several components for their sum.
+        at : mapping of column to value, optional
+            As in `summary`.
 
         Returns
         -------
@@ -73,17 +78,19 @@ class Posterior(Displayed):
             Of shape (chains, draws).
         """
         if component is None:
-            if quantity in QUANTITIES and quantity not in self.components:
-                raise BvcError(f"Name the component too, as in ({quantity!r}, {self.components[0]!r}).")
-            return self._evaluate(quantity)
-        return self._quantities.target(str(quantity), component).value(self._outcome.variances)
+            if quantity in self._quantities.kinds and quantity not in self.components:
+                first = self._quantities.components_with(str(quantity))[0]
+                raise BvcError(f"Name the component too, as in ({quantity!r}, {first!r}).")
+            return self._evaluate(quantity, at)
+        return self._outcome.quantities_at(at).target(str(quantity), component).value(self._outcome.variances)
 
-    def _all_draws(self) -> tuple[Array, pd.Index]:
-        rows = self._quantities.rows()
+    def _all_draws(self, quantities: Quantities | None = None) -> tuple[Array, pd.Index]:
+        quantities = quantities or self._quantities
+        rows, variances = quantities.rows(), self._outcome.variances
         index = pd.MultiIndex.from_tuples(rows, names=["quantity", "component"])
-        return np.stack([self.draws(*row) for row in rows], axis=-1), index
+        return np.stack([quantities.target(*row).value(variances) for row in rows], axis=-1), index
 
-    def summary(self, level: float = 0.95, hdi: bool = False) -> pd.DataFrame:
+    def summary(self, level: float = 0.95, hdi: bool = False, *, at: At = None) -> pd.DataFrame:
         """Tabulate every quantity.
 
         Parameters
@@ -91,6 +98,9 @@ class Posterior(Displayed):
         level : float, default 0.95
         hdi : bool, default False
             Give the highest-density interval. Unlike the equal-tailed one, it depends on the scale.
+        at : mapping of column to value, optional
+            Give the total, shares, ratios and ICCs for a row with these values of the slopes' columns, of
+            `residual_by`, or of the weight or known variance. By default they are averaged over the rows.
 
         Returns
         -------
@@ -98,12 +108,12 @@ class Posterior(Displayed):
             Indexed by (quantity, component), with the median as `estimate`, then `lower`, `upper`, `mean`,
             `sd`, `ess_bulk`, `ess_tail` and `r_hat`. A mean or SD that is infinite is NaN.
         """
-        values, index = self._all_draws()
-        limits = []
+        quantities, limits = self._outcome.quantities_at(at), []
+        values, index = self._all_draws(quantities)
         for quantity, component in index:
-            involved = self._quantities.target(quantity, component).top != 0
-            factor = {"variance": 1, "ratio": 1, "sd": 2}.get(quantity, np.inf)
-            limits.append(factor * self._outcome.limits[involved].min())
+            involved = quantities.target(quantity, component).top != 0
+            factor = {"variance": 1, "covariance": 1, "ratio": 1, "sd": 2}.get(quantity, np.inf)
+            limits.append(factor * self._outcome.limits[involved].min(initial=np.inf))
         return summarise(values, index, np.array(limits), level, hdi)
 
     def fixed_effects(self, level: float = 0.95, hdi: bool = False) -> pd.DataFrame:
@@ -124,23 +134,23 @@ class Posterior(Displayed):
         Parameters
         ----------
         term : str, optional
+            A component, such as "subject" or "days|subject"; or a grouping that has no intercept.
         level : float, default 0.95
 
         Returns
         -------
         pandas.DataFrame
-            `estimate`, `lower`, `upper`, `mean` and `sd` by level; by (term, level) if no term is named.
+            `estimate`, `lower`, `upper`, `mean` and `sd` by level; by (term, level) unless one is named.
             Past 20,000 levels in all, the first three are a normal approximation unless the draws were
             kept with ``effects=True``; ``attrs["interval"]`` says which.
         """
         check_level(level)
-        if term is not None:
-            term = self._quantities.spelled(term)
-            check_choice("random term", term, self._quantities.terms)
+        wanted = self._quantities.terms if term is None else self._effects_named(term)
         effects, tables, start = self._backing.effects, {}, 0
-        for (name, labels), limit in zip(self._backing.levels.items(), self._outcome.limits, strict=False):
+        limits = self._outcome.limits[self._quantities.parameters.components]
+        for (name, labels), limit in zip(self._backing.levels.items(), limits, strict=False):
             own, start = slice(start, start + len(labels)), start + len(labels)
-            if term not in (None, name):
+            if name not in wanted:
                 continue
             mean, sd = effects.mean[own], effects.sd[own]
             if effects.stride:
@@ -151,24 +161,43 @@ class Posterior(Displayed):
             tables[name] = pd.DataFrame(
                 columns | existing_moments(mean, sd, 2 * limit), pd.Index(labels, name="level")
             )
-        table = pd.concat(tables, names=["term"]) if term is None else tables[term]
+        table = pd.concat(tables, names=["term"]) if term is None or len(tables) > 1 else tables[wanted[0]]
         table.attrs["interval"] = "quantiles" if effects.stride else "normal approximation"
         return table
 
-    def _evaluate(self, function: Function) -> Array:
-        values, cautions = evaluate_function(function, self._outcome, self._mean_draws)
+    def _effects_named(self, name: str) -> tuple[str, ...]:
+        """The component of this name, or else all those of the grouping of this name."""
+        known, found = self._quantities.terms, self._quantities.spelled(name)
+        of_grouping = tuple(each for each in known if is_same_name(each.rpartition("|")[2], found))
+        if found not in known and of_grouping:
+            return of_grouping
+        check_choice("random term", found, known)
+        return (found,)
+
+    def _evaluate(self, function: Function, at: At) -> Array:
+        values, cautions = evaluate_function(function, self._outcome, self._mean_draws, at)
         self.warnings = distinct([*self.warnings, *cautions])
         emit(distinct(cautions))
         return values
 
     def _mean_draws(self) -> Array:
-        """The mean of X beta over the rows."""
-        if self._outcome.coefficients == ("Intercept",):
-            return self._outcome.beta[..., 0]
-        return self._outcome.beta @ self._live("mean").design.column_means
+        """Each trait's mean of the fixed part over the rows, along the last axis."""
+        outcome = self._outcome
+        intercepts = tuple(f"{total.removesuffix('total')}Intercept" for total in self._quantities.totals)
+        if (
+            outcome.coefficients == tuple(name.replace("|", ":") for name in intercepts)
+            and not outcome.has_offset
+        ):
+            return outcome.beta
+        return mean_values(self._live("mean").design, outcome.beta)
 
     def derive(
-        self, function: Function | Mapping[str, Function], level: float = 0.95, hdi: bool = False
+        self,
+        function: Function | Mapping[str, Function],
+        level: float = 0.95,
+        hdi: bool = False,
+        *,
+        at: At = None,
     ) -> pd.DataFrame:
         """Summarise any function of the components.
 
@@ -178,9 +207,13 @@ class Posterior(Displayed):
             A callable gets a mapping from each component, "total", each coefficient and "mean" (that of the
             fixed part over the rows) to its draws, as in ``lambda v: 4 * v["sire"] / v["total"]``. Text is
             arithmetic on the same names, as in ``"100 * sqrt(total) / mean"``, with backticks around a name
-            that has a colon. For a name that is both, write ``variance(x)`` or ``coef(x)``.
+            that has a colon. For a name that is both, write ``variance(x)`` or ``coef(x)``. A pair is
+            written as ``correlation(`Intercept,x|g`)`` or with ``covariance``, and a trait has its own
+            "trait|total" and "trait|mean".
         level : float, default 0.95
         hdi : bool, default False
+        at : mapping of column to value, optional
+            As in `summary`.
 
         Returns
         -------
@@ -192,7 +225,7 @@ class Posterior(Displayed):
             function = {function if isinstance(function, str) else "value": function}
         if not function:
             raise BvcError("Give at least one function.")
-        values = np.stack([self._evaluate(each).astype(float) for each in function.values()], axis=-1)
+        values = np.stack([self._evaluate(each, at).astype(float) for each in function.values()], axis=-1)
         return summarise(values, pd.Index(list(function), name="function"), None, level, hdi)
 
     def probability(
@@ -202,6 +235,7 @@ class Posterior(Displayed):
         *,
         above: float | None = None,
         below: float | None = None,
+        at: At = None,
     ) -> float:
         """Give a posterior probability, as in ``probability("share", "dam", above=0.3)``.
 
@@ -212,13 +246,15 @@ class Posterior(Displayed):
         component : str or list of str, optional
         above, below : float, optional
             The bounds of the event.
+        at : mapping of column to value, optional
+            As in `summary`.
 
         Returns
         -------
         float
             The fraction of draws in which the event holds.
         """
-        values = self.draws(quantity, component)
+        values = self.draws(quantity, component, at=at)
         if (values.dtype == bool) != (above is None and below is None):
             raise BvcError(
                 "Give above= or below= with a quantity, and neither with a true-or-false function."
@@ -258,8 +294,8 @@ class Posterior(Displayed):
         Returns
         -------
         numpy.ndarray
-            Of shape (chains, draws, rows). Without ``effects=True`` in `Model.sample`, the draws are
-            thinned to at most 4,000.
+            Of shape (chains, draws, rows), with a last axis of traits if there are several. Without
+            ``effects=True`` in `Model.sample`, the draws are thinned to at most 4,000.
         """
         live = self._live("Prediction")
         fresh = [

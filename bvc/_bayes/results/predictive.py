@@ -9,9 +9,11 @@ import numpy as np
 import pandas as pd
 
 from bvc._design.new_rows import new_rows
-from bvc._design.observations import fitted_values, observed_matrix, require_rows
+from bvc._design.observations import fitted_values, own_rows, require_rows
 from bvc._design.record import Design
+from bvc._design.simulation import term_covariance
 from bvc._support.arrays import Array, group_rows
+from bvc._support.covariances import root
 from bvc._support.errors import MethodError
 
 MOST_NUMBERS = 300_000_000
@@ -19,7 +21,7 @@ MOST_NUMBERS = 300_000_000
 
 @dataclass(frozen=True)
 class Joint:
-    """S joint draws in the user's units: variances (K + 1, S), beta (p, S), each term's effects (d, S)."""
+    """S joint draws in the user's units: parameters (P, S), beta (p, S), each term's effects (q d, S)."""
 
     variances: Array
     beta: Array
@@ -36,33 +38,58 @@ def refuse_too_many(draws: int, width: int, what: str) -> None:
 
 
 def log_likelihood(design: Design, joint: Joint) -> Array:
-    """The log density of each row given the effects, (N, S)."""
-    rows, fitted = fitted_values(design, joint.beta, joint.effects)
-    residual = joint.variances[design.parameters.residual]
-    return -0.5 * ((rows.response[:, None] - fitted) ** 2 / residual + np.log(2 * np.pi * residual))
+    """The log density of each row given the effects, (N, S). A row's traits count together."""
+    rows, fitted = own_rows(design), fitted_values(design, joint.beta, joint.effects)
+    errors = require_rows(design).response.reshape(-1, len(fitted)).T[..., None] - fitted
+    covariances, group = rows.residual_covariances(design, joint.variances)
+    if len(errors) == 1:
+        variances = covariances[group, :, 0, 0] / (1.0 if rows.weights is None else rows.weights[:, None])
+        return -0.5 * (errors[0] ** 2 / variances + np.log(2 * np.pi * variances))
+    result = np.empty(errors.shape[1:])
+    patterns, pattern_of = np.unique(~np.isnan(errors[..., 0].T), axis=0, return_inverse=True)
+    for number, has in enumerate(patterns):
+        own, roots = pattern_of.ravel() == number, np.linalg.cholesky(covariances[0][:, has][:, :, has])
+        squares = (np.linalg.solve(roots, errors[has][:, own].transpose(2, 0, 1)) ** 2).sum(axis=1).T
+        weights = 1.0 if rows.weights is None else rows.weights[own, None]
+        log_determinant = 2 * np.log(roots.diagonal(axis1=1, axis2=2)).sum(axis=1)
+        result[own] = -0.5 * (weights * squares + log_determinant + has.sum() * np.log(2 * np.pi / weights))
+    return result
 
 
 def predict(
     design: Design, joint: Joint, data: pd.DataFrame | None, fresh: Collection[int], rng: np.random.Generator
 ) -> Array:
-    """A new observation for each row, (rows, S). Terms in or within `fresh` get new levels."""
-    if data is None:
-        codes = {name: factor.codes[require_rows(design).cell] for name, factor in design.factors.items()}
-        matrix = observed_matrix(design)
-    else:
-        codes, matrix = new_rows(design, data)
-    refuse_too_many(joint.beta.shape[1], matrix.shape[0], "rows")
-    values = matrix @ joint.beta
-    for index in range(len(design.terms)):
-        renewed = any(other == index or design.nested[index, other] for other in fresh)
-        values += _effects_at(design, index, codes, joint, renewed, rng)
-    return values + np.sqrt(joint.variances[design.parameters.residual]) * rng.standard_normal(values.shape)
+    """A new observation for each row, (traits, rows, S). Groupings in or within `fresh` get new levels."""
+    rows = own_rows(design) if data is None else new_rows(design, data)
+    refuse_too_many(joint.beta.shape[1], rows.matrix.shape[0] * len(design.traits), "rows")
+    values = rows.fixed_values(design, joint.beta)
+    for index, term in enumerate(design.terms):
+        renewed = any(design.terms[other].name == term.name or design.nested[index, other] for other in fresh)
+        draw = _columns_at if design.is_structured else _effects_at
+        rows.add_effects(design, index, draw(design, index, rows.codes, joint, renewed, rng), values)
+    return values + rows.noise(design, joint.variances, rng)
+
+
+def _columns_at(
+    design: Design, index: int, codes: dict[str, Array], joint: Joint, renewed: bool, rng: np.random.Generator
+) -> Array:
+    """As `_effects_at`, for a term with any columns."""
+    term, draws = design.terms[index], joint.beta.shape[1]
+    both = [np.concatenate([design.factors[name].codes[term.members], codes[name]]) for name in term.factors]
+    level, members = group_rows(both, [int(column.max()) + 1 for column in both], len(both[0]))
+    wanted, level_of_row = np.unique(level[term.size :], return_inverse=True)
+    old = np.full(len(members), -1)
+    old[level[: term.size]] = -1 if renewed else np.arange(term.size)
+    effects, is_new = joint.effects[index].reshape(-1, term.size, draws)[:, old[wanted]], old[wanted] < 0
+    roots = term.within.to_formula @ root(term_covariance(design, index, joint.variances.T))
+    effects[:, is_new] = np.einsum("sab,bls->als", roots, rng.standard_normal(effects[:, is_new].shape))
+    return effects[:, level_of_row]
 
 
 def _effects_at(
     design: Design, index: int, codes: dict[str, Array], joint: Joint, renewed: bool, rng: np.random.Generator
 ) -> Array:
-    """A term's effect in each row: from the posterior for an old level, from the prior for a new one."""
+    """Each row's effects, (q, rows, S): from the posterior for an old level, from the prior for a new one."""
     term, spread = design.terms[index], np.sqrt(joint.variances[index])
     both = {
         name: np.concatenate([design.factors[name].codes[term.members], codes[name]]) for name in term.factors
@@ -87,4 +114,4 @@ def _effects_at(
             seen = place[levels]
             gain = covariance[:, seen] @ np.linalg.pinv(covariance[np.ix_(seen, seen)], rcond=1e-10)
             grid[block] += gain @ (joint.effects[index][levels] - grid[block, seen])
-    return grid[unit[new], place[new]]
+    return grid[None, unit[new], place[new]]

@@ -11,16 +11,18 @@ from typing import Any
 import numpy as np
 
 from bvc._bayes.results.backing import Backing, Stored
+from bvc._bayes.results.composition_notes import as_notes, from_notes
 from bvc._bayes.results.outcome import Outcome, dataset, effect_names
 from bvc._bayes.samplers.draws import Effects
 from bvc._support import errors as _errors
+from bvc._support.arrays import Array
 from bvc._support.errors import BvcError, BvcWarning, DataError
 from bvc._support.files import check_writable, write_file
 from bvc._support.parameters import Parameters
 from bvc._support.quantities import Quantities
 from bvc._version import __version__
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _OWN_GROUP = "bvc"
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _CAUTIONS = (_errors.DataWarning, _errors.EstimateWarning, _errors.ConvergenceWarning)
@@ -41,18 +43,28 @@ def write(path: str | os.PathLike[str], outcome: Outcome, backing: Backing, grou
         "effect_stride": effects.stride,
         "warnings": [[type(caution).__name__, str(caution)] for caution in outcome.cautions],
     }
-    arrays = {
+    # A model that format 1 can hold is saved in it, so that earlier releases still open the file.
+    version = 2 if outcome.composition or outcome.has_offset else 1
+    if version == 2:
+        notes |= {
+            "has_offset": outcome.has_offset,
+            "composition": outcome.composition and as_notes(outcome.composition),
+        }
+    arrays: dict[str, tuple[tuple[str, ...], Array]] = {
         "notes": (("byte",), np.frombuffer(json.dumps(notes).encode(), dtype=np.uint8)),
-        "total_weights": (("component",), outcome.quantities.weights),
-        "icc_weights": (("term", "component"), outcome.quantities.covariances),
         "moment_limits": (("limit",), np.concatenate([outcome.limits, outcome.coefficient_limits])),
         "effect_moments": (("moment", "effect"), np.array([effects.mean, effects.sd])),
     }
+    if outcome.composition:
+        arrays["parameters"] = (("chain", "every_draw", "parameter"), outcome.variances)
+    else:
+        arrays["total_weights"] = (("component",), outcome.quantities.weights)
+        arrays["icc_weights"] = (("term", "component"), outcome.quantities.covariances)
     if effects.stride and effect_names(terms[0])[0] not in groups["posterior"]:
         arrays["effect_draws"] = (("chain", "draw", "effect"), effects.draws)
-    own = dataset(dict(arrays), {}).drop_vars(["byte", "effect"])
+    own = dataset(arrays, {}).drop_vars(["byte", "effect"])
     tree = xarray.DataTree.from_dict({**groups, _OWN_GROUP: own})
-    tree.attrs = {"bvc_format_version": FORMAT_VERSION, "bvc_version": __version__}
+    tree.attrs = {"bvc_format_version": version, "bvc_version": __version__}
     # A checksum makes damage to the draws an error on reading, not a wrong number.
     encoding = {
         f"/{name}": {
@@ -111,28 +123,33 @@ def _check_version(path: object, attrs: dict[str, Any]) -> None:
 def _from_groups(groups: dict[str, Any]) -> tuple[Outcome, Stored]:
     own, posterior = groups.pop(_OWN_GROUP), groups["posterior"]
     notes = json.loads(own["notes"].to_numpy().tobytes())
-    components, variances = tuple(notes["components"]), posterior["variance"].to_numpy()
+    composition = from_notes(notes["composition"]) if notes.get("composition") else None
+    if composition:
+        quantities: Quantities = composition.quantities()
+        variances = own["parameters"].to_numpy()
+    else:
+        weights = own["total_weights"].to_numpy(), own["icc_weights"].to_numpy()
+        quantities = Quantities(Parameters.named(tuple(notes["components"])), *weights)
+        variances = posterior["variance"].to_numpy()
     kinds = {kind.__name__: kind for kind in _CAUTIONS}
     limits = own["moment_limits"].to_numpy()
     outcome = Outcome(
-        quantities=Quantities(
-            Parameters.named(components), own["total_weights"].to_numpy(), own["icc_weights"].to_numpy()
-        ),
+        quantities=quantities,
         variances=variances,
         beta=posterior["beta"].to_numpy() if notes["coefficients"] else variances[..., :0],
         coefficients=tuple(notes["coefficients"]),
-        limits=limits[: len(components)],
-        coefficient_limits=limits[len(components) :],
+        limits=limits[: len(quantities.parameters)],
+        coefficient_limits=limits[len(quantities.parameters) :],
         settings=notes["settings"],
         cautions=tuple(kinds.get(kind, BvcWarning)(text) for kind, text in notes["warnings"]),
+        composition=composition,
+        has_offset=notes.get("has_offset", False),
     )
     mean, sd = own["effect_moments"].to_numpy()
     if "effect_draws" in own:
         draws = own["effect_draws"].to_numpy()
     elif notes["effect_stride"]:
-        draws = np.concatenate(
-            [posterior[effect_names(term)[0]] for term in Parameters.named(components).term_names], axis=-1
-        )
+        draws = np.concatenate([posterior[effect_names(term)[0]] for term in quantities.terms], axis=-1)
     else:
         draws = np.empty((len(variances), 0, len(mean)))
     description = [(heading, text) for heading, text in notes["description"]]

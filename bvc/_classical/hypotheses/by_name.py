@@ -22,14 +22,13 @@ from bvc._classical.hypotheses.power import rejection_rate
 from bvc._classical.intervals.bootstrap import refit, replicate
 from bvc._classical.intervals.one_way import OneWay
 from bvc._classical.intervals.pivot import pivot, residual_squares
-from bvc._classical.likelihood.optimiser import maximise
 from bvc._classical.moments import oktaba
 from bvc._classical.moments.chi_squares import probability_positive, satterthwaite_df
 from bvc._classical.moments.equations import Table
 from bvc._classical.moments.projections import fixed_sources
 from bvc._design.compressed import MAX_COMPRESSED
 from bvc._design.record import Design
-from bvc._support.arrays import Array, dense
+from bvc._support.arrays import dense
 from bvc._support.display import Displayed, number
 from bvc._support.errors import (
     BvcError,
@@ -227,7 +226,7 @@ def _jeyaratnam_othman(design: Design, tested: Tested) -> TestResult:
     return TestResult(float(statistic), df, float(special.fdtrc(*df, statistic)), False, tested.null)
 
 
-def _rise(restricted: bool, zero: Array, design: Design) -> float:
+def _rise(restricted: bool, zero: int, design: Design) -> float:
     full, null = refit(design, restricted), refit(design, restricted, zero)
     if full is None or null is None:
         return np.nan
@@ -243,14 +242,14 @@ def _likelihood_ratio(
     executor: Executor | None = None,
 ) -> TestResult:
     """Under the hypothesis the variance is on the boundary, so half the mass of the statistic is at 0."""
-    zero = np.arange(len(design.components)) == tested.term(design, "likelihood_ratio")
+    zero = tested.term(design, "likelihood_ratio")
     likelihood, full = methods.optimum(design, based_on)
-    null = maximise(likelihood, zero)
+    null = methods.highest_peak(likelihood, zero)
     statistic = max(null.deviance - full.deviance, 0.0) if full.variances[zero].any() else 0.0
     cautions: tuple[BvcWarning, ...] = ()
     if replicates is None:
         p = special.chdtrc(1, statistic) / 2 if statistic else 1.0
-        if (null.variances[~zero] == 0).any():
+        if (np.delete(null.variances, zero) == 0).any():
             text = (
                 "Another variance is on the boundary too, so the 50:50 mixture is rough. Simulate "
                 "with replicates=."

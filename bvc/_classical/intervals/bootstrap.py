@@ -11,7 +11,7 @@ import numpy as np
 
 from bvc._classical import methods
 from bvc._classical.intervals.limits import Limits, Request
-from bvc._classical.likelihood.optimiser import Optimum, maximise
+from bvc._classical.likelihood.optimiser import Optimum
 from bvc._design.record import Design
 from bvc._design.simulation import resimulate
 from bvc._likelihood.deviance import Likelihood
@@ -58,10 +58,10 @@ def _batch(
         )
 
 
-def refit(design: Design, restricted: bool, zero: Array | None = None) -> Optimum | None:
+def refit(design: Design, restricted: bool, zero: int | None = None) -> Optimum | None:
     """The optimum, or None if the fit failed."""
     try:
-        optimum = maximise(Likelihood(design, restricted), zero)
+        optimum = methods.highest_peak(Likelihood(design, restricted), zero)
     except np.linalg.LinAlgError:
         return None
     return optimum if optimum.converged else None
@@ -84,11 +84,10 @@ def bootstrap(
     statistic = functools.partial(_refitted, likelihood.restricted, request.target.value)
     values, cautions = replicate(request.design, optimum.variances, statistic, replicates, seed, executor)
     upper, lower = np.quantile(values, request.probabilities)
-    if (
-        request.design.free_levels[request.target.top[request.design.parameters.terms] != 0].min(
-            initial=np.iinfo(int).max
-        )
-        < 20
+    design = request.design
+    if any(
+        free < 20 and request.target.top[design.variances_of(k)].any()
+        for k, free in enumerate(design.free_levels)
     ):
         text = (
             "With fewer than about 20 levels, a percentile bootstrap's upper limit is too low. Use profile."

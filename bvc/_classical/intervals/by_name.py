@@ -21,7 +21,7 @@ from bvc._design.record import Design
 from bvc._support.arrays import Array
 from bvc._support.display import Displayed, number
 from bvc._support.errors import BvcError, BvcWarning, EstimateWarning, MethodError, check_choice, check_level
-from bvc._support.quantities import Target
+from bvc._support.quantities import PAIR_QUANTITIES, Quantities, Target
 from bvc._support.threads import blas_for
 
 # Past this many crossed levels a profile takes many minutes.
@@ -55,9 +55,10 @@ _BIASED_SUM = (
     "variances are near zero, its lower limit is often too high. model.interval gives the one for the "
     "unbiased total."
 )
+_ON_THE_LIKELIHOOD = ("large_sample", "profile", "bootstrap")
 _OWN_ESTIMATES = {
     "wald_exact": "partial",
-    **dict.fromkeys(("large_sample", "profile", "bootstrap"), "reml"),
+    **dict.fromkeys(_ON_THE_LIKELIHOOD, "reml"),
     **dict.fromkeys(
         ("thomas_hultquist", "burdick_maqsood_graybill", "burdick_eickman", "sen_graybill_ting"),
         "unweighted_means",
@@ -144,11 +145,13 @@ def interval(
         method, limits = _by_default(request)
     else:
         check_choice("interval method", method, INTERVALS)
+        if method not in _ON_THE_LIKELIHOOD:
+            design.require_intercepts(method, "Use profile.")
         check_options(method, INTERVALS[method], options)
         limits = _limits(request, method, options)
 
     values = np.array([limits.estimate, limits.lower, limits.upper], dtype=float)
-    values *= design.scale**2 if plain.quantity == "variance" else 1.0
+    values *= design.scale**2 if plain.quantity in ("variance", "covariance") else 1.0
     if target.quantity == "sd":
         values = np.sign(values) * np.sqrt(np.abs(values))
         values[0] = values[0] if values[0] >= 0 else np.nan
@@ -157,7 +160,7 @@ def interval(
     lower, upper = (float(np.clip(limit, least, most)) for limit in raw)
     clipped = [lower, upper] != raw or (limits.clipped and (side != "upper" or upper == least))
     cautions = limits.cautions
-    if upper == least:
+    if upper == least and target.quantity != "correlation":
         text = (
             f"The whole interval for {target.component} is at zero: its levels differ much less than "
             "the model expects even with no variance. Check the model and the data before you trust it."
@@ -195,6 +198,8 @@ def _defaults(request: Request) -> list[str]:
     # A profile takes some hundred factorisations, which is too many for a large design.
     cheap = design.crossed_levels <= 300 and len(design.counts) <= 20_000
     likelihood = ["profile"] if cheap else ["large_sample", "profile"]
+    if design.is_structured:
+        return likelihood
     is_variance = target.quantity == "variance"
     exact = "chi_square" if is_variance else "wald_exact"
     if not design.fixed.rank:
@@ -217,7 +222,7 @@ def _limits(request: Request, method: str, options: dict[str, Any]) -> Limits:
     target, results = request.target, request.design.results
     bottom = None if target.bottom is None else target.bottom.tobytes()
     shown = None if request.shown is None else request.shown.tobytes()
-    key = (method, repr(options), request.tail, target.top.tobytes(), bottom, shown)
+    key = (method, repr(options), request.tail, target.bounds, target.top.tobytes(), bottom, shown)
     if key not in results:
         with blas_for(request.design.crossed_levels):
             results[key] = INTERVALS[method](request, **options)
@@ -261,21 +266,23 @@ def _own_interval(design: Design, target: Target, level: float, estimator: str) 
 
 
 def default_intervals(
-    design: Design, level: float, estimator: str, raw: Array, final: Array
+    design: Design, level: float, estimator: str, raw: Array, final: Array, quantities: Quantities
 ) -> list[Interval]:
     """One interval for each row of the summary of a fit. A row that has none says why.
 
     Where `final` has moved a negative `raw` estimate, a function of several components follows it.
     """
     found = []
-    for row in design.quantities.rows():
-        target = design.quantities.target(*row)
+    for row in quantities.rows():
+        target = quantities.target(*row)
         involved = target.involved
         moved = involved.sum() > 1 and np.isfinite(final).all() and (raw != final)[involved].any()
+        moved = moved and not design.is_structured  # no likelihood interval follows a moved estimate
         try:
             default = interval(design, target, None, level, "two", {}, final if moved else None)
             estimate = float(target.value(final * design.scale**2))
-            is_outside = estimate > 0 and not default.lower <= estimate <= default.upper
+            is_possible = estimate > 0 or (target.quantity in PAIR_QUANTITIES and np.isfinite(estimate))
+            is_outside = is_possible and not default.lower <= estimate <= default.upper
             own = _own_interval(design, target, level, estimator) if is_outside and not moved else None
             if moved and target.bottom is None:
                 default = replace(default, warnings=(*default.warnings, EstimateWarning(_BIASED_SUM)))

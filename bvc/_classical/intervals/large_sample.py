@@ -7,6 +7,7 @@ from scipy import special
 
 from bvc._classical import methods
 from bvc._classical.intervals.limits import Limits, Request
+from bvc._classical.likelihood.cone import Chart, Cone
 from bvc._likelihood.deviance import Likelihood
 from bvc._support.arrays import Array
 from bvc._support.errors import EstimateWarning, MethodError, check_choice
@@ -25,16 +26,24 @@ def likelihood_information(likelihood: Likelihood, variances: Array, kind: str) 
 
 
 def likelihood_covariance(likelihood: Likelihood, variances: Array, kind: str, hold_zeros: bool) -> Array:
-    """The inverse information. With `hold_zeros`, a variance at zero is taken as known and gets NaN."""
-    free = np.flatnonzero((variances > 0) | (not hold_zeros))
-    information = likelihood_information(likelihood, variances, kind)[np.ix_(free, free)]
+    """The inverse information. With `hold_zeros`, what is on the boundary stays there; a zero gets NaN."""
+    design = likelihood.design
+    directions = np.eye(len(variances))[:, : design.parameters.estimated]
+    if hold_zeros and design.is_structured:
+        cone = Cone.of(design)
+        chart = Chart(cone, cone.nearest(variances), np.zeros(len(variances)))
+        directions = chart.directions[:, chart.is_inside]
+    elif hold_zeros:
+        directions = directions[:, variances > 0]
+    information = directions.T @ likelihood_information(likelihood, variances, kind) @ directions
     scaling = np.outer(*[1 / np.sqrt(np.abs(np.diag(information)))] * 2)
-    if np.linalg.eigvalsh(information * scaling)[0] < 1e-11:
+    if np.linalg.eigvalsh(information * scaling).min(initial=1.0) < 1e-11:
         raise MethodError(
             f"The {kind} information is singular here, so it gives no standard errors. Use profile."
         )
-    matrix = np.full((len(variances), len(variances)), np.nan)
-    matrix[np.ix_(free, free)] = np.linalg.inv(information * scaling) * scaling
+    matrix = directions @ (np.linalg.inv(information * scaling) * scaling) @ directions.T
+    is_held = ~directions.any(axis=1)
+    matrix[is_held], matrix[:, is_held] = np.nan, np.nan
     return matrix
 
 
@@ -45,7 +54,8 @@ def estimate_and_error(request: Request, based_on: str, information: str = "expe
     covariance = np.nan_to_num(likelihood_covariance(likelihood, variances, information, hold_zeros=True))
     gradient = target.gradient(variances)
     error = float(np.sqrt(max(gradient @ covariance @ gradient, 0.0)))
-    if error <= 1e-14 * abs(target.value(variances)):
+    value = abs(float(target.value(variances)))
+    if not error > 1e-14 * value or (target.quantity == "correlation" and value == 1):
         raise MethodError(
             f"The estimate for {target.component} is on the boundary, where large-sample theory fails. "
             "Use profile."
@@ -53,12 +63,27 @@ def estimate_and_error(request: Request, based_on: str, information: str = "expe
     return float(target.value(variances)), error
 
 
+def _size(request: Request, based_on: str, estimate: float) -> float:
+    """What a standard error is judged against. A covariance may well be near zero, so it takes its SDs."""
+    if request.target.quantity != "covariance":
+        return abs(estimate)
+    correlation = request.design.quantities.target("correlation", request.target.component)
+    variances = np.asarray(correlation.bottom) @ methods.optimum(request.design, based_on)[1].variances
+    return float(np.sqrt(variances.prod()))
+
+
 def large_sample(request: Request, based_on: str = "reml", information: str = "expected") -> Limits:
     """The estimate plus and minus a normal quantile times its standard error."""
     estimate, error = estimate_and_error(request, based_on, information)
     margin = -special.ndtri(request.tail) * error
     cautions = []
-    if error > 0.2 * abs(estimate):
+    if request.target.quantity == "correlation":
+        # Fisher's transformation keeps the limits inside the range, and is far closer to normal.
+        centre, spread = np.arctanh(estimate), error / (1 - estimate**2)
+        lower, upper = np.tanh(centre + np.array([1, -1]) * special.ndtri(request.tail) * spread)
+        text = f"The large-sample interval for {request.target.component} is rough, since the correlation is poorly known. Use profile."
+        return Limits(estimate, lower, upper, cautions=(EstimateWarning(text),) * bool(spread > 0.2))
+    if error > 0.2 * _size(request, based_on, estimate):
         cautions.append(
             EstimateWarning(
                 f"The large-sample interval for {request.target.component} covers too seldom, since its "

@@ -6,6 +6,7 @@ from scipy import special
 
 from bvc._classical import methods
 from bvc._classical.intervals.limits import Limits, Request
+from bvc._classical.likelihood.cone_profiling import ConeProfile
 from bvc._classical.likelihood.profiling import Profile
 from bvc._support.errors import ConvergenceWarning
 
@@ -13,8 +14,11 @@ from bvc._support.errors import ConvergenceWarning
 def profile(request: Request, based_on: str = "reml") -> Limits:
     """The values at which the deviance has risen by the square of the normal quantile."""
     likelihood, optimum = methods.optimum(request.design, based_on)
-    curve = Profile(likelihood, optimum, request.target, -float(special.ndtri(request.tail)))
-    lower, upper = (curve.limit(bound) for bound in request.target.bounds)
+    kind = ConeProfile if request.design.is_structured else Profile
+    curve = kind(likelihood, optimum, request.target, -float(special.ndtri(request.tail)))
+    least, most = request.target.bounds
+    lower, upper = curve.limit(least), curve.limit(most)
+    is_at_edge = (lower == least or upper == most == 1) if request.design.is_structured else lower == 0
     cautions = []
     if not curve.converged:
         text = (
@@ -22,4 +26,4 @@ def profile(request: Request, based_on: str = "reml") -> Limits:
             "too narrow."
         )
         cautions.append(ConvergenceWarning(text))
-    return Limits(curve.estimate, lower, upper, clipped=lower == 0, cautions=tuple(cautions))
+    return Limits(curve.estimate, lower, upper, clipped=bool(is_at_edge), cautions=tuple(cautions))

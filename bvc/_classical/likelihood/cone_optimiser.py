@@ -1,0 +1,241 @@
+"""Maximise the likelihood of a structured model over its `Cone`, with a pull on one quantity if asked.
+
+The steps are those of `optimiser`: a quadratic model, minimised exactly under the bounds of a `Chart`.
+"""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import optimize
+from scipy.linalg import lapack
+
+from bvc._classical.likelihood.cone import Chart, Cone
+from bvc._classical.likelihood.optimiser import Optimum
+from bvc._design.record import Design
+from bvc._likelihood.deviance import Likelihood, Point
+from bvc._likelihood.start import rough_variances, within_level_starts
+from bvc._support.arrays import Array
+from bvc._support.quantities import Target
+
+_MOST_STEPS = 300
+# A large model takes the average information, and the exact one only if these steps did not suffice.
+_CHEAP_STEPS = 10
+_FEW_LEVELS_FOR_EACH = 8
+_FEW_ROWS = 20
+
+
+@dataclass(frozen=True)
+class Pull:
+    """Adds ((quantity - centre) / width)^2 to the deviance. The optimum then lies on the quantity's profile."""
+
+    target: Target
+    centre: float
+    width: float
+
+
+class _Objective:
+    """The deviance and the pull at one point."""
+
+    def __init__(self, point: Point, pull: Pull | None) -> None:
+        self.point, self.pull, self.variances = point, pull, point.variances
+        self._gap = (float(pull.target.value(point.variances)) - pull.centre) / pull.width if pull else 0.0
+        self.value = point.deviance + self._gap**2
+
+    @cached_property
+    def _slope(self) -> Array:
+        return (
+            self.pull.target.gradient(self.variances) / self.pull.width if self.pull else 0 * self.variances
+        )
+
+    @cached_property
+    def gradient(self) -> Array:
+        return self.point.gradient + 2 * self._gap * self._slope
+
+    def convex_curvature(self, is_exact: bool) -> Array:
+        return (self.point.expected if is_exact else self.point.average) + 2 * np.outer(
+            self._slope, self._slope
+        )
+
+    def hessian(self) -> Array:
+        hessian = self.point.observed + 2 * np.outer(self._slope, self._slope)
+        if self.pull:
+            hessian += 2 * self._gap / self.pull.width * self.pull.target.hessian(self.variances)
+        return hessian
+
+
+def doubtful_places(design: Design) -> list[Array]:
+    """The matrices and lone variances with so little data that the likelihood may have several peaks."""
+    parameters, found = design.parameters, []
+    for index, term in enumerate(design.terms):
+        own = design.variances_of(index)
+        if design.free_levels[index] <= _FEW_LEVELS_FOR_EACH * len(own) + _FEW_LEVELS_FOR_EACH * (
+            len(own) == 1
+        ):
+            found += [parameters.matrix_at(own[0])] if term.within.is_correlated else list(own[:, None, None])
+    if design.formula.residual_by:
+        found += list(parameters.residual_variances[design.groups.rows_of_variance <= _FEW_ROWS, None, None])
+    return found
+
+
+def maximise_on(likelihood: Likelihood, cone: Cone | None = None) -> Optimum:
+    """The best optimum from several starts, in the whole cone or in this part of it."""
+    design, whole = likelihood.design, Cone.of(likelihood.design)
+    cone, rough = cone or whole, rough_variances(design)
+    found = [climb(likelihood, cone, cone.nearest(rough))]
+    for start in (*within_level_starts(design), *_far_starts(likelihood, found[0].variances, rough)):
+        with contextlib.suppress(np.linalg.LinAlgError):
+            found.append(climb(likelihood, cone, cone.nearest(start), known=found))
+    best = min(found, key=lambda optimum: optimum.deviance + 1e-7 * (not optimum.converged))
+    others = {round(o.deviance, 4) for o in found if o.converged and o.deviance > best.deviance + 1e-3}
+    lowered, deviance = whole.lowered(best.variances), best.deviance
+    if best.gradient is not None:
+        deviance += best.gradient @ (lowered - best.variances)
+    return replace(best, variances=lowered, deviance=deviance, rivals=tuple(sorted(others)))
+
+
+def _far_starts(likelihood: Likelihood, best: Array, rough: Array) -> Iterator[Array]:
+    """Corners of the region. One source of variation can stand in for another, and each way is a peak."""
+    design, parameters = likelihood.design, likelihood.design.parameters
+    if not likelihood.is_small:
+        return
+    doubtful = doubtful_places(design)
+    if not (doubtful or design.formula.known_variance or design.formula.weights):
+        return
+    is_term = np.arange(len(parameters)) < parameters.residual
+    high = np.where(
+        is_term & parameters.is_variance,
+        10 * np.maximum(best, np.maximum(rough, design.residual.guess)),
+        rough,
+    )
+    # With the terms at zero, each residual variance is the mean square of its own rows.
+    low = np.where(is_term, 0.0, rough)
+    squares = np.bincount(design.groups.variance_of_row, design.y**2) / design.groups.rows_of_variance
+    low[parameters.residual_variances] = np.maximum(squares, design.groups.guesses)[
+        : len(parameters.residual_variances)
+    ]
+    yield from (low, high)
+    for places in doubtful[:_FEW_ROWS]:
+        own = np.isin(np.arange(len(parameters)), places)
+        if places[0, 0] >= parameters.residual:
+            yield np.where(own, rough, low)
+            yield np.where(own, 10 * low, best)
+        elif own.sum() < is_term.sum():
+            yield from (np.where(own, high, low), np.where(own, 0.0, high))
+        for sign in (1, -1) if len(places) > 1 else ():
+            axis, start = np.sqrt(np.maximum(best, rough)[places.diagonal()]), best.copy()
+            axis[1:] *= sign
+            start[places] = np.outer(axis, axis)
+            yield start
+
+
+def climb(
+    likelihood: Likelihood,
+    cone: Cone,
+    start: Array,
+    pull: Pull | None = None,
+    known: list[Optimum] | None = None,
+    tolerance: float = 1e-11,
+) -> Optimum:
+    """A local optimum; its deviance includes the pull.
+
+    Stops once a step would lower that by less than about `tolerance`, or next to a `known` optimum.
+    """
+    here, is_exact, gain = _Objective(likelihood.at(start), pull), likelihood.is_small, np.inf
+    for count in range(_MOST_STEPS):
+        chart = Chart(cone, here.variances, here.gradient)
+        if not len(chart.bending):
+            return Optimum(here.variances, here.value, True, here.gradient)
+        is_exact = is_exact or count >= _CHEAP_STEPS
+        curvature = here.convex_curvature(is_exact)
+        found = _best_step(chart, here.gradient, curvature, np.ones(len(chart.bending), dtype=bool))
+        if found is None:
+            if is_exact:
+                break
+            is_exact = True
+            continue
+        earlier_gain, gain = gain, -here.gradient @ chart.directions @ found.step
+        for optimum in known or []:
+            gap = found.end() - optimum.variances
+            if (
+                optimum.converged
+                and gain < 0.5
+                and gap @ curvature @ gap < 0.05
+                and _same_zeros(found.end(), optimum.variances)
+            ):
+                return optimum
+        if is_exact and gain < 1:
+            newton = _best_step(
+                chart, here.gradient, hessian := here.hessian(), chart.is_inside | (found.step > 0)
+            )
+            if newton is not None:
+                found, curvature, gain = newton, hessian, -here.gradient @ chart.directions @ newton.step
+        # What remains after this step follows from the rate at which the gains shrink.
+        if gain < tolerance or (gain < 1e-6 and gain * gain < tolerance * earlier_gain < np.inf):
+            return Optimum(found.end(), here.value - gain / 2, True, here.gradient, curvature)
+        following = _line_search(likelihood, here, found, gain)
+        if following is None and is_exact:
+            return Optimum(here.variances, here.value, bool(gain < 1e-4), here.gradient, curvature)
+        is_exact, here = is_exact or following is None, following or here
+    return Optimum(here.variances, here.value, bool(gain < 1e-6))
+
+
+def _same_zeros(first: Array, second: Array) -> bool:
+    return np.array_equal(first == 0, second == 0)
+
+
+@dataclass(frozen=True, eq=False)
+class _Step:
+    chart: Chart
+    step: Array
+    is_straight: bool
+
+    def end(self, length: float = 1.0) -> Array:
+        if self.is_straight:
+            return self.chart.variances + self.chart.directions @ (length * self.step)
+        return self.chart.curved(length * self.step)
+
+
+def _best_step(chart: Chart, gradient: Array, curvature: Array, free: Array) -> _Step | None:
+    """The minimum of the quadratic model in the free coordinates; None if it is not convex."""
+    step, directions = np.zeros(len(free)), chart.directions[:, free]
+    if not free.any():
+        return _Step(chart, step, False)
+    matrix, slopes = directions.T @ curvature @ directions, gradient @ directions
+    if not matrix.diagonal().min() > 0:
+        return None
+    unit = 1 / np.sqrt(matrix.diagonal())
+    matrix, slopes = matrix * unit * unit[:, None] + 1e-13 * np.eye(len(unit)), slopes * unit
+    root, failed = lapack.dpotrf(matrix)
+    if not failed and free.all():
+        step[:] = -unit * lapack.dpotrs(root, slopes)[0]
+        if chart.straight(step) is not None:
+            return _Step(chart, step, True)
+    root, failed = lapack.dpotrf(matrix + np.diag(chart.bending[free] * unit**2))
+    if failed or not np.isfinite(root).all():
+        return None
+    # The turns come first, so the last rows of the root are the model with the turns at their best.
+    turns, right = chart.turns, -lapack.dtrtrs(root, slopes, trans=1)[0]
+    room, bounded = chart.room[free[turns:]], root[turns:, turns:]
+    if len(room):
+        above = optimize.nnls(
+            bounded, right[turns:] + bounded @ (room / unit[turns:]), maxiter=50 * len(room)
+        )[0]
+        moves = above * unit[turns:] - room
+        step[turns:][free[turns:]], right[turns:] = moves, bounded @ (moves / unit[turns:])
+    step[:turns] = (unit * lapack.dtrtrs(root, right)[0])[:turns]
+    return _Step(chart, step, False)
+
+
+def _line_search(likelihood: Likelihood, here: _Objective, step: _Step, gain: float) -> _Objective | None:
+    rounding = 1e-14 * (abs(here.value) + likelihood.df)
+    for length in 0.4 ** np.arange(25):
+        with contextlib.suppress(np.linalg.LinAlgError):
+            trial = _Objective(likelihood.at(step.end(length)), here.pull)
+            if trial.value <= here.value - 0.1 * length * gain + rounding:
+                return trial
+    return None

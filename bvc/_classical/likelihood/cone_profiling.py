@@ -1,0 +1,165 @@
+"""The profile of a structured model's likelihood in one quantity, which need not be linear.
+
+A `Pull` moves the optimum along the profile. Wherever it comes to rest is a point of the profile, and the
+force that remains is the profile's slope there. Newton's method on those points finds the limits.
+"""
+
+from __future__ import annotations
+
+import contextlib
+from dataclasses import dataclass
+
+import numpy as np
+
+from bvc._classical.likelihood.cone import Cone
+from bvc._classical.likelihood.cone_optimiser import Pull, climb, doubtful_places, maximise_on
+from bvc._classical.likelihood.optimiser import Optimum
+from bvc._likelihood.deviance import Likelihood
+from bvc._likelihood.start import rough_variances
+from bvc._support.arrays import Array
+from bvc._support.quantities import Target
+
+_WIDTH = 0.25  # of a pull, in standard errors
+_LONGEST_STEP = 1.5  # in the log of a positive quantity
+_MOST_POINTS = 60
+_CLEAR_OF_ZERO = 8.0  # standard errors
+_SINGULAR = 1e-11
+
+
+@dataclass(frozen=True)
+class _ProfilePoint:
+    """A value of the quantity, the root of the deviance's rise there, and the distance in which that gains 1."""
+
+    value: float
+    root: float
+    error: float
+    variances: Array
+
+
+class ConeProfile:
+    """Finds where the deviance has risen by the square of `quantile`. `converged` covers all its fits."""
+
+    def __init__(self, likelihood: Likelihood, optimum: Optimum, target: Target, quantile: float) -> None:
+        self.likelihood, self.optimum, self.target, self.quantile = likelihood, optimum, target, quantile
+        self.estimate, self.converged = float(target.value(optimum.variances)), optimum.converged
+        self.cone = Cone.of(likelihood.design)
+        self.start = self.cone.nearest(optimum.variances)
+
+    def limit(self, bound: float) -> float:
+        """The limit between the estimate and this end of the target's range."""
+        if self.estimate == bound or self._reaches(bound):
+            return bound
+        side = float(np.sign(bound - self.estimate))
+        error = self._error(self.target.gradient(self.start))
+        if self.target.quantity == "correlation" and error < _SINGULAR:
+            return float(np.clip(self.estimate + side * self.quantile * error, -1, 1))
+        at = _ProfilePoint(self.estimate, 0.0, error, self.start)
+        inner, outer, has_tried_ridges = self.estimate, bound, False
+        for _ in range(_MOST_POINTS):
+            pull = self._next_pull(at, side, inner, outer)
+            at = self._rest(pull, at.variances, side)
+            if abs(at.root - self.quantile) < 1e-3 and not has_tried_ridges:
+                has_tried_ridges = True
+                if (higher := self._higher_ridge(pull, at, side)) is not None:
+                    at, outer, has_tried_ridges = higher, bound, False
+            if at.root < self.quantile and side * (bound - at.value) <= 1e-9 * min(
+                abs(bound - self.estimate), 1
+            ):
+                return bound
+            if abs(at.root - self.quantile) < 1e-3:
+                return at.value + side * (self.quantile - at.root) * at.error
+            if at.root < self.quantile:
+                inner = at.value
+            elif side * (outer - at.value) > 0:
+                outer = at.value
+            if abs(outer - inner) < 1e-7 * abs(inner - self.estimate):
+                return outer
+        self.converged = False
+        return outer
+
+    def _error(self, gradient: Array) -> float:
+        """A quantity's standard error, as if there were no boundary."""
+        results, key = self.likelihood.design.results, ("profile covariance", self.likelihood.restricted)
+        count = self.likelihood.design.parameters.estimated
+        if key not in results:
+            information = self.likelihood.at(self.start).expected[:count, :count] / 2
+            units = np.outer(*[1 / np.sqrt(information.diagonal())] * 2)
+            results[key] = np.linalg.inv(information * units + 1e-12 * np.eye(count)) * units
+        return float(np.sqrt(max(gradient[:count] @ np.asarray(results[key]) @ gradient[:count], 0.0)))
+
+    def _reaches(self, bound: float) -> bool:
+        """Whether the bound is within the interval because some variance may be zero."""
+        target = self.target
+        if target.quantity == "correlation":  # beside a variance of zero, any correlation fits equally well
+            return any(map(self._may_be_zero, np.asarray(target.bottom)))
+        if bound == 0 or not np.isfinite(bound):
+            return (
+                self._may_be_zero(target.top)
+                if bound == 0
+                else target.bottom is not None and self._may_be_zero(target.bottom)
+            )
+        return self._may_be_zero(np.asarray(target.bottom) - target.top)
+
+    def _may_be_zero(self, form: Array) -> bool:
+        results, key = (
+            self.likelihood.design.results,
+            ("rise at zero", self.likelihood.restricted, form.tobytes()),
+        )
+        cone = self.cone.without(form)
+        if cone is None or form @ self.start > _CLEAR_OF_ZERO * self._error(form):
+            return False
+        if key not in results:
+            results[key] = maximise_on(self.likelihood, cone).deviance - self.optimum.deviance
+        return bool(np.asarray(results[key]) <= self.quantile**2)
+
+    def _next_pull(self, at: _ProfilePoint, side: float, inner: float, outer: float) -> Pull:
+        step, error = side * (self.quantile - at.root) * at.error, at.error
+        wanted = at.value + step
+        if self.target.bounds[0] == 0 and at.value > 0.3 * abs(step):
+            # The root is nearly straight in the log of a variance.
+            factor = float(np.exp(np.clip(step / at.value, -_LONGEST_STEP, _LONGEST_STEP)))
+            wanted, error = at.value * factor, min(error, at.value) * factor
+        # Only a correlation can come to rest on its bound.
+        may_pass = self.target.quantity == "correlation" and abs(outer) == 1 and side * (wanted - outer) >= 0
+        if may_pass:
+            wanted, error = outer, min(error, 2 * abs(outer - at.value))
+        elif not side * inner < side * wanted < side * outer:
+            wanted = (
+                (inner + outer) / 2
+                if np.isfinite(outer)
+                else inner + side * max(error, abs(inner - self.estimate))
+            )
+            error = min(error, 2 * abs(wanted - inner))
+        width = _WIDTH * error
+        return Pull(self.target, wanted + side * self.quantile * _WIDTH * width, width)
+
+    def _rest(self, pull: Pull, start: Array, side: float) -> _ProfilePoint:
+        found = climb(self.likelihood, self.cone, start, pull, tolerance=1e-9)
+        value = float(self.target.value(found.variances))
+        force = side * (pull.centre - value) / pull.width
+        rise = found.deviance - force**2 - self.optimum.deviance
+        # A fall means that the estimate was not the highest peak.
+        self.converged &= (found.converged or rise > 4 * self.quantile**2) and rise > -1e-3
+        root = float(np.sqrt(max(rise, 0.0)))
+        longest = 10 * pull.width / _WIDTH
+        error = min(root * pull.width / force, longest) if root > 0 and force > 0 else longest
+        return _ProfilePoint(value, root, error, found.variances)
+
+    def _higher_ridge(self, pull: Pull, at: _ProfilePoint, side: float) -> _ProfilePoint | None:
+        """A sum can grow through any of its parts, and each way is a local optimum. Try them all."""
+        design, target = self.likelihood.design, self.target
+        if not self.likelihood.is_small or target.quantity in ("correlation", "covariance"):
+            return None
+        slopes, rough = side * target.gradient(at.variances), rough_variances(design)
+        raising = [places for places in doubtful_places(design) if slopes[places.diagonal()].max() > 0]
+        if not raising or (len(raising) == 1 and not (np.delete(slopes, raising[0].ravel()) > 0).any()):
+            return None
+        height = at.root**2 + ((pull.centre - at.value) / pull.width) ** 2
+        for places in raising[:8]:
+            start = self.start.copy()
+            start[places] += 10 * np.maximum(self.start, rough)[places.diagonal()] * np.eye(len(places))
+            with contextlib.suppress(np.linalg.LinAlgError):
+                other = self._rest(pull, start, side)
+                if other.root**2 + ((pull.centre - other.value) / pull.width) ** 2 < height - 1e-3:
+                    return other
+        return None

@@ -1,0 +1,229 @@
+"""Whether the data can support slopes, groups of residuals and several traits."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import structural_rank
+from scipy.sparse.linalg import lsmr
+
+from bvc._design.cell_rows import CellRows
+from bvc._design.checks import SMALLEST_RESIDUAL
+from bvc._design.coding import CodedColumn, distinct_slopes
+from bvc._design.formula import Formula
+from bvc._design.patterns import pattern_products
+from bvc._design.record import Design
+from bvc._design.terms import Residual, Term
+from bvc._support.arrays import Array, Matrix, dense, side_by_side
+from bvc._support.errors import BvcWarning, DataError, DataWarning, listing
+
+_FEW_DEGREES = 5
+_DENSE_WORK = 2e7
+
+
+def refuse_constant_slopes(
+    formula: Formula, table: CellRows, of_terms: list[list[CodedColumn]], groupings: list[Term]
+) -> None:
+    """Refuse a slope beside an intercept, on a column that never varies within a level."""
+    names, ones = [column.name for column in distinct_slopes(of_terms)], table.values[:, 0]
+    with_intercept = [term.name for bar, term in zip(formula.random, groupings, strict=True) if bar.intercept]
+    for columns, term in zip(of_terms, groupings, strict=True):
+        level = term.codes[table.cell]
+        for column in (column for column in columns if column.term and term.name in with_intercept):
+            place = 1 + names.index(column.name)
+            values = table.values[:, place]
+            means = np.bincount(level, ones * values) / np.bincount(level, ones**2)
+            size = np.linalg.norm(values) + 1e-5 * abs(table.shift[place]) * np.linalg.norm(ones)
+            if np.linalg.norm(values - ones * means[level]) <= 1e-10 * size:
+                written = ":".join(part.name for part in column.term)
+                other = (
+                    ""
+                    if column.covariates
+                    else f" For a variance in each of its groups, write (0 + {written}||{term.name})."
+                )
+                raise DataError(
+                    f"{column.name} is constant within every level of {term.name}, so its random slope cannot "
+                    f"be told from the intercept. Keep {written} in the fixed part, with (1|{term.name}).{other}"
+                )
+
+
+def refuse_too_few_levels(design: Design) -> None:
+    """Refuse a column that the fixed part absorbs, and a covariance matrix that its levels cannot fill."""
+    for term, free in zip(design.terms, design.free_columns, strict=True):
+        if free.min() <= 0:
+            raise DataError(
+                f"The random term {term.within.names[free.argmin()]} is absorbed by the fixed part, which already "
+                "fits that effect for each level that has it. Remove it from one side of the model."
+            )
+        if term.within.is_correlated and free.max() < len(free):
+            raise DataError(
+                f"The term {term.name} has {len(term.within.parameter_names(term.name))} variances and "
+                f"covariances among {len(free)} effects, which is more than its {term.size} levels can bear: "
+                f"that takes at least {term.size - free.max() + len(free)} levels. Write || in place of |, or "
+                "use fewer effects."
+            )
+
+
+def refuse_unidentified(design: Design) -> None:
+    """Refuse parameters whose patterns in V are linearly dependent once the fixed part is removed.
+
+    Matrices are dependent just when their products with a few vectors in general position are.
+    """
+    fixed, parameters, rng = design.fixed, design.parameters, np.random.default_rng(0)
+    count, spare = parameters.estimated, max(len(design.y) - fixed.rank, 1)
+    images = []
+    for _ in range(min(2 + 4 * count // spare, spare) + len(design.traits) - 1):
+        vector = rng.standard_normal(len(design.y))
+        products = pattern_products(design, vector - fixed.basis @ fixed.least_squares(vector))[:, :count]
+        images.append(np.linalg.qr(products - fixed.basis @ fixed.least_squares(products), mode="r"))
+        lengths = np.linalg.norm(products, axis=0)
+    stacked = np.vstack([*images, np.zeros((count, count))]) / np.where(lengths > 0, lengths, 1.0)
+    _, strengths, directions = np.linalg.svd(stacked, full_matrices=False)
+    # What is not identified among the working parameters, in terms of the formula's; each on a common scale.
+    to_formula = design.quantities.to_formula[:count, :count]
+    null = to_formula @ (directions[strengths < 1e-9] / np.where(lengths > 0, lengths, 1.0)).T
+    null /= np.linalg.norm(to_formula / np.where(lengths > 0, lengths, 1.0), axis=1)[:, None]
+    involved = np.flatnonzero(np.linalg.norm(null, axis=1) > 1e-6)
+    if not len(involved):
+        return
+    names = listing((parameters.names[place] for place in involved), 6)
+    if not parameters.is_variance[involved].any() and involved.max() >= parameters.residual:
+        raise DataError(
+            f"These data cannot identify the correlation {names}: no row has both traits. Stack the traits in "
+            "one column, and write (0 + trait|group) with residual_by='trait'."
+        )
+    if not parameters.is_variance[involved].any():
+        raise DataError(
+            f"These data cannot identify the correlation {names}: no level has rows of both effects. Write || "
+            "in place of |, which fits the variances without a correlation."
+        )
+    if involved.max() >= parameters.residual:
+        raise DataError(
+            f"These data cannot tell apart {names}. A level needs more rows than it has effects, or else they "
+            "are the residual. Remove the term or a slope, or add repeated readings."
+        )
+    raise DataError(
+        f"These data cannot tell apart {names}. Remove one of these terms or slopes, or write || in place of |."
+    )
+
+
+def refuse_copied_traits(design: Design) -> None:
+    """Refuse traits of which one is, but for the fixed or the random effects, a combination of the others."""
+    groups, traits = design.groups, design.traits
+    has = np.diagonal(groups.places, axis1=1, axis2=2) >= 0
+    for together in has[has.sum(axis=1) > 1]:
+        own = np.flatnonzero(together)
+        rows = np.flatnonzero((groups.trait == own[0]) & has[:, own].all(axis=1)[groups.group])
+        values, everything = design.response()[groups.partners[own][:, rows]].T, _all_columns(design)[rows]
+        untouched = np.asarray(abs(everything).sum(axis=1)).ravel() == 0
+        if untouched.sum() >= len(own):
+            residuals = values[untouched]
+        else:
+            fits = [_least_squares(everything, column) for column in values.T]
+            if len(rows) - fits[0][1] < len(own):
+                continue
+            residuals = np.column_stack([residual for residual, _ in fits])
+        lengths = np.linalg.norm(residuals, axis=0)
+        if lengths.min() > SMALLEST_RESIDUAL:
+            _, strengths, directions = np.linalg.svd(residuals / lengths, full_matrices=False)
+            if strengths[-1] < 10 * SMALLEST_RESIDUAL:
+                names = listing(traits[trait].name for trait in own[np.abs(directions[-1]) > 1e-4])
+                raise DataError(
+                    f"The traits {names} are copies of each other: apart from the terms of the model, one is "
+                    "computed from the rest, so their residual correlation is exact. Remove one from cbind()."
+                )
+
+
+def _all_columns(design: Design) -> Matrix:
+    return side_by_side([design.fixed.basis, *(term.incidence for term in design.terms)])
+
+
+def _least_squares(columns: Matrix, values: Array) -> tuple[Array, int]:
+    """The residual, and the rank; or for a large matrix a bound on it, which is right if it is full."""
+    lengths = np.sqrt(np.asarray((columns * columns).sum(axis=0)).ravel())
+    used = np.flatnonzero(lengths > 1e-12)
+    columns = columns[:, used] * (1 / lengths[used])
+    if len(values) * len(used) * min(columns.shape) <= _DENSE_WORK:
+        solution, _, rank, _ = np.linalg.lstsq(dense(columns), values, rcond=1e-10)
+        return values - columns @ solution, int(rank)
+    columns = sparse.csr_array(columns)
+
+    def residual_of(vector: Array) -> Array:
+        # A loose pass settles it when a clear residual remains; only a near-exact fit needs the tight one.
+        for tolerance in (2e-3, 1e-13):
+            solution, stop, _, length, *_ = lsmr(
+                columns, vector, atol=tolerance, btol=tolerance, conlim=0, maxiter=3000
+            )
+            if stop == 2 and length > 0.1 * np.linalg.norm(vector):
+                break
+        return vector - columns @ solution
+
+    rank = int(structural_rank(sparse.csr_matrix(columns))) if len(used) >= len(values) else len(used)
+    if rank == len(values):
+        rank -= round(float((residual_of(np.random.default_rng(0).standard_normal(rank)) ** 2).sum()))
+    return residual_of(values), rank
+
+
+def judged_residual(design: Design) -> Residual:
+    """The residual with a guess at each variance, and with what its own rows can say of it."""
+    groups, floor = design.groups, SMALLEST_RESIDUAL**2
+    if groups.known is not None:
+        return replace(
+            design.residual, guess=groups.known, groups=replace(groups, guesses=np.array([groups.known]))
+        )
+    count, variance_of, is_pure = len(groups.guesses), groups.variance_of_row, _pure_rows(design)
+    squares = np.bincount(variance_of, is_pure * design.y**2, count)
+    df = groups.rows_of_variance - np.bincount(variance_of, ~is_pure, count)
+    unsure = np.flatnonzero((df < _FEW_DEGREES) | (squares <= floor * df))
+    columns = _all_columns(design) if len(unsure) else np.empty((0, 0))
+    for number in unsure:
+        rows = np.flatnonzero((variance_of == number) & ~is_pure)
+        residual, rank = _least_squares(columns[rows], design.y[rows])
+        squares[number], df[number] = squares[number] + residual @ residual, df[number] + len(rows) - rank
+    is_tied = (df > 0) & (squares <= floor * df)
+    if is_tied.any() and (is_tied.all() or not design.formula.residual_by):
+        raise DataError(
+            f"There is no residual variation: the terms of the model fit "
+            f"{design.traits[int(is_tied.argmax()) * (not design.formula.residual_by)].name} exactly, or to within "
+            f"{SMALLEST_RESIDUAL:g} of its spread. Remove the finest term, or check for duplicated rows and for "
+            "readings that were rounded too coarsely."
+        )
+    is_shown = (df > 0) & ~is_tied
+    guesses = squares / np.maximum(df, 1)
+    usual = float(np.median(guesses[is_shown])) if is_shown.any() and design.formula.residual_by else 0.5
+    guesses = np.where(is_shown, guesses, usual)
+    groups = replace(groups, guesses=guesses, has_spare_rows=df > 0, is_tied=is_tied)
+    return replace(design.residual, guess=float(guesses.mean()), groups=groups)
+
+
+def _pure_rows(design: Design) -> Array:
+    """The reduced rows on which X and Z are zero by construction."""
+    groups = design.groups
+    return (groups.freedom[groups.partners] >= 0).any(axis=0)
+
+
+def structure_cautions(design: Design, are_counts: bool) -> list[BvcWarning]:
+    """Signs that the data can hardly bear the model, or that another one was meant."""
+    groups, messages = design.groups, []
+    if are_counts and len(design.traits) == 2:
+        messages.append(
+            f"{design.formula.response.name} is fitted as two normal traits, but both hold counts. If they are "
+            "successes and failures, this is the wrong model: that needs a binomial family=, which bvc does "
+            "not have."
+        )
+    for term in design.terms:
+        if term.within.is_correlated and (count := len(term.within.parameter_names(term.name))) > term.size:
+            messages.append(
+                f"The term {term.name} has {count} variances and covariances and only {term.size} levels, so "
+                "its correlations are barely known. Consider || in place of |."
+            )
+    if groups.is_tied.any():
+        messages.append(design.tied_rows_text())
+    if (least := groups.guesses.min()) < 1e-9:
+        messages.append(
+            f"A residual SD is only about {np.sqrt(least):.0e} of the total, so rounding can reach the leading "
+            "digits of REML and of the posterior. Take the known part of the variation out of the response."
+        )
+    return [DataWarning(text) for text in messages]
