@@ -129,7 +129,7 @@ class Model(Displayed):
 
     @property
     def components(self) -> tuple[str, ...]:
-        """The variances: those of the random terms in the formula's order and spelling, then the residual's."""
+        """The variances of the random terms, in the formula's order and spelling, and then the residual's."""
         return self._design.components
 
     @property

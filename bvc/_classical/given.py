@@ -38,7 +38,7 @@ def scaled_variances(design: Design, given: Variances, name: str, unit: float | 
 
 
 def _working_parameters(design: Design, given: Any, name: str) -> Array:
-    """A pair's name gives its covariance, and correlation(name) its correlation. `Fit.estimates` serves too."""
+    """A pair's name gives its covariance, and correlation(name) its correlation. `Fit.estimates` serves."""
     parameters, quantities = design.parameters, design.quantities
     if not hasattr(given, "keys"):
         listed = list(given) if isinstance(given, Sequence | np.ndarray) else []
@@ -68,8 +68,8 @@ def _working_parameters(design: Design, given: Any, name: str) -> Array:
     if len(left_out := np.flatnonzero(np.isnan(values))):
         pair = parameters.names[left_out[0]]
         text = (
-            f"{name} has no covariance for {listing(np.array(parameters.names)[left_out], 4)}, so that is taken "
-            f"as 0. Give it under that name, or give 'correlation({pair})'; or pass fit.estimates()."
+            f"{name} has no covariance for {listing(np.array(parameters.names)[left_out], 4)}, so that is "
+            f"taken as 0. Give it under that name, or give 'correlation({pair})'; or pass fit.estimates()."
         )
         emit([EstimateWarning(text)])
     values = np.nan_to_num(values) * np.where(

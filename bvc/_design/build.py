@@ -140,7 +140,7 @@ def tabulate_columns(
 def rotate_columns(
     coding: Coding, columns: Columns, counts: Array | None = None
 ) -> tuple[tuple[list[list[CodedColumn]], list[CodedColumn]], tuple[Array, Array], CellRows, Array]:
-    """The same for a structured model. The names and the values are those of the slopes and of the covariates."""
+    """The same for a structured model. The names and the values are of the slopes and the covariates."""
     codes, sizes, rows = _level_codes(coding, columns), code_sizes(coding), len(columns.response)
     numeric, covariates = coding.covariate_columns(codes, columns.covariates, rows)
     of_terms, slopes = coding.slope_columns(codes, columns.covariates, rows)

@@ -13,6 +13,7 @@ import numpy as np
 
 from bvc._design.cells import LARGEST_VALUE
 from bvc._support.arrays import Array, group_rows
+from bvc._support.covariances import triangle_of
 from bvc._support.errors import DataError
 
 # The key of the residual group among the codes. No column can have this name.
@@ -115,10 +116,10 @@ def _rotate_within_cells(values: Array, cell: Array, counts: Array, leading: int
 
 def _triangles(values: Array, group: Array) -> dict[int, Array]:
     if not np.ptp(group):
-        return {int(group[0]): np.linalg.qr(values, mode="r")}
+        return {int(group[0]): triangle_of(values)}
     order = np.argsort(group, kind="stable")
     parts = np.split(order, np.flatnonzero(np.diff(group[order])) + 1)
-    return {int(group[rows[0]]): np.linalg.qr(values[rows], mode="r") for rows in parts}
+    return {int(group[rows[0]]): triangle_of(values[rows]) for rows in parts}
 
 
 def merge_rows(tables: list[CellRows | None], sizes: dict[str, int]) -> CellRows | None:
@@ -154,6 +155,6 @@ def merge_rows(tables: list[CellRows | None], sizes: dict[str, int]) -> CellRows
 
 def _stacked(triangles: list[dict[int, Array]]) -> dict[int, Array]:
     return {
-        group: np.linalg.qr(np.vstack([each[group] for each in triangles if group in each]), mode="r")
+        group: triangle_of(np.vstack([each[group] for each in triangles if group in each]))
         for group in sorted(set().union(*triangles))
     }

@@ -146,7 +146,7 @@ class Coding:
         self, codes: dict[str, Array], covariates: dict[Variable, Array], rows: int
     ) -> tuple[list[list[CodedColumn]], Array]:
         """The columns of each random term; and row by row, the `distinct_slopes` among them."""
-        of_terms, values = [], {}
+        of_terms, values = [], dict[str, Array]()
         for bar in self.binding.formula.random:
             formula = replace(self.binding.formula, intercept=bar.intercept, fixed=bar.slopes)
             own = Coding(replace(self.binding, formula=formula), self.levels)

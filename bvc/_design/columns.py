@@ -162,9 +162,9 @@ def _weights(formula: Formula, results: dict[Variable, Array], index: pd.Index) 
     if wrong.any():
         row = int(np.argmax(wrong))
         raise DataError(
-            f"A {kind} must be positive, and within {1 / LARGEST_VALUE:g} to {LARGEST_VALUE:g}. {variable.name} "
-            f"is not in {int(wrong.sum()):,} row(s), first at index {index[row]} ({values[row]:g}). "
-            "Correct or remove those rows."
+            f"A {kind} must be positive, and within {1 / LARGEST_VALUE:g} to {LARGEST_VALUE:g}. "
+            f"{variable.name} is not in {int(wrong.sum()):,} row(s), first at index {index[row]} "
+            f"({values[row]:g}). Correct or remove those rows."
         )
     return values if formula.weights else 1 / values
 

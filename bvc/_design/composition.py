@@ -1,4 +1,4 @@
-"""What each grouping adds to the variance of one observation: on average over the rows, or `at` given values."""
+"""What each grouping adds to the variance of one observation: over all the rows, or `at` given values."""
 
 from __future__ import annotations
 

@@ -98,7 +98,7 @@ def observed_matrix(design: Design) -> Matrix:
 
 
 def fitted_values(design: Design, coefficients: Array, effects: list[Array]) -> Array:
-    """X beta + Z u and the offset, (traits, N, S), from (p, S) and each term's (q d, S), in the user's units."""
+    """X beta + Z u and the offset, (traits, N, S), from (p, S) and each term's (q d, S); in user units."""
     rows, cell = own_rows(design), require_rows(design).cell
     fitted = rows.fixed_values(design, coefficients)
     for index, (term, values) in enumerate(zip(design.terms, effects, strict=True)):

@@ -62,8 +62,8 @@ def with_residual(formula: Formula, by: object, weights: object, known_variance:
             )
     if "known_variance" in named and len(named) > 1:
         raise FormulaError(
-            f"known_variance gives each row's whole residual variance, so it cannot go with {next(iter(named))}. "
-            "Keep one of them."
+            "known_variance gives each row's whole residual variance, so it cannot go with "
+            f"{next(iter(named))}. Keep one of them."
         )
     if len(formula.traits) > 1 and (refused := [argument for argument in named if argument != "weights"]):
         raise FormulaError(

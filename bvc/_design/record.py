@@ -122,7 +122,7 @@ class Rows:
 
 @dataclass(frozen=True, eq=False)
 class Trait:
-    """One response: its unit and shift, its own fixed part, and the constant column on its own reduced rows."""
+    """One response: its unit and shift, its fixed part, and the constant column on its own reduced rows."""
 
     name: str
     scale: float
@@ -238,8 +238,8 @@ class Design:
         """Why the likelihood is unbounded, if the rows of a residual group are fitted exactly."""
         names = listing(np.array(self.groups.names)[np.flatnonzero(self.groups.is_tied)], 6)
         return (
-            f"The rows of {names} tie exactly, so that variance would be 0 and the likelihood has no maximum. "
-            "Pool that level with another, or sample with an InverseGamma prior on it."
+            f"The rows of {names} tie exactly, so that variance would be 0 and the likelihood has no "
+            "maximum. Pool that level with another, or sample with an InverseGamma prior on it."
         )
 
     @property

@@ -12,6 +12,7 @@ from bvc._design.covariance import Within
 from bvc._design.formula import Bar
 from bvc._design.terms import Term
 from bvc._support.arrays import Array
+from bvc._support.covariances import triangle_of
 from bvc._support.errors import DataError, listing
 
 _COLLINEAR = 1e-7
@@ -103,13 +104,14 @@ def _working_basis(columns: Array, is_correlated: bool, named: list[CodedColumn]
     lengths = np.linalg.norm(columns, axis=0)
     triangle = np.diag(lengths)
     if is_correlated:
-        triangle = np.linalg.qr(np.vstack([columns, np.zeros_like(triangle)]), mode="r")
+        triangle = triangle_of(np.vstack([columns, np.zeros_like(triangle)]))
     spanned = np.abs(triangle.diagonal()) <= _COLLINEAR * lengths
     if spanned.any():
         raise DataError(
-            f"In the random term of {grouping}, {listing(named[place].name for place in np.flatnonzero(spanned))} "
-            "is zero in every row, or is a combination of the columns before it. Remove it; or, if it is a "
-            "power of a covariate far from zero, centre that covariate."
+            f"In the random term of {grouping}, "
+            f"{listing(named[place].name for place in np.flatnonzero(spanned))} is zero in every row, or is "
+            "a combination of the columns before it. Remove it; or, if it is a power of a covariate far "
+            "from zero, centre that covariate."
         )
     basis = np.linalg.inv(triangle * np.sign(triangle.diagonal())[:, None])
     # Rounding must not tie together the columns of a factor, which are orthogonal already.

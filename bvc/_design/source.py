@@ -23,14 +23,14 @@ def declare(
     summaries: tuple[str, float | str | None] | None = None,
     residual: tuple[object, object, object] = (None, None, None),
 ) -> Design:
-    """The design for rows, or for cell means with these (count, within_ss). `residual` is as in `with_residual`."""
+    """The design for rows, or for cell means with (count, within_ss). `with_residual` reads `residual`."""
     formula = with_residual(parse_formula(text), *residual)
     if not isinstance(restricted, bool):
         raise BvcError(f"restricted must be True or False, not {restricted!r}.")
     if restricted and formula.structures:
         raise FormulaError(
-            f"restricted=True does not work with {formula.structures[0]}. Leave it out; (0 + factor|group) gives "
-            "the effects of a fixed factor within each group a covariance of their own."
+            f"restricted=True does not work with {formula.structures[0]}. Leave it out; (0 + factor|group) "
+            "gives the effects of a fixed factor within each group a covariance of their own."
         )
     with serial_blas():
         if is_dask_frame(data) and summaries is None and not read:

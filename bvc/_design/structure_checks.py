@@ -44,8 +44,9 @@ def refuse_constant_slopes(
                     else f" For a variance in each of its groups, write (0 + {written}||{term.name})."
                 )
                 raise DataError(
-                    f"{column.name} is constant within every level of {term.name}, so its random slope cannot "
-                    f"be told from the intercept. Keep {written} in the fixed part, with (1|{term.name}).{other}"
+                    f"{column.name} is constant within every level of {term.name}, so its random slope "
+                    f"cannot be told from the intercept. Keep {written} in the fixed part, with "
+                    f"(1|{term.name}).{other}"
                 )
 
 
@@ -54,15 +55,15 @@ def refuse_too_few_levels(design: Design) -> None:
     for term, free in zip(design.terms, design.free_columns, strict=True):
         if free.min() <= 0:
             raise DataError(
-                f"The random term {term.within.names[free.argmin()]} is absorbed by the fixed part, which already "
-                "fits that effect for each level that has it. Remove it from one side of the model."
+                f"The random term {term.within.names[free.argmin()]} is absorbed by the fixed part, which "
+                "already fits that effect for each level that has it. Remove it from one side of the model."
             )
         if term.within.is_correlated and free.max() < len(free):
             raise DataError(
                 f"The term {term.name} has {len(term.within.parameter_names(term.name))} variances and "
                 f"covariances among {len(free)} effects, which is more than its {term.size} levels can bear: "
-                f"that takes at least {term.size - free.max() + len(free)} levels. Write || in place of |, or "
-                "use fewer effects."
+                f"that takes at least {term.size - free.max() + len(free)} levels. Write || in place of |, "
+                "or use fewer effects."
             )
 
 
@@ -91,31 +92,32 @@ def refuse_unidentified(design: Design) -> None:
     names = listing((parameters.names[place] for place in involved), 6)
     if not parameters.is_variance[involved].any() and involved.max() >= parameters.residual:
         raise DataError(
-            f"These data cannot identify the correlation {names}: no row has both traits. Stack the traits in "
-            "one column, and write (0 + trait|group) with residual_by='trait'."
+            f"These data cannot identify the correlation {names}: no row has both traits. Stack the traits "
+            "in one column, and write (0 + trait|group) with residual_by='trait'."
         )
     if not parameters.is_variance[involved].any():
         raise DataError(
-            f"These data cannot identify the correlation {names}: no level has rows of both effects. Write || "
-            "in place of |, which fits the variances without a correlation."
+            f"These data cannot identify the correlation {names}: no level has rows of both effects. Write "
+            "|| in place of |, which fits the variances without a correlation."
         )
     if involved.max() >= parameters.residual:
         raise DataError(
-            f"These data cannot tell apart {names}. A level needs more rows than it has effects, or else they "
-            "are the residual. Remove the term or a slope, or add repeated readings."
+            f"These data cannot tell apart {names}. A level needs more rows than it has effects, or else "
+            "they are the residual. Remove the term or a slope, or add repeated readings."
         )
     raise DataError(
-        f"These data cannot tell apart {names}. Remove one of these terms or slopes, or write || in place of |."
+        f"These data cannot tell apart {names}. Remove one of these terms or slopes, or write || in place of "
+        "|."
     )
 
 
 def refuse_copied_traits(design: Design) -> None:
     """Refuse traits of which one is, but for the fixed or the random effects, a combination of the others."""
     groups, traits = design.groups, design.traits
-    has = np.diagonal(groups.places, axis1=1, axis2=2) >= 0
+    has = np.asarray(np.diagonal(groups.places, axis1=1, axis2=2) >= 0)
     for together in has[has.sum(axis=1) > 1]:
         own = np.flatnonzero(together)
-        rows = np.flatnonzero((groups.trait == own[0]) & has[:, own].all(axis=1)[groups.group])
+        rows = np.flatnonzero((groups.trait == own[0]) & has[groups.group][:, own].all(axis=1))
         values, everything = design.response()[groups.partners[own][:, rows]].T, _all_columns(design)[rows]
         untouched = np.asarray(abs(everything).sum(axis=1)).ravel() == 0
         if untouched.sum() >= len(own):
@@ -146,8 +148,8 @@ def _least_squares(columns: Matrix, values: Array) -> tuple[Array, int]:
     used = np.flatnonzero(lengths > 1e-12)
     columns = columns[:, used] * (1 / lengths[used])
     if len(values) * len(used) * min(columns.shape) <= _DENSE_WORK:
-        solution, _, rank, _ = np.linalg.lstsq(dense(columns), values, rcond=1e-10)
-        return values - columns @ solution, int(rank)
+        solution, _, exact_rank, _ = np.linalg.lstsq(dense(columns), values, rcond=1e-10)
+        return values - columns @ solution, int(exact_rank)
     columns = sparse.csr_array(columns)
 
     def residual_of(vector: Array) -> Array:
@@ -186,9 +188,9 @@ def judged_residual(design: Design) -> Residual:
     if is_tied.any() and (is_tied.all() or not design.formula.residual_by):
         raise DataError(
             f"There is no residual variation: the terms of the model fit "
-            f"{design.traits[int(is_tied.argmax()) * (not design.formula.residual_by)].name} exactly, or to within "
-            f"{SMALLEST_RESIDUAL:g} of its spread. Remove the finest term, or check for duplicated rows and for "
-            "readings that were rounded too coarsely."
+            f"{design.traits[int(is_tied.argmax()) * (not design.formula.residual_by)].name} exactly, or to "
+            f"within {SMALLEST_RESIDUAL:g} of its spread. Remove the finest term, or check for duplicated "
+            "rows and for readings that were rounded too coarsely."
         )
     is_shown = (df > 0) & ~is_tied
     guesses = squares / np.maximum(df, 1)
@@ -201,7 +203,7 @@ def judged_residual(design: Design) -> Residual:
 def _pure_rows(design: Design) -> Array:
     """The reduced rows on which X and Z are zero by construction."""
     groups = design.groups
-    return (groups.freedom[groups.partners] >= 0).any(axis=0)
+    return groups.freedom[groups.partners].max(axis=0) >= 0
 
 
 def structure_cautions(design: Design, are_counts: bool) -> list[BvcWarning]:
@@ -209,9 +211,9 @@ def structure_cautions(design: Design, are_counts: bool) -> list[BvcWarning]:
     groups, messages = design.groups, []
     if are_counts and len(design.traits) == 2:
         messages.append(
-            f"{design.formula.response.name} is fitted as two normal traits, but both hold counts. If they are "
-            "successes and failures, this is the wrong model: that needs a binomial family=, which bvc does "
-            "not have."
+            f"{design.formula.response.name} is fitted as two normal traits, but both hold counts. If they "
+            "are successes and failures, this is the wrong model: that needs a binomial family=, which bvc "
+            "does not have."
         )
     for term in design.terms:
         if term.within.is_correlated and (count := len(term.within.parameter_names(term.name))) > term.size:
@@ -223,7 +225,8 @@ def structure_cautions(design: Design, are_counts: bool) -> list[BvcWarning]:
         messages.append(design.tied_rows_text())
     if (least := groups.guesses.min()) < 1e-9:
         messages.append(
-            f"A residual SD is only about {np.sqrt(least):.0e} of the total, so rounding can reach the leading "
-            "digits of REML and of the posterior. Take the known part of the variation out of the response."
+            f"A residual SD is only about {np.sqrt(least):.0e} of the total, so rounding can reach the "
+            "leading digits of REML and of the posterior. Take the known part of the variation out of the "
+            "response."
         )
     return [DataWarning(text) for text in messages]

@@ -101,7 +101,7 @@ def _trait(
     checks.refuse_constant_response(name, cells, exactly=False)
     fixed, ols, residual = fixed_part(coding, cells, Reduced(values, 0.0), numeric, {})
     rows = int(table.counts[own_cells].sum())
-    scale, _ = checks.response_scale(name, cells, rows, fixed.rank, ols, residual @ residual)
+    scale, _ = checks.response_scale(name, cells, rows, fixed.rank, ols, float(residual @ residual))
     trait = Trait(name, scale, float(shift[-1]) if fixed.has_constant else 0.0, fixed, ones)
     return trait, residual / scale, ols / scale
 
@@ -168,8 +168,8 @@ def _refuse_parameters(design: Design) -> None:
     parameters = design.parameters
     if twice := [name for name, count in Counter(parameters.names).items() if count > 1]:
         raise FormulaError(
-            f"The formula gives {listing(twice)} twice. A term has an intercept unless it starts with 0 +, as "
-            "in (1|group) + (0 + x|group)."
+            f"The formula gives {listing(twice)} twice. A term has an intercept unless it starts with 0 +, "
+            "as in (1|group) + (0 + x|group)."
         )
     if not parameters.estimated:
         raise FormulaError(
@@ -178,8 +178,8 @@ def _refuse_parameters(design: Design) -> None:
         )
     if len(parameters) > MAX_PARAMETERS:
         raise DataError(
-            f"The model has {len(parameters):,} variances and covariances; the limit is {MAX_PARAMETERS}. Use || "
-            "in place of |, or pool levels of residual_by."
+            f"The model has {len(parameters):,} variances and covariances; the limit is {MAX_PARAMETERS}. "
+            "Use || in place of |, or pool levels of residual_by."
         )
 
 

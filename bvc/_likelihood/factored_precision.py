@@ -97,7 +97,7 @@ class FactoredPrecision:
         products = errors.T @ residual
         for term, span in system.spans.items():
             pivots = self._factors[self.design.variances_of(term), None]
-            sheared = unknowns[span].reshape(len(pivots), -1) / pivots
+            sheared: Array = unknowns[span].reshape(len(pivots), -1) / pivots
             products += unknowns[span].T @ sheared.reshape(unknowns[span].shape)
             sheared = np.linalg.solve(self._roots[term].T, sheared) if term in self._roots else sheared
             scores[term] = sheared.reshape(unknowns[span].shape)
@@ -177,7 +177,7 @@ class FactoredPrecision:
                 weighted * factors[:, first]
             ) @ gatherers[2]
         for term, places in system.matrices.items():
-            # With H the sum over the levels of Z'PZ, the derivative in L is 2 H L d, and that in d is diag(L'HL).
+            # With H the sum of Z'PZ over the levels, the derivative in L is 2 H L d, and in d diag(L'HL).
             lower, below, unit = system.lower(term, factors), np.tri(len(places), k=-1), np.eye(len(places))
             times_lower = by_factor[:, places] * below / (2 * factors[:, None, places.diagonal()])
             sheared = (lower.swapaxes(-1, -2) @ times_lower) * below

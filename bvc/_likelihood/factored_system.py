@@ -20,6 +20,7 @@ from itertools import pairwise
 from typing import cast
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
 
 from bvc import _solver
@@ -38,7 +39,7 @@ Orders = tuple[tuple[int, ...], ...]
 
 @dataclass(frozen=True, eq=False)
 class Shear:
-    """T by rows: row i has, from starts[i] up to starts[i + 1], `factors[places]` in the columns `targets`."""
+    """T by rows: row i has, from starts[i] to starts[i + 1], `factors[places]` in the columns `targets`."""
 
     starts: Array
     targets: Array
@@ -129,7 +130,7 @@ class FactoredSystem:
         owners, entries = self.shear.entries_of(cells.col)
         row, (constant, one, _) = cells.row[owners], np.array(self.shape) - 1
         # Each part holds places in `inverses`, in `factors` and among the unknowns; then columns and weights.
-        parts: list[tuple[object, ...]] = []
+        parts: list[tuple[ArrayLike, ...]] = []
         for trait, (entry_of, partner) in enumerate(zip(self.entry_of, partners, strict=True)):
             sheared = (self.shear.places[entries], self.shear.targets[entries])
             parts.append((entry_of[row], *sheared, partner[row], cells.data[owners]))
@@ -229,7 +230,9 @@ def build_factored(
     keys, rows, cols, values = _sheared_entries(grams, shear, shape)
 
     # The right-hand sides need each product of an entry of R^-1 with one of T.
-    for_sides = np.ix_([entry for entry, _ in grams], np.unique(np.append(shear.places, one)), [one])
+    for_sides = np.ix_(
+        np.array([entry for entry, _ in grams]), np.union1d(shear.places, [one]), np.array([one])
+    )
     used = np.union1d(keys, np.ravel_multi_index(for_sides, shape))
     by_key = np.argsort(keys, kind="stable")
     starts = np.append(np.searchsorted(keys[by_key], used), len(keys))
@@ -281,7 +284,7 @@ def _shear(design: Design, spans: dict[int, slice], matrices: dict[int, Array], 
 def _sheared_entries(
     grams: list[tuple[int, Matrix]], shear: Shear, shape: tuple[int, int, int]
 ) -> tuple[Array, Array, Array, Array]:
-    """The lower triangle of T' A T for every A: each entry's product as one number, its row, column and value."""
+    """The lower triangle of T' A T for every A: each entry's numbered product, row, column and value."""
     parts = []
     for entry, gram in grams:
         if isinstance(gram, np.ndarray):
@@ -298,8 +301,8 @@ def _sheared_entries(
     entries, rows, columns, values = map(np.concatenate, zip(*parts, strict=True))
     if (count := float(lengths[rows] @ lengths[columns])) > _MOST_ENTRIES:
         raise MethodError(
-            f"This needs {count:,.0f} products of correlated effects; the limit is {_MOST_ENTRIES:,.0f}. Write "
-            "|| in place of | in the term with the most levels."
+            f"This needs {count:,.0f} products of correlated effects; the limit is {_MOST_ENTRIES:,.0f}. "
+            "Write || in place of | in the term with the most levels."
         )
     cell, left = shear.entries_of(rows)
     pair, right = shear.entries_of(columns[cell])

@@ -82,7 +82,7 @@ def _level_inverses(design: Design, index: int) -> Matrix:
 def _rough_structure(design: Design, response: Array) -> Array:
     """Each column's own one-way estimate, less that of the same column in its parents; no correlations."""
     parameters, guesses = design.parameters, design.groups.guesses
-    variances, between = np.zeros(len(parameters)), {}
+    variances, between = np.zeros(len(parameters)), dict[tuple[int, str], float]()
     variances[parameters.residual + np.arange(len(guesses))] = guesses
     for index in np.argsort(design.sizes, kind="stable"):
         term = design.terms[index]
@@ -96,7 +96,7 @@ def _rough_structure(design: Design, response: Array) -> Array:
             squares.sum(axis=1) - (squares**2).sum(axis=1) / squares.sum(axis=1), 0.01 * squares.sum(axis=1)
         )
         found = (explained - design.free_columns[index] * noise) / weights
-        parents = np.flatnonzero(design.nested[index])
+        parents = np.flatnonzero(design.nested[index]).tolist()
         inherited = [
             max((between.get((k, label), 0.0) for k in parents), default=0.0) for label in term.within.labels
         ]

@@ -106,7 +106,7 @@ class Factorisation:
         return by_coefficient / _STEP, by_variance / _STEP
 
     def inverse_forms(self, vectors: Matrix, first: int = 0) -> Array:
-        """v' matrix^-1 v for each row v of a sparse matrix, whose columns are the unknowns from `first` on."""
+        """v' matrix^-1 v for each row v of a sparse matrix, whose columns are unknowns from `first` on."""
         rows = sparse.csr_array(vectors)
         rows = sparse.csr_array(
             (rows.data, rows.indices + first, rows.indptr), (rows.shape[0], self.family.size)

@@ -48,6 +48,11 @@ def root(matrices: Array) -> Array:
     return lower * np.sqrt(pivots)[..., None, :]
 
 
+def triangle_of(rows: Array) -> Array:
+    """An upper triangular R with R'R = rows' rows."""
+    return np.asarray(np.linalg.qr(rows, mode="r"))
+
+
 def partial_correlations(matrices: Array) -> Array:
     """Below the diagonal, the correlation of each row and column given all earlier columns."""
     cholesky = root(matrices)

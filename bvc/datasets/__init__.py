@@ -96,6 +96,12 @@ _CATALOGUE = (
         "Shrout & Fleiss (1979), Intraclass correlations: uses in assessing rater reliability",
     ),
     Dataset(
+        "sleepstudy",
+        "Mean reaction time (ms) of 18 subjects on ten days of restricted sleep",
+        "reaction ~ days + (days|subject)",
+        "Belenky et al. (2003), Journal of Sleep Research 12, 1-12, as given in R's lme4",
+    ),
+    Dataset(
         "tablet_hardness_cells",
         "Hypothetical tablet hardness by site, machine and batch, as counts and means of 10 cells",
         "hardness ~ site + (1|site:machine) + (1|site:machine:batch)",

@@ -1,8 +1,8 @@
 """The parameters of a structured model that are allowed, and coordinates about one such point.
 
 A variance is not negative, and a covariance matrix has no negative eigenvalue. About a point, a matrix moves
-in its eigenvalues, which have bounds, and by turning its axes, which has none. So a step that stops at a bound
-ends exactly on the boundary, and the next one can follow it or leave it.
+in its eigenvalues, which have bounds, and by turning its axes, which has none. So a step that stops at a
+bound ends exactly on the boundary, and the next one can follow it or leave it.
 """
 
 from __future__ import annotations
@@ -52,7 +52,7 @@ class Cone:
         return cls(alone, parameters.matrices, bases, floors, held, parameters.residual)
 
     def without(self, form: Array) -> Cone | None:
-        """The part on which a variance, `form` @ parameters, is zero. None if the likelihood is zero there."""
+        """The part on which a variance, `form` @ parameters, is zero; None if the likelihood is 0 there."""
         of_residual = self.residual + np.flatnonzero(form[self.residual :])
         if len(of_residual) and not (
             np.isin(of_residual, self.alone).all() and self.floors[of_residual].all()
@@ -122,7 +122,7 @@ class Chart:
     def __init__(self, cone: Cone, variances: Array, gradient: Array) -> None:
         self.cone, self.variances, self._axes = cone, variances, list[_Axes]()
         unit = np.eye(len(variances))
-        turning, stretching, bending = [], list(unit[cone.alone]), []
+        turning, stretching, bending = list[Array](), list(unit[cone.alone]), list[float]()
         heights, owners = list(variances[cone.alone] - cone.floors[cone.alone]), list(cone.alone)
         for places, basis in zip(cone.matrices, cone.bases, strict=True):
             floor, slopes = cone.floors[places[0, 0]], _as_matrix(gradient, places)

@@ -31,7 +31,7 @@ _FEW_ROWS = 20
 
 @dataclass(frozen=True)
 class Pull:
-    """Adds ((quantity - centre) / width)^2 to the deviance. The optimum then lies on the quantity's profile."""
+    """Adds ((quantity - centre) / width)^2 to the deviance. The optimum then lies on its profile."""
 
     target: Target
     centre: float

@@ -28,7 +28,7 @@ _SINGULAR = 1e-11
 
 @dataclass(frozen=True)
 class _ProfilePoint:
-    """A value of the quantity, the root of the deviance's rise there, and the distance in which that gains 1."""
+    """A value of the quantity, the root of the deviance's rise there, and how far it takes to gain 1."""
 
     value: float
     root: float
