@@ -3,9 +3,11 @@
 The fixed effects have a flat prior, unless `fixed_prior=` gives them a `Normal`.
 
 Each prior is a frozen record. A scale that is left out is taken from the data: it is the standard
-deviation of the response after the fixed effects. `Posterior.prior` states the values that were used.
+deviation of the response after the fixed effects, and for a slope that over the standard deviation of its
+column. `Posterior.prior` states the values that were used.
 """
 
+from bvc._bayes.priors.base import LKJ, Prior
 from bvc._bayes.priors.catalogue import (
     BoxTiao,
     ByComponent,
@@ -16,7 +18,6 @@ from bvc._bayes.priors.catalogue import (
     Hill,
     InverseGamma,
     Neutral,
-    Prior,
     Reference,
     SdBelow,
     UniformShrinkage,
@@ -24,6 +25,7 @@ from bvc._bayes.priors.catalogue import (
 from bvc._bayes.priors.coefficients import Normal
 
 __all__ = [
+    "LKJ",
     "BoxTiao",
     "ByComponent",
     "DirichletShares",

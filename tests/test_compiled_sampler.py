@@ -26,8 +26,8 @@ def log_density(density, variances):
 
 
 @numba.njit
-def condition(outside, leaves, effects, values):
-    target.condition(outside, leaves, effects, values)
+def condition(outside, effects, values):
+    target.condition(outside, effects, values)
 
 
 @numba.njit
@@ -93,7 +93,7 @@ def test_a_blocks_density_given_the_other_effects(shape, with_fixed_prior):
             [rng.normal(size=d) for d in design.sizes],
         )
         scaled = np.concatenate([*effects, rng.normal(size=design.fixed.rank)]) / design.scale
-        condition(block.outside, len(block.inside.leaf_stratum), scaled, block.density.right_sides.values)
+        condition(block.outside, scaled, block.density.right_sides.values)
         y = dense.y - sum(
             Z @ u for k, (Z, u) in enumerate(zip(dense.Z, effects, strict=True)) if k not in terms
         )

@@ -36,6 +36,7 @@ from bvc._support.seeds import chosen_seed
 from bvc._support.threads import serial_blas
 
 MAX_REFERENCE_LEVELS = 500
+MAX_REFERENCE_PARAMETERS = 20
 _MOST_JUDGED = 40
 
 
@@ -43,9 +44,10 @@ def proper_density(
     design: Design, prior: PriorLike, fixed_prior: FixedPriorLike = None
 ) -> tuple[Density, Array]:
     """The prior on this design, and the posterior's moment limits. Refuses an improper posterior."""
-    if not design.terms:
+    if not design.terms and not design.is_structured:
         raise MethodError("The formula has no random term such as (1|group). Add one, or use anova.")
-    design.require_residual("The posterior")
+    if not design.is_structured:  # there the prior decides, and `moment_limits` asks it
+        design.require_residual("The posterior")
     density = with_coefficients(design, as_prior(prior)._density(design), as_fixed_priors(fixed_prior))
     if density.is_reference and design.confounded:
         raise MethodError("Reference() is zero everywhere when components are confounded. Use BoxTiao().")
@@ -54,11 +56,16 @@ def proper_density(
 
 def refuse_large_reference(design: Design, density: Density) -> None:
     """The reference prior's traces, taken at every step, limit the size of a model."""
-    if density.is_reference and design.sizes.sum() > MAX_REFERENCE_LEVELS:
+    if density.is_reference and (count := sum(design.effect_levels.values())) > MAX_REFERENCE_LEVELS:
+        counted = "effects in all" if design.is_structured else "levels in all, except on the exact sampler"
         raise MethodError(
-            f"Reference() is limited to {MAX_REFERENCE_LEVELS} levels in all, except on the exact "
-            "sampler, and "
-            f"this model has {design.sizes.sum():,}. Use BoxTiao(), which is close to it and has no limit."
+            f"Reference() is limited to {MAX_REFERENCE_LEVELS} {counted}, and this model has {count:,}. Use "
+            "BoxTiao(), which is close to it and has no limit."
+        )
+    if density.is_reference and design.is_structured and len(design.parameters) > MAX_REFERENCE_PARAMETERS:
+        raise MethodError(
+            f"Reference() is limited to {MAX_REFERENCE_PARAMETERS} variances and covariances, and this model "
+            f"has {len(design.parameters)}. Use BoxTiao(), which is close to it and has no limit."
         )
 
 
@@ -82,11 +89,11 @@ def sample(
     seed = chosen_seed(seed)
     density, limits = proper_density(design, prior, fixed_prior)
     total = sizes[0] * (sizes[1] or 1000)
-    refuse_too_many(total, len(design.components) + design.fixed.rank, "parameters")
+    refuse_too_many(total, len(design.parameters) + design.fixed.rank, "parameters")
     if extras.needs_effects:
-        refuse_too_many(total, int(design.sizes.sum()), "random effects")
+        refuse_too_many(total, sum(design.effect_levels.values()), "random effects")
     if extras.predictive or extras.log_likelihood:
-        refuse_too_many(total, len(require_rows(design).response), "rows")
+        refuse_too_many(total, require_rows(design).response.size, "rows")
     request = RunSettings(*sizes, np.random.SeedSequence(seed), extras.needs_effects, executor, progress)
     with interruptible():
         found = _run(design, density, method, request, options)
@@ -98,22 +105,16 @@ def sample(
         some = np.unique(
             np.linspace(0, design.fixed.rank - 1, min(design.fixed.rank, _MOST_JUDGED), dtype=int)
         )
-        judged = np.dstack([variances, beta[..., some], *(values for _, values in found.watched)])
+        kinds = [kind for kind in ("variance", "correlation") if kind in design.quantities.kinds]
+        own = [design.quantities.values(kind, variances) for kind in kinds]
+        judged = np.dstack([*own, beta[..., some], *(values for _, values in found.watched)])
         labels = [
-            *design.components,
+            *(name for kind in kinds for name in design.quantities.components_with(kind)),
             *np.array(design.fixed.names)[some],
             *(name for name, _ in found.watched),
         ]
         cautions += mixing_cautions(judged, labels)
-    if (
-        not found.has_exact_tails
-        and (design.parameters.relative(variances) > 1e13).any(axis=-1).mean() > 0.002
-    ):
-        text = (
-            "The posterior reaches variances over 1e13 times the residual's, where float64 cuts it off, so "
-            "its upper limits may be too low. Use a prior with a lighter tail, such as HalfT()."
-        )
-        cautions.append(ConvergenceWarning(text))
+    cautions += [] if found.has_exact_tails else _cut_tails(design, variances)
     settings = {"formula": design.formula.text, "restricted": design.restricted, "prior": density.description}
     settings |= {"sampler": found.sampler, "seed": seed}
     names, beta_limits = tuple(design.fixed.names), coefficient_limits(design, density, limits)
@@ -127,6 +128,9 @@ def sample(
         settings,
         tuple(cautions),
         found.statistics,
+        design.composition,
+        bool(design.formula.offsets),
+        not design.is_structured or bool(design.groups.has_spare_rows.all()),
     )
     return Posterior(outcome, Live(outcome, design, density, found.effects, extras))
 
@@ -146,7 +150,9 @@ def _run(
         if option not in known:
             raise BvcError(unknown("option for this sampler:", option, known) + " Others need method='pymc'.")
     chosen = GibbsOptions(**options)
-    exact = len(design.terms) == 1 and density.is_conjugate_in_scale
+    if method == "exact":
+        design.require_intercepts("The exact sampler", "Use method='gibbs'.")
+    exact = len(design.terms) == 1 and density.is_conjugate_in_scale and not design.is_structured
     if method == "exact" and not exact:
         cause = f"a prior without a scale on the residual, unlike {density.description}"
         cause = cause if density.coefficients is None else "flat priors on the coefficients"
@@ -159,6 +165,18 @@ def _run(
 
         refuse_large_reference(design, density)
         return sample_gibbs(design, density, request, chosen)
+
+
+def _cut_tails(design: Design, variances: Array) -> list[BvcWarning]:
+    parameters, ratio = design.parameters, "1e12" if design.is_structured else "1e13"
+    residuals = variances[..., parameters.residual :][..., parameters.is_variance[parameters.residual :]]
+    if (variances.max(axis=-1) > float(ratio) * residuals.min(axis=-1)).mean() <= 0.002:
+        return []
+    text = (
+        f"The posterior reaches variances over {ratio} times the residual's, where float64 cuts it off, so "
+        "its upper limits may be too low. Use a prior with a lighter tail, such as HalfT()."
+    )
+    return [ConvergenceWarning(text)]
 
 
 def _divergences(found: Draws) -> list[BvcWarning]:

@@ -2,116 +2,41 @@
 
 from __future__ import annotations
 
-import math
-import numbers
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+from dataclasses import dataclass, replace
 
 from scipy import special
 
-from bvc._bayes.priors.density import Density, Law, Summand, mean_square_loadings
-from bvc._support.errors import BvcError, PriorError, check_level
-
-if TYPE_CHECKING:
-    from bvc._design.record import Design
-
-_Values = float | Mapping[str, float]
-
-
-class _Part(NamedTuple):
-    """One component's factor of the density, its spelling with all values, and its law if it is proper."""
-
-    summands: list[Summand]
-    text: str
-    law: Law | None = None
+from bvc._bayes.priors.base import LKJ, Part, Prior, Values, by_place, owner_of, pick, spell
+from bvc._bayes.priors.density import Density, Law, Summand
+from bvc._bayes.priors.space import PriorSpace
+from bvc._design.record import Design
+from bvc._support.errors import PriorError, check_level, unknown
+from bvc._support.quantities import is_same_name
 
 
-@dataclass(frozen=True, repr=False)
-class Prior:
-    """The base class of the priors in this module. It is for type checks, not for subclassing."""
-
-    _positive: ClassVar[tuple[str, ...]] = ()
-
-    def __post_init__(self) -> None:
-        for field in fields(self):
-            given = getattr(self, field.name)
-            if isinstance(given, Mapping) and "_Values" in str(field.type):
-                object.__setattr__(self, field.name, dict(given))
-                values = list(given.values())
-            else:
-                values = [] if given is None and field.default is None else [given]
-            for value in values:
-                valid = isinstance(value, numbers.Real) and math.isfinite(value)
-                if not valid or (field.name in self._positive and value <= 0):
-                    kind = "positive" if field.name in self._positive else "finite"
-                    raise PriorError(
-                        f"{type(self).__name__}: {field.name} must be a {kind} number, not {value!r}."
-                    )
-
-    def __repr__(self) -> str:
-        given = {field.name: getattr(self, field.name) for field in fields(self)}
-        return _spell(
-            type(self).__name__, {name: value for name, value in given.items() if value is not None}
-        )
-
-    def _on(self, design: Design, index: int) -> _Part:
-        """The part that belongs to one component."""
-        raise NotImplementedError
-
-    def _density(self, design: Design) -> Density:
-        parts = [self._on(design, index) for index in range(len(design.components))]
-        groups: dict[str, list[str]] = {}
-        for name, (_, text, _) in zip(design.components, parts, strict=True):
-            groups.setdefault(text, []).append(name)
-        if len(groups) == 1:
-            description = parts[0].text
-        else:
-            description = "; ".join(f"{text} on {', '.join(names)}" for text, names in groups.items())
-        summands = tuple(summand for part in parts for summand in part.summands)
-        laws = tuple(part.law for part in parts if part.law)
-        return Density(summands, description, laws=laws if len(laws) == len(parts) else ())
-
-
-def _spell(name: str, values: dict[str, Any]) -> str:
-    texts = [
-        f"{key}={value:.6g}" if isinstance(value, numbers.Real) else f"{key}={value!r}"
-        for key, value in values.items()
-    ]
-    return f"{name}({', '.join(texts)})"
-
-
-def _only(design: Design, index: int) -> Any:
-    return design.parameters.only(index)
-
-
-def _by_index(design: Design, values: Mapping[str, Any]) -> dict[int, Any]:
-    try:
-        return {design.component_index(name): value for name, value in values.items()}
-    except BvcError as error:
-        raise PriorError(f"In the prior: {error}") from None
-
-
-def _pick(design: Design, index: int, values: _Values | None, default: Any) -> Any:
-    """One component's value of a parameter that is a number, a mapping by name, or left out."""
-    if isinstance(values, Mapping):
-        return _by_index(design, values).get(index, default)
-    return default if values is None else values
+def _free_residual(space: PriorSpace, place: int) -> list[Summand]:
+    """1 / s_e. Where the likelihood stays finite at zero that would be improper, so (s_e total)^(-1/2)."""
+    if space.has_spare_rows(place):
+        return [Summand(space.only(place), -1.0)]
+    return [Summand(space.only(place), -0.5), Summand(space.total(place), -0.5)]
 
 
 @dataclass(frozen=True, repr=False)
 class _ScaleFree(Prior):
-    """1 / s_e times a factor for each term that depends only on the layout."""
+    """1 / s_e times a factor for each variance of a term that depends only on the layout."""
 
-    def _on(self, design: Design, index: int) -> _Part:
-        if index == design.parameters.residual:
-            return _Part([Summand(_only(design, index), -1.0)], repr(self))
-        return _Part(self._term(design, index), repr(self), self._law(design, index))
+    _is_complete = True
 
-    def _term(self, design: Design, index: int) -> list[Summand]:
+    def _on(self, space: PriorSpace, place: int) -> Part:
+        if space.is_residual(place):
+            return Part(_free_residual(space, place), repr(self))
+        return Part(self._term(space, place), repr(self), self._law(space, place))
+
+    def _term(self, space: PriorSpace, place: int) -> list[Summand]:
         raise NotImplementedError
 
-    def _law(self, design: Design, index: int) -> Law | None:
+    def _law(self, space: PriorSpace, place: int) -> Law | None:
         return None
 
 
@@ -120,11 +45,12 @@ class Neutral(_ScaleFree):
     """The default: 1/s_e times (s_k E_k)^(-1/2) for each term, E_k being its expected mean square.
 
     It is flat in the standard deviation near zero, has the tail of Box and Tiao's prior, has no tuning
-    constant, and follows the units of the response.
+    constant, and follows the units of the response. Each correlation matrix is uniform, and an intercept
+    with correlated slopes is taken at their means, so no covariate's origin or unit matters.
     """
 
-    def _term(self, design: Design, index: int) -> list[Summand]:
-        return [Summand(_only(design, index), -0.5), Summand(mean_square_loadings(design)[index], -0.5)]
+    def _term(self, space: PriorSpace, place: int) -> list[Summand]:
+        return [Summand(space.only(place), -0.5), Summand(space.mean_squares[place], -0.5)]
 
 
 @dataclass(frozen=True, repr=False)
@@ -134,20 +60,21 @@ class BoxTiao(_ScaleFree):
     It equals `Reference` on balanced data. Its intervals cover a small component too seldom.
     """
 
-    def _term(self, design: Design, index: int) -> list[Summand]:
-        return [Summand(mean_square_loadings(design)[index], -1.0)]
+    def _term(self, space: PriorSpace, place: int) -> list[Summand]:
+        return [Summand(space.mean_squares[place], -1.0)]
 
 
 @dataclass(frozen=True, repr=False)
 class UniformShrinkage(_ScaleFree):
     """Uniform on each term's shrinkage factor c_k / (c_k + s_k), where c_k = s_e d_k / N."""
 
-    def _term(self, design: Design, index: int) -> list[Summand]:
-        sampling = _only(design, design.parameters.residual) * design.terms[index].size / design.n
-        return [Summand(sampling, 1.0), Summand(sampling + _only(design, index), -2.0)]
+    def _term(self, space: PriorSpace, place: int) -> list[Summand]:
+        sampling = space.noise(place) / space.replicates[place]
+        return [Summand(sampling, 1.0), Summand(sampling + space.only(place), -2.0)]
 
-    def _law(self, design: Design, index: int) -> Law | None:
-        return Law("betaprime", (1.0, 1.0), design.terms[index].size / design.n, relative=True)
+    def _law(self, space: PriorSpace, place: int) -> Law | None:
+        law = Law("betaprime", (1.0, 1.0), 1 / space.replicates[place], relative=True)
+        return None if space.design.is_structured else law
 
 
 @dataclass(frozen=True, repr=False)
@@ -155,11 +82,11 @@ class Reference(Prior):
     """The reference prior: Jeffreys' rule on the restricted likelihood.
 
     It needs traces at every point. The exact sampler takes it at any size; the others refuse more
-    than 500 levels in all, where `BoxTiao` is close to it.
+    than 500 effects in all, where `BoxTiao` is close to it.
     """
 
     def _density(self, design: Design) -> Density:
-        return Density(BoxTiao()._density(design).summands, repr(self), is_reference=True)
+        return replace(BoxTiao()._density(design), description=repr(self), is_reference=True)
 
 
 @dataclass(frozen=True, repr=False)
@@ -172,21 +99,33 @@ class DirichletShares(Prior):
         The concentrations. 1 is uniform on the shares.
     """
 
-    alpha: _Values = 1.0
+    alpha: Values = 1.0
     _positive = ("alpha",)
 
     def _density(self, design: Design) -> Density:
-        alphas = [_pick(design, index, self.alpha, 1.0) for index in range(len(design.components))]
-        summands = [Summand(_only(design, index), alpha - 1.0) for index, alpha in enumerate(alphas)]
-        summands.append(Summand(design.quantities.weights, -float(sum(alphas))))
+        space, quantities = PriorSpace(design), design.quantities
+        has_slopes = any(term.within.labels != ("Intercept",) for term in design.terms)
+        if (
+            has_slopes
+            or design.parameters.of_residual != ("residual",)
+            or design.parameters.is_residual_known
+        ):
+            raise PriorError(
+                "DirichletShares needs one variance for each share, the residual's included, so it has no "
+                f"meaning in a model with {design.formula.structures[0]}. Use Neutral() or HalfT()."
+            )
+        alphas = [pick(design, place, self.alpha, 1.0) for place in range(len(design.components))]
+        summands = [Summand(space.only(place), alpha - 1.0) for place, alpha in enumerate(alphas)]
+        total = quantities.target("variance", "total").top / quantities.to_formula.diagonal()
+        summands.append(Summand(total, -float(sum(alphas))))
         used = dict(zip(design.components, alphas, strict=True)) if len(set(alphas)) > 1 else alphas[0]
-        return Density(tuple(summands), _spell("DirichletShares", {"alpha": used}))
+        return Density(tuple(summands), spell("DirichletShares", {"alpha": used}), basis=space.basis)
 
 
-def _inverse_gamma(design: Design, index: int, shape: float, scale: float, text: str) -> _Part:
-    own, scale = _only(design, index), scale / design.parameters.unit
+def _inverse_gamma(space: PriorSpace, place: int, shape: float, scale: float, text: str) -> Part:
+    own, scale = space.only(place), scale / space.design.parameters.unit
     summands = [Summand(own, -shape - 1.0), *[Summand(own, -scale, -1.0)] * bool(scale)]
-    return _Part(summands, text, Law("invgamma", (shape,), scale) if shape > 0 and scale > 0 else None)
+    return Part(summands, text, Law("invgamma", (shape,), scale) if shape > 0 and scale > 0 else None)
 
 
 @dataclass(frozen=True, repr=False)
@@ -203,11 +142,13 @@ class Hill(Prior):
 
     Notes
     -----
-    The residual gets a factor of the same form only where a mapping names "residual".
+    The residual gets a factor of the same form only where a mapping names "residual". On q correlated
+    effects it is the inverse Wishart distribution with these margins, which has df + q - 1 degrees of freedom
+    and the scale diag(c).
     """
 
-    df: _Values = 1.0
-    c: _Values | None = None
+    df: Values = 1.0
+    c: Values | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -215,14 +156,19 @@ class Hill(Prior):
         if any(value < 0 for value in squares):
             raise PriorError(f"Hill: c is a sum of squares and cannot be negative, but is {self.c!r}.")
 
-    def _on(self, design: Design, index: int, named: bool = False) -> _Part:
+    def _on(self, space: PriorSpace, place: int, named: bool = False) -> Part:
         mappings = [values for values in (self.df, self.c) if isinstance(values, Mapping)]
-        named = named or any(index in _by_index(design, values) for values in mappings)
-        if index == design.parameters.residual and not named:
-            return _Part([Summand(_only(design, index), -1.0)], "1/variance")
-        df = _pick(design, index, self.df, 1.0)
-        c = _pick(design, index, self.c, max(df, 0.0) * design.scale**2 / len(design.components))
-        return _inverse_gamma(design, index, df / 2, c / 2, _spell("Hill", {"df": df, "c": c}))
+        named = named or any(place in by_place(space.design, values) for values in mappings)
+        if space.is_residual(place) and not named:
+            text = "1/variance" if space.has_spare_rows(place) else "Neutral()"
+            return Part(_free_residual(space, place), text)
+        df = pick(space.design, place, self.df, 1.0)
+        c = pick(space.design, place, self.c, max(df, 0.0) * space.usual_variance(place))
+        part = _inverse_gamma(space, place, df / 2, c / 2, spell("Hill", {"df": df, "c": c}))
+        return part._replace(hill=(df, c / space.design.parameters.unit))
+
+    def _states_a_number(self, design: Design, place: int) -> bool:
+        return bool(pick(design, place, self.c, None))
 
 
 @dataclass(frozen=True, repr=False)
@@ -242,13 +188,24 @@ class InverseGamma(Prior):
     b: float | None = None
     _positive = ("a", "b")
 
-    def _on(self, design: Design, index: int) -> _Part:
-        b = self.b or self.a * design.scale**2 / len(design.components)
-        return _inverse_gamma(design, index, self.a, b, _spell("InverseGamma", {"a": self.a, "b": b}))
+    def _on(self, space: PriorSpace, place: int) -> Part:
+        b = self.b or self.a * space.usual_variance(place)
+        return _inverse_gamma(space, place, self.a, b, spell("InverseGamma", {"a": self.a, "b": b}))
+
+    def _states_a_number(self, design: Design, place: int) -> bool:
+        return self.b is not None
 
 
 @dataclass(frozen=True, repr=False)
-class HalfT(Prior):
+class _OnSd(Prior):
+    """A prior on a standard deviation, whose `scale` may be left out."""
+
+    def _states_a_number(self, design: Design, place: int) -> bool:
+        return vars(self)["scale"] is not None
+
+
+@dataclass(frozen=True, repr=False)
+class HalfT(_OnSd):
     """A half-t distribution on every standard deviation.
 
     Parameters
@@ -263,15 +220,15 @@ class HalfT(Prior):
     scale: float | None = None
     _positive = ("df", "scale")
 
-    def _on(self, design: Design, index: int) -> _Part:
-        own, scale = _only(design, index), self.scale or design.scale
-        tail = Summand(own, -(self.df + 1) / 2, offset=self.df * (scale / design.scale) ** 2)
-        law = Law("t", (self.df,), scale / design.scale, power=2)
-        return _Part([Summand(own, -0.5), tail], _spell("HalfT", {"df": self.df, "scale": scale}), law)
+    def _on(self, space: PriorSpace, place: int) -> Part:
+        own, scale = space.only(place), self.scale or space.usual_sd(place)
+        tail = Summand(own, -(self.df + 1) / 2, offset=self.df * (scale / space.design.scale) ** 2)
+        law = Law("t", (self.df,), scale / space.design.scale, power=2)
+        return Part([Summand(own, -0.5), tail], spell("HalfT", {"df": self.df, "scale": scale}), law)
 
 
 @dataclass(frozen=True, repr=False)
-class HalfNormal(Prior):
+class HalfNormal(_OnSd):
     """A half-normal distribution on every standard deviation.
 
     Parameters
@@ -283,15 +240,15 @@ class HalfNormal(Prior):
     scale: float | None = None
     _positive = ("scale",)
 
-    def _on(self, design: Design, index: int) -> _Part:
-        own, scale = _only(design, index), self.scale or design.scale
-        tail = Summand(own, -0.5 * (design.scale / scale) ** 2, 1.0)
-        law = Law("norm", (), scale / design.scale, power=2)
-        return _Part([Summand(own, -0.5), tail], _spell("HalfNormal", {"scale": scale}), law)
+    def _on(self, space: PriorSpace, place: int) -> Part:
+        own, scale = space.only(place), self.scale or space.usual_sd(place)
+        tail = Summand(own, -0.5 * (space.design.scale / scale) ** 2, 1.0)
+        law = Law("norm", (), scale / space.design.scale, power=2)
+        return Part([Summand(own, -0.5), tail], spell("HalfNormal", {"scale": scale}), law)
 
 
 @dataclass(frozen=True, repr=False)
-class Exponential(Prior):
+class Exponential(_OnSd):
     """An exponential distribution on every standard deviation.
 
     Parameters
@@ -303,11 +260,11 @@ class Exponential(Prior):
     scale: float | None = None
     _positive = ("scale",)
 
-    def _on(self, design: Design, index: int) -> _Part:
-        own, scale = _only(design, index), self.scale or design.scale
-        summands = [Summand(own, -0.5), Summand(own, -design.scale / scale, 0.5)]
-        law = Law("expon", (), scale / design.scale, power=2)
-        return _Part(summands, _spell("Exponential", {"scale": scale}), law)
+    def _on(self, space: PriorSpace, place: int) -> Part:
+        own, scale = space.only(place), self.scale or space.usual_sd(place)
+        summands = [Summand(own, -0.5), Summand(own, -space.design.scale / scale, 0.5)]
+        law = Law("expon", (), scale / space.design.scale, power=2)
+        return Part(summands, spell("Exponential", {"scale": scale}), law)
 
 
 @dataclass(frozen=True, repr=False)
@@ -331,10 +288,13 @@ class SdBelow(Prior):
         super().__post_init__()
         check_level(self.probability, "SdBelow: probability")
 
-    def _on(self, design: Design, index: int) -> _Part:
+    def _on(self, space: PriorSpace, place: int) -> Part:
         scale = self.limit / float(special.ndtri((1 + self.probability) / 2))
-        part = HalfNormal(scale)._on(design, index)
+        part = HalfNormal(scale)._on(space, place)
         return part._replace(text=f"{part.text} [P(SD < {self.limit:g}) = {self.probability:g}]")
+
+    def _states_a_number(self, design: Design, place: int) -> bool:
+        return True
 
 
 @dataclass(frozen=True, repr=False)
@@ -344,9 +304,12 @@ class ByComponent(Prior):
     Parameters
     ----------
     priors : mapping of component to Prior
-        Any prior but `Reference` and `DirichletShares`, which do not split by component.
+        Any prior but `Reference` and `DirichletShares`, which do not split by component. "residual" names
+        all the residual's variances, and a grouping that has no intercept, or several traits, its own.
     default : Prior, default Neutral()
         For the components that are not named.
+    correlations : LKJ or mapping of grouping to LKJ, optional
+        For the correlations of every term and of the residual, or of some. The default is ``LKJ(1)``.
 
     Examples
     --------
@@ -356,12 +319,20 @@ class ByComponent(Prior):
 
     priors: Mapping[str, Prior]
     default: Prior = Neutral()
+    correlations: LKJ | Mapping[str, LKJ] | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.priors, Mapping):
             raise PriorError("ByComponent takes a mapping such as {'batch': HalfNormal(5)}.")
         object.__setattr__(self, "priors", dict(self.priors))
+        if isinstance(self.correlations, Mapping):
+            object.__setattr__(self, "correlations", dict(self.correlations))
+        given = self.correlations.values() if isinstance(self.correlations, Mapping) else [self.correlations]
+        if self.correlations is not None and not all(isinstance(each, LKJ) for each in given):
+            raise PriorError(f"correlations takes LKJ(eta), or a mapping to it, not {self.correlations!r}.")
         for prior in (*self.priors.values(), self.default):
+            if isinstance(prior, LKJ):
+                raise PriorError(f"{prior!r} is a prior on correlations. Give it as correlations={prior!r}.")
             if not isinstance(prior, Prior) or isinstance(prior, Reference | DirichletShares | ByComponent):
                 raise PriorError(
                     f"{prior!r} is not a prior on a single component. Use Neutral, BoxTiao, "
@@ -369,10 +340,33 @@ class ByComponent(Prior):
                 )
 
     def __repr__(self) -> str:
-        return f"ByComponent({self.priors!r}, default={self.default!r})"
+        correlations = "" if self.correlations is None else f", correlations={self.correlations!r}"
+        return f"ByComponent({self.priors!r}, default={self.default!r}{correlations})"
 
-    def _on(self, design: Design, index: int) -> _Part:
-        named = _by_index(design, self.priors).get(index)
+    def _on(self, space: PriorSpace, place: int) -> Part:
+        named = by_place(space.design, self.priors).get(place)
         if isinstance(named, Hill):
-            return named._on(design, index, named=True)
-        return (named or self.default)._on(design, index)
+            return named._on(space, place, named=True)
+        return (named or self.default)._on(space, place)
+
+    def _states_a_number(self, design: Design, place: int) -> bool:
+        return bool(by_place(design, self.priors).get(place, self.default)._states_a_number(design, place))
+
+    def _correlations(self, design: Design) -> dict[int, LKJ]:
+        owners = {first: owner_of(design, first) for first, _ in design.parameters.correlated}
+        if self.correlations is None:
+            return {}
+        if not owners:
+            raise PriorError(
+                "LKJ is a prior on correlations, and this model has none. A term such as (x|group) has one."
+            )
+        if isinstance(self.correlations, LKJ):
+            return dict.fromkeys(owners, self.correlations)
+        found: dict[int, LKJ] = {}
+        for name, prior in self.correlations.items():
+            if not (firsts := [first for first, owner in owners.items() if is_same_name(owner, name)]):
+                raise PriorError(
+                    f"In the prior: {unknown('grouping with correlations', name, owners.values())}"
+                )
+            found |= dict.fromkeys(firsts, prior)
+        return found

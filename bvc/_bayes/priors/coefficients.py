@@ -12,8 +12,8 @@ from scipy import sparse
 
 from bvc._bayes.priors.density import Density
 from bvc._design.record import Design
-from bvc._likelihood.precision import Precision
-from bvc._likelihood.system import CoefficientRows, build_system
+from bvc._likelihood.deviance import partial_system, precision_on
+from bvc._likelihood.system import CoefficientRows
 from bvc._support.arrays import Array, row_norms, scale_rows
 from bvc._support.errors import PriorError, listing, unknown
 
@@ -99,8 +99,7 @@ def _as_rows(design: Design, places: Array, means: Array, sds: Array) -> Coeffic
     values = (means - design.coefficients(np.zeros(fixed.rank))[places]) / sds
     # Measured from the compromise between least squares and the prior, neither has large squares to cancel.
     parameters = design.parameters
-    no_terms = Precision(
-        design, parameters.only(parameters.residual), build_system(design, [], fixed.basis, rows)
-    )
+    unit_residual = 1.0 * (parameters.is_variance & (np.arange(len(parameters)) >= parameters.residual))
+    no_terms = precision_on(design, unit_residual, partial_system(design, [], fixed.basis, rows))
     centre = no_terms.solve(design.y[:, None], values[:, None]).beta[:, 0]
     return CoefficientRows(places, rows, values - rows @ centre, centre)

@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from bvc._design.record import Design
-from bvc._likelihood.precision import Precision
+from bvc._likelihood.factored_precision import precision_of
 from bvc._likelihood.system import CoefficientRows
+from bvc._support import covariances
 from bvc._support.arrays import Array
 from bvc._support.parameters import Parameters
 
@@ -33,13 +36,55 @@ class Law(NamedTuple):
     relative: bool = False
 
 
+class MatrixPrior(NamedTuple):
+    """What a covariance matrix's log density has beyond its variances' own priors.
+
+    That is `summands` + determinant * log |G| - trace(G^-1 R R') / 2, with G the working matrix at `places`.
+
+    Attributes
+    ----------
+    scale_root : R, for an inverse Wishart distribution; None for LKJ
+    shape : the degrees of freedom of the one, or the eta of the other
+    """
+
+    places: Array
+    summands: tuple[Summand, ...]
+    determinant: float
+    scale_root: Array | None
+    shape: float
+
+
+def merged(summands: Iterable[Summand]) -> list[Summand]:
+    """The same sum, with the summands of one linear form joined."""
+    found: dict[tuple[bytes, float, float], Summand] = {}
+    for summand in summands:
+        key = (summand.loadings.tobytes(), summand.power, summand.offset)
+        found[key] = summand._replace(weight=summand.weight + (found[key].weight if key in found else 0.0))
+    return [summand for summand in found.values() if summand.weight]
+
+
+def sum_of(summands: Sequence[Summand], variances: Array) -> Array:
+    """Their value at variances (..., P)."""
+    if not summands:
+        return np.zeros(variances.shape[:-1])
+    loadings, weights, powers, offsets = map(np.array, zip(*summands, strict=True))
+    values = offsets + variances @ loadings.T
+    return np.where(powers == 0, np.log(values), values**powers) @ weights
+
+
 @dataclass(frozen=True, eq=False)
 class Density:
-    """The log density of the scaled variances s, up to a constant: the sum of the summands.
+    """The log density of the scaled parameters, up to a constant.
 
-    For the reference prior the summands are Box and Tiao's, which have the same tails, and
-    `reference_log_density` is the real thing. `coefficients` is the prior on beta, if it is not flat.
-    `laws` has one for each variance if all their priors are proper, and is empty otherwise.
+    Attributes
+    ----------
+    summands : the prior of the variances alone, on the parameters of a `PriorSpace`
+    is_reference : if so, the rest is Box and Tiao's prior, which has the same tails, and
+        `reference_log_density` is the real thing
+    coefficients : the prior on beta, if it is not flat
+    laws : one for each variance if all their priors are proper, and none otherwise
+    basis : that of the `PriorSpace`
+    matrices : one for each of `Parameters.matrices`
     """
 
     summands: tuple[Summand, ...]
@@ -47,28 +92,67 @@ class Density:
     is_reference: bool = False
     coefficients: CoefficientRows | None = None
     laws: tuple[Law, ...] = ()
+    basis: Array | None = None
+    matrices: tuple[MatrixPrior, ...] = ()
+
+    @cached_property
+    def working_summands(self) -> Sequence[Summand]:
+        """All summands, those of the matrices included, on the working parameters."""
+        if self.basis is None:
+            return self.summands
+        found = []
+        for summand in merged(
+            [*self.summands, *(each for matrix in self.matrices for each in matrix.summands)]
+        ):
+            loadings = summand.loadings @ self.basis
+            if not (summand.power or summand.offset):  # a factor only adds a constant, and would stop a merge
+                loadings = loadings / np.abs(loadings).max()
+            found.append(summand._replace(loadings=loadings))
+        return merged(found)
 
     def of_summands(self, variances: Any, log: Any = np.log) -> Any:
-        """The sum of the summands at variances (..., K + 1), which may be a tensor if `log` takes one."""
+        """The sum of `working_summands` at parameters (..., P), which may be a tensor if `log` takes one."""
         total = 0.0
-        for loadings, weight, power, offset in self.summands:
+        for loadings, weight, power, offset in self.working_summands:
             value = offset + (variances * loadings).sum(axis=-1)
             total = total + weight * (value**power if power else log(value))
         return total
 
+    def of_parameters(self, variances: Array) -> Array:
+        """The summands and the matrices' priors together."""
+        total = sum_of(self.working_summands, variances)
+        for places, _, determinant, scale_root, _ in self.matrices:
+            if determinant or scale_root is not None:
+                lower, pivots = covariances.factor(variances[..., places])
+                pivots = np.maximum(pivots, 1e-13 * variances[..., places.diagonal()])
+                total = total + determinant * np.log(pivots).sum(axis=-1)
+            if scale_root is not None:
+                total = (
+                    total - ((np.linalg.inv(lower) @ scale_root) ** 2 / pivots[..., None]).sum((-2, -1)) / 2
+                )
+        return total
+
     def of_logs(self, parameters: Parameters) -> list[Summand]:
-        """The summands of the density of the log variances, with those of one linear form merged."""
-        jacobian = [Summand(parameters.only(place), 1.0) for place in range(len(parameters))]
-        merged: dict[tuple[bytes, float, float], Summand] = {}
-        for summand in (*self.summands, *jacobian):
-            key = (summand.loadings.tobytes(), summand.power, summand.offset)
-            merged[key] = summand._replace(
-                weight=summand.weight + (merged[key].weight if key in merged else 0.0)
-            )
-        return [summand for summand in merged.values() if summand.weight]
+        """The summands of the density in the coordinates of `Parameters.unconstrain`.
+
+        With `odds_weights` and the traces of the inverse Wishart distributions, they make up all of it.
+        """
+        powers = np.ones(len(parameters))
+        for matrix in self.matrices:
+            powers[matrix.places.diagonal()] += (len(matrix.places) - 1) / 2 + matrix.determinant
+        jacobian = [Summand(parameters.only(place), powers[place]) for place in parameters.components]
+        return merged([*self.working_summands, *jacobian])
+
+    def odds_weights(self, parameters: Parameters) -> Array:
+        """At the place of each partial correlation r, the weight of log(1 - r^2) in that density."""
+        weights = np.zeros(len(parameters))
+        for matrix in self.matrices:
+            rows, columns = np.tril_indices(len(matrix.places), -1)
+            weights[matrix.places[rows, columns]] = (len(matrix.places) - columns) / 2 + matrix.determinant
+        return weights
 
     def log_derivatives(self, variances: Array) -> tuple[Array, Array]:
-        """The gradient and the Hessian of `of_summands` in the log variances."""
+        """The gradient and the Hessian of the summands in the log variances, where there is no `basis`."""
         loadings, weights, powers, offsets = map(np.array, zip(*self.summands, strict=True))
         values = offsets + loadings @ variances
         shares = loadings * variances / values[:, None]
@@ -77,7 +161,7 @@ class Density:
         return gradient, (shares.T * (slopes * (powers - 1))) @ shares + np.diag(gradient)
 
     def draw(self, parameters: Parameters, rng: np.random.Generator, size: tuple[int, ...]) -> Array:
-        """Variances from the `laws`, (*size, K + 1)."""
+        """Working parameters from the `laws` and the `matrices`, (*size, P)."""
         from scipy import stats
 
         values = [
@@ -85,13 +169,32 @@ class Density:
             for law in self.laws
         ]
         variances = np.stack(values, axis=-1) ** [law.power for law in self.laws]
-        return variances * variances[..., parameters.residual, None] ** [law.relative for law in self.laws]
+        if self.basis is None:
+            return variances * variances[..., parameters.residual, None] ** [
+                law.relative for law in self.laws
+            ]
+        free = np.zeros((*size, parameters.estimated))
+        free[..., parameters.components] = np.log(variances)
+        for places, _, _, scale_root, eta in self.matrices:
+            if scale_root is None:  # Lewandowski, Kurowicka and Joe's (2009) vine
+                rows, columns = np.tril_indices(len(places), -1)
+                halves = rng.gamma(eta + (len(places) - 2 - columns) / 2, size=(2, *size, len(rows)))
+                free[..., places[rows, columns]] = np.log(halves[0] / halves[1])
+        drawn, own = parameters.constrain(free), slice(parameters.estimated)
+        drawn[..., own] = drawn[..., own] @ np.linalg.inv(self.basis[own, own]).T
+        for places, _, _, scale_root, df in self.matrices:
+            if scale_root is not None:
+                unit = stats.invwishart.rvs(df, np.eye(len(places)), size or 1, rng).reshape(
+                    *size, *places.shape
+                )
+                drawn[..., places] = scale_root @ unit @ scale_root.T
+        return drawn
 
     def log_density(self, design: Design, variances: Array) -> Array:
-        """The log density at each row of variances (n, K + 1)."""
+        """The log density at each row of working parameters (n, P)."""
         if self.is_reference:
             return np.array([reference_log_density(design, row) for row in variances])
-        return self.of_summands(variances)
+        return self.of_parameters(variances)
 
     @property
     def is_conjugate_in_scale(self) -> bool:
@@ -101,24 +204,13 @@ class Density:
 
 
 def reference_log_density(design: Design, variances: Array) -> float:
-    """Half the log-determinant of S, where S_kl = tr(R V_k R V_l)."""
+    """Half the log-determinant of S, where S_kl = tr(P V_k P V_l)."""
+    count = design.parameters.estimated
+    # The traces of a structured model have floors, which are in the scaled units.
+    unit = 1.0 if design.is_structured else variances[design.parameters.residual]
     try:
-        traces = Precision(design, design.parameters.relative(variances)).second_traces
+        traces = precision_of(design, variances / unit).second_traces
     except np.linalg.LinAlgError:
         return -np.inf
-    sign, log_determinant = np.linalg.slogdet(traces)
-    return (
-        float(log_determinant / 2 - len(variances) * np.log(variances[design.parameters.residual]))
-        if sign > 0
-        else -np.inf
-    )
-
-
-def mean_square_loadings(design: Design) -> Array:
-    """Row k writes E_k = s_e + sum_j (N / d_j) s_j, over k and the terms j nested in it."""
-    rows = np.zeros((len(design.terms), len(design.terms)))
-    for k, term in enumerate(design.terms):
-        for j, inner in enumerate(design.terms):
-            counted = j == k or (design.nested[j, k] and set(inner.sums_over) <= set(term.factors))
-            rows[k, j] = design.n / inner.size if counted else 0.0
-    return design.parameters.join(rows, 1.0)
+    sign, log_determinant = np.linalg.slogdet(traces[:count, :count])
+    return float(log_determinant / 2 - count * np.log(unit)) if sign > 0 else -np.inf

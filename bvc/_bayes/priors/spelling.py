@@ -23,9 +23,10 @@ SPELLINGS: dict[str, type] = {
     "uniform-shrinkage": priors.UniformShrinkage,
     "dirichlet": priors.DirichletShares,
     "sd-below": priors.SdBelow,
+    "lkj": priors.LKJ,
     "normal": Normal,
 }
-PriorLike = priors.Prior | str | Mapping[str, priors.Prior | str] | None
+PriorLike = priors.Prior | priors.LKJ | str | Mapping[str, priors.Prior | str] | None
 FixedPriorLike = Normal | str | Mapping[str, Normal | str] | None
 
 
@@ -35,9 +36,11 @@ def as_prior(prior: PriorLike) -> priors.Prior:
         return priors.Neutral()
     if isinstance(prior, str):
         return _parse(prior)
+    if isinstance(prior, priors.LKJ):
+        return priors.ByComponent({}, correlations=prior)
     if isinstance(prior, Mapping):
-        return priors.ByComponent({name: as_prior(part) for name, part in prior.items()})
-    if isinstance(prior, type) and issubclass(prior, priors.Prior):
+        return priors.ByComponent({name: _on_a_component(part) for name, part in prior.items()})
+    if isinstance(prior, type) and issubclass(prior, priors.Prior | priors.LKJ):
         raise PriorError(f"Call the prior to make one: {prior.__name__}(), not {prior.__name__}.")
     if isinstance(prior, Normal):
         raise PriorError(
@@ -46,6 +49,10 @@ def as_prior(prior: PriorLike) -> priors.Prior:
     if not isinstance(prior, priors.Prior):
         raise PriorError(f"{prior!r} is not a prior. Use one from bvc.priors, such as HalfT().")
     return prior
+
+
+def _on_a_component(given: Any) -> Any:
+    return given if isinstance(given, priors.LKJ) else as_prior(given)
 
 
 def as_fixed_priors(given: FixedPriorLike) -> dict[str | None, Normal]:
@@ -86,10 +93,16 @@ def _kind(name: str) -> type | None:
 
 def _parse(text: str) -> priors.Prior:
     named: dict[str, priors.Prior] = {}
+    correlations: dict[str, priors.LKJ] = {}
     general = []
     for part in filter(str.strip, text.split(";")):
         component, equals, rest = part.partition("=")
-        if equals and _kind(re.split(r"[:(]", rest)[0]):
+        if priors.LKJ in (_kind(re.split(r"[:(]", part)[0]), _kind(re.split(r"[:(]", rest)[0])):
+            owner = component.strip() if _kind(re.split(r"[:(]", rest)[0]) else ""
+            if owner in correlations or (correlations and "" in [owner, *correlations]):
+                raise PriorError(f"In the prior {text!r}, give one lkj for all, or one for each grouping.")
+            correlations[owner] = _parse_one(rest if owner else part)
+        elif equals and _kind(re.split(r"[:(]", rest)[0]):
             if component.strip() in named:
                 raise PriorError(f"The prior names {component.strip()!r} twice.")
             named[component.strip()] = as_prior(_parse_one(rest))
@@ -97,12 +110,15 @@ def _parse(text: str) -> priors.Prior:
             raise PriorError(unknown("prior", re.split(r"[:(]", rest)[0].strip(), SPELLINGS))
         else:
             general.append(as_prior(_parse_one(part)))
-    if len(general) > 1 or not (general or named):
+    if len(general) > 1 or not (general or named or correlations):
         raise PriorError(
             f"Cannot read the prior {text!r}. Give one prior for the whole model, and name the component "
             "for any other, as in 'half-t; batch=sd-below:5'."
         )
-    return priors.ByComponent(named, *general) if named else general[0]
+    if not (named or correlations):
+        return general[0]
+    default = general[0] if general else priors.Neutral()
+    return priors.ByComponent(named, default, correlations.get("", correlations or None))
 
 
 def _parse_one(text: str) -> Any:

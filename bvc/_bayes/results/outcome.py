@@ -25,6 +25,7 @@ class Outcome:
     settings : formula, restricted, prior, sampler and seed
     statistics : the sampler's own, (chains, draws) each
     composition : that of a structured model
+    has_ratio_moments : false where the residual variance can come so near zero that a ratio to it has no mean
     """
 
     quantities: Quantities
@@ -38,6 +39,7 @@ class Outcome:
     statistics: dict[str, Array] = field(default_factory=dict)
     composition: Composition | None = None
     has_offset: bool = False
+    has_ratio_moments: bool = True
 
     def quantities_at(self, at: At) -> Quantities:
         """The quantities at given values of covariates or groups."""

@@ -114,6 +114,8 @@ class Posterior(Displayed):
             involved = quantities.target(quantity, component).top != 0
             factor = {"variance": 1, "covariance": 1, "ratio": 1, "sd": 2}.get(quantity, np.inf)
             limits.append(factor * self._outcome.limits[involved].min(initial=np.inf))
+            if quantity == "ratio" and not self._outcome.has_ratio_moments:
+                limits[-1] = 0.0
         return summarise(values, index, np.array(limits), level, hdi)
 
     def fixed_effects(self, level: float = 0.95, hdi: bool = False) -> pd.DataFrame:

@@ -48,6 +48,7 @@ def write(path: str | os.PathLike[str], outcome: Outcome, backing: Backing, grou
     if version == 2:
         notes |= {
             "has_offset": outcome.has_offset,
+            "has_ratio_moments": outcome.has_ratio_moments,
             "composition": outcome.composition and as_notes(outcome.composition),
         }
     arrays: dict[str, tuple[tuple[str, ...], Array]] = {
@@ -144,6 +145,7 @@ def _from_groups(groups: dict[str, Any]) -> tuple[Outcome, Stored]:
         cautions=tuple(kinds.get(kind, BvcWarning)(text) for kind, text in notes["warnings"]),
         composition=composition,
         has_offset=notes.get("has_offset", False),
+        has_ratio_moments=notes.get("has_ratio_moments", True),
     )
     mean, sd = own["effect_moments"].to_numpy()
     if "effect_draws" in own:

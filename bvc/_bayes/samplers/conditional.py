@@ -6,14 +6,16 @@ import functools
 from collections.abc import Callable
 
 import numpy as np
+from scipy import sparse
 
 from bvc import _solver
 from bvc._bayes.samplers.draws import Effects, gather_effects
 from bvc._design.record import Design
 from bvc._likelihood.deviance import Likelihood
-from bvc._likelihood.precision import Precision
+from bvc._likelihood.factored_system import factored_system_of
+from bvc._likelihood.precision import NEXT_TO_ZERO
 from bvc._likelihood.system import system_of
-from bvc._support.arrays import Array
+from bvc._support.arrays import Array, Matrix
 from bvc._support.interrupts import interruptible
 from bvc._support.threads import serial_blas
 
@@ -30,24 +32,35 @@ def _effects(
 ) -> Effects:
     chains, draws, _ = variances.shape
     with interruptible(), serial_blas():
-        given, rng = _Conditional(design), np.random.default_rng(seed)
-        levels = int(design.sizes.sum())
+        given, rng, to_formula = _conditional(design), np.random.default_rng(seed), formula_effects(design)
 
         def draw(chain: int, indices: Array) -> Array:
-            return given.draw(variances[chain, indices], beta[chain, indices], rng)
+            effects = given.draw(variances[chain, indices], beta[chain, indices], rng)
+            return effects if to_formula is None else effects @ to_formula.T
 
-        return gather_effects(draw, chains, draws, levels, keep_all, given.system.family.cost)
+        return gather_effects(draw, chains, draws, sum(design.effect_levels.values()), keep_all, given.cost)
+
+
+def formula_effects(design: Design) -> Matrix | None:
+    """The map from the working effects of all terms to the formula's; None where they are the same."""
+    if not design.is_structured:
+        return None
+    blocks = [
+        sparse.kron(term.within.to_formula, sparse.eye_array(term.size), "csr") for term in design.terms
+    ]
+    return sparse.block_diag(blocks, format="csr")
 
 
 def effects_at(likelihood: Likelihood, variances: Array, rng: np.random.Generator) -> Array:
     """A draw of the effects at these variances and their best beta; then that beta, as a chain has it."""
     design, prior = likelihood.design, likelihood.prior
-    precision = Precision(design, variances, likelihood.system)
-    beta = precision.solve(
-        likelihood.response[:, None], None if prior is None else prior.values[:, None]
-    ).beta.T
-    effects = _Conditional(design).draw(variances[None], beta + (0.0 if prior is None else prior.centre), rng)
+    beta = likelihood.solve(likelihood.precision(variances)).beta.T
+    effects = _conditional(design).draw(variances[None], beta + (0.0 if prior is None else prior.centre), rng)
     return np.append(effects, beta)
+
+
+def _conditional(design: Design) -> _Conditional | _FactoredConditional:
+    return _FactoredConditional(design) if design.is_structured else _Conditional(design)
 
 
 class _Conditional:
@@ -55,6 +68,7 @@ class _Conditional:
 
     def __init__(self, design: Design) -> None:
         self.design, self.system = design, system_of(design, fixed=False)
+        self.cost = self.system.family.cost
         self.totals, self.fixed_totals = (
             self.system.totals @ design.y,
             self.system.totals @ design.fixed.basis,
@@ -85,3 +99,35 @@ class _Conditional:
             effects[leaves.index] = weights * (totals - leaves.totals @ unknowns)
             effects[leaves.index] += np.sqrt(weights * residual) * rng.standard_normal(weights.shape)
         return np.vstack([effects[term] for term in range(len(design.terms))]).T
+
+
+class _FactoredConditional:
+    """The same for a structured model."""
+
+    def __init__(self, design: Design) -> None:
+        self.design, self.system = design, factored_system_of(design, fixed=False)
+        self.cost = self.system.family.cost + 40 * design.groups.partners.size
+
+    def draw(self, variances: Array, beta: Array, rng: np.random.Generator) -> Array:
+        """As in `_Conditional`."""
+        design, system, groups, count = self.design, self.system, self.design.groups, len(variances)
+        inverses = np.linalg.inv(groups.matrices(variances[:, design.parameters.residual :]))
+        factors = system.factors(variances)
+        np.maximum(factors[:, :-1], NEXT_TO_ZERO, out=factors[:, :-1], where=design.parameters.is_variance)
+        errors = design.y[:, None] - design.fixed.basis @ beta.T
+        entries = np.vstack([inverses.reshape(count, -1).T, np.zeros(count)])
+        weighted = sum(
+            entries[own] * errors[rows] for own, rows in zip(system.entry_of, groups.partners, strict=True)
+        )
+        right, roots = np.ascontiguousarray((system.totals @ weighted).T), system.roots(factors)
+
+        def mix(values: Array, transposed: bool) -> Array:
+            for term, root in roots.items():
+                own = values[:, system.spans[term]].reshape(count, root.shape[-1], -1)
+                mixed = (root.swapaxes(1, 2) if transposed else root) @ own
+                values[:, system.spans[term]] = mixed.reshape(count, -1)
+            return values
+
+        coefficients, normals = system.coefficients(inverses, factors), rng.standard_normal(right.shape)
+        *_, means, noise = _solver.solve_many(system.family, coefficients, factors, mix(right, True), normals)
+        return mix(means + noise, False)

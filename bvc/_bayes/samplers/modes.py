@@ -13,7 +13,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bvc._bayes.priors.density import Density, mean_square_loadings
+from bvc._bayes.priors.density import Density, sum_of
+from bvc._bayes.priors.space import PriorSpace
+from bvc._bayes.samplers.curvature import structured_derivatives
 from bvc._design.record import Design
 from bvc._likelihood.deviance import Likelihood, Point
 from bvc._likelihood.start import rough_variances, within_level_starts
@@ -59,34 +61,57 @@ def other_starts(likelihood: Likelihood, density: Density) -> list[tuple[Array, 
     """Where there may be another mode: log variances, and which of them to hold while the others adjust."""
     design = likelihood.design
     rough = design.parameters.unconstrain(rough_variances(design))
-    peaks = _peaks_below(design, density, rough)
-    pulled, places = np.flatnonzero(peaks < rough), np.arange(len(rough))
+    values = rough_variances(design) if density.basis is None else density.basis @ rough_variances(design)
+    falls, places = _falls_to_peaks(design, density, values), np.arange(len(rough))
+    pulled = np.flatnonzero(falls).tolist()
     sizes = range(1, len(pulled) + 1) if len(pulled) <= _ALL_SUBSETS_UP_TO else (1, 2, len(pulled))
-    held = [np.isin(places, subset) for size in sizes for subset in itertools.combinations(pulled, size)]
-    starts = [(np.where(each, peaks, rough), each) for each in held]
+    subsets = [list(subset) for size in sizes for subset in itertools.combinations(pulled, size)]
+    starts = [_lowered(design, density, values, falls, subset) for subset in subsets]
     starts += [(design.parameters.unconstrain(each), places < 0) for each in within_level_starts(design)]
     if gap := _gap_to_coefficients(likelihood):
         raised = np.logaddexp(rough, np.log(gap))
-        starts += [(np.where(places == place, raised, rough), places == place) for place in places]
+        starts += [
+            (np.where(places == place, raised, rough), places == place)
+            for place in design.parameters.components
+        ]
     return starts
 
 
-def _peaks_below(design: Design, density: Density, rough: Array) -> Array:
-    """For each variance, the peak of the prior if it pulls the variance down, and else the data's value."""
+def _falls_to_peaks(design: Design, density: Density, values: Array) -> Array:
+    """How far each of the prior's log variances lies above its peak, if that pulls it down; else 0."""
     parameters, falls = design.parameters, np.arange(0.0, 80.0, 0.5)
-    logs = rough - falls[:, None, None] * np.eye(len(rough))
+    places, space = parameters.components, PriorSpace(design)
+    lowered = values * np.exp(-falls[:, None, None] * np.eye(len(values))[places])
     # The mean squares in Neutral and BoxTiao only set the scale on which a variance counts as small.
     pulling = [each for each in density.summands if np.count_nonzero(each.loadings) == 1 or each.weight < -1]
     with np.errstate(over="ignore"):
-        heights = replace(density, summands=tuple(pulling)).of_summands(parameters.constrain(logs))
-    heights = heights + logs.sum(axis=-1)
+        heights = sum_of(pulling, lowered) - falls[:, None]
     pulls = heights.max(axis=0) - heights[0]
     # The likelihood falls by far more than this before it levels off, which spares large terms a search.
-    variances, loadings = parameters.constrain(rough), mean_square_loadings(design)
-    own_share = design.n / design.sizes * variances[parameters.terms] / (loadings @ variances)
-    spare_rows = max(design.residual.pure_df, design.n - design.fixed.rank - design.sizes.sum())
-    resistance = 0.1 * parameters.join(design.free_levels * own_share**2, spare_rows) - 20
-    return np.where(pulls > np.maximum(_LEAST_PULL, resistance), rough - falls[heights.argmax(axis=0)], rough)
+    centred, terms = space.from_working(rough_variances(design)), places[places < parameters.residual]
+    own_share = space.replicates[terms] * centred[terms] / (space.mean_squares[terms] @ centred)
+    spare_rows = max(
+        design.residual.pure_df, design.n - design.fixed.rank - sum(design.effect_levels.values())
+    )
+    shares = design.groups.rows_of_variance / design.n if design.is_structured else np.ones(1)
+    resistance = (
+        0.1 * np.append(space.free_levels[terms] * own_share**2, spare_rows * shares)[: len(places)] - 20
+    )
+    found = np.zeros(len(values))
+    found[places] = np.where(pulls > np.maximum(_LEAST_PULL, resistance), falls[heights.argmax(axis=0)], 0.0)
+    return found
+
+
+def _lowered(
+    design: Design, density: Density, values: Array, falls: Array, subset: list[int]
+) -> tuple[Array, Array]:
+    """A start with these of the prior's variances at its peaks. Each is held with its whole matrix."""
+    parameters, lowered = design.parameters, values.copy()
+    lowered[subset] *= np.exp(-falls[subset])
+    held = np.isin(np.arange(len(values)), np.concatenate([parameters.matrix_at(k).ravel() for k in subset]))
+    if density.basis is not None:
+        lowered = np.linalg.solve(density.basis, lowered * (parameters.is_variance | ~held))
+    return parameters.unconstrain(lowered), held[: parameters.estimated]
 
 
 def _gap_to_coefficients(likelihood: Likelihood) -> float:
@@ -148,7 +173,7 @@ def unweighed_caution(design: Design, modes: list[Mode] | None, remedy: str) -> 
         )
     first, second = modes[:2]
     apart = np.abs(first.centre - second.centre) > np.hypot(first.sds, second.sds)
-    names = np.array(design.components)[apart if apart.any() else ~apart]
+    names = np.array(design.parameters.names[: len(apart)])[apart if apart.any() else ~apart]
     return ConvergenceWarning(
         f"{_CONFLICT}, so the posterior has {len(modes)} modes, which differ in "
         f"{listing(names)}; the largest holds about {first.mass:.0%}. These chains may not weigh them "
@@ -174,17 +199,20 @@ class _Peak:
 
     @classmethod
     def at(cls, likelihood: Likelihood, density: Density, logs: Array) -> _Peak | None:
-        variances = likelihood.design.parameters.constrain(logs)
+        parameters = likelihood.design.parameters
+        variances = parameters.constrain(logs)
         try:
             point = likelihood.at(variances)
         except np.linalg.LinAlgError:
             return None
-        height = float(density.of_summands(variances) + logs.sum() - point.deviance / 2)
+        height = float(density.of_parameters(variances) + parameters.log_jacobian(logs) - point.deviance / 2)
         return cls(likelihood, density, logs, point, height) if np.isfinite(height) else None
 
     def derivatives(self) -> tuple[Array, Array]:
         """The gradient, and minus the Hessian as it would be if the mean squares were independent."""
         point, design, variances = self.point, self.likelihood.design, self.point.variances
+        if design.is_structured:
+            return structured_derivatives(point, self.density, self.logs)
         prior_gradient, prior_hessian = self.density.log_derivatives(variances)
         slopes = variances * point.gradient
         own_share = np.minimum(variances * point.traces / design.parameters.join(design.free_levels, 1), 1)

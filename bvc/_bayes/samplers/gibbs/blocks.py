@@ -2,56 +2,64 @@
 
 from __future__ import annotations
 
-import itertools
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from bvc._bayes.priors.density import Density, mean_square_loadings
-from bvc._bayes.samplers.gibbs.slices import Moves
+from bvc._bayes.priors.density import Density
+from bvc._bayes.samplers.gibbs import structure_layout
+from bvc._bayes.samplers.gibbs.moves import moves_of
 from bvc._bayes.samplers.gibbs.sweep import Block
 from bvc._bayes.samplers.gibbs.target import BlockDensity, Inside, Outside
 from bvc._design.record import Design
 from bvc._likelihood.deviance import Likelihood
-from bvc._likelihood.start import rough_variances
-from bvc._likelihood.system import System
+from bvc._likelihood.factored_system import FactoredSystem
+from bvc._likelihood.system import Strata, System
 from bvc._solver.elimination import new_storage
 from bvc._solver.products import SparseRows, as_indices, from_entries, sparse_rows, with_ones_first
 from bvc._support.arrays import Array, Matrix, compressed_rows
 
-FIRST_WIDTH = 3.0
 _NO_INDICES = np.empty(0, dtype=np.uint32)
 _NO_ROWS = from_entries(np.zeros(1, dtype=np.uint32), _NO_INDICES, np.empty(0))
 
 
 def first_effects(design: Design) -> Array:
     """The number of each term's first effect, and then of beta's."""
-    return np.cumsum([0, *(term.among.unknowns for term in design.terms)])
+    return np.cumsum([0, *(term.among.unknowns * len(term.within) for term in design.terms)])
 
 
 def lone_block(likelihood: Likelihood, density: Density) -> Block:
     """Every effect is integrated out, so the response never changes and only beta is drawn."""
     design, system, prior = likelihood.design, likelihood.system, likelihood.prior
-    sides = system.right_sides(
-        likelihood.response, design.residual.pure_ss, None if prior is None else prior.values
-    )
+    prior_values = None if prior is None else prior.values
+    if isinstance(system, FactoredSystem):
+        parts = system.sides(design.groups.partners, prior_values)
+        values = parts.weights @ structure_layout.response_terms(design, likelihood.response)
+        sides = structure_layout.by_coefficient(system, parts, values)
+    else:
+        sides = sparse_rows(system.right_sides(likelihood.response, design.residual.pure_ss, prior_values))
     first_drawn = int(system.family.position[system.fixed].min(initial=system.family.size))
     return Block(
-        _block_density(design, system, density, sparse_rows(sides)),
+        _block_density(design, system, density, sides, draws_effects=False),
         Outside(np.empty(0), _NO_ROWS, _NO_INDICES, np.empty(0), _NO_ROWS),
         Inside(
             _effect_at(design, system, np.arange(design.fixed.rank)), first_drawn, _NO_ROWS, _NO_INDICES, 0, 0
         ),
-        _moves(design, density, list(range(len(design.parameters)))),
+        moves_of(design, density, list(range(design.parameters.estimated))),
     )
 
 
 def conditional_block(
-    likelihood: Likelihood, density: Density, system: System, coefficients: Array, moves_residual: bool
+    likelihood: Likelihood,
+    density: Density,
+    system: System | FactoredSystem,
+    coefficients: Array,
+    moves_residual: bool,
 ) -> Block:
     """The block of a system that has only some of the terms, and these columns of X."""
-    design, leaves, parameters = likelihood.design, system.leaves, likelihood.design.parameters
+    design, parameters = likelihood.design, likelihood.design.parameters
+    leaves = system.leaves if isinstance(system, System) else None
     own = [*([leaves.index] if leaves else []), *system.spans]
     columns = {k: term.incidence for k, term in enumerate(design.terms) if k not in own}
     if len(coefficients) < design.fixed.rank:
@@ -59,18 +67,25 @@ def conditional_block(
         columns[len(design.terms)] = sparse.csr_array(design.fixed.basis) @ sparse.diags_array(
             1.0 * is_outside
         )
-    outside, sides = _outside(likelihood, system, columns, moves_residual)
+    if isinstance(system, FactoredSystem):
+        outside, sides = _outside_by_rows(likelihood, system, columns, moves_residual)
+    else:
+        outside, sides = _outside(likelihood, system, columns, moves_residual)
     inside = Inside(_effect_at(design, system, coefficients), 0, _NO_ROWS, _NO_INDICES, 0, 0)
-    if leaves:
+    if leaves and isinstance(system, System):
         inside = inside._replace(
             leaf_totals=_by_position(system, sparse_rows(leaves.totals)),
             leaf_stratum=as_indices(system.leaf_strata.start + leaves.size_of),
             first_leaf=int(first_effects(design)[leaves.index]),
             leaf_variance=parameters.of_term(leaves.index),
         )
-    moved = [*map(parameters.of_term, own), *[parameters.residual] * moves_residual]
+    moved = [place for term in own for place in range(parameters.of_term(term), parameters.of_term(term + 1))]
+    moved += range(parameters.residual, parameters.estimated) if moves_residual else []
     return Block(
-        _block_density(design, system, density, sides), outside, inside, _moves(design, density, moved)
+        _block_density(design, system, density, sides, draws_effects=True),
+        outside,
+        inside,
+        moves_of(design, density, moved),
     )
 
 
@@ -82,30 +97,41 @@ def with_own_scratch(block: Block, widths: Array) -> Block:
         storage=new_storage(density.pattern),
         precisions=density.precisions.copy(),
         vector=density.vector.copy(),
+        structure=density.structure and structure_layout.own_copy(density.structure),
     )
     return Block(
         own, outside._replace(totals=outside.totals.copy()), block.inside, block.moves._replace(widths=widths)
     )
 
 
-def evaluation_cost(system: System) -> float:
+def evaluation_cost(system: System | FactoredSystem) -> float:
     """Roughly the nanoseconds of one evaluation of a block's density."""
+    if isinstance(system, FactoredSystem):
+        return 300 + 1.2 * system.family.cost + 6 * system.products.shape[1]
     return 200 + 1.2 * system.family.cost + 12 * len(system.strata.counts)
 
 
-def _by_position(system: System, rows: SparseRows) -> SparseRows:
+def _by_position(system: System | FactoredSystem, rows: SparseRows) -> SparseRows:
     position = np.append(system.family.position, system.family.size)
     return rows._replace(columns=as_indices(position[rows.columns]))
 
 
-def _effect_at(design: Design, system: System, coefficients: Array) -> Array:
+def _effect_at(design: Design, system: System | FactoredSystem, coefficients: Array) -> Array:
     firsts = first_effects(design)
     numbers = [np.arange(firsts[term], firsts[term + 1]) for term in system.spans]
     return as_indices(np.concatenate([*numbers, firsts[-1] + coefficients])[system.family.order])
 
 
-def _block_density(design: Design, system: System, density: Density, sides: SparseRows) -> BlockDensity:
-    strata, family, summands = system.strata, system.family, density.of_logs(design.parameters)
+def _block_density(
+    design: Design, system: System | FactoredSystem, density: Density, sides: SparseRows, draws_effects: bool
+) -> BlockDensity:
+    family, summands, structure = system.family, density.of_logs(design.parameters), None
+    if isinstance(system, FactoredSystem):
+        drawn = {term: int(first_effects(design)[term]) for term in system.spans if draws_effects}
+        structure = structure_layout.structure_of(design, system, density, drawn)
+        strata = Strata(np.empty(0), np.empty(0), np.empty((0, len(design.parameters))))
+    else:
+        strata = system.strata
     return BlockDensity(
         pattern=family.pattern,
         matrices=family.compiled_matrices,
@@ -115,9 +141,10 @@ def _block_density(design: Design, system: System, density: Density, sides: Spar
         weights=np.append(-strata.counts / 2, [each.weight for each in summands]),
         powers=np.append(np.zeros(len(strata.counts)), [each.power for each in summands]),
         storage=new_storage(family.pattern)._replace(entries=np.empty(0)),
-        precisions=np.empty(len(strata.counts)),
+        precisions=np.empty(len(sides.starts) - 1),
         vector=np.empty(family.size + 1),
-        residual=design.parameters.residual,
+        residual=0 if structure else design.parameters.residual,
+        structure=structure,
     )
 
 
@@ -126,7 +153,7 @@ def _outside(
 ) -> tuple[Outside, SparseRows]:
     """The record for these outside columns, by term and then X; and the right-hand sides that it fills."""
     design, response, leaves = likelihood.design, likelihood.response, system.leaves
-    edges = np.append(first_effects(design), first_effects(design)[-1] + design.fixed.rank)
+    edges = _edges(design)
     # Only the residual's moves need the sum of squares, and so the products among the outside columns.
     squared = list(columns) if moves_residual else []
     # A column that is constant within the leaves needs no total of its own: the leaves' totals give it.
@@ -140,6 +167,29 @@ def _outside(
     pooling, sides = _pooling(likelihood, system, len(data_totals), moves_residual)
     outside = Outside(data_totals, products, as_indices(effects), np.append(room, [squares, 1.0]), pooling)
     return outside, sides
+
+
+def _outside_by_rows(
+    likelihood: Likelihood, system: FactoredSystem, columns: dict[int, Matrix], moves_residual: bool
+) -> tuple[Outside, SparseRows]:
+    """As `_outside`, but a structured model has no leaves to pool its rows in."""
+    design, prior = likelihood.design, likelihood.prior
+    with_squares = moves_residual and not design.parameters.is_residual_known
+    rows, terms = structure_layout.totals_and_terms(design, with_squares)
+    sides = system.sides(design.groups.partners, None if prior is None else prior.values)
+    outside = Outside(
+        data_totals=rows @ likelihood.response,
+        products=_products(rows, columns, _edges(design)),
+        effects=_NO_INDICES,
+        totals=np.append(np.zeros(terms.shape[1] - 1), 1.0),
+        pooling=sparse_rows(sides.weights @ terms),
+    )
+    return outside, structure_layout.by_coefficient(system, sides, np.zeros(len(sides.places)))
+
+
+def _edges(design: Design) -> Array:
+    firsts = first_effects(design)
+    return np.append(firsts, firsts[-1] + design.fixed.rank)
 
 
 def _products(rows: Matrix, columns: dict[int, Matrix], edges: Array) -> SparseRows:
@@ -187,28 +237,3 @@ def _pooling(
     starts = np.searchsorted(stratum[order], np.arange(len(system.strata.counts) + 1))
     pooling = sparse.vstack([part[2] for part in parts], format="csr")[order]
     return sparse_rows(pooling), from_entries(starts, place[order], np.zeros(len(order)))
-
-
-def _moves(design: Design, density: Density, moved: list[int]) -> Moves:
-    """Each variance alone, and then each pair at a fixed sum. Warm-up switches on the pairs that need it."""
-    pairs = [(place, -1) for place in moved] + list(itertools.combinations(moved, 2))
-    own, partner = np.array(pairs, dtype=np.int64).reshape(-1, 2).T.copy()
-    alone = partner < 0
-    return Moves(own, partner, _noise_floors(design, density)[own] * alone, FIRST_WIDTH * alone)
-
-
-def _noise_floors(design: Design, density: Density) -> Array:
-    """Roughly the SD below which the data cannot tell a component from zero.
-
-    The residual has none, and nor has a variance whose prior piles up at zero over many orders of magnitude.
-    """
-    parameters, noise = design.parameters, mean_square_loadings(design)
-    for term, row in enumerate(noise):
-        row[parameters.of_term(term)] = 0.0
-    per_level = noise @ rough_variances(design) * design.sizes / design.n
-    floors = parameters.join(np.sqrt(per_level * np.sqrt(2 / design.sizes)), 0.0)
-    power_at_zero = np.zeros(len(parameters))
-    for loadings, weight, power, offset in density.summands:
-        if np.count_nonzero(loadings) == 1 and not offset:
-            power_at_zero[loadings != 0] += np.inf if power < 0 else weight * (power == 0)
-    return np.where(power_at_zero < -0.5, 0.0, floors)

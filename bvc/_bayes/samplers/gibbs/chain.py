@@ -24,7 +24,14 @@ _NO_PROPOSAL = Proposal(np.empty(0), np.empty((0, 0, KNOTS)), np.empty((0, 0, 0)
 
 @dataclass
 class State:
-    """All that a chain carries from draw to draw. `effects` ends with beta, and `widths` are by block."""
+    """All that a chain carries from draw to draw.
+
+    Attributes
+    ----------
+    variances : the exponentials of the coordinates of `Parameters.unconstrain`
+    effects : the working effects, and then beta
+    widths : those of the slices, by block
+    """
 
     variances: Array
     effects: Array
@@ -97,6 +104,7 @@ def advance(plan: Plan, stage: Stage, start: State, tick: Callable[[int], None] 
                     tick(len(rows) if done + at_once >= stage.sweeps else 0)
             trace[first : first + step], effects = rows[:, :width], rows[:, width:]
             if levels:
+                effects = effects if plan.to_formula is None else effects @ plan.to_formula.T
                 sums[0] += effects.sum(axis=0)
                 sums[1] += np.einsum("ij,ij->j", effects, effects)
             if stage.stride:

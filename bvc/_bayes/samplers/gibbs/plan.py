@@ -7,12 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from bvc._bayes.priors.density import Density
+from bvc._bayes.samplers.conditional import formula_effects
 from bvc._bayes.samplers.gibbs.blocks import conditional_block, evaluation_cost, first_effects, lone_block
 from bvc._bayes.samplers.gibbs.sweep import Block
 from bvc._design.record import Design
-from bvc._likelihood.deviance import Likelihood
-from bvc._likelihood.system import build_system
-from bvc._support.arrays import Array
+from bvc._likelihood.deviance import Likelihood, partial_system
+from bvc._support.arrays import Array, Matrix
 from bvc._support.errors import MethodError
 
 MAX_JOINT = 2_000
@@ -31,6 +31,7 @@ class Plan:
     levels, coefficients : the numbers of random effects and of fixed ones
     traced : the effects that go into the trace: beta, then a few to judge the mixing of blocks by
     cost : roughly that of one sweep by slices
+    to_formula : takes the effects that blocks draw to the formula's, if those differ
     """
 
     blocks: tuple[Block, ...]
@@ -38,6 +39,7 @@ class Plan:
     coefficients: int
     traced: Array
     cost: float
+    to_formula: Matrix | None = None
 
     @property
     def is_joint(self) -> bool:
@@ -49,8 +51,11 @@ def nested_sets(design: Design) -> list[list[int]]:
     """Sets of terms, each nested in the next, such that every term meets each direct parent in one of them.
 
     An interaction has several parents, so it lies in several sets and is drawn with each in turn.
+    The terms of one grouping stay together.
     """
-    nested, sizes = design.nested, design.sizes
+    names = [term.name for term in design.terms]
+    firsts = [names.index(name) for name in dict.fromkeys(names)]
+    nested, sizes = design.nested[np.ix_(firsts, firsts)], design.sizes[firsts]
     direct = nested & ~(nested @ nested)
     uncovered = direct.copy()
     found = [[term] for term in range(len(sizes)) if not nested[term].any() and not nested[:, term].any()]
@@ -62,7 +67,9 @@ def nested_sets(design: Design) -> list[list[int]]:
             terms.insert(0, int(np.argmax(direct[:, terms[0]] + 2 * uncovered[:, terms[0]])))
         uncovered[terms[:-1], terms[1:]] = False
         found.append(terms)
-    return sorted(found, key=lambda terms: -sizes[terms[0]])
+    of_grouping = [[term for term, name in enumerate(names) if name == names[first]] for first in firsts]
+    found.sort(key=lambda groupings: -sizes[groupings[0]])
+    return [[term for grouping in groupings for term in of_grouping[grouping]] for groupings in found]
 
 
 def joint_plan(likelihood: Likelihood, density: Density) -> Plan:
@@ -88,21 +95,22 @@ def block_contents(likelihood: Likelihood) -> list[tuple[list[int], Array]]:
 def blocked_plan(likelihood: Likelihood, density: Density) -> Plan:
     """The blocks of `block_contents`. The first one also moves the residual variance."""
     design, prior, blocks, cost = likelihood.design, likelihood.prior, [], 0.0
+    firsts, rank = first_effects(design), design.fixed.rank
     for number, (terms, coefficients) in enumerate(block_contents(likelihood)):
         fixed = (
             design.fixed.basis
             if len(coefficients) == design.fixed.rank
             else design.fixed.basis[:, coefficients]
         )
-        system = build_system(design, terms, fixed, None if prior is None else prior.rows)
+        system = partial_system(design, terms, fixed, None if prior is None else prior.rows)
         block = conditional_block(likelihood, density, system, coefficients, moves_residual=number == 0)
         blocks.append(block)
         cost += (1 + EVALUATIONS_PER_SLICE * (block.moves.partner < 0).sum()) * evaluation_cost(system)
-        cost += len(block.outside.products.values) + 15 * design.sizes[terms].sum()
-    firsts, rank = first_effects(design), design.fixed.rank
-    spread = (2 * np.arange(WATCHED_PER_TERM) + 1) * design.sizes[:, None] // (2 * WATCHED_PER_TERM)
+        cost += len(block.outside.products.values) + 15 * np.diff(firsts)[terms].sum()
+        cost += len(block.outside.pooling.values) * design.is_structured
+    spread = (2 * np.arange(WATCHED_PER_TERM) + 1) * np.diff(firsts)[:, None] // (2 * WATCHED_PER_TERM)
     traced = np.append(firsts[-1] + np.arange(rank), firsts[:-1, None] + spread)
-    return Plan(tuple(blocks), int(firsts[-1]), rank, traced, cost)
+    return Plan(tuple(blocks), int(firsts[-1]), rank, traced, cost, formula_effects(design))
 
 
 def first_plan(likelihood: Likelihood, density: Density, collapse: str) -> Plan:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 from dataclasses import replace
 
+import numba
 import numpy as np
 
 from bvc._bayes.priors.density import Density, reference_log_density
@@ -61,7 +62,7 @@ def sample_gibbs(design: Design, density: Density, settings: RunSettings, option
     effect_seed, *seeds = settings.seed.spawn(settings.chains + 1)
     rngs = [np.random.default_rng(seed) for seed in seeds]
     states = [first_state(likelihood, plan, modes, number, rng) for number, rng in enumerate(rngs)]
-    if settings.executor is None and not (sweep.run.signatures and plan.is_joint):
+    if settings.executor is None and not (plan.is_joint and _is_compiled(plan)):
         advance(plan, Stage(1), states[0])  # so that it compiles in the main thread, where Ctrl-C arrives
 
     with Progress("Sampling", settings.chains * (warmup + draws), settings.progress) as bar:
@@ -108,7 +109,17 @@ def sample_gibbs(design: Design, density: Density, settings: RunSettings, option
     return replace(found, cautions=_about_modes(design, plan, modes, bool(starts), found.variances))
 
 
-def _reference_correction(design: Design, density: Density, variances: Array) -> float:
+def _is_compiled(plan: Plan) -> bool:
+    kind = numba.typeof(plan.blocks[0].density.structure)
+    return any(block.types[0].types[-1] == kind for block, *_ in sweep.run.signatures)
+
+
+def _as_parameters(design: Design, positives: Array) -> Array:
+    return design.parameters.constrain(np.log(positives)) if design.is_structured else positives
+
+
+def _reference_correction(design: Design, density: Density, positives: Array) -> float:
+    variances = _as_parameters(design, positives)
     return reference_log_density(design, variances) - float(density.of_summands(variances))
 
 
@@ -120,9 +131,10 @@ def _gathered(
     effect_seed: np.random.SeedSequence,
     keep_effects: bool,
 ) -> Draws:
-    design, count = likelihood.design, len(likelihood.design.parameters)
+    design, count = likelihood.design, likelihood.design.parameters.estimated
     trace = np.stack([record.trace for record in records])
-    variances, beta, some = np.split(trace, [count, count + plan.coefficients], axis=-1)
+    positives, beta, some = np.split(trace, [count, count + plan.coefficients], axis=-1)
+    variances = _as_parameters(design, positives)
     if likelihood.prior is not None:
         beta += likelihood.prior.centre
     watched = [
@@ -150,6 +162,8 @@ def _about_modes(
     if not modes:
         return (unweighed_caution(design, None, ""),) if has_conflict else ()
     modes = that_matter(modes)
+    if len(modes) == 1 and not has_conflict:
+        return ()
     logs = design.parameters.unconstrain(variances.reshape(-1, variances.shape[-1]))
     if has_conflict:
         distances = np.min([mode.distances(logs) for mode in modes], axis=0).reshape(variances.shape[:2])

@@ -72,9 +72,7 @@ def run(
         for turn in range(schedule.sweeps * max(len(shelf), 1)):
             if len(shelf):
                 block, current = from_shelf(shelf[turn % len(shelf)].ctypes.data, block), math.nan
-                condition(
-                    block.outside, len(block.inside.leaf_stratum), effects, block.density.right_sides.values
-                )
+                condition(block.outside, effects, block.density.right_sides.values)
             density = block.density
             if math.isnan(current):
                 current = log_density(density, variances)

@@ -6,6 +6,7 @@ import math
 from typing import NamedTuple
 
 from bvc._bayes.samplers.gibbs.randomness import normal
+from bvc._bayes.samplers.gibbs.structure import Structure, correlate_effects, expand
 from bvc._solver.elimination import (
     Pattern,
     Storage,
@@ -14,7 +15,7 @@ from bvc._solver.elimination import (
     substitute_backward,
     substitute_forward,
 )
-from bvc._solver.products import SparseRows, combine_rows, row_product
+from bvc._solver.products import SparseRows, _inlined, combine_rows, row_product
 from bvc._support.arrays import Array
 from bvc._support.compiling import compiled
 
@@ -23,16 +24,17 @@ LARGEST_RATIO = 1e16
 
 
 class BlockDensity(NamedTuple):
-    """A `System`, its response and the prior, with room for one factorisation.
+    """A system, its response and the prior, with room for one factorisation.
 
     Attributes
     ----------
     right_sides : as `System.right_sides`, in the order of elimination
     forms : linear forms in the variances: the variances of the strata, then those of the prior's summands
     offsets, weights, powers : form x adds weight * (offset + x) ** power, or that log if the power is 0
-    precisions : 1 / variance for each stratum
+    precisions : the solver's coefficients; for a `System`, 1 / variance for each stratum
     vector : the right-hand side, half solved, and then the response's sum of squares
-    residual : the place of the residual variance
+    residual : the place of the residual variance of a `System`
+    structure : the rest of a `FactoredSystem`, which has no strata. numba compiles the two kinds apart.
     """
 
     pattern: Pattern
@@ -46,6 +48,7 @@ class BlockDensity(NamedTuple):
     precisions: Array
     vector: Array
     residual: int
+    structure: Structure | None
 
 
 class Outside(NamedTuple):
@@ -85,22 +88,35 @@ class Inside(NamedTuple):
     leaf_variance: int
 
 
+@_inlined
 @compiled()
 def log_density(density: BlockDensity, variances: Array) -> float:
-    """The log density of the log variances, up to a constant. The factorisation stays in `density`."""
-    for variance in variances:
-        if not 0.0 < variance < LARGEST_RATIO * variances[density.residual]:
+    """The log density of the logs of a chain's coordinates, up to a constant. The factorisation stays."""
+    return _log_density(density, density.structure, variances)
+
+
+@compiled()
+def _log_density(density: BlockDensity, structure: Structure | None, variances: Array) -> float:
+    precisions, vector = density.precisions, density.vector
+    if structure is None:
+        for variance in variances:
+            if not 0.0 < variance < LARGEST_RATIO * variances[density.residual]:
+                return -math.inf
+        total, parameters, pivots, strata = 0.0, variances, variances, len(precisions)
+    else:
+        total = expand(structure, variances, precisions)
+        if not total > -math.inf:
             return -math.inf
-    precisions, vector, total = density.precisions, density.vector, 0.0
+        parameters, pivots, strata = structure.parameters, structure.factors, 0
     for form in range(len(density.weights)):
-        value = density.offsets[form] + row_product(density.forms, form, variances)
+        value = density.offsets[form] + row_product(density.forms, form, parameters)
         power = density.powers[form]
         total += density.weights[form] * (math.log(value) if power == 0.0 else value**power)
-        if form < len(precisions):
+        if form < strata:
             precisions[form] = 1.0 / value
 
-    reduce_to_tail(density.pattern, density.matrices, precisions, variances, density.storage)
-    log_determinant = factor_tail(density.pattern, variances, density.storage)
+    reduce_to_tail(density.pattern, density.matrices, precisions, pivots, density.storage)
+    log_determinant = factor_tail(density.pattern, pivots, density.storage)
     combine_rows(density.right_sides, precisions, vector)
     squares = vector[len(vector) - 1] - substitute_forward(density.pattern, density.storage, vector)
     total -= 0.5 * (log_determinant + squares)
@@ -108,9 +124,10 @@ def log_density(density: BlockDensity, variances: Array) -> float:
 
 
 @compiled()
-def condition(outside: Outside, leaves: int, effects: Array, right_side_values: Array) -> None:
+def condition(outside: Outside, effects: Array, right_side_values: Array) -> None:
     """Take the outside effects from the response."""
     data_totals, totals, rows = outside.data_totals, outside.totals, len(outside.data_totals)
+    leaves = len(totals) - rows - 3
     for row in range(rows):
         totals[row] = data_totals[row] - row_product(outside.products, row, effects)
     for leaf in range(leaves):
@@ -140,6 +157,7 @@ def draw_effects(
     substitute_backward(density.pattern, density.storage, vector, inside.first_drawn)
     for position in range(inside.first_drawn, unknowns):
         effects[inside.effect_at[position]] = vector[position]
+    correlate_effects(density.structure, effects)
 
     leaf_variance, residual = variances[inside.leaf_variance], variances[density.residual]
     for leaf in range(len(inside.leaf_stratum)):

@@ -10,11 +10,12 @@ import numpy as np
 
 from bvc._bayes.samplers.conditional import effects_at
 from bvc._bayes.samplers.gibbs import proposals
-from bvc._bayes.samplers.gibbs.blocks import FIRST_WIDTH
 from bvc._bayes.samplers.gibbs.chain import Record, Stage, State
 from bvc._bayes.samplers.gibbs.jumps import Proposal
+from bvc._bayes.samplers.gibbs.moves import FIRST_WIDTH
 from bvc._bayes.samplers.gibbs.plan import CHEAP_SWEEP, EVALUATIONS_PER_SLICE, Plan
 from bvc._bayes.samplers.modes import Mode, that_matter
+from bvc._design.simulation import draw_effects
 from bvc._likelihood.deviance import Likelihood
 from bvc._likelihood.start import rough_variances
 from bvc._support.arrays import Array
@@ -37,22 +38,24 @@ def first_state(
     parameters, widths = design.parameters, [block.moves.widths.copy() for block in plan.blocks]
     if modes:
         mode = that_matter(modes)[number % len(that_matter(modes))]
-        centre, spread = mode.centre, np.clip(1.5 * mode.root @ rng.standard_normal(len(parameters)), -2, 2)
+        centre, spread = (
+            mode.centre,
+            np.clip(1.5 * mode.root @ rng.standard_normal(parameters.estimated), -2, 2),
+        )
         for block, own in zip(plan.blocks, widths, strict=True):
             np.minimum(own, 10 * mode.sds[block.moves.own], out=own)
     else:
         centre, spread = (
             parameters.unconstrain(rough_variances(design)),
-            rng.uniform(-1.5, 1.5, len(parameters)),
+            rng.uniform(-1.5, 1.5, parameters.estimated),
         )
     effects = np.zeros(plan.levels + plan.coefficients)
     if modes and not plan.is_joint:  # stray effects would throw the chain out of its mode
         effects = effects_at(likelihood, parameters.constrain(centre), rng)
     elif not plan.is_joint:
         # The effects are dispersed too: chains must disagree where a crossing is weakly connected.
-        sds = np.sqrt(parameters.constrain(centre)[parameters.terms])
-        effects[: plan.levels] = np.repeat(sds, design.sizes) * rng.standard_normal(plan.levels)
-    return State(parameters.constrain(centre + spread), effects, widths, rng)
+        effects[: plan.levels] = np.concatenate(draw_effects(design, parameters.constrain(centre), rng))
+    return State(np.exp(centre + spread), effects, widths, rng)
 
 
 def warm_up(run: Runner, plan: Plan, modes: list[Mode], states: list[State], draws: int) -> list[Record]:
@@ -105,7 +108,7 @@ def _with_trades(plan: Plan, records: list[Record]) -> list[State]:
     late = np.vstack([record.trace[len(record.trace) // 3 :, :count] for record in records])
     if len(late) < 40:
         return [record.state for record in records]
-    correlations = np.corrcoef(_ranks(late), rowvar=False)
+    correlations = np.atleast_2d(np.corrcoef(_ranks(late), rowvar=False))
     states = []
     for record in records:
         widths = []

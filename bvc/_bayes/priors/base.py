@@ -1,0 +1,194 @@
+"""What all priors share: the checks on their numbers, and the assembly of a density from their parts."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from bvc._bayes.priors.density import Density, Law, MatrixPrior, Summand
+from bvc._bayes.priors.space import PriorSpace
+from bvc._design.record import Design
+from bvc._support.arrays import Array
+from bvc._support.errors import BvcError, PriorError, listing
+from bvc._support.quantities import is_same_name
+
+Values = float | Mapping[str, float]
+
+
+class Part(NamedTuple):
+    """One variance's factor of the density.
+
+    Attributes
+    ----------
+    text : its spelling, with all values
+    law : its law, if it is proper
+    hill : the df and the scaled c, if it is Hill's
+    """
+
+    summands: list[Summand]
+    text: str
+    law: Law | None = None
+    hill: tuple[float, float] | None = None
+
+
+@dataclass(frozen=True, repr=False)
+class Numbers:
+    """A prior's numbers, checked and spelled."""
+
+    _positive: ClassVar[tuple[str, ...]] = ()
+
+    def __post_init__(self) -> None:
+        for field in fields(self):
+            given = getattr(self, field.name)
+            if isinstance(given, Mapping) and "Values" in str(field.type):
+                object.__setattr__(self, field.name, dict(given))
+                values = list(given.values())
+            else:
+                values = [] if given is None and field.default is None else [given]
+            for value in values:
+                valid = isinstance(value, numbers.Real) and math.isfinite(value)
+                if not valid or (field.name in self._positive and value <= 0):
+                    kind = "positive" if field.name in self._positive else "finite"
+                    raise PriorError(
+                        f"{type(self).__name__}: {field.name} must be a {kind} number, not {value!r}."
+                    )
+
+    def __repr__(self) -> str:
+        given = {field.name: getattr(self, field.name) for field in fields(self)}
+        return spell(type(self).__name__, {name: value for name, value in given.items() if value is not None})
+
+
+@dataclass(frozen=True, repr=False)
+class LKJ(Numbers):
+    """The prior |R|^(eta - 1) on a correlation matrix R, for ``ByComponent(correlations=...)``.
+
+    Parameters
+    ----------
+    eta : float, default 1
+        1 is uniform over all correlation matrices. A larger value draws the correlations towards zero.
+
+    Examples
+    --------
+    >>> ByComponent({"subject": HalfNormal(50)}, correlations=LKJ(2))
+    ByComponent({'subject': HalfNormal(scale=50)}, default=Neutral(), correlations=LKJ(eta=2))
+    """
+
+    eta: float = 1.0
+    _positive = ("eta",)
+
+
+@dataclass(frozen=True, repr=False)
+class Prior(Numbers):
+    """The base class of the priors on variances. It is for type checks, not for subclassing."""
+
+    # Whether its name alone says what it does to correlations and to an intercept beside slopes.
+    _is_complete: ClassVar[bool] = False
+
+    def _on(self, space: PriorSpace, place: int) -> Part:
+        """The part that belongs to one variance."""
+        raise NotImplementedError
+
+    def _states_a_number(self, design: Design, place: int) -> bool:
+        """Whether the user gave this variance a number in the response's units."""
+        return False
+
+    def _correlations(self, design: Design) -> dict[int, LKJ]:
+        """The priors that were given for correlations, by the first place of their matrix."""
+        return {}
+
+    def _density(self, design: Design) -> Density:
+        places = design.parameters.components.tolist()
+        space = PriorSpace(
+            design, frozenset(place for place in places if self._states_a_number(design, place))
+        )
+        parts = {place: self._on(space, place) for place in places}
+        by_text: dict[str, list[str]] = {}
+        for name, part in zip(design.components, parts.values(), strict=True):
+            by_text.setdefault(part.text, []).append(name)
+        texts = [
+            f"{text} on {', '.join(names)}" if len(by_text) > 1 else text for text, names in by_text.items()
+        ]
+
+        stated, matrices = self._correlations(design), []
+        for own in design.parameters.matrices:
+            matrix, text = _matrix_prior(
+                space, own, [parts[place] for place in own.diagonal()], stated.get(own[0, 0])
+            )
+            matrices.append(matrix)
+            texts += [] if self._is_complete else [text]
+        if not self._is_complete and design.is_structured and space.centred_terms:
+            texts.append(f"with the intercept of {listing(space.centred_terms)} at the means of its slopes")
+        laws = tuple(part.law for part in parts.values() if part.law)
+        return Density(
+            summands=tuple(summand for part in parts.values() for summand in part.summands),
+            description="; ".join(texts),
+            laws=laws if len(laws) == len(parts) else (),
+            basis=space.basis,
+            matrices=tuple(matrices),
+        )
+
+
+def _matrix_prior(
+    space: PriorSpace, places: Array, parts: list[Part], stated: LKJ | None
+) -> tuple[MatrixPrior, str]:
+    """Hill's prior on all of a matrix's variances is the inverse Wishart with those margins; else LKJ."""
+    order, owner = len(places), owner_of(space.design, places[0, 0])
+    hills = [part.hill for part in parts if part.hill]
+    if stated is None and len(hills) == order and len({df for df, _ in hills}) == 1:
+        df, squares = hills[0][0] + order - 1, np.array([c for _, c in hills])
+        if hills[0][0] <= 0 or squares.min() <= 0:
+            raise PriorError(
+                f"On the correlated effects of {owner}, Hill is the inverse Wishart distribution. That needs "
+                "a positive df and c. Give those, or add correlations=LKJ() in ByComponent, or write ||."
+            )
+        margins = tuple(each._replace(weight=-each.weight) for part in parts for each in part.summands)
+        root = np.linalg.inv(space.matrix_basis(places)) * np.sqrt(squares)
+        text = f"the inverse Wishart with those margins on {owner}"
+        return MatrixPrior(places, margins, -(df + order + 1) / 2, root, df), text
+    lkj = stated or LKJ()
+    # |R| = |G| / the product of the variances; and R to G has a Jacobian in them.
+    summands = tuple(Summand(space.only(place), 1 - lkj.eta - (order - 1) / 2) for place in places.diagonal())
+    return MatrixPrior(
+        places, summands, lkj.eta - 1, None, lkj.eta
+    ), f"{lkj!r} on the correlations of {owner}"
+
+
+def spell(name: str, values: dict[str, Any]) -> str:
+    texts = [
+        f"{key}={value:.6g}" if isinstance(value, numbers.Real) else f"{key}={value!r}"
+        for key, value in values.items()
+    ]
+    return f"{name}({', '.join(texts)})"
+
+
+def owner_of(design: Design, place: int) -> str:
+    """The grouping that has this parameter, or "residual"."""
+    ends = np.cumsum([len(names) for names in design.parameters.of_terms])
+    return [*(term.name for term in design.terms), "residual"][np.searchsorted(ends, place, side="right")]
+
+
+def by_place(design: Design, values: Mapping[str, Any]) -> dict[int, Any]:
+    """Values by the place of their variance. A grouping that is no component names all of its own."""
+    of_groupings: dict[int, Any] = {}
+    of_components: dict[int, Any] = {}
+    for name, value in values.items():
+        try:
+            of_components[design.component_index(name)] = value
+        except BvcError as error:
+            places = [k for k in design.parameters.components if is_same_name(owner_of(design, k), name)]
+            if not places:
+                raise PriorError(f"In the prior: {error}") from None
+            of_groupings |= dict.fromkeys(places, value)
+    return of_groupings | of_components
+
+
+def pick(design: Design, place: int, values: Values | None, default: Any) -> Any:
+    """One variance's value of a parameter that is a number, a mapping by name, or left out."""
+    if isinstance(values, Mapping):
+        return by_place(design, values).get(place, default)
+    return default if values is None else values

@@ -1,0 +1,175 @@
+"""The variances that a prior speaks of, and what the layout says of each."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from bvc._design.record import Design
+from bvc._design.terms import Term
+from bvc._support.arrays import Array
+from bvc._support.covariances import congruence
+
+
+@dataclass(frozen=True, eq=False)
+class PriorSpace:
+    """The prior's own parameters. They have the places and the unit of `Design.parameters`.
+
+    They are the formula's, except that an intercept with correlated slopes is taken at the slopes' means, so
+    that the prior does not depend on a covariate's origin. All loadings here are on these parameters.
+
+    Attributes
+    ----------
+    stated : the places of the variances for which the user gave a number. Their terms are not centred.
+    """
+
+    design: Design
+    stated: frozenset[int] = frozenset()
+
+    def only(self, place: int) -> Array:
+        """The loadings of one parameter."""
+        return self.design.parameters.only(place)
+
+    def is_residual(self, place: int) -> bool:
+        """Whether a variance is the residual's."""
+        return place >= self.design.parameters.residual
+
+    def effect_basis(self, index: int) -> Array:
+        """Takes a term's working effects to those that the prior is on."""
+        within = self.design.terms[index].within
+        return (
+            within.to_centred
+            if self.stated.isdisjoint(self.design.variances_of(index))
+            else within.to_formula
+        )
+
+    @cached_property
+    def centred_terms(self) -> list[str]:
+        """The groupings whose intercept is not the formula's."""
+        return [
+            term.name
+            for index, term in enumerate(self.design.terms)
+            if not np.allclose(self.effect_basis(index), term.within.to_formula, rtol=1e-6, atol=0)
+        ]
+
+    def matrix_basis(self, places: Array) -> Array:
+        """B, such that the prior's matrix at these places is B G B'."""
+        for index in range(len(self.design.terms)):
+            if self.design.parameters.of_term(index) == places[0, 0]:
+                return self.effect_basis(index)
+        return np.diag(np.sqrt(self.design.quantities.to_formula.diagonal()[places.diagonal()]))
+
+    @cached_property
+    def basis(self) -> Array | None:
+        """The map from the working parameters to the prior's; None where the two are the same."""
+        design = self.design
+        if not design.is_structured:
+            return None
+        basis = design.quantities.to_formula.copy()
+        for index, term in enumerate(design.terms):
+            own = slice(design.parameters.of_term(index), design.parameters.of_term(index + 1))
+            basis[own, own] = congruence(self.effect_basis(index), term.within.is_correlated)
+        return basis
+
+    def from_working(self, variances: Array) -> Array:
+        """Apply `basis`."""
+        return variances if self.basis is None else variances @ self.basis.T
+
+    def _by_place(self, of_terms: list[Array], others: float = 0.0) -> Array:
+        values = np.full(len(self.design.parameters), others)
+        for index, own in enumerate(of_terms):
+            values[self.design.variances_of(index)] = own
+        return values
+
+    @cached_property
+    def replicates(self) -> Array:
+        """n for each variance of a term: its column's sum of squares over the number of levels."""
+        design = self.design
+        if not design.is_structured:
+            return design.parameters.join(design.n / design.sizes, 0.0)
+        counts = []
+        for index, term in enumerate(design.terms):
+            # The working columns are orthonormal, so a column's square follows from the inverse of its basis.
+            own, centred = (
+                (np.linalg.inv(basis) ** 2).sum(axis=0)
+                for basis in (self.effect_basis(index), term.within.to_centred)
+            )
+            counts.append(term.within.squares * own / centred / term.size)
+        return self._by_place(counts)
+
+    @cached_property
+    def free_levels(self) -> Array:
+        """For each variance of a term, its degrees of freedom after the fixed effects."""
+        design = self.design
+        if not design.is_structured:
+            return design.parameters.join(design.free_levels, 0)
+        pairs = zip(design.terms, design.free_columns, strict=True)
+        return self._by_place([free.min() if term_mixes_columns(term) else free for term, free in pairs])
+
+    def noise(self, place: int) -> Array:
+        """The loadings of r: the residual variance of an average row of this variance's trait."""
+        design, first = self.design, self.design.parameters.residual
+        if not design.is_structured:
+            return self.only(first)
+        groups = design.groups
+        if len(design.traits) > 1:
+            return self.only(first + design.trait_of[place]) / groups.mean_weight
+        return np.pad(groups.rows_of_variance / (design.n * groups.mean_weight), (first, 0))
+
+    @cached_property
+    def mean_squares(self) -> Array:
+        """Row k writes E_k = r + sum_j n_j s_j, over k and the same column of each term nested in it."""
+        design = self.design
+        rows = np.zeros((len(design.parameters),) * 2)
+        for outer, term in enumerate(design.terms):
+            for place, label in zip(design.variances_of(outer), term.within.labels, strict=True):
+                counted = [place] + [
+                    design.variances_of(index)[inner.within.labels.index(label)]
+                    for index, inner in enumerate(design.terms)
+                    if design.nested[index, outer]
+                    and label in inner.within.labels
+                    and set(inner.sums_over) <= set(term.factors)
+                ]
+                rows[place] = self.noise(place)
+                rows[place, counted] = self.replicates[counted]
+        return rows
+
+    def total(self, place: int) -> Array:
+        """The loadings of the total of this variance's trait, for a row of average weight."""
+        design = self.design
+        if self.basis is None:
+            return design.quantities.weights
+        of_terms, terms = np.zeros(len(self.basis)), design.parameters.terms
+        working = design.quantities.weights[design.trait_of[place], terms]
+        of_terms[terms] = np.linalg.solve(self.basis[terms, terms].T, working)
+        return of_terms + self.noise(place)
+
+    def has_spare_rows(self, place: int) -> bool:
+        """Whether the likelihood keeps a residual variance away from zero, or else is unbounded there."""
+        design = self.design
+        return not design.is_structured or bool(
+            design.groups.has_spare_rows[place - design.parameters.residual]
+        )
+
+    def usual_sd(self, place: int) -> float:
+        """A prior's default scale: the trait's SD after the fixed effects, over the column's SD."""
+        design = self.design
+        if not design.is_structured:
+            return design.scale
+        scale = design.traits[design.trait_of[place]].scale
+        if self.is_residual(place):
+            return scale * float(np.sqrt(design.groups.mean_weight))
+        return scale / float(self._by_place([term.within.spreads for term in design.terms])[place])
+
+    def usual_variance(self, place: int) -> float:
+        """An equal part of the square of `usual_sd`. The groups of `residual_by` count as one part."""
+        design = self.design
+        parts = 1 + sum(len(term.within) for term in design.terms) // len(design.traits)
+        return self.usual_sd(place) ** 2 / parts
+
+
+def term_mixes_columns(term: Term) -> bool:
+    """Whether one of the formula's effects is made of several working ones."""
+    return bool(np.count_nonzero(term.within.to_formula) > len(term.within))

@@ -1,0 +1,151 @@
+"""From a chain's coordinates to the solver's numbers, for a structured model; compiled.
+
+A chain moves in positive numbers: each variance, and at the place of each covariance the odds
+(1 + r) / (1 - r) of a partial correlation r. Every such point is a valid set of covariance matrices.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+from bvc._support.arrays import Array
+from bvc._support.compiling import compiled
+
+# Cross-products cancel, so past this ratio to a residual variance the computed density is noise.
+LARGEST_STRUCTURED_RATIO = 1e14
+
+
+class Structure(NamedTuple):
+    """M covariance matrices, of order at most q, and the residual's groups.
+
+    Attributes
+    ----------
+    orders, places : each matrix's order, (M,), and the places of its entries, (M, q, q)
+    scale_roots : as `MatrixPrior.scale_root`, or zeros, (M, q, q)
+    first_effects, levels : where each matrix's effects start, and its levels if the block draws them, else 0
+    odds_weights : as `Density.odds_weights`
+    components : as in `Parameters`
+    group_places, group_counts : as in `ResidualGroups`, but counted among all parameters
+    products : as in `FactoredSystem`
+    parameters, factors, inverses : the working parameters, and the vectors of `FactoredSystem`; overwritten
+    root : scratch space for one Cholesky factor, with a spare row
+    """
+
+    orders: Array
+    places: Array
+    scale_roots: Array
+    first_effects: Array
+    levels: Array
+    odds_weights: Array
+    components: Array
+    group_places: Array
+    group_counts: Array
+    products: Array
+    parameters: Array
+    factors: Array
+    inverses: Array
+    root: Array
+
+
+@compiled()
+def expand(structure: Structure, positives: Array, coefficients: Array) -> float:
+    """Fill the structure's vectors and the solver's `coefficients`.
+
+    Returns what the log density has beside its summands and the factorisation: the rest of the matrices'
+    priors, and minus half of log |R|.
+    """
+    parameters, factors, inverses = structure.parameters, structure.factors, structure.inverses
+    largest, total = 0.0, 0.0
+    for place in structure.components:
+        if not positives[place] > 0.0:
+            return -math.inf
+        parameters[place] = factors[place] = positives[place]
+        largest = positives[place] if positives[place] > largest else largest
+    for matrix in range(len(structure.orders)):
+        total += _fill_matrix(structure, matrix, positives)
+    for group in range(len(structure.group_counts)):
+        log_determinant = _invert_group(structure, group, largest / LARGEST_STRUCTURED_RATIO)
+        total -= 0.5 * structure.group_counts[group] * log_determinant
+    products = structure.products
+    for number in range(len(coefficients)):
+        coefficients[number] = (
+            inverses[products[0, number]] * factors[products[1, number]] * factors[products[2, number]]
+        )
+    return total
+
+
+@compiled()
+def _fill_matrix(structure: Structure, matrix: int, positives: Array) -> float:
+    """Write one matrix's covariances, L and d. Returns its part of the log density."""
+    places, root, order, total = structure.places, structure.root, structure.orders[matrix], 0.0
+    for row in range(order):
+        remaining = positives[places[matrix, row, row]]
+        for column in range(row):
+            place = places[matrix, row, column]
+            odds = positives[place]
+            kept = 4.0 / (odds + 2.0 + 1.0 / odds)  # 1 - r^2
+            root[row, column] = math.sqrt(remaining) * (odds - 1.0) / (odds + 1.0)
+            remaining *= kept
+            total += structure.odds_weights[place] * math.log(kept)
+            covariance = 0.0
+            for earlier in range(column + 1):
+                covariance += root[row, earlier] * root[column, earlier]
+            structure.parameters[place] = covariance
+            structure.factors[place] = root[row, column] / root[column, column]
+        root[row, row] = math.sqrt(remaining)
+        structure.factors[places[matrix, row, row]] = remaining
+
+    # The trace of an inverse Wishart, by forward substitution into the spare row.
+    spare = len(root) - 1
+    for column in range(order if structure.scale_roots[matrix, 0, 0] != 0.0 else 0):
+        for row in range(order):
+            value = structure.scale_roots[matrix, row, column]
+            for earlier in range(row):
+                value -= root[row, earlier] * root[spare, earlier]
+            root[spare, row] = value = value / root[row, row]
+            total -= 0.5 * value * value
+    return total
+
+
+@compiled()
+def _invert_group(structure: Structure, group: int, least_pivot: float) -> float:
+    """Invert a group's residual covariance by Gauss-Jordan steps. Returns its log-determinant."""
+    places, inverses = structure.group_places, structure.inverses
+    traits, log_determinant = places.shape[1], 0.0
+    first = group * traits * traits
+    for row in range(traits):
+        for column in range(traits):
+            place, if_missing = places[group, row, column], 1.0 if row == column else 0.0
+            inverses[first + row * traits + column] = (
+                structure.parameters[place] if place >= 0 else if_missing
+            )
+    for step in range(traits):
+        pivot_row = first + step * traits
+        pivot = inverses[pivot_row + step]
+        if places[group, step, step] >= 0 and not pivot > least_pivot:
+            return math.inf
+        log_determinant += math.log(pivot)
+        inverses[pivot_row + step] = 1.0
+        for column in range(traits):
+            inverses[pivot_row + column] /= pivot
+        for row in range(traits):
+            if row != step:
+                multiple, inverses[first + row * traits + step] = inverses[first + row * traits + step], 0.0
+                for column in range(traits):
+                    inverses[first + row * traits + column] -= multiple * inverses[pivot_row + column]
+    return log_determinant
+
+
+@compiled()
+def correlate_effects(structure: Structure | None, effects: Array) -> None:
+    """The solver's unknowns are independent within a level. L times them are the effects."""
+    if structure is None:
+        return
+    for matrix in range(len(structure.orders)):
+        first, levels = structure.first_effects[matrix], structure.levels[matrix]
+        for row in range(structure.orders[matrix] - 1, 0, -1):
+            for column in range(row):
+                factor = structure.factors[structure.places[matrix, row, column]]
+                for level in range(first, first + levels):
+                    effects[level + row * levels] += factor * effects[level + column * levels]
