@@ -16,8 +16,10 @@ from bvc._classical import methods
 from bvc._classical.estimation import estimate
 from bvc._classical.fit import Fit
 from bvc._classical.given import Variances, scaled_variances
-from bvc._classical.hypotheses.by_name import TestResult, power, run_test
+from bvc._classical.hypotheses.by_name import power, run_test
 from bvc._classical.hypotheses.f_tests import anova_frame
+from bvc._classical.hypotheses.likelihood_ratio import against_simpler
+from bvc._classical.hypotheses.result import TestResult
 from bvc._classical.intervals.by_name import Interval, interval
 from bvc._classical.intervals.imbalance import imbalance_cautions
 from bvc._classical.intervals.limits import Request
@@ -344,9 +346,11 @@ class Model(Displayed):
         ----------
         component : str
             A random term, a fixed term, or "residual". For a name that is both, write "variance(x)" or
-            "coef(x)".
+            "coef(x)". A pair, such as "Intercept,x|g", tests that its correlation is zero.
         method : str, optional
-            By default the exact F test if there is one, else Satterthwaite's on the partial table.
+            By default the exact F test if there is one, else Satterthwaite's on the partial table. With
+            slopes, unequal residuals or several traits it is "likelihood_ratio", or Cochran's Q in a
+            meta-analysis.
             The page on intervals and tests lists them all.
         **options
             `ratio` or `icc` for "exact_f" and `variance` for "chi_square", each with `alternative`;
@@ -359,6 +363,32 @@ class Model(Displayed):
             With `statistic`, `df`, `p` and `exact`.
         """
         result = run_test(self._design, component, method, options)
+        emit(result.warnings)
+        return result
+
+    def test_against(self, simpler: Model, *, based_on: str | None = None) -> TestResult:
+        """Test a simpler model against this one, by the ratio of their likelihoods.
+
+        Parameters
+        ----------
+        simpler : Model
+            A special case of this model, on the same rows and with the same response.
+        based_on : {"reml", "ml"}, optional
+            By default REML if the two fixed parts are the same, and otherwise ML.
+
+        Returns
+        -------
+        TestResult
+            Its `df` is the number of parameters that the simpler model lacks. The p-value allows for
+            variances that are zero, on the boundary. It is `conservative` if several are at once.
+
+        Raises
+        ------
+        MethodError
+            If the models are not nested, or are not on the same data.
+        """
+        require_model(simpler, "test_against")
+        result = against_simpler(self._design, simpler._design, based_on)
         emit(result.warnings)
         return result
 

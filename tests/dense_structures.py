@@ -186,21 +186,68 @@ class DenseStructure:
                 jacobian[places, first], first = (half + half.T)[below], first + 1
         return values, jacobian
 
+    def _loss(self, entries, restricted):
+        values, jacobian = self.from_roots(entries)
+        try:
+            return -self.loglik(values, restricted), -self.score(values, restricted) @ jacobian
+        except np.linalg.LinAlgError:
+            return 1e10, np.zeros(len(entries))
+
     def maximise(self, rng, restricted=True, starts=8):
         """The highest log-likelihood that a general optimiser finds from random starts, and its place."""
-
-        def objective(entries):
-            values, jacobian = self.from_roots(entries)
-            try:
-                return -self.loglik(values, restricted), -self.score(values, restricted) @ jacobian
-            except np.linalg.LinAlgError:
-                return 1e10, np.zeros(len(entries))
-
         sizes = (len(self.names), starts)
         guesses = (self.y.std() * rng.normal(size=sizes) * np.exp(rng.normal(-1, 1, sizes))).T
-        found = [optimize.minimize(objective, guess, jac=True, method="BFGS") for guess in guesses]
+        found = [optimize.minimize(self._loss, guess, (restricted,), "BFGS", jac=True) for guess in guesses]
         best = min(found, key=lambda result: result.fun)
         return -best.fun, self.from_roots(best.x)[0]
+
+    def quantity(self, quantity, component):
+        """A function of the parameters' vector, by its definition. A share is of the diagonal of V."""
+        if quantity in ("variance", "sd", "covariance") and not component.endswith("total"):
+            power = 0.5 if quantity == "sd" else 1
+            return lambda values: values[self.names.index(component)] ** power
+        if quantity == "correlation":
+            block = next(block for block in self.blocks if component in block)
+            places = [self.names.index(block[k, k]) for k in np.argwhere(block == component)[0]]
+            return lambda values: values[self.names.index(component)] / np.sqrt(values[places].prod())
+        trait, _, owner = component.rpartition("|")
+        rows = self.trait == (self.traits.index(trait) if trait else 0)
+        owners = np.array([name.rpartition("|")[2] for name in self.names])
+        weights = self.data[self.arguments["weights"]].to_numpy() if "weights" in self.arguments else None
+        diagonals = np.array([pattern.diagonal() for pattern in self.patterns.values()])
+        diagonals[owners == "residual"] *= 1 if weights is None else weights[self.row]
+        parts, typical = diagonals[:, rows].mean(axis=1), 0.0
+        if self.known.any():
+            typical = (self.n - self.X.shape[1]) / np.trace(self.P(np.zeros(len(parts))))
+        if owner == "total":
+            return lambda values: (parts @ values + typical) ** (0.5 if quantity == "sd" else 1)
+        is_counted = owners == owner
+        if quantity == "icc":
+            for other in set(owners) - {"residual"}:
+                groups = self.data.groupby(owner.split(":"))[other.split(":")]
+                is_counted |= (owners == other) & (groups.nunique() == 1).all(axis=None)
+        bottom = parts * (owners == "residual") if quantity == "ratio" else parts
+        return lambda values: (parts * is_counted) @ values / (bottom @ values + typical)
+
+    def profile(self, function, value, near, rng, restricted=True, starts=2):
+        """The highest log-likelihood at which `function` has this value, from starts about the point `near`."""
+
+        def gap(entries):
+            return (function(self.from_roots(entries)[0]) - value) / max(abs(value), 0.01)
+
+        roots, best = [], -np.inf
+        for block in self.blocks:
+            matrix = near[np.vectorize(self.names.index)(block)] + 0.02 * np.eye(len(block))
+            roots += list(np.linalg.cholesky(matrix)[np.tril_indices(len(block))])
+        for spread in np.linspace(0, 1, starts):
+            guess = roots * np.exp(spread * rng.normal(size=len(roots))) + spread * rng.normal(
+                0, 0.3, len(roots)
+            )
+            settings = {"constraints": {"type": "eq", "fun": gap}, "options": {"ftol": 1e-9, "maxiter": 300}}
+            with np.errstate(all="ignore"):
+                found = optimize.minimize(self._loss, guess, (restricted,), "SLSQP", jac=True, **settings)
+                best = max(best, -found.fun) if abs(gap(found.x)) < 1e-6 else best
+        return best
 
     def random_parameters(self, rng, sizes=(0.1, 1.0, 4.0)):
         """A point inside the region, by name. Each term's variances are drawn from `sizes`."""

@@ -308,7 +308,7 @@ def test_an_interval_names_the_estimator_of_its_estimate():
                     model.fit(name, **options).estimates()[row], nan_ok=True
                 ), (method, row)
                 checked.add(method)
-    assert len(checked) == len(intervals.INTERVALS) - 1
+    assert set(intervals.INTERVALS) - checked == {"bootstrap", "q_profile"}  # the last needs known variances
 
 
 def test_satterthwaite_on_less_than_one_degree_of_freedom_warns():

@@ -8,14 +8,14 @@ import numpy as np
 from scipy import optimize
 
 from bvc._classical import methods
-from bvc._classical.boundary import boundary_cautions
+from bvc._classical.boundary import boundary_cautions, negative_cautions
 from bvc._classical.fit import Fit
 from bvc._classical.moments.equations import Equations
+from bvc._classical.moments.structured_minque import truncated
 from bvc._design.formula import Product, quoted
 from bvc._design.record import Design
 from bvc._support.arrays import Array
 from bvc._support.errors import (
-    BoundaryWarning,
     BvcError,
     BvcWarning,
     ConvergenceWarning,
@@ -42,7 +42,8 @@ def estimate(design: Design, method: str, negative: str, options: dict[str, Any]
     raw = equations.weights @ equations.values
     if design.residual.is_zero:
         raw[np.abs(raw) < 1e-11] = 0.0
-    names, cautions = np.array(design.components), [*_without_random_terms(design), *equations.cautions]
+    names = np.array(design.parameters.names)
+    cautions = [*_without_random_terms(design), *equations.cautions]
     if np.isnan(raw).any():
         cautions.append(
             EstimateWarning(
@@ -50,23 +51,11 @@ def estimate(design: Design, method: str, negative: str, options: dict[str, Any]
                 "squares do not separate these components. reml and minque1 use more of the data."
             )
         )
-    final = raw
-    if (raw < 0).any():
+    final, allowed = raw, truncated(design, raw)
+    if not np.array_equal(allowed, raw, equal_nan=True):
         if negative != "keep":
-            final = np.maximum(raw, 0.0) if negative == "truncate" else _project(equations)
-        handling = {
-            "keep": "It is kept, so totals, shares and ICCs include it, and its SD is undefined. "
-            "negative='truncate' or 'project' gives estimates that are not negative",
-            "truncate": "It was set to 0, and totals, shares and ICCs use that 0, which biases them",
-            "project": "Khattree's projection set it to 0 and moved the other components; totals, shares and "
-            "ICCs use the projected values",
-        }[negative]
-        cautions.append(
-            BoundaryWarning(
-                f"The {method} estimate is negative for {listing(names[raw < 0])}: the levels differ less "
-                f"than the other components alone would make them. {handling}."
-            )
-        )
+            final = allowed if negative == "truncate" else _project(equations)
+        cautions += negative_cautions(design, raw, method, negative)
     return Fit(equations.design, method, final, raw, equations, tuple(cautions))
 
 
@@ -101,8 +90,14 @@ def _project(equations: Equations) -> Array:
     """Khattree's least-squares solution of the equations among variances that are not negative."""
     if np.isnan(equations.weights).any():
         raise MethodError("Khattree's projection needs every component estimable. Use negative='truncate'.")
-    lengths = np.linalg.norm(equations.coefficients, axis=0)
-    return optimize.nnls(equations.coefficients / lengths, equations.values)[0] / lengths
+    parameters = equations.design.parameters
+    if parameters.matrices:
+        raise MethodError("Khattree's projection does not apply to covariances. Use negative='truncate'.")
+    count = parameters.estimated
+    known, coefficients = equations.values[count:], equations.coefficients[:count, :count]
+    values = equations.values[:count] - equations.coefficients[:count, count:] @ known
+    lengths = np.linalg.norm(coefficients, axis=0)
+    return np.append(optimize.nnls(coefficients / lengths, values)[0] / lengths, known)
 
 
 def _likelihood_fit(design: Design, method: str) -> Fit:

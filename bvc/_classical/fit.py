@@ -12,9 +12,9 @@ import pandas as pd
 from bvc._classical.given import Variances, scaled_variances
 from bvc._classical.intervals.by_name import default_intervals
 from bvc._classical.intervals.large_sample import likelihood_covariance, likelihood_information
-from bvc._classical.likelihood.cone import Cone
 from bvc._classical.moments.chi_squares import probability_positive
 from bvc._classical.moments.equations import Equations
+from bvc._classical.moments.structured_minque import truncated
 from bvc._design.composition import At
 from bvc._design.observations import fitted_values, require_rows
 from bvc._design.record import Design
@@ -22,6 +22,7 @@ from bvc._likelihood.deviance import Likelihood
 from bvc._likelihood.factored_precision import FactoredPrecision, precision_of
 from bvc._likelihood.precision import Precision, Solution
 from bvc._support.arrays import Array
+from bvc._support.covariances import rank_of
 from bvc._support.display import Displayed
 from bvc._support.errors import BvcWarning, EstimateWarning, MethodError, check_level, emit, listing
 from bvc._support.quantities import PAIR_QUANTITIES, Target
@@ -72,7 +73,7 @@ class Fit(Displayed):
             design.quantities.to_formula @ variances if design.is_structured else variances
         )
 
-    def estimates(self, at: At = None) -> pd.Series:
+    def estimates(self, *, at: At = None) -> pd.Series:
         """Give the estimate of every quantity, without the cost of intervals.
 
         Parameters
@@ -93,7 +94,7 @@ class Fit(Displayed):
         index = pd.MultiIndex.from_tuples(quantities.rows(), names=["quantity", "component"])
         return pd.Series(np.array(values, dtype=float), index, name="estimate")
 
-    def summary(self, level: float = 0.95, at: At = None) -> pd.DataFrame:
+    def summary(self, level: float = 0.95, *, at: At = None) -> pd.DataFrame:
         """Tabulate every quantity with a confidence interval and a standard error.
 
         Parameters
@@ -113,7 +114,7 @@ class Fit(Displayed):
             outside the default interval gets its own method's, if that has one.
         """
         check_level(level)
-        design, table = self._design, self.estimates(at).to_frame()
+        design, table = self._design, self.estimates(at=at).to_frame()
         quantities = design.quantities_at(at)
         targets = [quantities.target(*row) for row in table.index]
         intervals = default_intervals(design, level, self.method, self._raw, self._variances, quantities)
@@ -276,34 +277,34 @@ class Fit(Displayed):
         if isinstance(self._source, Likelihood):
             raise MethodError(f"{self.method} is never negative. Use a moment method, such as henderson3.")
         variances = self._known if at is None else scaled_variances(self._design, at, "at")
-        joint = self._source.distribution
+        joint, design, rows = self._source.distribution, self._design, self._source.weights
+        if design.is_structured:
+            rows = design.quantities.to_formula[design.parameters.components] @ rows
         values = [
             np.nan if np.isnan(weights).any() else probability_positive(*joint.spectrum(-weights, variances))
-            for weights in self._source.weights
+            for weights in rows
         ]
         return pd.Series(values, self._index, name="probability")
 
     @property
     def _plug_in(self) -> Array:
-        if not self._design.is_structured:
-            return np.maximum(np.nan_to_num(self._variances), 0.0)
-        is_allowed = isinstance(self._source, Likelihood)
-        return (
-            self._variances if is_allowed else Cone.of(self._design).nearest(np.nan_to_num(self._variances))
-        )
+        if isinstance(self._source, Likelihood):
+            return self._variances
+        return truncated(self._design, np.nan_to_num(self._variances))
 
     @property
     def _known(self) -> Array:
         self._design.require_residual("This", advise=False)
-        residuals = self._variances[self._design.parameters.residual_variances]
+        parameters, variances = self._design.parameters, self._plug_in
+        residuals = [variances[parameters.matrix_at(place)] for place in parameters.residual_variances]
         if not isinstance(self._source, Likelihood) and (
-            np.isnan(self._variances).any() or (residuals <= 0).any()
+            np.isnan(self._variances).any() or any(rank_of(matrix) < len(matrix) for matrix in residuals)
         ):
             raise MethodError(
                 f"This needs every variance, and a positive residual, which {self.method} lacks here. "
                 "Use reml."
             )
-        return self._plug_in
+        return variances
 
     @cached_property
     def _solved(self) -> tuple[Precision | FactoredPrecision, Solution]:

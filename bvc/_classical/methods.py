@@ -7,7 +7,7 @@ from typing import Any, cast
 
 from bvc._classical.given import check_options
 from bvc._classical.likelihood.cone import Cone
-from bvc._classical.likelihood.cone_optimiser import maximise_on
+from bvc._classical.likelihood.cone_optimiser import maximise_on, without_covariance
 from bvc._classical.likelihood.optimiser import Optimum, maximise
 from bvc._classical.moments import cell_means, henderson, koch, minque
 from bvc._classical.moments.equations import Equations, Table
@@ -80,7 +80,8 @@ def table(design: Design, method: str, **options: Any) -> Table:
 
 def equations(design: Design, method: str, **options: Any) -> Equations:
     """The equations of a moment method."""
-    design.require_intercepts(method, "Use reml.")
+    if not method.startswith("minque"):
+        design.require_intercepts(method, "Use reml, or minque1 for an unbiased estimate.")
     check_options(method, MOMENT_METHODS[method], options, "negative")
     if MOMENT_METHODS[method] is TABLES.get(method):
         return table(design, method, **options).equations()
@@ -97,10 +98,12 @@ def optimum(design: Design, method: str) -> tuple[Likelihood, Optimum]:
 
 
 def highest_peak(likelihood: Likelihood, zero: int | None = None) -> Optimum:
-    """The maximum, with the variance at the place `zero` held at 0."""
+    """The maximum, with the variance or covariance at the place `zero` held at 0."""
     design = likelihood.design
     if not design.is_structured:
         return maximise(likelihood, None if zero is None else design.parameters.only(zero) > 0)
+    if zero is not None and not design.parameters.is_variance[zero]:
+        return without_covariance(likelihood, design.parameters.names[zero])
     return maximise_on(
         likelihood, None if zero is None else Cone.of(design).without(design.quantities.to_formula[zero])
     )

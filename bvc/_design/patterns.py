@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from bvc._design.record import Design
+from bvc._design.simulation import term_covariance
 from bvc._support.arrays import Array
 
 
@@ -25,3 +26,14 @@ def pattern_products(design: Design, vector: Array, scores: dict[int, Array] | N
         rows = np.flatnonzero(places >= 0)
         products[rows, parameters.residual + places[rows]] = vector[partners[rows]]
     return products
+
+
+def covariance_times(design: Design, variances: Array, columns: Array) -> Array:
+    """V @ columns at any values of the parameters, for a design with `groups`."""
+    groups = design.groups
+    product = groups.multiply(groups.matrices(variances[design.parameters.residual :]), columns)
+    for index, term in enumerate(design.terms):
+        totals = term.totals @ columns
+        effects = term_covariance(design, index, variances) @ totals.reshape(len(term.within), -1)
+        product += term.incidence @ effects.reshape(totals.shape)
+    return product

@@ -123,7 +123,7 @@ def refuse_copied_traits(design: Design) -> None:
         if untouched.sum() >= len(own):
             residuals = values[untouched]
         else:
-            fits = [_least_squares(everything, column) for column in values.T]
+            fits = [least_squares(everything, column) for column in values.T]
             if len(rows) - fits[0][1] < len(own):
                 continue
             residuals = np.column_stack([residual for residual, _ in fits])
@@ -142,7 +142,7 @@ def _all_columns(design: Design) -> Matrix:
     return side_by_side([design.fixed.basis, *(term.incidence for term in design.terms)])
 
 
-def _least_squares(columns: Matrix, values: Array) -> tuple[Array, int]:
+def least_squares(columns: Matrix, values: Array) -> tuple[Array, int]:
     """The residual, and the rank; or for a large matrix a bound on it, which is right if it is full."""
     lengths = np.sqrt(np.asarray((columns * columns).sum(axis=0)).ravel())
     used = np.flatnonzero(lengths > 1e-12)
@@ -175,14 +175,14 @@ def judged_residual(design: Design) -> Residual:
         return replace(
             design.residual, guess=groups.known, groups=replace(groups, guesses=np.array([groups.known]))
         )
-    count, variance_of, is_pure = len(groups.guesses), groups.variance_of_row, _pure_rows(design)
+    count, variance_of, is_pure = len(groups.guesses), groups.variance_of_row, groups.is_pure
     squares = np.bincount(variance_of, is_pure * design.y**2, count)
     df = groups.rows_of_variance - np.bincount(variance_of, ~is_pure, count)
     unsure = np.flatnonzero((df < _FEW_DEGREES) | (squares <= floor * df))
     columns = _all_columns(design) if len(unsure) else np.empty((0, 0))
     for number in unsure:
         rows = np.flatnonzero((variance_of == number) & ~is_pure)
-        residual, rank = _least_squares(columns[rows], design.y[rows])
+        residual, rank = least_squares(columns[rows], design.y[rows])
         squares[number], df[number] = squares[number] + residual @ residual, df[number] + len(rows) - rank
     is_tied = (df > 0) & (squares <= floor * df)
     if is_tied.any() and (is_tied.all() or not design.formula.residual_by):
@@ -198,12 +198,6 @@ def judged_residual(design: Design) -> Residual:
     guesses = np.where(is_shown, guesses, usual)
     groups = replace(groups, guesses=guesses, has_spare_rows=df > 0, is_tied=is_tied)
     return replace(design.residual, guess=float(guesses.mean()), groups=groups)
-
-
-def _pure_rows(design: Design) -> Array:
-    """The reduced rows on which X and Z are zero by construction."""
-    groups = design.groups
-    return groups.freedom[groups.partners].max(axis=0) >= 0
 
 
 def structure_cautions(design: Design, are_counts: bool) -> list[BvcWarning]:

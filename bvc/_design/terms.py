@@ -102,6 +102,18 @@ class ResidualGroups:
         )
 
     @cached_property
+    def is_pure(self) -> Array:
+        """The reduced rows on which X and Z are zero by construction."""
+        return self.freedom[self.partners].max(axis=0) >= 0
+
+    @cached_property
+    def copies(self) -> Array:
+        """How many rows of data each reduced row stands for. Only for pure error is that more than one."""
+        kind = self.group * len(self.partners) + self.trait
+        left_out = self.counts[self.group] - np.bincount(kind)[kind]
+        return 1 + self.is_pure * left_out / np.maximum(np.bincount(kind, self.is_pure)[kind], 1)
+
+    @cached_property
     def gatherer(self) -> Array:
         """Takes the flattened (G, T, T) entries to their sums for each parameter."""
         return 1.0 * (self.places.reshape(-1, 1) == np.arange(len(self.names)))

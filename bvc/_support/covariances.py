@@ -48,6 +48,12 @@ def root(matrices: Array) -> Array:
     return lower * np.sqrt(pivots)[..., None, :]
 
 
+def without_negatives(matrix: Array) -> Array:
+    """A symmetric matrix with its negative eigenvalues set to zero. One that has none stays as it is."""
+    values, vectors = np.linalg.eigh(matrix)
+    return matrix if values[0] >= 0 else (vectors * np.maximum(values, 0.0)) @ vectors.T
+
+
 def triangle_of(rows: Array) -> Array:
     """An upper triangular R with R'R = rows' rows."""
     return np.asarray(np.linalg.qr(rows, mode="r"))

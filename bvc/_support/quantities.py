@@ -44,10 +44,9 @@ class Target:
         value = _combine(variances, self.top)
         with np.errstate(all="ignore"):
             if self.bottom is not None and self.bottom.ndim == 2:
-                value = value / np.sqrt(
-                    _combine(variances, self.bottom[0]) * _combine(variances, self.bottom[1])
-                )
-                return np.where(np.abs(value) > 1 - _ROUNDING, np.sign(value), value)
+                first, second = (np.sqrt(_combine(variances, row)) for row in self.bottom)
+                value = value / first / second
+                return np.where(np.abs(np.abs(value) - 1) < _ROUNDING, np.sign(value), value)
             if self.bottom is not None:
                 return value / _combine(variances, self.bottom)
             return np.sqrt(value) if self.quantity == "sd" else value

@@ -6,113 +6,37 @@ import contextlib
 import functools
 import numbers
 import re
-from collections.abc import Callable, Iterable, Sequence
-from concurrent.futures import Executor
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from scipy import special
 
 from bvc._classical import methods
 from bvc._classical.given import Variances, check_options, scaled_variances
-from bvc._classical.hypotheses import f_tests
+from bvc._classical.hypotheses import f_tests, likelihood_ratio
 from bvc._classical.hypotheses.power import rejection_rate
-from bvc._classical.intervals.bootstrap import refit, replicate
+from bvc._classical.hypotheses.result import Tested, TestResult
+from bvc._classical.intervals.heterogeneity import cochran_q, is_meta_analysis
 from bvc._classical.intervals.one_way import OneWay
 from bvc._classical.intervals.pivot import pivot, residual_squares
 from bvc._classical.moments import oktaba
 from bvc._classical.moments.chi_squares import probability_positive, satterthwaite_df
 from bvc._classical.moments.equations import Table
-from bvc._classical.moments.projections import fixed_sources
 from bvc._design.compressed import MAX_COMPRESSED
 from bvc._design.record import Design
 from bvc._support.arrays import dense
-from bvc._support.display import Displayed, number
 from bvc._support.errors import (
     BvcError,
     BvcWarning,
-    ConvergenceWarning,
     EstimateWarning,
     MethodError,
     check_choice,
     check_level,
     unknown,
 )
-
-
-@dataclass(frozen=True, repr=False)
-class TestResult(Displayed):
-    """A test. `Model.test` makes it.
-
-    Attributes
-    ----------
-    hypothesis, method : str
-    statistic : float
-    df : tuple of float
-        Two for an F test, one for a chi-square, none for the locally best invariant test.
-    p : float
-    exact : bool
-        Whether the p-value is exact under normality.
-    numerator, denominator : str
-        For a ratio of mean squares, what each side is.
-    warnings : tuple of BvcWarning
-    """
-
-    __test__ = False
-
-    statistic: float
-    df: tuple[float, ...]
-    p: float
-    exact: bool
-    hypothesis: str
-    method: str = ""
-    numerator: str = ""
-    denominator: str = ""
-    warnings: tuple[BvcWarning, ...] = ()
-
-    def _parts(self) -> tuple[Sequence[tuple[str, str]], Sequence[pd.DataFrame], Iterable[object]]:
-        df = f" on {' and '.join(f'{each:.4g}' for each in self.df)} df" if self.df else ""
-        lines = [
-            ("Hypothesis", self.hypothesis),
-            ("Method", self.method),
-            ("Statistic", number(self.statistic) + df),
-        ]
-        if self.denominator:
-            lines.append(("Ratio", f"({self.numerator}) / ({self.denominator})"))
-        return (
-            [*lines, ("p", f"{number(self.p)} ({'exact' if self.exact else 'approximate'})")],
-            [],
-            self.warnings,
-        )
-
-
-@dataclass(frozen=True)
-class Tested:
-    """What a test is about: a fixed term, or a component. One name can be both."""
-
-    name: str
-    is_fixed: bool
-
-    @property
-    def null(self) -> str:
-        """The usual hypothesis, in words."""
-        return f"the effects of {self.name} are 0" if self.is_fixed else f"the variance of {self.name} is 0"
-
-    def term(self, design: Design, method: str) -> int:
-        """The number of the random term, for a method that tests nothing else."""
-        if self.is_fixed:
-            raise MethodError(f"{method} tests a variance, and {self.name} is fixed. Use satterthwaite.")
-        return design.term_index(self.name)
-
-    def row(self, table: Table) -> int:
-        """Its place in an analysis of variance."""
-        for place, row in enumerate(table.rows):
-            if (row.name, row.component is None) == (self.name, self.is_fixed):
-                return place
-        raise MethodError(f"This table has no row for {self.name}. Use based_on='sequential'.")
-
+from bvc._support.quantities import PAIR_QUANTITIES
 
 _RESIDUAL = Tested("residual", is_fixed=False)
 
@@ -226,44 +150,6 @@ def _jeyaratnam_othman(design: Design, tested: Tested) -> TestResult:
     return TestResult(float(statistic), df, float(special.fdtrc(*df, statistic)), False, tested.null)
 
 
-def _rise(restricted: bool, zero: int, design: Design) -> float:
-    full, null = refit(design, restricted), refit(design, restricted, zero)
-    if full is None or null is None:
-        return np.nan
-    return max(null.deviance - full.deviance, 0.0) if full.variances[zero].any() else 0.0
-
-
-def _likelihood_ratio(
-    design: Design,
-    tested: Tested,
-    based_on: str = "reml",
-    replicates: int | None = None,
-    seed: int | None = None,
-    executor: Executor | None = None,
-) -> TestResult:
-    """Under the hypothesis the variance is on the boundary, so half the mass of the statistic is at 0."""
-    zero = tested.term(design, "likelihood_ratio")
-    likelihood, full = methods.optimum(design, based_on)
-    null = methods.highest_peak(likelihood, zero)
-    statistic = max(null.deviance - full.deviance, 0.0) if full.variances[zero].any() else 0.0
-    cautions: tuple[BvcWarning, ...] = ()
-    if replicates is None:
-        p = special.chdtrc(1, statistic) / 2 if statistic else 1.0
-        if (np.delete(null.variances, zero) == 0).any():
-            text = (
-                "Another variance is on the boundary too, so the 50:50 mixture is rough. Simulate "
-                "with replicates=."
-            )
-            cautions += (EstimateWarning(text),)
-    else:
-        task = functools.partial(_rise, likelihood.restricted, zero)
-        values, cautions = replicate(design, null.variances, task, replicates, seed, executor)
-        p = (1 + (values >= statistic).sum()) / (1 + len(values))
-    if not (full.converged and null.converged):
-        cautions += (ConvergenceWarning("A fit in this test did not converge, so its p-value may be wrong."),)
-    return TestResult(float(statistic), (1,), float(p), False, tested.null, warnings=cautions)
-
-
 def _oktaba(plug_in: bool, design: Design, tested: Tested) -> TestResult:
     table, weights, value, df = oktaba.denominator(design, plug_in)
     if tested.name != table.rows[0].name:
@@ -295,7 +181,7 @@ TESTS: dict[str, Callable[..., TestResult]] = {
     "weighted_means": lambda design, tested: _denominator(design, tested, "weighted_means"),
     "locally_best": _locally_best,
     "jeyaratnam_othman": _jeyaratnam_othman,
-    "likelihood_ratio": _likelihood_ratio,
+    "likelihood_ratio": likelihood_ratio.of_parameter,
     "oktaba": functools.partial(_oktaba, False),
     "oktaba_plug_in": functools.partial(_oktaba, True),
 }
@@ -303,12 +189,19 @@ TESTS: dict[str, Callable[..., TestResult]] = {
 
 def _tested(design: Design, name: str) -> tuple[Tested, tuple[BvcWarning, ...]]:
     """Look a name up. variance(x) and coef(x) settle one that is both, which otherwise means the variance."""
-    fixed = [source.name for source in fixed_sources(design)]
-    tagged = re.fullmatch(r"(variance|coef)\((.+)\)", str(name))
+    fixed = [":".join(part.name for part in term) for term in design.formula.fixed]
+    pairs = [
+        each
+        for each in design.parameters.names[: design.parameters.estimated]
+        if each not in design.components
+    ]
+    tagged = re.fullmatch(r"(variance|coef|correlation|covariance)\((.+)\)", str(name))
     if tagged and name not in (*fixed, *design.components):
         inner = tagged[2].strip("` ")
+        if tagged[1] in PAIR_QUANTITIES:
+            return Tested(design.quantities.target(tagged[1], inner).component, is_fixed=False), ()
         if tagged[1] == "variance":
-            return Tested(design.components[design.component_index(inner)], is_fixed=False), ()
+            return Tested(design.parameters.names[design.component_index(inner)], is_fixed=False), ()
         check_choice("fixed term", inner, fixed)
         return Tested(inner, is_fixed=True), ()
     if name in fixed and name in design.components:
@@ -319,17 +212,37 @@ def _tested(design: Design, name: str) -> tuple[Tested, tuple[BvcWarning, ...]]:
         return Tested(name, is_fixed=False), (EstimateWarning(text),)
     if name in fixed:
         return Tested(name, is_fixed=True), ()
+    if pairs and design.quantities.spelled(name) in pairs:
+        return Tested(design.quantities.spelled(name), is_fixed=False), ()
     try:
-        return Tested(design.components[design.component_index(name)], is_fixed=False), ()
+        return Tested(design.parameters.names[design.component_index(name)], is_fixed=False), ()
     except BvcError:
-        raise BvcError(unknown("term", name, [*design.components, *fixed])) from None
+        raise BvcError(unknown("term", name, [*design.components, *pairs, *fixed])) from None
 
 
 def run_test(design: Design, name: str, method: str | None, options: dict[str, Any]) -> TestResult:
     """The named test; by default an exact one if there is one, else Satterthwaite's."""
     tested, cautions = _tested(design, name)
-    result = _run(design, tested, method, options)
+    result = (_run_structured if design.is_structured else _run)(design, tested, method, options)
     return replace(result, warnings=(*cautions, *result.warnings))
+
+
+def _run_structured(
+    design: Design, tested: Tested, method: str | None, options: dict[str, Any]
+) -> TestResult:
+    """Cochran's exact test in a meta-analysis, and otherwise the likelihood ratio."""
+    if method is None:
+        method = "chi_square" if is_meta_analysis(design) and not options else "likelihood_ratio"
+    check_choice("test", method, TESTS)
+    tested.place(design)
+    if method == "chi_square" and is_meta_analysis(design):
+        check_options(method, cochran_q, options)
+        statistic, df = cochran_q(design, 0.0), design.n - design.fixed.rank
+        return TestResult(statistic, (df,), float(special.chdtrc(df, statistic)), True, tested.null, method)
+    if method != "likelihood_ratio":
+        design.require_intercepts(method, "Use likelihood_ratio, or model.test_against(simpler_model).")
+    check_options(method, TESTS[method], options)
+    return replace(TESTS[method](design, tested, **options), method=method)
 
 
 def _run(design: Design, tested: Tested, method: str | None, options: dict[str, Any]) -> TestResult:
@@ -354,6 +267,9 @@ def _run(design: Design, tested: Tested, method: str | None, options: dict[str, 
 def power(design: Design, name: str, variances: Variances, alpha: float, based_on: str | None) -> float:
     """The probability that the F test of a random term rejects, at these true variances."""
     check_level(alpha, "alpha")
+    design.require_intercepts(
+        "power", "Draw responses with model.simulate, and count how often test rejects."
+    )
     tested, _ = _tested(design, name)
     term = tested.term(design, "power")
     if based_on is None and design.nested[:, term].any():

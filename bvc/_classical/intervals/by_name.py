@@ -14,6 +14,7 @@ from bvc._classical.given import check_options
 from bvc._classical.intervals import mean_squares, one_way, pivot
 from bvc._classical.intervals.bootstrap import bootstrap
 from bvc._classical.intervals.generalized import generalized_pivot
+from bvc._classical.intervals.heterogeneity import is_meta_analysis, q_profile
 from bvc._classical.intervals.large_sample import large_sample
 from bvc._classical.intervals.limits import Limits, Request
 from bvc._classical.intervals.profile import profile
@@ -46,6 +47,7 @@ INTERVALS: dict[str, Callable[..., Limits]] = {
     "sen_graybill_ting": mean_squares.sen_graybill_ting,
     "satterthwaite": mean_squares.satterthwaite,
     "generalized_pivot": generalized_pivot,
+    "q_profile": q_profile,
     "large_sample": large_sample,
     "profile": profile,
     "bootstrap": bootstrap,
@@ -55,10 +57,10 @@ _BIASED_SUM = (
     "variances are near zero, its lower limit is often too high. model.interval gives the one for the "
     "unbiased total."
 )
-_ON_THE_LIKELIHOOD = ("large_sample", "profile", "bootstrap")
+_WITHOUT_MEAN_SQUARES = ("q_profile", "large_sample", "profile", "bootstrap")
 _OWN_ESTIMATES = {
     "wald_exact": "partial",
-    **dict.fromkeys(_ON_THE_LIKELIHOOD, "reml"),
+    **dict.fromkeys(_WITHOUT_MEAN_SQUARES, "reml"),
     **dict.fromkeys(
         ("thomas_hultquist", "burdick_maqsood_graybill", "burdick_eickman", "sen_graybill_ting"),
         "unweighted_means",
@@ -145,7 +147,7 @@ def interval(
         method, limits = _by_default(request)
     else:
         check_choice("interval method", method, INTERVALS)
-        if method not in _ON_THE_LIKELIHOOD:
+        if method not in _WITHOUT_MEAN_SQUARES:
             design.require_intercepts(method, "Use profile.")
         check_options(method, INTERVALS[method], options)
         limits = _limits(request, method, options)
@@ -199,7 +201,7 @@ def _defaults(request: Request) -> list[str]:
     cheap = design.crossed_levels <= 300 and len(design.counts) <= 20_000
     likelihood = ["profile"] if cheap else ["large_sample", "profile"]
     if design.is_structured:
-        return likelihood
+        return ["q_profile"] if is_meta_analysis(design) else likelihood
     is_variance = target.quantity == "variance"
     exact = "chi_square" if is_variance else "wald_exact"
     if not design.fixed.rank:

@@ -98,6 +98,22 @@ def maximise_on(likelihood: Likelihood, cone: Cone | None = None) -> Optimum:
     return replace(best, variances=lowered, deviance=deviance, rivals=tuple(sorted(others)))
 
 
+def without_covariance(likelihood: Likelihood, pair: str) -> Optimum:
+    """The best optimum with this covariance of the formula at zero, to which ever narrower pulls lead."""
+    design, cone, found = likelihood.design, Cone.of(likelihood.design), []
+    target, rough = design.quantities.target("covariance", pair), rough_variances(design)
+    sds = np.sqrt(np.asarray(design.quantities.target("correlation", pair).bottom) @ rough)
+    best = cone.nearest(maximise_on(likelihood).variances)
+    for start in (best, rough, *_far_starts(likelihood, best, rough)):
+        with contextlib.suppress(np.linalg.LinAlgError):
+            for width in (1e-1, 1e-2, 1e-3, 1e-5):
+                pull = Pull(target, 0.0, width * sds.prod())
+                optimum = climb(likelihood, cone, cone.nearest(start), pull)
+                start = optimum.variances
+            found.append(optimum)
+    return min(found, key=lambda optimum: optimum.deviance + 1e-5 * (not optimum.converged))
+
+
 def _far_starts(likelihood: Likelihood, best: Array, rough: Array) -> Iterator[Array]:
     """Corners of the region. One source of variation can stand in for another, and each way is a peak."""
     design, parameters = likelihood.design, likelihood.design.parameters

@@ -114,24 +114,23 @@ class ConeProfile:
 
     def _next_pull(self, at: _ProfilePoint, side: float, inner: float, outer: float) -> Pull:
         step, error = side * (self.quantile - at.root) * at.error, at.error
-        wanted = at.value + step
+        wanted, reach = at.value + step, error
         if self.target.bounds[0] == 0 and at.value > 0.3 * abs(step):
             # The root is nearly straight in the log of a variance.
             factor = float(np.exp(np.clip(step / at.value, -_LONGEST_STEP, _LONGEST_STEP)))
-            wanted, error = at.value * factor, min(error, at.value) * factor
+            wanted, error = at.value * factor, error * factor
+            reach = min(error, wanted)
         # Only a correlation can come to rest on its bound.
         may_pass = self.target.quantity == "correlation" and abs(outer) == 1 and side * (wanted - outer) >= 0
         if may_pass:
-            wanted, error = outer, min(error, 2 * abs(outer - at.value))
+            wanted, reach = outer, min(reach, 2 * abs(outer - at.value))
         elif not side * inner < side * wanted < side * outer:
-            wanted = (
-                (inner + outer) / 2
-                if np.isfinite(outer)
-                else inner + side * max(error, abs(inner - self.estimate))
-            )
-            error = min(error, 2 * abs(wanted - inner))
-        width = _WIDTH * error
-        return Pull(self.target, wanted + side * self.quantile * _WIDTH * width, width)
+            further = inner + side * max(error, abs(inner - self.estimate))
+            wanted = (inner + outer) / 2 if np.isfinite(outer) else further
+            reach = min(reach, abs(wanted - inner))
+        # The centre lies beyond the wanted value by just enough to balance the profile's slope there.
+        width = _WIDTH * reach
+        return Pull(self.target, wanted + side * self.quantile * width**2 / error, width)
 
     def _rest(self, pull: Pull, start: Array, side: float) -> _ProfilePoint:
         found = climb(self.likelihood, self.cone, start, pull, tolerance=1e-9)

@@ -13,6 +13,7 @@ import numpy as np
 from bvc._classical.given import Variances, scaled_variances
 from bvc._classical.moments.equations import Equations
 from bvc._classical.moments.forms import DenseForms
+from bvc._classical.moments.structured_minque import equal_guess, equations_at, iterated
 from bvc._design.compressed import compress
 from bvc._design.record import Design
 from bvc._likelihood.precision import Precision
@@ -22,6 +23,8 @@ from bvc._support.errors import ConvergenceWarning, EstimateWarning, MethodError
 
 
 def _guess(design: Design, prior: Variances | None) -> Array:
+    if prior is None and design.is_structured:
+        return equal_guess(design)
     if prior is None:
         return np.full(len(design.components), 1 / len(design.components))
     return scaled_variances(design, prior, "prior")
@@ -29,6 +32,8 @@ def _guess(design: Design, prior: Variances | None) -> Array:
 
 def _at(design: Design, guess: Array, mean: float | None = None) -> Equations:
     """S s = u, with V scaled so that w_e = 1. A known `mean` takes the place of X."""
+    if design.is_structured:
+        return equations_at(design, guess)
     ratios, fixed = design.parameters.relative(guess), mean is None
     precision = Precision(design, ratios, system_of(design, fixed))
     response = (
@@ -77,6 +82,8 @@ class _MinqueForms:
 def minque(design: Design, prior: Variances | None = None, iterate: bool = False) -> Equations:
     """MINQUE at the prior values (all equal by default), or iterated until it returns its own prior."""
     guess = _guess(design, prior)
+    if iterate and design.is_structured:
+        return iterated(design, guess)
     equations = _at(design, guess)
     if not iterate:
         return equations
@@ -97,12 +104,12 @@ def minque(design: Design, prior: Variances | None = None, iterate: bool = False
 
 def minque0(design: Design) -> Equations:
     """MINQUE with no weight on the random terms."""
-    return _at(design, design.parameters.join(0.0, 1.0))
+    return _at(design, equal_guess(design, 0.0))
 
 
 def minque1(design: Design) -> Equations:
     """MINQUE with equal weights."""
-    return _at(design, np.ones(len(design.components)))
+    return _at(design, equal_guess(design))
 
 
 def bque(design: Design, prior: Variances | None = None, mean: float = 0.0) -> Equations:

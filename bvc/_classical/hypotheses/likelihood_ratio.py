@@ -1,0 +1,152 @@
+"""Likelihood-ratio tests: of one parameter, or against a simpler model.
+
+A variance of zero lies on the boundary, so the statistic is a mixture of chi-squares (Self and Liang 1987).
+With one parameter on the boundary, the mixture is half df - 1 and half df. With more, its weights depend on
+the layout, and that same mixture bounds the p-value from above (Kodde and Palm 1986).
+"""
+
+from __future__ import annotations
+
+import functools
+from concurrent.futures import Executor
+
+import numpy as np
+from scipy import special
+
+from bvc._classical import methods
+from bvc._classical.hypotheses.result import Tested, TestResult
+from bvc._classical.intervals.bootstrap import refit, replicate
+from bvc._classical.likelihood.optimiser import Optimum
+from bvc._classical.moments.structured_minque import truncated
+from bvc._design.embedding import embedding
+from bvc._design.record import Design
+from bvc._support.arrays import Array
+from bvc._support.errors import BvcWarning, ConvergenceWarning, EstimateWarning, MethodError, check_choice
+from bvc._support.threads import blas_for
+
+# A smaller rise in the deviance is only the optimiser's own error.
+_NO_RISE = 1e-7
+_FEW_LEVELS = 30
+_UNSETTLED = "A fit in this test did not converge, so its p-value may be wrong."
+
+
+def mixture_p(statistic: float, df: int, on_boundary: int) -> float:
+    """The p-value when `on_boundary` of the `df` parameters that are held lie on the boundary."""
+    if not statistic:
+        return 1.0
+    if not on_boundary:
+        return float(special.chdtrc(df, statistic))
+    return float(special.chdtrc(df, statistic) + (special.chdtrc(df - 1, statistic) if df > 1 else 0.0)) / 2
+
+
+def on_boundary(design: Design, variances: Array) -> int:
+    """How many parameters lie on the boundary: m (m + 1) / 2 for a matrix with m eigenvalues of zero."""
+    parameters, count = design.parameters, 0
+    for place in parameters.components:
+        if place == (places := parameters.matrix_at(place))[0, 0]:
+            values = np.linalg.eigvalsh(variances[places])
+            zeros = int((values <= 1e-10 * max(values[-1], design.residual.guess)).sum())
+            count += zeros * (zeros + 1) // 2
+    return count
+
+
+def _statistic(design: Design, place: int, full: Optimum, null: Optimum) -> float:
+    is_zero = design.quantities.to_formula[place] @ full.variances == 0
+    rise = null.deviance - full.deviance
+    return 0.0 if is_zero or rise < _NO_RISE * design.is_structured else float(rise)
+
+
+def _refitted(restricted: bool, place: int, design: Design) -> float:
+    full, null = refit(design, restricted), refit(design, restricted, place)
+    return np.nan if full is None or null is None else _statistic(design, place, full, null)
+
+
+def of_parameter(
+    design: Design,
+    tested: Tested,
+    based_on: str = "reml",
+    replicates: int | None = None,
+    seed: int | None = None,
+    executor: Executor | None = None,
+) -> TestResult:
+    """That a covariance is zero; or that a variance is, and with it its covariances."""
+    place = tested.place(design) if design.is_structured else tested.term(design, "likelihood_ratio")
+    is_variance = bool(design.parameters.is_variance[place])
+    df = len(design.parameters.matrix_at(place)) if is_variance else 1
+    likelihood, full = methods.optimum(design, based_on)
+    null = methods.highest_peak(likelihood, place)
+    statistic = _statistic(design, place, full, null)
+    cautions: tuple[BvcWarning, ...] = ()
+    if replicates is None:
+        p = mixture_p(statistic, df, is_variance)
+        if on_boundary(design, null.variances) > is_variance:
+            text = (
+                "Another variance is on the boundary too, so the 50:50 mixture is rough."
+                if is_variance
+                else "A variance is on the boundary, so the chi-square is rough."
+            )
+            cautions += (EstimateWarning(f"{text} Simulate with replicates=."),)
+    else:
+        task = functools.partial(_refitted, likelihood.restricted, place)
+        values, cautions = replicate(design, null.variances, task, replicates, seed, executor)
+        p = (1 + (values >= statistic).sum()) / (1 + len(values))
+    if not (full.converged and null.converged):
+        cautions += (ConvergenceWarning(_UNSETTLED),)
+    hypothesis = tested.null if is_variance else f"the correlation {tested.name} is 0"
+    return TestResult(statistic, (df,), float(p), False, hypothesis, warnings=cautions)
+
+
+def against_simpler(design: Design, simpler: Design, based_on: str | None) -> TestResult:
+    """That the simpler model holds: by REML if the fixed parts agree, and else by ML."""
+    found = embedding(design, simpler)
+    based_on = based_on or ("reml" if found.has_same_fixed_part else "ml")
+    check_choice("likelihood", based_on, methods.LIKELIHOODS)
+    if based_on == "reml" and not found.has_same_fixed_part:
+        raise MethodError("REML cannot compare models whose fixed parts differ. Use based_on='ml'.")
+    df = design.parameters.estimated - simpler.parameters.estimated + design.fixed.rank - simpler.fixed.rank
+    if df <= 0:
+        raise MethodError("These are the same model, so there is nothing to test. Leave a term out of one.")
+    with blas_for(design.crossed_levels):
+        (likelihood, full), (own, null) = (methods.optimum(each, based_on) for each in (design, simpler))
+        at_null = truncated(design, found.matrix @ null.variances)
+        if based_on == "reml":  # its constant depends on how X is coded, so one model must give both values
+            rise = likelihood.at(at_null).deviance - full.deviance
+        else:
+            rise = 2 * (likelihood.log_likelihood(full.deviance) - own.log_likelihood(null.deviance))
+    statistic = float(rise) if rise > _NO_RISE else 0.0
+    held = on_boundary(design, found.matrix @ (simpler.parameters.is_variance * simpler.residual.guess))
+    cautions = _doubts(design, on_boundary(design, at_null) > held, found.has_same_fixed_part)
+    if not (full.converged and null.converged) or rise < -1e-4:
+        cautions.append(ConvergenceWarning(_UNSETTLED))
+    return TestResult(
+        statistic,
+        (df,),
+        mixture_p(statistic, df, held),
+        False,
+        f"the simpler model holds: {_spelled(simpler)}",
+        f"likelihood_ratio ({based_on})",
+        warnings=tuple(cautions),
+        conservative=held > 1,
+    )
+
+
+def _doubts(design: Design, is_null_on_boundary: bool, has_same_fixed_part: bool) -> list[BvcWarning]:
+    messages = []
+    if is_null_on_boundary:
+        messages.append(
+            "The simpler model's own estimate is on the boundary, so the p-value is rough. Also compare the "
+            "two models without the variance or correlation that its fit warns of."
+        )
+    fewest = int(design.free_levels.min(initial=design.n - design.fixed.rank))
+    if not has_same_fixed_part and fewest < _FEW_LEVELS:
+        messages.append(
+            f"A variance rests on only {fewest} degrees of freedom, and with so few the likelihood ratio "
+            "gives fixed effects a p-value that is too small. If it is close, see the coefficients' "
+            "posterior."
+        )
+    return [EstimateWarning(text) for text in messages]
+
+
+def _spelled(design: Design) -> str:
+    columns = design.composition.residual_column if design.composition else {}
+    return ", ".join([design.formula.text, *(f"{role}={name!r}" for role, name in columns.items())])

@@ -1,0 +1,115 @@
+"""MINQUE for slopes, unequal residuals and several traits. Its V is linear in the parameters, as ever."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from bvc._classical.moments.equations import Equations
+from bvc._design.compressed import MAX_COMPRESSED
+from bvc._design.patterns import covariance_times
+from bvc._design.record import Design
+from bvc._likelihood.factored_precision import precision_of
+from bvc._support.arrays import Array
+from bvc._support.covariances import without_negatives
+from bvc._support.errors import ConvergenceWarning, MethodError
+
+_MOST_STEPS = 500
+_MOST_NUMBERS = 6e7
+
+
+def equal_guess(design: Design, of_terms: float = 1.0) -> Array:
+    """No correlations, and each working column with `of_terms` times the residual variance."""
+    parameters = design.parameters
+    is_term = np.arange(len(parameters)) < parameters.residual
+    return parameters.is_variance * np.where(is_term, of_terms, 1.0) * (parameters.known_residual or 1.0)
+
+
+def equations_at(design: Design, guess: Array) -> Equations:
+    """S s = u. A known variance has the equation that it equals itself."""
+    try:
+        precision = precision_of(design, guess)
+    except np.linalg.LinAlgError:
+        raise MethodError(
+            "MINQUE needs prior values at which the residual's covariance is not singular. Give smaller "
+            "residual correlations, or use minque1."
+        ) from None
+    squares, traces = precision.squares(precision.solve(design.y[:, None])), precision.second_traces.copy()
+    if design.parameters.is_residual_known:
+        squares[-1], traces[-1] = guess[-1], design.parameters.only(len(guess) - 1)
+    return Equations(design, squares, traces, _ReducedForms(design, guess))
+
+
+def iterated(design: Design, guess: Array) -> Equations:
+    """MINQUE again and again, at the allowed point that is nearest to its last estimate."""
+    design.require_residual("Iterated MINQUE")
+    parameters = design.parameters
+    is_residual = np.arange(len(parameters)) >= parameters.residual
+    for step in range(1, _MOST_STEPS + 1):
+        equations = equations_at(design, guess)
+        estimate = equations.weights @ equations.values
+        if np.isnan(estimate).any():
+            break
+        floor = 0.1 * guess * is_residual  # the equations divide by the residual's covariance
+        following = floor + truncated(design, estimate - floor)
+        sizes = np.sqrt((guess + design.residual.guess * ~is_residual)[parameters.pairs].prod(axis=0))
+        if np.all(np.abs(following - guess) <= 1e-7 * sizes):
+            return replace(equations, details={"iterations": step})
+        if following[parameters.residual_variances].min(initial=1.0) < 1e-6 * design.residual.guess:
+            break
+        # Half steps end the cycling that plain iteration can fall into.
+        guess = following if step < 20 else (guess + following) / 2
+    return replace(equations, cautions=(ConvergenceWarning("Iterated MINQUE did not settle. Use reml."),))
+
+
+def truncated(design: Design, estimates: Array) -> Array:
+    """The estimates with every negative variance, and every negative eigenvalue of a matrix, set to zero."""
+    result = np.where(design.parameters.is_variance, np.maximum(estimates, 0.0), estimates)
+    for places in design.parameters.matrices:
+        if np.isfinite(estimates[places]).all():
+            result[places] = without_negatives(estimates[places])
+    return result
+
+
+@dataclass(frozen=True, eq=False)
+class _ReducedForms:
+    """The matrices P V_k P on the reduced rows, which the estimate itself does not need."""
+
+    design: Design
+    guess: Array
+
+    @cached_property
+    def _matrices(self) -> list[Array]:
+        design, parameters, rows = self.design, self.design.parameters, len(self.design.y)
+        limit = min(MAX_COMPRESSED, int(np.sqrt(_MOST_NUMBERS / len(parameters))))
+        if rows > limit:
+            raise MethodError(
+                f"MINQUE's sampling distribution needs dense matrices of order {rows:,}; the limit for this "
+                f"model is {limit:,}. REML and the Gibbs sampler go further."
+            )
+        matrix = precision_of(design, self.guess).solve(np.eye(rows)).residual
+        units = np.eye(len(parameters)) * (np.arange(len(parameters)) < parameters.estimated)
+        return [matrix @ covariance_times(design, unit, matrix) for unit in units]
+
+    def covariance(self, variances: Array) -> Array:
+        products = [covariance_times(self.design, variances, matrix) for matrix in self._matrices]
+        copies = self.design.groups.copies
+        return 2 * np.array([[np.einsum("i,ij,ji", copies, a, b) for a in products] for b in products])
+
+    def spectrum(self, weights: Array, variances: Array) -> tuple[Array, Array]:
+        design, copies = self.design, self.design.groups.copies
+        if design.parameters.is_residual_known:
+            raise MethodError(
+                "With known_variance the estimate is a sum of chi-squares less a constant, and its chance of "
+                "being negative is not computed. Refit responses from model.simulate."
+            )
+        form = sum(map(np.multiply, weights, self._matrices))
+        values, vectors = np.linalg.eigh(covariance_times(design, variances, np.eye(len(copies))))
+        root = (vectors * np.sqrt(np.maximum(values, 0.0))) @ vectors.T
+        whitened, spectrum = root @ form @ root, np.empty(len(copies))
+        for count in np.unique(copies):
+            own = copies == count
+            spectrum[own] = np.linalg.eigvalsh(whitened[np.ix_(own, own)])
+        return spectrum, copies

@@ -1,0 +1,205 @@
+"""Whether one model is a special case of another, and which values of the parameters make it so.
+
+The formulas' words cannot settle that: (1|g) + (1|g:f) lies within (0 + f|g). So the simpler model's patterns
+in V are written in terms of the fuller one's, from their products with a few vectors in general position.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bvc._design.fixed_part import indicator_columns
+from bvc._design.formula import Variable
+from bvc._design.observations import RowTerms, own_rows
+from bvc._design.record import Design
+from bvc._design.structure_checks import least_squares
+from bvc._support.arrays import Array, group_rows, side_by_side
+from bvc._support.covariances import triangle_of
+from bvc._support.errors import MethodError, listing
+
+_PROBES = 4
+_ROUNDING = 1e-7
+_STAND_INS = 3  # for each cell
+
+
+@dataclass(frozen=True, eq=False)
+class Embedding:
+    """`matrix` takes the simpler design's parameters to those at which the fuller one has the same V."""
+
+    matrix: Array
+    has_same_fixed_part: bool
+
+
+def embedding(fuller: Design, simpler: Design) -> Embedding:
+    """Refuses models that are not on the same data, or of which the second does not lie within the first."""
+    _refuse_other_data(fuller, simpler)
+    rng, is_real = np.random.default_rng(0), fuller.rows is not None and simpler.rows is not None
+    if is_real:
+        assert fuller.rows is not None
+        rows = own_rows(fuller), own_rows(simpler)
+        has = ~np.isnan(fuller.rows.response.reshape(-1, len(fuller.traits))).T
+    else:
+        rows = _stand_in_rows(fuller, simpler, rng)
+        has = np.ones((len(fuller.traits), rows[0].matrix.shape[0]), dtype=bool)
+    _refuse_other_fixed_part(fuller, simpler, rows, has, is_real)
+
+    triangles, count = [], len(fuller.parameters)
+    for _ in range(_PROBES):
+        vector = rng.standard_normal(has.shape) * has
+        both = zip((fuller, simpler), rows, strict=True)
+        triangles.append(triangle_of(np.hstack([_products(*own, vector, is_real)[has] for own in both])))
+    stacked = np.vstack(triangles)
+    lengths = np.linalg.norm(stacked, axis=0)
+    own, wanted = np.hsplit(stacked / np.where(lengths > 0, lengths, 1.0), [count])
+    weights = np.linalg.lstsq(own, wanted, rcond=None)[0]
+    is_missed = np.linalg.norm(own @ weights - wanted, axis=0) > _ROUNDING
+    matrix = np.where(np.abs(weights) > 1e-13, weights, 0.0) * lengths[count:] / lengths[:count, None]
+    if not is_real:
+        matrix = np.linalg.solve(fuller.quantities.to_formula, matrix @ simpler.quantities.to_formula)
+    matrix *= simpler.parameters.unit / fuller.parameters.unit
+    _refuse_other_variances(fuller, simpler, matrix, is_missed)
+    return Embedding(matrix, fuller.fixed.rank == simpler.fixed.rank)
+
+
+def _not_nested(reason: str) -> MethodError:
+    return MethodError(
+        f"The simpler model is not a special case of this one: {reason}. If it is the other way round, call "
+        "test_against on the other model. If neither lies within the other, test each against a model that "
+        "holds both."
+    )
+
+
+def _refuse_other_data(fuller: Design, simpler: Design) -> None:
+    counts = [f"{design.counts.sum():,.0f}" for design in (fuller, simpler)]
+    if counts[0] != counts[1]:
+        raise MethodError(
+            f"The two models must use the same rows, but this one has {counts[0]} and the simpler one "
+            f"{counts[1]}. If a column that only one of them uses has gaps, drop those rows before you "
+            "declare either."
+        )
+    if fuller.rows is not None and simpler.rows is not None:
+        is_same = np.array_equal(fuller.rows.response, simpler.rows.response, equal_nan=True)
+    elif set(fuller.formula.offsets) != set(simpler.formula.offsets):
+        raise MethodError("Models without their single rows need the same offsets. Declare them on the rows.")
+    else:
+        is_same = fuller.formula.traits == simpler.formula.traits and _summaries_agree(fuller, simpler)
+    if not is_same:
+        raise MethodError(
+            "The two models must have the same response, in the same rows and order, and these differ. "
+            "Declare both on one table, with the same left side of the formula."
+        )
+
+
+def _summaries_agree(fuller: Design, simpler: Design) -> bool:
+    """Whether the counts of the factors that both use agree, and each trait's mean and sum of squares."""
+    for name in fuller.factors.keys() & simpler.factors.keys():
+        first, second = (np.bincount(each.factors[name].codes, each.counts) for each in (fuller, simpler))
+        if not np.array_equal(first, second):
+            return False
+    (means, spreads), (other_means, other_spreads) = _moments(fuller), _moments(simpler)
+    slack = _ROUNDING * spreads + 1e-14 * np.abs(means)
+    return bool(np.all(np.maximum(np.abs(means - other_means), np.abs(spreads - other_spreads)) <= slack))
+
+
+def _moments(design: Design) -> Array:
+    """Each trait's weighted mean and SD."""
+    edges, moments = np.cumsum([len(trait.ones) for trait in design.traits])[:-1], []
+    for trait, values in zip(design.traits, np.split(design.response(), edges), strict=True):
+        count = trait.ones @ trait.ones
+        mean = trait.ones @ values / count
+        squares = ((values - mean * trait.ones) ** 2).sum() + design.residual.pure_ss
+        moments.append((trait.shift + trait.scale * mean, trait.scale * np.sqrt(squares / count)))
+    return np.array(moments).T
+
+
+def _stand_in_rows(fuller: Design, simpler: Design, rng: np.random.Generator) -> tuple[RowTerms, RowTerms]:
+    """Rows for designs that kept none: the real cells, with arbitrary covariates and weights.
+
+    A model that lies within another at arbitrary values does so at the real ones too.
+    """
+    if lacking := [name for name in simpler.factors if name not in fuller.factors]:
+        raise _not_nested(f"only the simpler one has the factor {listing(lacking)}")
+    codes = {name: factor.codes.repeat(_STAND_INS) for name, factor in fuller.factors.items()}
+    count, values = _STAND_INS * len(fuller.counts), dict[Variable, Array]()
+
+    def rows_of(design: Design) -> RowTerms:
+        coding, formula = design.coding, design.formula
+        for variable in (*coding.binding.covariates, *formula.measures):
+            values.setdefault(variable, rng.lognormal(size=count))
+        _, plain = indicator_columns(coding, codes, count, design.fixed.contrasts)
+        matrix = side_by_side([plain, coding.covariate_columns(codes, values, count)[1]])
+        weights = values[formula.weights] if formula.weights else None
+        weights = 1 / values[formula.known_variance] if formula.known_variance else weights
+        return RowTerms(codes, matrix, None, coding.slope_columns(codes, values, count)[1], weights)
+
+    return rows_of(fuller), rows_of(simpler)
+
+
+def _refuse_other_fixed_part(
+    fuller: Design, simpler: Design, rows: tuple[RowTerms, RowTerms], has: Array, is_real: bool
+) -> None:
+    rng = np.random.default_rng(0)
+    offsets = [np.zeros(has.shape[1]) if own.offset is None else own.offset for own in rows]
+    for is_observed, *traits in zip(has, fuller.traits, simpler.traits, strict=True):
+        own, wanted = (each.matrix[is_observed] for each in rows)
+        if is_real:  # the basis is well conditioned, whatever the covariates' origins
+            own, wanted = (
+                matrix[:, trait.fixed.kept] @ trait.fixed.to_raw
+                for matrix, trait in zip((own, wanted), traits, strict=True)
+            )
+        for name, vector in (
+            ("fixed part", wanted @ rng.standard_normal(wanted.shape[1])),
+            ("offset", (offsets[1] - offsets[0])[is_observed]),
+        ):
+            if np.linalg.norm(least_squares(own, vector)[0]) > 10 * _ROUNDING * np.linalg.norm(vector):
+                raise _not_nested(f"no values of this model's coefficients give its {name}")
+
+
+def _products(design: Design, rows: RowTerms, vector: Array, is_working: bool) -> Array:
+    """V_k times a vector (traits, rows), along a last axis; of the working parameters or the formula's."""
+    parameters, composition, count = design.parameters, design.composition, vector.shape[1]
+    units = np.eye(len(parameters))
+    covariances, group = rows.residual_covariances(design, units)
+    products = np.einsum("rpab,br->arp", covariances[group], vector)
+    products /= 1.0 if rows.weights is None else rows.weights[:, None]
+    if not is_working:
+        products = products @ np.linalg.inv(design.quantities.to_formula)
+    for index, term in enumerate(design.terms):
+        sizes = [len(design.factors[name].labels) for name in term.factors]
+        level, _ = group_rows([rows.codes[name] for name in term.factors], sizes, count)
+        own, traits = design.variances_of(index), term.within.traits
+        columns = np.tile(rows.columns_of(design, index), len(vector))
+        if is_working and composition is not None and rows.slopes is not None:
+            columns = np.column_stack([np.ones(count), rows.slopes - composition.shift])
+            columns = columns @ composition.working[own].T
+        totals = [
+            np.bincount(level, column * vector[trait])
+            for column, trait in zip(columns.T, traits, strict=True)
+        ]
+        for place in range(own[0], own[0] + len(parameters.of_terms[index])):
+            first, second = parameters.pairs[:, place] - own[0]
+            for one, other in {(first, second), (second, first)}:
+                products[traits[one], :, place] += columns[:, one] * totals[other][level]
+    return products if design.is_structured else products @ design.full_mixing
+
+
+def _refuse_other_variances(fuller: Design, simpler: Design, matrix: Array, is_missed: Array) -> None:
+    """Every value that the simpler model allows must be one that the fuller model allows."""
+    own, wanted, rng = fuller.parameters, simpler.parameters, np.random.default_rng(0)
+    for place in np.flatnonzero(wanted.is_variance).tolist():
+        places = wanted.matrix_at(place)
+        for axis in rng.standard_normal((_PROBES, len(places))):
+            point = np.zeros(len(wanted))
+            point[places] = np.outer(axis, axis)
+            image = matrix @ point
+            least = min(np.linalg.eigvalsh(image[own.matrix_at(each)])[0] for each in own.components)
+            is_missed[place] |= least < -10 * _ROUNDING * np.abs(image).max()
+    if own.known_residual is not None:
+        given = matrix[-1] * np.append(np.ones(len(wanted) - 1), wanted.known_residual or 1.0)
+        expected = wanted.only(len(wanted) - 1) * wanted.is_residual_known
+        is_missed |= np.abs(given / own.known_residual - expected) > _ROUNDING
+    if is_missed.any():
+        names = listing(np.array(wanted.names)[is_missed], 4)
+        raise _not_nested(f"no values of this model's variances give its {names}")
