@@ -50,6 +50,7 @@ class Stage:
     stride : keep the effects of every how many draws, or 0 for none
     correction : the log ratio of the wanted prior to the compiled one, if they differ
     jumps, proposal, slice_share : the jumps in a sweep, their proposal, and the share of sweeps by slices
+    hop_share, reach : as in `sweep.Schedule`
     """
 
     draws: int
@@ -60,6 +61,8 @@ class Stage:
     jumps: int = 0
     proposal: Proposal = _NO_PROPOSAL
     slice_share: float = 1.0
+    hop_share: float = 0.0
+    reach: float = 1.0
 
 
 @dataclass(frozen=True)
@@ -70,7 +73,7 @@ class Record:
     ----------
     trace : for each draw, the variances and then the plan's traced effects
     sums, kept : the sums of the random effects and of their squares, and their draws at the stride
-    jump_counts : the jumps tried and accepted
+    jump_counts : the jumps tried and accepted, and then the same for hops
     """
 
     state: State
@@ -122,9 +125,9 @@ class _Running:
             raise AssertionError("the state does not belong to this plan")  # compiled code checks no bounds
         self.stage, self.state, self.stream = stage, state, stream_of(state.rng)
         self.blocks = list(map(with_own_scratch, plan.blocks, state.widths))
-        candidate, scores = np.empty((2, len(state.variances)))
+        candidate, scores, position = np.empty((3, len(state.variances)))
         self.arrays = sweep.Chain(
-            state.variances, state.effects, traced, candidate, scores, np.zeros(2, np.int64)
+            state.variances, state.effects, traced, candidate, scores, position, np.zeros(4, np.int64)
         )
         self.shelf = shelved([] if plan.is_joint else self.blocks)
         self.log_density = np.nan
@@ -151,6 +154,8 @@ class _Running:
 
     def _update(self, rows: Array, sweeps: int, current: float, backwards: bool = False) -> float:
         stage = self.stage
-        schedule = sweep.Schedule(sweeps, stage.jumps, stage.slice_share, stage.adapt, backwards)
+        schedule = sweep.Schedule(
+            sweeps, stage.jumps, stage.slice_share, stage.hop_share, stage.reach, stage.adapt, backwards
+        )
         arguments = (self.shelf, stage.proposal, schedule, self.arrays, rows, current, self.stream)
         return float(sweep.run(self.blocks[0], *arguments))

@@ -2,6 +2,10 @@
 
 The proposal is a mixture with one part for each mode. A part is a multivariate t, each of whose scores is
 bent into a log variance by a broken line. `proposals` fits it.
+
+With many parameters such a jump is seldom accepted, and a chain sticks where the proposal is too thin. A hop
+goes only part of the way: it is the Crank-Nicolson step that keeps the t (Kamatani 2018), so the same ratio
+of weights accepts it.
 """
 
 from __future__ import annotations
@@ -13,7 +17,7 @@ from bvc._bayes.samplers.gibbs.randomness import normal, uniform
 from bvc._support.arrays import Array
 from bvc._support.compiling import compiled
 
-KNOTS, FIRST_KNOT, KNOT_STEP = 7, -2.4, 0.8
+KNOTS, FIRST_KNOT, KNOT_STEP = 11, -4.0, 0.8
 
 
 class Proposal(NamedTuple):
@@ -35,7 +39,10 @@ class Proposal(NamedTuple):
 
 @compiled()
 def log_proposal(proposal: Proposal, variances: Array, scores: Array) -> float:
-    """The proposal's log density at these log variances, up to a constant. `scores` is scratch space."""
+    """The proposal's log density at these log variances, up to a constant.
+
+    `scores` is left with the uncorrelated scores under the last part.
+    """
     shares, knots, roots, df = proposal
     total = 0.0
     for part in range(len(shares)):
@@ -64,12 +71,39 @@ def propose(proposal: Proposal, variances: Array, scores: Array, stream: int) ->
     while remaining > 0.0 and part < len(shares) - 1:
         part += 1
         remaining -= shares[part]
-    uniforms = 1.0  # minus twice the log of their product is a chi-square
+    spread = math.sqrt(df / _chi_square(df, stream))
+    for own in range(len(variances)):
+        scores[own] = spread * normal(stream)
+    _bend(knots, roots, part, scores, variances)
+
+
+@compiled()
+def propose_hop(
+    proposal: Proposal, position: Array, reach: float, variances: Array, scores: Array, stream: int
+) -> None:
+    """Move from the scores `position` of a proposal with one part. A `reach` of 1 forgets their direction."""
+    squares = 1.0 * proposal.df
+    for score in position:
+        squares += score * score
+    spread = reach * math.sqrt(squares / _chi_square(proposal.df + len(position), stream))
+    for own in range(len(variances)):
+        scores[own] = math.sqrt(1.0 - reach * reach) * position[own] + spread * normal(stream)
+    _bend(proposal.knots, proposal.roots, 0, scores, variances)
+
+
+@compiled()
+def _chi_square(df: int, stream: int) -> float:
+    uniforms = 1.0
     for _ in range(df // 2):
         uniforms *= 1.0 - uniform(stream)
-    spread = math.sqrt(-0.5 * df / math.log(uniforms))
+    odd = normal(stream) if df % 2 else 0.0
+    return odd * odd - 2.0 * math.log(uniforms)
+
+
+@compiled()
+def _bend(knots: Array, roots: Array, part: int, scores: Array, variances: Array) -> None:
     for own in range(len(variances)):
-        scores[own], score = spread * normal(stream), 0.0
+        score = 0.0
         for other in range(own + 1):
             score += roots[part, own, other] * scores[other]
         place, knot = (score - FIRST_KNOT) / KNOT_STEP, 0

@@ -13,6 +13,7 @@ from bvc._bayes.samplers.conditional import lazy_effects
 from bvc._bayes.samplers.draws import Draws, Effects, RunSettings, effect_stride, moments
 from bvc._bayes.samplers.gibbs import sweep
 from bvc._bayes.samplers.gibbs.chain import Record, Stage, State, advance
+from bvc._bayes.samplers.gibbs.hop_warm_up import sweep_cost, warm_up_with_hops
 from bvc._bayes.samplers.gibbs.options import GibbsOptions
 from bvc._bayes.samplers.gibbs.plan import (
     CHEAP_SWEEP,
@@ -39,6 +40,8 @@ from bvc._support.progress import Progress, available_cores
 
 _COSTLIEST_DRAW = 2e7  # nanoseconds
 _MOST_SWEEPS = 20
+_MANY_DRAWS, _FEW_DRAWS = 2500, 1000
+_CHEAP_DRAW = 4e5
 _STRAYED = 50.0  # a squared distance in SDs, for each variance
 
 
@@ -56,8 +59,9 @@ def sample_gibbs(design: Design, density: Density, settings: RunSettings, option
     if may_switch and len(that_matter(modes)) > 1 and joint_costs_less(likelihood):
         plan = joint_plan(likelihood, density)
 
-    is_cheap = plan.cost <= CHEAP_SWEEP and not density.is_reference
-    draws = settings.draws or (2500 if is_cheap else 1000)
+    # A structured model has more quantities, each of which should reach the same precision.
+    is_cheap = plan.cost <= CHEAP_SWEEP * (3 if design.is_structured else 1) and not density.is_reference
+    draws = settings.draws or (_MANY_DRAWS if is_cheap else _FEW_DRAWS)
     warmup = (500 if is_cheap else 300) if settings.warmup is None else settings.warmup
     effect_seed, *seeds = settings.seed.spawn(settings.chains + 1)
     rngs = [np.random.default_rng(seed) for seed in seeds]
@@ -75,7 +79,12 @@ def sample_gibbs(design: Design, density: Density, settings: RunSettings, option
             threads = 1 if stage.correction else options.threads or available_cores()
             return bar.in_threads(step, starts, threads)
 
-        records = warm_up(run, plan, modes, states, warmup)
+        def warmed(states: list[State]) -> tuple[list[Record], Stage | None]:
+            if design.is_structured and plan.is_joint and len(modes) == 1 and not density.is_reference:
+                return warm_up_with_hops(run, plan, design.parameters, modes[0], states, warmup)
+            return warm_up(run, plan, modes, states, warmup), None
+
+        records, with_hops = warmed(states)
         wanted = sweeps_wanted(plan, records)
         if (
             may_switch
@@ -88,15 +97,21 @@ def sample_gibbs(design: Design, density: Density, settings: RunSettings, option
                 first_state(likelihood, plan, modes, n, each.state.rng) for n, each in enumerate(records)
             ]
             bar.total += settings.chains * warmup
-            records = warm_up(run, plan, modes, states, warmup)
+            records, with_hops = warmed(states)
             wanted = sweeps_wanted(plan, records)
 
-        sweeps = int(options.thin or min(wanted, _MOST_SWEEPS, max(_COSTLIEST_DRAW // plan.cost, 1)))
+        cost = plan.cost if with_hops is None else sweep_cost(plan, with_hops)
+        sweeps = int(options.thin or min(wanted, _MOST_SWEEPS, max(_COSTLIEST_DRAW // cost, 1)))
+        if with_hops and not settings.draws and sweeps * cost <= _CHEAP_DRAW:
+            bar.total += settings.chains * (_MANY_DRAWS - draws)
+            draws = _MANY_DRAWS
         stride = (
             0 if plan.is_joint else effect_stride(settings.chains, draws, plan.levels, settings.keep_effects)
         )
         final = Stage(draws, sweeps, stride=stride)
-        if density.is_reference:
+        if with_hops:
+            final = replace(with_hops, draws=draws, sweeps=sweeps)
+        elif density.is_reference:
             final = replace(final, correction=functools.partial(_reference_correction, design, density))
             records = run(replace(final, draws=min(warmup, 30), sweeps=1), [each.state for each in records])
         elif plan.is_joint:

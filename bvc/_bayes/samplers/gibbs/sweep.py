@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-from bvc._bayes.samplers.gibbs.jumps import Proposal, log_proposal, propose
+from bvc._bayes.samplers.gibbs.jumps import Proposal, log_proposal, propose, propose_hop
 from bvc._bayes.samplers.gibbs.randomness import uniform
 from bvc._bayes.samplers.gibbs.shelf import from_shelf
 from bvc._bayes.samplers.gibbs.slices import Moves, slice_sweep
@@ -31,23 +31,29 @@ class Block(NamedTuple):
 
 
 class Schedule(NamedTuple):
-    """A sweep is a slice for each move, with probability `slice_share`, and otherwise `jumps` jumps."""
+    """A sweep is a slice for each move, with probability `slice_share`, and otherwise `jumps` jumps.
+
+    Of those, `hop_share` are hops, each with a random reach up to `reach`.
+    """
 
     sweeps: int
     jumps: int
     slice_share: float
+    hop_share: float
+    reach: float
     adapt: bool
     backwards: bool
 
 
 class Chain(NamedTuple):
-    """A chain's state, the effects that it traces, scratch space, and its jumps tried and accepted."""
+    """A chain's state, the effects that it traces, scratch space, and its counts as in `Record`."""
 
     variances: Array
     effects: Array
     traced: Array
     candidate: Array
     scores: Array
+    position: Array
     jump_counts: Array
 
 
@@ -67,7 +73,7 @@ def run(
     `shelf` has all the blocks, or none if `block` is the only one. `current` is a lone block's log density,
     or NaN if that is not known, and the new one is returned.
     """
-    variances, effects, traced, candidate, scores, jump_counts = chain
+    variances, effects, traced, candidate, scores, position, jump_counts = chain
     for draw in range(len(trace)):
         for turn in range(schedule.sweeps * max(len(shelf), 1)):
             if len(shelf):
@@ -79,18 +85,23 @@ def run(
 
             has_moved = is_factored = True
             if schedule.jumps and uniform(stream) >= schedule.slice_share:
-                has_moved, weight = False, current - log_proposal(proposal, variances, scores)
+                has_moved, weight = False, current - log_proposal(proposal, variances, position)
                 for _ in range(schedule.jumps):
-                    propose(proposal, candidate, scores, stream)
+                    is_hop = schedule.hop_share > 0.0 and uniform(stream) < schedule.hop_share
+                    if is_hop:
+                        reach = schedule.reach * (1.0 - 0.6 * uniform(stream))
+                        propose_hop(proposal, position, reach, candidate, scores, stream)
+                    else:
+                        propose(proposal, candidate, scores, stream)
                     found = log_density(density, candidate)
                     found_weight = found - log_proposal(proposal, candidate, scores)
                     is_factored = weight + math.log(1.0 - uniform(stream)) < found_weight < math.inf
-                    jump_counts[0] += 1
+                    jump_counts[2 * is_hop] += 1
                     if is_factored:
-                        jump_counts[1] += 1
+                        jump_counts[2 * is_hop + 1] += 1
                         has_moved, current, weight = True, found, found_weight
                         for own in range(len(variances)):
-                            variances[own] = candidate[own]
+                            variances[own], position[own] = candidate[own], scores[own]
             else:
                 current = slice_sweep(
                     density, block.moves, variances, current, schedule.adapt, schedule.backwards, stream

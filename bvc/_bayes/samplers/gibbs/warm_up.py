@@ -25,7 +25,7 @@ Runner = Callable[[Stage, list[State]], list[Record]]
 TRIAL_DRAWS = 100
 _AFFORDABLE_SWEEP = 3 * CHEAP_SWEEP
 _GOOD_ACCEPTANCE = 0.65
-_NEARLY_NORMAL = 0.8  # an acceptance at which the draws have nothing to add to the curvature
+NEARLY_NORMAL = 0.8  # an acceptance at which the draws have nothing to add to the curvature
 _MOST_SWEEPS_WITH_JUMPS = 2  # a slower warm-up has seen too little of the posterior to propose from
 _BATCH = 25
 
@@ -64,13 +64,13 @@ def warm_up(run: Runner, plan: Plan, modes: list[Mode], states: list[State], dra
     if plan.is_joint and (plan.cost > _AFFORDABLE_SWEEP or len(modes) > 1):
         stage = replace(stage, jumps=2, proposal=proposals.from_modes(modes), slice_share=1 / 8)
     records = run(stage, states)
-    if len(modes) == 1 and _acceptance(records) > _NEARLY_NORMAL:
+    if len(modes) == 1 and _acceptance(records) > NEARLY_NORMAL:
         stage = replace(stage, jumps=1, slice_share=1 / 16)
     elif len(modes) == 1 and _acceptance(records) < 0.3:
         stage = replace(stage, jumps=0)
     elif stage.jumps:
         stage = replace(stage, proposal=_refitted(modes, records), slice_share=1 / 2)
-    return run(replace(stage, draws=draws - draws // 3), _with_trades(plan, records))
+    return run(replace(stage, draws=draws - draws // 3), with_trades(plan, records))
 
 
 def with_jumps(run: Runner, plan: Plan, modes: list[Mode], records: list[Record], final: Stage) -> Stage:
@@ -79,7 +79,7 @@ def with_jumps(run: Runner, plan: Plan, modes: list[Mode], records: list[Record]
     if len(modes) == 1 and sweeps_wanted(plan, records) > _MOST_SWEEPS_WITH_JUMPS:
         return final
     proposal, acceptance = proposals.from_modes(modes), _acceptance(records)
-    if acceptance <= _NEARLY_NORMAL or len(modes) > 1:
+    if acceptance <= NEARLY_NORMAL or len(modes) > 1:
         proposal = _refitted(modes, records)
         trial = Stage(TRIAL_DRAWS, jumps=1, proposal=proposal, slice_share=0.0)
         acceptance = _acceptance(run(trial, [record.state for record in records]))
@@ -98,11 +98,11 @@ def _refitted(modes: list[Mode], records: list[Record]) -> Proposal:
 
 
 def _acceptance(records: list[Record]) -> float:
-    tried, accepted = np.sum([record.jump_counts for record in records], axis=0)
+    tried, accepted = np.sum([record.jump_counts[:2] for record in records], axis=0)
     return float(accepted / max(tried, 1))
 
 
-def _with_trades(plan: Plan, records: list[Record]) -> list[State]:
+def with_trades(plan: Plan, records: list[Record]) -> list[State]:
     """Switch on the moves at a fixed sum for the pairs of variances that trade off against each other."""
     count = len(records[0].state.variances)
     late = np.vstack([record.trace[len(record.trace) // 3 :, :count] for record in records])
