@@ -27,11 +27,11 @@ from bvc._classical.intervals.one_way import icc_estimates
 from bvc._classical.mean import mean_estimates
 from bvc._design.composition import At
 from bvc._design.description import describe, fingerprint, outline
-from bvc._design.observations import cell_table
-from bvc._design.parser import parse_formula
+from bvc._design.observations import cell_table, labelled_response
+from bvc._design.parser import parse_formula, with_residual
 from bvc._design.record import Rows
 from bvc._design.simulation import simulate_rows
-from bvc._design.source import declare
+from bvc._design.source import declare, frame_for
 from bvc._support.arrays import Array
 from bvc._support.display import Displayed
 from bvc._support.errors import BvcError, BvcWarning, EstimateWarning, emit
@@ -478,6 +478,20 @@ class Model(Displayed):
     def _quantities(self) -> Quantities:
         return self._design.quantities
 
+    def _quantities_at(self, at: At) -> Quantities:
+        return self._design.quantities_at(at)
+
+    @property
+    def _structures(self) -> list[str]:
+        return self._design.formula.structures
+
+    @property
+    def _offset_names(self) -> list[str]:
+        return [part.name for part in self._design.formula.offsets]
+
+    def _labelled_response(self, trait: str | None) -> pd.Series:
+        return labelled_response(self._design, trait)
+
     @property
     def _fits_exactly(self) -> bool:
         return self._design.residual.is_zero
@@ -515,6 +529,18 @@ def response_column(formula: str) -> str | None:
     """The column that is a formula's response, or None if the response is computed from one."""
     response = parse_formula(formula).response.expression
     return response.value if response.head == "column" else None
+
+
+def shared_table(
+    formulas: Sequence[str],
+    data: Any,
+    read: Mapping[str, Any] | None,
+    residual: tuple[str | None, str | None, str | None],
+    summaries: Sequence[object],
+) -> pd.DataFrame:
+    """Read a file once for several models, which have this residual_by, weights and known_variance."""
+    parsed = [with_residual(parse_formula(text), *residual) for text in formulas]
+    return frame_for(parsed, data, read, summaries)
 
 
 def require_model(model: object, function: str) -> None:

@@ -16,7 +16,8 @@ from bvc._classical.moments.chi_squares import probability_positive
 from bvc._classical.moments.equations import Equations
 from bvc._classical.moments.structured_minque import truncated
 from bvc._design.composition import At
-from bvc._design.observations import fitted_values, require_rows
+from bvc._design.lines import LevelLines, LineChoice, level_lines
+from bvc._design.observations import fitted_values, require_rows, residual_sds
 from bvc._design.record import Design
 from bvc._likelihood.deviance import Likelihood
 from bvc._likelihood.factored_precision import FactoredPrecision, precision_of
@@ -373,10 +374,8 @@ class Fit(Displayed):
             `observed`, `fitted` and `residual`, on the index of the rows that were used. With several
             traits it is by (trait, row).
         """
-        design, (precision, solution) = self._design, self._solved
-        parts = zip(design.terms, precision.effects(solution), strict=True)
-        effects = [design.scale * term.within.in_formula(part) for term, part in parts]
-        fitted = fitted_values(design, design.coefficients(solution.beta.T).T, effects)[..., 0]
+        design = self._design
+        fitted = fitted_values(design, *self._coefficients_and_effects())[..., 0]
         rows, tables = require_rows(design), {}
         for trait, observed, own in zip(
             design.traits, rows.response.reshape(len(rows.index), -1).T, fitted, strict=True
@@ -384,6 +383,22 @@ class Fit(Displayed):
             columns = {"observed": observed, "fitted": own, "residual": observed - own}
             tables[trait.name] = pd.DataFrame(columns, rows.index)[~np.isnan(observed)]
         return pd.concat(tables, names=["trait"]) if len(tables) > 1 else tables[design.traits[0].name]
+
+    def _coefficients_and_effects(self) -> tuple[Array, list[Array]]:
+        design, (precision, solution) = self._design, self._solved
+        parts = zip(design.terms, precision.effects(solution), strict=True)
+        effects = [design.scale * term.within.in_formula(part) for term, part in parts]
+        return design.coefficients(solution.beta.T).T, effects
+
+    def _estimate(self, target: Target) -> float:
+        return float(target.value(self._design.parameters.to_user(self._variances)))
+
+    def _residual_sds(self) -> Array:
+        """One for each row of `residuals`."""
+        return residual_sds(self._design, self._design.parameters.to_user(self._known))
+
+    def _lines(self, *choice: Any) -> LevelLines:
+        return level_lines(self._design, LineChoice(*choice), *self._coefficients_and_effects())
 
     def _parts(self) -> tuple[Sequence[tuple[str, str]], Sequence[pd.DataFrame], Iterable[object]]:
         lines = [("Model", self._design.formula.text), ("Method", self.method)]

@@ -12,7 +12,7 @@ from bvc._design.fixed_part import indicator_columns
 from bvc._design.record import Design, Rows
 from bvc._support.arrays import Array, Matrix, side_by_side
 from bvc._support.covariances import entry_places, root
-from bvc._support.errors import MethodError
+from bvc._support.errors import MethodError, check_choice
 
 
 def require_rows(design: Design) -> Rows:
@@ -23,6 +23,13 @@ def require_rows(design: Design) -> Rows:
             "Declare it on a DataFrame or a file of rows."
         )
     return design.rows
+
+
+def trait_number(design: Design, name: str | None) -> int:
+    """The place of a trait; by default the first."""
+    names = [trait.name for trait in design.traits]
+    check_choice("trait", names[0] if name is None else name, names)
+    return 0 if name is None else names.index(name)
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,6 +125,26 @@ def mean_values(design: Design, coefficients: Array) -> Array:
     parts = zip(design.traits, shares, np.split(coefficients, edges, axis=-1), strict=True)
     means = np.stack([own @ (share @ rows.matrix)[trait.fixed.kept] for trait, share, own in parts], axis=-1)
     return means if rows.offset is None else means + shares @ rows.offset
+
+
+def residual_sds(design: Design, variances: Array) -> Array:
+    """The residual SD of each observed value, trait after trait, at working parameters in user units."""
+    rows, has = own_rows(design), ~np.isnan(require_rows(design).response.reshape(-1, len(design.traits)))
+    covariances, group = rows.residual_covariances(design, variances[:, None])
+    own = covariances[:, 0].diagonal(axis1=1, axis2=2)[group].T
+    return np.sqrt(own if rows.weights is None else own / rows.weights)[has.T]
+
+
+def labelled_response(design: Design, trait: str | None) -> pd.Series:
+    """One trait's observed values, less any offset, indexed by the labels of all factors."""
+    rows = require_rows(design)
+    values = rows.response.reshape(len(rows.cell), -1)[:, trait_number(design, trait)]
+    index = pd.MultiIndex(
+        [label_texts(factor.labels) for factor in design.factors.values()],
+        [factor.codes[rows.cell] for factor in design.factors.values()],
+        names=list(design.factors),
+    )
+    return pd.Series(values if rows.offset is None else values - rows.offset, index).dropna()
 
 
 def cell_table(design: Design) -> pd.DataFrame:

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
+import pandas as pd
+
 from bvc._design.build import design_from_cells, design_from_rows
+from bvc._design.formula import Formula
 from bvc._design.parser import parse_formula, with_residual
 from bvc._design.partitions import design_from_partitions, is_dask_frame
 from bvc._design.record import Design
@@ -35,9 +38,7 @@ def declare(
     with serial_blas():
         if is_dask_frame(data) and summaries is None and not read:
             return design_from_partitions(formula, data, restricted)
-        extra = [name for name in summaries or () if isinstance(name, str)]
-        numbers, columns = [*formula.number_columns, *extra], [*formula.columns, *extra]
-        frame = as_frame(data, read, labels=formula.label_columns, numbers=numbers, columns=columns)
+        frame = frame_for([formula], data, read, summaries or ())
         said = reading_cautions(frame)
         try:
             if summaries is None:
@@ -54,3 +55,15 @@ def declare(
     if not cautions and not origin:
         return design
     return replace(design, cautions=distinct([*cautions, *design.cautions]), origin=origin)
+
+
+def frame_for(
+    formulas: Sequence[Formula], data: Any, read: Mapping[str, Any] | None, summaries: Sequence[object]
+) -> pd.DataFrame:
+    """The data as one table for all these formulas. Reading a file needs to know each column's role."""
+    extra = [name for name in summaries if isinstance(name, str)]
+    columns = list(dict.fromkeys(name for formula in formulas for name in formula.columns))
+    numbers = list(dict.fromkeys(name for formula in formulas for name in formula.number_columns))
+    others = {name for formula in formulas for name in formula.columns if name not in formula.label_columns}
+    labels = dict.fromkeys(name for each in formulas for name in each.label_columns if name not in others)
+    return as_frame(data, read, labels=list(labels), numbers=[*numbers, *extra], columns=[*columns, *extra])

@@ -156,11 +156,17 @@ class Quantities:
             return name
         return next((each for each in self._names if is_same_name(each, name)), name)
 
-    def target(self, quantity: str, component: str | list[str] | tuple[str, ...]) -> Target:
-        """Look up a quantity. A list of components, or "a + b", stands for their sum."""
+    def check(self, quantity: str) -> None:
+        """Refuse a quantity that the model does not have."""
         if quantity in PAIR_QUANTITIES and quantity not in self.kinds:
             raise BvcError(f"This model has no {quantity}. A term such as (x|group), or cbind(), has one.")
         check_choice("quantity", quantity, self.kinds)
+        if not self.components_with(quantity):
+            raise BvcError(f"This model has no {quantity}, because it has no random term.")
+
+    def target(self, quantity: str, component: str | list[str] | tuple[str, ...]) -> Target:
+        """Look up a quantity. A list of components, or "a + b", stands for their sum."""
+        self.check(quantity)
         if isinstance(component, str):
             whole = component in self.parameters.names or component in self._rows_of(quantity)
             names = [component] if whole else [name.strip() for name in component.split("+")]

@@ -17,6 +17,7 @@ from bvc._bayes.results.functions import Function, evaluate_function
 from bvc._bayes.results.outcome import Outcome
 from bvc._bayes.results.summaries import existing_moments, quantile_columns, summarise
 from bvc._design.composition import At
+from bvc._design.lines import LevelLines, LineChoice, level_lines
 from bvc._design.observations import mean_values
 from bvc._support.arrays import Array
 from bvc._support.display import Displayed
@@ -314,8 +315,13 @@ class Posterior(Displayed):
         )
         return live.by_chain(values)
 
-    def power_scaling(self) -> pd.Series:
+    def power_scaling(self, *, at: At = None) -> pd.Series:
         """Measure how each quantity moves when the prior on the variances is raised to a power near 1.
+
+        Parameters
+        ----------
+        at : mapping of column to value, optional
+            As in `summary`.
 
         Returns
         -------
@@ -323,7 +329,7 @@ class Posterior(Displayed):
             ArviZ's diagnostic, indexed by (quantity, component); above 0.05 is commonly read as
             sensitive. Variances and ratios are measured on the scale of their roots.
         """
-        live, (values, index) = self._live("Power scaling"), self._all_draws()
+        live, (values, index) = self._live("Power scaling"), self._all_draws(self._outcome.quantities_at(at))
         step = max(values.shape[0] * values.shape[1] // _POWER_SCALING_DRAWS, 1)
         variances, values = (
             live.design.parameters.from_user(self._outcome.variances[:, ::step]),
@@ -346,6 +352,16 @@ class Posterior(Displayed):
         """
         groups = arviz_bridge.groups_of(self.idata) if "idata" in vars(self) else self._backing.groups()
         storage.write(path, self._outcome, self._backing, groups)
+
+    def _lines(self, *choice: Any) -> LevelLines:
+        """For each joint draw; or at the posterior means, if the effects' draws were too many to keep."""
+        live = self._live("Drawing each group's line")
+        if live.design.terms and live.effects.stride:
+            return level_lines(live.design, LineChoice(*choice), live.joint.beta, live.joint.effects)
+        ends = np.cumsum([term.size * len(term.within) for term in live.design.terms], dtype=int)
+        effects = np.split(live.effects.mean[:, None], ends[:-1]) if len(ends) else []
+        beta = self._outcome.beta.mean(axis=(0, 1))[:, None]
+        return level_lines(live.design, LineChoice(*choice), beta, effects)
 
     def _description(self) -> list[tuple[str, str]]:
         chains, draws, _ = self._outcome.variances.shape
