@@ -27,7 +27,7 @@ LAYERS = [
     ["_classical.hypotheses"],
     ["_classical", "_bayes"],
     ["_model", "priors", "gibbs"],
-    ["_studies"],
+    ["_studies", "_plots"],
     ["planning", "plots"],
     ["_report"],
     ["_cli"],

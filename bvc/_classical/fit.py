@@ -390,6 +390,11 @@ class Fit(Displayed):
         effects = [design.scale * term.within.in_formula(part) for term, part in parts]
         return design.coefficients(solution.beta.T).T, effects
 
+    @property
+    def _traits(self) -> list[str]:
+        """Their names, or nothing for a single response."""
+        return [trait.name for trait in self._design.traits] if len(self._design.traits) > 1 else []
+
     def _estimate(self, target: Target) -> float:
         return float(target.value(self._design.parameters.to_user(self._variances)))
 

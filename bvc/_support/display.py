@@ -5,7 +5,7 @@ from __future__ import annotations
 import html
 import math
 import textwrap
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -117,6 +117,23 @@ class Displayed:
 def interval_headings(level: float) -> dict[str, str]:
     """Column names for the limits of an equal-tailed interval, such as "2.5%" and "97.5%"."""
     return {"lower": f"{50 * (1 - level):.6g}%", "upper": f"{50 * (1 + level):.6g}%"}
+
+
+def at_in_words(at: Mapping[str, Any]) -> str:
+    """The values of ``at=``, as in "days = 5, sex = F"."""
+    return ", ".join(f"{name} = {value}" for name, value in at.items())
+
+
+def at_lines(at: Mapping[str, Any] | None) -> list[tuple[str, str]]:
+    """The headed line that says where the quantities were taken, if not over all the rows."""
+    return [("At", f"{at_in_words(at)}, for the total, shares, ratios and ICCs")] if at else []
+
+
+def by_quantity(table: pd.DataFrame, quantities: Sequence[str]) -> list[pd.DataFrame]:
+    """One table for each quantity of the first index level. After the first, its headings name it."""
+    first, *others = (table[table.index.get_level_values(0) == name].droplevel(0) for name in quantities)
+    pairs = zip(quantities[1:], others, strict=True)
+    return [first, *(part.rename(index=f"{name} of {{}}".format, level=0) for name, part in pairs)]
 
 
 def coefficient_table(table: pd.DataFrame, columns: list[str]) -> pd.DataFrame:

@@ -12,9 +12,11 @@ import pandas as pd
 
 from bvc._support.arrays import Array
 from bvc._support.errors import BvcError, printable
+from bvc._support.quantities import PAIR_QUANTITIES
 
 # Okabe and Ito's palette, which stays distinct under colour blindness.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#555555", "#000000")
+_ENDS = (0.0005, 0.25, 0.5, 0.75, 0.995, 0.9995)
 _DASHES = ("-", "--", "-.", ":")
 QUANTITY_NAMES = {
     "variance": "Variance",
@@ -22,7 +24,10 @@ QUANTITY_NAMES = {
     "share": "Share of total",
     "ratio": "Ratio",
     "icc": "ICC",
+    "correlation": "Correlation",
+    "covariance": "Covariance",
 }
+_MOST_POINTS = 4000
 
 
 def label(text: object, width: int = 28, lines: int = 3) -> str:
@@ -30,7 +35,7 @@ def label(text: object, width: int = 28, lines: int = 3) -> str:
     plain, room = printable(text), width * lines - 3 * (lines - 1)
     if len(plain) > room:  # both ends tell a name from its neighbours
         plain = f"{plain[: room // 2]}…{plain[len(plain) - (room - 1) // 2 :]}"
-    pieces = re.findall(rf"[^ :]{{1,{width}}}[ :]?|[ :]", plain)
+    pieces = re.findall(rf"[^ :|]{{1,{width}}}[ :|]?|[ :|]", plain)
     broken = [""]
     for piece in pieces:
         if broken[-1] and len(broken[-1] + piece.rstrip()) > width:
@@ -39,11 +44,21 @@ def label(text: object, width: int = 28, lines: int = 3) -> str:
     return "\n".join(line.strip() for line in broken).replace("$", r"\$")
 
 
-def panels(ax: Any, count: int, size: tuple[float, float], across: int = 3) -> Array:
-    """`count` axes: the user's own, or a grid of panels of `size` inches on a new or given figure."""
+def spread_out(count: int, most: int = _MOST_POINTS) -> Array:
+    """Evenly spaced positions, the first and the last among them."""
+    return np.unique(np.linspace(0, count - 1, min(count, most)).round().astype(int))
+
+
+def is_own_figure(ax: Any) -> bool:
+    """Whether the plot has a whole figure to lay out, and not some of the user's axes."""
     from matplotlib.figure import Figure
 
-    if ax is not None and not isinstance(ax, Figure):
+    return ax is None or isinstance(ax, Figure)
+
+
+def panels(ax: Any, count: int, size: tuple[float, float], across: int = 3) -> Array:
+    """`count` axes: the user's own, or a grid of panels of `size` inches on a new or given figure."""
+    if not is_own_figure(ax):
         axes = np.ravel(ax)
         if len(axes) < count:
             raise BvcError(f"This plot needs {count} axes, and ax has {len(axes)}.")
@@ -82,16 +97,29 @@ def _density(values: Array, low: float, high: float) -> tuple[Array, Array]:
     return edges[:-1] + step / 2, ndimage.gaussian_filter1d(counts / (values.size * step), bandwidth)
 
 
+def _span(ends: Array, quantity: str) -> tuple[float, float]:
+    """The range to draw, from each curve's `_ENDS`. A heavy tail would hide the bulk."""
+    low, quartile, upper_quartile = ends[:, 0].min(), ends[:, 1].min(), ends[:, 3].max()
+    if quantity in PAIR_QUANTITIES:
+        # With room on both sides, the curve comes down to zero unless a correlation's own limit stops it.
+        spread, high = upper_quartile - quartile, ends[:, 5].max()
+        if quantity == "correlation":
+            return max(low - spread, -1.0), min(high + spread, 1.0)
+        return max(low - spread, quartile - 4 * spread), min(high + spread, upper_quartile + 4 * spread)
+    high = min(ends[:, 4].max(), low + 4 * (upper_quartile - low))
+    return 0.0 if 0 <= low < 0.15 * high else low, high
+
+
 def densities(
-    ax: Any, draws: Mapping[str, Mapping[str, Array]], measure: str, level: float | None = None
+    ax: Any, draws: Mapping[str, Mapping[str, Array]], quantity: str, level: float | None = None
 ) -> Array:
     """One panel for each key of `draws`, with a curve for each inner key; `level` shades that interval."""
     axes = panels(ax, len(draws), (2.9, 2.2) if len(draws) > 1 else (5.5, 2.8))
     for axis, (title, curves) in zip(axes, draws.items(), strict=True):
-        ends = np.array([np.quantile(values, [0.0005, 0.5, 0.75, 0.995]) for values in curves.values()])
-        low = ends[:, 0].min()
-        high = min(ends[:, 3].max(), low + 4 * (ends[:, 2].max() - low))  # a heavy tail would hide the bulk
-        low = 0.0 if 0 <= low < 0.15 * high else low
+        ends = np.array([np.quantile(values, _ENDS) for values in curves.values()])
+        low, high = _span(ends, quantity)
+        if high - low <= 1e-12 * abs(high):
+            raise BvcError(f"{title or 'That'} has the value {high:.4g} in every draw, so it has no density.")
         for number, (name, values) in enumerate(curves.items()):
             x, y = _density(np.ravel(values), low, high)
             colour = COLOURS[number % len(COLOURS)]
@@ -99,8 +127,11 @@ def densities(
             if level is not None:
                 lower, upper = np.quantile(values, [(1 - level) / 2, (1 + level) / 2])
                 axis.fill_between(x, y, where=(x >= lower) & (x <= upper), color=colour, alpha=0.2, lw=0)
-                axis.vlines(ends[number, 1], 0, np.interp(ends[number, 1], x, y), color=colour, lw=1)
-        axis.set(xlim=(low, high), ylim=(0, None), yticks=[], xlabel=label(measure))
+                axis.vlines(ends[number, 2], 0, np.interp(ends[number, 2], x, y), color=colour, lw=1)
+        shown = (-1.0, 1.0) if quantity == "correlation" else (low, high)
+        axis.set(xlim=shown, ylim=(0, None), yticks=[], xlabel=QUANTITY_NAMES.get(quantity, "Value"))
+        if quantity in PAIR_QUANTITIES and shown[0] < 0 < shown[1]:
+            axis.vlines(0, 0, 1, transform=axis.get_xaxis_transform(), color="0.6", lw=0.8, ls=":")
         axis.set_title(label(title), fontsize=10)
         axis.spines["left"].set_visible(False)
         few_ticks(axis.xaxis)

@@ -121,6 +121,11 @@ class Quantities:
         return self.parameters.term_names
 
     @property
+    def traits(self) -> tuple[str, ...]:
+        """Their names, or nothing for a single response."""
+        return tuple(total.removesuffix("|total") for total in self.totals if total != "total")
+
+    @property
     def totals(self) -> tuple[str, ...]:
         """The name of each trait's total."""
         return ("total",)
@@ -232,13 +237,13 @@ class GroupedQuantities(Quantities):
     weights : each trait's total, (T, P)
     covariances : as in `Quantities`, for each trait and grouping, (T, K, P)
     parts : what each grouping, and last the residual, adds to the total, (T, K + 1, P)
-    traits : their names, or nothing for a single response
+    trait_names : as `Quantities.traits`
     """
 
     parts: Array
     formula_map: Array
     groupings: tuple[str, ...]
-    traits: tuple[str, ...]
+    trait_names: tuple[str, ...]
 
     @cached_property
     def components(self) -> tuple[str, ...]:
@@ -267,7 +272,7 @@ class GroupedQuantities(Quantities):
 
     def _by_trait(self, owners: Iterable[str]) -> dict[str, tuple[int, int]]:
         """The name of each owner's part in each trait, with the numbers of the trait and of the owner."""
-        prefixes = [f"{trait}|" for trait in self.traits] or [""]
+        prefixes = [f"{trait}|" for trait in self.trait_names] or [""]
         return {
             prefix + owner: (trait, number)
             for number, owner in enumerate(owners)

@@ -1,0 +1,1 @@
+"""The plots that `bvc.plots` offers."""
