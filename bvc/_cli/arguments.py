@@ -12,6 +12,7 @@ _PRIORS = """priors:
   hill[:DF,C], inverse-gamma[:A,B], half-t[:DF,SCALE], half-normal[:SCALE],
   exponential[:SCALE], sd-below:LIMIT[,PROBABILITY]
   One component can have its own: "half-t; batch=sd-below:5"
+  Correlations take lkj[:ETA], all or by grouping: "half-t; subject=lkj:2"
   --fixed-prior takes normal:MEAN,SD for all coefficients, or for named ones:
   "Intercept=normal:7.4,0.1; normal:0,10"
 """
@@ -31,6 +32,10 @@ examples:
   bvc fit dyestuff --prior "batch=sd-below:60" --seed 1 --save dyestuff.nc
   bvc fit blood_ph --derive "heritability=4*dam/total"
   bvc fit penicillin --method henderson3 --option adjust=partial --json
+  bvc fit sleepstudy "reaction ~ days + (days|subject)" --at days=9
+  bvc fit labs.csv "result ~ (1|lab)" --residual-by lab
+  bvc fit trials.csv "effect ~ (1|trial)" --known-variance "I(se^2)"
+  bvc fit birds.csv "cbind(weight, tarsus) ~ (1|nest)" --prior lkj:2
 """,
     ),
     "anova": (
@@ -38,6 +43,14 @@ examples:
         """examples:
   bvc anova blood_ph "ph ~ 1 + (1|dam/sire)"
   bvc anova worker_efficiency --method type3
+""",
+    ),
+    "test": (
+        "a test against a simpler model, or of one component",
+        """examples:
+  bvc test sleepstudy --against "reaction ~ days + (1|subject)"
+  bvc test sleepstudy --component "Intercept,days|subject"
+  bvc test labs.csv "result ~ (1|lab)" --residual-by lab --pool-residuals
 """,
     ),
     "compare": (
@@ -134,6 +147,7 @@ def build_parser() -> argparse.ArgumentParser:
         command.add_argument("--json", action="store_true", help="print strict JSON instead of tables")
         if name != "datasets":
             _add_own(name, command)
+            _add_residual(name, command)
             _add_reading(name, command)
     return parser
 
@@ -150,6 +164,12 @@ def _add_own(name: str, command: argparse.ArgumentParser) -> None:
     else:
         add("formula", metavar="FORMULA", nargs="?", help="as in lme4; a bundled data set has a default")
         add("--restricted", action="store_true", help="use the sum-to-zero conventions")
+    if name == "test":
+        add("--against", metavar="FORMULA", help="the simpler model, for the likelihood-ratio test")
+        add("--pool-residuals", action="store_true", help="the simpler model has no --residual-by")
+        add("--based-on", choices=("reml", "ml"), help="default: reml, or ml if the fixed parts differ")
+        add("--component", metavar="NAME", help="instead, test that this variance or correlation is zero")
+        return
     if name == "fit":
         add("--method", default="auto", help="a sampler or a classical method (see below)")
         add(
@@ -177,6 +197,8 @@ def _add_own(name: str, command: argparse.ArgumentParser) -> None:
         add("--methods", type=_names, metavar="A,B", help="default: all that apply")
     if name in ("compare", "sensitivity"):
         add("--plot", metavar="FILE", help="save the plot (.png, .pdf or .svg)")
+        shown = "variance" if name == "compare" else "sd"
+        add("--plot-quantity", metavar="NAME", help=f"such as share or correlation (default: {shown})")
     if name == "report":
         add("-o", "--output", default="report.html", metavar="FILE", help="default: report.html")
         add("--title", help="the report's heading")
@@ -185,15 +207,31 @@ def _add_own(name: str, command: argparse.ArgumentParser) -> None:
     if name == "anova":
         return
     if name == "sensitivity":
-        add("--prior", action="append", help="repeat it; the first is the baseline (default: six priors)")
+        add("--prior", action="append", help="repeat it; the first is the baseline (default: a standard set)")
     else:
         add("--prior", help="default: neutral (see bvc fit --help)")
     if name != "icc":
         add("--fixed-prior", metavar="PRIOR", help="on the coefficients; default: flat (see bvc fit --help)")
+        add(
+            "--at",
+            action="append",
+            metavar="COLUMN=VALUE",
+            help="give the total, shares, ratios and ICCs at this value of a slope's column, or of a column "
+            "that the residual depends on; may be repeated (default: averaged over the rows)",
+        )
     add("--level", type=float, default=0.95, help="of the intervals (default: 0.95)")
     add("--seed", type=int, help="to repeat a run")
     for flag, text in (("draws", "for each chain"), ("warmup", "for each chain"), ("chains", "default: 4")):
         add(f"--{flag}", type=int, metavar="N", help=text)
+
+
+def _add_residual(name: str, command: argparse.ArgumentParser) -> None:
+    if name == "icc":
+        return
+    add = command.add_argument_group("the residual (one variance for all rows unless given)").add_argument
+    add("--residual-by", metavar="COLUMN", help="each level has its own residual variance")
+    add("--weights", metavar="COLUMN", help="a row's residual variance is divided by its weight")
+    add("--known-variance", metavar="COLUMN", help='each row has this variance; or arithmetic: "I(se^2)"')
 
 
 def _add_reading(name: str, command: argparse.ArgumentParser) -> None:

@@ -15,11 +15,13 @@ from bvc import datasets as bundled
 from bvc._classical.fit import Fit
 from bvc._classical.methods import METHODS
 from bvc._cli import inputs
-from bvc._model import Model
+from bvc._model import At, Model
 from bvc._support.display import (
+    at_lines,
     coefficient_table,
     headed_lines,
     interval_headings,
+    number,
     paragraph,
     plain_text,
     text_table,
@@ -27,6 +29,7 @@ from bvc._support.display import (
 from bvc._support.errors import (
     BvcError,
     BvcWarning,
+    DataError,
     EstimateWarning,
     MethodError,
     check_choice,
@@ -66,14 +69,43 @@ def _check(arguments: Namespace) -> None:
             raise BvcError(f"--{other} and --{flag} both name {path}. Give each its own file.")
         if flag == "plot" and Path(path).suffix.lower() not in (".png", ".pdf", ".svg"):
             raise BvcError(f"--plot needs a file name that ends in .png, .pdf or .svg, not {path!r}.")
+    if getattr(arguments, "plot_quantity", None) is not None and not arguments.plot:
+        raise BvcError("--plot-quantity needs a file to draw in. Add --plot FILE.")
 
 
-def _save_plot(draw: Callable[..., Any], path: str | None) -> None:
-    if path:
+def _declare_for_study(arguments: Namespace) -> tuple[Model, At]:
+    _check(arguments)
+    model = inputs.declare(arguments)
+    if getattr(arguments, "plot_quantity", None) is not None:
+        model._quantities.check(arguments.plot_quantity)
+    return model, inputs.at(arguments, model)
+
+
+def _model_keys(model: Model, at: At) -> dict[str, Any]:
+    return {"model": model._outline()} | ({"at": at} if at else {})
+
+
+def _i_squared(
+    model: Model, result: Any, arguments: Namespace, at: At
+) -> tuple[list[tuple[str, str]], dict[str, Any]]:
+    """Its line of text and its JSON key, if the model has known variances."""
+    if not model._quantities.parameters.is_residual_known:
+        return [], {}
+    from bvc._studies.i_squared import i_squared
+
+    found = i_squared(model, result, arguments.level, at, arguments.hdi)
+    assert found is not None
+    estimate, lower, upper = (f"{number(100 * value, 3)}%" for value in found)
+    text = f"{estimate} ({lower} to {upper}), the sum of the shares"
+    return [("I-squared", text)], {"i_squared": found}
+
+
+def _save_plot(draw: Callable[..., Any], arguments: Namespace) -> None:
+    if path := arguments.plot:
         from matplotlib.figure import Figure
 
         figure = Figure()
-        draw(ax=figure)
+        draw(*inputs.given(arguments, "plot_quantity").values(), ax=figure)
         picture = io.BytesIO()
         figure.savefig(picture, format=Path(path).suffix[1:].lower(), dpi=150)
         write_file(path, picture.getvalue())
@@ -97,26 +129,26 @@ def fit(arguments: Namespace) -> Output:
             f"--{flag.replace('_', '-')} is for {other}, and does not go with --method {arguments.method}."
         )
     model = inputs.declare(arguments)
-    return _classical_fit(model, arguments) if classical else _posterior_fit(model, arguments)
+    return (_classical_fit if classical else _posterior_fit)(model, arguments, inputs.at(arguments, model))
 
 
-def _posterior_fit(model: Model, arguments: Namespace) -> Output:
+def _posterior_fit(model: Model, arguments: Namespace, at: At) -> Output:
     functions, level = inputs.pairs(arguments.derive, "--derive"), arguments.level
     options = inputs.options(arguments)
     if {"prior", "fixed_prior"} & set(options):
         raise BvcError("Give the prior with --prior, and that on the coefficients with --fixed-prior.")
     post = model.sample(arguments.prior, method=arguments.method, **inputs.sampling(arguments), **options)
-    summary, fixed = post.summary(level, arguments.hdi), post.fixed_effects(level, arguments.hdi)
-    derived = post.derive(functions, level, arguments.hdi) if functions else None
+    summary, fixed = post.summary(level, arguments.hdi, at=at), post.fixed_effects(level, arguments.hdi)
+    derived = post.derive(functions, level, arguments.hdi, at=at) if functions else None
     reml: Fit | None = None
     try:
         reml = model.fit("reml")
         cautions = reml.warnings
-    except MethodError as error:
+    except (MethodError, DataError) as error:  # tied rows leave a posterior, and no maximum
         cautions = (EstimateWarning(f"REML is absent. {error}"),)
     if arguments.save:
         post.save(arguments.save)
-    summary["reml"] = float("nan") if reml is None else reml.estimates()
+    summary["reml"] = float("nan") if reml is None else reml.estimates(at=at)
     fixed["reml"] = float("nan") if reml is None else reml.fixed_effects()["estimate"]
 
     def shown(table: pd.DataFrame) -> pd.DataFrame:
@@ -132,9 +164,10 @@ def _posterior_fit(model: Model, arguments: Namespace) -> Output:
     if derived is not None:
         tables.append(pd.concat({"derived": shown(derived)}))
     lines = post._description() + ([("Limits", f"{100 * level:g}% highest density")] if arguments.hdi else [])
-    text = "\n\n".join([headed_lines(lines), text_table(pd.concat(tables))])
+    heterogeneity, its_key = _i_squared(model, post, arguments, at)
+    text = "\n\n".join([headed_lines([*lines, *at_lines(at), *heterogeneity]), text_table(pd.concat(tables))])
     data: dict[str, Any] = {
-        "model": model._outline(),
+        **_model_keys(model, at),
         "method": "posterior",
         "prior": post.prior,
         "sampler": post.sampler,
@@ -150,15 +183,16 @@ def _posterior_fit(model: Model, arguments: Namespace) -> Output:
         "derived": [] if derived is None else derived,
         "reml_loglik": None if reml is None else reml.loglik,
     }
-    return Output(text, data, distinct([*post.warnings, *cautions]), summary)
+    return Output(text, data | its_key, distinct([*post.warnings, *cautions]), summary)
 
 
-def _classical_fit(model: Model, arguments: Namespace) -> Output:
+def _classical_fit(model: Model, arguments: Namespace, at: At) -> Output:
     result = model.fit(arguments.method, **inputs.given(arguments, "negative"), **inputs.options(arguments))
-    summary, cautions = result.summary(arguments.level), []
+    summary, cautions = result.summary(arguments.level, at=at), []
     view = summary[[*_POINTS, "se", "interval"]].rename(columns=interval_headings(arguments.level))
     view["interval"] += summary["clipped"].map({True: "*", False: " "})
-    lines = [*model._description(), *result._parts()[0][1:]]
+    heterogeneity, its_key = _i_squared(model, result, arguments, at)
+    lines = [*model._description(), *result._parts()[0][1:], *at_lines(at), *heterogeneity]
     blocks = [headed_lines(lines), text_table(view)]
     if summary["clipped"].any():
         blocks.append("* A limit was clipped to the range of the quantity; --json gives the raw one.")
@@ -170,12 +204,12 @@ def _classical_fit(model: Model, arguments: Namespace) -> Output:
     if len(fixed):
         blocks.append(text_table(pd.concat({"fixed effect": coefficient_table(fixed, ["estimate"])})))
     data: dict[str, Any] = {
-        "model": model._outline(),
+        **_model_keys(model, at),
         "method": result.method,
         "level": arguments.level,
     }
     data |= {"summary": summary, "fixed_effects": fixed, "loglik": result.loglik, "details": result.details}
-    return Output("\n\n".join(blocks), data, (*result.warnings, *cautions), summary)
+    return Output("\n\n".join(blocks), data | its_key, (*result.warnings, *cautions), summary)
 
 
 def anova(arguments: Namespace) -> Output:
@@ -207,18 +241,42 @@ def anova(arguments: Namespace) -> Output:
     return Output("\n\n".join(blocks), data, (*model.warnings, *cautions), table)
 
 
+def test(arguments: Namespace) -> Output:
+    """bvc test."""
+    is_nested = arguments.against is not None or arguments.pool_residuals
+    if is_nested == (arguments.component is not None):
+        raise BvcError(
+            "Say what to test: either a simpler model, with --against FORMULA or --pool-residuals, or one "
+            "variance or correlation, with --component NAME."
+        )
+    if arguments.pool_residuals and arguments.residual_by is None:
+        raise BvcError("--pool-residuals tests whether residual variances differ, so it needs --residual-by.")
+    based_on = inputs.given(arguments, "based_on")
+    if is_nested:
+        model, simpler = inputs.declare_nested(arguments)
+        result, against = model.test_against(simpler, **based_on), {"against": simpler._outline()}
+        lines = [("Against", simpler.formula + ", with one residual variance" * arguments.pool_residuals)]
+    else:
+        model, against, lines = inputs.declare(arguments), {}, []
+        result = model.test(arguments.component, "likelihood_ratio" if based_on else None, **based_on)
+    keys = ("hypothesis", "method", "statistic", "df", "p", "exact", "conservative")
+    data = {"model": model._outline(), **against, **{key: getattr(result, key) for key in keys}}
+    text = headed_lines([*model._description(), *lines, *result._parts()[0]])
+    return Output(text, data, distinct([*model.warnings, *result.warnings]))
+
+
 def compare(arguments: Namespace) -> Output:
     """bvc compare."""
     from bvc._studies import comparison
 
-    _check(arguments)
-    model = inputs.declare(arguments)
+    model, at = _declare_for_study(arguments)
+    settings = inputs.sampling(arguments)
     result = comparison.compare(
-        model, arguments.methods, prior=arguments.prior, level=arguments.level, **inputs.sampling(arguments)
+        model, arguments.methods, prior=arguments.prior, level=arguments.level, at=at, **settings
     )
-    _save_plot(result.plot, arguments.plot)
+    _save_plot(result.plot, arguments)
     data: dict[str, Any] = {
-        "model": model._outline(),
+        **_model_keys(model, at),
         "level": result.level,
         "table": result.table,
         "skipped": result.skipped,
@@ -231,13 +289,14 @@ def sensitivity(arguments: Namespace) -> Output:
     """bvc sensitivity."""
     from bvc._studies import prior_sensitivity
 
-    _check(arguments)
-    model, priors = inputs.declare(arguments), arguments.prior
+    (model, at), priors = _declare_for_study(arguments), arguments.prior
     priors = priors[0] if priors and len(priors) == 1 else priors
-    result = prior_sensitivity.sensitivity(model, priors, level=arguments.level, **inputs.sampling(arguments))
-    _save_plot(result.plot, arguments.plot)
+    result = prior_sensitivity.sensitivity(
+        model, priors, level=arguments.level, at=at, **inputs.sampling(arguments)
+    )
+    _save_plot(result.plot, arguments)
     data: dict[str, Any] = {
-        "model": model._outline(),
+        **_model_keys(model, at),
         "level": result.level,
         "baseline": result.baseline,
     }
@@ -282,15 +341,14 @@ def report(arguments: Namespace) -> Output:
     """bvc report."""
     from bvc._report import write_report
 
-    _check(arguments)
-    model = inputs.declare(arguments)
+    model, at = _declare_for_study(arguments)
     settings = inputs.sampling(arguments)
     seed = settings.pop("seed", None)
     post, cautions = write_report(
-        model, arguments.output, arguments.prior, arguments.level, seed, arguments.title, settings
+        model, arguments.output, arguments.prior, arguments.level, seed, arguments.title, at, settings
     )
     data: dict[str, Any] = {
-        "model": model._outline(),
+        **_model_keys(model, at),
         "path": arguments.output,
         "prior": post.prior,
         "seed": post.seed,

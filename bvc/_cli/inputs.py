@@ -9,8 +9,10 @@ from typing import Any
 
 from bvc import datasets
 from bvc._cli.arguments import READING
-from bvc._model import Model
+from bvc._model import Model, shared_table
 from bvc._support.errors import BvcError, DataError, unknown
+
+_RESIDUAL = ("residual_by", "weights", "known_variance")
 
 
 def given(arguments: Namespace, *names: str) -> dict[str, Any]:
@@ -48,20 +50,66 @@ def _exists(name: str) -> bool:
 def declare(arguments: Namespace) -> Model:
     """The model that DATA, FORMULA and the flags describe."""
     data, read, bundled = source(arguments)
+    formula, cells = _formula(arguments, bundled), _cell_columns(arguments, bundled)
+    return _model(formula, data, read, cells, given(arguments, "restricted", *_RESIDUAL))
+
+
+def declare_nested(arguments: Namespace) -> tuple[Model, Model]:
+    """That model, and the simpler one of --against and --pool-residuals on the same rows."""
+    data, read, bundled = source(arguments)
+    formula, cells = _formula(arguments, bundled), _cell_columns(arguments, bundled)
+    against = formula if arguments.against is None else arguments.against
+    settings = given(arguments, "restricted", *_RESIDUAL)
+    residual = (arguments.residual_by, arguments.weights, arguments.known_variance)
+    table = shared_table([formula, against], data, read, residual, cells or ())
+    model = _model(formula, table, {}, cells, settings)
+    if model._rows is not None:  # a gap in a column that only the fuller model uses drops the row from both
+        table = table.loc[model._rows.index]
+    if arguments.pool_residuals:
+        del settings["residual_by"]
+    return model, _model(against, table, {}, cells, settings)
+
+
+def _formula(arguments: Namespace, bundled: datasets.Dataset | None) -> str:
     formula = bundled.formula if bundled and arguments.formula is None else arguments.formula
     if formula is None:
         raise BvcError('Give a formula after the data, as in "y ~ 1 + (1|group)".')
+    return str(formula)
+
+
+def _cell_columns(arguments: Namespace, bundled: datasets.Dataset | None) -> tuple[str, Any] | None:
+    """The count and the within-cell sum of squares, if the data are cell means."""
     count = arguments.count or (bundled.count if bundled else None)
     if count is None and arguments.within_ss is None:
-        return Model(formula, data, restricted=arguments.restricted, read=read)
+        return None
     within = (
         (bundled.within_ss if bundled else None)
         if arguments.within_ss is None
         else _value(arguments.within_ss)
     )
+    for flag in given(arguments, *_RESIDUAL):
+        raise BvcError(
+            f"--{flag.replace('_', '-')} does not go with a table of cell means (--count and --within-ss). "
+            "Give the single rows; or, for means without their sum of squares, give only --weights."
+        )
     if count is None or within is None:
         raise BvcError("A table of cell means needs both --count and --within-ss.")
-    return Model.from_cells(formula, data, count, within, restricted=arguments.restricted, read=read)
+    return count, within
+
+
+def _model(
+    formula: str, data: Any, read: dict[str, Any], cells: tuple[str, Any] | None, settings: dict[str, Any]
+) -> Model:
+    if cells is None:
+        return Model(formula, data, read=read, **settings)
+    return Model.from_cells(formula, data, *cells, read=read, **settings)
+
+
+def at(arguments: Namespace, model: Model) -> dict[str, str] | None:
+    """The --at flags, checked against the model before any long run."""
+    values = pairs(arguments.at, "--at") or None
+    model._quantities_at(values)
+    return values
 
 
 def pairs(items: list[str] | None, flag: str) -> dict[str, str]:

@@ -8,10 +8,10 @@ from typing import Any
 
 from bvc._bayes.priors.spelling import PriorLike, as_prior
 from bvc._bayes.results.posterior import Posterior
-from bvc._model import Model, require_model
+from bvc._model import At, Model, require_model
 from bvc._report.page import render
 from bvc._studies.comparison import compare
-from bvc._studies.prior_sensitivity import DEFAULT_PRIORS, under_priors
+from bvc._studies.prior_sensitivity import default_priors, under_priors
 from bvc._support.errors import BvcWarning, check_level, distinct, emit, muted
 from bvc._support.files import check_writable, write_file
 
@@ -24,12 +24,14 @@ def report(
     level: float = 0.95,
     seed: int | None = None,
     title: str | None = None,
+    at: At = None,
     **sampling: Any,
 ) -> Path:
     """Write a report that opens offline and prints well.
 
     It holds the design, a summary in plain words, the components, the analysis of variance, the
     comparison of methods, the prior sensitivity, diagnostics, every warning, and how to repeat it.
+    Where the model has them, it also holds the correlations, each group's line, and I-squared.
 
     Parameters
     ----------
@@ -39,6 +41,8 @@ def report(
     level : float, default 0.95
     seed : int, optional
     title : str, optional
+    at : mapping of column to value, optional
+        Give the total, shares, ratios and ICCs at these values, as in `Posterior.summary`.
     **sampling
         Passed to `Model.sample`.
 
@@ -47,7 +51,7 @@ def report(
     pathlib.Path
         The file that was written.
     """
-    _, cautions = write_report(model, path, prior, level, seed, title, sampling)
+    _, cautions = write_report(model, path, prior, level, seed, title, at, sampling)
     emit(cautions[len(model.warnings) :])
     return Path(path)
 
@@ -59,23 +63,25 @@ def write_report(
     level: float,
     seed: int | None,
     title: str | None,
+    at: At,
     sampling: dict[str, Any],
 ) -> tuple[Posterior, tuple[BvcWarning, ...]]:
     """Run the studies and write the page. Returns the posterior and the cautions about the main results."""
     require_model(model, "report")
     check_level(level)
+    model._quantities_at(at)  # a wrong column is refused before the long run
     check_writable(path, model._input_files)
     model._check_prior(prior, sampling.get("fixed_prior"))
     with muted():
         post = model.sample(prior, seed=seed, **sampling)
-        others = sampling | {"draws": post.draws("sd", "total").shape[1]}
+        others = sampling | {"draws": post.draws("sd", model.components[0]).shape[1]}
         executor = others.pop("executor", None)
         by_prior = under_priors(
-            model, [as_prior(prior), *DEFAULT_PRIORS], level, post.seed, executor, others, post
+            model, [as_prior(prior), *default_priors(model)], level, post.seed, executor, others, at, post
         )
-        by_method = compare(model, level=level, posterior=post)
+        by_method = compare(model, level=level, posterior=post, at=at)
         reml = by_method.fits.get("reml")
         cautions = distinct([*post.warnings, *(reml.warnings if reml else ()), *by_prior.warnings])
-        page = render(model, post, by_method, by_prior, cautions, title)
+        page = render(model, post, by_method, by_prior, cautions, title, at)
     write_file(path, page.encode(errors="replace"))
     return post, cautions

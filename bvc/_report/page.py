@@ -4,11 +4,7 @@ from __future__ import annotations
 
 import base64
 import datetime
-import functools
-import io
 import platform
-import warnings
-from collections.abc import Callable
 from importlib import metadata, resources
 from typing import Any
 
@@ -16,19 +12,20 @@ import jinja2
 import numpy as np
 import pandas as pd
 
-from bvc import plots
 from bvc._bayes.results.posterior import Posterior
-from bvc._model import Model, response_column
-from bvc._report.words import outlier_sentences, plain_summary
+from bvc._model import At, Model, response_column
+from bvc._report import words
+from bvc._report.pictures import pictures
 from bvc._studies.comparison import Comparison
+from bvc._studies.i_squared import i_squared
 from bvc._studies.prior_sensitivity import RULE, Sensitivity
-from bvc._support.display import coefficient_table, number
+from bvc._support.display import at_lines, coefficient_table, number
 from bvc._support.errors import BvcError, BvcWarning, printable
 from bvc._support.export import safe_csv
 from bvc._version import __version__
 
-_MOST_EFFECT_PLOTS = 3
 _MOST_COEFFICIENTS = 60
+_ROW_MEASURES = ("weights", "known_variance")
 
 
 def render(
@@ -38,62 +35,55 @@ def render(
     by_prior: Sensitivity,
     cautions: tuple[BvcWarning, ...],
     title: str | None,
+    at: At,
 ) -> str:
     """The whole page."""
-    level = by_method.level
-    summary, facts = post.summary(level), model._outline()
-    verdicts = by_prior.verdicts.loc["sd"]
-    sensitive = [name for name in post.components if verdicts.loc[name, "verdict"] == "sensitive"]
-    levels = {term["name"]: term["levels"] for term in facts["terms"]}
-    response, mean = model._response_name, _mean_for_cv(model)
-    fixed = post.fixed_effects(level)
-    chains = pd.concat([summary.loc["variance"].drop("total"), fixed.iloc[:_MOST_COEFFICIENTS]])
-    sentences = plain_summary(response, summary, levels, sensitive, level)
-    reml = by_method.fits.get("reml")
-    pictures: dict[str, Callable[..., Any]] = {
-        "shares": functools.partial(plots.shares, post, level),
-        "densities": functools.partial(plots.densities, post, level=level),
-        "variability": functools.partial(plots.variability, model),
-        "comparison": by_method.plot,
-        "sensitivity": by_prior.plot,
-        "traces": functools.partial(plots.traces, post),
-    }
-    if reml is not None and model._rows is not None:
-        pictures["residuals"] = functools.partial(plots.residuals, reml)
-        sentences += outlier_sentences(reml.residuals(), np.sqrt(reml.components["residual"]))
-    effects = [
-        functools.partial(plots.effects, post, term, level) for term in list(levels)[:_MOST_EFFECT_PLOTS]
-    ]
+    level, quantities = by_method.level, model._quantities
+    summary, facts = post.summary(level, at=at), model._outline()
+    points, fixed = summary[["estimate", "lower", "upper"]], post.fixed_effects(level)
+    mean, why_no_cv = _mean_for_cv(model, facts)
+    heterogeneity = i_squared(model, post, level, at)
+    has_pairs = "correlation" in quantities.kinds
+    chains = [summary.loc["variance"].drop(list(quantities.totals))]
+    chains += [summary.loc["correlation"].rename(index="correlation {}".format)] if has_pairs else []
+    responses = quantities.traits or (model._response_name,)
     context = {
-        "title": title or f"Variance components of {response}",
+        "title": title or f"Variance components of {' and '.join(responses)}",
         "formula": model.formula,
         "level": f"{100 * level:g}%",
-        "sentences": sentences,
+        "sentences": _sentences(model, summary, heterogeneity, by_method, by_prior, at),
         "warnings": [str(caution) for caution in cautions],
         "description": model._description()[1:],
-        "terms": facts["terms"],
-        "components": _components(summary, mean),
+        "terms": list({term["name"]: term for term in facts["terms"]}.values()),
+        "random_components": len(quantities.terms),
+        "model": facts,
+        "is_structured": bool(model._structures),
+        "has_slopes": bool(words.slope_components(facts)),
+        "where_taken": words.where_taken(facts, bool(words.slope_components(facts)), at),
+        "components": _components(points, mean, quantities.totals),
         "mean": mean,
-        "correlations": summary.loc[["icc", "ratio"], ["estimate", "lower", "upper"]],
+        "why_no_cv": why_no_cv,
+        "points": points,
+        "i_squared": heterogeneity,
+        "has_pairs": has_pairs,
         "fixed": coefficient_table(fixed.iloc[:_MOST_COEFFICIENTS], ["estimate", "lower", "upper"]),
         "hidden_coefficients": max(len(fixed) - _MOST_COEFFICIENTS, 0),
         "csv": base64.b64encode(safe_csv(summary).encode("utf-8-sig", errors="replace")).decode(),
         **_anova(model),
-        "comparison": by_method.table.xs("variance"),
+        "comparison": by_method.table,
         "method_warnings": [
             str(caution) for caution in by_method.warnings if str(caution) not in map(str, cautions)
         ],
-        "skipped_methods": by_method.skipped,
-        "verdicts": verdicts,
-        "by_prior": by_prior.table.xs("sd", level="quantity"),
+        "skipped_methods": by_method._reasons(),
+        "verdicts": by_prior.verdicts,
+        "by_prior": by_prior.table,
         "priors": {name: each.prior for name, each in by_prior.posteriors.items()},
         "skipped_priors": by_prior.skipped,
         "rule": RULE,
-        "chains": chains,
+        "chains": pd.concat([*chains, fixed.iloc[:_MOST_COEFFICIENTS]]),
         "is_exact": post.sampler == "exact",
-        "pictures": {name: _picture(draw) for name, draw in pictures.items()},
-        "effects": [_picture(draw) for draw in effects],
-        "reproduction": _reproduction(model, post),
+        "pictures": pictures(model, post, by_method, by_prior, at),
+        "reproduction": _reproduction(model, post, at),
     }
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
     environment.filters |= {"number": number, "text": printable}
@@ -101,23 +91,52 @@ def render(
     return environment.from_string(template).render(context)
 
 
-def _mean_for_cv(model: Model) -> float | None:
-    """A CV needs a positive response on its own scale."""
+def _sentences(
+    model: Model,
+    summary: pd.DataFrame,
+    heterogeneity: pd.Series | None,
+    by_method: Comparison,
+    by_prior: Sensitivity,
+    at: At,
+) -> list[str]:
+    quantities, facts, reml = model._quantities, model._outline(), by_method.fits.get("reml")
+    # At a stated weight or known variance, the total is no longer that of the usual row.
+    usual = {
+        key: value for key, value in facts.items() if key not in _ROW_MEASURES or value not in (at or ())
+    }
+    sentences = []
+    for response in quantities.traits or (model._response_name,):
+        sentences += words.total_and_shares(response, summary, usual, by_method.level)
+    sentences += words.heterogeneity(heterogeneity, facts)
+    sentences += words.where_taken(facts, bool(words.slope_components(facts)), at)
+    sentences += words.slopes(summary, facts)
+    sentences += words.residual_groups(summary, facts, quantities)
+    sentences += words.correlations(summary, facts, quantities)
+    sentences += words.certainty(facts, by_prior.verdicts, quantities)
+    if reml is not None and model._rows is not None:
+        sentences += words.outlier_sentences(reml.residuals(), reml._residual_sds())
+    return sentences
+
+
+def _mean_for_cv(model: Model, facts: dict[str, Any]) -> tuple[float | None, str]:
+    """The mean, or why there is no CV. That needs one positive response on its own scale."""
+    if words.slope_components(facts) or model._offset_names or "traits" in facts:
+        return None, "the model has no one mean that all these SDs belong to"
     cells = model.cells()
     values = cells["mean"] if model._rows is None else model._rows.response
     if response_column(model.formula) is None or values.min() < 0:
-        return None
-    return float(np.average(cells["mean"], weights=cells["count"]))
+        return None, "the response is transformed or has negative values"
+    return float(np.average(cells["mean"], weights=cells["count"])), ""
 
 
-def _components(summary: pd.DataFrame, mean: float | None) -> list[dict[str, Any]]:
-    points = summary[["estimate", "lower", "upper"]]
+def _components(points: pd.DataFrame, mean: float | None, totals: tuple[str, ...]) -> list[dict[str, Any]]:
     return [
         {
             "name": name,
             "variance": points.loc["variance", name],
             "sd": points.loc["sd", name],
-            "share": None if name == "total" else 100 * points.loc["share", name],
+            "is_total": name in totals,
+            "share": 100 * points.loc["share", name] if ("share", name) in points.index else None,
             "cv": None if mean is None else 100 * points.loc["sd", name] / mean,
         }
         for name in points.loc["variance"].index
@@ -130,7 +149,7 @@ def _anova(model: Model) -> dict[str, Any]:
     except BvcError as error:
         return {"anova": None, "anova_problem": str(error)}
     expected = table[[f"ems[{name}]" for name in model.components]].set_axis(model.components, axis=1)
-    words = [
+    spelled = [
         " + ".join(
             f"{weight:.4g} × {name}".removeprefix("1 × ") for name, weight in row[::-1].items() if weight
         )
@@ -138,31 +157,18 @@ def _anova(model: Model) -> dict[str, Any]:
         else "none"
         for _, row in expected.iterrows()
     ]
-    return {"anova": table.assign(expected=words)}
+    return {"anova": table.assign(expected=spelled)}
 
 
-def _picture(draw: Callable[..., Any]) -> str:
-    """An SVG as base64. Its text stays text, so the browser's fonts show any script."""
-    import matplotlib
-    from matplotlib.figure import Figure
-
-    figure, buffer = Figure(), io.BytesIO()
-    with (
-        matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": "bvc", "text.usetex": False}),
-        warnings.catch_warnings(),
-    ):
-        warnings.filterwarnings("ignore", message="Glyph .* missing|Matplotlib currently does not support")
-        draw(ax=figure)
-        figure.savefig(buffer, format="svg", dpi=150, metadata={"Date": None, "Creator": None})
-    return base64.b64encode(buffer.getvalue()).decode()
-
-
-def _reproduction(model: Model, post: Posterior) -> list[tuple[str, str]]:
+def _reproduction(model: Model, post: Posterior, at: At) -> list[tuple[str, str]]:
     libraries = ("numpy", "scipy", "pandas", "numba", "arviz", "pymc", "formulaic")
     versions = [f"bvc {__version__}", f"Python {platform.python_version()}"]
     versions += [f"{name} {metadata.version(name)}" for name in libraries]
+    facts = model._outline()
     return [
         ("Formula", model.formula),
+        *((key, facts[key]) for key in ("residual_by", *_ROW_MEASURES) if key in facts),
+        *at_lines(at),
         ("Restricted", "yes" if model.restricted else "no"),
         *post._description()[-2:],
         ("Seed", str(post.seed)),

@@ -2,11 +2,18 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import pandas as pd
 from scipy import special
 
-from bvc._support.display import number
+from bvc._model import At
+from bvc._support.arrays import Array
+from bvc._support.display import at_in_words, number
 from bvc._support.errors import listing
+from bvc._support.quantities import Quantities
+
+_MOST_OF_A_KIND = 4
 
 
 def percent(share: float) -> str:
@@ -16,53 +23,163 @@ def percent(share: float) -> str:
     return f"{100 * share:.{0 if 0.095 <= share < 0.99 else 1}f}%"
 
 
-def outlier_sentences(residuals: pd.DataFrame, sd: float) -> list[str]:
+def _about(row: pd.Series) -> str:
+    return f"about {number(row['estimate'], 3)} ({number(row['lower'], 3)} to {number(row['upper'], 3)})"
+
+
+def outlier_sentences(residuals: pd.DataFrame, sds: Array) -> list[str]:
     """Name the rows that a normal model would produce less than once in a hundred such studies."""
-    far = residuals[residuals["residual"].abs() > -sd * special.ndtri(0.005 / len(residuals))]
-    if far.empty:
+    distances = residuals["residual"].abs().to_numpy() / sds
+    count = int((distances > -special.ndtri(0.005 / len(residuals))).sum())
+    if not count:
         return []
-    worst = far.iloc[far["residual"].abs().argmax()]
+    worst = residuals.iloc[distances.argmax()]
+    trait = f" in {worst.name[0]}" if residuals.index.names[0] == "trait" else ""
     return [
-        f"{len(far):,} value(s) lie far from the fit; the furthest is {worst['observed']:.6g}, where "
+        f"{count:,} value(s) lie far from the fit; the furthest is {worst['observed']:.6g}{trait}, where "
         f"{worst['fitted']:.6g} was expected. Check them, since one wrong value can inflate every variance."
     ]
 
 
-def plain_summary(
-    response: str, summary: pd.DataFrame, levels: dict[str, int], sensitive: list[str], level: float
-) -> list[str]:
-    """Sentences on the total, each source, how sure they are, and the prior."""
-    total, shares = summary.loc["sd", "total"], summary.loc["share"].sort_values("estimate", ascending=False)
+def total_and_shares(response: str, summary: pd.DataFrame, facts: dict[str, Any], level: float) -> list[str]:
+    """Sentences on one response's total, each source, and how sure their order is."""
+    prefix = f"{response}|" if "traits" in facts else ""
+    total, shares = summary.loc["sd", f"{prefix}total"], summary.loc["share"]
+    shares = shares[shares.index.str.startswith(prefix)].rename(index=lambda name: name.removeprefix(prefix))
+    shares = shares.sort_values("estimate", ascending=False)
+    kind = " with a weight of 1" * ("weights" in facts) + " of typical precision" * (
+        "known_variance" in facts
+    )
     sentences = [
-        f"Single values of {response} have a standard deviation of about "
+        f"Single values of {response}{kind} have a standard deviation of about "
         f"{number(total['estimate'], 3)} around "
         f"their mean ({100 * level:g}% interval {number(total['lower'], 3)} to "
         f"{number(total['upper'], 3)})."
     ]
-    for place, (name, row) in enumerate(shares.iloc[:4].iterrows()):
+    if len(shares) == 1:
+        return sentences  # it is all residual, or else I-squared says the rest
+    for place, (name, row) in enumerate(shares.iloc[:_MOST_OF_A_KIND].iterrows()):
         source = (
             "The residual, which no factor explains,"
             if name == "residual"
             else f"Variation between levels of {name}"
         )
-        rank = "is the largest part, at" if place == 0 else "makes up"
+        rank = "is the largest part, at" if place == 0 and "residual" in shares.index else "makes up"
         sentences.append(
-            f"{source} {rank} about {percent(row['estimate'])} of the total variance "
-            f"({percent(row['lower'])} to {percent(row['upper'])})."
+            f"{source} {rank} about {percent(row['estimate'])} of the total variance"
+            f"{f' of {response}' * bool(prefix)} ({percent(row['lower'])} to {percent(row['upper'])})."
         )
-    if len(shares) > 4:
-        sentences.append(f"Each other source ({listing(shares.index[4:])}) is estimated to be smaller.")
+    if len(shares) > _MOST_OF_A_KIND:
+        others = listing(shares.index[_MOST_OF_A_KIND:])
+        sentences.append(f"Each other source ({others}) is estimated to be smaller.")
     if shares["lower"].iloc[0] < shares["upper"].iloc[1:].max():
         sentences.append("The intervals overlap, so the order of the sources is not certain.")
+    return sentences
+
+
+def where_taken(facts: dict[str, Any], has_slopes: bool, at: At) -> list[str]:
+    """Which rows the total and the shares speak of, if that matters."""
+    varies = has_slopes or "residual_by" in facts
+    if at:
+        rest = " They are averaged over the rows in any other column." * varies
+        return [f"The total and the shares are for rows with {at_in_words(at)}, and not for all rows.{rest}"]
+    return ["The total and the shares differ from row to row, and are averaged over the rows."] * varies
+
+
+def heterogeneity(i_squared: pd.Series | None, facts: dict[str, Any]) -> list[str]:
+    """I-squared, for known variances."""
+    if i_squared is None:
+        return []
+    groupings = " and ".join(dict.fromkeys(term["name"] for term in facts["terms"]))
+    return [
+        f"I² is about {percent(i_squared['estimate'])} ({percent(i_squared['lower'])} to "
+        f"{percent(i_squared['upper'])}). That part of the variation comes from real differences between "
+        f"levels of {groupings}; the known variances, {facts['known_variance']}, account for the rest."
+    ]
+
+
+def slope_components(facts: dict[str, Any]) -> dict[str, str]:
+    """The grouping of each component that is not an intercept."""
+    return {
+        name: term["name"]
+        for term in facts["terms"]
+        for name in term.get("components", ())
+        if name not in (term["name"], *(f"{trait}|{term['name']}" for trait in facts.get("traits", ())))
+    }
+
+
+def slopes(summary: pd.DataFrame, facts: dict[str, Any]) -> list[str]:
+    """How much each slope differs between the levels."""
+    found = list(slope_components(facts).items())
+    sentences = [
+        f"The effect of {name.removesuffix(f'|{grouping}')} differs between levels of {grouping}, with a "
+        f"standard deviation of {_about(summary.loc['sd', name])}."
+        for name, grouping in found[:_MOST_OF_A_KIND]
+    ]
+    return sentences + _more(len(found), "slopes")
+
+
+def _more(count: int, kind: str) -> list[str]:
+    return [f"The tables give all {count} {kind}."] * (count > _MOST_OF_A_KIND)
+
+
+def residual_groups(summary: pd.DataFrame, facts: dict[str, Any], quantities: Quantities) -> list[str]:
+    """The least and the most variable of the groups that have their own residual variance."""
+    if "residual_by" not in facts:
+        return []
+    own = summary.loc["sd"].loc[list(quantities.parameters.of_residual)].sort_values("estimate")
+    least, most = (own.iloc[end] for end in (0, -1))
+    names = [row.name.removesuffix("|residual") for row in (least, most)]
+    overlap = " Those two intervals overlap." * bool(least["upper"] > most["lower"])
+    return [
+        f"Each level of {facts['residual_by']} has its own residual standard deviation. It runs from "
+        f"{_about(least)} for {names[0]} to {_about(most)} for {names[1]}.{overlap}"
+    ]
+
+
+def correlations(summary: pd.DataFrame, facts: dict[str, Any], quantities: Quantities) -> list[str]:
+    """The strongest correlations, and whether their signs are settled."""
+    if "correlation" not in quantities.kinds:
+        return []
+    table, parameters, sentences = summary.loc["correlation"], quantities.parameters, []
+    owners = {name: term["name"] for term in facts["terms"] for name in term["components"]}
+    for pair in table["estimate"].abs().nlargest(_MOST_OF_A_KIND).index:
+        names = [parameters.names[place] for place in parameters.pairs[:, parameters.names.index(pair)]]
+        owner, row = owners.get(names[0], "residual"), table.loc[pair]
+        first, second = (
+            "the intercept" if name == owner else name.removesuffix(f"|{owner}") for name in names
+        )
+        where, which = (
+            ("In the residual", "rows") if owner == "residual" else (f"Among levels of {owner}", "levels")
+        )
+        direction = "high" if row["estimate"] > 0 else "low"
+        reading = (
+            "The data do not settle its sign."
+            if row["lower"] < 0 < row["upper"]
+            else f"So {which} that are high in one tend to be {direction} in the other."
+        )
+        sentences.append(f"{where}, the correlation of {first} and {second} is {_about(row)}. {reading}")
+    return sentences + _more(len(table), "correlations")
+
+
+def certainty(facts: dict[str, Any], verdicts: pd.DataFrame, quantities: Quantities) -> list[str]:
+    """Whether there are enough levels, and whether the prior matters."""
+    levels, sentences = {term["name"]: term["levels"] for term in facts["terms"]}, []
     few = [f"{name} ({count})" for name, count in levels.items() if count < 6]
     if few:
         sentences.append(
             f"There are few levels of {listing(few)}. More levels would help more than more replicates."
         )
+    moved = verdicts.index[verdicts["verdict"] == "sensitive"]
+    sensitive = [name for name in quantities.components if ("sd", name) in moved]
+    sensitive += [f"the correlation {name}" for quantity, name in moved if quantity == "correlation"]
     if sensitive:
         sentences.append(
             f"The choice of prior matters for {listing(sensitive)}: the data alone do not settle it."
         )
+    elif (verdicts["verdict"] == "untested").all():
+        sentences.append("No other prior gave a posterior, so the influence of this one was not tested.")
     else:
-        sentences.append("The standard deviations hardly change under the other priors that were tried.")
+        judged = "standard deviations" + " and correlations" * ("correlation" in quantities.kinds)
+        sentences.append(f"The {judged} hardly change under the other priors that were tried.")
     return sentences

@@ -13,22 +13,23 @@ from bvc._bayes.priors.spelling import PriorLike
 from bvc._bayes.results.posterior import Posterior
 from bvc._classical.fit import Fit
 from bvc._classical.methods import METHODS
-from bvc._model import Model, require_model
+from bvc._model import At, Model, require_model
+from bvc._studies.boundaries import explanations
 from bvc._support import drawing as _drawing
-from bvc._support.display import Displayed, interval_headings
+from bvc._support.display import Displayed, at_lines, by_quantity, interval_headings
 from bvc._support.errors import (
     BoundaryWarning,
     BvcError,
     BvcWarning,
+    DataError,
     MethodError,
     check_choice,
     check_level,
     distinct,
     emit,
-    listing,
     muted,
 )
-from bvc._support.quantities import ordered_index
+from bvc._support.quantities import PAIR_QUANTITIES, ordered_index
 
 _NEEDS_A_GUESS = {
     "minque": "Without prior values it is minque1. Use model.fit('minque', prior=...).",
@@ -36,6 +37,7 @@ _NEEDS_A_GUESS = {
     "minqe": "It is biased towards prior values, so it needs good ones. Use model.fit('minqe', prior=...).",
     "bque": "It needs the true mean. Use model.fit('bque', mean=...).",
 }
+_NOT_APPLICABLE = " does not apply to a model with "
 _OWN_TABLE = ("henderson1", "henderson3", "unweighted_means", "weighted_means")
 
 
@@ -54,7 +56,7 @@ class Comparison(Displayed):
         The methods that were left out, and why.
     level : float
     warnings : tuple of BvcWarning
-        The cautions, which explain the zero and negative estimates too.
+        The cautions, which also explain zero and negative variances, and correlations of 1 or beyond.
     """
 
     table: pd.DataFrame
@@ -64,6 +66,7 @@ class Comparison(Displayed):
     level: float
     warnings: tuple[BvcWarning, ...]
     _lines: tuple[tuple[str, str], ...]
+    _shown: tuple[str, ...] = ("variance",)
 
     def _rows(self, quantity: str) -> pd.DataFrame:
         check_choice("quantity", quantity, self.table.index.unique("quantity"))
@@ -75,6 +78,7 @@ class Comparison(Displayed):
         Parameters
         ----------
         quantity : str, default "variance"
+            Any quantity of the table, such as "share" or "correlation".
         ax : sequence of Axes or Figure, optional
 
         Returns
@@ -91,14 +95,31 @@ class Comparison(Displayed):
             _drawing.intervals(axis, part, names, highlight=None if self.posterior is None else 0)
             axis.set_title(_drawing.label(component, 24), fontsize=10)
             axis.set_xlabel(_drawing.QUANTITY_NAMES[quantity])
-            _focus(axis, part)
+            if quantity == "correlation":
+                axis.set_xlim(-1.05, 1.05)
+                _mark_outside(axis, part)
+            else:
+                _focus(axis, part)
         return axes
 
     def _parts(self) -> tuple[Sequence[tuple[str, str]], Sequence[pd.DataFrame], Iterable[object]]:
-        rows = self._rows("variance")
-        table = rows[["estimate", "lower", "upper", "interval"]].rename(columns=interval_headings(self.level))
-        notes = [f"Skipped {method}: {reason}" for method, reason in self.skipped.items()]
-        return [*self._lines, ("Table", "variances")], [table], [*self.warnings, *notes]
+        columns = self.table[["estimate", "lower", "upper", "interval"]]
+        tables = by_quantity(columns.rename(columns=interval_headings(self.level)), self._shown)
+        contents = ("Table" + "s" * (len(tables) > 1), ", then ".join(f"{name}s" for name in self._shown))
+        notes = [f"Skipped {methods}: {reason}" for methods, reason in self._reasons().items()]
+        return [*self._lines, contents], tables, [*self.warnings, *notes]
+
+    def _reasons(self) -> dict[str, str]:
+        """`skipped`, with one entry for all the methods that the model's structure rules out alike."""
+        methods_of: dict[tuple[str, str], list[str]] = {}
+        for method, reason in self.skipped.items():
+            is_common = reason.startswith(method + _NOT_APPLICABLE)
+            key = ("", "This method" + reason.removeprefix(method)) if is_common else (method, reason)
+            methods_of.setdefault(key, []).append(method)
+        return {
+            ", ".join(methods): reason.replace("This method does", "These methods do", len(methods) > 1)
+            for (_, reason), methods in methods_of.items()
+        }
 
 
 def _focus(axis: Any, part: pd.DataFrame) -> None:
@@ -111,6 +132,11 @@ def _focus(axis: Any, part: pd.DataFrame) -> None:
     left, right = max(left, typical["lower"] - 0.6 * width), min(right, typical["upper"] + 0.6 * width)
     left = max(left, min(part["estimate"].min(), part["lower"].min()) - 0.05 * (right - left))
     axis.set_xlim(left, right)
+    _mark_outside(axis, part)
+
+
+def _mark_outside(axis: Any, part: pd.DataFrame) -> None:
+    left, right = axis.get_xlim()
     for edge, marker, outside in (
         (left, "<", part["estimate"] < left),
         (right, ">", part["estimate"] > right),
@@ -119,7 +145,7 @@ def _focus(axis: Any, part: pd.DataFrame) -> None:
         axis.scatter(
             [edge] * len(rows), rows, marker=marker, s=26, color=_drawing.COLOURS[0], clip_on=False, zorder=4
         )
-    if left < 0:
+    if left < 0 <= right:
         axis.axvline(0, color="0.4", lw=0.8)
 
 
@@ -131,6 +157,7 @@ def compare(
     level: float = 0.95,
     seed: int | None = None,
     posterior: Posterior | bool = True,
+    at: At = None,
     **sampling: Any,
 ) -> Comparison:
     """Put the posterior beside the classical estimators.
@@ -145,6 +172,8 @@ def compare(
     seed : int, optional
     posterior : Posterior or bool, default True
         A posterior of this model to use, or False for none.
+    at : mapping of column to value, optional
+        Give the total, shares, ratios and ICCs at these values, as in `Posterior.summary`.
     **sampling
         Passed to `Model.sample`.
 
@@ -154,24 +183,28 @@ def compare(
 
     Notes
     -----
-    For a variance or SD, REML and ML get their own profile interval and an ANOVA method gets Ting's on
-    its own mean squares. Every other row has the default of `Model.interval`.
+    For a variance, SD, correlation or covariance, REML and ML get their own profile interval. For a variance
+    or SD, an ANOVA method gets Ting's on its own mean squares. Every other row has the default of
+    `Model.interval`.
     """
     require_model(model, "compare")
     check_level(level)
     chosen = list(METHODS if methods is None else [methods] if isinstance(methods, str) else methods)
     for method in chosen:
         check_choice("method", method, (*METHODS, "posterior"))
-    skipped = dict(_NEEDS_A_GUESS) if methods is None else {}
-    if isinstance(posterior, Posterior) and posterior.formula != model.formula:
-        raise BvcError(f"That posterior is of {posterior.formula}, not of this model.")
+    quantities = model._quantities_at(at)
+    # Beyond random intercepts the other three do not apply at all, and their own refusals say so.
+    lack_a_guess = ["minque"] if model._structures else _NEEDS_A_GUESS
+    skipped = {method: _NEEDS_A_GUESS[method] for method in lack_a_guess if methods is None}
+    if isinstance(posterior, Posterior):
+        _refuse_another_model(model, posterior)
     fits, tables, cautions = {}, {}, list(model.warnings)
     with muted():
         post = posterior if isinstance(posterior, Posterior) else None
-        if posterior is True and len(model.components) > 1 and not model._fits_exactly:
+        if posterior is True and (quantities.terms or model._structures) and not model._fits_exactly:
             post = model.sample(prior, seed=seed, **sampling)
         if post is not None:
-            tables["posterior"] = post.summary(level)[["estimate", "lower", "upper"]].assign(
+            tables["posterior"] = post.summary(level, at=at)[["estimate", "lower", "upper"]].assign(
                 interval="credible", note=""
             )
             cautions += post.warnings
@@ -180,13 +213,13 @@ def compare(
                 continue
             try:
                 fit = model.fit(method)
-            except MethodError as error:
+            except (MethodError, DataError) as error:  # tied rows leave a posterior, and no maximum
                 skipped[method] = str(error)
                 continue
             if method == "oktaba" and not model.restricted:
                 skipped[method] = "Its components are those of the restricted model. Use restricted=True."
                 continue
-            fits[method], tables[method] = fit, _with_intervals(model, fit, level, cautions)
+            fits[method], tables[method] = fit, _with_intervals(model, fit, level, at, cautions)
             # Zero and negative estimates are explained below, once for all methods.
             cautions += [caution for caution in fit.warnings if not isinstance(caution, BoundaryWarning)]
     if not tables:
@@ -195,17 +228,34 @@ def compare(
     rows = len(next(iter(tables.values())))
     table = table.iloc[np.arange(len(table)).reshape(-1, rows).T.ravel()]
     table.index = ordered_index(table.index, table.index.names)
-    said = distinct([*cautions, *_explanations(fits)])
+    said = distinct([*cautions, *explanations(fits, quantities)])
     emit(said[len(model.warnings) :])
     lines = model._description() if post is None else post._description()
-    return Comparison(table, post, fits, skipped, level, said, tuple(lines))
+    shown = ["variance", *["correlation"] * ("correlation" in quantities.kinds)]
+    shown += ["share"] * (bool(at) or quantities.parameters.is_residual_known)
+    return Comparison(table, post, fits, skipped, level, said, (*lines, *at_lines(at)), tuple(shown))
 
 
-def _with_intervals(model: Model, fit: Fit, level: float, cautions: list[BvcWarning]) -> pd.DataFrame:
-    rows = []
-    for (quantity, component), estimate in fit.estimates().items():
+def _refuse_another_model(model: Model, post: Posterior) -> None:
+    if post.formula != model.formula:
+        raise BvcError(f"That posterior is of {post.formula}, not of this model.")
+    own, other = (dict(each._description()).get("Residual") for each in (model, post))
+    if own != other:
+        raise BvcError(
+            f"That posterior is not of this model. Its residual is: {other or 'one variance'}. "
+            f"This model's is: {own or 'one variance'}."
+        )
+
+
+def _with_intervals(model: Model, fit: Fit, level: float, at: At, cautions: list[BvcWarning]) -> pd.DataFrame:
+    rows, estimates, quantities = [], fit.estimates(at=at), model._quantities_at(at)
+    for (quantity, component), estimate in estimates.items():
         attempts: list[tuple[str | None, dict[str, Any]]] = [(None, {})]
-        if quantity in ("variance", "sd") and fit.loglik is not None and model.n_rows <= 20_000:
+        if (
+            quantity in ("variance", "sd", *PAIR_QUANTITIES)
+            and fit.loglik is not None
+            and model.n_rows <= 20_000
+        ):
             attempts.insert(0, ("profile", {"based_on": fit.method}))
         elif quantity in ("variance", "sd") and fit.method in _OWN_TABLE and component != "residual":
             attempts.insert(
@@ -214,34 +264,13 @@ def _with_intervals(model: Model, fit: Fit, level: float, cautions: list[BvcWarn
         limits: tuple[float, float, str] = (np.nan, np.nan, "none")
         for method, options in attempts if np.isfinite(estimate) else []:
             try:
-                found = model.interval(quantity, component, method, level, **options)
-            except MethodError:
+                found = model.interval(quantity, component, method, level, at=at, **options)
+            except (MethodError, DataError):
                 continue
             if method in ("ting", "graybill_wang") and found.warnings:
                 continue  # these mean squares do not suit it
             limits = (found.lower, found.upper, found.method)
             cautions += found.warnings
             break
-        rows.append((estimate, *limits, fit._note(model._quantities.target(quantity, component))))
-    return pd.DataFrame(rows, fit.estimates().index, ["estimate", "lower", "upper", "interval", "note"])
-
-
-def _explanations(fits: dict[str, Fit]) -> list[BvcWarning]:
-    notes = []
-    estimates = pd.DataFrame({method: fit.components for method, fit in fits.items()})
-    for component, row in estimates.iterrows():
-        found = [
-            f"{word} by {listing(row.index[chosen])}"
-            for word, chosen in (("exactly zero, on the boundary,", row == 0), ("negative", row < 0))
-            if chosen.any()
-        ]
-        if found:
-            notes.append(f"The variance of {component} is {', and '.join(found)}.")
-    if notes:
-        notes.append(
-            "An estimate is negative when the levels differ less than the other components alone would make "
-            "them, which happens by chance to a small variance or a noisy method. Moment methods keep it, to "
-            "stay unbiased; REML and ML stop at zero; the posterior stays positive. None of them shows that "
-            "the true variance is zero: read the upper limit."
-        )
-    return [BoundaryWarning(note) for note in notes]
+        rows.append((estimate, *limits, fit._note(quantities.target(quantity, component))))
+    return pd.DataFrame(rows, estimates.index, ["estimate", "lower", "upper", "interval", "note"])

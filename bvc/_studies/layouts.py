@@ -25,6 +25,8 @@ class Layout(Displayed):
     rows : DataFrame
         One row per planned observation, with the factors and covariates. A response in it is ignored.
     restricted : bool, default False
+    residual_by, weights, known_variance : str, optional
+        Columns of `rows`, as in `Model`.
 
     Attributes
     ----------
@@ -32,12 +34,34 @@ class Layout(Displayed):
     rows : pandas.DataFrame
     restricted : bool
     components : tuple of str
+
+    Notes
+    -----
+    With random slopes or unequal residuals, name a method that applies, such as "reml". The variances may
+    then hold covariances or correlations too, as in `Model.simulate`.
     """
 
-    def __init__(self, formula: str, rows: Any, *, restricted: bool = False) -> None:
+    def __init__(
+        self,
+        formula: str,
+        rows: Any,
+        *,
+        restricted: bool = False,
+        residual_by: str | None = None,
+        weights: str | None = None,
+        known_variance: str | None = None,
+    ) -> None:
         response = response_column(formula)
         if response is None:
-            raise BvcError("The response of a layout must be a plain name, as in y ~ 1 + (1|group).")
+            raise BvcError(
+                "The response of a layout must be a plain name, as in y ~ 1 + (1|group)."
+                + " Plan one trait at a time." * ("cbind" in formula)
+            )
+        self._residual: dict[str, Any] = {
+            "residual_by": residual_by,
+            "weights": weights,
+            "known_variance": known_variance,
+        }
         self._response = response
         self.formula, self.restricted = formula, restricted
         self.rows = as_frame(rows, None).drop(columns=self._response, errors="ignore").reset_index(drop=True)
@@ -53,7 +77,7 @@ class Layout(Displayed):
         self.components = self._model.components
 
     def _declare(self, data: pd.DataFrame) -> Model:
-        return Model(self.formula, data, restricted=self.restricted)
+        return Model(self.formula, data, restricted=self.restricted, **self._residual)
 
     def _fit(self, method: str, options: dict[str, Any]) -> Any:
         with muted():
@@ -102,9 +126,13 @@ class Layout(Displayed):
         -------
         pandas.Series
             The `trace` and `determinant` of the covariance, and the variance of the estimated `total`.
+            With slopes, the first two depend on the slopes' units and origins.
         """
         matrix = self.covariance(variances, method, **options).to_numpy()
-        weights = self._model._quantities.weights
+        quantities = self._model._quantities
+        # The matrix is of the formula's own variances and covariances, without a known residual variance.
+        total = quantities.target("variance", "total").top
+        weights = np.linalg.solve(quantities.to_formula.T, total)[: len(matrix)]
         determinant = np.linalg.det(matrix) if np.isfinite(matrix).all() else np.nan
         values = {"trace": np.trace(matrix), "determinant": determinant, "total": weights @ matrix @ weights}
         return pd.Series(values, name=method)

@@ -13,13 +13,14 @@ import pandas as pd
 
 from bvc._bayes.priors.spelling import PriorLike, as_prior
 from bvc._bayes.results.posterior import Posterior
-from bvc._model import Model, require_model
+from bvc._model import At, Model, require_model
 from bvc._support import drawing as _drawing
-from bvc._support.display import Displayed, number
+from bvc._support.display import Displayed, at_lines, by_quantity, number
 from bvc._support.errors import (
     BvcError,
     BvcWarning,
     ConvergenceWarning,
+    DataError,
     MethodError,
     PriorError,
     check_level,
@@ -29,9 +30,11 @@ from bvc._support.errors import (
 from bvc._support.progress import Progress
 from bvc._support.quantities import ordered_index
 from bvc._support.seeds import chosen_seed
-from bvc.priors import BoxTiao, HalfNormal, HalfT, Hill, Neutral, Prior
+from bvc.priors import LKJ, BoxTiao, ByComponent, HalfNormal, HalfT, Hill, Neutral, Prior
 
-DEFAULT_PRIORS = (Neutral(), BoxTiao(), Hill(), HalfT(), HalfNormal())
+_ON_VARIANCES = (Neutral(), BoxTiao(), Hill(), HalfT(), HalfNormal())
+# One on each side of the uniform prior: the first favours correlations near 0, the second near -1 and 1.
+_ON_CORRELATIONS = (LKJ(2), LKJ(0.5))
 SENSITIVE_FROM = 0.125
 RULE = (
     "A shift is the change from the baseline, as a fraction of the width of the baseline's interval; "
@@ -69,6 +72,7 @@ class Sensitivity(Displayed):
     skipped: dict[str, str]
     level: float
     warnings: tuple[BvcWarning, ...]
+    _at: At = None
 
     def plot(self, quantity: str = "sd", ax: Any = None) -> Any:
         """Plot the posteriors over one another, one panel per component.
@@ -76,18 +80,20 @@ class Sensitivity(Displayed):
         Parameters
         ----------
         quantity : str, default "sd"
+            Any quantity of the table, such as "share" or "correlation".
         ax : sequence of Axes or Figure, optional
 
         Returns
         -------
         numpy.ndarray of Axes
         """
-        components = self.posteriors[self.baseline]._quantities.components_with(quantity)
+        quantities, posteriors = self.posteriors[self.baseline]._quantities, self.posteriors.items()
+        quantities.check(quantity)
         curves = {
-            component: {name: post.draws(quantity, component) for name, post in self.posteriors.items()}
-            for component in components
+            component: {name: post.draws(quantity, component, at=self._at) for name, post in posteriors}
+            for component in quantities.components_with(quantity)
         }
-        return _drawing.densities(ax, curves, _drawing.QUANTITY_NAMES[quantity])
+        return _drawing.densities(ax, curves, quantity)
 
     def _parts(self) -> tuple[Sequence[tuple[str, str]], Sequence[pd.DataFrame], Iterable[object]]:
         baseline = self.posteriors[self.baseline]
@@ -95,8 +101,15 @@ class Sensitivity(Displayed):
         for name, post in self.posteriors.items():
             text = name if post.prior == name else f"{name}: {post.prior}"
             lines.append(("Baseline" if post is baseline else "Priors", text))
-        lines += [("Seed", str(baseline.seed)), ("Tables", "SDs by prior, then the verdicts")]
-        sds = self.table.xs("sd", level="quantity")[_POINTS].swaplevel().loc[[*baseline.components, "total"]]
+        shown = {"sd": "SDs", "correlation": "correlations"}
+        shown = {
+            quantity: words for quantity, words in shown.items() if quantity in baseline._quantities.kinds
+        }
+        contents = f"{' and '.join(shown.values())} by prior, then the verdicts"
+        lines += [("Seed", str(baseline.seed)), *at_lines(self._at), ("Tables", contents)]
+        points = self.table[_POINTS].reorder_levels(["quantity", "component", "prior"])
+        by_component = np.arange(len(points)).reshape(len(self.posteriors), -1).T.ravel()
+        tables = by_quantity(points.iloc[by_component], list(shown))
         verdicts = self.verdicts.drop(index="sd", level="quantity")[
             ["verdict", "shift", "prior", "power_scaling"]
         ]
@@ -106,7 +119,7 @@ class Sensitivity(Displayed):
             power_scaling=verdicts["power_scaling"].map("{:.3f}".format),
         )
         notes = [f"Skipped {name}. {reason}" for name, reason in self.skipped.items()]
-        return lines, [sds, verdicts], [RULE, *self.warnings, *notes]
+        return lines, [*tables, verdicts], [RULE, *self.warnings, *notes]
 
 
 def sensitivity(
@@ -116,6 +129,7 @@ def sensitivity(
     level: float = 0.95,
     seed: int | None = None,
     executor: Executor | None = None,
+    at: At = None,
     **sampling: Any,
 ) -> Sensitivity:
     """Refit a model under several priors, and say for each quantity whether the choice matters.
@@ -124,12 +138,15 @@ def sensitivity(
     ----------
     model : Model
     priors : sequence of priors, or mapping of name to prior, optional
-        The first is the baseline. By default Neutral, BoxTiao, Hill, HalfT and HalfNormal.
-        One that is improper here is listed with its reason.
+        The first is the baseline. By default Neutral, BoxTiao, Hill, HalfT and HalfNormal; and, if the
+        model has correlations, Neutral with LKJ(2) and with LKJ(0.5) on them. One that is improper here, or
+        has no meaning for this model, is listed with its reason.
     level : float, default 0.95
     seed : int, optional
     executor : concurrent.futures.Executor or Dask client, optional
         Runs one prior per task.
+    at : mapping of column to value, optional
+        Judge the total, shares, ratios and ICCs at these values, as in `Posterior.summary`.
     **sampling
         Passed to `Model.sample`.
 
@@ -144,7 +161,14 @@ def sensitivity(
     """
     require_model(model, "sensitivity")
     check_level(level)
-    return under_priors(model, DEFAULT_PRIORS if priors is None else priors, level, seed, executor, sampling)
+    model._quantities_at(at)  # a wrong column is refused before the long run
+    chosen = default_priors(model) if priors is None else priors
+    return under_priors(model, chosen, level, seed, executor, sampling, at)
+
+
+def default_priors(model: Model) -> tuple[Prior | LKJ, ...]:
+    """The priors that are tried unless the user names some."""
+    return (*_ON_VARIANCES, *_ON_CORRELATIONS * ("correlation" in model._quantities.kinds))
 
 
 def under_priors(
@@ -154,6 +178,7 @@ def under_priors(
     seed: int | None,
     executor: Executor | None,
     sampling: dict[str, Any],
+    at: At,
     first: Posterior | None = None,
 ) -> Sensitivity:
     """`sensitivity`, for a caller that may already have the `first` prior's posterior."""
@@ -162,8 +187,10 @@ def under_priors(
         sampling.setdefault(
             "draws", None if sampling.get("method") == "pymc" or "Reference()" in named else 5000
         )
-    task = functools.partial(_refit, model, level, {"seed": chosen_seed(seed), "progress": False, **sampling})
-    known = [] if first is None else [(first, _points(first, level))]
+    task = functools.partial(
+        _refit, model, level, at, {"seed": chosen_seed(seed), "progress": False, **sampling}
+    )
+    known = [] if first is None else [(first, _points(first, level, at))]
     with Progress("Priors", len(named) - len(known), sampling.get("progress", True)) as bar:
         found = bar.map(task, list(named.values())[len(known) :], executor)
     results = dict(zip(named, [*known, *found], strict=True))
@@ -176,7 +203,8 @@ def under_priors(
 
     baseline = next(iter(fitted))
     reference = _comparable(fitted[baseline][1])
-    width = reference["upper"] - reference["lower"]
+    # Without a random term the residual's share is 1 under every prior, and has neither width nor shift.
+    width = (reference["upper"] - reference["lower"]).replace(0.0, np.inf)
     tables = {}
     for name, (_, summary) in fitted.items():
         shifts = (_comparable(summary) - reference).div(width, axis=0).add_prefix("shift_")
@@ -194,35 +222,42 @@ def under_priors(
     emit(cautions)
     table, said = pd.concat(tables, names=["prior"]), (*model.warnings, *cautions)
     table.index = ordered_index(table.index, table.index.names)
-    return Sensitivity(table, _verdicts(tables), baseline, posteriors, skipped, level, said)
+    return Sensitivity(table, _verdicts(tables), baseline, posteriors, skipped, level, said, at)
 
 
 def _named(priors: Sequence[PriorLike] | Mapping[str, PriorLike]) -> dict[str, Prior]:
-    if isinstance(priors, str | Prior):
+    if isinstance(priors, str | Prior | LKJ):
         priors = [Neutral(), priors]
     if isinstance(priors, Mapping):
         named = {str(name): as_prior(prior) for name, prior in priors.items()}
     else:
-        named = {repr(prior): prior for prior in map(as_prior, priors)}
+        named = {_name(prior): prior for prior in map(as_prior, priors)}
     if not named:
         raise BvcError("Give at least one prior, or leave priors out for the default set.")
     return named
 
 
+def _name(prior: Prior) -> str:
+    """A prior that differs from the default only in its LKJ goes by that."""
+    is_plain = isinstance(prior, ByComponent) and not prior.priors and prior.default == Neutral()
+    correlations = vars(prior).get("correlations")
+    return repr(correlations if is_plain and isinstance(correlations, LKJ) else prior)
+
+
 def _refit(
-    model: Model, level: float, sampling: dict[str, Any], prior: Prior
+    model: Model, level: float, at: At, sampling: dict[str, Any], prior: Prior
 ) -> tuple[Posterior, pd.DataFrame] | str:
     try:
         with muted():
             post = model.sample(prior, **sampling)
-    except (PriorError, MethodError) as error:
+    except (PriorError, MethodError, DataError) as error:  # rows that tie exactly suit only some priors
         return str(error)
-    return post, _points(post, level)
+    return post, _points(post, level, at)
 
 
-def _points(post: Posterior, level: float) -> pd.DataFrame:
-    scaling = post.power_scaling()
-    points = [np.quantile(post.draws(*row), [0.5, (1 - level) / 2, (1 + level) / 2]) for row in scaling.index]
+def _points(post: Posterior, level: float, at: At) -> pd.DataFrame:
+    scaling, tails = post.power_scaling(at=at), [0.5, (1 - level) / 2, (1 + level) / 2]
+    points = [np.quantile(post.draws(*row, at=at), tails) for row in scaling.index]
     return pd.DataFrame(points, scaling.index, _POINTS).assign(power_scaling=scaling)
 
 

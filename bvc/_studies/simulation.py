@@ -53,10 +53,10 @@ def simulation_study(
     layout: Layout,
     variances: Variances,
     *,
-    estimators: Sequence[str] = ("reml", "henderson3"),
+    estimators: Sequence[str] | None = None,
     intervals: Sequence[str] = ("default",),
     priors: Sequence[PriorLike] = ("neutral",),
-    quantities: Sequence[str | Row] = ("variance", "icc"),
+    quantities: Sequence[str | Row] | None = None,
     runs: int = 500,
     level: float = 0.95,
     seed: int | None = None,
@@ -70,14 +70,15 @@ def simulation_study(
     layout : Layout
     variances : mapping or sequence
         The true values. The fixed effects are 0.
-    estimators : sequence of str
-        Names for `Model.fit`.
+    estimators : sequence of str, optional
+        Names for `Model.fit`. By default "reml" and "henderson3"; with slopes or unequal residuals, "reml".
     intervals : sequence of str
         Names for `Model.interval`, or "default".
     priors : sequence of priors
         One posterior for each, with its median as the estimate.
-    quantities : sequence
-        Each a quantity, for all its components, or a (quantity, component) pair.
+    quantities : sequence, optional
+        Each a quantity, for all its components, or a (quantity, component) pair. By default the variances,
+        the ICCs and the correlations.
     runs : int, default 500
     level : float, default 0.95
     seed : int, optional
@@ -98,12 +99,21 @@ def simulation_study(
     check_level(level)
     named = layout._model._quantities
     truth = layout._model._variance_vector(variances)
+    if estimators is None:
+        estimators = ["reml"] if layout._model._structures else ["reml", "henderson3"]
+    if quantities is None:
+        quantities = [kind for kind in ("variance", "icc", "correlation") if kind in dict(named.rows())]
     rows = []
     for wanted in _as_list(quantities):
         if isinstance(wanted, str):
             check_choice("quantity", wanted, dict(named.rows()))
         rows += [row for row in named.rows() if row[0] == wanted] if isinstance(wanted, str) else [wanted]
     true = np.array([named.target(*row).value(truth) for row in rows])
+    if np.isnan(true).any():
+        raise BvcError(
+            f"The true correlation {rows[np.isnan(true).argmax()][1]} is undefined, since one of its "
+            "variances is 0. Leave it out of quantities."
+        )
     methods: list[tuple[str, Any]] = []
     for kind, names, known in (
         ("fit", estimators, METHODS),
@@ -204,7 +214,7 @@ def _answerer(study: _Study, model: Model, kind: str, name: Any, seed: int) -> A
             found = model.interval(*row, None if name == "default" else name, study.level, **options)
             return (np.nan, found.lower, found.upper), found
         if kind == "fit":
-            estimate = model._quantities.target(*row).value(result().components.to_numpy())
+            estimate = result()._estimate(model._quantities.target(*row))
             return (estimate, np.nan, np.nan), result()
         tails = [0.5, (1 - study.level) / 2, (1 + study.level) / 2]
         return np.quantile(result().draws(*row), tails), result()
