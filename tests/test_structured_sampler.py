@@ -3,9 +3,10 @@
 import dense_priors
 import numba
 import numpy as np
+import pandas as pd
 import pytest
 from dense import assert_mean
-from dense_structures import SHAPES, layout
+from dense_structures import SHAPES, DenseStructure, layout
 from numpy.testing import assert_allclose
 from scipy import linalg, stats
 from test_compiled_sampler import condition, log_density
@@ -13,7 +14,7 @@ from test_compiled_sampler import condition, log_density
 from bvc import priors
 from bvc._bayes.priors.density import reference_log_density
 from bvc._bayes.samplers import conditional
-from bvc._bayes.samplers.gibbs import jumps, plan, proposals
+from bvc._bayes.samplers.gibbs import equal_levels, jumps, plan, proposals
 from bvc._bayes.samplers.gibbs.blocks import with_own_scratch
 from bvc._bayes.samplers.gibbs.randomness import stream_of
 from bvc._bayes.samplers.modes import Mode, find_modes
@@ -55,8 +56,7 @@ def restricted_loglik(V, X, y):
     return -(np.linalg.slogdet(V)[1] + np.linalg.slogdet(X.T @ weighted)[1] + squares) / 2
 
 
-def assert_joint_density(shape, prior, log_prior):
-    dense = layout(shape, 3)
+def assert_joint_density(dense, prior, log_prior):
     design = dense.model()._design
     density, _ = proper_density(design, prior)
     (block,), gaps = plan.joint_plan(Likelihood(design, True), density).blocks, []
@@ -72,13 +72,37 @@ def assert_joint_density(shape, prior, log_prior):
 @pytest.mark.parametrize("shape", SHAPES)
 @pytest.mark.parametrize("name", PRIORS)
 def test_the_joint_density_under_each_prior(shape, name):
-    assert_joint_density(shape, *PRIORS[name])
+    assert_joint_density(layout(shape, 3), *PRIORS[name])
 
 
 @pytest.mark.parametrize("shape", ["three_columns", "crossed_slopes", "two_traits_slope", "three_traits"])
 @pytest.mark.usefixtures("each_optimisation")
 def test_the_joint_density_under_lkj(shape):
-    assert_joint_density(shape, *LKJ)
+    assert_joint_density(layout(shape, 3), *LKJ)
+
+
+def nearly_balanced(shape):
+    """Two sets of 16 equal levels of a, and three levels that differ from them in one value each."""
+    dense, rng = layout(shape, 8, missing=0.1), np.random.default_rng(0)
+    patterns = [dense.data[start : start + 6] for start in (0, 6)]
+    data = pd.concat([patterns[level % 2].assign(a=f"L{level}") for level in range(35)], ignore_index=True)
+    data.loc[0, "x"] += 1e-4
+    data.loc[6, ["n", "v", "g"]] = 9, 0.3, "L0" if data["g"][6] == "L1" else "L1"
+    dense = DenseStructure(data.drop(index=13), dense.fixed, dense.terms, dense.arguments, dense.traits)
+    dense.data = dense.with_response(dense.simulate(dense.random_parameters(rng), rng))
+    return dense
+
+
+@pytest.mark.parametrize("is_on", [True, False])
+@pytest.mark.parametrize(
+    "shape", ["uncorrelated", "slope_residual_by", "slope_weights_by", "known_slope", "two_traits_slope"]
+)
+@pytest.mark.usefixtures("each_optimisation")
+def test_pooling_equal_levels_keeps_the_density(shape, is_on, monkeypatch):
+    monkeypatch.setattr(equal_levels, "POOL_EQUAL_LEVELS", is_on)
+    dense = nearly_balanced(shape)
+    assert bool(equal_levels.pool_equal_levels(dense.model()._design)) == is_on
+    assert_joint_density(dense, *PRIORS["half_t"])
 
 
 @pytest.mark.parametrize("shape", ["slope", "slope_residual_by", "known_slope", "two_traits"])

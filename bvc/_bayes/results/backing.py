@@ -67,7 +67,7 @@ class Live:
         return Effects(found.draws * scale, found.stride, found.mean * scale, found.sd * scale)
 
     def _split(self, sizes: Iterable[int]) -> list[Array]:
-        return np.split(self.effects.draws, np.cumsum(list(sizes))[:-1], axis=-1)
+        return np.split(self.effects.draws, np.cumsum(list(sizes), dtype=int), axis=-1)[:-1]
 
     @property
     def joint(self) -> predictive.Joint:

@@ -148,6 +148,10 @@ class Posterior(Displayed):
             kept with ``effects=True``; ``attrs["interval"]`` says which.
         """
         check_level(level)
+        if not self._quantities.terms:
+            raise MethodError(
+                "The formula has no random term such as (1|group), so it has no random effects."
+            )
         wanted = self._quantities.terms if term is None else self._effects_named(term)
         effects, tables, start = self._backing.effects, {}, 0
         limits = self._outcome.limits[self._quantities.parameters.components]

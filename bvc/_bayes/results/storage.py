@@ -61,7 +61,7 @@ def write(path: str | os.PathLike[str], outcome: Outcome, backing: Backing, grou
     else:
         arrays["total_weights"] = (("component",), outcome.quantities.weights)
         arrays["icc_weights"] = (("term", "component"), outcome.quantities.covariances)
-    if effects.stride and effect_names(terms[0])[0] not in groups["posterior"]:
+    if terms and effects.stride and effect_names(terms[0])[0] not in groups["posterior"]:
         arrays["effect_draws"] = (("chain", "draw", "effect"), effects.draws)
     own = dataset(arrays, {}).drop_vars(["byte", "effect"])
     tree = xarray.DataTree.from_dict({**groups, _OWN_GROUP: own})
@@ -150,7 +150,7 @@ def _from_groups(groups: dict[str, Any]) -> tuple[Outcome, Stored]:
     mean, sd = own["effect_moments"].to_numpy()
     if "effect_draws" in own:
         draws = own["effect_draws"].to_numpy()
-    elif notes["effect_stride"]:
+    elif notes["effect_stride"] and quantities.terms:
         draws = np.concatenate([posterior[effect_names(term)[0]] for term in quantities.terms], axis=-1)
     else:
         draws = np.empty((len(variances), 0, len(mean)))

@@ -41,7 +41,7 @@ def summarise(values: Array, index: pd.Index, limits: Array | None, level: float
 def _clearly_mixed(values: Array) -> bool:
     """Whether long chains pass with room to spare even when thinned, which is much quicker to find out."""
     stride = values.shape[1] // _SCREENED_DRAWS
-    if stride < 3:
+    if stride < 2:
         return False
     found = arviz_bridge.diagnostics(values[:, ::stride])
     ess = np.minimum(found["ess_bulk"], found["ess_tail"])

@@ -31,6 +31,8 @@ def _effects(
     design: Design, variances: Array, beta: Array, seed: np.random.SeedSequence, keep_all: bool
 ) -> Effects:
     chains, draws, _ = variances.shape
+    if not design.terms:
+        return Effects(np.empty((chains, draws, 0)), 1, np.empty(0), np.empty(0))
     with interruptible(), serial_blas():
         given, rng, to_formula = _conditional(design), np.random.default_rng(seed), formula_effects(design)
 
@@ -43,7 +45,7 @@ def _effects(
 
 def formula_effects(design: Design) -> Matrix | None:
     """The map from the working effects of all terms to the formula's; None where they are the same."""
-    if not design.is_structured:
+    if not (design.is_structured and design.terms):
         return None
     blocks = [
         sparse.kron(term.within.to_formula, sparse.eye_array(term.size), "csr") for term in design.terms

@@ -9,7 +9,9 @@ from scipy import sparse
 
 from bvc._bayes.priors.density import Density
 from bvc._bayes.samplers.gibbs import structure_layout
+from bvc._bayes.samplers.gibbs.equal_levels import Pooled
 from bvc._bayes.samplers.gibbs.moves import moves_of
+from bvc._bayes.samplers.gibbs.slices import Moves
 from bvc._bayes.samplers.gibbs.sweep import Block
 from bvc._bayes.samplers.gibbs.target import BlockDensity, Inside, Outside
 from bvc._design.record import Design
@@ -29,8 +31,11 @@ def first_effects(design: Design) -> Array:
     return np.cumsum([0, *(term.among.unknowns * len(term.within) for term in design.terms)])
 
 
-def lone_block(likelihood: Likelihood, density: Density) -> Block:
-    """Every effect is integrated out, so the response never changes and only beta is drawn."""
+def lone_block(likelihood: Likelihood, density: Density, moves: Moves, pooled: Pooled | None) -> Block:
+    """Every effect is integrated out, so the response never changes and only beta is drawn.
+
+    If levels are `pooled`, the likelihood is that of the smaller design.
+    """
     design, system, prior = likelihood.design, likelihood.system, likelihood.prior
     prior_values = None if prior is None else prior.values
     if isinstance(system, FactoredSystem):
@@ -40,13 +45,16 @@ def lone_block(likelihood: Likelihood, density: Density) -> Block:
     else:
         sides = sparse_rows(system.right_sides(likelihood.response, design.residual.pure_ss, prior_values))
     first_drawn = int(system.family.position[system.fixed].min(initial=system.family.size))
+    own = _block_density(design, system, density, sides, draws_effects=False)
+    if pooled and own.structure and isinstance(system, FactoredSystem):
+        own = own._replace(structure=structure_layout.with_repeats(own.structure, system, pooled))
     return Block(
-        _block_density(design, system, density, sides, draws_effects=False),
+        own,
         Outside(np.empty(0), _NO_ROWS, _NO_INDICES, np.empty(0), _NO_ROWS),
         Inside(
             _effect_at(design, system, np.arange(design.fixed.rank)), first_drawn, _NO_ROWS, _NO_INDICES, 0, 0
         ),
-        moves_of(design, density, list(range(design.parameters.estimated))),
+        moves,
     )
 
 

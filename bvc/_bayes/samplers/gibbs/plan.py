@@ -9,6 +9,8 @@ import numpy as np
 from bvc._bayes.priors.density import Density
 from bvc._bayes.samplers.conditional import formula_effects
 from bvc._bayes.samplers.gibbs.blocks import conditional_block, evaluation_cost, first_effects, lone_block
+from bvc._bayes.samplers.gibbs.equal_levels import pool_equal_levels
+from bvc._bayes.samplers.gibbs.moves import moves_of
 from bvc._bayes.samplers.gibbs.sweep import Block
 from bvc._design.record import Design
 from bvc._likelihood.deviance import Likelihood, partial_system
@@ -74,10 +76,14 @@ def nested_sets(design: Design) -> list[list[int]]:
 
 def joint_plan(likelihood: Likelihood, density: Density) -> Plan:
     """One block."""
-    design = likelihood.design
-    levels, rank = int(first_effects(design)[-1]), design.fixed.rank
+    moves = moves_of(likelihood.design, density, list(range(likelihood.design.parameters.estimated)))
+    if pooled := pool_equal_levels(likelihood.design):
+        likelihood = Likelihood(pooled.design, True, likelihood.prior)
+    levels, rank = int(first_effects(likelihood.design)[-1]), likelihood.design.fixed.rank
     cost = EVALUATIONS_PER_SLICE * _joint_draw_cost(likelihood)
-    return Plan((lone_block(likelihood, density),), levels, rank, levels + np.arange(rank), cost)
+    return Plan(
+        (lone_block(likelihood, density, moves, pooled),), levels, rank, levels + np.arange(rank), cost
+    )
 
 
 def block_contents(likelihood: Likelihood) -> list[tuple[list[int], Array]]:
@@ -119,7 +125,7 @@ def first_plan(likelihood: Likelihood, density: Density, collapse: str) -> Plan:
     needs_joint = design.has_restricted_terms or density.is_reference
     if needs_joint and collapse == "blocks":
         raise MethodError("Restricted terms and Reference() need all effects integrated out: collapse='all'.")
-    if len(block_contents(likelihood)) == 1 and not design.has_restricted_terms:
+    if len(block_contents(likelihood)) <= 1 and not design.has_restricted_terms:
         return joint_plan(likelihood, density)
     if needs_joint or collapse == "all":
         if (width := likelihood.system.family.width) > MAX_JOINT:
@@ -153,4 +159,4 @@ def joint_costs_less(likelihood: Likelihood, budget: float = np.inf) -> bool:
 
 def _joint_draw_cost(likelihood: Likelihood) -> float:
     """Jumps take about as many evaluations a draw as there are variances."""
-    return len(likelihood.design.parameters) * evaluation_cost(likelihood.system)
+    return likelihood.design.parameters.estimated * evaluation_cost(likelihood.system)

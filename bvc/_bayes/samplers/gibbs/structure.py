@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
+from bvc._solver.elimination import Pattern, Storage
 from bvc._support.arrays import Array
 from bvc._support.compiling import compiled
 
@@ -28,6 +29,7 @@ class Structure(NamedTuple):
     components : as in `Parameters`
     group_places, group_counts : as in `ResidualGroups`, but counted among all parameters
     products : as in `FactoredSystem`
+    repeated, repeats : positions in the elimination whose pivots count again, and how often; see `Pooled`
     parameters, factors, inverses : the working parameters, and the vectors of `FactoredSystem`; overwritten
     root : scratch space for one Cholesky factor, with a spare row
     """
@@ -42,6 +44,8 @@ class Structure(NamedTuple):
     group_places: Array
     group_counts: Array
     products: Array
+    repeated: Array
+    repeats: Array
     parameters: Array
     factors: Array
     inverses: Array
@@ -135,6 +139,20 @@ def _invert_group(structure: Structure, group: int, least_pivot: float) -> float
                 for column in range(traits):
                     inverses[first + row * traits + column] -= multiple * inverses[pivot_row + column]
     return log_determinant
+
+
+@compiled()
+def repeated_log_determinant(structure: Structure, pattern: Pattern, storage: Storage) -> float:
+    """What the levels that pooling left out add to the log-determinant of a factorisation."""
+    total = 0.0
+    for number in range(len(structure.repeated)):
+        column = structure.repeated[number]
+        if column < len(pattern.starts) - 1:
+            pivot = 1.0 / storage.weights[column]
+        else:
+            pivot = storage.entries[pattern.origins[column] + column] ** 2
+        total += structure.repeats[number] * math.log(pivot * structure.factors[pattern.variance_of[column]])
+    return total
 
 
 @compiled()

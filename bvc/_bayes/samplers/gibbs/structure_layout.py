@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from bvc._bayes.priors.density import Density
+from bvc._bayes.samplers.gibbs.equal_levels import Pooled
 from bvc._bayes.samplers.gibbs.structure import Structure
 from bvc._design.record import Design
 from bvc._likelihood.factored_system import FactoredSystem, Sides
@@ -42,10 +43,24 @@ def structure_of(
         ),
         group_counts=groups.counts.astype(float),
         products=as_indices(system.products),
+        repeated=np.empty(0, dtype=np.int64),
+        repeats=np.empty(0),
         parameters=np.full(len(parameters), parameters.known_residual or 1.0),
         factors=np.ones(len(parameters) + 1),
         inverses=np.ones(groups.places.size + 1),
         root=np.zeros((largest + 1, largest)),
+    )
+
+
+def with_repeats(structure: Structure, system: FactoredSystem, pooled: Pooled) -> Structure:
+    """The structure of a pooled design's system, with the levels that count again."""
+    count = pooled.design.terms[pooled.terms[0]].size
+    firsts = np.concatenate(
+        [np.arange(system.family.size)[system.spans[term]][::count] for term in pooled.terms]
+    )
+    positions = system.family.position[(firsts[:, None] + pooled.levels).ravel()]
+    return structure._replace(
+        repeated=positions.astype(np.int64), repeats=np.tile(pooled.repeats, len(firsts))
     )
 
 

@@ -6,7 +6,7 @@ import math
 from typing import NamedTuple
 
 from bvc._bayes.samplers.gibbs.randomness import normal
-from bvc._bayes.samplers.gibbs.structure import Structure, correlate_effects, expand
+from bvc._bayes.samplers.gibbs.structure import Structure, correlate_effects, expand, repeated_log_determinant
 from bvc._solver.elimination import (
     Pattern,
     Storage,
@@ -117,6 +117,8 @@ def _log_density(density: BlockDensity, structure: Structure | None, variances: 
 
     reduce_to_tail(density.pattern, density.matrices, precisions, pivots, density.storage)
     log_determinant = factor_tail(density.pattern, pivots, density.storage)
+    if structure is not None:
+        log_determinant += repeated_log_determinant(structure, density.pattern, density.storage)
     combine_rows(density.right_sides, precisions, vector)
     squares = vector[len(vector) - 1] - substitute_forward(density.pattern, density.storage, vector)
     total -= 0.5 * (log_determinant + squares)
