@@ -97,7 +97,7 @@ def test_text_fits_80_columns_and_json_has_documented_keys(name, capsys):
     assert {key for key in keys_in(as_json(capsys, *COMMANDS[name])) if f"`{key}`" not in manual} == set()
 
 
-@pytest.mark.parametrize("command", ["", "fit", "anova", "compare", "sensitivity", "icc", "report"])
+@pytest.mark.parametrize("command", ["", "fit", "anova", "test", "compare", "sensitivity", "icc", "report"])
 def test_help_has_examples(command, capsys):
     with pytest.raises(SystemExit):
         main([*command.split(), "--help"])

@@ -43,6 +43,7 @@ def variability(
     cells = cells.xs(response) if traits else cells
     if not isinstance(cells.index, pd.MultiIndex):
         cells.index = pd.MultiIndex.from_arrays([cells.index])
+    cells.index = cells.index.remove_unused_levels()  # a level may lack this trait altogether
     names = _chart_factors(cells, factors)
     places = [cells.index.names.index(name) for name in names]
     groups, group_of_cell = np.unique(np.array(cells.index.codes)[places].T, axis=0, return_inverse=True)

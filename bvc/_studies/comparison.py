@@ -262,7 +262,8 @@ def _with_intervals(model: Model, fit: Fit, level: float, at: At, cautions: list
                 0, ("graybill_wang" if component == "total" else "ting", {"based_on": fit.method})
             )
         limits: tuple[float, float, str] = (np.nan, np.nan, "none")
-        for method, options in attempts if np.isfinite(estimate) else []:
+        is_constant = quantity == "share" and not quantities.terms  # the residual is then the whole total
+        for method, options in attempts if np.isfinite(estimate) and not is_constant else []:
             try:
                 found = model.interval(quantity, component, method, level, at=at, **options)
             except (MethodError, DataError):
