@@ -2,20 +2,20 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from bvc._bayes.priors.density import Density
 from bvc._bayes.results.arviz_bridge import arviz
-from bvc._bayes.results.outcome import effect_names, escaped
+from bvc._bayes.results.outcome import quantity_dimensions
 from bvc._bayes.samplers.modes import can_search, find_modes, other_starts, that_matter, unweighed_caution
-from bvc._design.covariance import SumToZero
-from bvc._design.fixed_part import indicator_columns
 from bvc._design.record import Design
 from bvc._likelihood.deviance import Likelihood
 from bvc._likelihood.start import rough_variances
-from bvc._support.arrays import Array, dense, group_rows
+from bvc._likelihood.system import CoefficientRows
+from bvc._support.arrays import Array, dense
 from bvc._support.errors import BvcWarning
 
 arviz()  # before PyMC imports it, so that its notice on import is filtered
@@ -23,20 +23,21 @@ arviz()  # before PyMC imports it, so that its notice on import is filtered
 import pymc as pm  # noqa: E402
 import pytensor.tensor as pt  # noqa: E402
 
-from bvc._bayes.pymc import priors  # noqa: E402
+from bvc._bayes.pymc import observed, observed_structure, priors  # noqa: E402
+from bvc._bayes.pymc.coordinates import Coordinates  # noqa: E402
+from bvc._bayes.pymc.effects import term_effects  # noqa: E402
 from bvc._bayes.pymc.marginal import Marginal  # noqa: E402
-
-# A term is centred when the data on a typical level outweigh its prior this many times.
-_CENTRED_FROM = 2.0
 
 
 def start_of(design: Design, density: Density) -> tuple[Array, tuple[BvcWarning, ...]]:
     """The variances to start from, and a caution if NUTS may not weigh the posterior's modes."""
     likelihood = Likelihood(design, True, density.coefficients)
-    if not (starts := other_starts(likelihood, density)):
+    starts = other_starts(likelihood, density)
+    # The rough values have no correlations, on which the choice to centre a column rests.
+    if not (starts or design.parameters.matrices):
         return rough_variances(design), ()
     if not can_search(likelihood):
-        return rough_variances(design), (unweighed_caution(design, None, ""),)
+        return rough_variances(design), (unweighed_caution(design, None, ""),) if starts else ()
     modes = that_matter(find_modes(likelihood, density, starts))
     cautions = (
         [unweighed_caution(design, modes, "method='gibbs' moves between them.")] if len(modes) > 1 else []
@@ -49,108 +50,81 @@ def render(design: Design, density: Density, start: Array, marginal: bool, by_ro
 
     Without `by_row` the likelihood is written on the cell means, which gives the same posterior faster.
     """
-    parameters, quantities, prior = design.parameters, design.quantities, density.coefficients
-    coords = {"component": parameters.names, "term": parameters.term_names, "coef": design.fixed.names}
-    integrated = Marginal(design) if marginal or density.is_reference else None
-    is_proper = bool(density.laws) and prior is not None and len(prior.places) == design.fixed.rank
+    quantities, prior = design.quantities, density.coefficients
+    coords = {dim: quantities.components_with(kind) for kind, dim in quantity_dimensions(quantities).items()}
+    coords["coef"] = tuple(design.fixed.names)
+    needs_matrices = not design.is_structured and (marginal or density.is_reference)
+    integrated = Marginal(design) if needs_matrices else None
+    is_proper = bool(density.laws) and design.fixed.rank == (0 if prior is None else len(prior.places))
     is_proper &= not marginal  # that form draws beta given the data, so it has no prior predictive
     with pm.Model(coords={dim: labels for dim, labels in coords.items() if labels}) as model:
-        scaled = priors.variances(design, density, start, integrated, is_proper)
-        total, residual = scaled @ quantities.weights, scaled[parameters.residual]
-        pm.Deterministic("variance", parameters.to_user(scaled), dims="component")
-        pm.Deterministic("share", scaled * quantities.weights / total, dims="component")
-        pm.Deterministic("ratio", scaled[parameters.terms] / residual, dims="term")
-        pm.Deterministic("icc", quantities.covariances @ scaled / total, dims="term")
-        if integrated and marginal:
-            log_likelihood = integrated.log_likelihood(scaled)
-            if design.fixed.rank:
-                beta, log_evidence = integrated.coefficients(scaled, pm.Normal("z_beta", dims="coef"), prior)
-                log_likelihood += log_evidence
-                _name_coefficients(design, beta)
-            pm.Potential("likelihood", log_likelihood)
+        log_reference = _log_reference(design, integrated) if density.is_reference else None
+        scaled = priors.variances(Coordinates(design.parameters, density, start), log_reference, is_proper)
+        _name_quantities(design, design.parameters.to_user(scaled))
+        if marginal:
+            _integrate(design, prior, integrated, scaled)
             return model
-        effects = [
-            _effects(
-                design, index, pt.sqrt(scaled[parameters.of_term(index)]), _is_centred(design, start, index)
-            )
-            for index in range(len(design.terms))
-        ]
+        effects = [term_effects(design, index, scaled, start) for index in range(len(design.terms))]
         beta, named = pt.zeros(0), pt.zeros(0)
         if design.fixed.rank:
             beta = priors.coefficients(design, prior, is_proper)
             named = _name_coefficients(design, beta)
+        observing = observed_structure if design.is_structured else observed
         if by_row and design.rows is not None:
-            _observe_rows(design, named, effects, pt.sqrt(residual))
+            observing.observe_rows(design, named, effects, scaled)
         else:
-            _observe_cells(design, beta, effects, residual)
+            observing.observe_cells(design, beta, effects, scaled)
     return model
+
+
+def _log_reference(design: Design, integrated: Marginal | None) -> Callable[[Any], Any]:
+    if integrated:
+        return integrated.log_reference
+    # This and `solved` load PyTensor's numba back end, for which other models should not wait.
+    from bvc._bayes.pymc.reference import DenseReference
+
+    return DenseReference(design).log_reference
+
+
+def _integrate(
+    design: Design, prior: CoefficientRows | None, integrated: Marginal | None, scaled: Any
+) -> None:
+    """The likelihood without the effects, and the coefficients given the variances."""
+    normal = pm.Normal("z_beta", dims="coef") if design.fixed.rank else None
+    if integrated:
+        log_likelihood = integrated.log_likelihood(scaled)
+        if normal is not None:
+            beta, log_evidence = integrated.coefficients(scaled, normal, prior)
+            log_likelihood += log_evidence
+            _name_coefficients(design, beta)
+    else:
+        from bvc._bayes.pymc.solved import SolvedMarginal
+
+        solved = SolvedMarginal(design, prior)
+        log_likelihood = solved.log_likelihood(scaled)
+        if normal is not None:
+            _name_coefficients(design, solved.coefficients(scaled, normal))
+    pm.Potential("likelihood", log_likelihood)
+
+
+def _name_quantities(design: Design, parameters: Any) -> None:
+    """Each is a linear form in the working parameters, or a quotient of such forms, as its `Target` says."""
+    quantities = design.quantities
+
+    def forms(loadings: list[Any]) -> Any:
+        return (np.array(loadings) * parameters).sum(axis=-1)
+
+    for quantity, dim in quantity_dimensions(quantities).items():
+        targets = [quantities.target(quantity, name) for name in quantities.components_with(quantity)]
+        values, bottoms = forms([each.top for each in targets]), [each.bottom for each in targets]
+        if quantity == "correlation":
+            both = pt.sqrt(forms(bottoms))
+            values /= both[:, 0] * both[:, 1]
+        elif bottoms[0] is not None:
+            values /= forms(bottoms)
+        pm.Deterministic(quantity, values, dims=dim)
 
 
 def _name_coefficients(design: Design, beta: Any) -> Any:
     values = design.fixed.offset + design.scale * dense(design.fixed.to_raw) @ (beta + design.ols)
     return pm.Deterministic("beta", values, dims="coef")
-
-
-def _is_centred(design: Design, rough: Array, index: int) -> bool:
-    inside = design.nested[:, index]
-    noise = rough[design.parameters.residual] / np.median(design.terms[index].counts)
-    noise += rough[design.parameters.terms][inside] @ (design.terms[index].size / design.sizes[inside])
-    return bool(rough[design.parameters.of_term(index)] >= _CENTRED_FROM * noise)
-
-
-def _effects(design: Design, index: int, sd: Any, centred: bool) -> Any:
-    """One term's effects in scaled units."""
-    term = design.terms[index]
-    variable, dim = effect_names(term.name)
-    pm.modelcontext(None).add_coord(dim, design.level_labels(term))
-    name, sigma = f"{'centred' if centred else 'noncentred'}_{escaped(term.name)}", sd if centred else 1.0
-    if isinstance(term.among, SumToZero):
-        shape, places = term.among.shape, term.among.places
-        values = pm.ZeroSumNormal(name, sigma, n_zerosum_axes=len(shape) - 1, shape=shape).ravel()[places]
-    else:
-        values = pm.Normal(name, 0.0, sigma, dims=dim)
-    values = values if centred else values * sd
-    pm.Deterministic(variable, values * design.scale, dims=dim)
-    return values
-
-
-def _fixed_mean(design: Design, beta: Any, cell: Array, covariates: Array) -> Any:
-    """X beta, with the factors' part computed once for each combination of their levels."""
-    factors = [design.factors[part.expression.value] for part in design.coding.factors]
-    sizes = [len(factor.labels) for factor in factors]
-    combination, members = group_rows([factor.codes for factor in factors], sizes, len(design.counts))
-    codes = {name: factor.codes[members] for name, factor in design.factors.items()}
-    patterns = dense(indicator_columns(design.coding, codes, len(members), design.fixed.contrasts)[1])
-    kept = design.fixed.kept
-    plain, sloped = np.flatnonzero(kept < patterns.shape[1]), np.flatnonzero(kept >= patterns.shape[1])
-    mean = pt.zeros(len(cell))
-    if len(plain):
-        mean += (patterns[:, kept[plain]] @ beta[plain])[combination[cell]]
-    if len(sloped):
-        mean += covariates[:, kept[sloped] - patterns.shape[1]] @ beta[sloped]
-    return mean
-
-
-def _observe_rows(design: Design, beta: Any, effects: list[Any], sd: Any) -> None:
-    assert design.rows is not None
-    rows = design.rows
-    mean = _fixed_mean(design, beta, rows.cell, rows.covariates)
-    for term, values in zip(design.terms, effects, strict=True):
-        mean += design.scale * values[term.codes[rows.cell]]
-    pm.modelcontext(None).add_coord("observation", range(design.n))
-    pm.Normal("y", mean, design.scale * sd, observed=rows.response, dims="observation")
-
-
-def _observe_cells(design: Design, beta: Any, effects: list[Any], variance: Any) -> None:
-    cells, squares = len(design.counts), design.residual.pure_ss
-    roots, basis = design.ones[:cells], dense(design.fixed.basis)
-    mean = sum(values[term.codes] for term, values in zip(design.terms, effects, strict=True))
-    if design.fixed.rank:
-        mean += (basis[:cells] / roots[:, None]) @ (beta + design.ols)
-    if len(design.y) > cells:
-        squares += pt.sum((design.y[cells:] - basis[cells:] @ beta) ** 2)
-    observed = design.shift + design.scale * design.response()[:cells] / roots
-    pm.modelcontext(None).add_coord("cell", range(cells))
-    sd = design.scale * pt.sqrt(variance) / roots
-    pm.Normal("y", design.shift + design.scale * mean, sd, observed=observed, dims="cell")
-    pm.Potential("within_cells", -0.5 * ((design.n - cells) * pt.log(variance) + squares / variance))

@@ -13,8 +13,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from bvc._bayes.priors.density import Density
-from bvc._bayes.pymc.marginal import Marginal
+from bvc._bayes.pymc.coordinates import Coordinates
 from bvc._design.record import Design
 from bvc._likelihood.system import CoefficientRows
 from bvc._support.arrays import Array, dense
@@ -22,35 +21,38 @@ from bvc._support.arrays import Array, dense
 Draw = Callable[[np.random.Generator, tuple[int, ...]], Array]
 
 
-def variances(
-    design: Design, density: Density, start: Array, integrated: Marginal | None, is_proper: bool
-) -> Any:
-    """The scaled variances, from the free variable `log_variance`."""
+def variances(coordinates: Coordinates, log_reference: Callable[[Any], Any] | None, is_proper: bool) -> Any:
+    """The working parameters in scaled units. `log_reference` gives the density of `Reference()` at them."""
+    parameters, dim = coordinates.parameters, "component"
+    if parameters.matrices:
+        pm.modelcontext(None).add_coord(dim := "parameter", parameters.names[: parameters.estimated])
 
     def log_prior(free: Any) -> Any:
-        scaled = start * pt.exp(free)
-        if integrated and density.is_reference:
-            return integrated.log_reference(scaled) + free.sum(axis=-1)
-        return density.of_summands(scaled, pt.log) + free.sum(axis=-1)
-
-    def draw(rng: np.random.Generator, size: tuple[int, ...]) -> Array:
-        return np.log(density.draw(design.parameters, rng, size) / start)
+        own = log_reference(coordinates.working(free)) if log_reference else coordinates.log_prior(free)
+        return own + coordinates.log_jacobian(free)
 
     if is_proper:
-        return start * pt.exp(_distribution("log_variance", "component", len(start), log_prior, draw))
-    free = pm.Flat("log_variance", dims="component")
-    pm.Potential("prior", log_prior(free))
-    return start * pt.exp(free)
+        free = _distribution(coordinates.name, dim, parameters.estimated, log_prior, coordinates.draw)
+    else:
+        free = pm.Flat(coordinates.name, dims=dim)
+        pm.Potential("prior", log_prior(free))
+    return coordinates.working(free)
+
+
+def informed_whitener(design: Design, prior: CoefficientRows | None) -> Array:
+    """It scales each direction of the coefficients by what the rows and the prior together say of it."""
+    whitener = dense(design.fixed.whitener)
+    if prior is None:
+        return whitener
+    information = np.eye(len(whitener)) + dense(prior.rows @ whitener).T @ dense(prior.rows @ whitener)
+    return whitener @ np.linalg.inv(np.linalg.cholesky(information)).T
 
 
 def coefficients(design: Design, prior: CoefficientRows | None, is_proper: bool) -> Any:
     """The coefficients on X, from the free variable `z_beta`."""
-    whitener = dense(design.fixed.whitener)
+    whitener = informed_whitener(design, prior)
     if prior is None:
         return whitener @ pm.Flat("z_beta", dims="coef")
-    # Each variable is scaled by what the rows and the prior together say of it.
-    information = np.eye(len(whitener)) + dense(prior.rows @ whitener).T @ dense(prior.rows @ whitener)
-    whitener = whitener @ np.linalg.inv(np.linalg.cholesky(information)).T
     rows, values = prior.rows @ whitener, prior.values
 
     def log_prior(free: Any) -> Any:

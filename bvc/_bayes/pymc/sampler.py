@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from bvc._bayes.priors.density import Density
+from bvc._bayes.pymc.coordinates import Coordinates
 from bvc._bayes.pymc.model import pm, render, start_of
 from bvc._bayes.results.arviz_bridge import groups_of
 from bvc._bayes.results.outcome import effect_names
@@ -19,6 +20,7 @@ from bvc._bayes.samplers.conditional import lazy_effects
 from bvc._bayes.samplers.draws import Draws, Effects, RunSettings, effect_stride
 from bvc._design.compressed import compressed_size
 from bvc._design.record import Design
+from bvc._likelihood.factored_system import factored_system_of
 from bvc._support.arrays import Array, dense
 from bvc._support.errors import BvcError, MethodError, unknown
 from bvc._support.progress import available_cores
@@ -27,6 +29,10 @@ from bvc._support.threads import serial_blas
 # Up to these sizes the form without effects is the faster one, and it has no funnel.
 _MARGINAL_UP_TO = 200
 _ONE_TERM_MARGINAL_UP_TO = 1500
+# The same for a structured model, in nanoseconds a factorisation. The other form's steps cost in proportion
+# to the reduced rows, and it takes many more of them.
+_SOLVED_COST = 2e6
+_SOLVED_COST_A_ROW = 1e3
 _OURS = ("model", "random_seed", "return_inferencedata", "var_names", "discard_tuned_samples", "trace")
 _NUTS_OPTIONS = ("target_accept", "max_treedepth", "early_max_treedepth", "step_scale", "nuts", "marginal")
 
@@ -40,10 +46,11 @@ def sample_pymc(design: Design, density: Density, settings: RunSettings, options
         if option not in (*known, *_NUTS_OPTIONS):
             raise BvcError(unknown("option for PyMC:", option, [*_NUTS_OPTIONS, *known]))
     options = dict(options)
-    limit = _ONE_TERM_MARGINAL_UP_TO if len(design.terms) == 1 else _MARGINAL_UP_TO
-    marginal = bool(options.pop("marginal", compressed_size(design) <= limit))
+    marginal = bool(options.pop("marginal") if "marginal" in options else _prefers_marginal(design))
     pymc_seed, effect_seed = settings.seed.spawn(2)
-    effect_variables = [] if marginal else [effect_names(term.name)[0] for term in design.terms]
+    effect_variables = [] if marginal else [effect_names(name)[0] for name in design.effect_levels]
+    start, cautions = start_of(design, density)
+    coordinates = Coordinates(design.parameters, density, start)
     arguments = {
         "draws": settings.draws or 1500,
         "tune": 1000 if settings.warmup is None else settings.warmup,
@@ -52,7 +59,7 @@ def sample_pymc(design: Design, density: Density, settings: RunSettings, options
         "random_seed": int(pymc_seed.generate_state(1)[0] >> 1),
         "progressbar": settings.progress and sys.stderr.isatty() and sys.stdout.isatty(),
         "compute_convergence_checks": False,
-        "var_names": ["variance", *(["beta"] if design.fixed.rank else []), *effect_variables],
+        "var_names": [coordinates.name, *(["beta"] if design.fixed.rank else []), *effect_variables],
         **({} if "nuts" in options or "step" in options else {"target_accept": 0.95}),
     }
     # PyMC 6 would pick nutpie if it is installed, and options and draws would then depend on that.
@@ -62,7 +69,6 @@ def sample_pymc(design: Design, density: Density, settings: RunSettings, options
     for logger in levels:
         logger.setLevel(logging.ERROR)
     try:
-        start, cautions = start_of(design, density)
         model = render(design, density, start, marginal, by_row=False)
         # The matrices are small, and BLAS threads in each chain's process would only fight for the cores.
         with serial_blas(), warnings.catch_warnings():
@@ -77,17 +83,19 @@ def sample_pymc(design: Design, density: Density, settings: RunSettings, options
             logger.setLevel(level)
 
     posterior = groups["posterior"]
-    variances = design.parameters.from_user(posterior["variance"].to_numpy())
+    # From the free variable, since the formula's variances would lose digits on the way to the working ones.
+    variances = coordinates.working_draws(posterior[coordinates.name].to_numpy())
     if variances.shape[:2] != (settings.chains, arguments["draws"]) or np.isnan(variances).any():
         raise KeyboardInterrupt  # a stopped sampler returns what it has, cut short or padded with NaN
     beta = variances[..., :0]
     if design.fixed.rank:
         beta = (posterior["beta"].to_numpy() - design.fixed.offset) / design.scale
         beta = beta @ np.linalg.inv(dense(design.fixed.to_raw)).T - design.ols
-    if marginal:
+    if marginal and design.terms:
         effects: Any = lazy_effects(design, variances, beta, effect_seed, settings.keep_effects)
     else:
-        values = np.concatenate([posterior[name] for name in effect_variables], axis=-1) / design.scale
+        by_component = [variances[..., :0], *(posterior[name] for name in effect_variables)]
+        values = np.concatenate(by_component, axis=-1) / design.scale
         effects = functools.partial(_thinned, values, settings.keep_effects)
     stats = groups["sample_stats"].data_vars
     statistics = {
@@ -95,6 +103,19 @@ def sample_pymc(design: Design, density: Density, settings: RunSettings, options
     }
     form = "all effects integrated out" if marginal else "hierarchical"
     return Draws(variances, beta, effects, f"pymc ({form})", statistics, cautions=cautions)
+
+
+def _prefers_marginal(design: Design) -> bool:
+    if not design.is_structured:
+        limit = _ONE_TERM_MARGINAL_UP_TO if len(design.terms) == 1 else _MARGINAL_UP_TO
+        return compressed_size(design) <= limit
+    if design.fixed.rank > _MARGINAL_UP_TO:
+        return False
+    try:
+        cost = factored_system_of(design).family.cost
+    except MethodError:
+        return False
+    return bool(cost <= _SOLVED_COST + _SOLVED_COST_A_ROW * len(design.y))
 
 
 def _for_other_sampler(options: dict[str, Any]) -> dict[str, Any]:
@@ -111,6 +132,6 @@ def _for_other_sampler(options: dict[str, Any]) -> dict[str, Any]:
 
 def _thinned(values: Array, keep_all: bool) -> Effects:
     chains, draws, levels = values.shape
-    stride = effect_stride(chains, draws, levels, keep_all)
+    stride = effect_stride(chains, draws, max(levels, 1), keep_all)
     kept = values[:, ::stride] if stride else values[:, :0]
     return Effects(kept, stride, values.mean(axis=(0, 1)), values.std(axis=(0, 1), ddof=1))

@@ -1,0 +1,92 @@
+"""The observed `y` of a model with slopes, weights, groups of residuals or several traits."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from scipy import sparse
+
+from bvc._bayes.pymc.coordinates import entries
+from bvc._bayes.pymc.traits import joint_normal, normal_parts
+from bvc._design.observations import own_rows, require_rows
+from bvc._design.record import Design
+from bvc._support.arrays import Array, Matrix, compressed_rows, indicators
+
+
+def observe_rows(design: Design, beta: Any, effects: list[Any], variances: Any) -> None:
+    """`beta` is in the user's units, and the rest in scaled ones."""
+    rows, own, parameters = require_rows(design), own_rows(design), design.parameters
+    means, first = [], 0
+    for number, trait in enumerate(design.traits):
+        mean = _times(own.matrix[:, trait.fixed.kept], beta[first : first + trait.fixed.rank])
+        for index, (term, values) in enumerate(zip(design.terms, effects, strict=True)):
+            # The formula's columns, times the map from the working effects to the formula's.
+            to_formula = design.scale * term.within.to_formula[term.within.traits == number]
+            columns, codes = own.columns_of(design, index) @ to_formula, term.codes[rows.cell]
+            mean += _times(sparse.hstack([indicators(codes, term.size, each) for each in columns.T]), values)
+        means.append(mean if rows.offset is None else mean + rows.offset)
+        first += trait.fixed.rank
+    to_user = parameters.to_user(design.quantities.to_formula.diagonal()[parameters.residual :])
+    residual, by = to_user * variances[parameters.residual :], design.formula.residual_by
+    weights = np.ones(len(rows.cell)) if rows.weights is None else rows.weights
+    _observe("observation", design, means, residual, own.codes[by] if by else None, weights, rows.response)
+
+
+def observe_cells(design: Design, beta: Any, effects: list[Any], variances: Any) -> None:
+    """The cell means, less any offset, and a potential for the rest. All arguments are in scaled units."""
+    groups, residual = design.groups, variances[design.parameters.residual :]
+    fitted = _times(design.fixed.basis, beta + design.ols)
+    for term, values in zip(design.terms, effects, strict=True):
+        fitted += _times(term.incidence, values)
+    # The reduced rows again with their traits side by side. Only the cells' means have a constant.
+    leading = np.unique(groups.partners.min(axis=0))
+    rows, group, roots = groups.partners[:, leading].T, groups.group[leading], design.ones[leading]
+    has, is_mean = groups.places.diagonal(axis1=1, axis2=2)[group] >= 0, roots != 0
+    response = design.response()[rows]
+
+    shifts, scales = np.array([(trait.shift, trait.scale) for trait in design.traits]).T
+    cells, roots = rows[is_mean], roots[is_mean]
+    means = [
+        shift + scale * fitted[own] / roots for shift, scale, own in zip(shifts, scales, cells.T, strict=True)
+    ]
+    observed = np.where(has[is_mean], shifts + scales * response[is_mean] / roots[:, None], np.nan)
+    to_user = design.parameters.to_user(design.quantities.to_formula.diagonal()[design.parameters.residual :])
+    by = group[is_mean] if design.formula.residual_by else None
+    _observe("cell", design, means, to_user / groups.mean_weight * residual, by, roots**2, observed)
+
+    if (left := groups.counts - np.bincount(group[is_mean], minlength=len(groups.counts))).any():
+        errors = (response[~is_mean] - entries(fitted, rows[~is_mean])) * has[~is_mean]
+        log_determinants, squares = normal_parts(residual, groups.places, group[~is_mean], errors)
+        pm.Potential("within_cells", -0.5 * (pt.sum(left * log_determinants) + squares.sum()))
+
+
+def _observe(
+    dim: str, design: Design, means: list[Any], residual: Any, by: Array | None, weights: Array, y: Array
+) -> None:
+    """All in the user's units. `residual` has its parameters at a weight of 1, and `by` each row's group."""
+    model = pm.modelcontext(None)
+    model.add_coord(dim, range(len(y)))
+    if len(means) == 1:
+        sds = pt.sqrt(residual)[0 if by is None else by] / np.sqrt(weights)
+        pm.Normal("y", means[0], sds, observed=y.ravel(), dims=dim)
+    else:
+        model.add_coord("trait", [trait.name for trait in design.traits])
+        joint_normal("y", pt.stack(means, axis=1), residual, weights, y, (dim, "trait"))
+
+
+def _times(matrix: Matrix, vector: Any) -> Any:
+    """matrix @ vector. A sparse matrix is padded to rows of one length, which every back end can take."""
+    if isinstance(matrix, np.ndarray) and matrix.shape[1]:
+        return pt.dot(np.ascontiguousarray(matrix), vector)
+    rows = compressed_rows(matrix).copy()
+    rows.eliminate_zeros()
+    lengths = np.diff(rows.indptr)
+    if not lengths.any():
+        return pt.zeros(len(lengths))
+    is_filled = np.arange(lengths.max()) < lengths[:, None]
+    places, values = np.zeros(is_filled.shape, dtype=int), np.zeros(is_filled.shape)
+    places[is_filled], values[is_filled] = rows.indices, rows.data
+    return (entries(vector, places) * values).sum(axis=1)
