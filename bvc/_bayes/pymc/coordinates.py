@@ -87,7 +87,7 @@ class Coordinates:
         return pt.concatenate([values, self.start[-1:]]) if parameters.is_residual_known else values
 
     def _root(self, free: Any, places: Array) -> Any:
-        """Cholesky's factor. An entry is its partial correlation times what the earlier ones left of the SD."""
+        """Cholesky's factor. An entry is its partial correlation times what earlier ones left of the SD."""
         logs, below = self.origin + free, np.tri(len(places), k=-1)
         earlier = (entries(_log_remainders(logs), places) * below)[:, None, :] * below
         left = pt.exp((logs[places.diagonal()][:, None] + earlier.sum(axis=-1)) / 2)

@@ -28,6 +28,10 @@ from bvc._bayes.pymc.coordinates import Coordinates  # noqa: E402
 from bvc._bayes.pymc.effects import term_effects  # noqa: E402
 from bvc._bayes.pymc.marginal import Marginal  # noqa: E402
 
+# The modes are sought in the working matrices, and one may lie in the funnel that `Coordinates` avoids. A
+# partial correlation with these log odds marks such a mode, which is no place to start.
+_SINGULAR_FROM = 12.0
+
 
 def start_of(design: Design, density: Density) -> tuple[Array, tuple[BvcWarning, ...]]:
     """The variances to start from, and a caution if NUTS may not weigh the posterior's modes."""
@@ -42,6 +46,9 @@ def start_of(design: Design, density: Density) -> tuple[Array, tuple[BvcWarning,
     cautions = (
         [unweighed_caution(design, modes, "method='gibbs' moves between them.")] if len(modes) > 1 else []
     )
+    log_odds = modes[0].centre[~design.parameters.is_variance[: design.parameters.estimated]]
+    if (np.abs(log_odds) > _SINGULAR_FROM).any():
+        return rough_variances(design), tuple(cautions)
     return design.parameters.constrain(modes[0].centre), tuple(cautions)
 
 
