@@ -131,6 +131,13 @@ def test_the_origin_and_the_unit_of_a_covariate_change_nothing(origin, unit):
     assert_same_law(at_start, usual.draws("variance", "subject"))
 
 
+def test_a_stated_scale_on_an_intercept_far_from_the_data_is_pointed_out():
+    data = case_data("sleepstudy")
+    assert not bvc.Model(SLEEP, data).sample("half-normal:100", seed=1).warnings
+    with pytest.warns(bvc.DataWarning, match="variances of subject.*far outside the data"):
+        bvc.Model(SLEEP, data.assign(days=data["days"] + 2000)).sample("half-normal:100", seed=1)
+
+
 def test_equal_weights_and_the_raw_rows_give_the_same_posterior():
     data = bvc.datasets.load("pastes").assign(n=4)
     plain = bvc.Model("strength ~ (1|batch/cask)", data).sample(seed=1)

@@ -99,7 +99,7 @@ def sample(
         found = _run(design, density, method, request, options)
 
     variances, beta = design.parameters.to_user(found.variances), design.coefficients(found.beta)
-    cautions = [*design.cautions, *found.cautions, *_divergences(found)]
+    cautions = [*design.cautions, *density.cautions, *found.cautions, *_divergences(found)]
     if found.sampler != "exact":
         # The coefficients are drawn together, so a spread of them speaks for all.
         some = np.unique(

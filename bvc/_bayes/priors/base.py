@@ -14,7 +14,7 @@ from bvc._bayes.priors.density import Density, Law, MatrixPrior, Summand
 from bvc._bayes.priors.space import PriorSpace
 from bvc._design.record import Design
 from bvc._support.arrays import Array
-from bvc._support.errors import BvcError, PriorError, listing
+from bvc._support.errors import BvcError, DataWarning, PriorError, listing
 from bvc._support.quantities import is_same_name
 
 Values = float | Mapping[str, float]
@@ -130,7 +130,16 @@ class Prior(Numbers):
             laws=laws if len(laws) == len(parts) else (),
             basis=space.basis,
             matrices=tuple(matrices),
+            cautions=tuple(map(_distant_intercept, space.distant_intercepts if design.is_structured else [])),
         )
+
+
+def _distant_intercept(grouping: str) -> DataWarning:
+    return DataWarning(
+        f"A prior with a stated scale is on the variances of {grouping} as the formula has them, and so on "
+        "the intercept where the slopes' columns are 0. That is far outside the data, so the prior may "
+        "decide the result. Centre those columns, as in I(year - 2020), or leave the scale out."
+    )
 
 
 def _matrix_prior(

@@ -14,6 +14,7 @@ from bvc._likelihood.factored_precision import precision_of
 from bvc._likelihood.system import CoefficientRows
 from bvc._support import covariances
 from bvc._support.arrays import Array
+from bvc._support.errors import BvcWarning
 from bvc._support.parameters import Parameters
 
 
@@ -85,6 +86,7 @@ class Density:
     laws : one for each variance if all their priors are proper, and none otherwise
     basis : that of the `PriorSpace`
     matrices : one for each of `Parameters.matrices`
+    cautions : signs that the prior does not say what the user meant
     """
 
     summands: tuple[Summand, ...]
@@ -94,6 +96,7 @@ class Density:
     laws: tuple[Law, ...] = ()
     basis: Array | None = None
     matrices: tuple[MatrixPrior, ...] = ()
+    cautions: tuple[BvcWarning, ...] = ()
 
     @cached_property
     def working_summands(self) -> Sequence[Summand]:

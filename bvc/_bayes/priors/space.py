@@ -54,6 +54,17 @@ class PriorSpace:
             if not np.allclose(self.effect_basis(index), term.within.to_formula, rtol=1e-6, atol=0)
         ]
 
+    @cached_property
+    def distant_intercepts(self) -> list[str]:
+        """The groupings with a prior on an intercept that lies over ten SDs from their slopes' data."""
+        return [
+            term.name
+            for index, term in enumerate(self.design.terms)
+            if (
+                self.replicates[self.design.variances_of(index)] * term.size > 101 * term.within.squares
+            ).any()
+        ]
+
     def matrix_basis(self, places: Array) -> Array:
         """B, such that the prior's matrix at these places is B G B'."""
         for index in range(len(self.design.terms)):

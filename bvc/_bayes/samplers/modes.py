@@ -22,6 +22,8 @@ from bvc._likelihood.start import rough_variances, within_level_starts
 from bvc._support.arrays import Array, row_norms
 from bvc._support.errors import BvcWarning, ConvergenceWarning, MethodError, listing
 
+# A coordinate with a larger SD is too poorly known to be nearly normal.
+WIDE = 0.4
 _LEAST_MASS = 1e-5
 _MASS_THAT_MATTERS = 2e-3
 _NEAR = 2.5  # SDs
@@ -35,11 +37,16 @@ _CONFLICT = "The prior conflicts with the data, or a coefficient differs within 
 
 @dataclass(frozen=True, eq=False)
 class Mode:
-    """A normal approximation in the log variances: its centre, the root of its covariance, and its mass."""
+    """A normal approximation in the log variances: its centre, the root of its covariance, and its mass.
+
+    `has_shoulder` says that a structured model's density falls slowly towards a variance of 0 or a
+    correlation of 1.
+    """
 
     centre: Array
     root: Array
     mass: float
+    has_shoulder: bool = False
 
     @property
     def sds(self) -> Array:
@@ -227,7 +234,20 @@ class _Peak:
         root = np.linalg.cholesky(_positive_inverse(self.derivatives()[1]))
         grain = 2.0 ** np.floor(np.log2(np.diag(root) / 64))
         centre, root = np.round(self.logs / grain) * grain, np.round(root / grain[:, None]) * grain[:, None]
-        return Mode(centre, root, self.height + np.log(np.diag(root)).sum())
+        mode = Mode(centre, root, self.height + np.log(np.diag(root)).sum())
+        return replace(
+            mode, has_shoulder=self.likelihood.design.is_structured and self._has_shoulder(mode.sds)
+        )
+
+    def _has_shoulder(self, sds: Array) -> bool:
+        """Five SDs out along one axis, a normal density has fallen by 12.5 or more."""
+        is_variance, steps = self.likelihood.design.parameters.is_variance, 5 * np.diag(sds)
+        for place in np.flatnonzero(sds > WIDE / 2):
+            towards_boundary = -1.0 if is_variance[place] or self.logs[place] < 0 else 1.0
+            far = _Peak.at(self.likelihood, self.density, self.logs + towards_boundary * steps[place])
+            if far and far.height > self.height - 6:
+                return True
+        return False
 
 
 def _positive_inverse(curvature: Array) -> Array:

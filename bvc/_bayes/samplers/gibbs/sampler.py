@@ -81,7 +81,7 @@ def sample_gibbs(design: Design, density: Density, settings: RunSettings, option
 
         def warmed(states: list[State]) -> tuple[list[Record], Stage | None]:
             if design.is_structured and plan.is_joint and len(modes) == 1 and not density.is_reference:
-                return warm_up_with_hops(run, plan, design.parameters, modes[0], states, warmup)
+                return warm_up_with_hops(run, plan, modes[0], states, warmup)
             return warm_up(run, plan, modes, states, warmup), None
 
         records, with_hops = warmed(states)
