@@ -230,7 +230,7 @@ class DenseStructure:
         return lambda values: (parts * is_counted) @ values / (bottom @ values + typical)
 
     def profile(self, function, value, near, rng, restricted=True, starts=2):
-        """The highest log-likelihood at which `function` has this value, from starts about the point `near`."""
+        """The highest log-likelihood at which `function` has this value, from starts about `near`."""
 
         def gap(entries):
             return (function(self.from_roots(entries)[0]) - value) / max(abs(value), 0.01)
@@ -243,7 +243,7 @@ class DenseStructure:
             guess = roots * np.exp(spread * rng.normal(size=len(roots))) + spread * rng.normal(
                 0, 0.3, len(roots)
             )
-            settings = {"constraints": {"type": "eq", "fun": gap}, "options": {"ftol": 1e-9, "maxiter": 300}}
+            settings = {"constraints": {"type": "eq", "fun": gap}, "options": {"ftol": 1e-9, "maxiter": 100}}
             with np.errstate(all="ignore"):
                 found = optimize.minimize(self._loss, guess, (restricted,), "SLSQP", jac=True, **settings)
                 best = max(best, -found.fun) if abs(gap(found.x)) < 1e-6 else best

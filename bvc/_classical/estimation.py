@@ -10,6 +10,7 @@ from scipy import optimize
 from bvc._classical import methods
 from bvc._classical.boundary import boundary_cautions, negative_cautions
 from bvc._classical.fit import Fit
+from bvc._classical.likelihood.cone_optimiser import doubtful_places
 from bvc._classical.moments.equations import Equations
 from bvc._classical.moments.structured_minque import truncated
 from bvc._design.formula import Product, quoted
@@ -62,7 +63,7 @@ def estimate(design: Design, method: str, negative: str, options: dict[str, Any]
 def _without_random_terms(design: Design) -> list[BvcWarning]:
     """R's VCA takes every term of y ~ site/day as random, and its users expect the same here."""
     plain = [term for term in design.formula.fixed if all(part.expression.head == "column" for part in term)]
-    if design.terms or not plain:
+    if design.terms or design.is_structured or not plain:
         return []
     # A number that has no main effect, as day in site/day, most likely labels levels too.
     slopes = {term[0] for term in plain if len(term) == 1}.intersection(design.coding.binding.covariates)
@@ -108,6 +109,15 @@ def _likelihood_fit(design: Design, method: str) -> Fit:
         cautions.append(
             ConvergenceWarning(
                 f"{method.upper()} did not converge, so these estimates may be wrong. Use the posterior."
+            )
+        )
+    may_be_singular = design.parameters.matrices or design.formula.residual_by
+    if may_be_singular and not design.groups.has_spare_rows.all() and doubtful_places(design):
+        cautions.append(
+            EstimateWarning(
+                "The terms have so many effects that they could fit the rows exactly, and few levels. The "
+                f"{method.upper()} likelihood may then have higher peaks where a residual variance is near "
+                "zero. Use a simpler model, or the posterior."
             )
         )
     if optimum.rivals and optimum.rivals[0] - optimum.deviance < 4:

@@ -81,8 +81,11 @@ def _refuse_other_data(fuller: Design, simpler: Design) -> None:
         )
     if fuller.rows is not None and simpler.rows is not None:
         is_same = np.array_equal(fuller.rows.response, simpler.rows.response, equal_nan=True)
-    elif set(fuller.formula.offsets) != set(simpler.formula.offsets):
-        raise MethodError("Models without their single rows need the same offsets. Declare them on the rows.")
+    elif _row_measures(fuller) != _row_measures(simpler):
+        raise MethodError(
+            "Models that hold only cell summaries can be compared only if they have the same offsets and "
+            "weights. Declare both on a DataFrame or a file of rows."
+        )
     else:
         is_same = fuller.formula.traits == simpler.formula.traits and _summaries_agree(fuller, simpler)
     if not is_same:
@@ -90,6 +93,10 @@ def _refuse_other_data(fuller: Design, simpler: Design) -> None:
             "The two models must have the same response, in the same rows and order, and these differ. "
             "Declare both on one table, with the same left side of the formula."
         )
+
+
+def _row_measures(design: Design) -> tuple[object, ...]:
+    return set(design.formula.offsets), design.formula.weights, design.formula.known_variance
 
 
 def _summaries_agree(fuller: Design, simpler: Design) -> bool:
@@ -130,8 +137,7 @@ def _stand_in_rows(fuller: Design, simpler: Design, rng: np.random.Generator) ->
             values.setdefault(variable, rng.lognormal(size=count))
         _, plain = indicator_columns(coding, codes, count, design.fixed.contrasts)
         matrix = side_by_side([plain, coding.covariate_columns(codes, values, count)[1]])
-        weights = values[formula.weights] if formula.weights else None
-        weights = 1 / values[formula.known_variance] if formula.known_variance else weights
+        weights = next((values[each] for each in (formula.weights, formula.known_variance) if each), None)
         return RowTerms(codes, matrix, None, coding.slope_columns(codes, values, count)[1], weights)
 
     return rows_of(fuller), rows_of(simpler)

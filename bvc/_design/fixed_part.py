@@ -125,7 +125,13 @@ def fixed_part(
     ones = np.pad(np.sqrt(cells.counts), (0, rows - cell_count))
     plain, patterns = indicator_columns(coding, cells.codes, cell_count, contrasts)
     patterns = scale_rows(ones[:cell_count], patterns)
-    if rows > cell_count:
+    if isinstance(patterns, np.ndarray):
+        patterns = (
+            np.vstack([patterns, np.zeros((rows - cell_count, len(plain)))])
+            if rows > cell_count
+            else patterns
+        )
+    elif rows > cell_count:
         patterns = sparse.vstack(
             [sparse.csr_array(patterns), sparse.csr_array((rows - cell_count, len(plain)))]
         )
@@ -182,7 +188,10 @@ def fixed_part(
         )  # exactly, so that a large shift of y reaches no other coefficient
     to_raw = _to_raw(lengths, loadings, constant, all_centres[kept])
     whitener = span.whitener
-    if rank > count:
+    if rank > count and isinstance(whitener, np.ndarray):
+        whitener = np.eye(rank)
+        whitener[:count, :count] = span.whitener
+    elif rank > count:
         whitener = sparse.block_diag(
             [sparse.csr_array(whitener), sparse.eye_array(rank - count)], format="csr"
         )

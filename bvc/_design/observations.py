@@ -149,7 +149,7 @@ def labelled_response(design: Design, trait: str | None) -> pd.Series:
 
 def cell_table(design: Design) -> pd.DataFrame:
     """Count, mean and SD of each filled cell, indexed by its labels."""
-    if design.is_structured and (design.rows is not None or len(design.traits) > 1):
+    if design.is_structured and (design.rows is not None or len(design.traits) > 1 or design.formula.weights):
         return _cells_from_rows(design)
     cells = len(design.counts)
     means = design.shift + design.scale * design.response()[:cells] / design.ones[:cells]

@@ -56,9 +56,10 @@ def with_residual(formula: Formula, by: object, weights: object, known_variance:
     named = {argument: value for argument, value in given.items() if value is not None}
     for argument, value in named.items():
         if not isinstance(value, str) or not value:
+            kind = "empty text" if isinstance(value, str) else f"a {type(value).__name__}"
             raise FormulaError(
-                f"{argument} takes the name of one column, not {'a' if value != '' else 'an empty'} "
-                f"{type(value).__name__}. Add the values to the data, and name their column."
+                f"{argument} takes the name of one column, not {kind}. Add the values to the data, and name "
+                "their column."
             )
     if "known_variance" in named and len(named) > 1:
         raise FormulaError(

@@ -69,7 +69,8 @@ def with_columns(
         spreads += list(np.where(has_covariate, np.where(sds > 1e-14 * sizes, sds, sizes), 1.0))
         working += list(trait.scale * (centred @ basis).T)
         values = trait.values @ (centred @ basis)
-        rows, places = np.nonzero(values)
+        # Where a column is zero, its shift must not leave rounding behind.
+        rows, places = np.nonzero(np.abs(values) > 1e-13 * np.abs(trait.values) @ np.abs(centred @ basis))
         unknowns = (own.start + places) * levels + intercept.codes[trait.cell[rows]]
         entries.append((values[rows, places], trait.rows[rows], unknowns))
 

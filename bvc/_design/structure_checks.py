@@ -21,6 +21,10 @@ from bvc._support.errors import BvcWarning, DataError, DataWarning, listing
 
 _FEW_DEGREES = 5
 _DENSE_WORK = 2e7
+_NOT_BINOMIAL = (
+    "If they are successes and failures, this is the wrong model: that needs a binomial family=, which bvc "
+    "does not have."
+)
 
 
 def refuse_constant_slopes(
@@ -111,7 +115,7 @@ def refuse_unidentified(design: Design) -> None:
     )
 
 
-def refuse_copied_traits(design: Design) -> None:
+def refuse_copied_traits(design: Design, are_counts: bool) -> None:
     """Refuse traits of which one is, but for the fixed or the random effects, a combination of the others."""
     groups, traits = design.groups, design.traits
     has = np.asarray(np.diagonal(groups.places, axis1=1, axis2=2) >= 0)
@@ -135,6 +139,8 @@ def refuse_copied_traits(design: Design) -> None:
                 raise DataError(
                     f"The traits {names} are copies of each other: apart from the terms of the model, one is "
                     "computed from the rest, so their residual correlation is exact. Remove one from cbind()."
+                    + f" {_NOT_BINOMIAL}"
+                    * (are_counts and len(traits) == 2)
                 )
 
 
@@ -205,9 +211,8 @@ def structure_cautions(design: Design, are_counts: bool) -> list[BvcWarning]:
     groups, messages = design.groups, []
     if are_counts and len(design.traits) == 2:
         messages.append(
-            f"{design.formula.response.name} is fitted as two normal traits, but both hold counts. If they "
-            "are successes and failures, this is the wrong model: that needs a binomial family=, which bvc "
-            "does not have."
+            f"{design.formula.response.name} is fitted as two normal traits, but both hold counts. "
+            f"{_NOT_BINOMIAL}"
         )
     for term in design.terms:
         if term.within.is_correlated and (count := len(term.within.parameter_names(term.name))) > term.size:

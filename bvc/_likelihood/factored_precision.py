@@ -20,7 +20,7 @@ from bvc._support.arrays import Array, Matrix
 LEAST_RESIDUAL = 1e-6
 # The second traces divide by every pivot of G but the last. This fraction of an effect's sampling variance
 # stands for zero there, which balances its own error against rounding.
-_LEAST_PIVOT = 1e-8
+_LEAST_PIVOT = 1e-6
 _STEP = 1e-30
 
 

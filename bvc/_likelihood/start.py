@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from bvc._design.record import Design
-from bvc._support.arrays import Array, Matrix, dense, scale_rows, side_by_side
+from bvc._support.arrays import Array, Matrix, dense, scale_rows
 
 _LEAST_GAIN = 3.0  # in deviance
 _MOST_REFITTED = 500
@@ -52,11 +52,7 @@ def _less_within_level_fit(design: Design, index: int) -> tuple[Array, float]:
     skipped = len(fixed.large_factor) if fixed.rank > _MOST_REFITTED else 0
     whitener = dense(fixed.whitener[:, skipped:][:, -_MOST_REFITTED:])
     totals = design.fixed_totals(index)
-    means = (
-        _level_inverses(design, index) @ totals
-        if design.is_structured
-        else scale_rows(1 / term.counts, totals)
-    )
+    means = _level_fits(design, index, totals)
     values, vectors = np.linalg.eigh(np.eye(whitener.shape[1]) - whitener.T @ (totals.T @ means @ whitener))
     directions, values = whitener @ vectors[:, values > 1e-11], values[values > 1e-11]
     scores = -directions.T @ (means.T @ (term.totals @ design.y))
@@ -71,12 +67,20 @@ def _level_grams(design: Design, index: int) -> Array:
     return grams
 
 
-def _level_inverses(design: Design, index: int) -> Matrix:
-    """A generalised inverse of Z'Z."""
+def _level_fits(design: Design, index: int, totals: Matrix) -> Matrix:
+    """A generalised inverse of Z'Z, times `totals`."""
+    term = design.terms[index]
+    if not design.is_structured:
+        return scale_rows(1 / term.counts, totals)
+    if len(term.within) == 1:
+        return scale_rows(1 / np.where(term.squares > 0, term.squares, np.inf), totals)
     inverses = np.linalg.pinv(_level_grams(design, index), 1e-11, hermitian=True)
-    (levels, count, _), (level, row, column) = inverses.shape, np.indices(inverses.shape).reshape(3, -1)
-    places = (row * levels + level, column * levels + level)
-    return side_by_side([sparse.csr_array((inverses.ravel(), places), shape=(count * levels,) * 2)], 10_000)
+    if isinstance(totals, np.ndarray):
+        by_level = totals.reshape(len(term.within), term.size, -1).swapaxes(0, 1)
+        return (inverses @ by_level).swapaxes(0, 1).reshape(totals.shape)
+    level, row, column = np.indices(inverses.shape).reshape(3, -1)
+    places = (row * term.size + level, column * term.size + level)
+    return sparse.csr_array((inverses.ravel(), places), shape=(totals.shape[0],) * 2) @ totals
 
 
 def _rough_structure(design: Design, response: Array) -> Array:

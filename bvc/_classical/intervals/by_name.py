@@ -21,12 +21,22 @@ from bvc._classical.intervals.profile import profile
 from bvc._design.record import Design
 from bvc._support.arrays import Array
 from bvc._support.display import Displayed, number
-from bvc._support.errors import BvcError, BvcWarning, EstimateWarning, MethodError, check_choice, check_level
+from bvc._support.errors import (
+    BvcError,
+    BvcWarning,
+    DataError,
+    EstimateWarning,
+    MethodError,
+    check_choice,
+    check_level,
+)
 from bvc._support.quantities import PAIR_QUANTITIES, Quantities, Target
 from bvc._support.threads import blas_for
 
 # Past this many crossed levels a profile takes many minutes.
 _PROFILE_UP_TO = 1500
+# Each has two rows in a summary, and makes every step of every profile dearer.
+_MANY_COVARIANCES = 15
 # With a term of so few degrees of freedom, the profile of a share covers too seldom: see docs/coverage.md.
 _PIVOTS_UP_TO_DF = 3
 # With this many for each term, a truncated sum gets VCA's interval; with few, that covers far too seldom.
@@ -199,6 +209,7 @@ def _defaults(request: Request) -> list[str]:
     design, target = request.design, request.target
     # A profile takes some hundred factorisations, which is too many for a large design.
     cheap = design.crossed_levels <= 300 and len(design.counts) <= 20_000
+    cheap = cheap and (~design.parameters.is_variance).sum() <= _MANY_COVARIANCES
     likelihood = ["profile"] if cheap else ["large_sample", "profile"]
     if design.is_structured:
         return ["q_profile"] if is_meta_analysis(design) else likelihood
@@ -289,7 +300,7 @@ def default_intervals(
             if moved and target.bottom is None:
                 default = replace(default, warnings=(*default.warnings, EstimateWarning(_BIASED_SUM)))
             found.append(own or default)
-        except MethodError as error:
+        except (MethodError, DataError) as error:
             caution = EstimateWarning(f"Some rows have no interval. {error}")
             none = dict.fromkeys(("estimate", "lower", "upper", "raw_lower", "raw_upper"), np.nan)
             limits: dict[str, Any] = {**none, "clipped": False, "warnings": (caution,)}

@@ -20,13 +20,17 @@ from bvc._design.record import Design
 from bvc._likelihood.deviance import Likelihood, Point
 from bvc._likelihood.start import rough_variances, within_level_starts
 from bvc._support.arrays import Array
+from bvc._support.covariances import without_negatives
 from bvc._support.quantities import Target
 
 _MOST_STEPS = 300
-# A large model takes the average information, and the exact one only if these steps did not suffice.
+_MOST_PULLED_STEPS = 60
+# The exact information takes a pass for each parameter. Past this cost a search starts on the average one.
+_EXACT_UP_TO = 1e5  # nanoseconds
 _CHEAP_STEPS = 10
 _FEW_LEVELS_FOR_EACH = 8
 _FEW_ROWS = 20
+_SAME_PEAK = 2.0  # twice the deviance by the quadratic model
 
 
 @dataclass(frozen=True)
@@ -56,16 +60,29 @@ class _Objective:
     def gradient(self) -> Array:
         return self.point.gradient + 2 * self._gap * self._slope
 
-    def convex_curvature(self, is_exact: bool) -> Array:
-        return (self.point.expected if is_exact else self.point.average) + 2 * np.outer(
-            self._slope, self._slope
-        )
+    def convex_curvature(self, is_exact: bool, is_far: bool) -> Array:
+        point = self.point
+        curvature = point.expected if is_exact else point.average
+        if is_far and not is_exact:
+            # Rescaled to be Fisher's for a lone mean square, it moves across orders of magnitude in one step.
+            pairs = point.design.parameters.pairs
+            ratios = point.traces[pairs] / np.maximum(point.squares[pairs], 1e-6 * point.traces[pairs])
+            curvature = curvature * np.outer(*[np.abs(ratios.prod(axis=0)) ** 0.25] * 2)
+        if self.pull and self.pull.target.quantity == "correlation":
+            # Beside a small variance it bends so sharply that its slope alone is no guide.
+            units = np.outer(*[np.sqrt(curvature.diagonal())] * 2)
+            curvature = curvature + without_negatives(self._bending / units) * units
+        return curvature + 2 * np.outer(self._slope, self._slope)
 
+    @cached_property
+    def _bending(self) -> Array:
+        if not self.pull:
+            return np.zeros(())
+        return 2 * self._gap / self.pull.width * self.pull.target.hessian(self.variances)
+
+    @cached_property
     def hessian(self) -> Array:
-        hessian = self.point.observed + 2 * np.outer(self._slope, self._slope)
-        if self.pull:
-            hessian += 2 * self._gap / self.pull.width * self.pull.target.hessian(self.variances)
-        return hessian
+        return self.point.observed + 2 * np.outer(self._slope, self._slope) + self._bending
 
 
 def doubtful_places(design: Design) -> list[Array]:
@@ -73,9 +90,7 @@ def doubtful_places(design: Design) -> list[Array]:
     parameters, found = design.parameters, []
     for index, term in enumerate(design.terms):
         own = design.variances_of(index)
-        if design.free_levels[index] <= _FEW_LEVELS_FOR_EACH * len(own) + _FEW_LEVELS_FOR_EACH * (
-            len(own) == 1
-        ):
+        if design.free_levels[index] <= _FEW_LEVELS_FOR_EACH * max(len(own), 2):
             found += [parameters.matrix_at(own[0])] if term.within.is_correlated else list(own[:, None, None])
     if design.formula.residual_by:
         found += list(parameters.residual_variances[design.groups.rows_of_variance <= _FEW_ROWS, None, None])
@@ -123,11 +138,7 @@ def _far_starts(likelihood: Likelihood, best: Array, rough: Array) -> Iterator[A
     if not (doubtful or design.formula.known_variance or design.formula.weights):
         return
     is_term = np.arange(len(parameters)) < parameters.residual
-    high = np.where(
-        is_term & parameters.is_variance,
-        10 * np.maximum(best, np.maximum(rough, design.residual.guess)),
-        rough,
-    )
+    high = np.where(is_term & parameters.is_variance, _tenfold(design, best, rough), rough)
     # With the terms at zero, each residual variance is the mean square of its own rows.
     low = np.where(is_term, 0.0, rough)
     squares = np.bincount(design.groups.variance_of_row, design.y**2) / design.groups.rows_of_variance
@@ -135,6 +146,11 @@ def _far_starts(likelihood: Likelihood, best: Array, rough: Array) -> Iterator[A
         : len(parameters.residual_variances)
     ]
     yield from (low, high)
+    if not design.groups.has_spare_rows.all():  # the terms alone can then stand in for the residual
+        is_spare = np.isin(
+            np.arange(len(parameters)), parameters.residual_variances[design.groups.has_spare_rows]
+        )
+        yield np.where(is_term | is_spare, high, 1e-3 * rough)
     for places in doubtful[:_FEW_ROWS]:
         own = np.isin(np.arange(len(parameters)), places)
         if places[0, 0] >= parameters.residual:
@@ -142,11 +158,33 @@ def _far_starts(likelihood: Likelihood, best: Array, rough: Array) -> Iterator[A
             yield np.where(own, 10 * low, best)
         elif own.sum() < is_term.sum():
             yield from (np.where(own, high, low), np.where(own, 0.0, high))
-        for sign in (1, -1) if len(places) > 1 else ():
-            axis, start = np.sqrt(np.maximum(best, rough)[places.diagonal()]), best.copy()
-            axis[1:] *= sign
-            start[places] = np.outer(axis, axis)
+        yield from _lines(best, np.maximum(best, rough), places)
+
+
+def _tenfold(design: Design, variances: Array, rough: Array) -> Array:
+    return 10 * np.maximum(variances, np.maximum(rough, design.residual.guess))
+
+
+def _lines(variances: Array, sizes: Array, places: Array) -> Iterator[Array]:
+    """The parameters with one matrix at correlations of 1, and of -1 with its first column."""
+    for sign in (1, -1) if len(places) > 1 else ():
+        axis, start = np.sqrt(sizes[places.diagonal()]), variances.copy()
+        axis[1:] *= sign
+        start[places] = np.outer(axis, axis)
+        yield start
+
+
+def ridge_starts(likelihood: Likelihood, best: Array, slopes: Array) -> Iterator[Array]:
+    """Starts for a pull on a quantity with these slopes, which can move through any of its parts."""
+    design = likelihood.design
+    high = _tenfold(design, best, rough_variances(design))
+    for places in doubtful_places(design)[:_FEW_ROWS] if likelihood.is_small else []:
+        others = np.delete(slopes, places.ravel())
+        if slopes[places.diagonal()].max() > 0 and (len(places) > 1 or others.any()):
+            start, sizes = best.copy(), np.where(slopes > 0, high, 1e-3 * high)
+            start[places] = np.diag(sizes[places.diagonal()])
             yield start
+            yield from _lines(best, high, places)
 
 
 def climb(
@@ -161,13 +199,15 @@ def climb(
 
     Stops once a step would lower that by less than about `tolerance`, or next to a `known` optimum.
     """
-    here, is_exact, gain = _Objective(likelihood.at(start), pull), likelihood.is_small, np.inf
-    for count in range(_MOST_STEPS):
+    here, gain, earlier_gain = _Objective(likelihood.at(start), pull), np.inf, np.inf
+    is_exact = likelihood.system.family.cost * len(start) <= _EXACT_UP_TO
+    for count in range(_MOST_PULLED_STEPS if pull else _MOST_STEPS):
         chart = Chart(cone, here.variances, here.gradient)
         if not len(chart.bending):
             return Optimum(here.variances, here.value, True, here.gradient)
-        is_exact = is_exact or count >= _CHEAP_STEPS
-        curvature = here.convex_curvature(is_exact)
+        is_slow = likelihood.is_small and gain < 1 and gain > 0.05 * earlier_gain
+        is_exact = is_exact or is_slow or count >= _CHEAP_STEPS
+        curvature = here.convex_curvature(is_exact, is_far=gain > 10 and not pull)
         found = _best_step(chart, here.gradient, curvature, np.ones(len(chart.bending), dtype=bool))
         if found is None:
             if is_exact:
@@ -176,22 +216,18 @@ def climb(
             continue
         earlier_gain, gain = gain, -here.gradient @ chart.directions @ found.step
         for optimum in known or []:
-            gap = found.end() - optimum.variances
-            if (
-                optimum.converged
-                and gain < 0.5
-                and gap @ curvature @ gap < 0.05
-                and _same_zeros(found.end(), optimum.variances)
-            ):
+            if _leads_to(found.end(), optimum):
                 return optimum
         if is_exact and gain < 1:
-            newton = _best_step(
-                chart, here.gradient, hessian := here.hessian(), chart.is_inside | (found.step > 0)
-            )
-            if newton is not None:
-                found, curvature, gain = newton, hessian, -here.gradient @ chart.directions @ newton.step
+            free = chart.is_inside | (found.step > 0)
+            # Near a saddle the Hessian is not convex. As much of it as can be is mixed into the model.
+            for share in (1.0, 0.9, 0.6):
+                mixed = share * here.hessian + (1 - share) * curvature
+                if (newton := _best_step(chart, here.gradient, mixed, free)) is not None:
+                    found, gain = newton, -here.gradient @ chart.directions @ newton.step
+                    break
         # What remains after this step follows from the rate at which the gains shrink.
-        if gain < tolerance or (gain < 1e-6 and gain * gain < tolerance * earlier_gain < np.inf):
+        if gain < tolerance or (gain < 1e5 * tolerance and gain * gain < tolerance * earlier_gain < np.inf):
             return Optimum(found.end(), here.value - gain / 2, True, here.gradient, curvature)
         following = _line_search(likelihood, here, found, gain)
         if following is None and is_exact:
@@ -200,8 +236,12 @@ def climb(
     return Optimum(here.variances, here.value, bool(gain < 1e-6))
 
 
-def _same_zeros(first: Array, second: Array) -> bool:
-    return np.array_equal(first == 0, second == 0)
+def _leads_to(end: Array, optimum: Optimum) -> bool:
+    """Whether a step ends so near a known optimum, on the same face, that no other peak could lie between."""
+    if not optimum.converged or optimum.curvature is None:
+        return False
+    gap = end - optimum.variances
+    return gap @ optimum.curvature @ gap < _SAME_PEAK and np.array_equal(end == 0, optimum.variances == 0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -222,16 +262,16 @@ def _best_step(chart: Chart, gradient: Array, curvature: Array, free: Array) -> 
     if not free.any():
         return _Step(chart, step, False)
     matrix, slopes = directions.T @ curvature @ directions, gradient @ directions
-    if not matrix.diagonal().min() > 0:
+    bending = chart.bending[free]
+    if not (matrix.diagonal() + bending).min() > 0:
         return None
-    unit = 1 / np.sqrt(matrix.diagonal())
+    unit = 1 / np.sqrt(matrix.diagonal() + bending)
     matrix, slopes = matrix * unit * unit[:, None] + 1e-13 * np.eye(len(unit)), slopes * unit
-    root, failed = lapack.dpotrf(matrix)
-    if not failed and free.all():
-        step[:] = -unit * lapack.dpotrs(root, slopes)[0]
-        if chart.straight(step) is not None:
-            return _Step(chart, step, True)
-    root, failed = lapack.dpotrf(matrix + np.diag(chart.bending[free] * unit**2))
+    if free.all():
+        root, failed = lapack.dpotrf(matrix)
+        if not failed and chart.straight(plain := -unit * lapack.dpotrs(root, slopes)[0]) is not None:
+            return _Step(chart, plain, True)
+    root, failed = lapack.dpotrf(matrix + np.diag(bending * unit**2))
     if failed or not np.isfinite(root).all():
         return None
     # The turns come first, so the last rows of the root are the model with the turns at their best.

@@ -7,21 +7,22 @@ force that remains is the profile's slope there. Newton's method on those points
 from __future__ import annotations
 
 import contextlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from bvc._classical.likelihood.cone import Cone
-from bvc._classical.likelihood.cone_optimiser import Pull, climb, doubtful_places, maximise_on
+from bvc._classical.likelihood.cone_optimiser import Pull, climb, maximise_on, ridge_starts
 from bvc._classical.likelihood.optimiser import Optimum
 from bvc._likelihood.deviance import Likelihood
-from bvc._likelihood.start import rough_variances
 from bvc._support.arrays import Array
 from bvc._support.quantities import Target
 
 _WIDTH = 0.25  # of a pull, in standard errors
 _LONGEST_STEP = 1.5  # in the log of a positive quantity
-_MOST_POINTS = 60
+_LONGEST_TURN = 0.5  # of a correlation
+_MOST_POINTS = 40
+_NEAR = 0.01  # in the root of the rise; a last step along the slope leaves about its square
 _CLEAR_OF_ZERO = 8.0  # standard errors
 _SINGULAR = 1e-11
 
@@ -33,7 +34,11 @@ class _ProfilePoint:
     value: float
     root: float
     error: float
-    variances: Array
+    optimum: Optimum
+
+    @property
+    def variances(self) -> Array:
+        return self.optimum.variances
 
 
 class ConeProfile:
@@ -49,30 +54,37 @@ class ConeProfile:
         """The limit between the estimate and this end of the target's range."""
         if self.estimate == bound or self._reaches(bound):
             return bound
+        if bound == 0 and self.target.bottom is None and (known := self.target.top @ self.cone.held):
+            bound = float(known)  # a total never falls below its known part
+            if self._may_be_zero(self.target.top * (self.cone.held == 0)):
+                return bound
         side = float(np.sign(bound - self.estimate))
         error = self._error(self.target.gradient(self.start))
-        if self.target.quantity == "correlation" and error < _SINGULAR:
-            return float(np.clip(self.estimate + side * self.quantile * error, -1, 1))
-        at = _ProfilePoint(self.estimate, 0.0, error, self.start)
-        inner, outer, has_tried_ridges = self.estimate, bound, False
+        if error < _SINGULAR and self.target.bounds[1] == 1:  # the model leaves it no room that digits show
+            return float(np.clip(self.estimate + side * self.quantile * error, *self.target.bounds))
+        at = inside = _ProfilePoint(self.estimate, 0.0, error, replace(self.optimum, variances=self.start))
+        outer, has_tried_ridges = bound, False
         for _ in range(_MOST_POINTS):
-            pull = self._next_pull(at, side, inner, outer)
+            pull = self._next_pull(at, side, inside.value, outer)
             at = self._rest(pull, at.variances, side)
-            if abs(at.root - self.quantile) < 1e-3 and not has_tried_ridges:
+            if abs(at.root - self.quantile) < _NEAR and not has_tried_ridges:
                 has_tried_ridges = True
                 if (higher := self._higher_ridge(pull, at, side)) is not None:
                     at, outer, has_tried_ridges = higher, bound, False
-            if at.root < self.quantile and side * (bound - at.value) <= 1e-9 * min(
-                abs(bound - self.estimate), 1
-            ):
+            nearness = 1e-9 * min(abs(bound - self.estimate), 1)
+            if at.root < self.quantile and side * (bound - at.value) <= nearness:
                 return bound
-            if abs(at.root - self.quantile) < 1e-3:
+            if abs(at.root - self.quantile) < _NEAR and at.optimum.converged:
                 return at.value + side * (self.quantile - at.root) * at.error
             if at.root < self.quantile:
-                inner = at.value
-            elif side * (outer - at.value) > 0:
-                outer = at.value
-            if abs(outer - inner) < 1e-7 * abs(inner - self.estimate):
+                inside = at
+            else:
+                outer = at.value if side * (outer - at.value) > 0 else outer
+                # Far outside, a variance may have collapsed, and no pull would bring it back.
+                if not at.optimum.converged or at.root > self.quantile + 1:
+                    halfway = abs(outer - inside.value) / 2 / (self.quantile - inside.root)
+                    at = replace(inside, error=min(inside.error, halfway))
+            if side * (outer - inside.value) < 1e-5 * abs(inside.value - self.estimate):
                 return outer
         self.converged = False
         return outer
@@ -92,12 +104,10 @@ class ConeProfile:
         target = self.target
         if target.quantity == "correlation":  # beside a variance of zero, any correlation fits equally well
             return any(map(self._may_be_zero, np.asarray(target.bottom)))
-        if bound == 0 or not np.isfinite(bound):
-            return (
-                self._may_be_zero(target.top)
-                if bound == 0
-                else target.bottom is not None and self._may_be_zero(target.bottom)
-            )
+        if bound == 0:
+            return self._may_be_zero(target.top)
+        if np.isinf(bound):
+            return target.bottom is not None and self._may_be_zero(target.bottom)
         return self._may_be_zero(np.asarray(target.bottom) - target.top)
 
     def _may_be_zero(self, form: Array) -> bool:
@@ -120,6 +130,9 @@ class ConeProfile:
             factor = float(np.exp(np.clip(step / at.value, -_LONGEST_STEP, _LONGEST_STEP)))
             wanted, error = at.value * factor, error * factor
             reach = min(error, wanted)
+        elif self.target.quantity == "correlation":
+            wanted = at.value + float(np.clip(step, -_LONGEST_TURN, _LONGEST_TURN))
+            reach = min(error, _LONGEST_TURN)
         # Only a correlation can come to rest on its bound.
         may_pass = self.target.quantity == "correlation" and abs(outer) == 1 and side * (wanted - outer) >= 0
         if may_pass:
@@ -132,33 +145,30 @@ class ConeProfile:
         width = _WIDTH * reach
         return Pull(self.target, wanted + side * self.quantile * width**2 / error, width)
 
-    def _rest(self, pull: Pull, start: Array, side: float) -> _ProfilePoint:
-        found = climb(self.likelihood, self.cone, start, pull, tolerance=1e-9)
+    def _rest(
+        self, pull: Pull, start: Array, side: float, known: list[Optimum] | None = None
+    ) -> _ProfilePoint:
+        found = climb(self.likelihood, self.cone, start, pull, known, tolerance=1e-6)
         value = float(self.target.value(found.variances))
         force = side * (pull.centre - value) / pull.width
         rise = found.deviance - force**2 - self.optimum.deviance
         # A fall means that the estimate was not the highest peak.
-        self.converged &= (found.converged or rise > 4 * self.quantile**2) and rise > -1e-3
+        self.converged &= rise > -1e-3
         root = float(np.sqrt(max(rise, 0.0)))
         longest = 10 * pull.width / _WIDTH
-        error = min(root * pull.width / force, longest) if root > 0 and force > 0 else longest
-        return _ProfilePoint(value, root, error, found.variances)
+        error = (
+            min(root * pull.width / force, longest) if root > 0 and force > 0 and found.converged else longest
+        )
+        return _ProfilePoint(value, root, error, found)
 
     def _higher_ridge(self, pull: Pull, at: _ProfilePoint, side: float) -> _ProfilePoint | None:
         """A sum can grow through any of its parts, and each way is a local optimum. Try them all."""
-        design, target = self.likelihood.design, self.target
-        if not self.likelihood.is_small or target.quantity in ("correlation", "covariance"):
+        if self.target.quantity == "correlation":
             return None
-        slopes, rough = side * target.gradient(at.variances), rough_variances(design)
-        raising = [places for places in doubtful_places(design) if slopes[places.diagonal()].max() > 0]
-        if not raising or (len(raising) == 1 and not (np.delete(slopes, raising[0].ravel()) > 0).any()):
-            return None
-        height = at.root**2 + ((pull.centre - at.value) / pull.width) ** 2
-        for places in raising[:8]:
-            start = self.start.copy()
-            start[places] += 10 * np.maximum(self.start, rough)[places.diagonal()] * np.eye(len(places))
+        known = [at.optimum]
+        for start in ridge_starts(self.likelihood, self.start, side * self.target.gradient(at.variances)):
             with contextlib.suppress(np.linalg.LinAlgError):
-                other = self._rest(pull, start, side)
-                if other.root**2 + ((pull.centre - other.value) / pull.width) ** 2 < height - 1e-3:
+                other = self._rest(pull, start, side, known)
+                if other.optimum.deviance < at.optimum.deviance - 1e-3:
                     return other
         return None
