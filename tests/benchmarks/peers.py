@@ -39,6 +39,11 @@ def lme4(y, groups, repeats):
     return _r("lme4", "lme4.R", coded(y, groups), repeats)
 
 
+def structures(frame, call, repeats):
+    """The mean CPU seconds of a warm fit by lme4 or nlme, and its log-likelihood."""
+    return _r("lme4", "structures.R", frame, repeats, call, OPENBLAS_NUM_THREADS="1")
+
+
 def jags(y, groups, draws, warmup, chains):
     """ESS per CPU second, with the glm module's block sampler and the better spelling of the prior."""
     frame, rates = coded((y - y.mean()) / y.std(), groups), []

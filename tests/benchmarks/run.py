@@ -13,6 +13,8 @@ sys.path.insert(1, str(Path(__file__).parents[1]))
 SECTIONS = {
     "sampling": "speed",
     "lme4": "speed",
+    "structures": "structures_reml",
+    "slopes": "structures_reml",
     "icc": "speed",
     "moments": "moment_methods",
     "startup": "startup",
