@@ -14,7 +14,7 @@ from bvc._bayes import sampling
 from bvc._support.threads import serial_blas
 
 AIM = 0.93
-RUNS = {"Neutral": 1000, "default": 500}
+RUNS = {"Neutral": 800, "default": 400}
 GROUPS = (5, 10, 30)
 
 

@@ -71,6 +71,9 @@ def _retuned(stage: Stage, jump_rate: float, hop_rate: float, wanted: float) -> 
     hop_share = 0.1 if jump_rate > NEARLY_NORMAL else 0.25 if jump_rate > 0.3 else 0.8
     forgotten_in_a_hop = 1 - math.sqrt(1 - (0.75 * stage.reach) ** 2)
     progress = (1 - hop_share) * jump_rate + hop_share * hop_rate * forgotten_in_a_hop
+    wanted *= (
+        2 if jump_rate < 0.55 else 1
+    )  # uneven weights hold a chain for longer than their mean rate shows
     return replace(stage, jumps=max(round(wanted / progress), 1), hop_share=hop_share, reach=reach)
 
 
