@@ -232,21 +232,29 @@ class DenseStructure:
     def profile(self, function, value, near, rng, restricted=True, starts=2):
         """The highest log-likelihood at which `function` has this value, from starts about `near`."""
 
-        def gap(entries):
-            return (function(self.from_roots(entries)[0]) - value) / max(abs(value), 0.01)
+        def pulled(entries, force):
+            """The loss with the terms of the method of multipliers, and its gradient."""
+            values, jacobian = self.from_roots(entries)
+            gap = (function(values) - value) / width + force
+            steps = 1e-20j * np.eye(len(values))  # an imaginary step gives the derivative
+            slopes = np.array([function(values + step).imag for step in steps]) / 1e-20 / width
+            loss, gradient = self._loss(entries, restricted)
+            return loss + gap**2, gradient + 2 * gap * slopes @ jacobian
 
-        roots, best = [], -np.inf
+        roots, best, width = [], -np.inf, max(0.05 * min(abs(value), abs(1 - abs(value))), 1e-4)
         for block in self.blocks:
             matrix = near[np.vectorize(self.names.index)(block)] + 0.02 * np.eye(len(block))
             roots += list(np.linalg.cholesky(matrix)[np.tril_indices(len(block))])
-        for spread in np.linspace(0, 1, starts):
-            guess = roots * np.exp(spread * rng.normal(size=len(roots))) + spread * rng.normal(
-                0, 0.3, len(roots)
-            )
-            settings = {"constraints": {"type": "eq", "fun": gap}, "options": {"ftol": 1e-9, "maxiter": 100}}
-            with np.errstate(all="ignore"):
-                found = optimize.minimize(self._loss, guess, (restricted,), "SLSQP", jac=True, **settings)
-                best = max(best, -found.fun) if abs(gap(found.x)) < 1e-6 else best
+        for spread in np.linspace(0, 1.5, starts):
+            entries = roots * np.exp(spread * rng.normal(size=len(roots)))
+            entries, force = entries + spread * rng.normal(0, 0.3, len(roots)), 0.0
+            for _ in range(6):
+                entries = optimize.minimize(pulled, entries, (force,), "BFGS", jac=True, tol=1e-3).x
+                gap = (function(self.from_roots(entries)[0]) - value) / width
+                force += gap
+                if abs(gap) < 0.02:  # the force is the profile's slope, which covers the rest of the way
+                    best = max(best, -self._loss(entries, restricted)[0] - 2 * force * gap)
+                    break
         return best
 
     def random_parameters(self, rng, sizes=(0.1, 1.0, 4.0)):
@@ -291,4 +299,16 @@ def layout(shape, seed, *, levels=(7, 10), keep=0.75, counts=(1, 3), missing=0.1
     dense = DenseStructure(data, fixed, terms, arguments, traits)
     dense.truth = dense.random_parameters(rng) if parameters is None else parameters
     dense.data = dense.with_response(dense.simulate(dense.truth, rng))
+    return dense
+
+
+def small_and_rough(shape, seed):
+    """Few levels, a weak signal and heavy tails: the likelihood then often has several peaks."""
+    sizes = [((3, 5), 0.6), ((5, 8), 0.4), ((9, 18), 0.35)][seed % 3]
+    dense, rng = (
+        layout(shape, seed, levels=sizes[0], keep=sizes[1], counts=(1, 2)),
+        np.random.default_rng(seed),
+    )
+    signal = dense.simulate(dense.random_parameters(rng, (0.01, 0.1, 1.0)), rng)
+    dense.data = dense.with_response(signal + 0.7 * rng.standard_t(2, dense.n))
     return dense

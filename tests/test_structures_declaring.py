@@ -176,6 +176,15 @@ def test_a_missing_weight_drops_its_row_and_is_counted():
     )
 
 
+def test_traits_that_are_nearly_copies_draw_a_warning_whose_remedy_works():
+    data = MARKS.dropna().eval("w = written + course / 1000")
+    with pytest.warns(bvc.DataWarning, match=r"written, w are nearly copies.*I\(b - a\)"):
+        bvc.Model("cbind(written, w) ~ (1|school)", data)
+    fit = bvc.Model("cbind(written, I(w - written)) ~ (1|school)", data).fit()
+    expected = bvc.Model("cbind(written, course) ~ (1|school)", data).fit().estimates()["correlation"]
+    assert fit.estimates()["correlation"].to_list() == pytest.approx(expected.to_list()) and not fit.warnings
+
+
 def test_two_columns_of_counts_draw_a_warning():
     data = HAM.assign(failures=np.random.default_rng(0).poisson(4, len(HAM)))
     with pytest.warns(bvc.DataWarning, match="both hold counts.*binomial"):

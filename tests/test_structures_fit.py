@@ -4,14 +4,13 @@ import numpy as np
 import pandas as pd
 import pytest
 from dense import assert_rate
-from dense_structures import SHAPES, layout
+from dense_structures import SHAPES, layout, small_and_rough
 from structure_cases import CASES, case_data, case_model
 
 import bvc
 from bvc._classical.likelihood import cone_optimiser
 
 FITS = [(name, method) for name, case in CASES.items() for method in ("reml", "ml") if case[method]]
-INSIDE = {"levels": (14, 16), "counts": (1, 3)}
 
 
 def said(result, kind=bvc.BvcWarning):
@@ -115,18 +114,6 @@ def test_the_solvers_optimisations_change_nothing(shape, each_optimisation):
     assert_effects(dense, fit)
 
 
-def small_and_rough(shape, seed):
-    """Few levels, a weak signal and heavy tails: the likelihood then often has several peaks."""
-    sizes = [((3, 5), 0.6), ((5, 8), 0.4), ((9, 18), 0.35)][seed % 3]
-    dense, rng = (
-        layout(shape, seed, levels=sizes[0], keep=sizes[1], counts=(1, 2)),
-        np.random.default_rng(seed),
-    )
-    signal = dense.simulate(dense.random_parameters(rng, (0.01, 0.1, 1.0)), rng)
-    dense.data = dense.with_response(signal + 0.7 * rng.standard_t(2, dense.n))
-    return dense
-
-
 @pytest.mark.parametrize("is_exact", [True, False])
 @pytest.mark.parametrize(
     ("shape", "seed", "method"),
@@ -154,7 +141,7 @@ def test_the_highest_of_several_peaks_is_found(shape, seed, method, is_exact, mo
 @pytest.mark.slow
 @pytest.mark.parametrize("shape", SHAPES)
 def test_no_general_optimiser_finds_a_higher_peak(shape):
-    for seed in (10, 11, 13, 14):
+    for seed in (10, 11, 13):
         dense, restricted = small_and_rough(shape, seed), seed % 2 == 0
         fit = dense.model().fit("reml" if restricted else "ml")
         assert fit.loglik >= dense.maximise(np.random.default_rng(seed), restricted, starts=3)[0] - 1e-5

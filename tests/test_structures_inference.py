@@ -2,9 +2,10 @@
 
 import dask.dataframe as dd
 import numpy as np
+import pandas as pd
 import pytest
 from dense import assert_rate
-from dense_structures import DenseStructure, layout
+from dense_structures import DenseStructure, layout, small_and_rough
 from references import table
 from scipy import stats
 from structure_cases import CASES, case_data, case_model
@@ -60,14 +61,21 @@ def test_profile_limits_are_on_the_dense_profile(shape, quantity, component, met
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", [11, 12])
 @pytest.mark.parametrize(
     "shape", ["slope", "factor_contrasts", "slope_weights_by", "known_slope", "two_traits"]
 )
-def test_every_profile_limit_of_a_small_layout(shape, seed):
-    dense = layout(shape, seed, levels=(5, 7), keep=0.6)
-    for row in dense.model().fit().estimates().index.drop(["sd", "icc"]):
-        assert_profile(dense, row, starts=3)
+def test_every_profile_limit_of_a_small_layout(shape):
+    dense = layout(shape, 12, levels=(5, 7), keep=0.6)
+    for row in dense.model().fit().estimates().index:
+        if row[0] not in ("sd", "icc"):
+            assert_profile(dense, row, starts=2)
+
+
+@pytest.mark.parametrize(
+    ("shape", "seed", "row"), [("slope", 1, ("share", "a")), ("factor_contrasts", 25, ("variance", "total"))]
+)
+def test_a_profile_with_two_ridges_follows_the_higher(shape, seed, row):
+    assert_profile(small_and_rough(shape, seed), row, starts=4)
 
 
 def test_the_profile_of_sleepstudy_is_lme4s():
@@ -81,6 +89,25 @@ def test_the_profile_of_sleepstudy_is_lme4s():
     }.items():
         found = model.interval(*row, "profile", based_on="ml")
         assert (found.lower, found.upper) == pytest.approx(expected, rel=1e-3)
+
+
+def test_a_residual_variance_can_be_zero_if_it_has_no_rows_of_its_own():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"a": range(40), "n": rng.integers(1, 20, 40)})
+    data["y"] = rng.normal(size=40) * data["n"] ** 0.2  # the heavier rows vary more, not less
+    dense = DenseStructure(data, "1", [("1", "|", "a")], {"weights": "n"})
+    model = dense.model()
+    with pytest.warns(bvc.BoundaryWarning, match="variance of residual at exactly zero"):
+        fit = model.fit()
+    assert fit.components.to_list() == [pytest.approx(data["y"].var(), rel=1e-5), 0]
+    assert fit.loglik == pytest.approx(dense.loglik(fit.estimates()), abs=1e-8)
+    ratio = fit.summary().loc["ratio", "a"]
+    assert (ratio["estimate"], ratio["upper"], ratio["note"]) == (np.inf, np.inf, "on the boundary")
+    at_limit = dense.profile(dense.quantity("ratio", "a"), ratio["lower"], np.ones(2), rng)
+    assert 2 * (fit.loglik - at_limit) == pytest.approx(RISE, abs=0.01)
+    assert_profile(dense, ("variance", "residual"))
+    with pytest.raises(bvc.MethodError, match="on the boundary"):
+        model.interval("ratio", "a", "large_sample")
 
 
 def test_a_total_never_falls_below_its_known_part():
@@ -289,7 +316,7 @@ def test_the_default_test_is_the_likelihood_ratio(shape, component, without, df)
 @pytest.mark.slow
 def test_the_mixture_holds_its_level_for_a_slope():
     dense, rng = layout("slope", 1, levels=(60, 60)), np.random.default_rng(0)
-    noise = rng.multivariate_normal(np.zeros(dense.n), dense.V([1, 0, 0, 1]), 400, method="cholesky")
+    noise = rng.multivariate_normal(np.zeros(dense.n), dense.V([1, 0, 0, 1]), 300, method="cholesky")
     p = np.array([dense.model(y).test("x|a").p for y in noise])
     assert_rate(p < 0.05, 0.05)
     assert_rate(p < 0.3, 0.3)

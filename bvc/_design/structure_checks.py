@@ -21,6 +21,7 @@ from bvc._support.errors import BvcWarning, DataError, DataWarning, listing
 
 _FEW_DEGREES = 5
 _DENSE_WORK = 2e7
+_NEARLY_COPIES = 3e-3  # the root of 1 less the residual correlation
 _NOT_BINOMIAL = (
     "If they are successes and failures, this is the wrong model: that needs a binomial family=, which bvc "
     "does not have."
@@ -115,9 +116,9 @@ def refuse_unidentified(design: Design) -> None:
     )
 
 
-def refuse_copied_traits(design: Design, are_counts: bool) -> None:
-    """Refuse traits of which one is, but for the fixed or the random effects, a combination of the others."""
-    groups, traits = design.groups, design.traits
+def judge_traits(design: Design, are_counts: bool) -> list[BvcWarning]:
+    """Refuse a trait that is, but for the effects, a combination of the others; warn if it nearly is."""
+    groups, traits, cautions = design.groups, design.traits, list[BvcWarning]()
     has = np.asarray(np.diagonal(groups.places, axis1=1, axis2=2) >= 0)
     for together in has[has.sum(axis=1) > 1]:
         own = np.flatnonzero(together)
@@ -134,14 +135,21 @@ def refuse_copied_traits(design: Design, are_counts: bool) -> None:
         lengths = np.linalg.norm(residuals, axis=0)
         if lengths.min() > SMALLEST_RESIDUAL:
             _, strengths, directions = np.linalg.svd(residuals / lengths, full_matrices=False)
+            names = listing(traits[trait].name for trait in own[np.abs(directions[-1]) > 1e-2])
             if strengths[-1] < 10 * SMALLEST_RESIDUAL:
-                names = listing(traits[trait].name for trait in own[np.abs(directions[-1]) > 1e-4])
                 raise DataError(
                     f"The traits {names} are copies of each other: apart from the terms of the model, one is "
                     "computed from the rest, so their residual correlation is exact. Remove one from cbind()."
                     + f" {_NOT_BINOMIAL}"
                     * (are_counts and len(traits) == 2)
                 )
+            if strengths[-1] < _NEARLY_COPIES and len(rows) > _FEW_DEGREES * len(own):
+                text = (
+                    f"The traits {names} are nearly copies of each other, so rounding can spoil the results. "
+                    "Replace one by what sets it apart, as in cbind(a, I(b - a))."
+                )
+                cautions = [DataWarning(text)]
+    return cautions
 
 
 def _all_columns(design: Design) -> Matrix:

@@ -80,10 +80,10 @@ def assemble_structured(
     composition = _composition(design, groupings, nested, grouping_of, working, slopes, shifts, slope_rows)
     design = replace(design, composition=composition)
     structure_checks.refuse_too_few_levels(design)
-    structure_checks.refuse_copied_traits(design, table.are_counts)
+    found = structure_checks.judge_traits(design, table.are_counts)
     structure_checks.refuse_unidentified(design)
     design = replace(design, residual=structure_checks.judged_residual(design))
-    found = [*checks.design_cautions(design), *structure_checks.structure_cautions(design, table.are_counts)]
+    found += [*checks.design_cautions(design), *structure_checks.structure_cautions(design, table.are_counts)]
     return replace(design, cautions=(*cautions, *found))
 
 

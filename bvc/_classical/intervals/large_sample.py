@@ -53,7 +53,8 @@ def estimate_and_error(request: Request, based_on: str, information: str = "expe
     target, variances = request.target, optimum.variances
     covariance = np.nan_to_num(likelihood_covariance(likelihood, variances, information, hold_zeros=True))
     gradient = target.gradient(variances)
-    error = float(np.sqrt(max(gradient @ covariance @ gradient, 0.0)))
+    is_finite = np.isfinite(gradient).all()
+    error = float(np.sqrt(max(gradient @ covariance @ gradient, 0.0))) if is_finite else 0.0
     value = abs(float(target.value(variances)))
     if not error > 1e-14 * value or (target.quantity == "correlation" and value == 1):
         raise MethodError(
@@ -81,7 +82,10 @@ def large_sample(request: Request, based_on: str = "reml", information: str = "e
         # Fisher's transformation keeps the limits inside the range, and is far closer to normal.
         centre, spread = np.arctanh(estimate), error / (1 - estimate**2)
         lower, upper = np.tanh(centre + np.array([1, -1]) * special.ndtri(request.tail) * spread)
-        text = f"The large-sample interval for {request.target.component} is rough, since the correlation is poorly known. Use profile."
+        text = (
+            f"The large-sample interval for {request.target.component} is rough, since the correlation is "
+            "poorly known. Use profile."
+        )
         return Limits(estimate, lower, upper, cautions=(EstimateWarning(text),) * bool(spread > 0.2))
     if error > 0.2 * _size(request, based_on, estimate):
         cautions.append(

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
+import numpy as np
 from scipy import special
 
 from bvc._classical import methods
@@ -14,6 +17,8 @@ from bvc._support.errors import ConvergenceWarning
 def profile(request: Request, based_on: str = "reml") -> Limits:
     """The values at which the deviance has risen by the square of the normal quantile."""
     likelihood, optimum = methods.optimum(request.design, based_on)
+    if request.design.is_structured and np.isinf(request.target.value(optimum.variances)):
+        return _of_infinite_ratio(request, based_on)
     kind = ConeProfile if request.design.is_structured else Profile
     curve = kind(likelihood, optimum, request.target, -float(special.ndtri(request.tail)))
     least, most = request.target.bounds
@@ -27,3 +32,11 @@ def profile(request: Request, based_on: str = "reml") -> Limits:
         )
         cautions.append(ConvergenceWarning(text))
     return Limits(curve.estimate, lower, upper, clipped=bool(is_at_edge), cautions=tuple(cautions))
+
+
+def _of_infinite_ratio(request: Request, based_on: str) -> Limits:
+    """The residual is estimated as zero, so the limits come from those of ratio / (1 + ratio)."""
+    target = request.target
+    bounded = replace(target, quantity="share", bottom=target.top + target.bottom)
+    limits = profile(replace(request, target=bounded), based_on)
+    return replace(limits, estimate=np.inf, lower=limits.lower / (1 - limits.lower), upper=np.inf)

@@ -70,9 +70,16 @@ class _Objective:
             curvature = curvature * np.outer(*[np.abs(ratios.prod(axis=0)) ** 0.25] * 2)
         if self.pull and self.pull.target.quantity == "correlation":
             # Beside a small variance it bends so sharply that its slope alone is no guide.
-            units = np.outer(*[np.sqrt(curvature.diagonal())] * 2)
+            units = np.outer(*[np.sqrt(np.abs(curvature.diagonal()))] * 2)
             curvature = curvature + without_negatives(self._bending / units) * units
         return curvature + 2 * np.outer(self._slope, self._slope)
+
+    def is_foreseen(self, step: _Step) -> bool:
+        """Whether the pulled quantity ends where its slope says, so that the end need not be evaluated."""
+        if not self.pull:
+            return True
+        gap = (float(self.pull.target.value(step.end())) - self.pull.centre) / self.pull.width
+        return bool(abs(gap - self._gap - self._slope @ step.chart.directions @ step.step) < 1e-3)
 
     @cached_property
     def _bending(self) -> Array:
@@ -209,6 +216,9 @@ def climb(
         is_exact = is_exact or is_slow or count >= _CHEAP_STEPS
         curvature = here.convex_curvature(is_exact, is_far=gain > 10 and not pull)
         found = _best_step(chart, here.gradient, curvature, np.ones(len(chart.bending), dtype=bool))
+        if found is None:  # at its floor a residual's curvature may be only rounding, and is not needed
+            free = chart.is_inside | (here.gradient @ chart.directions < 0)
+            found = _best_step(chart, here.gradient, curvature, free)
         if found is None:
             if is_exact:
                 break
@@ -227,7 +237,8 @@ def climb(
                     found, gain = newton, -here.gradient @ chart.directions @ newton.step
                     break
         # What remains after this step follows from the rate at which the gains shrink.
-        if gain < tolerance or (gain < 1e5 * tolerance and gain * gain < tolerance * earlier_gain < np.inf):
+        is_last = gain < 1e5 * tolerance and gain * gain < tolerance * earlier_gain < np.inf
+        if gain < tolerance or (is_last and here.is_foreseen(found)):
             return Optimum(found.end(), here.value - gain / 2, True, here.gradient, curvature)
         following = _line_search(likelihood, here, found, gain)
         if following is None and is_exact:
@@ -272,7 +283,7 @@ def _best_step(chart: Chart, gradient: Array, curvature: Array, free: Array) -> 
         if not failed and chart.straight(plain := -unit * lapack.dpotrs(root, slopes)[0]) is not None:
             return _Step(chart, plain, True)
     root, failed = lapack.dpotrf(matrix + np.diag(bending * unit**2))
-    if failed or not np.isfinite(root).all():
+    if failed or not (np.isfinite(root).all() and np.isfinite(slopes).all()):
         return None
     # The turns come first, so the last rows of the root are the model with the turns at their best.
     turns, right = chart.turns, -lapack.dtrtrs(root, slopes, trans=1)[0]

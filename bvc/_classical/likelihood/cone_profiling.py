@@ -25,6 +25,7 @@ _MOST_POINTS = 40
 _NEAR = 0.01  # in the root of the rise; a last step along the slope leaves about its square
 _CLEAR_OF_ZERO = 8.0  # standard errors
 _SINGULAR = 1e-11
+_LIFT = 1e-3
 
 
 @dataclass(frozen=True)
@@ -52,6 +53,13 @@ class ConeProfile:
 
     def limit(self, bound: float) -> float:
         """The limit between the estimate and this end of the target's range."""
+        try:
+            return self._search(bound)
+        except np.linalg.LinAlgError:  # V is all but singular, so nothing can be ruled out
+            self.converged = False
+            return bound
+
+    def _search(self, bound: float) -> float:
         if self.estimate == bound or self._reaches(bound):
             return bound
         if bound == 0 and self.target.bottom is None and (known := self.target.top @ self.cone.held):
@@ -92,11 +100,15 @@ class ConeProfile:
     def _error(self, gradient: Array) -> float:
         """A quantity's standard error, as if there were no boundary."""
         results, key = self.likelihood.design.results, ("profile covariance", self.likelihood.restricted)
-        count = self.likelihood.design.parameters.estimated
+        design = self.likelihood.design
+        count = design.parameters.estimated
         if key not in results:
-            information = self.likelihood.at(self.start).expected[:count, :count] / 2
-            units = np.outer(*[1 / np.sqrt(information.diagonal())] * 2)
-            results[key] = np.linalg.inv(information * units + 1e-12 * np.eye(count)) * units
+            # At the floor of a residual variance the information has few digits left.
+            lifted = self.start + _LIFT * (self.cone.floors > 0)
+            information = self.likelihood.at(lifted).expected[:count, :count] / 2
+            units = np.outer(*[1 / np.sqrt(np.abs(information.diagonal()))] * 2)
+            values, vectors = np.linalg.eigh(information * units)
+            results[key] = (vectors / np.maximum(values, 1e-13)) @ vectors.T * units
         return float(np.sqrt(max(gradient[:count] @ np.asarray(results[key]) @ gradient[:count], 0.0)))
 
     def _reaches(self, bound: float) -> bool:
@@ -169,6 +181,7 @@ class ConeProfile:
         for start in ridge_starts(self.likelihood, self.start, side * self.target.gradient(at.variances)):
             with contextlib.suppress(np.linalg.LinAlgError):
                 other = self._rest(pull, start, side, known)
-                if other.optimum.deviance < at.optimum.deviance - 1e-3:
+                is_further = side * (other.value - at.value) > 0  # or two ridges that cross could take turns
+                if is_further and other.optimum.deviance < at.optimum.deviance - 1e-3:
                     return other
         return None
