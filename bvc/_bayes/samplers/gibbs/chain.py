@@ -13,7 +13,7 @@ from bvc._bayes.samplers.gibbs.blocks import with_own_scratch
 from bvc._bayes.samplers.gibbs.jumps import KNOTS, Proposal
 from bvc._bayes.samplers.gibbs.plan import Plan
 from bvc._bayes.samplers.gibbs.randomness import stream_of
-from bvc._bayes.samplers.gibbs.shelf import shelved
+from bvc._bayes.samplers.gibbs.shelf import shelf_for
 from bvc._support.arrays import Array
 from bvc._support.threads import serial_blas
 
@@ -129,7 +129,7 @@ class _Running:
         self.arrays = sweep.Chain(
             state.variances, state.effects, traced, candidate, scores, position, np.zeros(4, np.int64)
         )
-        self.shelf = shelved([] if plan.is_joint else self.blocks)
+        self.shelf = shelf_for(self.blocks)
         self.log_density = np.nan
         self.log_correction = stage.correction(state.variances) if stage.correction else 0.0
 

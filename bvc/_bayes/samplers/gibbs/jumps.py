@@ -13,11 +13,14 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from bvc._bayes.samplers.gibbs.randomness import normal, uniform
 from bvc._support.arrays import Array
 from bvc._support.compiling import compiled
 
 KNOTS, FIRST_KNOT, KNOT_STEP = 11, -4.0, 0.8
+_FIRST_PART = np.int64(0)  # numba would compile a callee apart for a plain 0
 
 
 class Proposal(NamedTuple):
@@ -67,7 +70,7 @@ def log_proposal(proposal: Proposal, variances: Array, scores: Array) -> float:
 def propose(proposal: Proposal, variances: Array, scores: Array, stream: int) -> None:
     """Fill `variances` with a draw from the proposal."""
     shares, knots, roots, df = proposal
-    part, remaining = 0, uniform(stream) - shares[0]
+    part, remaining = _FIRST_PART, uniform(stream) - shares[0]
     while remaining > 0.0 and part < len(shares) - 1:
         part += 1
         remaining -= shares[part]
@@ -88,7 +91,7 @@ def propose_hop(
     spread = reach * math.sqrt(squares / _chi_square(proposal.df + len(position), stream))
     for own in range(len(variances)):
         scores[own] = math.sqrt(1.0 - reach * reach) * position[own] + spread * normal(stream)
-    _bend(proposal.knots, proposal.roots, 0, scores, variances)
+    _bend(proposal.knots, proposal.roots, _FIRST_PART, scores, variances)
 
 
 @compiled()

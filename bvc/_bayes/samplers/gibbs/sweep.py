@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from bvc._bayes.samplers.gibbs.jumps import Proposal, log_proposal, propose, propose_hop
 from bvc._bayes.samplers.gibbs.randomness import uniform
-from bvc._bayes.samplers.gibbs.shelf import from_shelf
+from bvc._bayes.samplers.gibbs.shelf import from_shelf, put
 from bvc._bayes.samplers.gibbs.slices import Moves, slice_sweep
 from bvc._bayes.samplers.gibbs.target import (
     BlockDensity,
@@ -59,7 +59,7 @@ class Chain(NamedTuple):
 
 @entry_point(is_slow=True)
 def run(
-    block: Block,
+    first_block: Block,
     shelf: Array,
     proposal: Proposal,
     schedule: Schedule,
@@ -70,13 +70,14 @@ def run(
 ) -> float:
     """Make a draw for each row of `trace`, and write its variances and its traced effects there.
 
-    `shelf` has all the blocks, or none if `block` is the only one. `current` is a lone block's log density,
-    or NaN if that is not known, and the new one is returned.
+    `shelf` has a row for each block. `current` is a lone block's log density, or NaN if that is not
+    known, and the new one is returned.
     """
     variances, effects, traced, candidate, scores, position, jump_counts = chain
+    block = put(shelf[0].ctypes.data, first_block)
     for draw in range(len(trace)):
-        for turn in range(schedule.sweeps * max(len(shelf), 1)):
-            if len(shelf):
+        for turn in range(schedule.sweeps * len(shelf)):
+            if len(shelf) > 1:
                 block, current = from_shelf(shelf[turn % len(shelf)].ctypes.data, block), math.nan
                 condition(block.outside, effects, block.density.right_sides.values)
             density = block.density

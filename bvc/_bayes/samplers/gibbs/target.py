@@ -15,7 +15,7 @@ from bvc._solver.elimination import (
     substitute_backward,
     substitute_forward,
 )
-from bvc._solver.products import SparseRows, _inlined, combine_rows, row_product
+from bvc._solver.products import SparseRows, combine_rows, row_product
 from bvc._support.arrays import Array
 from bvc._support.compiling import compiled
 
@@ -88,7 +88,6 @@ class Inside(NamedTuple):
     leaf_variance: int
 
 
-@_inlined
 @compiled()
 def log_density(density: BlockDensity, variances: Array) -> float:
     """The log density of the logs of a chain's coordinates, up to a constant. The factorisation stays."""
