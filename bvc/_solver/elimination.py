@@ -20,6 +20,7 @@ from bvc._support.compiling import compiled, entry_point, lapack_routine
 
 # A pivot that has lost all but this fraction of its column's diagonal is only rounding.
 SMALLEST_PIVOT = 1e-15
+_FIRST_UNKNOWN = np.int64(0)  # numba would compile a callee apart for a plain 0
 
 _dpotrf = lapack_routine("dpotrf", arguments=5)
 
@@ -180,7 +181,7 @@ def solve_rows(pattern: Pattern, storage: Storage, vectors: Array) -> None:
     """Replace each row of `vectors` by its solution."""
     for index in range(len(vectors)):
         substitute_forward(pattern, storage, vectors[index])
-        substitute_backward(pattern, storage, vectors[index], 0)
+        substitute_backward(pattern, storage, vectors[index], _FIRST_UNKNOWN)
 
 
 @entry_point()
@@ -230,5 +231,5 @@ def solve_each(
         if len(noise):
             for column in range(len(storage.weights)):
                 noise[index, column] /= math.sqrt(storage.weights[column])
-            substitute_backward(pattern, storage, vectors[index], 0)
-            substitute_backward(pattern, storage, noise[index], 0)
+            substitute_backward(pattern, storage, vectors[index], _FIRST_UNKNOWN)
+            substitute_backward(pattern, storage, noise[index], _FIRST_UNKNOWN)

@@ -6,6 +6,8 @@ log-determinant's derivatives in the variances are the diagonal of H = A - A K A
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 from scipy.linalg import lapack
 
@@ -20,7 +22,7 @@ class Tail:
     """From the lower triangles of A and of the Cholesky factor of A + D. The upper ones hold zeros."""
 
     def __init__(self, matrix: Array, cholesky: Array, precisions: Array) -> None:
-        self.precisions = precisions
+        self.precisions, self._cholesky = precisions, cholesky
         self.inverse = _symmetric(lapack.dpotri(cholesky, lower=True)[0])
         share = precisions * self.inverse.diagonal()
         self.slopes = precisions * (1 - share)
@@ -31,7 +33,7 @@ class Tail:
             self.slopes[weak] = precisions[weak] * np.einsum("ij,ij->i", self.inverse[weak], rows)
 
     def changes(self, matrix_change: Array, variance_change: Array) -> tuple[Array, Array]:
-        """The derivatives of the inverse and of the slopes, given those of A and of the variances."""
+        """The derivatives of the inverse's lower triangle and of the slopes, given A's and the variances'."""
         inverse, precisions = self.inverse, self.precisions
         inverse_change = self._sandwich(matrix_change)
         inverse_change *= -1
@@ -45,11 +47,17 @@ class Tail:
             slope_change -= variance_change[moved] @ np.square(passed, out=passed)
         return inverse_change, slope_change
 
+    @cached_property
+    def _inverse_cholesky(self) -> Array:
+        return lapack.dtrtri(self._cholesky, lower=True)[0]
+
     def _sandwich(self, lower: Array) -> Array:
-        """K M K, for the symmetric M with this lower triangle. Often only a few rows of M are filled."""
+        """The lower triangle of K M K, from that of a symmetric M. Often only a few rows of M are filled."""
         filled = np.flatnonzero(lower.any(axis=0) | lower.any(axis=1))
         if len(filled) == len(lower):
-            return self.inverse @ _symmetric(lower) @ self.inverse
+            # With L the Cholesky factor, L^-T (L^-1 M L^-T) L^-1 is half the work of two products.
+            inner = lapack.dsygst(lower, self._cholesky, itype=1, lower=True)[0]
+            return lapack.dsygst(inner, self._inverse_cholesky, itype=2, lower=True, overwrite_a=True)[0]
         side = self.inverse[filled]
         return side.T @ (_symmetric(lower[np.ix_(filled, filled)]) @ side)
 

@@ -12,7 +12,6 @@ import sys
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
 from typing import Any
 
 _SECONDS_BEFORE_RETRY = 0.05
@@ -22,8 +21,9 @@ class _Interrupted(BaseException):
     """Not a KeyboardInterrupt, so that it passes the handlers that libraries have for that."""
 
 
-@dataclass
 class _Watch:
+    """Not a dataclass, whose import would add a third to the time of `bvc --help`."""
+
     active: bool = False
     pressed: bool = False
     ignoring: bool = False
