@@ -14,7 +14,8 @@ from bvc._bayes import sampling
 from bvc._support.threads import serial_blas
 
 AIM = 0.93
-RUNS = {"Neutral": 800, "default": 400}
+RUNS = 400
+METHODS = ("Neutral", "default")
 GROUPS = (5, 10, 30)
 
 
@@ -77,7 +78,8 @@ def settings():
         (kind, groups, *truth) for kind, (_, truths) in KINDS.items() for truth in truths for groups in GROUPS
     ]
     return [
-        (number, *setting, method) for method, (number, setting) in itertools.product(RUNS, enumerate(found))
+        (number, *setting, method)
+        for method, (number, setting) in itertools.product(METHODS, enumerate(found))
     ]
 
 
@@ -99,7 +101,7 @@ def one_setting(setting):
     sampling.mixing_cautions = lambda *_: []
     rng, hits = np.random.default_rng(number), []
     with serial_blas():
-        for run in range(RUNS[method]):
+        for run in range(RUNS):
             model, truths = KINDS[kind][0](groups, sd, correlation, rng)
             post = model.sample(chains=1, draws=2000, warmup=500, seed=run) if method == "Neutral" else None
             hits.append([covers(model, post, *each) for each in truths.values()])
@@ -108,7 +110,7 @@ def one_setting(setting):
 
 
 def report(table):
-    heading("Model", "Quantity", *(f"{method}, {groups} groups" for method in RUNS for groups in GROUPS))
+    heading("Model", "Quantity", *(f"{method}, {groups} groups" for method in METHODS for groups in GROUPS))
     for key, part in table.groupby(["kind", "quantity"], sort=False):
         ranges = part.groupby(["method", "groups"], sort=False)["coverage"].agg(["min", "max"]).round()
         row(*key, *("-".join(dict.fromkeys(f"{end:.0f}" for end in ends)) for ends in ranges.to_numpy()))

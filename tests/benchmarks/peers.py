@@ -70,13 +70,35 @@ def pymc_model(y, groups, centred):
     return model
 
 
-def nutpie(y, groups, draws, warmup, chains, centred):
-    """ESS per CPU second, without compilation."""
+def pymc_slopes_model(y, fixed, terms, centred):
+    """The same with correlated effects. Each term is its levels' codes and its columns."""
+    import pymc as pm
+
+    with pm.Model() as model:
+        mean, sds = fixed @ pm.Normal("beta", 0, 10, shape=fixed.shape[1]), []
+        for k, (codes, columns) in enumerate(terms):
+            shape = (int(codes.max()) + 1, columns.shape[1])
+            half_t = pm.HalfStudentT.dist(nu=3, sigma=1, shape=shape[1])
+            root, _, sd = pm.LKJCholeskyCov(f"root{k}", n=shape[1], eta=2, sd_dist=half_t)
+            if centred:
+                effects = pm.MvNormal(f"u{k}", 0, chol=root, shape=shape)
+            else:
+                effects = pm.Normal(f"u{k}", shape=shape) @ root.T
+            mean += (effects[codes] * columns).sum(axis=1)
+            sds.append(sd)
+        residual = pm.HalfStudentT("residual", nu=3, sigma=1)
+        pm.Deterministic("sd", pm.math.concatenate([*sds, residual[None]]))
+        pm.Normal("y", mean, residual, observed=(y - y.mean()) / y.std())
+    return model
+
+
+def nutpie(build, draws, warmup, chains):
+    """ESS per CPU second on the model that `build` makes, without compilation."""
     if not importlib.util.find_spec("nutpie"):
         return None
     import nutpie
 
-    compiled = nutpie.compile_pymc_model(pymc_model(y, groups, centred), var_names=["sd"])
+    compiled = nutpie.compile_pymc_model(build(), var_names=["sd"])
     settings = {
         "draws": draws,
         "tune": warmup,

@@ -101,30 +101,3 @@ def scale():
                 seconds, *rest = pool.submit(one_size, kind, rows).result()
             row(kind, rows, seconds, *rest, seconds / tenth if tenth else "")
             tenth = seconds
-
-
-def with_slopes(rows):
-    """A correlated slope on rows/10 levels of random sizes, in a fresh process."""
-    rng, formula, figures = np.random.default_rng(0), "y ~ x + (x|g)", []
-    level, x = rng.integers(rows // 10, size=rows), rng.normal(size=rows)
-    effects = rng.multivariate_normal([0, 0], [[1, 0.2], [0.2, 0.25]], rows // 10)[level]
-    data = pd.DataFrame({"g": level, "x": x, "y": effects[:, 0] + effects[:, 1] * x + rng.normal(size=rows)})
-    for job in (lambda model: model.fit(), lambda model: model.sample(seed=1)):
-        job(bvc.Model(formula, data[data["g"] < 100]))
-        seconds, result = timed(lambda job=job: job(bvc.Model(formula, data)))
-        figures.append(seconds)
-    summary = result.summary().loc[["variance", "correlation"]].drop("total", level=1)
-    error = np.abs((summary["estimate"] - [1, 0.25, 1, 0.4]) / summary["sd"]).max()
-    return (
-        *figures,
-        resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20,
-        summary["ess_bulk"].min(),
-        error,
-    )
-
-
-def slopes():
-    heading("Rows", "REML, s", "Posterior, s", "Peak GiB", "Least ESS", "Largest error, SDs")
-    for rows in (100_000, 1_000_000):
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-            row(rows, *pool.submit(with_slopes, rows).result())

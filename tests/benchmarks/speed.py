@@ -1,5 +1,6 @@
 """Speed beside the peers, in the same run."""
 
+import functools
 import time
 
 import numpy as np
@@ -44,7 +45,8 @@ def sampling():
 
         run()
         seconds, post = timed(run, repeats=3, clock=time.process_time)
-        others = [peers.nutpie(y, groups, *for_nutpie, centred) for centred in (True, False)]
+        forms = [functools.partial(peers.pymc_model, y, groups, centred) for centred in (True, False)]
+        others = [peers.nutpie(form, *for_nutpie) for form in forms]
         others.append(peers.jags(y, groups, *for_jags))
         ours = worst_ess(variances(post)) / seconds
         row(name, ours, *others, ratio(ours, max(filter(None, others), default=None)), aim)

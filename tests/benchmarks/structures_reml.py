@@ -1,9 +1,8 @@
-"""REML with slopes, unequal residuals and several traits: against lme4 and nlme, and on a million rows."""
+"""REML with slopes, unequal residuals and several traits, against lme4 and nlme."""
 
 import time
 
 import numpy as np
-import pandas as pd
 import peers
 from measuring import heading, ratio, row, timed
 from structure_cases import CASES, case_data
@@ -76,33 +75,3 @@ def structures():
         row(
             name, own, *(["none", "", "", ""] if "known_variance" in case["arguments"] else compared), summary
         )
-
-
-def growth_curves(levels):
-    """Ten rows for each level on average; the variances are 1, 0.25 and 1, and the correlation is 0.4."""
-    rng = np.random.default_rng(0)
-    level, x = rng.integers(levels, size=10 * levels), rng.normal(size=10 * levels)
-    effects = rng.multivariate_normal([0, 0], [[1, 0.2], [0.2, 0.25]], levels)[level]
-    return pd.DataFrame(
-        {"g": level, "x": x, "y": effects[:, 0] + effects[:, 1] * x + rng.normal(size=len(x))}
-    )
-
-
-def slopes():
-    def fitted(data):
-        return bvc.Model("y ~ x + (x|g)", data).fit()
-
-    heading(
-        "Rows", "Levels", "Declare and fit, s", "Over a tenth's", "Aim", "Largest error, SEs", "summary(), s"
-    )
-    fitted(growth_curves(100))
-    tenth = None
-    for levels in (10_000, 100_000):
-        data = growth_curves(levels)
-        with threadpool_limits(1):
-            seconds, fit = timed(lambda data=data: fitted(data), ROUNDS, time.process_time)
-            summary, table = timed(fit.summary, clock=time.process_time)
-        found = table.loc[["variance", "correlation"]].drop(("variance", "total"))
-        error = ((found["estimate"] - [1, 0.25, 1, 0.4]) / found["se"]).abs().max()
-        row(len(data), levels, seconds, *([seconds / tenth, 15] if tenth else ["", ""]), error, summary)
-        tenth = seconds
