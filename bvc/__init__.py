@@ -24,6 +24,8 @@ if TYPE_CHECKING:
     from bvc._bayes.results.posterior import Posterior, load
     from bvc._classical.fit import Fit
     from bvc._model import Model
+    from bvc._relations.markers import genomic_matrix
+    from bvc._relations.pedigree import Pedigree
     from bvc._report import report
     from bvc._studies.comparison import compare
     from bvc._studies.intraclass import icc
@@ -42,11 +44,13 @@ __all__ = [
     "FormulaError",
     "MethodError",
     "Model",
+    "Pedigree",
     "Posterior",
     "PriorError",
     "__version__",
     "compare",
     "datasets",
+    "genomic_matrix",
     "gibbs",
     "icc",
     "load",
@@ -63,8 +67,10 @@ _SUBMODULES = ("datasets", "gibbs", "planning", "plots", "priors")
 _HOMES = {
     "Fit": "_classical.fit",
     "Model": "_model",
+    "Pedigree": "_relations.pedigree",
     "Posterior": "_bayes.results.posterior",
     "compare": "_studies.comparison",
+    "genomic_matrix": "_relations.markers",
     "icc": "_studies.intraclass",
     "load": "_bayes.results.posterior",
     "read_table": "_tables",

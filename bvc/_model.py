@@ -28,7 +28,7 @@ from bvc._classical.mean import mean_estimates
 from bvc._design.composition import At
 from bvc._design.description import describe, fingerprint, outline
 from bvc._design.observations import cell_table, labelled_response
-from bvc._design.parser import parse_formula, with_residual
+from bvc._design.parser import parse_formula, related_groupings, with_residual
 from bvc._design.record import Rows
 from bvc._design.simulation import simulate_rows
 from bvc._design.source import declare, frame_for
@@ -47,6 +47,8 @@ class Model(Displayed):
     formula : str
         In lme4's language: any fixed part and ``offset(z)``, plus terms such as ``(1|g)``, ``(1|a/b)``,
         ``(x|g)``, ``(x||g)`` and ``(0 + f|g)``. ``cbind(y1, y2)`` fits several traits together.
+        ``(1|overlay(a, b))`` gives a row the sum of the effects of two columns' levels, and ``mm`` their
+        mean.
     data : DataFrame, Dask DataFrame, mapping of columns, or path
         One row per observation. Rows with a missing value in a used column are dropped, with a warning.
     restricted : bool, default False
@@ -61,6 +63,9 @@ class Model(Displayed):
     known_variance : str, optional
         A column that gives each row's residual variance, so that none is estimated. Like `weights`, it may
         also be arithmetic in I(), as in ``"I(se^2)"``.
+    related : mapping of grouping to Pedigree, DataFrame or path, optional
+        The known covariance among a grouping's levels: a pedigree, or a matrix with the levels' labels on
+        both sides, such as `bvc.genomic_matrix` gives. Levels are matched by label.
 
     Examples
     --------
@@ -79,9 +84,10 @@ class Model(Displayed):
         residual_by: str | None = None,
         weights: str | None = None,
         known_variance: str | None = None,
+        related: Mapping[str, Any] | None = None,
     ) -> None:
         self._design = declare(
-            formula, data, restricted, read, residual=(residual_by, weights, known_variance)
+            formula, data, restricted, read, residual=(residual_by, weights, known_variance), related=related
         )
         emit(self.warnings)
 
@@ -95,6 +101,7 @@ class Model(Displayed):
         *,
         restricted: bool = False,
         read: Mapping[str, Any] | None = None,
+        related: Mapping[str, Any] | None = None,
     ) -> Model:
         """Declare a model on published cell counts and means.
 
@@ -107,7 +114,7 @@ class Model(Displayed):
             The column of counts.
         within_ss : float or str
             The pooled sum of squares within cells, or the column that holds each cell's own. Required.
-        restricted, read
+        restricted, read, related
             As in `Model`.
 
         Returns
@@ -115,7 +122,7 @@ class Model(Displayed):
         Model
         """
         model = cls.__new__(cls)
-        model._design = declare(formula, cells, restricted, read, (count, within_ss))
+        model._design = declare(formula, cells, restricted, read, (count, within_ss), related=related)
         emit(model.warnings)
         return model
 
@@ -541,6 +548,11 @@ def shared_table(
     """Read a file once for several models, which have this residual_by, weights and known_variance."""
     parsed = [with_residual(parse_formula(text), *residual) for text in formulas]
     return frame_for(parsed, data, read, summaries)
+
+
+def related_in(formula: str, related: Mapping[str, Any]) -> dict[str, Any]:
+    """Those of these relationships whose groupings the formula has."""
+    return {name: related[name] for name in related_groupings(parse_formula(formula), related)}
 
 
 def require_model(model: object, function: str) -> None:

@@ -1,7 +1,7 @@
 """The priors of structured models, written from their definitions, on a `DenseStructure`'s parameters."""
 
 import numpy as np
-from dense_structures import coded
+from dense_structures import coded, incidence
 from scipy import stats
 
 
@@ -26,20 +26,30 @@ def on_sds(dense, values, law, eta=1.0):
     )
 
 
+def log_free_residual(dense, values, name):
+    """1 / s; or (s total)^(-1/2), if this residual variance has as many rows as [X Z] has rank."""
+    s, rows = values[name], dense.counted[name] > 0
+    if np.linalg.matrix_rank(np.hstack([dense.X, *(Z for Z, _ in dense.Z.values())])[rows]) < rows.sum():
+        return -np.log(s)
+    total = dense.quantity("variance", name.replace("residual", "total"))(dense.vector(values))
+    weight = dense.data[dense.arguments["weights"]].mean() if "weights" in dense.arguments else 1.0
+    return -np.log(s * (total - s + s / weight)) / 2
+
+
 def hill(dense, values, df, c):
     """Inverse Wisharts on the terms; 1 / variance and a uniform correlation matrix on the residual."""
     total = 0.0
     for names, G in matrices(dense, values):
         if names[0].endswith("residual"):
-            total += log_lkj(G, 1.0) - np.log(G.diagonal()).sum()
+            total += log_lkj(G, 1.0) + sum(log_free_residual(dense, values, name) for name in names)
         else:
             total += stats.invwishart(df + len(G) - 1, c * np.eye(len(G))).logpdf(G)
     return total
 
 
 def neutral(dense, values, power=0.5):
-    """s^(power - 1) E^(-power): Neutral at 1/2, BoxTiao at 1. Every residual must have spare rows."""
-    variances, columns, total = {}, {name: Z.sum(axis=1) for name, (Z, _) in dense.Z.items()}, 0.0
+    """s^(power - 1) E^(-power): Neutral at 1/2, BoxTiao at 1."""
+    variances, columns, total = {}, dict(dense.columns), 0.0
     for names, G in matrices(dense, values):
         centring = np.eye(len(G))
         if len(G) > 1 and names[0] in columns:
@@ -49,12 +59,12 @@ def neutral(dense, values, power=0.5):
         total += log_lkj(G, 1.0)
     for name, s in variances.items():
         if name not in columns:
-            total -= np.log(s)
+            total += log_free_residual(dense, values, name)
             continue
         label, _, grouping = name.rpartition("|")
         counted = [other for other in columns if other.rpartition("|")[0] == label]
         counted = [other for other in counted if _is_within(dense, other.rpartition("|")[2], grouping)]
-        squares = sum(variances[k] * columns[k] @ columns[k] / len(dense.Z[k][1]) for k in counted)
+        squares = sum(variances[k] * dense.squares[k] @ columns[k] ** 2 / _levels(dense, k) for k in counted)
         total += (power - 1) * np.log(s) - power * np.log(_noise(dense, variances, columns[name]) + squares)
     return total
 
@@ -71,9 +81,17 @@ def _centre(dense, names, columns):
     return centring
 
 
+def _levels(dense, name):
+    """The number of a grouping's levels that have rows."""
+    return incidence(dense.data, name.rpartition("|")[2]).shape[1]
+
+
 def _is_within(dense, inner, outer):
+    """Whether it is the same grouping, or is strictly nested in the other."""
+    if inner == outer or "(" in inner + outer:
+        return inner == outer
     groups = [dense.data.groupby(name.split(":")).ngroup() for name in (inner, outer)]
-    return groups[1].groupby(groups[0]).nunique().max() == 1
+    return groups[1].groupby(groups[0]).nunique().max() == 1 and groups[0].max() > groups[1].max()
 
 
 def _noise(dense, variances, column):

@@ -1,14 +1,16 @@
-"""Slopes, unequal residuals and several traits on N x N matrices. Nothing here uses bvc's algebra.
+"""Structured models and related levels on N x N matrices. Nothing here uses bvc's algebra.
 
 The observed values lie trait after trait. Parameters are the formula's own variances and covariances, in the
 order of `names`, or a mapping by those names.
 """
 
 import itertools
+import re
 from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
+from populations import from_markers, inbred_pedigree, markers, tabular
 from scipy import linalg, optimize
 
 import bvc
@@ -36,6 +38,26 @@ SHAPES = {
     "two_traits_slope": ("1 + x", [("1 + x", "|", "a")], {}, 2),
     "two_traits_weights": ("1", [("1", "|", "a")], {"weights": "n"}, 2),
     "three_traits": ("1", [("1", "|", "a")], {}, 3),
+    "animal": ("1 + x", [("1", "|", "row")], {"related": {"row": "pedigree"}}, 1),
+    "permanent": ("1 + g", [("1", "|", "a"), ("1", "|", "copy")], {"related": {"a": "pedigree"}}, 1),
+    "pedigree_slope": ("1 + x", [("1 + x", "|", "a")], {"related": {"a": "pedigree"}, "weights": "n"}, 1),
+    "animal_traits": ("1", [("1", "|", "row"), ("1", "|", "b")], {"related": {"row": "pedigree"}}, 2),
+    "genomic": ("1 + x", [("1", "|", "row")], {"related": {"row": "singular"}, "weights": "n"}, 1),
+    "matrix_traits": ("1 + x", [("1", "|", "a")], {"related": {"a": "matrix"}}, 2),
+    "phylogeny": (
+        "1",
+        [("1", "|", "a"), ("1", "|", "row")],
+        {"related": {"a": "matrix"}, "known_variance": "v"},
+        1,
+    ),
+    "two_kinds": (
+        "1 + x",
+        [("1 + x", "||", "a"), ("1", "|", "row")],
+        {"related": {"a": "pedigree", "row": "matrix"}},
+        1,
+    ),
+    "diallel": ("1 + x", [("1", "|", "overlay(a,b)"), ("1", "|", "a:b")], {}, 1),
+    "member_slopes": ("1 + x", [("1 + x", "|", "mm(a,b)")], {"related": {"mm(a,b)": "singular"}}, 1),
 }
 
 
@@ -54,6 +76,26 @@ def coded(data, text):
     return columns
 
 
+def incidence(data, grouping, levels=None):
+    """Each row's weight on each level of a grouping, as a table."""
+    call = re.match(r"(overlay|mm)\((.*?)\)(.*)", grouping)
+    members = [name + call[3] for name in call[2].split(",")] if call else [grouping]
+    labels = [data[each.split(":")].astype(str).agg(":".join, axis=1).to_numpy() for each in members]
+    levels = np.unique(labels) if levels is None else np.array(levels)
+    counts = sum(1.0 * (each[:, None] == levels) for each in labels)
+    return pd.DataFrame(counts / (len(members) if call and call[1] == "mm" else 1), columns=levels)
+
+
+def relationships(rng, labels, kind):
+    """A pedigree or a matrix for these levels, and for a few others."""
+    ids = list(rng.permutation([*labels, *(f"U{number}" for number in range(len(labels) // 3 + 2))]))
+    if kind == "pedigree":
+        return inbred_pedigree(rng, [*ids, "last"])
+    return 3 * from_markers(markers(rng, ids, len(labels) * 2 // 3 if kind == "singular" else 200)) + 0.2 * (
+        kind == "matrix"
+    )
+
+
 @dataclass
 class DenseStructure:
     """A model as matrices.
@@ -65,6 +107,8 @@ class DenseStructure:
     known : the part of V that is given
     blocks : for each covariance matrix or lone variance, the names of its entries, (q, q)
     Z : by component, its columns and the labels of its levels
+    K, counted : by component, the covariance among its levels, and the part of V's diagonal in its share
+    columns, squares : by component, its column, and what its grouping's intercept adds to that diagonal
     row, trait : those of each observed value
     """
 
@@ -77,14 +121,25 @@ class DenseStructure:
     def __post_init__(self):
         self.trait, self.row = np.nonzero(self.data[list(self.traits)].notna().to_numpy().T)
         self.n, self.patterns, self.blocks, self.Z = len(self.row), {}, [], {}
+        self.K, self.counted, self.columns, self.squares = {}, {}, {}, {}
         fixed = self._by_trait(coded(self.data, self.fixed), "{trait}:Intercept")
         self.X, self.coefficients = np.column_stack(list(fixed.values())), list(fixed)
         for columns, bar, grouping in self.terms:
-            labels = self.data[grouping.split(":")].astype(str).agg(":".join, axis=1).to_numpy()[self.row]
-            levels, own = np.unique(labels), self._by_trait(coded(self.data, columns), "{trait}")
-            names = self._add(own, labels[:, None] == labels, grouping, bar == "|")
+            own, K = (
+                self._by_trait(coded(self.data, columns), "{trait}"),
+                self.arguments.get("related", {}).get(grouping),
+            )
+            is_pedigree = K is not None and "sire" in K
+            K = tabular(K) if is_pedigree else K
+            members = incidence(self.data, grouping, None if K is None else K.index)
+            M, K = members.to_numpy()[self.row], np.eye(members.shape[1]) if K is None else K.to_numpy()
+            # A pedigree counts as 1, and a matrix as its mean diagonal over a trait's rows.
+            squares, sizes = (M**2).sum(axis=1), M**2 @ (np.ones(len(K)) if is_pedigree else K.diagonal())
+            squares *= (np.bincount(self.trait, sizes) / np.bincount(self.trait, squares))[self.trait]
+            names = self._add(own, M @ K @ M.T, grouping, bar == "|", squares)
             for name, column in zip(names, own.values(), strict=True):
-                self.Z[name] = (column[:, None] * (labels[:, None] == levels), list(levels))
+                self.Z[name], self.K[name] = (column[:, None] * M, list(members.columns)), K
+                self.columns[name], self.squares[name] = column, squares
         self._add_residual()
         self.names = list(self.patterns)
 
@@ -98,10 +153,10 @@ class DenseStructure:
             for name, column in columns.items()
         }
 
-    def _add(self, columns, same, owner, is_correlated):
+    def _add(self, columns, same, owner, is_correlated, squares=1.0):
         names = [owner if label == "Intercept" else f"{label}|{owner}" for label in columns]
         for name, column in zip(names, columns.values(), strict=True):
-            self.patterns[name] = same * np.outer(column, column)
+            self.patterns[name], self.counted[name] = same * np.outer(column, column), squares * column**2
         if not is_correlated:
             self.blocks += [np.array([[name]], dtype=object) for name in names]
             return names
@@ -110,11 +165,16 @@ class DenseStructure:
             block[i, j] = block[j, i] = f"{first},{second}|{owner}"
             half = same * np.outer(columns[first], columns[second])
             self.patterns[block[i, j]] = half + half.T
+            self.counted[block[i, j]] = 2 * squares * columns[first] * columns[second]
         self.blocks.append(block)
         return names
 
     def _add_residual(self):
-        given = {role: self.data[name].to_numpy()[self.row] for role, name in self.arguments.items()}
+        given = {
+            role: self.data[name].to_numpy()[self.row]
+            for role, name in self.arguments.items()
+            if role != "related"
+        }
         self.known = np.diag(given.get("known_variance", np.zeros(self.n)))
         same = (self.row[:, None] == self.row) / given.get("weights", 1.0)
         if by := self.arguments.get("residual_by"):
@@ -213,19 +273,19 @@ class DenseStructure:
         trait, _, owner = component.rpartition("|")
         rows = self.trait == (self.traits.index(trait) if trait else 0)
         owners = np.array([name.rpartition("|")[2] for name in self.names])
-        weights = self.data[self.arguments["weights"]].to_numpy() if "weights" in self.arguments else None
-        diagonals = np.array([pattern.diagonal() for pattern in self.patterns.values()])
-        diagonals[owners == "residual"] *= 1 if weights is None else weights[self.row]
+        diagonals = np.array([self.counted[name] for name in self.names])
         parts, typical = diagonals[:, rows].mean(axis=1), 0.0
         if self.known.any():
             typical = (self.n - self.X.shape[1]) / np.trace(self.P(np.zeros(len(parts))))
         if owner == "total":
             return lambda values: (parts @ values + typical) ** (0.5 if quantity == "sd" else 1)
         is_counted = owners == owner
-        if quantity == "icc":
+        if quantity == "icc" and "(" not in owner:
             for other in set(owners) - {"residual"}:
-                groups = self.data.groupby(owner.split(":"))[other.split(":")]
-                is_counted |= (owners == other) & (groups.nunique() == 1).all(axis=None)
+                groups = incidence(self.data, other).groupby(
+                    self.data.groupby(owner.split(":")).ngroup().to_numpy()
+                )
+                is_counted |= (owners == other) & (groups.max() == groups.min()).all(axis=None)
         bottom = parts * (owners == "residual") if quantity == "ratio" else parts
         return lambda values: (parts * is_counted) @ values / (bottom @ values + typical)
 
@@ -296,6 +356,12 @@ def layout(shape, seed, *, levels=(7, 10), keep=0.75, counts=(1, 3), missing=0.1
     is_missing = rng.random((rows, count)) < missing
     is_missing[is_missing.all(axis=1)] = False
     data[list(traits)] = np.where(is_missing, np.nan, 0.0)
+    if related := arguments.get("related"):
+        data["copy"] = data["a"]
+        related = {
+            name: relationships(rng, incidence(data, name).columns, kind) for name, kind in related.items()
+        }
+        arguments = arguments | {"related": related}
     dense = DenseStructure(data, fixed, terms, arguments, traits)
     dense.truth = dense.random_parameters(rng) if parameters is None else parameters
     dense.data = dense.with_response(dense.simulate(dense.truth, rng))

@@ -18,6 +18,7 @@ LAYERS = [
     ["_version"],
     ["_support"],
     ["_tables", "datasets"],
+    ["_relations"],
     ["_design", "_solver"],
     ["_likelihood"],
     ["_classical.given", "_bayes.priors"],

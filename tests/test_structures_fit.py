@@ -88,7 +88,8 @@ def assert_effects(dense, fit):
         shared = sum(
             values[dense.names.index(a)] * dense.Z[b][0] for a, b in zip(row, block.diagonal(), strict=True)
         )
-        errors = values[dense.names.index(name)] - np.diag(shared.T @ P @ shared)
+        shared = shared @ dense.K[name]
+        errors = values[dense.names.index(name)] * dense.K[name].diagonal() - np.diag(shared.T @ P @ shared)
         found = effects.loc[name].loc[levels]
         assert found["estimate"].to_numpy() == pytest.approx(shared.T @ P @ dense.y, abs=1e-8)
         assert found["se"].to_numpy() ** 2 == pytest.approx(errors, abs=1e-8)

@@ -18,7 +18,7 @@ from bvc._bayes.results.posterior import Posterior
 from bvc._bayes.results.predictive import refuse_too_many
 from bvc._bayes.results.summaries import mixing_cautions
 from bvc._bayes.samplers.draws import Draws, RunSettings
-from bvc._bayes.samplers.exact import is_quick, sample_exact
+from bvc._bayes.samplers.exact import has_one_ratio, is_quick, sample_exact
 from bvc._design.observations import require_rows
 from bvc._design.record import Design
 from bvc._support.arrays import Array
@@ -49,6 +49,8 @@ def proper_density(
     if not design.is_structured:  # there the prior decides, and `moment_limits` asks it
         design.require_residual("The posterior")
     density = with_coefficients(design, as_prior(prior)._density(design), as_fixed_priors(fixed_prior))
+    if density.is_reference and design.formula.related:
+        raise MethodError("Reference() does not work with related levels. Use Neutral() or BoxTiao().")
     if density.is_reference and design.confounded:
         raise MethodError("Reference() is zero everywhere when components are confounded. Use BoxTiao().")
     return density, moment_limits(design, density)
@@ -150,15 +152,29 @@ def _run(
         if option not in known:
             raise BvcError(unknown("option for this sampler:", option, known) + " Others need method='pymc'.")
     chosen = GibbsOptions(**options)
-    if method == "exact":
-        design.require_intercepts("The exact sampler", "Use method='gibbs'.")
-    exact = len(design.terms) == 1 and density.is_conjugate_in_scale and not design.is_structured
+    is_related = has_one_ratio(design) and not density.is_reference
+    if (
+        method == "exact"
+        and not is_related
+        and not (design.formula.has_memberships and len(design.terms) > 1)
+    ):
+        what = (
+            "The exact sampler" + ", beyond one variance and the residual's," * design.formula.has_memberships
+        )
+        design.require_intercepts(what, "Use method='gibbs'.")
+    exact = (
+        len(design.terms) == 1 and density.is_conjugate_in_scale and (is_related or not design.is_structured)
+    )
     if method == "exact" and not exact:
         cause = f"a prior without a scale on the residual, unlike {density.description}"
         cause = cause if density.coefficients is None else "flat priors on the coefficients"
         cause = cause if len(design.terms) == 1 else "one random term"
         raise MethodError(f"The exact sampler needs {cause}. Use method='gibbs'.")
     with serial_blas():
+        if exact and is_related and method != "gibbs":
+            from bvc._bayes.samplers.exact_related import sample_one_related  # its splines are slow to import
+
+            return sample_one_related(design, density, request)
         if method == "exact" or (exact and method == "auto" and is_quick(design)):
             return sample_exact(design, density, request)
         from bvc._bayes.samplers.gibbs.sampler import sample_gibbs

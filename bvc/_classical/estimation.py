@@ -15,6 +15,7 @@ from bvc._classical.moments.equations import Equations
 from bvc._classical.moments.structured_minque import truncated
 from bvc._design.formula import Product, quoted
 from bvc._design.record import Design
+from bvc._likelihood.deviance import dense_order
 from bvc._support.arrays import Array
 from bvc._support.errors import (
     BvcError,
@@ -36,9 +37,9 @@ def estimate(design: Design, method: str, negative: str, options: dict[str, Any]
     if method in methods.LIKELIHOODS:
         if options:
             raise BvcError(unknown(f"option for {method}:", next(iter(options)), []))
-        with blas_for(design.crossed_levels):
+        with blas_for(dense_order(design)):
             return _likelihood_fit(design, method)
-    with blas_for(design.crossed_levels):
+    with blas_for(dense_order(design)):
         equations = methods.equations(design, method, **options)
     raw = equations.weights @ equations.values
     if design.residual.is_zero:

@@ -23,7 +23,7 @@ from bvc._likelihood.deviance import Likelihood
 from bvc._likelihood.factored_precision import FactoredPrecision, precision_of
 from bvc._likelihood.precision import Precision, Solution
 from bvc._support.arrays import Array
-from bvc._support.covariances import rank_of
+from bvc._support.covariances import rank_of, reliabilities
 from bvc._support.display import Displayed
 from bvc._support.errors import BvcWarning, EstimateWarning, MethodError, check_level, emit, listing
 from bvc._support.quantities import PAIR_QUANTITIES, Target
@@ -341,7 +341,9 @@ class Fit(Displayed):
         pandas.DataFrame
             `estimate` and `se` by level; by (term, level) if no term is named. `se` is the root of the
             prediction error variance: that of the BLUP about the level's true effect. It allows for the
-            estimated coefficients, and takes the variances as known.
+            estimated coefficients, and takes the variances as known. With related levels there is a row for
+            every level of the pedigree or the matrix, and a `reliability`: the squared correlation of the
+            BLUP with the true effect.
         """
         design, (precision, solution) = self._design, self._solved
         tables, effects = {}, precision.effects(solution)
@@ -359,6 +361,12 @@ class Fit(Displayed):
                         tables[name] = pd.DataFrame(values, levels, ["estimate", "se"])
         if not tables:
             raise MethodError("The model has no random term.")
+        for name, diagonal in design.relationship_diagonals.items():
+            if name in tables:
+                variance = self._in_formula(self._known)[design.component_index(name)]
+                tables[name]["reliability"] = reliabilities(
+                    tables[name]["se"].to_numpy(), variance * diagonal
+                )
         return (
             pd.concat(tables, names=["term"])
             if term is None or len(tables) > 1

@@ -36,6 +36,8 @@ examples:
   bvc fit labs.csv "result ~ (1|lab)" --residual-by lab
   bvc fit trials.csv "effect ~ (1|trial)" --known-variance "I(se^2)"
   bvc fit birds.csv "cbind(weight, tarsus) ~ (1|nest)" --prior lkj:2
+  bvc fit birds.csv "tarsus ~ sex + (1|animal)" --related animal=pedigree.csv
+  bvc fit lines.csv "yield ~ (1|line)" --markers line=snps.csv --effects ebv.csv
 """,
     ),
     "anova": (
@@ -148,6 +150,7 @@ def build_parser() -> argparse.ArgumentParser:
         if name != "datasets":
             _add_own(name, command)
             _add_residual(name, command)
+            _add_related(name, command)
             _add_reading(name, command)
     return parser
 
@@ -184,6 +187,7 @@ def _add_own(name: str, command: argparse.ArgumentParser) -> None:
             metavar="NAME=EXPR",
             help="a function of the components; may be repeated",
         )
+        add("--effects", metavar="FILE", help="write the random effects, such as breeding values, as CSV")
         add("--save", metavar="FILE", help="save the posterior as netCDF")
     if name == "anova":
         methods = (
@@ -232,6 +236,19 @@ def _add_residual(name: str, command: argparse.ArgumentParser) -> None:
     add("--residual-by", metavar="COLUMN", help="each level has its own residual variance")
     add("--weights", metavar="COLUMN", help="a row's residual variance is divided by its weight")
     add("--known-variance", metavar="COLUMN", help='each row has this variance; or arithmetic: "I(se^2)"')
+
+
+def _add_related(name: str, command: argparse.ArgumentParser) -> None:
+    if name == "icc":
+        return
+    add = command.add_argument_group(
+        "related levels (independent unless given; each may be repeated)"
+    ).add_argument
+    add("--related", action="append", metavar="GROUP=FILE", help="a pedigree, or a matrix with labels")
+    add("--markers", action="append", metavar="GROUP=FILE", help="marker calls, for a genomic matrix")
+    add(
+        "--related-read", action="append", metavar="KEY=VALUE", help="for those files, such as sheet=Pedigree"
+    )
 
 
 def _add_reading(name: str, command: argparse.ArgumentParser) -> None:

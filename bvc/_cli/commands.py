@@ -63,8 +63,9 @@ def _check(arguments: Namespace) -> None:
     """Refuse what can be refused before a long run."""
     check_level(getattr(arguments, "level", 0.95), "--level")
     flag_of: dict[Path, str] = {}
-    for flag, path in inputs.given(arguments, "csv", "save", "plot", "output").items():
-        other = flag_of.setdefault(check_writable(path, [identify(arguments.data)]), flag)
+    read = [identify(path) for path in (arguments.data, *inputs.related_files(arguments))]
+    for flag, path in inputs.given(arguments, "csv", "save", "plot", "output", "effects").items():
+        other = flag_of.setdefault(check_writable(path, read), flag)
         if other != flag:
             raise BvcError(f"--{other} and --{flag} both name {path}. Give each its own file.")
         if flag == "plot" and Path(path).suffix.lower() not in (".png", ".pdf", ".svg"):
@@ -146,6 +147,8 @@ def _posterior_fit(model: Model, arguments: Namespace, at: At) -> Output:
         cautions = reml.warnings
     except (MethodError, DataError) as error:  # tied rows leave a posterior, and no maximum
         cautions = (EstimateWarning(f"REML is absent. {error}"),)
+    if arguments.effects:
+        write_csv(post.random_effects(level=level), arguments.effects)
     if arguments.save:
         post.save(arguments.save)
     summary["reml"] = float("nan") if reml is None else reml.estimates(at=at)
@@ -189,6 +192,8 @@ def _posterior_fit(model: Model, arguments: Namespace, at: At) -> Output:
 def _classical_fit(model: Model, arguments: Namespace, at: At) -> Output:
     result = model.fit(arguments.method, **inputs.given(arguments, "negative"), **inputs.options(arguments))
     summary, cautions = result.summary(arguments.level, at=at), []
+    if arguments.effects:
+        write_csv(result.random_effects(), arguments.effects)
     view = summary[[*_POINTS, "se", "interval"]].rename(columns=interval_headings(arguments.level))
     view["interval"] += summary["clipped"].map({True: "*", False: " "})
     heterogeneity, its_key = _i_squared(model, result, arguments, at)

@@ -9,8 +9,8 @@ from typing import Any
 
 from bvc import datasets
 from bvc._cli.arguments import READING
-from bvc._model import Model, shared_table
-from bvc._support.errors import BvcError, DataError, unknown
+from bvc._model import Model, related_in, shared_table
+from bvc._support.errors import BvcError, DataError, muted, unknown
 
 _RESIDUAL = ("residual_by", "weights", "known_variance")
 
@@ -51,7 +51,39 @@ def declare(arguments: Namespace) -> Model:
     """The model that DATA, FORMULA and the flags describe."""
     data, read, bundled = source(arguments)
     formula, cells = _formula(arguments, bundled), _cell_columns(arguments, bundled)
-    return _model(formula, data, read, cells, given(arguments, "restricted", *_RESIDUAL))
+    return _model(formula, data, read, cells, _settings(arguments))
+
+
+def related_files(arguments: Namespace) -> list[str]:
+    """The files of --related and --markers."""
+    flags = given(arguments, "related", "markers")
+    return [path for flag, items in flags.items() for path in pairs(items, f"--{flag}").values()]
+
+
+def _settings(arguments: Namespace) -> dict[str, Any]:
+    """The arguments of `Model` that the flags give, but for those that read DATA."""
+    settings = given(arguments, "restricted", *_RESIDUAL)
+    sources: dict[str, Any] = pairs(arguments.related, "--related")
+    markers = pairs(arguments.markers, "--markers")
+    read = {
+        key: _value(text) if key in ("header", "skip_rows") else text
+        for key, text in pairs(arguments.related_read, "--related-read").items()
+    }
+    if not (sources or markers):
+        if read:
+            raise BvcError("--related-read is for the files of --related and --markers, and there are none.")
+        return settings
+    if both := sources.keys() & markers.keys():
+        raise BvcError(
+            f"--related and --markers both name {min(both)}. Keep one, or group by a copy of the column."
+        )
+    from bvc._relations.given import read_relations
+    from bvc._relations.markers import genomic_matrix
+
+    with muted():  # the model repeats the cautions
+        matrices = {path: genomic_matrix(path, read=read) for path in set(markers.values())}
+    sources |= {name: matrices[path] for name, path in markers.items()}
+    return settings | {"related": read_relations(sources, read)}
 
 
 def declare_nested(arguments: Namespace) -> tuple[Model, Model]:
@@ -59,7 +91,7 @@ def declare_nested(arguments: Namespace) -> tuple[Model, Model]:
     data, read, bundled = source(arguments)
     formula, cells = _formula(arguments, bundled), _cell_columns(arguments, bundled)
     against = formula if arguments.against is None else arguments.against
-    settings = given(arguments, "restricted", *_RESIDUAL)
+    settings = _settings(arguments)
     residual = (arguments.residual_by, arguments.weights, arguments.known_variance)
     table = shared_table([formula, against], data, read, residual, cells or ())
     model = _model(formula, table, {}, cells, settings)
@@ -67,6 +99,7 @@ def declare_nested(arguments: Namespace) -> tuple[Model, Model]:
         table = table.loc[model._rows.index]
     if arguments.pool_residuals:
         del settings["residual_by"]
+    settings["related"] = related_in(against, settings.get("related", {}))
     return model, _model(against, table, {}, cells, settings)
 
 

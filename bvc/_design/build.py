@@ -17,6 +17,7 @@ from bvc._design.columns import Binding, Columns, Factor, bind, extract
 from bvc._design.expression import Expression
 from bvc._design.fixed_part import fixed_part, nested_contrasts, reduce_rows
 from bvc._design.formula import Formula
+from bvc._design.memberships import Relations
 from bvc._design.random_part import nesting, random_terms, restrict
 from bvc._design.record import Design, Rows
 from bvc._design.residual_groups import code_sizes, group_codes
@@ -28,7 +29,9 @@ from bvc._tables import match_column
 from bvc._tables.frames import as_numbers
 
 
-def design_from_rows(formula: Formula, frame: pd.DataFrame, restricted: bool) -> Design:
+def design_from_rows(
+    formula: Formula, frame: pd.DataFrame, restricted: bool, relations: Relations | None = None
+) -> Design:
     """The design for a table with one row per observation."""
     binding = bind(formula, frame)
     learned: dict[Expression, Array] = {}
@@ -39,7 +42,7 @@ def design_from_rows(formula: Formula, frame: pd.DataFrame, restricted: bool) ->
     if formula.structures:
         named, (slopes, covariates), table, cell = rotate_columns(coding, columns)
         rows = Rows(cell, columns.response.copy(), covariates, index, columns.offset, slopes, columns.weights)
-        return assemble_structured(coding, table, named, cautions, learned, rows)
+        return assemble_structured(coding, table, named, cautions, learned, rows, relations)
     numeric, covariates, cells, cell = tabulate_columns(coding, columns)
     rows = Rows(cell, columns.response.copy(), covariates, index, columns.offset)
     del columns
@@ -47,7 +50,12 @@ def design_from_rows(formula: Formula, frame: pd.DataFrame, restricted: bool) ->
 
 
 def design_from_cells(
-    formula: Formula, frame: pd.DataFrame, count: str, within_ss: float | str | None, restricted: bool
+    formula: Formula,
+    frame: pd.DataFrame,
+    count: str,
+    within_ss: float | str | None,
+    restricted: bool,
+    relations: Relations,
 ) -> Design:
     """The design for a table of cell counts and means."""
     if formula.response.expression.head != "column":
@@ -64,7 +72,7 @@ def design_from_cells(
             f"{count!r} must hold whole counts, but is {counts[row]:g} at index {frame.index[row]}."
         )
     if (counts == 0).any():
-        return design_from_cells(formula, frame[counts > 0], count, within_ss, restricted)
+        return design_from_cells(formula, frame[counts > 0], count, within_ss, restricted, relations)
     if columns.missing or not len(frame):
         raise DataError(
             f"The table of cells is empty or has missing values ({', '.join(columns.missing)}). The "
@@ -77,7 +85,7 @@ def design_from_cells(
         ((group, triangle),) = table.pooled.items()
         error = np.sqrt(squares.sum()) * np.eye(len(table.shift))[-1]
         table = replace(table, pooled={group: np.vstack([triangle, error])})
-        return assemble_structured(coding, table, named, [], {}, None)
+        return assemble_structured(coding, table, named, [], {}, None, relations)
     numeric, _, cells, cell = tabulate_columns(coding, columns, counts)
     pooled = np.zeros((1, len(cells.shift)))
     pooled[0, -1] = np.sqrt(squares.sum())

@@ -243,7 +243,7 @@ def crossed_pairs(design: Design) -> list[tuple[Term, Term]]:
     singles = [
         names.index(name)
         for name in dict.fromkeys(names)
-        if len(design.terms[names.index(name)].factors) == 1
+        if len(design.terms[names.index(name)].factors) == 1 and not design.terms[names.index(name)].related
     ]
     return [
         (design.terms[j], design.terms[k])

@@ -196,7 +196,7 @@ class Coding:
         for bar in self.binding.formula.random:
             formula = replace(self.binding.formula, intercept=bar.intercept, fixed=bar.slopes)
             own = Coding(replace(self.binding, formula=formula), self.levels)
-            own._refuse_as_slopes(":".join(bar.factors))
+            own._refuse_as_slopes(bar.name)
             columns, block = own._valued(codes, covariates, rows, list(bar.slopes), lambda _: True)
             of_terms.append(columns)
             values |= {column.name: block[:, place] for place, column in enumerate(columns)}

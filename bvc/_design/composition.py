@@ -53,7 +53,8 @@ class Composition:
     shared : whether two rows in one level of a grouping share a level of another, (K, K)
     formula_map : as `Quantities.to_formula`
     slopes, shift : the r columns other than the intercept, and what was taken from each
-    roots : for each trait, R with R'R the mean products of [1, slopes - shift] over its rows
+    roots : for each trait, R with R'R the mean products of [1, slopes - shift] over its rows. If a
+        term has memberships, there is one for each trait and grouping, as in `SlopeRows.on_diagonal`.
     working : for each variance of a term, its working column in terms of those, (P, 1 + r)
     trait_of, grouping_of : those of each parameter, where the residual counts as grouping K, (P,)
     residual_parts : the residual's part of each trait's total, (T, P)
@@ -84,7 +85,9 @@ class Composition:
         for place, slope in enumerate(self.slopes):
             if (value := self._value(slope, at)) is not None:
                 roots[..., 1 + place] = (value - self.shift[place]) * roots[..., 0]
-        columns = np.einsum("pij,pj->pi", roots[self.trait_of], self.working)
+        owners = np.minimum(self.grouping_of, len(self.groupings) - 1)  # the residual has no column
+        own = roots[self.trait_of] if roots.ndim == 3 else roots[self.trait_of, owners]
+        columns = np.einsum("pij,pj->pi", own, self.working)
         products = (columns[first] * columns[second]).sum(axis=1) * np.where(first == second, 1, 2)
         products *= self.trait_of[first] == self.trait_of[second]
         parts = np.zeros((len(roots), len(self.groupings) + 1, len(products)))

@@ -10,6 +10,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from bvc._design.related import Related
 from bvc._support.arrays import Array, Matrix
 
 
@@ -139,7 +140,7 @@ class SumToZero:
         return grid.reshape(-1, *copies)[self.places]
 
 
-AmongLevels = Independent | SumToZero
+AmongLevels = Independent | SumToZero | Related
 
 
 def _halving_contrasts(levels: int) -> Matrix:

@@ -10,6 +10,7 @@ import numpy as np
 from bvc._design.checks import crossed_pairs
 from bvc._design.columns import label_texts
 from bvc._design.record import Design
+from bvc._design.related import Related
 from bvc._design.terms import Term
 from bvc._support.arrays import Array, group_rows
 from bvc._support.errors import listing
@@ -26,7 +27,9 @@ def describe(design: Design) -> list[tuple[str, str]]:
     if design.origin is not None:
         lines.insert(1, ("File", design.origin.describe()))
     for index, term in enumerate(design.terms):
-        text = f"{term.name}: {term.size:,} levels of {_range(term.counts)} rows"
+        text = f"{term.name}: {len(term.recorded):,} levels of {_range(_level_counts(term))} rows"
+        if term.is_overlay:
+            text += f", of which a row has the {'mean' if _is_mean(design, index) else 'sum'} of several"
         parents = np.flatnonzero(design.nested[index])
         direct = dict.fromkeys(design.terms[k].name for k in parents if not design.nested[parents, k].any())
         if direct:
@@ -37,7 +40,7 @@ def describe(design: Design) -> list[tuple[str, str]]:
             kind = "correlated " if term.within.is_correlated else "independent " * (len(term.within) > 1)
             text += f"; {kind}effects of {listing(term.within.labels)}"
         lines.append(("Random", text))
-    lines += _residual(design)
+    lines += [*_relationships(design), *_residual(design)]
     pairs = crossed_pairs(design)
     for first, second in pairs:
         lines.append(("Crossed", f"{first.name} and {second.name}{_filled(design, first, second)}"))
@@ -62,10 +65,10 @@ def outline(design: Design) -> dict[str, Any]:
     terms = [
         {
             "name": term.name,
-            "levels": term.size,
-            "min_rows": int(term.counts.min()),
-            "max_rows": int(term.counts.max()),
-            "balance": float(term.counts.sum() ** 2 / (term.size * (term.counts**2).sum())),
+            "levels": len(counts),
+            "min_rows": int(counts.min()),
+            "max_rows": int(counts.max()),
+            "balance": float(counts.sum() ** 2 / (len(counts) * (counts**2).sum())),
             "nested_in": list(
                 dict.fromkeys(design.terms[k].name for k in np.flatnonzero(design.nested[index]))
             ),
@@ -76,7 +79,8 @@ def outline(design: Design) -> dict[str, Any]:
             if design.is_structured
             else {}
         )
-        for index, term in enumerate(design.terms)
+        | ({"related": _related_outline(term.related)} if term.related else {})
+        for index, (term, counts) in enumerate((term, _level_counts(term)) for term in design.terms)
     ]
     facts: dict[str, Any] = {
         "formula": design.formula.text,
@@ -89,6 +93,37 @@ def outline(design: Design) -> dict[str, Any]:
     crossed = [[first.name, second.name] for first, second in crossed_pairs(design)]
     facts |= {} if design.origin is None else {"file": design.origin.outline()}
     return facts | {"balanced": is_balanced(design), "terms": terms, "crossed": crossed}
+
+
+def _is_mean(design: Design, index: int) -> bool:
+    return any(part.head == "mm" for part in design.formula.random[index].parts)
+
+
+def _level_counts(term: Term) -> Array:
+    """The rows of each level that has any."""
+    if term.memberships is None:
+        return term.counts
+    return ((term.memberships != 0).T @ term.counts)[term.recorded]
+
+
+def _related_outline(related: Related) -> dict[str, Any]:
+    known = related.known
+    return {"kind": known.kind, "levels": len(known), "file": known.origin and known.origin.name}
+
+
+def _relationships(design: Design) -> list[tuple[str, str]]:
+    groupings, on_one = {term.name: term for term in design.terms}, dict[Any, list[str]]()
+    for name, term in groupings.items():
+        if term.related:
+            on_one.setdefault(term.related.known, []).append(name)
+    lines = [
+        f"{' and '.join(names)}{', independently of each other' * (len(names) > 1)}: {known.describe()}"
+        for known, names in on_one.items()
+    ]
+    for name, term in groupings.items():
+        if not term.related and set(term.factors).intersection(design.formula.related):
+            lines.append(f"{name}: none; its levels are independent")
+    return [("Related", text) for text in lines]
 
 
 def _residual(design: Design) -> list[tuple[str, str]]:
@@ -140,9 +175,9 @@ def is_balanced(design: Design) -> bool:
     """Whether all cells are equal in size and any two factors or terms meet evenly."""
     if np.ptp(design.counts) or design.formula.weights or design.formula.known_variance:
         return False
-    if len(design.traits) > 1 and len(design.groups.counts) > 1:
+    if (len(design.traits) > 1 and len(design.groups.counts) > 1) or design.formula.related:
         return False
-    groupings = [(term.codes, term.size) for term in design.terms]
+    groupings = [(term.codes, len(term.members)) for term in design.terms]
     fixed = [design.factors[part.expression.value] for part in design.coding.factors]
     groupings += [(factor.codes, len(factor.labels)) for factor in fixed]
     if any(np.ptp(np.bincount(codes)) for codes, _ in groupings):
@@ -173,6 +208,8 @@ def fingerprint(design: Design) -> str:
     for factor in design.factors.values():
         digest.update("\0".join(label_texts(factor.labels)).encode(errors="replace"))
         digest.update(factor.codes.astype("<i4").tobytes())
+    for related in dict.fromkeys(filter(None, (term.related for term in design.terms))):
+        digest.update(related.known.content())
     digest.update(design.counts.astype("<f8").tobytes())
     if design.rows is None:
         values = np.append(design.response(centred=False), np.sqrt(design.residual.pure_ss)) * design.scale

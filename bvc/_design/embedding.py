@@ -184,6 +184,9 @@ def _products(design: Design, rows: RowTerms, vector: Array, is_working: bool) -
             np.bincount(level, column * vector[trait])
             for column, trait in zip(columns.T, traits, strict=True)
         ]
+        if term.memberships is not None:
+            totals = [term.memberships.T @ each for each in totals]
+            totals = [term.by_group(term.related.times(each) if term.related else each) for each in totals]
         for place in range(own[0], own[0] + len(parameters.of_terms[index])):
             first, second = parameters.pairs[:, place] - own[0]
             for one, other in {(first, second), (second, first)}:

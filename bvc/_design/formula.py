@@ -7,6 +7,9 @@ from dataclasses import dataclass, field
 
 from bvc._design.expression import Expression
 
+# A row has the sum of its columns' effects, or their mean.
+MEMBERSHIPS = ("overlay", "mm")
+
 
 @dataclass(frozen=True)
 class Variable:
@@ -22,12 +25,40 @@ Product = tuple[Variable, ...]
 
 @dataclass(frozen=True)
 class Bar:
-    """A random term as written: the columns that it groups by, and what stands before its bar."""
+    """A random term as written: the columns that it groups by, and what stands before its bar.
 
-    factors: tuple[str, ...]
+    Attributes
+    ----------
+    parts : the grouping between its colons; each is a column, or overlay() or mm() of several
+    """
+
+    parts: tuple[Expression, ...]
     intercept: bool = True
     slopes: tuple[Product, ...] = ()
     is_correlated: bool = True
+
+    @property
+    def factors(self) -> tuple[str, ...]:
+        """The columns that it groups by."""
+        return tuple(dict.fromkeys(name for part in self.parts for name in part.columns()))
+
+    @property
+    def name(self) -> str:
+        """The grouping's name."""
+        return ":".join(
+            f"{part.head}({','.join(part.columns())})" if part.head in MEMBERSHIPS else part.value
+            for part in self.parts
+        )
+
+    @property
+    def overlay(self) -> Expression | None:
+        """The part that gives a row several levels, if there is one."""
+        return next((part for part in self.parts if part.head in MEMBERSHIPS), None)
+
+    @property
+    def grouping(self) -> frozenset[tuple[str, frozenset[str]]]:
+        """What two terms of one grouping have in common, in whatever order they write it."""
+        return frozenset((part.head, frozenset(part.columns())) for part in self.parts)
 
 
 @dataclass(frozen=True)
@@ -37,6 +68,7 @@ class Formula:
     Attributes
     ----------
     traits : the parts of cbind(), or the response alone
+    related : the names of the groupings that have a pedigree or a matrix
     """
 
     text: str
@@ -49,11 +81,14 @@ class Formula:
     residual_by: str | None = None
     weights: Variable | None = None
     known_variance: Variable | None = None
+    related: tuple[str, ...] = ()
 
     @property
     def structures(self) -> list[str]:
         """What it has beyond random intercepts and one residual variance, in the words of a message."""
         found = {
+            "related levels": self.related,
+            "multiple membership": any(bar.overlay for bar in self.random),
             "random slopes": any(bar.slopes for bar in self.random),
             "several traits": len(self.traits) > 1,
             "residual_by": self.residual_by,
@@ -61,6 +96,11 @@ class Formula:
             "known_variance": self.known_variance,
         }
         return [name for name, is_there in found.items() if is_there]
+
+    @property
+    def has_memberships(self) -> bool:
+        """Whether a term has related levels, or gives a row several levels."""
+        return bool(self.related) or any(bar.overlay for bar in self.random)
 
     @property
     def variables(self) -> list[Variable]:

@@ -73,10 +73,11 @@ def level_lines(design: Design, choice: LineChoice, coefficients: Array, effects
     index, along = _grouping_and_axis(design, rows, choice)
     term, fixed = design.terms[index], design.traits[trait].fixed
     response = require_rows(design).response.reshape(len(cell), -1)[:, trait]
-    level_of_row, labels = np.where(np.isnan(response), -1, term.codes[cell]), design.level_labels(term)
+    level_of_row, labels = np.where(np.isnan(response), -1, term.codes[cell]), design.group_labels(term)
     first = sum(each.fixed.rank for each in design.traits[:trait])
     shared = [k for k, other in enumerate(design.terms) if other.name == term.name or design.nested[index, k]]
     columns = {k: rows.columns_of(design, k) for k in shared}
+    by_group = {k: design.terms[k].columns_by_group(effects[k]) for k in shared}
 
     lines = []
     for level in _chosen_levels(term, labels, choice.levels, level_of_row, response):
@@ -88,10 +89,10 @@ def level_lines(design: Design, choice: LineChoice, coefficients: Array, effects
         line = population
         for k in shared:
             other = design.terms[k]
-            values = effects[k].reshape(len(other.within), other.size, -1)[:, other.codes[cell[own[0]]]]
+            values = by_group[k][:, other.codes[cell[own[0]]]]
             line = line + smoother @ columns[k][own] @ values[other.within.traits == trait]
         lines.append(LevelLine(labels[level], along.values[own], response[own], vertices, population, line))
-    return LevelLines(along.name, along.ticks, design.traits[trait].name, term.name, term.size, lines)
+    return LevelLines(along.name, along.ticks, design.traits[trait].name, term.name, len(labels), lines)
 
 
 def _grouping_and_axis(design: Design, rows: RowTerms, choice: LineChoice) -> tuple[int, _Along]:
@@ -113,7 +114,7 @@ def _grouping_and_axis(design: Design, rows: RowTerms, choice: LineChoice) -> tu
     for index, variable in pairs:
         along, level = _along(design, rows, variable), design.terms[index].codes[require_rows(design).cell]
         if along is not None:
-            any_value = np.empty(design.terms[index].size)
+            any_value = np.empty(len(design.terms[index].members))
             any_value[level] = along.values
             if (along.values != any_value[level]).any():
                 return index, along
@@ -157,7 +158,7 @@ def _chosen_levels(
 ) -> list[int]:
     """Those named; or all; or, of too many, an even spread from the lowest mean response to the highest."""
     used = level_of_row >= 0
-    counts = np.bincount(level_of_row[used], minlength=term.size)
+    counts = np.bincount(level_of_row[used], minlength=len(labels))
     if named is not None:
         known = {labels[level]: int(level) for level in np.flatnonzero(counts)}
         texts = [label_texts([each])[0] for each in ([named] if np.ndim(np.array(named)) == 0 else named)]
@@ -168,7 +169,7 @@ def _chosen_levels(
         return [known[text] for text in texts]
     levels = np.flatnonzero(counts)
     if len(levels) > _MOST_LEVELS:
-        means = np.bincount(level_of_row[used], response[used], term.size)[levels] / counts[levels]
+        means = np.bincount(level_of_row[used], response[used], len(labels))[levels] / counts[levels]
         levels = levels[np.argsort(means)[np.linspace(0, len(levels) - 1, _MOST_LEVELS).round().astype(int)]]
     return [int(level) for level in levels]
 

@@ -47,7 +47,13 @@ def new_rows(design: Design, data: pd.DataFrame) -> RowTerms:
     slopes = (
         design.coding.slope_columns(codes, columns.covariates, len(data))[1] if design.is_structured else None
     )
-    return RowTerms(codes, matrix, columns.offset, slopes, columns.weights)
+    labels = {name: _with_unseen(design.factors[name], columns.factors[name], codes[name]) for name in codes}
+    return RowTerms(codes, matrix, columns.offset, slopes, columns.weights, labels)
+
+
+def _with_unseen(known: Factor, new: Factor, codes: Array) -> pd.Index:
+    unseen = np.unique(new.codes[codes >= len(known.labels)])
+    return pd.Index([*known.labels, *new.labels[unseen]], dtype=object)
 
 
 def _refuse_inestimable(trait: Trait, matrix: Matrix, index: pd.Index) -> None:

@@ -41,6 +41,7 @@ class RowTerms:
     codes : each row's level of each factor; unseen labels follow the known ones
     matrix : every coded column of X, in the user's units
     offset, slopes, weights : as in `Rows`
+    labels : for new rows, the labels behind those codes
     """
 
     codes: dict[str, Array]
@@ -48,6 +49,7 @@ class RowTerms:
     offset: Array | None
     slopes: Array | None
     weights: Array | None
+    labels: dict[str, pd.Index] | None = None
 
     def fixed_values(self, design: Design, coefficients: Array) -> Array:
         """X beta and the offset, (traits, rows, S), from coefficients (p, S)."""
@@ -109,9 +111,7 @@ def fitted_values(design: Design, coefficients: Array, effects: list[Array]) -> 
     rows, cell = own_rows(design), require_rows(design).cell
     fitted = rows.fixed_values(design, coefficients)
     for index, (term, values) in enumerate(zip(design.terms, effects, strict=True)):
-        rows.add_effects(
-            design, index, values.reshape(len(term.within), term.size, -1)[:, term.codes[cell]], fitted
-        )
+        rows.add_effects(design, index, term.columns_by_group(values)[:, term.codes[cell]], fitted)
     return fitted
 
 

@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any, NoReturn
 
 from bvc._design.expression import AS_FACTOR, FUNCTIONS, Expression
-from bvc._design.formula import Bar, Formula, Product, Variable
+from bvc._design.formula import MEMBERSHIPS, Bar, Formula, Product, Variable
 from bvc._support.errors import FormulaError, listing
-from bvc._support.quantities import NAME_TAGS, PAIR_QUANTITIES
+from bvc._support.quantities import NAME_TAGS, PAIR_QUANTITIES, is_same_name
+from bvc._tables.names import name_key
 
 MAX_LENGTH = 10_000
 MAX_DEPTH = 40
@@ -26,6 +27,8 @@ _TOKEN = re.compile(
 _EXAMPLE = "y ~ 1 + (1|group)"
 _PLACES = {
     "offset": "as a term of the fixed part, as in y ~ x + offset(z) + (1|group)",
+    "overlay": "after the bar of a random term, as in (1|overlay(female, male))",
+    "mm": "after the bar of a random term, as in (1|mm(school1, school2))",
     "cbind": "as the response, as in cbind(y1, y2) ~ 1 + (1|group)",
 }
 
@@ -81,6 +84,21 @@ def with_residual(formula: Formula, by: object, weights: object, known_variance:
     return replace(formula, residual_by=by if isinstance(by, str) else None, **measures)
 
 
+def related_groupings(formula: Formula, names: Iterable[object]) -> dict[str, str]:
+    """The grouping that each key of `related` stands for. Keys that stand for none are left out.
+
+    A key is a grouping as the formula writes it, or else one of the columns of an overlay.
+    """
+    found: dict[str, str] = {}
+    for name in names:
+        bars = [bar for bar in formula.random if is_same_name(bar.name, name)]
+        bars = bars or [bar for bar in formula.random if name_key(bar.name) == name_key(name)]
+        overlays = (bar for bar in formula.random if bar.parts == (bar.overlay,) and name in bar.factors)
+        if bar := next(iter(bars or overlays), None):
+            found[str(name)] = next(each.name for each in formula.random if each.grouping == bar.grouping)
+    return found
+
+
 @dataclass(frozen=True)
 class _Token:
     kind: str
@@ -126,6 +144,7 @@ class _Parser:
         self.position = 0
         self.depth = 0
         self.intercept = True
+        self.is_grouping = False
         self.random: list[Bar] = []
         self.offsets: list[Variable] = []
 
@@ -250,21 +269,39 @@ class _Parser:
         if self.position != bar:
             self.fail("+ or |")
         self.position += 1
+        self.is_grouping = True
         terms = self.sum()
+        self.is_grouping = False
         operators = {token.text for token in self.tokens[bar : self.position] if token.kind == "symbol"}
         self.expect(")")
         written = self.source(first)
         if not (intercept or slopes):
             raise FormulaError(f"{written} has no effect before its bar. Write (1|group) or (x|group).")
-        plain = all(variable.expression.head == "column" for term in terms for variable in term)
+        plain = all(part.expression.head in ("column", *MEMBERSHIPS) for term in terms for part in term)
         if not plain or operators & {"+", "-", "*", "^"}:
             raise FormulaError(
                 f"In {written}, the grouping must be columns joined by : or /. "
                 "Write crossed factors as (1|a) + (1|b) + (1|a:b)."
             )
         for term in terms:
-            factors = tuple(variable.expression.value for variable in term)
-            self.random.append(Bar(factors, intercept, slopes, self.tokens[bar].text == "|"))
+            parts = tuple(variable.expression for variable in term)
+            if sum(part.head in MEMBERSHIPS for part in parts) > 1:
+                raise FormulaError(f"{written} has more than one overlay() or mm(). A grouping can have one.")
+            self.random.append(Bar(parts, intercept, slopes, self.tokens[bar].text == "|"))
+
+    def memberships(self) -> Expression:
+        """overlay(a, b, ...) or mm(a, b, ...)."""
+        first, function, names = self.position, self.peek().text, list[str]()
+        self.position += 2
+        while not names or self.accept(","):
+            if self.peek().kind not in ("name", "quoted") or self.peek(1).text not in (",", ")"):
+                raise FormulaError(f"{function}() takes only the names of columns, as in {function}(a, b).")
+            names.append(self.peek().text)
+            self.position += 1
+        self.expect(")")
+        if len(set(names)) < max(len(names), 2):
+            raise FormulaError(f"{self.source(first)} needs two different columns or more, each named once.")
+        return Expression(function, tuple(Expression("column", value=name) for name in names))
 
     def product(self) -> list[Product]:
         terms = self.within()
@@ -317,6 +354,9 @@ class _Parser:
         if token.kind == "name" and token.text == ".":
             raise FormulaError("A dot for 'all other columns' is not supported. Name each term.")
         calling = token.kind == "name" and self.peek(1).text == "("
+        if calling and self.is_grouping and token.text in MEMBERSHIPS:
+            expression = self.memberships()
+            return [(Variable(self.source(first), expression),)]
         expression = self.call(outermost=True) if calling else self.operand()
         if not expression.columns():
             raise FormulaError(f"The term {self.source(first)} names no column.")

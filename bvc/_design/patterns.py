@@ -10,13 +10,14 @@ from bvc._support.arrays import Array
 
 
 def pattern_products(design: Design, vector: Array, scores: dict[int, Array] | None = None) -> Array:
-    """V_k @ vector in column k, for a design with `groups`. `scores` holds each Z' @ vector, if known."""
+    """V_k @ vector in column k, for a design with `groups`. `scores` holds each K Z' @ vector."""
     parameters, groups = design.parameters, design.groups
     products = np.zeros((len(vector), len(parameters)))
     for index, term in enumerate(design.terms):
         count, first = len(term.within), parameters.of_term(index)
         own = slice(first, first + len(parameters.of_terms[index]))
-        totals = (term.totals @ vector if scores is None else scores[index]).reshape(count, term.size)
+        totals = term.related_totals(term.totals @ vector) if scores is None else scores[index]
+        totals = totals.reshape(count, term.size)
         one, other = parameters.pairs[:, own] - first
         effects, numbers = np.zeros((count, term.size, len(one))), np.arange(len(one))
         effects[one, :, numbers], effects[other, :, numbers] = totals[other], totals[one]
@@ -33,7 +34,7 @@ def covariance_times(design: Design, variances: Array, columns: Array) -> Array:
     groups = design.groups
     product = groups.multiply(groups.matrices(variances[design.parameters.residual :]), columns)
     for index, term in enumerate(design.terms):
-        totals = term.totals @ columns
+        totals = term.related_totals(term.totals @ columns)
         effects = term_covariance(design, index, variances) @ totals.reshape(len(term.within), -1)
         product += term.incidence @ effects.reshape(totals.shape)
     return product

@@ -12,6 +12,7 @@ from scipy import sparse
 from bvc._design.cells import Cells
 from bvc._design.coding import Coding
 from bvc._design.covariance import Independent, SumToZero, Within
+from bvc._design.formula import Bar
 from bvc._design.terms import Term
 from bvc._support.arrays import Array, group_rows
 from bvc._support.errors import DataError, FormulaError
@@ -21,7 +22,7 @@ def random_terms(coding: Coding, cells: Cells, reduced_rows: int) -> list[Term]:
     """One term for each (1|...) of the formula."""
     terms: list[Term] = []
     for bar in coding.binding.formula.random:
-        term = intercept_term(coding, cells.codes, cells.counts, bar.factors, reduced_rows)
+        term = intercept_term(coding, cells.codes, cells.counts, bar, reduced_rows)
         if term.counts.max() == 1:
             raise DataError(
                 f"The random term {term.name} has one row per level, so it is the residual. "
@@ -35,22 +36,22 @@ def intercept_term(
     coding: Coding,
     cell_codes: dict[str, Array],
     cell_counts: Array,
-    factors: tuple[str, ...],
+    bar: Bar,
     reduced_rows: int,
 ) -> Term:
     """The random intercept of one grouping."""
-    name, cells = ":".join(factors), len(cell_counts)
+    name, factors, cells = bar.name, bar.factors, len(cell_counts)
     if name in ("residual", "total"):
         raise FormulaError(
             f"A grouping column cannot be called {name!r}: results use that name for their own row. "
             f"Rename the column, or write it as {name.capitalize()} in the formula."
         )
-    if any(":".join(bar.factors) == name and bar.factors != factors for bar in coding.binding.formula.random):
+    if any(other.name == name and other.parts != bar.parts for other in coding.binding.formula.random):
         raise FormulaError(f"Two different terms are both called {name}. Rename the column with a colon.")
     sizes = [len(coding.levels[factor]) for factor in factors]
     codes, members = group_rows([cell_codes[factor] for factor in factors], sizes, cells)
     if len(factors) == 1:
-        codes = cell_codes[name]
+        codes = cell_codes[factors[0]]
     if len(members) == 1:
         raise DataError(
             f"The random term {name} has only one level, so its variance cannot be estimated. "
@@ -69,11 +70,14 @@ def nesting(terms: list[Term]) -> Array:
     """The matrix whose entry (j, k) says that each level of j lies in one level of k."""
     nested = np.zeros((len(terms), len(terms)), dtype=bool)
     for (j, inner), (k, outer) in itertools.permutations(enumerate(terms), 2):
-        if inner.size < outer.size:
+        if len(inner.members) < len(outer.members) or inner.is_overlay or outer.is_overlay:
             continue
         by_name = set(outer.factors) <= set(inner.factors)
         nested[j, k] = by_name or np.array_equal(outer.codes[inner.members][inner.codes], outer.codes)
-        if nested[j, k] and inner.size == outer.size:
+        if nested[j, k] and len(inner.members) == len(outer.members):
+            nested[j, k] = False
+            if inner.related or outer.related:  # the relationships tell them apart
+                continue
             raise DataError(
                 f"The random terms {inner.name} and {outer.name} group the rows in the same way, so their "
                 "variances cannot be told apart. Keep only one of them."

@@ -22,13 +22,18 @@ from bvc._design.composition import At, Composition, quantities_at
 from bvc._design.expression import Expression
 from bvc._design.formula import Formula, Product
 from bvc._design.overlap import count_shared, shared_coefficients
+from bvc._design.related import ByMatrix
 from bvc._design.terms import Residual, ResidualGroups, Term
 from bvc._support.arrays import Array, Matrix, scale_rows
+from bvc._support.covariances import triangle_of
 from bvc._support.errors import BvcError, BvcWarning, DataError, MethodError, check_choice, listing, unknown
 from bvc._support.files import FileIdentity
 from bvc._support.parameters import Parameters
 from bvc._support.quantities import Quantities, is_same_name
 from bvc._tables.origin import Origin
+
+_PROBES = 40
+_ROUNDED = 1e-7  # of a matrix's largest eigenvalue
 
 
 @dataclass(frozen=True, eq=False)
@@ -227,6 +232,15 @@ class Design:
         """The number of effects of each component of a term, in the order in which they lie end to end."""
         return {name: term.size for term in self.terms for name in term.within.names}
 
+    @property
+    def relationship_diagonals(self) -> dict[str, Array]:
+        """The diagonal of K for each component of a term; nothing unless some term has related levels."""
+        return {
+            name: term.related.diagonal if term.related else np.ones(term.size)
+            for term in (self.terms if self.formula.related else ())
+            for name in term.within.names
+        }
+
     def require_intercepts(self, what: str, instead: str) -> None:
         """Refuse a method that knows only random intercepts and one residual variance."""
         if self.is_structured:
@@ -255,7 +269,8 @@ class Design:
     @property
     def input_files(self) -> list[FileIdentity | None]:
         """The files that no output may replace."""
-        return [] if self.origin is None else [self.origin.identity]
+        origins = [self.origin, *(term.related.known.origin for term in self.terms if term.related)]
+        return [origin.identity for origin in origins if origin]
 
     def require_residual(self, what: str, advise: bool = True) -> None:
         """Refuse a method that divides by the residual variance, if that is exactly zero."""
@@ -347,6 +362,10 @@ class Design:
 
     def level_labels(self, term: Term) -> list[str]:
         """The name of each level of a term."""
+        return self.group_labels(term) if term.labels is None else term.labels.texts.tolist()
+
+    def group_labels(self, term: Term) -> list[str]:
+        """The name of each of its groups of rows."""
         parts = []
         for name in term.factors:
             factor = self.factors[name]
@@ -391,11 +410,27 @@ class Design:
         """As `free_levels`, for each column of each term of a structured model."""
         fixed, free = self.fixed, []
         for index, term in enumerate(self.terms):
+            if term.is_overlay or isinstance(term.among, ByMatrix):
+                free.append(self._probed_ranks(term))
+                continue
             shared = [
                 count_shared(each, fixed.whitener, fixed.large_factor) for each in self.column_cosines(index)
             ]
             free.append((term.squares.reshape(-1, term.size) > 0).sum(axis=1) - shared)
         return free
+
+    def _probed_ranks(self, term: Term) -> Array:
+        """The rank of (I - P_X) Z K for each column, from a few products with it. A large one is rough."""
+        probes, ranks = np.random.default_rng(0).standard_normal((term.size, _PROBES)), []
+        probes[np.setdiff1d(np.arange(term.size), term.recorded)] = 0.0
+        probes = probes if term.related is None else term.related.times(probes)
+        for first in range(0, term.incidence.shape[1], term.size):
+            images = term.incidence[:, first : first + term.size] @ probes
+            free = triangle_of(images - self.fixed.basis @ self.fixed.least_squares(images))
+            rank = int((np.linalg.svd(free, compute_uv=False) > _ROUNDED * np.linalg.norm(images)).sum())
+            levels = int(np.count_nonzero(term.squares[first : first + term.size]))
+            ranks.append(rank if rank < _PROBES else max(rank, min(levels, len(self.y)) - self.fixed.rank))
+        return np.array(ranks)
 
     @cached_property
     def free_levels(self) -> Array:

@@ -28,6 +28,7 @@ class SlopeRows:
     scale : the trait's unit, over the design's
     count : the rows of data that have the trait
     root : R with R'R the mean products of the columns over those rows, without weights
+    on_diagonal : the same, with each row counted by what a grouping's intercept adds to the diagonal of V
     rows, cell, values : the reduced rows on which the columns are not zero, their cells, and the columns
     """
 
@@ -35,6 +36,7 @@ class SlopeRows:
     scale: float
     count: float
     root: Array
+    on_diagonal: Array
     rows: Array
     cell: Array
     values: Array
@@ -51,7 +53,7 @@ def with_columns(
         if column.term:
             written[1 + slopes.index(column.name), place] = 1.0
     is_centred = bar.intercept and bar.is_correlated
-    count, levels = len(columns) * len(traits), intercept.size
+    count, levels = len(columns) * len(traits), len(intercept.members)
     to_formula, to_centred = np.zeros((2, count, count))
     squares, spreads, working, entries = [], [], [], []
     for number, trait in enumerate(traits):
@@ -61,12 +63,13 @@ def with_columns(
         centred, uncentring = written.copy(), np.eye(len(columns))
         if is_centred:
             centred[:, 1:], uncentring[0, 1:] = deviations[:, 1:], -(means @ written[:, 1:])
-        basis = _working_basis(trait.root @ centred, bar.is_correlated, columns, intercept.name)
+        basis = _working_basis(trait.on_diagonal @ centred, bar.is_correlated, columns, intercept.name)
         to_centred[own, own], to_formula[own, own] = trait.scale * basis, trait.scale * uncentring @ basis
-        squares += list(trait.count * ((trait.root @ centred) ** 2).sum(axis=0))
+        squares += list(trait.count * ((trait.on_diagonal @ centred) ** 2).sum(axis=0))
         sds, sizes = (np.linalg.norm(trait.root @ each, axis=0) for each in (deviations, written))
         has_covariate = np.array([bool(column.covariates) for column in columns])
-        spreads += list(np.where(has_covariate, np.where(sds > 1e-14 * sizes, sds, sizes), 1.0))
+        reach = 1.0 if intercept.memberships is None else np.linalg.norm(trait.on_diagonal[:, 0])
+        spreads += list(reach * np.where(has_covariate, np.where(sds > 1e-14 * sizes, sds, sizes), 1.0))
         working += list(trait.scale * (centred @ basis).T)
         values = trait.values @ (centred @ basis)
         # Where a column is zero, its shift must not leave rounding behind.
@@ -77,6 +80,8 @@ def with_columns(
     values, rows, unknowns = map(np.concatenate, zip(*entries, strict=True))
     shape = (intercept.incidence.shape[0], count * levels)
     incidence = sparse.csr_array((values, (rows.astype(np.int32), unknowns.astype(np.int32))), shape=shape)
+    if intercept.memberships is not None:
+        incidence = incidence @ sparse.block_diag([intercept.memberships] * count, format="csr")
     labels = tuple(_label(trait.name, column) for trait in traits for column in columns)
     is_bare = not traits[0].name and bar.intercept
     within = Within(

@@ -10,11 +10,13 @@ import pandas as pd
 
 from bvc._design.build import design_from_cells, design_from_rows
 from bvc._design.formula import Formula
-from bvc._design.parser import parse_formula, with_residual
+from bvc._design.memberships import Relations
+from bvc._design.parser import parse_formula, related_groupings, with_residual
 from bvc._design.partitions import design_from_partitions, is_dask_frame
 from bvc._design.record import Design
-from bvc._support.errors import BvcError, DataError, FormulaError, distinct
-from bvc._support.threads import serial_blas
+from bvc._design.related import ByMatrix
+from bvc._support.errors import BvcError, BvcWarning, DataError, FormulaError, MethodError, distinct, unknown
+from bvc._support.threads import blas_for, serial_blas
 from bvc._tables.frames import as_frame, origin_of, reading_cautions, row_cautions
 
 
@@ -25,9 +27,12 @@ def declare(
     read: Mapping[str, Any] | None,
     summaries: tuple[str, float | str | None] | None = None,
     residual: tuple[object, object, object] = (None, None, None),
+    related: Mapping[str, Any] | None = None,
 ) -> Design:
     """The design for rows, or for cell means with (count, within_ss). `with_residual` reads `residual`."""
     formula = with_residual(parse_formula(text), *residual)
+    relations, doubts = _relations(formula, related)
+    formula = replace(formula, related=tuple(relations))
     if not isinstance(restricted, bool):
         raise BvcError(f"restricted must be True or False, not {restricted!r}.")
     if restricted and formula.structures:
@@ -35,6 +40,51 @@ def declare(
             f"restricted=True does not work with {formula.structures[0]}. Leave it out; (0 + factor|group) "
             "gives the effects of a fixed factor within each group a covariance of their own."
         )
+    if is_dask_frame(data) and formula.has_memberships:
+        raise MethodError(f"A Dask frame does not work with {formula.structures[0]}. Pass data.compute().")
+    design = _from_data(formula, data, restricted, read, summaries, relations)
+    for term in design.terms:
+        if isinstance(term.among, ByMatrix):
+            # Its one eigendecomposition is made here, since the samplers hold BLAS to one thread.
+            with blas_for(len(term.among.used)):
+                _ = term.among.root
+    return replace(design, cautions=distinct([*doubts, *design.cautions])) if doubts else design
+
+
+def _relations(formula: Formula, related: Mapping[str, Any] | None) -> tuple[Relations, list[BvcWarning]]:
+    """The pedigree or the matrix of each grouping that has one, and the cautions about them."""
+    if related is None or (isinstance(related, Mapping) and not related):
+        return {}, []
+    if not isinstance(related, Mapping):
+        raise BvcError(
+            "related takes a mapping from a grouping to its pedigree or matrix, such as "
+            f"{{'animal': bvc.Pedigree('pedigree.csv')}}, not a {type(related).__name__}."
+        )
+    from bvc._relations.given import read_relations  # it loads numba
+
+    groupings = related_groupings(formula, related)
+    for name in (name for name in related if name not in groupings):
+        known = dict.fromkeys(bar.name for bar in formula.random)
+        raise FormulaError(f"In related: {unknown('grouping of a random term', name, known)}")
+    relations = read_relations(related)
+    by_grouping = {groupings[name]: relation.known for name, relation in relations.items()}
+    if clashes := [
+        name for name, each in relations.items() if each.known is not by_grouping[groupings[name]]
+    ]:
+        raise FormulaError(
+            f"In related, {groupings[clashes[0]]} is given two different relationships. Keep one."
+        )
+    return by_grouping, [caution for relation in relations.values() for caution in relation.cautions]
+
+
+def _from_data(
+    formula: Formula,
+    data: Any,
+    restricted: bool,
+    read: Mapping[str, Any] | None,
+    summaries: tuple[str, float | str | None] | None,
+    relations: Relations,
+) -> Design:
     with serial_blas():
         if is_dask_frame(data) and summaries is None and not read:
             return design_from_partitions(formula, data, restricted)
@@ -42,9 +92,9 @@ def declare(
         said = reading_cautions(frame)
         try:
             if summaries is None:
-                design = design_from_rows(formula, frame, restricted)
+                design = design_from_rows(formula, frame, restricted, relations)
             else:
-                design = design_from_cells(formula, frame, *summaries, restricted)
+                design = design_from_cells(formula, frame, *summaries, restricted, relations)
         except DataError as error:
             if not said:
                 raise

@@ -33,7 +33,12 @@ def refuse_constant_slopes(
 ) -> None:
     """Refuse a slope beside an intercept, on a column that never varies within a level."""
     names, ones = [column.name for column in distinct_slopes(of_terms)], table.values[:, 0]
-    with_intercept = [term.name for bar, term in zip(formula.random, groupings, strict=True) if bar.intercept]
+    # With memberships, rows of different groups share effects, and so a slope can show between them.
+    with_intercept = [
+        term.name
+        for bar, term in zip(formula.random, groupings, strict=True)
+        if bar.intercept and term.memberships is None
+    ]
     for columns, term in zip(of_terms, groupings, strict=True):
         level = term.codes[table.cell]
         for column in (column for column in columns if column.term and term.name in with_intercept):
@@ -66,9 +71,9 @@ def refuse_too_few_levels(design: Design) -> None:
         if term.within.is_correlated and free.max() < len(free):
             raise DataError(
                 f"The term {term.name} has {len(term.within.parameter_names(term.name))} variances and "
-                f"covariances among {len(free)} effects, which is more than its {term.size} levels can bear: "
-                f"that takes at least {term.size - free.max() + len(free)} levels. Write || in place of |, "
-                "or use fewer effects."
+                f"covariances among {len(free)} effects, which is more than its {len(term.recorded)} levels "
+                f"can bear: that takes at least {len(term.recorded) - free.max() + len(free)} levels. Write "
+                "|| in place of |, or use fewer effects."
             )
 
 
@@ -104,6 +109,14 @@ def refuse_unidentified(design: Design) -> None:
         raise DataError(
             f"These data cannot identify the correlation {names}: no level has rows of both effects. Write "
             "|| in place of |, which fits the variances without a correlation."
+        )
+    ends = np.cumsum([len(own) for own in parameters.of_terms])
+    owners = [design.terms[k] for k in np.searchsorted(ends, involved, "right") if k < len(ends)]
+    if related := next((term for term in owners if term.related), None):
+        raise DataError(
+            f"These data cannot tell apart {names}: the relationships among the recorded levels of "
+            f"{related.name} only repeat what the other terms and the residual say. Remove a term, or add "
+            "records of other kinds of relatives."
         )
     if involved.max() >= parameters.residual:
         raise DataError(
@@ -223,9 +236,10 @@ def structure_cautions(design: Design, are_counts: bool) -> list[BvcWarning]:
             f"{_NOT_BINOMIAL}"
         )
     for term in design.terms:
-        if term.within.is_correlated and (count := len(term.within.parameter_names(term.name))) > term.size:
+        count, levels = len(term.within.parameter_names(term.name)), len(term.recorded)
+        if term.within.is_correlated and count > levels:
             messages.append(
-                f"The term {term.name} has {count} variances and covariances and only {term.size} levels, so "
+                f"The term {term.name} has {count} variances and covariances and only {levels} levels, so "
                 "its correlations are barely known. Consider || in place of |."
             )
     if groups.is_tied.any():

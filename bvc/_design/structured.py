@@ -1,4 +1,4 @@
-"""Assemble the design of a model with slopes, weights, groups of residuals or several traits."""
+"""Assemble the design of a model with any of `Formula.structures`."""
 
 from __future__ import annotations
 
@@ -16,6 +16,13 @@ from bvc._design.columns import Factor, label_texts
 from bvc._design.composition import Composition, Slope
 from bvc._design.expression import Expression
 from bvc._design.fixed_part import Reduced, fixed_part
+from bvc._design.memberships import (
+    Relations,
+    refuse_unrelated,
+    row_squares,
+    shared_groupings,
+    with_memberships,
+)
 from bvc._design.observations import observed_matrix
 from bvc._design.random_part import intercept_term, nesting
 from bvc._design.record import Design, Fixed, Rows, Trait
@@ -23,7 +30,7 @@ from bvc._design.residual_groups import WideRows, residual_groups, wide_rows
 from bvc._design.slopes import SlopeRows, with_columns
 from bvc._design.terms import Residual, Term
 from bvc._support.arrays import Array, Matrix, row_norms, side_by_side
-from bvc._support.covariances import congruence
+from bvc._support.covariances import congruence, triangle_of
 from bvc._support.errors import BvcWarning, DataError, FormulaError, listing
 
 
@@ -34,6 +41,7 @@ def assemble_structured(
     cautions: list[BvcWarning],
     learned: dict[Expression, Array],
     rows: Rows | None,
+    relations: Relations | None = None,
 ) -> Design:
     """Build and check the design. `columns` are those of each random term, and the covariates' in X."""
     formula, (of_terms, numeric) = coding.binding.formula, columns
@@ -45,13 +53,14 @@ def assemble_structured(
     scale = float(scales[0]) if len(traits) == 1 else 1.0
     groups = residual_groups(coding, table, wide, scales)
 
-    groupings, grouping_of = _groupings(coding, table, len(y))
+    groupings, grouping_of = _groupings(coding, table, len(y), relations or {})
     structure_checks.refuse_constant_slopes(formula, table, of_terms, [groupings[k] for k in grouping_of])
     slopes = distinct_slopes(of_terms)
     shifts = {column.name: float(shift) for column, shift in zip(slopes, table.shift[1:], strict=False)}
     slope_rows = [_slope_rows(table, wide, traits, number, scale) for number in range(len(traits))]
+    by_grouping = [_counted_by(term, slope_rows, table, wide, rows) for term in groupings]
     built = [
-        with_columns(groupings[grouping], bar, own, shifts, slope_rows)
+        with_columns(groupings[grouping], bar, own, shifts, by_grouping[grouping])
         for grouping, bar, own in zip(grouping_of, formula.random, of_terms, strict=True)
     ]
     nested = nesting(groupings)
@@ -78,6 +87,9 @@ def assemble_structured(
     _refuse_parameters(design)
     working = [columns for _, columns in built]
     composition = _composition(design, groupings, nested, grouping_of, working, slopes, shifts, slope_rows)
+    if formula.has_memberships:
+        roots = [[own[number].on_diagonal for own in by_grouping] for number in range(len(traits))]
+        composition = replace(composition, roots=np.array(roots))
     design = replace(design, composition=composition)
     structure_checks.refuse_too_few_levels(design)
     found = structure_checks.judge_traits(design, table.are_counts)
@@ -136,15 +148,40 @@ def _side_by_side(traits: tuple[Trait, ...]) -> Fixed:
     )
 
 
-def _groupings(coding: Coding, table: CellRows, reduced_rows: int) -> tuple[list[Term], list[int]]:
+def _groupings(
+    coding: Coding, table: CellRows, reduced_rows: int, relations: Relations
+) -> tuple[list[Term], list[int]]:
     """The distinct groupings, each as its random intercept; and the grouping of each term."""
     bars = coding.binding.formula.random
-    spelled = {frozenset(bar.factors): bar.factors for bar in reversed(bars)}
-    distinct = list(dict.fromkeys(frozenset(bar.factors) for bar in bars))
-    groupings = [
-        intercept_term(coding, table.codes, table.counts, spelled[each], reduced_rows) for each in distinct
-    ]
-    return groupings, [distinct.index(frozenset(bar.factors)) for bar in bars]
+    distinct, groupings = list(dict.fromkeys(bar.grouping for bar in bars)), []
+    cells = (table.codes, coding.levels, table.values[: len(table.counts), 0] ** 2)
+    for grouping in distinct:
+        bar = next(bar for bar in bars if bar.grouping == grouping)
+        term, known = (
+            intercept_term(coding, table.codes, table.counts, bar, reduced_rows),
+            relations.get(bar.name),
+        )
+        groupings.append(with_memberships(term, bar, cells, known) if bar.overlay or known else term)
+    refuse_unrelated(groupings)
+    return groupings, [distinct.index(bar.grouping) for bar in bars]
+
+
+def _counted_by(
+    grouping: Term, traits: list[SlopeRows], table: CellRows, wide: WideRows, rows: Rows | None
+) -> list[SlopeRows]:
+    """Each trait's columns, with `on_diagonal` for this grouping."""
+    if grouping.memberships is None:
+        return traits
+    cell, columns = table.cell, table.values[:, : table.leading]
+    if rows is not None and rows.slopes is not None and rows.weights is not None:  # the table's are weighted
+        cell, columns = rows.cell, np.column_stack([np.ones(len(rows.cell)), rows.slopes])
+        columns -= table.shift[: table.leading]
+    counted = []
+    for trait, has_trait in zip(traits, wide.has[wide.cell_group].T, strict=True):
+        shares = row_squares(grouping, has_trait, table.counts) * has_trait / trait.count
+        weighted = np.vstack([columns * np.sqrt(shares)[cell, None], np.zeros_like(trait.root)])
+        counted.append(replace(trait, on_diagonal=triangle_of(weighted)))
+    return counted
 
 
 def _slope_rows(
@@ -160,7 +197,7 @@ def _slope_rows(
     rows = sum(len(trait.ones) for trait in traits[:number]) + np.arange(len(own))
     name = traits[number].name if len(traits) > 1 else ""
     return SlopeRows(
-        name, traits[number].scale / scale, count, root, rows, table.cell[own], wide.values[own, :width]
+        name, traits[number].scale / scale, count, root, root, rows, table.cell[own], wide.values[own, :width]
     )
 
 
@@ -170,6 +207,8 @@ def _refuse_parameters(design: Design) -> None:
         raise FormulaError(
             f"The formula gives {listing(twice)} twice. A term has an intercept unless it starts with 0 +, "
             "as in (1|group) + (0 + x|group)."
+            + " For a permanent environment beside related levels, group by a copy of the column."
+            * bool(design.formula.related)
         )
     if not parameters.estimated:
         raise FormulaError(
@@ -219,7 +258,7 @@ def _composition(
         parameters=parameters,
         traits=tuple(trait.name for trait in slope_rows if trait.name),
         groupings=tuple(term.name for term in groupings),
-        shared=nested | np.eye(len(groupings), dtype=bool),
+        shared=shared_groupings(groupings, nested),
         formula_map=formula_map,
         slopes=tuple(map(Slope.of, slopes)),
         shift=np.array(list(shifts.values())),

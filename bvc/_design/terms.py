@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from bvc._design.covariance import AmongLevels, Within
+from bvc._design.related import Related
+from bvc._relations.labels import Labels
 from bvc._support.arrays import Array, Matrix
 
 
@@ -15,13 +18,17 @@ from bvc._support.arrays import Array, Matrix
 class Term:
     """A random term: levels, columns, a covariance among the levels and one within a level.
 
+    The rows with the same labels in its factors form a group. Usually each group is one level.
+
     Attributes
     ----------
-    codes : the level of each cell, (C,)
-    members : one cell of each level, (d,)
-    counts : rows in each level, (d,)
+    codes : the group of each cell, (C,)
+    members : one cell of each group
+    counts : rows in each group
     incidence : Z on the reduced rows, column after column, sparse (n', q d)
     sums_over : the fixed factors over which its effects sum to zero
+    memberships, labels : where groups and levels differ, each group's weight on each level, (groups, d),
+        and the levels' names. That is so with related levels, and if the term `is_overlay`.
     """
 
     name: str
@@ -33,11 +40,47 @@ class Term:
     among: AmongLevels
     within: Within
     sums_over: tuple[str, ...] = ()
+    memberships: Matrix | None = None
+    labels: Labels | None = None
+    is_overlay: bool = False
 
     @property
     def size(self) -> int:
         """d, the number of levels."""
-        return len(self.members)
+        return len(self.members) if self.memberships is None else int(self.memberships.shape[1])
+
+    @cached_property
+    def recorded(self) -> Array:
+        """The levels that have rows."""
+        return np.arange(self.size) if self.memberships is None else np.unique(self.memberships.indices)
+
+    @property
+    def related(self) -> Related | None:
+        """`among`, if that is a pedigree or a matrix."""
+        return self.among if isinstance(self.among, Related) else None
+
+    @property
+    def on_unknowns(self) -> Matrix:
+        """Z H, for a term without related levels."""
+        assert not isinstance(self.among, Related)
+        return self.among.columns(self.incidence)
+
+    def by_group(self, values: Array) -> Array:
+        """Each group's effect from the levels' effects, which run along the first axis."""
+        return values if self.memberships is None else self.memberships @ values
+
+    def columns_by_group(self, effects: Array) -> Array:
+        """The same for all columns: from (q d, S) to (q, groups, S)."""
+        columns = effects.reshape(len(self.within), self.size, -1)
+        return columns if self.memberships is None else np.array([self.by_group(each) for each in columns])
+
+    def each_column(self, function: Callable[[Array], Array], values: Array) -> Array:
+        """Apply a map over the levels, or over their unknowns, to values that lie column after column."""
+        return np.concatenate([function(each) for each in np.split(values, len(self.within))])
+
+    def related_totals(self, totals: Array) -> Array:
+        """K times Z' v, for each column. Only a structured model has related levels."""
+        return totals if self.related is None else self.each_column(self.related.times, totals)
 
     @cached_property
     def totals(self) -> Matrix:

@@ -16,6 +16,14 @@ from bvc._likelihood.system import CoefficientRows, System, build_system, system
 from bvc._support.arrays import Array, Matrix
 
 _SMALL_COST = 1.5e5  # nanoseconds a factorisation
+_SMALL_RELATED_COST = 1e6
+
+
+def dense_order(design: Design) -> int:
+    """The order of a dense matrix whose factorisation costs about as much as the model's."""
+    if not design.formula.related:
+        return design.crossed_levels
+    return int(np.cbrt(130 * factored_system_of(design).cost))
 
 
 def partial_system(
@@ -71,6 +79,8 @@ class Likelihood:
     @cached_property
     def is_small(self) -> bool:
         """Whether the exact information is cheap enough to compute at every step."""
+        if self.design.formula.related:
+            return factored_system_of(self.design).cost <= _SMALL_RELATED_COST
         is_cheap = self.design.crossed_levels <= 150 or self.system.family.cost <= _SMALL_COST
         return bool(is_cheap and self.design.sizes.sum() <= 20_000)
 

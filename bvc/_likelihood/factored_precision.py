@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 from scipy import sparse
@@ -10,6 +12,8 @@ from scipy import sparse
 from bvc import _solver
 from bvc._design.patterns import pattern_products
 from bvc._design.record import Design
+from bvc._design.related import ByMatrix, ByPedigree
+from bvc._design.terms import Term
 from bvc._likelihood.factored_system import FactoredSystem, factored_system_of, pivot_orders, with_one
 from bvc._likelihood.precision import NEXT_TO_ZERO, Precision, Solution
 from bvc._likelihood.system import system_of
@@ -18,10 +22,12 @@ from bvc._support.arrays import Array, Matrix
 # The equations divide by the residual variance. Where the likelihood stays finite as that falls to zero,
 # this fraction of the response's variance stands for zero; below it the derivatives lose their digits.
 LEAST_RESIDUAL = 1e-6
-# The second traces divide by every pivot of G but the last. This fraction of an effect's sampling variance
+# The second traces divide by every pivot of G but the last, and on a pedigree by that too. This fraction of
+# an effect's sampling variance
 # stands for zero there, which balances its own error against rounding.
 _LEAST_PIVOT = 1e-6
 _STEP = 1e-30
+_NUMBERS_AT_ONCE = 2_000_000
 
 
 def precision_of(design: Design, variances: Array, fixed: bool = True) -> Precision | FactoredPrecision:
@@ -76,35 +82,49 @@ class FactoredPrecision:
             system.family, system.coefficients(self._inverses, factors), factors
         )
         self.log_determinant = float(groups.counts @ log_determinants) + self._factor.log_determinant
+        self.log_determinant += system.log_prior_determinant
 
     def _mixed(self, unknowns: Array, transposed: bool = False) -> Array:
         """T, or T', times columns."""
-        mixed = unknowns.copy()
-        for term, root in self._roots.items():
-            own = mixed[self.system.spans[term]].reshape(len(root), -1)
-            own[:] = (root.T if transposed else root) @ own
-        return mixed
+        return self.system.mixed(self._roots, self._factors, unknowns, transposed)
 
     def solve(self, columns: Array, prior_values: Array | None = None) -> Solution:
         """Apply P. `prior_values` are the columns' entries in the rows of a prior, if they are not zero."""
         system, groups = self.system, self.design.groups
-        right = system.totals @ groups.multiply(self._inverses, columns)
+        right = system.bases.to_unknowns(system.totals @ groups.multiply(self._inverses, columns))
         if system.prior_rows is not None and prior_values is not None:
             right += system.prior_rows.T @ prior_values
         unknowns = self._factor.solve(self._mixed(right, transposed=True))
-        errors = columns - system.columns @ self._mixed(unknowns)
+        errors = columns - system.columns @ system.bases.to_levels(self._mixed(unknowns))
         residual, scores = groups.multiply(self._inverses, errors), {}
         products = errors.T @ residual
         for term, span in system.spans.items():
             pivots = self._factors[self.design.variances_of(term), None]
-            sheared: Array = unknowns[span].reshape(len(pivots), -1) / pivots
-            products += unknowns[span].T @ sheared.reshape(unknowns[span].shape)
+            sheared: Array = unknowns[span].reshape(len(pivots), -1)
+            if term in system.scaled:
+                sheared = sheared / np.sqrt(pivots)
+                products += unknowns[span].T @ self._times_precision(term, unknowns[span])
+            else:
+                sheared = sheared / pivots
+                products += unknowns[span].T @ sheared.reshape(unknowns[span].shape)
             sheared = np.linalg.solve(self._roots[term].T, sheared) if term in self._roots else sheared
             scores[term] = sheared.reshape(unknowns[span].shape)
         if system.prior_rows is not None:
             gaps = system.prior_rows @ unknowns - (0.0 if prior_values is None else prior_values)
             products += gaps.T @ gaps
         return Solution(residual, scores, unknowns[system.fixed], products)
+
+    def _times_precision(self, term: int, values: Array) -> Array:
+        """The inverse covariance of a term's unknowns at a variance of 1, times values for each column."""
+        own = self.design.terms[term]
+        return (
+            own.each_column(own.among.precision.dot, values) if isinstance(own.among, ByPedigree) else values
+        )
+
+    def _on_levels(self, term: int, values: Array) -> Array:
+        """H times values for each column."""
+        own = self.design.terms[term]
+        return values if own.related is None else own.each_column(own.related.effects, values)
 
     def _root(self, term: int) -> tuple[Array, Array]:
         """A term's L and d, with exact zeros."""
@@ -115,17 +135,32 @@ class FactoredPrecision:
         """The BLUPs of each term's working effects, (q d, r)."""
         effects = []
         for term, score in solution.scores.items():
-            root, pivots = self._root(term)
+            (root, pivots), score = self._root(term), self._on_levels(term, score)
             effects.append(((root * pivots) @ root.T @ score.reshape(len(root), -1)).reshape(score.shape))
         return effects
 
     def error_variances(self, term: int) -> Array:
         """The variance of the BLUP of each of the formula's effects about its true value."""
         (root, pivots), own = self._root(term), self.design.terms[term]
-        combinations = sparse.csr_array(own.within.to_formula @ (root * (pivots > 0)))
-        return self._forms(
-            sparse.kron(combinations, sparse.eye_array(own.size), "csr"), self.system.spans[term]
-        )
+        if isinstance(own.among, ByPedigree) and own.among.unknowns < own.size:
+            return precision_of(_with_whole_pedigrees(self.design), self.variances).error_variances(term)
+        span, sizes = self.system.spans[term], np.sqrt(pivots) if term in self.system.scaled else pivots > 0
+        combinations = own.within.to_formula @ (root * sizes)
+        if not isinstance(own.among, ByMatrix):
+            return self._forms(
+                sparse.kron(sparse.csr_array(combinations), sparse.eye_array(own.size), "csr"), span
+            )
+        forms = [self._dense_forms(weights, own.among.root, span) for weights in combinations]
+        return (np.array(forms) + np.outer(combinations**2 @ pivots, own.among.rest_diagonal)).ravel()
+
+    def _dense_forms(self, weights: Array, rows: Array, span: slice) -> Array:
+        """`_forms` for the rows of kron(weights, rows), which are too full for the inverse on the pattern."""
+        forms, step = [], max(_NUMBERS_AT_ONCE // self.system.family.size, 1)
+        for first in range(0, len(rows), step):
+            vectors = np.zeros((self.system.family.size, len(rows[first : first + step])))
+            vectors[span] = np.kron(weights, rows[first : first + step]).T
+            forms.append((vectors * self._factor.solve(vectors)).sum(axis=0))
+        return np.concatenate(forms)
 
     def coefficient_variances(self, combinations: Matrix) -> Array:
         """The sampling variance of each row of `combinations` times the coefficients."""
@@ -136,7 +171,8 @@ class FactoredPrecision:
 
     def images(self, solution: Solution) -> Array:
         """V_k P y in column k, from the solution for y."""
-        return pattern_products(self.design, solution.residual[:, 0], solution.scores)
+        scores = {term: self._on_levels(term, score) for term, score in solution.scores.items()}
+        return pattern_products(self.design, solution.residual[:, 0], scores)
 
     def squares(self, solution: Solution) -> Array:
         """y' P V_k P y for each parameter, from the solution for y."""
@@ -144,7 +180,9 @@ class FactoredPrecision:
         squares = np.empty(len(design.parameters))
         for term, score in solution.scores.items():
             own = design.variances_of(term)
-            products = (by_column := score.reshape(len(own), -1)) @ by_column.T
+            products = (
+                score.reshape(len(own), -1) @ self._times_precision(term, score).reshape(len(own), -1).T
+            )
             if term in self._roots:
                 squares[design.parameters.matrix_at(own[0])] = 2 * products
             squares[own] = products.diagonal()
@@ -165,17 +203,22 @@ class FactoredPrecision:
         """The chain rule, from the solver's derivatives to the parameters. Each argument has a batch axis."""
         system, groups, first_residual = self.system, self.design.groups, self.design.parameters.residual
         (entry, first, second), gatherers = system.products, system.gatherers
+        entries = system.entries(factors)
+        if system.matrices or system.scaled:
+            weighted = by_coefficient * with_one(inverses.reshape(len(factors), -1))[:, entry]
+            by_factor = (weighted * entries[:, second]) @ gatherers[1]
+            by_factor += (weighted * entries[:, first]) @ gatherers[2]
+        if system.scaled:  # so far these are the derivatives in the entries of T
+            (places, pivots), by_pivot = system.scalings, by_pivot.copy()
+            moves = by_factor[:, places] * entries[:, places] / (2 * factors[:, pivots])
+            np.add.at(by_pivot.T, pivots, moves.T)
+            by_factor[:, places] *= entries[:, pivots]
         traces = by_pivot[:, :-1].copy()
-        by_inverse = ((by_coefficient * factors[:, first] * factors[:, second]) @ gatherers[0])[:, :-1]
+        by_inverse = ((by_coefficient * entries[:, first] * entries[:, second]) @ gatherers[0])[:, :-1]
         by_inverse = by_inverse.reshape(inverses.shape)
         halves = inverses @ by_inverse @ inverses
         by_covariance = groups.counts[:, None, None] * inverses - (halves + halves.swapaxes(-1, -2)) / 2
         traces[:, first_residual:] = by_covariance.reshape(len(traces), -1) @ groups.gatherer
-        if system.matrices:
-            weighted = by_coefficient * with_one(inverses.reshape(len(traces), -1))[:, entry]
-            by_factor = (weighted * factors[:, second]) @ gatherers[1] + (
-                weighted * factors[:, first]
-            ) @ gatherers[2]
         for term, places in system.matrices.items():
             # With H the sum of Z'PZ over the levels, the derivative in L is 2 H L d, and in d diag(L'HL).
             lower, below, unit = system.lower(term, factors), np.tri(len(places), k=-1), np.eye(len(places))
@@ -190,9 +233,13 @@ class FactoredPrecision:
     def second_traces(self) -> Array:
         """S, with S_kl = tr(P V_k P V_l): minus the Hessian of the log-determinant. X must have no prior."""
         design, system, least = self.design, self.system, np.zeros(len(self.variances))
-        for term, places in system.matrices.items():
-            sampling = self._covariances.diagonal(axis1=1, axis2=2).min() * design.terms[term].size / design.n
-            least[places.diagonal()[:-1]] = _LEAST_PIVOT * sampling
+        for term, places in (system.matrices | system.scaled).items():
+            noise, levels = (
+                self._covariances.diagonal(axis1=1, axis2=2).min(),
+                len(design.terms[term].recorded),
+            )
+            divisors = places.diagonal() if term in system.scaled else places.diagonal()[:-1]
+            least[divisors] = _LEAST_PIVOT * noise * levels / design.n
         if ((self._factors[:-1] < least) & (least > 0)).any():
             least = np.maximum(least, self._factors[:-1])
             return FactoredPrecision(design, self.variances, system, least).second_traces
@@ -218,6 +265,22 @@ class FactoredPrecision:
         )
         result = -self._traces(inverses, factors, *gradients).imag / _STEP
         return (result + result.T) / 2
+
+
+def _with_whole_pedigrees(design: Design) -> Design:
+    """The same model with every individual in the equations, as their prediction errors need."""
+    if "whole pedigrees" not in design.cache:
+        design.cache["whole pedigrees"] = (
+            {},
+            tuple(
+                replace(term, among=ByPedigree(term.among.known, np.arange(term.size)))
+                if isinstance(term.among, ByPedigree)
+                else term
+                for term in design.terms
+            ),
+        )
+    cache, terms = cast(tuple[dict[object, object], tuple[Term, ...]], design.cache["whole pedigrees"])
+    return replace(design, terms=terms, cache=cache)
 
 
 def _inverted(covariances: Array) -> tuple[Array, Array]:

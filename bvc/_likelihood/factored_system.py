@@ -9,6 +9,10 @@ and T holding each L, the matrix is
 Every entry is a sum of fixed numbers times a product of three: an entry of R^-1 and two of T. Those products
 are the solver's coefficients. Two vectors hold their factors, and each ends with a 1: `inverses` has the
 residual groups' inverse covariances, and `factors` has d and L at the places of the parameters.
+
+A pedigree's unknowns have the precision A^-1, which is no diagonal. For such a *scaled* term T holds
+L diag(d)^(1/2), and A^-1 joins the fixed numbers with a coefficient of 1. The unknowns of a term with a
+matrix are independent as ever, and `bases` takes them to its levels.
 """
 
 from __future__ import annotations
@@ -25,6 +29,8 @@ from scipy import sparse
 
 from bvc import _solver
 from bvc._design.record import Design
+from bvc._design.related import ByPedigree
+from bvc._likelihood.bases import Bases, used_columns
 from bvc._likelihood.system import MAX_DENSE
 from bvc._support import covariances
 from bvc._support.arrays import Array, Matrix, group_rows, indicators, side_by_side
@@ -76,6 +82,8 @@ class FactoredSystem:
     entry_of : for each trait and reduced row, the place in `inverses` of their entry, or -1, (T, n')
     products : for each coefficient, its place in `inverses` and its two in `factors`, (3, J)
     shape : the lengths of `inverses` and, twice, of `factors`
+    scaled : for each term on a pedigree, the places of its entries as in `matrices`; -1 if uncorrelated
+    log_prior_determinant : what the pedigrees add to log |V|
     """
 
     spans: dict[int, slice]
@@ -88,6 +96,49 @@ class FactoredSystem:
     products: Array
     shape: tuple[int, int, int]
     family: _solver.Family
+    bases: Bases
+    scaled: dict[int, Array]
+    log_prior_determinant: float
+
+    @property
+    def cost(self) -> float:
+        """Roughly the nanoseconds of a factorisation and a solve."""
+        return self.family.cost + self.bases.cost
+
+    @cached_property
+    def scalings(self) -> Array:
+        """The scaled terms' places in `factors`, the pivots' last; and each one's pivot, (2, m)."""
+        pairs = [
+            (row == column, places[row, column], places[column, column])
+            for places in self.scaled.values()
+            for row, column in np.argwhere(np.tril(places >= 0))
+        ]
+        return np.array(sorted(pairs), dtype=np.int64).reshape(-1, 3).T[1:].copy()
+
+    def entries(self, factors: Array) -> Array:
+        """The entries of T, at the places of `factors`."""
+        if not self.scaled:
+            return factors
+        (places, pivots), entries = self.scalings, factors.copy()
+        entries[..., places] = np.where(places == pivots, 1.0, factors[..., places])
+        entries[..., places] *= np.sqrt(factors[..., pivots])
+        return entries
+
+    def mixed(self, roots: dict[int, Array], factors: Array, values: Array, transposed: bool) -> Array:
+        """T, or T', times values (..., unknowns, r). `roots` and `factors` may have those first axes too."""
+        mixed = values.copy()
+        for term in {*roots, *self.scaled}:
+            root = roots.get(term)
+            if term in self.scaled:
+                sds = np.sqrt(factors[..., None, np.sort(self.scaled[term].diagonal())])
+                root = sds * (np.eye(sds.shape[-1]) if root is None else root)
+            assert root is not None
+            own = values[..., self.spans[term], :]
+            by_column = own.reshape(*root.shape[:-1], -1)
+            mixed[..., self.spans[term], :] = (
+                (root.swapaxes(-1, -2) if transposed else root) @ by_column
+            ).reshape(own.shape)
+        return mixed
 
     @cached_property
     def totals(self) -> Matrix:
@@ -122,10 +173,38 @@ class FactoredSystem:
         """The solver's, from the groups' inverse covariances (..., G, T, T) and `factors`."""
         entry, first, second = self.products
         flat = with_one(inverses.reshape(*inverses.shape[:-3], -1))
-        return flat[..., entry] * factors[..., first] * factors[..., second]
+        entries = self.entries(factors)
+        return flat[..., entry] * entries[..., first] * entries[..., second]
+
+    def _product_numbers(self, entry: Array, place: Array) -> Array:
+        """The coefficients that are one entry of R^-1 times one of T."""
+        wanted = np.ravel_multi_index((entry, place, np.full_like(place, self.shape[2] - 1)), self.shape)
+        return np.searchsorted(np.ravel_multi_index(tuple(self.products), self.shape), wanted)
+
+    def right_sides(self, partners: Array, response: Array, prior_values: Array | None = None) -> Matrix:
+        """Each coefficient's part of T' M' R^-1 y, and last of y' R^-1 y; (J, unknowns + 1)."""
+        size, (constant, one, _) = self.family.size, np.array(self.shape) - 1
+        unknowns, targets = (
+            np.arange(size).repeat(np.diff(self.shear.starts)),
+            np.append(self.shear.targets, size),
+        )
+        places, parts = np.append(self.shear.places, one), []
+        for entry in np.unique(self.entry_of[self.entry_of >= 0]):
+            weighted = (response[partners] * (self.entry_of == entry)).sum(axis=0)
+            totals = self.bases.to_unknowns(self.totals @ weighted)
+            products = self._product_numbers(np.full_like(places, entry), places)
+            parts.append((np.append(totals[unknowns], response @ weighted), products, targets))
+        if self.prior_rows is not None and prior_values is not None:
+            values = np.append(self.prior_rows.T @ prior_values, prior_values @ prior_values)
+            product = self._product_numbers(np.array([constant]), np.array([one]))
+            parts.append((values, product.repeat(size + 1), np.arange(size + 1)))
+        values, *entries = map(np.concatenate, zip(*parts, strict=True))
+        sides = sparse.csr_array((values, tuple(entries)), shape=(self.products.shape[1], size + 1))
+        sides.eliminate_zeros()
+        return sides
 
     def sides(self, partners: Array, prior_values: Array | None = None) -> Sides:
-        """The map from a response to T' M' R^-1 y and y' R^-1 y. It uses the coefficients of C itself."""
+        """The map from any response to `right_sides`, for a system without `bases`."""
         cells, rows, size = sparse.coo_array(self.columns), partners.shape[1], self.family.size
         owners, entries = self.shear.entries_of(cells.col)
         row, (constant, one, _) = cells.row[owners], np.array(self.shape) - 1
@@ -146,11 +225,8 @@ class FactoredSystem:
             for field in zip(*(np.broadcast_arrays(*part) for part in parts), strict=True)
         ]
         entry, factor, place, column, weight = (field[fields[0] >= 0] for field in fields)
-        keys = np.ravel_multi_index(tuple(self.products), self.shape)
-        product = np.searchsorted(
-            keys, np.ravel_multi_index((entry, factor, np.full_like(entry, one)), self.shape)
-        )
-        number, members = group_rows([product, place], [len(keys), size + 1], len(product))
+        product = self._product_numbers(entry, factor)
+        number, members = group_rows([product, place], [self.products.shape[1], size + 1], len(product))
         weights = sparse.csr_array((weight, (number, column)), shape=(len(members), last + 1))
         return Sides(product[members], place[members], weights)
 
@@ -202,10 +278,12 @@ def build_factored(
     """The system for some of the terms and these fixed columns. Refuses one that is too large."""
     groups, one = design.groups, len(design.parameters)
     blocks = [
-        *(design.terms[index].incidence for index in terms),
+        *(used_columns(design.terms[index]) for index in terms),
         np.empty((len(design.y), 0)) if fixed is None else fixed,
     ]
-    edges = np.cumsum([0, *(block.shape[1] for block in blocks)]).tolist()
+    bases = Bases.of([design.terms[index] for index in terms], blocks[-1].shape[1])
+    sizes = [design.terms[index].among.unknowns * len(design.terms[index].within) for index in terms]
+    edges = np.cumsum([0, *sizes, blocks[-1].shape[1]]).tolist()
     *own_spans, fixed_span = (slice(start, stop) for start, stop in pairwise(edges))
     columns, spans = side_by_side(blocks, dense_up_to=20_000), dict(zip(terms, own_spans, strict=True))
     matrices = {}
@@ -213,6 +291,8 @@ def build_factored(
         places = design.parameters.matrices[number]
         if index in spans:
             matrices[index] = places[np.ix_(orders[number], orders[number])] if orders else places
+    pedigrees = {k: among for k in terms if isinstance(among := design.terms[k].among, ByPedigree)}
+    scaled = {k: matrices.get(k, np.diag(design.variances_of(k) + 1) - 1) for k in pedigrees}
     if prior_rows is not None:
         before = sparse.csr_array((prior_rows.shape[0], fixed_span.start))
         prior_rows = sparse.hstack([before, sparse.csr_array(prior_rows)], format="csr")
@@ -224,10 +304,18 @@ def build_factored(
         np.maximum(groups.trait, traits),
     )
     entry_of = np.where(groups.places[pair] >= 0, np.ravel_multi_index(pair, groups.places.shape), -1)
-    grams = _grams(columns, entry_of, groups.partners)
+    grams = bases.of_grams(_grams(columns, entry_of, groups.partners))
     grams += [] if prior_rows is None else [(shape[0] - 1, prior_rows.T @ prior_rows)]
     shear = _shear(design, spans, matrices, edges[-1])
-    keys, rows, cols, values = _sheared_entries(grams, shear, shape)
+    parts, log_determinant = [_sheared_entries(grams, shear, shape)], 0.0
+    for index, among in pedigrees.items():
+        lower, count = sparse.tril(among.precision, format="coo"), len(scaled[index])
+        for first in range(spans[index].start, spans[index].stop, among.unknowns):
+            parts.append(
+                (np.full(lower.nnz, np.prod(shape) - 1), first + lower.row, first + lower.col, lower.data)
+            )
+        log_determinant += count * among.log_determinant
+    keys, rows, cols, values = map(np.concatenate, zip(*parts, strict=True)) if pedigrees else parts[0]
 
     # The right-hand sides need each product of an entry of R^-1 with one of T.
     for_sides = np.ix_(
@@ -236,20 +324,40 @@ def build_factored(
     used = np.union1d(keys, np.ravel_multi_index(for_sides, shape))
     by_key = np.argsort(keys, kind="stable")
     starts = np.append(np.searchsorted(keys[by_key], used), len(keys))
-    variance_of = [np.repeat(design.variances_of(index), design.terms[index].size) for index in terms]
+    variance_of = [
+        np.repeat(
+            np.where(index in scaled, -1, design.variances_of(index)), design.terms[index].among.unknowns
+        )
+        for index in terms
+    ]
     variance_of.append(np.full(edges[-1] - edges[-2], -1))
     try:
         family = _solver.analyse(
             starts, rows[by_key], cols[by_key], values[by_key], np.concatenate(variance_of), MAX_DENSE
         )
     except _solver.TooLargeError as error:
+        cause, remedy = "crossing ties", "The Gibbs sampler has no such limit."
+        if design.formula.related:
+            cause, remedy = "relationships and crossing tie", "Fit fewer individuals, traits or terms."
         raise MethodError(
-            f"This needs a dense matrix of order {error.width:,} or more (the effects that crossing ties "
-            f"together); the limit is {MAX_DENSE:,}. The Gibbs sampler has no such limit."
+            f"This needs a dense matrix of order {error.width:,} or more (the effects that {cause} "
+            f"together); the limit is {MAX_DENSE:,}. {remedy}"
         ) from None
     products = np.array(np.unravel_index(used, shape))
     return FactoredSystem(
-        spans, fixed_span, matrices, columns, prior_rows, shear, entry_of, products, shape, family
+        spans,
+        fixed_span,
+        matrices,
+        columns,
+        prior_rows,
+        shear,
+        entry_of,
+        products,
+        shape,
+        family,
+        bases,
+        scaled,
+        log_determinant,
     )
 
 
@@ -266,7 +374,11 @@ def _grams(columns: Matrix, entry_of: Array, partners: Array) -> list[tuple[int,
 
 def _shear(design: Design, spans: dict[int, slice], matrices: dict[int, Array], size: int) -> Shear:
     unknowns = np.arange(size, dtype=np.int32)
-    parts = [(unknowns, unknowns, np.full(size, len(design.parameters)))]
+    diagonal = np.full(size, len(design.parameters))
+    for index, span in spans.items():
+        if isinstance(among := design.terms[index].among, ByPedigree):
+            diagonal[span] = design.variances_of(index).repeat(among.unknowns)
+    parts = [(unknowns, unknowns, diagonal)]
     for index, places in matrices.items():
         of_column = unknowns[spans[index]].reshape(len(places), -1)[
             places.diagonal() - places.diagonal().min()

@@ -9,6 +9,7 @@ import numpy as np
 
 from bvc import _solver
 from bvc._design.record import Design
+from bvc._design.related import Related
 from bvc._likelihood.system import System, system_of
 from bvc._support.arrays import Array, Matrix
 
@@ -23,7 +24,8 @@ class Solution:
     Attributes
     ----------
     residual : P v, (n', r)
-    scores : for each term, its columns' products with P v; times its variance they are its BLUPs
+    scores : for each term, its columns' products with P v; times its variance they are its BLUPs. With
+        related levels only the latter holds, and it is of the term's unknowns.
     beta : the generalised least-squares coefficients, (p, r)
     products : v' P v, (r, r), summed from squares so that nothing cancels
     """
@@ -103,7 +105,9 @@ class Precision:
         if leaves and term == leaves.index:
             weights = variance / self._leaf_variances
             return weights * self._residual + weights**2 * self._factor.inverse_forms(leaves.totals)
-        return self._forms(self.design.terms[term].among.root, system.spans[term]) * (variance > 0)
+        among = self.design.terms[term].among
+        assert not isinstance(among, Related)
+        return self._forms(among.root, system.spans[term]) * (variance > 0)
 
     def coefficient_variances(self, combinations: Matrix) -> Array:
         """The sampling variance of each row of `combinations` times the coefficients."""

@@ -29,11 +29,13 @@ def within_level_starts(design: Design) -> list[Array]:
         return []
     rough, parameters, starts = rough_variances(design), design.parameters, []
     for index, term in enumerate(design.terms):
+        if term.is_overlay:  # its columns are not orthogonal, so it has no fit within levels
+            continue
         response, saved_squares = _less_within_level_fit(design, index)
         gain = saved_squares / design.residual.guess
         if gain > _LEAST_GAIN:
             start, places = _rough_variances(design, response), design.variances_of(index)
-            noise = design.residual.guess * term.size / design.n
+            noise = design.residual.guess * len(term.recorded) / design.n
             rise = np.log((start[places] + noise) / (rough[places] + noise)).max()
             # A larger variance costs about this much deviance, and the closer fit must pay for most of it.
             if rise > 1 and gain > design.free_levels[index] * rise / 2 - 20:
@@ -88,7 +90,7 @@ def _rough_structure(design: Design, response: Array) -> Array:
     parameters, guesses = design.parameters, design.groups.guesses
     variances, between = np.zeros(len(parameters)), dict[tuple[int, str], float]()
     variances[parameters.residual + np.arange(len(guesses))] = guesses
-    for index in np.argsort(design.sizes, kind="stable"):
+    for index in np.argsort([len(term.members) for term in design.terms], kind="stable"):
         term = design.terms[index]
         totals, squares = ((each).reshape(-1, term.size) for each in (term.totals @ response, term.squares))
         noise = guesses[term.within.traits] if len(design.traits) > 1 else guesses.mean()

@@ -180,7 +180,7 @@ def build_system(
 
 
 def _columns(design: Design, terms: list[int], fixed: Matrix) -> Matrix:
-    blocks = [design.terms[index].among.columns(design.terms[index].incidence) for index in terms]
+    blocks = [design.terms[index].on_unknowns for index in terms]
     return side_by_side([*blocks, fixed], dense_up_to=10_000)
 
 

@@ -233,3 +233,15 @@ def solve_each(
                 noise[index, column] /= math.sqrt(storage.weights[column])
             substitute_backward(pattern, storage, vectors[index], _FIRST_UNKNOWN)
             substitute_backward(pattern, storage, noise[index], _FIRST_UNKNOWN)
+
+
+@entry_point()
+def draw_last(pattern: Pattern, storage: Storage, vector: Array, normals: Array) -> None:
+    """Turn each row of normals into noise of covariance matrix^-1, for as many of the last unknowns."""
+    first = len(vector) - normals.shape[1]
+    for index in range(len(normals)):
+        for column in range(first, len(vector)):
+            vector[column] = normals[index, column - first] / math.sqrt(storage.weights[column])
+        substitute_backward(pattern, storage, vector, first)
+        for column in range(first, len(vector)):
+            normals[index, column - first] = vector[column]

@@ -47,6 +47,13 @@ class Factorisation:
         elimination.solve_rows(self.family.pattern, self._storage, vectors)
         return vectors.T[self.family.position]
 
+    def noise(self, wanted: slice, count: int, rng: np.random.Generator) -> Array:
+        """Rows of normal draws whose covariance is the part of matrix^-1 for these unknowns."""
+        family, first = self.family, self.family.first_position(wanted)
+        normals = rng.standard_normal((count, family.size - first))
+        elimination.draw_last(family.pattern, self._storage, np.empty(family.size), normals)
+        return normals[:, family.position[wanted] - first]
+
     @cached_property
     def _tail(self) -> Tail:
         variance_of = self.family.pattern.variance_of[self.family.head :]

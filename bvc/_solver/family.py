@@ -73,6 +73,10 @@ class Family:
         positions = np.arange(self.size)
         return self.pattern.origins + positions * (positions >= self.head)
 
+    def first_position(self, unknowns: slice) -> int:
+        """How far back a substitution must go to reach all of these unknowns."""
+        return int(self.position[unknowns].min(initial=self.size))
+
     def places(self, rows: Array, columns: Array) -> Array:
         """Where the entries for these pairs of unknowns are stored, or -1 outside the pattern."""
         return _places(self.pattern, self.position[rows], self.position[columns])

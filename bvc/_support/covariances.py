@@ -81,3 +81,8 @@ def rank_of(matrix: Array) -> int:
     used = matrix.diagonal() > 0
     sds = np.sqrt(matrix.diagonal()[used])
     return int((np.linalg.eigvalsh(matrix[np.ix_(used, used)] / np.outer(sds, sds)) > 1e-11).sum())
+
+
+def reliabilities(errors: Array, variances: Array) -> Array:
+    """The part of each effect's variance that its prediction explains; NaN for a variance of zero."""
+    return np.maximum(1 - errors**2 / np.where(variances > 0, variances, np.nan), 0.0)

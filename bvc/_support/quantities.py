@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
@@ -221,6 +222,7 @@ def is_same_name(known: str, given: object) -> bool:
 def _unordered(name: str) -> tuple[list[str], list[str]]:
     columns, _, grouping = name.rpartition("|")
     columns = "" if columns.strip() == "Intercept" else columns
+    grouping = re.sub(r"(?<=\().*(?=\))", lambda inner: ",".join(_sorted_parts(inner[0], ",")), grouping)
     return _sorted_parts(columns, ","), _sorted_parts(grouping, ":")
 
 

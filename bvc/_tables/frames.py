@@ -75,6 +75,12 @@ def pass_origin(frame: pd.DataFrame, made: pd.DataFrame) -> None:
         made.attrs[_ORIGIN] = origin
 
 
+def with_origin(made: pd.DataFrame, origin: Origin | None, cautions: list[str]) -> pd.DataFrame:
+    """The same, for a table that also keeps the cautions about how it was made."""
+    made.attrs |= ({_ORIGIN: origin} if origin else {}) | ({"warnings": cautions} if cautions else {})
+    return made
+
+
 def as_numbers(column: pd.Series, name: str) -> Array:
     """The column as floats, with NaN for missing; text is refused, never guessed at."""
     if types.is_complex_dtype(column.dtype):

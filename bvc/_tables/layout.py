@@ -31,7 +31,7 @@ _FAILED_READING = re.compile(r"(?i)[<>≤≥#].*|n\.? ?[dq]\.?|b?lo[dq]|bdl|-?in
 
 def find_table(grid: Grid, options: Options, cautions: list[str]) -> tuple[Grid, Headings]:
     """Return the rows below the column names and any units, and those names."""
-    cells = _rows_in_use(grid.cells, options)
+    cells = rows_in_use(grid.cells, options)
     header = options.header or find_header(as_rows(cells.iloc[:HEAD_ROWS]), options.expected, cautions)
     start = int(cells.index.searchsorted(header))
     if start == len(cells) or cells.index[start] != header:
@@ -73,7 +73,8 @@ def find_table(grid: Grid, options: Options, cautions: list[str]) -> tuple[Grid,
     return table, replace(headings, names=names)
 
 
-def _rows_in_use(cells: pd.DataFrame, options: Options) -> pd.DataFrame:
+def rows_in_use(cells: pd.DataFrame, options: Options) -> pd.DataFrame:
+    """Leave out the empty rows, and those in `skip_rows`."""
     in_use = cells.ne("").to_numpy(dtype=bool).any(axis=1)
     if not in_use.any():
         raise DataError("The file is empty: it holds no table.")

@@ -132,11 +132,29 @@ class Loaded:
     objection: str | None
 
 
+@dataclass(frozen=True)
+class Opened:
+    """A file's cells. It has `headings` only if it keeps its names apart from them, as Parquet does."""
+
+    source: Source
+    options: Options
+    grid: Grid
+    headings: Headings | None
+    cautions: list[str]
+
+
+def open_cells(source: Source, given: dict[str, Any]) -> Opened:
+    """The first step of `load_table`."""
+    options, cautions = _options(given), list[str]()
+    return Opened(source, options, *_load(source, options, cautions), cautions)
+
+
 def load_table(source: Source, given: dict[str, Any]) -> Loaded:
     """Read a file with some options of `read_table`. The cautions stay in the frame's attrs."""
-    options = _options(given)
-    cautions: list[str] = []
-    whole, headings = _load(source, options, cautions)
+    opened = open_cells(source, given)
+    whole, headings, options, cautions = opened.grid, opened.headings, opened.options, opened.cautions
+    if headings is None:
+        whole, headings = find_table(whole, options, cautions)
     table, selection = clean(whole, headings, select(headings, options), options, cautions)
     if not whole.typed:
         check_field_counts(table, headings.rows[-1], selection.needed, cautions)
@@ -174,7 +192,7 @@ def _options(given: dict[str, Any]) -> Options:
     return Options(**values)
 
 
-def _load(source: Source, options: Options, cautions: list[str]) -> tuple[Grid, Headings]:
+def _load(source: Source, options: Options, cautions: list[str]) -> tuple[Grid, Headings | None]:
     content, was_text = read_source(source)
     content = unpack(content)
     kind = detect_format(content)
@@ -184,9 +202,9 @@ def _load(source: Source, options: Options, cautions: list[str]) -> tuple[Grid, 
         )
     if kind == "text":
         content = to_utf8(content, "utf-8" if was_text else options.encoding, options.expected, cautions)
-        return find_table(read_delimited(content, options), options, cautions)
+        return read_delimited(content, options), None
     if kind in _WORKBOOKS:
-        return find_table(_read_sheet(content, kind, options).grid(cautions), options, cautions)
+        return _read_sheet(content, kind, options).grid(cautions), None
     if kind == "parquet":
         from bvc._tables.parquet import read_parquet
 

@@ -150,7 +150,7 @@ def _freedom(design: Design, density: Density, subset: list[int], enough: float)
     if bound > enough:
         return bound
     terms = [design.terms[index] for index in subset]
-    columns = side_by_side([term.among.columns(term.incidence) for term in terms])
+    columns = side_by_side([term.on_unknowns for term in terms])
     gram, on_fixed = dense(columns.T @ columns), dense(columns.T @ fixed.basis @ fixed.whitener)
     if prior is not None and len(prior.places) == fixed.rank:
         on_fixed = on_fixed[:, :0]
@@ -172,7 +172,9 @@ def coefficient_limits(design: Design, density: Density, limits: Array) -> Array
     lengths = row_norms(fixed.to_raw @ fixed.whitener)
     for index in range(len(design.terms)):
         for column, limit in enumerate(limits[design.variances_of(index)]):
-            if limit <= 1:
+            if limit <= 1 and design.terms[index].is_overlay:  # its columns give no cosines
+                result = np.minimum(result, limit)
+            elif limit <= 1:
                 directions = shared_coefficients(design.column_cosines(index)[column], fixed.whitener)
                 shared = np.linalg.norm(fixed.to_raw @ directions, axis=1) > 1e-7 * lengths
                 result[shared] = np.minimum(result[shared], limit)

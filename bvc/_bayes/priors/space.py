@@ -61,7 +61,8 @@ class PriorSpace:
             term.name
             for index, term in enumerate(self.design.terms)
             if (
-                self.replicates[self.design.variances_of(index)] * term.size > 101 * term.within.squares
+                self.replicates[self.design.variances_of(index)] * len(term.recorded)
+                > 101 * term.within.squares
             ).any()
         ]
 
@@ -96,7 +97,7 @@ class PriorSpace:
 
     @cached_property
     def replicates(self) -> Array:
-        """n for each variance of a term: its column's sum of squares over the number of levels."""
+        """n for each variance of a term: its column's sum of squares over the number of levels with rows."""
         design = self.design
         if not design.is_structured:
             return design.parameters.join(design.n / design.sizes, 0.0)
@@ -107,7 +108,7 @@ class PriorSpace:
                 (np.linalg.inv(basis) ** 2).sum(axis=0)
                 for basis in (self.effect_basis(index), term.within.to_centred)
             )
-            counts.append(term.within.squares * own / centred / term.size)
+            counts.append(term.within.squares * own / centred / len(term.recorded))
         return self._by_place(counts)
 
     @cached_property

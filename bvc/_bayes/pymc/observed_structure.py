@@ -26,7 +26,10 @@ def observe_rows(design: Design, beta: Any, effects: list[Any], variances: Any) 
             # The formula's columns, times the map from the working effects to the formula's.
             to_formula = design.scale * term.within.to_formula[term.within.traits == number]
             columns, codes = own.columns_of(design, index) @ to_formula, term.codes[rows.cell]
-            mean += _times(sparse.hstack([indicators(codes, term.size, each) for each in columns.T]), values)
+            blocks = [indicators(codes, len(term.members), each) for each in columns.T]
+            if term.memberships is not None:
+                blocks = [block @ term.memberships for block in blocks]
+            mean += _times(sparse.hstack(blocks), values)
         means.append(mean if rows.offset is None else mean + rows.offset)
         first += trait.fixed.rank
     to_user = parameters.to_user(design.quantities.to_formula.diagonal()[parameters.residual :])

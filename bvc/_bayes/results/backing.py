@@ -60,6 +60,11 @@ class Live:
         labels = {term: self.design.level_labels(term) for term in self.design.terms}
         return {name: own for term, own in labels.items() for name in term.within.names}
 
+    @property
+    def diagonals(self) -> dict[str, Array]:
+        """As `Design.relationship_diagonals`."""
+        return self.design.relationship_diagonals
+
     @cached_property
     def effects(self) -> Effects:
         """The random effects in the user's units."""
@@ -120,6 +125,7 @@ class Stored:
     levels: dict[str, list[str]]
     effects: Effects
     datasets: dict[str, Any]
+    diagonals: dict[str, Array]
     input_files: tuple[FileIdentity, ...] = ()
 
     def groups(self) -> dict[str, Any]:

@@ -20,6 +20,7 @@ from bvc._design.composition import At
 from bvc._design.lines import LevelLines, LineChoice, level_lines
 from bvc._design.observations import mean_values
 from bvc._support.arrays import Array
+from bvc._support.covariances import reliabilities
 from bvc._support.display import Displayed
 from bvc._support.errors import BvcError, MethodError, check_choice, check_level, distinct, emit
 from bvc._support.quantities import Quantities, is_same_name
@@ -145,7 +146,9 @@ class Posterior(Displayed):
         pandas.DataFrame
             `estimate`, `lower`, `upper`, `mean` and `sd` by level; by (term, level) unless one is named.
             Past 20,000 levels in all, the first three are a normal approximation unless the draws were
-            kept with ``effects=True``; ``attrs["interval"]`` says which.
+            kept with ``effects=True``; ``attrs["interval"]`` says which. With related levels there is a row
+            for every level of the pedigree or the matrix, and a `reliability`: one less the effect's
+            posterior variance over its prior one.
         """
         check_level(level)
         if not self._quantities.terms:
@@ -168,6 +171,11 @@ class Posterior(Displayed):
             tables[name] = pd.DataFrame(
                 columns | existing_moments(mean, sd, 2 * limit), pd.Index(labels, name="level")
             )
+            if (diagonal := self._backing.diagonals.get(name)) is not None:
+                variance = self.draws("variance", name).mean()
+                tables[name]["reliability"] = reliabilities(
+                    tables[name]["sd"].to_numpy(), variance * diagonal
+                )
         table = pd.concat(tables, names=["term"]) if term is None or len(tables) > 1 else tables[wanted[0]]
         table.attrs["interval"] = "quantiles" if effects.stride else "normal approximation"
         return table
@@ -293,9 +301,11 @@ class Posterior(Displayed):
         ----------
         data : DataFrame, optional
             The rows to predict; by default the model's own. A level that the model has seen keeps its
-            effect, and an unseen one gets a new effect, shared by all its rows.
+            effect, and an unseen one gets a new effect, shared by all its rows. Any level of a pedigree
+            or a matrix counts as seen, and one that it lacks is refused.
         new_levels : str or sequence of str
-            Terms whose levels are all to be taken as unseen, along with the terms nested in them.
+            Terms whose levels are all to be taken as unseen, along with the terms nested in them. Related
+            levels then get new effects that keep their relationships.
         seed : int, optional
 
         Returns

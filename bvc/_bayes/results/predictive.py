@@ -8,9 +8,11 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from bvc._design.memberships import member_labels, membership_matrix, refuse_absent
 from bvc._design.new_rows import new_rows
-from bvc._design.observations import fitted_values, own_rows, require_rows
+from bvc._design.observations import RowTerms, fitted_values, own_rows, require_rows
 from bvc._design.record import Design
+from bvc._design.related import ByMatrix
 from bvc._design.simulation import term_covariance
 from bvc._support.arrays import Array, group_rows
 from bvc._support.covariances import root
@@ -65,9 +67,36 @@ def predict(
     values = rows.fixed_values(design, joint.beta)
     for index, term in enumerate(design.terms):
         renewed = any(design.terms[other].name == term.name or design.nested[index, other] for other in fresh)
-        draw = _columns_at if design.is_structured else _effects_at
-        rows.add_effects(design, index, draw(design, index, rows.codes, joint, renewed, rng), values)
+        if term.memberships is not None:
+            effects = _members_at(design, index, rows, joint, renewed, rng)
+        else:
+            draw = _columns_at if design.is_structured else _effects_at
+            effects = draw(design, index, rows.codes, joint, renewed, rng)
+        rows.add_effects(design, index, effects, values)
     return values + rows.noise(design, joint.variances, rng)
+
+
+def _members_at(
+    design: Design, index: int, rows: RowTerms, joint: Joint, renewed: bool, rng: np.random.Generator
+) -> Array:
+    """As `_effects_at`, for related levels and for overlays."""
+    term, bar, draws = design.terms[index], design.formula.random[index], joint.beta.shape[1]
+    assert term.labels is not None
+    labels, numbers = member_labels(bar, rows.codes, rows.labels or design.coding.levels)
+    places, count = term.labels.find(labels), len(term.within)
+    if term.related and not renewed:
+        refuse_absent(term.name, labels.texts[places < 0], term.related.known)
+    effects, is_new = joint.effects[index].reshape(count, term.size, draws)[:, places], (places < 0) | renewed
+    normals = rng.standard_normal(effects[:, is_new].shape)
+    if term.related and renewed:
+        if isinstance(term.related, ByMatrix):
+            normals *= np.sqrt(term.related.diagonal.mean())
+        for column in normals:
+            column[places >= 0] = term.related.draw(rng, draws)[places[places >= 0]]
+    roots = term.within.to_formula @ root(term_covariance(design, index, joint.variances.T))
+    effects[:, is_new] = np.einsum("sab,bls->als", roots, normals)
+    memberships = membership_matrix(bar, numbers, len(labels))
+    return np.array([memberships @ column for column in effects])
 
 
 def _columns_at(

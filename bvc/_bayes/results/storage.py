@@ -61,6 +61,8 @@ def write(path: str | os.PathLike[str], outcome: Outcome, backing: Backing, grou
     else:
         arrays["total_weights"] = (("component",), outcome.quantities.weights)
         arrays["icc_weights"] = (("term", "component"), outcome.quantities.covariances)
+    if backing.diagonals:
+        arrays["relationship_diagonals"] = (("effect",), np.concatenate(list(backing.diagonals.values())))
     if terms and effects.stride and effect_names(terms[0])[0] not in groups["posterior"]:
         arrays["effect_draws"] = (("chain", "draw", "effect"), effects.draws)
     own = dataset(arrays, {}).drop_vars(["byte", "effect"])
@@ -155,6 +157,10 @@ def _from_groups(groups: dict[str, Any]) -> tuple[Outcome, Stored]:
     else:
         draws = np.empty((len(variances), 0, len(mean)))
     description = [(heading, text) for heading, text in notes["description"]]
+    levels, diagonals = notes["levels"], {}
+    if "relationship_diagonals" in own:
+        ends = np.cumsum(list(map(len, levels.values())))[:-1]
+        diagonals = dict(zip(levels, np.split(own["relationship_diagonals"].to_numpy(), ends), strict=True))
     return outcome, Stored(
-        description, notes["levels"], Effects(draws, notes["effect_stride"], mean, sd), groups
+        description, levels, Effects(draws, notes["effect_stride"], mean, sd), groups, diagonals
     )

@@ -11,11 +11,13 @@ from scipy import sparse
 from bvc import _solver
 from bvc._bayes.samplers.draws import Effects, gather_effects
 from bvc._design.record import Design
+from bvc._design.simulation import term_covariance
 from bvc._likelihood.deviance import Likelihood
 from bvc._likelihood.factored_system import factored_system_of
 from bvc._likelihood.precision import NEXT_TO_ZERO
 from bvc._likelihood.system import system_of
 from bvc._support.arrays import Array, Matrix
+from bvc._support.covariances import root
 from bvc._support.interrupts import interruptible
 from bvc._support.threads import serial_blas
 
@@ -108,7 +110,7 @@ class _FactoredConditional:
 
     def __init__(self, design: Design) -> None:
         self.design, self.system = design, factored_system_of(design, fixed=False)
-        self.cost = self.system.family.cost + 40 * design.groups.partners.size
+        self.cost = self.system.cost + 40 * design.groups.partners.size
 
     def draw(self, variances: Array, beta: Array, rng: np.random.Generator) -> Array:
         """As in `_Conditional`."""
@@ -121,15 +123,25 @@ class _FactoredConditional:
         weighted = sum(
             entries[own] * errors[rows] for own, rows in zip(system.entry_of, groups.partners, strict=True)
         )
-        right, roots = np.ascontiguousarray((system.totals @ weighted).T), system.roots(factors)
-
-        def mix(values: Array, transposed: bool) -> Array:
-            for term, root in roots.items():
-                own = values[:, system.spans[term]].reshape(count, root.shape[-1], -1)
-                mixed = (root.swapaxes(1, 2) if transposed else root) @ own
-                values[:, system.spans[term]] = mixed.reshape(count, -1)
-            return values
-
+        right, roots = system.bases.to_unknowns(system.totals @ weighted).T, system.roots(factors)
+        right = system.mixed(roots, factors, right[..., None], transposed=True)[..., 0]
         coefficients, normals = system.coefficients(inverses, factors), rng.standard_normal(right.shape)
-        *_, means, noise = _solver.solve_many(system.family, coefficients, factors, mix(right, True), normals)
-        return mix(means + noise, False)
+        *_, means, noise = _solver.solve_many(system.family, coefficients, factors, right, normals)
+        unknowns = system.mixed(roots, factors, (means + noise)[..., None], transposed=False)[..., 0]
+        if not design.formula.related:
+            return unknowns
+        return np.hstack(
+            [self._on_levels(k, unknowns[:, span], variances, rng) for k, span in system.spans.items()]
+        )
+
+    def _on_levels(self, index: int, unknowns: Array, variances: Array, rng: np.random.Generator) -> Array:
+        """A term's effects at all its levels. What the unknowns leave open comes from the prior."""
+        term = self.design.terms[index]
+        if term.related is None:
+            return unknowns
+        effects = term.each_column(term.related.effects, unknowns.T)
+        if len(term.related.used) < term.size:
+            rest = np.array([term.related.draw_rest(rng, len(variances)) for _ in term.within.names])
+            roots = root(term_covariance(self.design, index, variances))
+            effects += np.einsum("sab,bls->als", roots, rest).reshape(effects.shape)
+        return effects.T

@@ -11,18 +11,22 @@ from bvc import _solver
 from bvc._bayes.priors.density import Density, reference_log_density
 from bvc._bayes.samplers.conditional import lazy_effects
 from bvc._bayes.samplers.draws import Draws, RunSettings, batch_size
+from bvc._bayes.samplers.one_ratio import RatioPrior, draw_log_ratios
 from bvc._design.overlap import EXACT_UP_TO
 from bvc._design.record import Design
 from bvc._likelihood.system import System, build_system, system_of
 from bvc._support.arrays import Array, Matrix, dense, side_by_side
-from bvc._support.errors import MethodError, PriorError
+from bvc._support.errors import MethodError
 
-_LOG_RATIO_RANGE = 200.0
 _LOG_RATIO_IN_FLOAT64 = 34.0
-_LOG_DENSITY_ERROR = 1e-4
-_NEGLIGIBLE = 25.0
-_IMPOSSIBLE = -1e30
 _COSTLIEST_DRAW = 1e6  # nanoseconds
+
+
+def has_one_ratio(design: Design) -> bool:
+    """Whether a structured model is one for `exact_related`, given a suitable prior."""
+    parameters = design.parameters
+    is_plain = parameters.of_residual == ("residual",) and not parameters.is_residual_known
+    return design.formula.has_memberships and len(parameters) == 2 and is_plain
 
 
 def is_quick(design: Design) -> bool:
@@ -38,16 +42,12 @@ def sample_exact(design: Design, density: Density, settings: RunSettings) -> Dra
     chains, draws = settings.chains, settings.draws or 2500
     main_seed, effect_seed = settings.seed.spawn(2)
     rng, ratio = np.random.default_rng(main_seed), _Ratio(design, density)
-    top = _LOG_RATIO_RANGE if ratio.has_exact_tails else _LOG_RATIO_IN_FLOAT64
-    grid, values = _adaptive_grid(ratio.in_batches(ratio.log_posterior), top)
-    if max(values[0], values[-1] if ratio.has_exact_tails else -np.inf) > values.max() - 14:
-        raise PriorError(
-            f"Under {density.description} the posterior of {design.terms[0].name} is so nearly improper "
-            "that it reaches past the range of float64. HalfT() gives a proper posterior on any design."
-        )
-    log_ratios = _invert(grid, values, rng.random(chains * draws))
+    limit = None if ratio.has_exact_tails else _LOG_RATIO_IN_FLOAT64
+    log_ratios = draw_log_ratios(
+        ratio.prior, ratio.in_batches(ratio.log_posterior), limit, rng, chains * draws
+    )
     both = ratio.in_batches(lambda part: ratio.draw_rest(part, rng))(log_ratios)
-    variances = both[:, :1] * ratio.variances(log_ratios)
+    variances = both[:, :1] * ratio.prior.variances(log_ratios)
     variances, beta = (
         variances.reshape(chains, draws, -1),
         both[:, 1:].reshape(chains, draws, design.fixed.rank),
@@ -67,42 +67,27 @@ class _Ratio:
         if self.rotation is not None:
             self.system = build_system(design, [0], design.fixed.basis @ self.rotation)
         self.right_sides = side_by_side([self.system.right_sides(design.y, design.residual.pure_ss)])
-        log_weights = sum(summand.weight for summand in density.summands if summand.power == 0)
-        self.df = design.n - design.fixed.rank - 2 * (log_weights + len(design.parameters))
+        self.prior = RatioPrior(design, density)
         self.to_reference = self._reference_correction() if density.is_reference else None
-
-    def variances(self, log_ratios: Array) -> Array:
-        """The variances over the residual's."""
-        return self.design.parameters.join(np.exp(log_ratios)[:, None], 1.0)
 
     def in_batches(self, function: Callable[[Array], Array]) -> Callable[[Array], Array]:
         step = batch_size(sum(self.right_sides.shape), self.system.family.cost)
         return lambda x: np.concatenate([function(x[at : at + step]) for at in range(0, len(x), step)])
 
     def _solve(self, variances: Array, normals: Array | None = None) -> tuple[Array, Array, Array, Array]:
-        """As `solve_many`, but the second result is y'Py with the prior's own sum of squares."""
+        """As `solve_many`, but the second result is y'Py."""
         precisions = 1 / self.system.strata.variances(variances)
         right = precisions @ self.right_sides
         determinant, explained, *drawn = _solve_many(self.system, precisions, variances, right, normals)
         squares = right[:, self.system.family.size] - explained
-        for loadings, weight, power, _ in self.density.summands:
-            if power:
-                squares -= 2 * weight / (variances @ loadings)
         return determinant, squares, drawn[0], drawn[1]
 
     def log_posterior(self, log_ratios: Array) -> Array:
-        variances, strata = self.variances(log_ratios), self.system.strata
+        variances, strata = self.prior.variances(log_ratios), self.system.strata
         log_determinant, squares, *_ = self._solve(variances)
         log_determinant += np.log(strata.variances(variances)) @ strata.counts
-        value = (
-            log_ratios - log_determinant / 2 - self.df / 2 * np.log(np.where(squares > 0, squares, np.nan))
-        )
-        for loadings, weight, power, _ in self.density.summands:
-            if not power:
-                value += weight * np.log(variances @ loadings)
-        if self.to_reference is not None:
-            value += self.to_reference(log_ratios)
-        return np.nan_to_num(value, nan=_IMPOSSIBLE)
+        value = self.prior.log_posterior(log_ratios, log_determinant, squares)
+        return value if self.to_reference is None else value + self.to_reference(log_ratios)
 
     def _reference_correction(self) -> Callable[[Array], Array]:
         """The log of the reference prior over Box and Tiao's: smooth, and a straight line at either end."""
@@ -110,7 +95,7 @@ class _Ratio:
 
         counts = self.design.terms[0].counts
         knots = np.arange(-np.log(counts.max()) - 12, 12 - np.log(counts.min()), 0.25)
-        variances = self.variances(knots)
+        variances = self.prior.variances(knots)
         values = [reference_log_density(self.design, row) for row in variances] - self.density.of_summands(
             variances
         )
@@ -122,8 +107,10 @@ class _Ratio:
     def draw_rest(self, log_ratios: Array, rng: np.random.Generator) -> Array:
         """s_e and then beta, given each ratio."""
         normals, fixed = rng.standard_normal((len(log_ratios), self.system.family.size)), self.system.fixed
-        _, squares, means, noise = self._solve(self.variances(log_ratios), normals)
-        residual = squares / rng.chisquare(self.df, len(squares))
+        _, squares, means, noise = self._solve(self.prior.variances(log_ratios), normals)
+        residual = self.prior.with_own_squares(log_ratios, squares) / rng.chisquare(
+            self.prior.df, len(squares)
+        )
         beta = means[:, fixed] + np.sqrt(residual)[:, None] * noise[:, fixed]
         return np.column_stack([residual, beta if self.rotation is None else beta @ self.rotation.T])
 
@@ -155,35 +142,3 @@ def _rotation(design: Design, system: System) -> Matrix | None:
     rotation = sparse.eye_array(design.fixed.rank, format="lil")
     rotation[np.ix_(varying, replaced)] = directions
     return rotation.tocsr()
-
-
-def _adaptive_grid(log_density: Callable[[Array], Array], top: float) -> tuple[Array, Array]:
-    """Halve the steps until the log density is linear on each one that carries mass."""
-    grid = np.arange(-_LOG_RATIO_RANGE, top + 1, 2.0)
-    values = log_density(grid)
-    steps = np.arange(len(grid) - 1)
-    for _ in range(40):
-        middle = (grid[steps] + grid[steps + 1]) / 2
-        found = log_density(middle)
-        error = np.abs(found - (values[steps] + values[steps + 1]) / 2)
-        highest = np.maximum(found, np.maximum(values[steps], values[steps + 1])) + error
-        grid, values = np.insert(grid, steps + 1, middle), np.insert(values, steps + 1, found)
-        rough = (error > _LOG_DENSITY_ERROR) & (highest > values.max() - _NEGLIGIBLE)
-        left = (steps + np.arange(len(steps)))[rough]
-        steps = np.column_stack([left, left + 1]).ravel()
-        if not len(steps) or len(grid) > 100_000:
-            break
-    return grid, values
-
-
-def _invert(grid: Array, values: Array, uniforms: Array) -> Array:
-    """Quantiles of the density whose log is linear between the grid points."""
-    values = np.maximum(values - values.max(), -600.0)
-    widths, rises = np.diff(grid), np.diff(values)
-    rises = np.where(np.abs(rises) < 1e-9, 1e-9, rises)
-    masses = widths * np.exp(values[:-1]) * np.expm1(rises) / rises
-    cumulative = np.concatenate([[0.0], np.cumsum(masses)])
-    targets = uniforms * cumulative[-1]
-    step = np.minimum(np.searchsorted(cumulative, targets, side="right") - 1, len(masses) - 1)
-    fraction = np.clip((targets - cumulative[step]) / masses[step], 0.0, 1 - 1e-16)
-    return grid[step] + widths[step] * np.log1p(fraction * np.expm1(rises[step])) / rises[step]

@@ -20,6 +20,7 @@ from bvc._classical.likelihood.optimiser import Optimum
 from bvc._classical.moments.structured_minque import truncated
 from bvc._design.embedding import embedding
 from bvc._design.record import Design
+from bvc._likelihood.deviance import dense_order
 from bvc._support.arrays import Array
 from bvc._support.errors import BvcWarning, ConvergenceWarning, EstimateWarning, MethodError, check_choice
 from bvc._support.threads import blas_for
@@ -106,7 +107,7 @@ def against_simpler(design: Design, simpler: Design, based_on: str | None) -> Te
     df = design.parameters.estimated - simpler.parameters.estimated + design.fixed.rank - simpler.fixed.rank
     if df <= 0:
         raise MethodError("These are the same model, so there is nothing to test. Leave a term out of one.")
-    with blas_for(design.crossed_levels):
+    with blas_for(dense_order(design)):
         (likelihood, full), (own, null) = (methods.optimum(each, based_on) for each in (design, simpler))
         at_null = truncated(design, found.matrix @ null.variances)
         if based_on == "reml":  # its constant depends on how X is coded, so one model must give both values

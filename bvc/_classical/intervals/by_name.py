@@ -19,6 +19,7 @@ from bvc._classical.intervals.large_sample import large_sample
 from bvc._classical.intervals.limits import Limits, Request
 from bvc._classical.intervals.profile import profile
 from bvc._design.record import Design
+from bvc._likelihood.deviance import dense_order
 from bvc._support.arrays import Array
 from bvc._support.display import Displayed, number
 from bvc._support.errors import (
@@ -35,6 +36,8 @@ from bvc._support.threads import blas_for
 
 # Past this many crossed levels a profile takes many minutes.
 _PROFILE_UP_TO = 1500
+# Relatives say little each, so even with many levels a large-sample interval is poor.
+_RELATED_PROFILE_UP_TO = 700
 # Each has two rows in a summary, and makes every step of every profile dearer.
 _MANY_COVARIANCES = 15
 # With a term of so few degrees of freedom, the profile of a share covers too seldom: see docs/coverage.md.
@@ -208,7 +211,10 @@ def _defaults(request: Request) -> list[str]:
     """Exact where possible; then the methods that rest on mean squares; then the likelihood."""
     design, target = request.design, request.target
     # A profile takes some hundred factorisations, which is too many for a large design.
-    cheap = design.crossed_levels <= 300 and len(design.counts) <= 20_000
+    cheap = (
+        dense_order(design) <= (_RELATED_PROFILE_UP_TO if design.formula.related else 300)
+        and len(design.counts) <= 20_000
+    )
     cheap = cheap and (~design.parameters.is_variance).sum() <= _MANY_COVARIANCES
     likelihood = ["profile"] if cheap else ["large_sample", "profile"]
     if design.is_structured:
@@ -237,7 +243,7 @@ def _limits(request: Request, method: str, options: dict[str, Any]) -> Limits:
     shown = None if request.shown is None else request.shown.tobytes()
     key = (method, repr(options), request.tail, target.bounds, target.top.tobytes(), bottom, shown)
     if key not in results:
-        with blas_for(request.design.crossed_levels):
+        with blas_for(dense_order(request.design)):
             results[key] = INTERVALS[method](request, **options)
     return cast(Limits, results[key])
 
@@ -246,7 +252,7 @@ def _by_default(request: Request) -> tuple[str, Limits]:
     """The first default that has no caution about itself; failing that, the best one that has."""
     doubtful: dict[str, Limits] = {}
     for method in _defaults(request):
-        if method == "profile" and doubtful and request.design.crossed_levels > _PROFILE_UP_TO:
+        if method == "profile" and doubtful and dense_order(request.design) > _PROFILE_UP_TO:
             break
         try:
             limits = _limits(request, method, {})
@@ -269,7 +275,7 @@ def _own_interval(design: Design, target: Target, level: float, estimator: str) 
         method = "graybill_wang" if target.single is None else "ting"
     else:
         return None
-    if method == "profile" and design.crossed_levels > _PROFILE_UP_TO:
+    if method == "profile" and dense_order(design) > _PROFILE_UP_TO:
         return None
     try:
         found = interval(design, target, method, level, "two", {"based_on": estimator})

@@ -17,7 +17,8 @@ def is_meta_analysis(design: Design) -> bool:
     """Whether each row has a known variance and an effect of its own, and there is no other variance."""
     if not design.parameters.is_residual_known or design.parameters.estimated > 1:
         return False
-    return design.terms[0].size == design.n and design.terms[0].within.labels == ("Intercept",)
+    term = design.terms[0]
+    return term.memberships is None and term.size == design.n and term.within.labels == ("Intercept",)
 
 
 def cochran_q(design: Design, variance: float) -> float:

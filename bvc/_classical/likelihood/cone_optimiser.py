@@ -142,7 +142,7 @@ def _far_starts(likelihood: Likelihood, best: Array, rough: Array) -> Iterator[A
     if not likelihood.is_small:
         return
     doubtful = doubtful_places(design)
-    if not (doubtful or design.formula.known_variance or design.formula.weights):
+    if not (doubtful or design.formula.known_variance or design.formula.weights or design.formula.related):
         return
     is_term = np.arange(len(parameters)) < parameters.residual
     high = np.where(is_term & parameters.is_variance, _tenfold(design, best, rough), rough)

@@ -49,7 +49,8 @@ def summary_rows(
 def _foot_gives_cause(tail: pd.DataFrame, labels: Sequence[int]) -> bool:
     if (np.diff(tail.index[-LONGEST_FOOT:]) > 1).any():
         return True
-    marked = (each for position in labels for each in Labels(as_text(tail[position]).tolist()).suspects())
+    columns = [Labels(as_text(tail[position]).tolist()) for position in labels]
+    marked = (each for column in columns for each in column.suspects(columns))
     return any(each.rows[0] >= len(tail) - LONGEST_FOOT for each in marked)
 
 

@@ -51,7 +51,7 @@ class _Search:
         self.is_data = np.ones(len(values), dtype=bool)
         self.has_numbers = np.asarray(np.isfinite(values).any(axis=1))
         self.findings: dict[int, Finding] = {}
-        self.marked = [each for column in self.columns for each in column.suspects()]
+        self.marked = [each for column in self.columns for each in column.suspects(self.columns)]
         self.marked += below_a_gap(self.columns, self.gaps, self.marked)
         self.marked.sort(key=lambda suspects: -suspects.suspicion)
         self.suspicion = np.zeros(len(values))

@@ -69,8 +69,8 @@ class Labels:
         )
         self.is_replicated = bool((self.counts[self.codes] > 1).mean() >= 0.5)
 
-    def suspects(self) -> Iterator[Suspects]:
-        """The rows with a summary's name, or with a label unlike the others."""
+    def suspects(self, columns: Sequence[Labels]) -> Iterator[Suspects]:
+        """The rows with a summary's name, or with a label unlike the others. `columns` are the table's."""
         standings, named = self._standings(), defaultdict(list)
         for code in np.flatnonzero(~self.is_number):
             if word := summary_word(self.texts[code]):
@@ -79,6 +79,10 @@ class Labels:
             standing = standings[codes].min() or STRAY * (self.is_sparse and word.plain)
             yield Suspects(np.flatnonzero(np.isin(self.codes, codes)), standing, word)
             standings[codes] = 0.0
+        for code in np.flatnonzero((standings == STRAY) & (self.counts == 1)):
+            # In half a diallel, one parent stands only once in a column, and often in the other.
+            if any(self.texts[code] in other._code_of for other in columns):
+                standings[code] = 0.0
         odd = np.flatnonzero(standings)
         if len(odd) > 1:
             yield Suspects(np.flatnonzero(standings[self.codes]), standings[odd].min())

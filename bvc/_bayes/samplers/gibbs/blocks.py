@@ -39,12 +39,10 @@ def lone_block(likelihood: Likelihood, density: Density, moves: Moves, pooled: P
     design, system, prior = likelihood.design, likelihood.system, likelihood.prior
     prior_values = None if prior is None else prior.values
     if isinstance(system, FactoredSystem):
-        parts = system.sides(design.groups.partners, prior_values)
-        values = parts.weights @ structure_layout.response_terms(design, likelihood.response)
-        sides = structure_layout.by_coefficient(system, parts, values)
+        sides = sparse_rows(system.right_sides(design.groups.partners, likelihood.response, prior_values))
     else:
         sides = sparse_rows(system.right_sides(likelihood.response, design.residual.pure_ss, prior_values))
-    first_drawn = int(system.family.position[system.fixed].min(initial=system.family.size))
+    first_drawn = system.family.first_position(system.fixed)
     own = _block_density(design, system, density, sides, draws_effects=False)
     if pooled and own.structure and isinstance(system, FactoredSystem):
         own = own._replace(structure=structure_layout.with_repeats(own.structure, system, pooled))

@@ -41,7 +41,7 @@ class Pooled:
 
 def pool_equal_levels(design: Design) -> Pooled | None:
     """None if that would gain too little."""
-    if not (POOL_EQUAL_LEVELS and design.is_structured and design.terms):
+    if not (POOL_EQUAL_LEVELS and design.is_structured and design.terms) or design.formula.has_memberships:
         return None
     largest = design.terms[int(design.sizes.argmax())]
     terms = [index for index, term in enumerate(design.terms) if term.name == largest.name]

@@ -37,7 +37,7 @@ def _noise_floors(design: Design, density: Density) -> Array:
     for index, term in enumerate(design.terms):
         own = design.variances_of(index)
         per_level = noise[own] / space.replicates[own] * rough[own] / values[own]
-        floors[own] = np.sqrt(per_level * np.sqrt(2 / term.size))
+        floors[own] = np.sqrt(per_level * np.sqrt(2 / len(term.recorded)))
     power_at_zero = np.zeros(len(floors))
     for loadings, weight, power, offset in density.summands:
         if np.count_nonzero(loadings) == 1 and not offset:

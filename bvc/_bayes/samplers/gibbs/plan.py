@@ -22,6 +22,7 @@ EVALUATIONS_PER_SLICE = 4
 WATCHED_PER_TERM = 3
 CHEAP_SWEEP = 1e5  # nanoseconds, as is every cost here
 _COSTLIEST_JOINT_DRAW = 1e8
+_COSTLIEST_RELATED = 2500**3 / 130
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,6 +123,8 @@ def blocked_plan(likelihood: Likelihood, density: Density) -> Plan:
 def first_plan(likelihood: Likelihood, density: Density, collapse: str) -> Plan:
     """The plan that warm-up starts with."""
     design = likelihood.design
+    if design.formula.related:
+        return _related_plan(likelihood, density, collapse)
     needs_joint = design.has_restricted_terms or density.is_reference
     if needs_joint and collapse == "blocks":
         raise MethodError("Restricted terms and Reference() need all effects integrated out: collapse='all'.")
@@ -142,6 +145,19 @@ def first_plan(likelihood: Likelihood, density: Density, collapse: str) -> Plan:
     if collapse == "auto" and joint_costs_less(likelihood, 2 * blocked.cost):
         return joint_plan(likelihood, density)
     return blocked
+
+
+def _related_plan(likelihood: Likelihood, density: Density, collapse: str) -> Plan:
+    if collapse == "blocks":
+        raise MethodError("Related levels need all effects integrated out: collapse='all'.")
+    if (cost := likelihood.system.family.cost) > _COSTLIEST_RELATED:
+        raise MethodError(
+            "With related levels, every step of the Gibbs sampler factors all the equations. Here that is as "
+            f"much work as a dense matrix of order {np.cbrt(130 * cost):,.0f}; the limit is "
+            f"{np.cbrt(130 * _COSTLIEST_RELATED):,.0f}. Use reml. Or make the other terms fixed: with one "
+            "random term, one trait and the default prior, the exact sampler has no such limit."
+        )
+    return joint_plan(likelihood, density)
 
 
 def joint_costs_less(likelihood: Likelihood, budget: float = np.inf) -> bool:

@@ -13,9 +13,6 @@ from bvc._solver.elimination import Pattern, Storage
 from bvc._support.arrays import Array
 from bvc._support.compiling import compiled
 
-# Cross-products cancel, so past this ratio to a residual variance the computed density is noise.
-LARGEST_STRUCTURED_RATIO = 1e14
-
 
 class Structure(NamedTuple):
     """M covariance matrices, of order at most q, and the residual's groups.
@@ -28,7 +25,8 @@ class Structure(NamedTuple):
     odds_weights : as `Density.odds_weights`
     components : as in `Parameters`
     group_places, group_counts : as in `ResidualGroups`, but counted among all parameters
-    products : as in `FactoredSystem`
+    products, scalings : as in `FactoredSystem`
+    largest_ratio : that of any variance to a residual one, past which the density counts as zero
     repeated, repeats : positions in the elimination whose pivots count again, and how often; see `Pooled`
     parameters, factors, inverses : the working parameters, and the vectors of `FactoredSystem`; overwritten
     root : scratch space for one Cholesky factor, with a spare row
@@ -44,6 +42,8 @@ class Structure(NamedTuple):
     group_places: Array
     group_counts: Array
     products: Array
+    scalings: Array
+    largest_ratio: float
     repeated: Array
     repeats: Array
     parameters: Array
@@ -69,8 +69,11 @@ def expand(structure: Structure, positives: Array, coefficients: Array) -> float
     for matrix in range(len(structure.orders)):
         total += _fill_matrix(structure, matrix, positives)
     for group in range(len(structure.group_counts)):
-        log_determinant = _invert_group(structure, group, largest / LARGEST_STRUCTURED_RATIO)
+        log_determinant = _invert_group(structure, group, largest / structure.largest_ratio)
         total -= 0.5 * structure.group_counts[group] * log_determinant
+    for number in range(structure.scalings.shape[1]):
+        place, pivot = structure.scalings[0, number], structure.scalings[1, number]
+        factors[place] = math.sqrt(factors[pivot]) * (1.0 if place == pivot else factors[place])
     products = structure.products
     for number in range(len(coefficients)):
         coefficients[number] = (

@@ -14,6 +14,15 @@ from bvc._solver.products import SparseRows, as_indices, from_entries
 from bvc._support.arrays import Array, Matrix
 
 
+def largest_ratio(design: Design) -> float:
+    """Cross-products cancel, so past this ratio to a residual variance the computed density is noise.
+
+    With related levels the likelihood can stay high as the residual vanishes, so there the noise must be
+    small.
+    """
+    return 1e14 / design.n if design.formula.related and not design.groups.has_spare_rows.all() else 1e14
+
+
 def structure_of(
     design: Design, system: FactoredSystem, density: Density, drawn: dict[int, int]
 ) -> Structure:
@@ -43,6 +52,8 @@ def structure_of(
         ),
         group_counts=groups.counts.astype(float),
         products=as_indices(system.products),
+        scalings=system.scalings,
+        largest_ratio=largest_ratio(design),
         repeated=np.empty(0, dtype=np.int64),
         repeats=np.empty(0),
         parameters=np.full(len(parameters), parameters.known_residual or 1.0),
@@ -76,13 +87,8 @@ def by_coefficient(system: FactoredSystem, sides: Sides, values: Array) -> Spars
     return from_entries(starts, sides.places, values)
 
 
-def response_terms(design: Design, response: Array) -> Array:
-    """What `Sides.weights` multiplies."""
-    return np.concatenate([response, (response * response[design.groups.partners]).ravel(), [1.0]])
-
-
 def totals_and_terms(design: Design, with_squares: bool) -> tuple[Matrix, Matrix]:
-    """W' for `Outside`, and the map from its `totals` to `response_terms`.
+    """W' for `Outside`, and the map from its `totals` to what `Sides.weights` multiplies.
 
     The totals are the reduced rows themselves. The compiled code only squares them, so the product of two
     traits a and b comes from one more total, as ((a + b)^2 - a^2 - b^2) / 2.

@@ -1,0 +1,1 @@
+"""Known relationships among levels: pedigrees, labelled matrices and markers."""

@@ -1,0 +1,96 @@
+"""Whatever the user passes in `related`, as a pedigree or a matrix."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from bvc._relations import files
+from bvc._relations.ancestry import Ancestry
+from bvc._relations.matrices import KnownMatrix, known_matrix
+from bvc._relations.pedigree import Pedigree, read_pedigree
+from bvc._support.errors import BvcWarning, DataError, DataWarning
+from bvc._tables.frames import as_frame, origin_of, reading_cautions
+from bvc._tables.grid import is_number
+from bvc._tables.origin import Origin
+from bvc._tables.reader import Opened
+
+_WIDEST_PEDIGREE = 10  # without the usual names
+
+
+@dataclass(frozen=True, eq=False)
+class Relation:
+    """A pedigree or a matrix, and the cautions about it."""
+
+    known: Ancestry | KnownMatrix
+    cautions: tuple[BvcWarning, ...]
+
+
+def read_relations(related: Mapping[str, Any], read: Mapping[str, Any] | None = None) -> dict[str, Relation]:
+    """One for each name. What is given twice, as for a maternal term, is read once."""
+    found: dict[object, Relation] = {}
+    keys = {name: source if isinstance(source, str) else id(source) for name, source in related.items()}
+    for name, source in related.items():
+        try:
+            found[keys[name]] = found.get(keys[name]) or _relation(source, read)
+        except DataError as error:
+            raise DataError(f"In related, for {name}: {error}") from None
+    return {name: found[key] for name, key in keys.items()}
+
+
+def _relation(source: Any, read: Mapping[str, Any] | None) -> Relation:
+    if isinstance(source, Relation):
+        return source
+    if isinstance(source, Pedigree):
+        return Relation(source._ancestry, source.warnings)
+    if files.is_file(source):
+        opened = files.open_file(source, read)
+        if _is_pedigree(files.head_of(opened), len(opened.grid.cells)):
+            return Relation(*read_pedigree(opened, None))
+        return _matrix(opened)
+    if hasattr(source, "shape") and not hasattr(source, "columns") and not hasattr(source, "to_pandas"):
+        raise DataError(
+            "An array has no labels, and levels are never matched by position. Give "
+            "pandas.DataFrame(matrix, index=labels, columns=labels)."
+        )
+    table = as_frame(source, None)
+    head = [
+        list(map(str, table.columns)),
+        *table.iloc[:20, : 2 * _WIDEST_PEDIGREE].map(str).to_numpy().tolist(),
+    ]
+    return Relation(*read_pedigree(table, None)) if _is_pedigree(head, len(table)) else _matrix(table)
+
+
+def _is_pedigree(head: list[list[str]], rows: int) -> bool:
+    """By its names; or else it is narrow and not square, and has no fractions where the parents would be."""
+    width = max(map(len, head))
+    if width > 3 and abs(rows - width) <= 1 and _has_only_numbers(head[-1][1:]):
+        return False
+    if files.names_parents(head):
+        return (
+            not any(map(_is_fraction, (cell for row in head[1:] for cell in row[1:3])))
+            or abs(rows - width) > 1
+        )
+    has_fractions = any(_is_fraction(cell) for row in head for cell in row[1:3])
+    return width <= _WIDEST_PEDIGREE and not has_fractions and abs(rows - width) > 1
+
+
+def _has_only_numbers(cells: list[str]) -> bool:
+    return all(is_number(cell) for cell in cells if cell not in ("", "nan"))
+
+
+def _is_fraction(cell: str) -> bool:
+    return is_number(cell) and "e+" not in cell and bool(cell.replace(",", ".").partition(".")[2].strip("0"))
+
+
+def _matrix(source: Opened | pd.DataFrame) -> Relation:
+    origin: Origin | None
+    if isinstance(source, Opened):
+        (table, origin), cautions = files.labelled_numbers(source), source.cautions
+    else:
+        table, origin, cautions = source, origin_of(source), list(map(str, reading_cautions(source)))
+    known = known_matrix(table, origin, cautions)
+    return Relation(known, tuple(map(DataWarning, cautions)))
