@@ -27,7 +27,8 @@ def describe(design: Design) -> list[tuple[str, str]]:
     if design.origin is not None:
         lines.insert(1, ("File", design.origin.describe()))
     for index, term in enumerate(design.terms):
-        text = f"{term.name}: {len(term.recorded):,} levels of {_range(_level_counts(term))} rows"
+        rows = _range(_level_counts(term))
+        text = f"{term.name}: {len(term.recorded):,} levels of {rows} row{'s' * (rows != '1')}"
         if term.is_overlay:
             text += f", of which a row has the {'mean' if _is_mean(design, index) else 'sum'} of several"
         parents = np.flatnonzero(design.nested[index])

@@ -12,8 +12,8 @@ from scipy import sparse
 
 from bvc._design.columns import label_order
 from bvc._design.covariance import AmongLevels, Independent
-from bvc._design.formula import Bar
-from bvc._design.related import ByMatrix, ByPedigree
+from bvc._design.formula import Bar, Formula
+from bvc._design.related import ByInverse, ByMatrix, ByPedigree
 from bvc._design.terms import Term
 from bvc._relations.labels import Labels
 from bvc._support.arrays import Array, Matrix
@@ -88,6 +88,18 @@ def _related(name: str, known: Ancestry | KnownMatrix, weights: Array) -> ByPedi
             f"{MAX_ANCESTORS:,}. Leave out the oldest generations, or fit a part of the population."
         )
     return ByPedigree(known, used)
+
+
+def in_cheapest_forms(groupings: list[Term], formula: Formula, residual_groups: int) -> list[Term]:
+    """A matrix keeps its eigenvectors only if its equations are then diagonal, and few others meet them."""
+    levels, found = sum(len(term.recorded) for term in groupings), []
+    for term in groupings:
+        has_slopes = any(bar.slopes for bar in formula.random if bar.name == term.name)
+        is_diagonal = residual_groups == 1 and not (has_slopes or term.is_overlay)
+        if isinstance(term.among, ByMatrix) and not (is_diagonal and levels < 1.15 * len(term.recorded)):
+            term = replace(term, among=ByInverse.of(term.among))
+        found.append(term)
+    return found
 
 
 def refuse_absent(name: str, absent: Array, known: Ancestry | KnownMatrix) -> None:

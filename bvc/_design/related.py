@@ -19,6 +19,8 @@ if TYPE_CHECKING:
     from bvc._relations.ancestry import Ancestry
     from bvc._relations.matrices import KnownMatrix
 
+_NEARLY_FULL, _LEAST_PIVOT = 0.8, 1e-7
+
 
 @dataclass(frozen=True, eq=False)
 class ByPedigree:
@@ -126,9 +128,14 @@ class ByMatrix:
     def _others(self) -> Array:
         return np.delete(np.arange(len(self.known)), self.used)
 
-    @cached_property
+    @property
     def root(self) -> Array:
-        """H, (levels, unknowns). A level without records has its regression on the others."""
+        """H, (levels, unknowns)."""
+        return self._explained
+
+    @cached_property
+    def _explained(self) -> Array:
+        """A root of the part of K that rows bear on. A level without any has its regression on the others."""
         values, own = self.spectrum
         if not len(self._others):
             return own
@@ -141,8 +148,8 @@ class ByMatrix:
 
     @cached_property
     def rest_root(self) -> Array:
-        """A root of K - H H', (levels, any)."""
-        others, explained = self._others, self.root[self._others]
+        """A root of the rest of K, (levels, any)."""
+        others, explained = self._others, self._explained[self._others]
         values, vectors = np.linalg.eigh(self.known.values[np.ix_(others, others)] - explained @ explained.T)
         root = np.zeros((len(self.known), len(others)))
         root[others] = vectors * np.sqrt(np.maximum(values, 0.0))
@@ -150,9 +157,9 @@ class ByMatrix:
 
     @property
     def rest_diagonal(self) -> Array:
-        """The diagonal of K - H H'."""
+        """The diagonal of that rest."""
         rest, others = np.zeros(len(self.known)), self._others
-        rest[others] = np.maximum(self.diagonal[others] - (self.root[others] ** 2).sum(axis=1), 0.0)
+        rest[others] = np.maximum(self.diagonal[others] - (self._explained[others] ** 2).sum(axis=1), 0.0)
         return rest
 
     def times(self, values: Array) -> Array:
@@ -163,14 +170,73 @@ class ByMatrix:
         """H times the unknowns."""
         return self.root @ unknowns
 
+    @cached_property
+    def whole_root(self) -> Array:
+        """A root of K."""
+        return np.hstack([self._explained, self.rest_root]) if len(self._others) else self._explained
+
     def draw(self, rng: np.random.Generator, *copies: int) -> Array:
         """As in `ByPedigree`."""
-        explained = self.effects(rng.standard_normal((self.unknowns, *copies)))
-        return explained + self.draw_rest(rng, *copies)
+        return self.whole_root @ rng.standard_normal((self.whole_root.shape[1], *copies))
 
     def draw_rest(self, rng: np.random.Generator, *copies: int) -> Array:
         """As in `ByPedigree`."""
         return self.rest_root @ rng.standard_normal((len(self._others), *copies))
 
 
+@dataclass(frozen=True, eq=False)
+class ByInverse(ByMatrix):
+    """The same K, but the unknowns are the effects of the `pivots`, as with a pedigree.
+
+    Their precision is dense, and Z stays sparse. That pays where other terms would meet every eigenvector.
+
+    Attributes
+    ----------
+    pivots, lower : levels with records that determine all the others, and the Cholesky factor of K on them
+    """
+
+    pivots: Array
+    lower: Array
+
+    @classmethod
+    def of(cls, matrix: ByMatrix) -> ByMatrix:
+        """The matrix in this form; or as it is, if it is far from having an accurate inverse."""
+        known, used = matrix.known, matrix.used
+        largest = known.values.diagonal()[used].max()
+        factor, order, rank, _ = linalg.lapack.dpstrf(
+            known.values[np.ix_(used, used)], 1e-11 * largest, lower=True
+        )
+        if rank < _NEARLY_FULL * len(used) or factor[rank - 1, rank - 1] ** 2 < _LEAST_PIVOT * largest:
+            return matrix
+        return cls(known, used, matrix.weights, used[order[:rank] - 1], np.tril(factor[:rank, :rank]))
+
+    @property
+    def unknowns(self) -> int:
+        """As in `ByPedigree`."""
+        return len(self.pivots)
+
+    @cached_property
+    def precision(self) -> Array:
+        """As in `ByPedigree`."""
+        return linalg.cho_solve((self.lower, True), np.eye(self.unknowns))
+
+    @property
+    def log_determinant(self) -> float:
+        """As in `ByPedigree`."""
+        return float(2 * np.log(self.lower.diagonal()).sum())
+
+    @cached_property
+    def _explained(self) -> Array:
+        return linalg.solve_triangular(self.lower, self.known.values[self.pivots], lower=True).T
+
+    @cached_property
+    def root(self) -> Array:
+        """As in `ByMatrix`."""
+        root = linalg.solve_triangular(self.lower.T, self._explained.T).T
+        root[self.pivots] = np.eye(self.unknowns)
+        return root
+
+
 Related = ByPedigree | ByMatrix
+# Those whose unknowns are not independent.
+WithPrecision = ByPedigree | ByInverse

@@ -18,6 +18,7 @@ from bvc._design.expression import Expression
 from bvc._design.fixed_part import Reduced, fixed_part
 from bvc._design.memberships import (
     Relations,
+    in_cheapest_forms,
     refuse_unrelated,
     row_squares,
     shared_groupings,
@@ -163,6 +164,7 @@ def _groupings(
         )
         groupings.append(with_memberships(term, bar, cells, known) if bar.overlay or known else term)
     refuse_unrelated(groupings)
+    groupings = in_cheapest_forms(groupings, coding.binding.formula, len(table.pooled))
     return groupings, [distinct.index(bar.grouping) for bar in bars]
 
 

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from bvc._design.related import ByMatrix
+from bvc._design.related import ByInverse, ByMatrix
 from bvc._design.terms import Term
 from bvc._support.arrays import Array, Matrix, dense
 from bvc._support.errors import MethodError
@@ -22,11 +22,24 @@ MOST_DENSE_ENTRIES = 40_000_000
 
 
 def used_columns(term: Term) -> Matrix:
-    """Z, without the related levels that are not in the equations."""
+    """Z, without the related levels that are not in the equations; or Z H, where that is sparse."""
+    if isinstance(term.among, ByInverse):
+        root = sparse.csr_array(term.among.root * np.isin(np.arange(term.size), term.among.used)[:, None])
+        return term.incidence @ sparse.block_diag([root] * len(term.within), format="csr")
     if term.related is None or len(term.related.used) == term.size:
         return term.incidence
     firsts = term.size * np.arange(len(term.within))
     return term.incidence[:, (firsts[:, None] + term.related.used).ravel()]
+
+
+def refuse_dense_entries(count: int) -> None:
+    """Refuse equations of which matrices would fill this many entries."""
+    if count > MOST_DENSE_ENTRIES:
+        raise MethodError(
+            f"The matrix of related levels would fill {count:,} entries of the equations; the limit is "
+            f"{MOST_DENSE_ENTRIES:,}. Other terms, slopes, residual_by and missing traits all add to them. "
+            "Use fewer levels, or a simpler model."
+        )
 
 
 class _Run(NamedTuple):
@@ -46,11 +59,11 @@ class Bases:
     @classmethod
     def of(cls, terms: list[Term], coefficients: int) -> Bases:
         """For these terms' `used_columns`, and then X."""
-        if not any(isinstance(term.among, ByMatrix) for term in terms):
+        if not any(type(term.among) is ByMatrix for term in terms):
             return cls(())
         sizes: list[tuple[int, int, ByMatrix | None]] = []
         for term in terms:
-            if isinstance(term.among, ByMatrix):
+            if type(term.among) is ByMatrix:
                 sizes += [(len(term.among.used), term.among.unknowns, term.among)] * len(term.within)
             else:
                 sizes.append((count := term.among.unknowns * len(term.within), count, None))
@@ -92,12 +105,7 @@ class Bases:
             [_Block(*pair, sparse.csr_array(gram)[pair[0].levels][:, pair[1].levels]) for pair in pairs]
             for _, gram in grams
         ]
-        if (count := sum(block.entries for own in blocks for block in own)) > MOST_DENSE_ENTRIES:
-            raise MethodError(
-                f"The matrix of related levels would fill {count:,} entries of the equations; the limit is "
-                f"{MOST_DENSE_ENTRIES:,}. Other terms, slopes, residual_by and missing traits all add to "
-                "them. Use fewer levels, or a simpler model."
-            )
+        refuse_dense_entries(sum(block.entries for own in blocks for block in own))
         found, shape = [], (self.runs[-1].unknowns.stop,) * 2
         for (entry, _), own in zip(grams, blocks, strict=True):
             values, rows, columns = map(

@@ -12,7 +12,7 @@ from scipy import sparse
 from bvc import _solver
 from bvc._design.patterns import pattern_products
 from bvc._design.record import Design
-from bvc._design.related import ByMatrix, ByPedigree
+from bvc._design.related import ByMatrix, ByPedigree, WithPrecision
 from bvc._design.terms import Term
 from bvc._likelihood.factored_system import FactoredSystem, factored_system_of, pivot_orders, with_one
 from bvc._likelihood.precision import NEXT_TO_ZERO, Precision, Solution
@@ -118,7 +118,9 @@ class FactoredPrecision:
         """The inverse covariance of a term's unknowns at a variance of 1, times values for each column."""
         own = self.design.terms[term]
         return (
-            own.each_column(own.among.precision.dot, values) if isinstance(own.among, ByPedigree) else values
+            own.each_column(own.among.precision.dot, values)
+            if isinstance(own.among, WithPrecision)
+            else values
         )
 
     def _on_levels(self, term: int, values: Array) -> Array:
@@ -151,7 +153,8 @@ class FactoredPrecision:
                 sparse.kron(sparse.csr_array(combinations), sparse.eye_array(own.size), "csr"), span
             )
         forms = [self._dense_forms(weights, own.among.root, span) for weights in combinations]
-        return (np.array(forms) + np.outer(combinations**2 @ pivots, own.among.rest_diagonal)).ravel()
+        variances = (own.within.to_formula @ root) ** 2 @ pivots
+        return (np.array(forms) + np.outer(variances, own.among.rest_diagonal)).ravel()
 
     def _dense_forms(self, weights: Array, rows: Array, span: slice) -> Array:
         """`_forms` for the rows of kron(weights, rows), which are too full for the inverse on the pattern."""

@@ -11,8 +11,8 @@ are the solver's coefficients. Two vectors hold their factors, and each ends wit
 residual groups' inverse covariances, and `factors` has d and L at the places of the parameters.
 
 A pedigree's unknowns have the precision A^-1, which is no diagonal. For such a *scaled* term T holds
-L diag(d)^(1/2), and A^-1 joins the fixed numbers with a coefficient of 1. The unknowns of a term with a
-matrix are independent as ever, and `bases` takes them to its levels.
+L diag(d)^(1/2), and A^-1 joins the fixed numbers with a coefficient of 1. A matrix is either taken so too, or
+has independent unknowns, which `bases` takes to its levels.
 """
 
 from __future__ import annotations
@@ -29,8 +29,8 @@ from scipy import sparse
 
 from bvc import _solver
 from bvc._design.record import Design
-from bvc._design.related import ByPedigree
-from bvc._likelihood.bases import Bases, used_columns
+from bvc._design.related import ByMatrix, WithPrecision
+from bvc._likelihood.bases import Bases, refuse_dense_entries, used_columns
 from bvc._likelihood.system import MAX_DENSE
 from bvc._support import covariances
 from bvc._support.arrays import Array, Matrix, group_rows, indicators, side_by_side
@@ -82,8 +82,8 @@ class FactoredSystem:
     entry_of : for each trait and reduced row, the place in `inverses` of their entry, or -1, (T, n')
     products : for each coefficient, its place in `inverses` and its two in `factors`, (3, J)
     shape : the lengths of `inverses` and, twice, of `factors`
-    scaled : for each term on a pedigree, the places of its entries as in `matrices`; -1 if uncorrelated
-    log_prior_determinant : what the pedigrees add to log |V|
+    scaled : for each such term, the places of its entries as in `matrices`; -1 if uncorrelated
+    log_prior_determinant : what those terms' covariances among levels add to log |V|
     """
 
     spans: dict[int, slice]
@@ -291,8 +291,15 @@ def build_factored(
         places = design.parameters.matrices[number]
         if index in spans:
             matrices[index] = places[np.ix_(orders[number], orders[number])] if orders else places
-    pedigrees = {k: among for k in terms if isinstance(among := design.terms[k].among, ByPedigree)}
-    scaled = {k: matrices.get(k, np.diag(design.variances_of(k) + 1) - 1) for k in pedigrees}
+    with_precision = {k: among for k in terms if isinstance(among := design.terms[k].among, WithPrecision)}
+    refuse_dense_entries(
+        sum(
+            len(design.terms[k].within) * each.unknowns**2
+            for k, each in with_precision.items()
+            if isinstance(each, ByMatrix)
+        )
+    )
+    scaled = {k: matrices.get(k, np.diag(design.variances_of(k) + 1) - 1) for k in with_precision}
     if prior_rows is not None:
         before = sparse.csr_array((prior_rows.shape[0], fixed_span.start))
         prior_rows = sparse.hstack([before, sparse.csr_array(prior_rows)], format="csr")
@@ -308,14 +315,14 @@ def build_factored(
     grams += [] if prior_rows is None else [(shape[0] - 1, prior_rows.T @ prior_rows)]
     shear = _shear(design, spans, matrices, edges[-1])
     parts, log_determinant = [_sheared_entries(grams, shear, shape)], 0.0
-    for index, among in pedigrees.items():
+    for index, among in with_precision.items():
         lower, count = sparse.tril(among.precision, format="coo"), len(scaled[index])
         for first in range(spans[index].start, spans[index].stop, among.unknowns):
             parts.append(
                 (np.full(lower.nnz, np.prod(shape) - 1), first + lower.row, first + lower.col, lower.data)
             )
         log_determinant += count * among.log_determinant
-    keys, rows, cols, values = map(np.concatenate, zip(*parts, strict=True)) if pedigrees else parts[0]
+    keys, rows, cols, values = map(np.concatenate, zip(*parts, strict=True)) if with_precision else parts[0]
 
     # The right-hand sides need each product of an entry of R^-1 with one of T.
     for_sides = np.ix_(
@@ -376,7 +383,7 @@ def _shear(design: Design, spans: dict[int, slice], matrices: dict[int, Array], 
     unknowns = np.arange(size, dtype=np.int32)
     diagonal = np.full(size, len(design.parameters))
     for index, span in spans.items():
-        if isinstance(among := design.terms[index].among, ByPedigree):
+        if isinstance(among := design.terms[index].among, WithPrecision):
             diagonal[span] = design.variances_of(index).repeat(among.unknowns)
     parts = [(unknowns, unknowns, diagonal)]
     for index, places in matrices.items():

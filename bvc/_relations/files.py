@@ -1,4 +1,4 @@
-"""Read a pedigree, or a table of numbers with labels on both sides, from any file that `read_table` takes."""
+"""Open any file that `read_table` takes, and find a pedigree's columns in it."""
 
 from __future__ import annotations
 
@@ -7,24 +7,20 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from bvc._relations.pedigree_table import choose_columns, is_unknown, named_columns
-from bvc._support.arrays import Array
 from bvc._support.errors import BvcError, DataError, unknown
 from bvc._support.files import identify
-from bvc._tables.column import as_text, take_column
-from bvc._tables.convert import as_numbers
+from bvc._tables.column import as_text
 from bvc._tables.grid import Grid, as_rows, is_number
 from bvc._tables.layout import check_field_counts, find_table, rows_in_use
-from bvc._tables.missing import USUAL_MISSING
 from bvc._tables.origin import Origin
 from bvc._tables.reader import Opened, open_cells
 from bvc._tables.source import source_name
 
 _OPTIONS = ("sheet", "encoding", "delimiter", "decimal", "thousands", "header", "missing", "skip_rows")
-_TITLE_ROWS = 20
+_TITLE_ROWS, _NAMED_WITHIN = 20, 60
 
 
 def is_file(source: object) -> bool:
@@ -54,10 +50,10 @@ def head_of(opened: Opened) -> list[list[str]]:
 
 def names_parents(head: list[list[str]]) -> bool:
     """Whether one of the first rows has a usual name for each of two of a pedigree's columns."""
-    return any(len(named_columns(row)) > 1 for row in head[:_TITLE_ROWS])
+    return any(len(named_columns(row[:_NAMED_WITHIN])) > 1 for row in head[:_TITLE_ROWS])
 
 
-def _origin(opened: Opened, header: Sequence[int], rows: pd.Index, columns: Sequence[object]) -> Origin:
+def origin_in(opened: Opened, header: Sequence[int], rows: pd.Index, columns: Sequence[object]) -> Origin:
     name, identity, ends = source_name(opened.source), identify(opened.source), (int(rows[0]), int(rows[-1]))
     used = tuple(map(str, columns))
     return Origin(name, identity, opened.grid.sheet, tuple(header), *ends, (), used, (), ())
@@ -84,7 +80,7 @@ def pedigree_columns(opened: Opened, given: Sequence[str] | None) -> tuple[pd.Da
         raise DataError("The pedigree is empty.")
     if not grid.typed:
         check_field_counts(grid, header[-1] if header else _fullest_row(grid), places, cautions)
-    return grid.cells[places], words, _origin(opened, header, grid.cells.index, chosen)
+    return grid.cells[places], words, origin_in(opened, header, grid.cells.index, chosen)
 
 
 def _fullest_row(grid: Grid) -> int:
@@ -100,60 +96,3 @@ def _starts_with_data(opened: Opened) -> bool:
     if any(is_number(cell) or (cell and is_unknown(cell)) for cell in first) or (first[0] and not all(first)):
         return True
     return bool(cells.iloc[1:].isin(list(filter(None, first))).any(axis=None))
-
-
-def labelled_numbers(opened: Opened) -> tuple[pd.DataFrame, Origin]:
-    """The table below a row of labels. A column of labels at its left becomes the index."""
-    grid, options = opened.grid, opened.options
-    if opened.headings is not None:
-        table = grid.cells[list(opened.headings.names)].set_axis(list(opened.headings.names.values()), axis=1)
-        return table.reset_index(drop=True), _origin(opened, (), grid.cells.index, ())
-    cells = rows_in_use(grid.cells, options)
-    is_filled = cells.ne("").to_numpy(dtype=bool)
-    is_used = is_filled.any(axis=0)
-    cells, filled = cells.loc[:, is_used], is_filled.sum(axis=1)
-    start = int(np.argmax(filled >= is_used.sum() - 1))
-    start = int(cells.index.searchsorted(options.header)) if options.header else start
-    if start + 1 >= len(cells):
-        raise DataError("There are no rows of numbers below the row of labels.")
-    names, body = cells.iloc[start].tolist(), cells.iloc[start + 1 :]
-    if names[0] and not names[-1]:  # R's write.table gives the column of labels no name
-        names = ["", *names[:-1]]
-    has_labels = len(body) != len(names) or not names[0] or _holds_labels(body.iloc[:, 0], names)
-    numbers = _numbers(
-        replace(grid, cells=body), dict(list(zip(body.columns, names, strict=True))[has_labels:]), opened
-    )
-    index = pd.Index(body.iloc[:, 0].tolist(), dtype=object) if has_labels else None
-    table = pd.DataFrame(numbers, index, pd.Index(names[has_labels:], dtype=object), copy=False)
-    return table, _origin(opened, [int(cells.index[start])], body.index, ())
-
-
-def _holds_labels(first: pd.Series, names: list[str]) -> bool:
-    """In a square table, the first column is either labels or the first of a matrix that has none."""
-    texts = first.tolist()
-    return not all(map(is_number, texts)) or (
-        all(text.isdigit() for text in texts) and first.is_unique and len(names) > 2
-    )
-
-
-def _numbers(grid: Grid, names: dict[int, str], opened: Opened) -> Array:
-    """The columns as floats. Arrow reads plain ones, which is far quicker on millions of cells."""
-    import pyarrow as pa
-    from pyarrow import compute
-
-    options, values = opened.options, np.empty((len(grid.cells), len(names)), order="F")
-    gaps, others = pa.array(["", *(USUAL_MISSING if options.missing is None else options.missing)]), []
-    for number, place in enumerate(names):
-        texts = pa.array(grid.cells[place].array)
-        try:
-            plain = compute.if_else(compute.is_in(texts, gaps), None, texts).cast(pa.float64())
-            values[:, number] = plain.to_numpy(zero_copy_only=False)
-        except pa.ArrowInvalid:
-            others.append(number)
-    if options.decimal == "," or options.thousands or grid.stored:
-        others = list(range(len(names)))
-    if others:
-        column = take_column(grid, names, np.array(list(names))[others].tolist())
-        read = as_numbers(column, options, grid.delimiter == ";", opened.cautions)
-        values[:, others] = read.to_numpy(dtype=float).reshape(len(others), -1).T
-    return values

@@ -11,11 +11,11 @@ import pandas as pd
 from bvc._relations import files
 from bvc._relations.ancestry import Ancestry
 from bvc._relations.matrices import KnownMatrix, known_matrix
+from bvc._relations.number_files import labelled_numbers, open_maybe_wide
 from bvc._relations.pedigree import Pedigree, read_pedigree
 from bvc._support.errors import BvcWarning, DataError, DataWarning
 from bvc._tables.frames import as_frame, origin_of, reading_cautions
 from bvc._tables.grid import is_number
-from bvc._tables.origin import Origin
 from bvc._tables.reader import Opened
 
 _WIDEST_PEDIGREE = 10  # without the usual names
@@ -47,10 +47,10 @@ def _relation(source: Any, read: Mapping[str, Any] | None) -> Relation:
     if isinstance(source, Pedigree):
         return Relation(source._ancestry, source.warnings)
     if files.is_file(source):
-        opened = files.open_file(source, read)
-        if _is_pedigree(files.head_of(opened), len(opened.grid.cells)):
+        opened = open_maybe_wide(source, read)
+        if isinstance(opened, Opened) and _is_pedigree(files.head_of(opened), len(opened.grid.cells)):
             return Relation(*read_pedigree(opened, None))
-        return _matrix(opened)
+        return _matrix(labelled_numbers(opened) if isinstance(opened, Opened) else opened)
     if hasattr(source, "shape") and not hasattr(source, "columns") and not hasattr(source, "to_pandas"):
         raise DataError(
             "An array has no labels, and levels are never matched by position. Give "
@@ -86,11 +86,7 @@ def _is_fraction(cell: str) -> bool:
     return is_number(cell) and "e+" not in cell and bool(cell.replace(",", ".").partition(".")[2].strip("0"))
 
 
-def _matrix(source: Opened | pd.DataFrame) -> Relation:
-    origin: Origin | None
-    if isinstance(source, Opened):
-        (table, origin), cautions = files.labelled_numbers(source), source.cautions
-    else:
-        table, origin, cautions = source, origin_of(source), list(map(str, reading_cautions(source)))
-    known = known_matrix(table, origin, cautions)
+def _matrix(table: pd.DataFrame) -> Relation:
+    cautions = list(map(str, reading_cautions(table)))
+    known = known_matrix(table, origin_of(table), cautions)
     return Relation(known, tuple(map(DataWarning, cautions)))

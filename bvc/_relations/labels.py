@@ -64,6 +64,8 @@ class Labels:
 
 
 def _text(label: object) -> str:
+    if type(label) is int:
+        return str(label)
     if isinstance(label, float | np.floating) and float(label).is_integer():
         return f"{label:.0f}"
     text = trim(label.decode(errors="replace") if isinstance(label, bytes) else str(label))

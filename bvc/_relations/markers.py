@@ -9,12 +9,14 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import blas
 
-from bvc._relations import files
+from bvc._relations.files import is_file
 from bvc._relations.matrices import distinct_labels, numbers_of, refuse_too_many
+from bvc._relations.number_files import labelled_numbers, open_maybe_wide
 from bvc._support.arrays import Array
 from bvc._support.errors import DataError, DataWarning, emit, listing
-from bvc._tables.frames import as_frame, with_origin
+from bvc._tables.frames import as_frame, origin_of, reading_cautions, with_origin
 from bvc._tables.names import name_key
+from bvc._tables.reader import Opened
 
 _CALLS_AT_ONCE = 20_000_000
 _ID_NAMES = (
@@ -65,12 +67,9 @@ def genomic_matrix(markers: Any, *, read: Mapping[str, Any] | None = None) -> pd
     b -0.75  0.75  0.00
     c -0.75  0.00  0.75
     """
-    cautions, origin = list[str](), None
-    if files.is_file(markers):
-        opened = files.open_file(markers, read)
-        (table, origin), cautions = files.labelled_numbers(opened), opened.cautions
-    else:
-        table = as_frame(markers, read)
+    table = open_maybe_wide(markers, read) if is_file(markers) else as_frame(markers, read)
+    table = labelled_numbers(table) if isinstance(table, Opened) else table
+    cautions, origin = list(map(str, reading_cautions(table))), origin_of(table)
     table = _with_labels(table)
     refuse_too_many(len(table))
     labels = distinct_labels(table.index, "row")

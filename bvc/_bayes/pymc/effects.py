@@ -58,7 +58,7 @@ def term_effects(design: Design, index: int, variances: Any, start: Array) -> An
 def _related_normals(name: str, related: Related) -> Any:
     """Effects with the covariance K, from standard normals."""
     if isinstance(related, ByMatrix):
-        root = np.hstack([related.root, related.rest_root])
+        root = related.whole_root
         return pt.dot(root, pm.Normal(name, shape=root.shape[1]))
     # Each generation joins those before it. The first place is the unknown parent's, and holds 0.
     pedigree = related.known

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
@@ -42,7 +43,11 @@ def _effects(
             effects = given.draw(variances[chain, indices], beta[chain, indices], rng)
             return effects if to_formula is None else effects @ to_formula.T
 
-        return gather_effects(draw, chains, draws, sum(design.effect_levels.values()), keep_all, given.cost)
+        found = gather_effects(draw, chains, draws, sum(design.effect_levels.values()), keep_all, given.cost)
+    if design.formula.related and isinstance(given, _FactoredConditional):
+        assert to_formula is not None
+        return replace(found, mean=to_formula @ given.mean_effects())
+    return found
 
 
 def formula_effects(design: Design) -> Matrix | None:
@@ -111,6 +116,7 @@ class _FactoredConditional:
     def __init__(self, design: Design) -> None:
         self.design, self.system = design, factored_system_of(design, fixed=False)
         self.cost = self.system.cost + 40 * design.groups.partners.size
+        self._mean_sums, self._count = np.zeros(self.system.family.size), 0
 
     def draw(self, variances: Array, beta: Array, rng: np.random.Generator) -> Array:
         """As in `_Conditional`."""
@@ -130,8 +136,20 @@ class _FactoredConditional:
         unknowns = system.mixed(roots, factors, (means + noise)[..., None], transposed=False)[..., 0]
         if not design.formula.related:
             return unknowns
+        self._mean_sums += system.mixed(roots, factors, means[..., None], transposed=False).sum(axis=(0, 2))
+        self._count += count
         return np.hstack(
             [self._on_levels(k, unknowns[:, span], variances, rng) for k, span in system.spans.items()]
+        )
+
+    def mean_effects(self) -> Array:
+        """The mean of the conditional means so far. It has far less Monte Carlo error than the draws' mean."""
+        parts = [
+            (self.design.terms[k], self._mean_sums[span] / self._count)
+            for k, span in self.system.spans.items()
+        ]
+        return np.concatenate(
+            [term.each_column(term.related.effects, own) if term.related else own for term, own in parts]
         )
 
     def _on_levels(self, index: int, unknowns: Array, variances: Array, rng: np.random.Generator) -> Array:
