@@ -55,8 +55,9 @@ def fostered_broods(rng, pairs=106, chicks=828, nests=104):
 
 def markers(rng, ids, count, families=4):
     """Calls of 0, 1 or 2, with allele frequencies that differ between families."""
+    ids = list(ids)
     frequencies = rng.beta(0.8, 0.8, (families, count))[np.arange(len(ids)) % families]
-    return pd.DataFrame(rng.binomial(2, frequencies), list(ids), [f"m{number}" for number in range(count)])
+    return pd.DataFrame(rng.binomial(2, frequencies), ids, [f"m{number}" for number in range(count)])
 
 
 def from_markers(calls):

@@ -8,6 +8,7 @@ import numpy as np
 import pymc as pm
 import pytest
 from dense import assert_mean
+from dense_priors import log_free_residual
 from dense_structures import SHAPES, DenseStructure, layout
 from numpy.testing import assert_allclose
 from references import PYMC_VERSION
@@ -51,7 +52,9 @@ def hill(dense, values):
     total = 0.0
     for block, matrix in zip(dense.blocks, matrices(dense, values), strict=True):
         if block[0, 0].endswith("residual"):
-            total += log_lkj(matrix, 1) - np.log(matrix.diagonal()).sum()
+            total += log_lkj(matrix, 1) + sum(
+                log_free_residual(dense, values, name) for name in block.diagonal()
+            )
         else:
             total += stats.invwishart(3 + len(matrix) - 1, 2 * np.eye(len(matrix))).logpdf(matrix)
     return total
@@ -95,8 +98,10 @@ class Reader:
         self.read = model.compile_fn(
             outputs, inputs=model.value_vars, on_unused_input="ignore", **INTERPRETED
         )
-        dims = (model.named_vars_to_dims[variable.name][0] for variable in model.free_RVs)
-        self.edges = np.cumsum([len(model.coords[dim]) for dim in dims])
+        dims = [(model.named_vars_to_dims.get(each.name), each) for each in model.free_RVs]
+        self.edges = np.cumsum(
+            [len(model.coords[dim[0]]) if dim else each.type.shape[0] for dim, each in dims]
+        )
         self.effects = [name for name in self.labels if name.startswith("u_")]
 
     def random_points(self, count):
@@ -134,7 +139,7 @@ def conditional(dense, reader, named):
         return mean, dense.V(values), 0.0
     effects, log_density = {}, 0.0
     for name, (columns, levels) in dense.Z.items():
-        variable = "u_" + "".join(c if c not in "|[]" else f"0x{ord(c):02X}" for c in name)
+        variable = "u_" + "".join(c if c not in "|[]()," else f"0x{ord(c):02X}" for c in name)
         effects[name] = [reader.by_label(named, variable)[level] for level in levels]
         mean = mean + columns @ effects[name]
     for block, matrix in zip(dense.blocks, matrices(dense, values), strict=True):
@@ -171,8 +176,10 @@ def shapes_and_priors():
     """Each shape in each form under each prior. The quick tests have each shape once."""
     kinds = list(itertools.product(["half_normal", "hill", "reference"], [False, True]))
     for number, shape in enumerate([*SHAPES, *BARE]):
-        for turn, (name, marginal) in enumerate(kinds):
-            is_quick = turn == (number + PYMC_VERSION) % len(kinds)
+        # Related levels have no Reference(), and the test below has their hierarchical form.
+        own = kinds[1:4:2] if shape in SHAPES and "related" in SHAPES[shape][2] else kinds
+        for turn, (name, marginal) in enumerate(own):
+            is_quick = turn == (number + PYMC_VERSION) % len(own)
             yield pytest.param(shape, name, marginal, marks=[] if is_quick else pytest.mark.long)
     yield "slope", "neutral", False
 
@@ -182,6 +189,31 @@ def test_the_log_density_is_the_dense_one(shape, name, marginal):
     dense = small(shape)
     prior, log_prior = prior_named(name, dense)
     assert_density(dense.model().to_pymc(prior, marginal=marginal), dense, log_prior)
+
+
+@pytest.mark.parametrize("shape", ["pedigree_slope", "matrix_traits", "genomic", "member_slopes"])
+def test_related_effects_are_a_root_of_their_covariance_times_standard_normals(shape):
+    dense = small(shape)
+    model = dense.model().to_pymc()
+    reader, names = Reader(model), list(dense.Z)
+    free, sizes = reader.random_points(1)[0], np.diff([0, *reader.edges])
+    is_normal = np.repeat([each.name.startswith("noncentred") for each in model.free_RVs], sizes)
+
+    def effects(at):
+        named = reader.named(at)
+        return np.array(
+            [reader.by_label(named, own)[level] for own in reader.effects for level in dense.Z[names[0]][1]]
+        )
+
+    roots = np.array([effects(np.where(is_normal, unit, free)) for unit in np.eye(len(free))[is_normal]]).T
+    values = reader.by_label(reader.named(free), "variance", "covariance")
+    assert_allclose(roots @ roots.T, np.kron(matrices(dense, values)[0], dense.K[names[0]]), atol=1e-8)
+    beta = reader.by_label(reader.named(free), "beta")
+    mean = dense.X @ [beta[name] for name in dense.coefficients]
+    mean += np.hstack([Z for Z, _ in dense.Z.values()]) @ effects(free)
+    residual = dense.V({name: value * name.endswith("residual") for name, value in values.items()})
+    observed = model.compile_logp(model.observed_RVs, **INTERPRETED)(reader.point(free))
+    assert observed == pytest.approx(log_normal(dense.y - mean, residual))
 
 
 @pytest.mark.parametrize("marginal", [False, True])

@@ -1,4 +1,4 @@
-"""Simulation-based calibration with slopes, residual groups and traits. `test_calibration` has the method."""
+"""Simulation-based calibration of structured models. `test_calibration` has the method."""
 
 import numpy as np
 import pytest
@@ -9,6 +9,7 @@ from test_calibration import SAMPLERS, _no_diagnostics, uniformity  # noqa: F401
 from bvc import priors
 from bvc._bayes.priors.density import Density
 from bvc._bayes.samplers.gibbs import structure_layout
+from bvc._relations.ancestry import Ancestry
 
 SHAPE, SCALE, ETA = 3.0, 2.0, 1.5
 
@@ -39,6 +40,8 @@ def ranks(shape, sampler, runs, is_wishart=False):
                 truth["correlation", block[i, j]] = G[i, j] / np.sqrt(G[i, i] * G[j, j])
             if names[0] in dense.Z:
                 normals = rng.normal(size=(len(G), len(dense.Z[names[0]][1])))
+                sizes, vectors = np.linalg.eigh(dense.K[names[0]])
+                normals = normals @ (vectors * np.sqrt(sizes.clip(0))).T
                 effects |= dict(zip(names, np.linalg.cholesky(G) @ normals, strict=True))
         beta = rng.normal(size=dense.X.shape[1])
         R = dense.V({name: value * name.endswith("residual") for name, value in values.items()})
@@ -65,6 +68,10 @@ def runs():
         ("crossed_slopes", "blocks", False),
         ("two_traits_crossed", "blocks", True),
         ("slope", "jumps", True),
+        ("animal_traits", "jumps", False),
+        ("permanent", "jumps", False),
+        ("member_slopes", "joint", False),
+        ("animal", "exact", False),
     ]
     for number, case in enumerate(cases):
         if number % 2 == 0:
@@ -87,12 +94,17 @@ def leave_the_effects_uncorrelated(monkeypatch):
     monkeypatch.setattr(structure_layout, "structure_of", lambda *arguments: real(*arguments[:3], {}))
 
 
+def forget_the_mendelian_sampling(monkeypatch):
+    monkeypatch.setattr(Ancestry, "mendelian", property(lambda self: np.full(len(self), 0.1)))
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("plant", "shape", "sampler"),
     [
         (forget_the_jacobian_of_the_correlations, "slope", "jumps"),
         (leave_the_effects_uncorrelated, "crossed_slopes", "blocks"),
+        (forget_the_mendelian_sampling, "animal", "exact"),
     ],
 )
 def test_the_check_fails_when_an_error_is_planted(plant, shape, sampler, monkeypatch):

@@ -22,6 +22,9 @@ SHAPES = [
     "known_slope",
     "two_traits_slope",
     "two_traits_weights",
+    "pedigree_slope",
+    "matrix_traits",
+    "member_slopes",
 ]
 
 
@@ -66,7 +69,7 @@ def test_the_pointwise_log_likelihood_is_each_rows_normal_density(shape):
 @pytest.mark.parametrize("shape", SHAPES)
 def test_predictions_have_the_models_covariance(shape, is_new):
     dense, post = sampled(shape)
-    predicted = post.predict(dense.data, "a" if is_new else (), seed=1)
+    predicted = post.predict(dense.data, dense.terms[0][2] if is_new else (), seed=1)
     predicted = predicted.reshape(*predicted.shape[:3], -1)[..., dense.row, dense.trait]
     beta = post.idata["posterior"]["beta"].sel(coef=dense.coefficients).to_numpy()
     errors = predicted - (beta @ dense.X.T if is_new else means_of(dense, post))

@@ -147,7 +147,19 @@ def test_a_blocks_density_given_the_other_effects(shape, with_fixed_prior):
         assert np.ptp(gaps) < 1e-6
 
 
-@pytest.mark.parametrize("shape", ["three_columns", "slope_weights_by", "known_slope", "two_traits_slope"])
+@pytest.mark.parametrize(
+    "shape",
+    [
+        "three_columns",
+        "slope_weights_by",
+        "known_slope",
+        "two_traits_slope",
+        "pedigree_slope",
+        "two_kinds",
+        "matrix_traits",
+        "diallel",
+    ],
+)
 def test_effects_have_their_normal_law_given_the_rest(shape):
     dense, count = layout(shape, 6), 8000
     design = dense.model()._design
@@ -156,9 +168,18 @@ def test_effects_have_their_normal_law_given_the_rest(shape):
     copies = [np.tile(each, (4, count // 4, 1)) for each in (design.parameters.constrain(free), beta)]
     drawn = conditional.lazy_effects(design, *copies, np.random.SeedSequence(1), True)().draws * design.scale
 
-    Z = np.hstack([dense.Z[name][0] for name in design.effect_levels])
+    labels = [
+        (name, label)
+        for term in design.terms
+        for name in term.within.names
+        for label in design.level_labels(term)
+    ]
+    drawn = drawn[
+        ..., [labels.index((name, level)) for name, (_, levels) in dense.Z.items() for level in levels]
+    ]
+    Z = np.hstack([Z for Z, _ in dense.Z.values()])
     parts = [(names, G) for names, G in dense_priors.matrices(dense, values) if names[0] in dense.Z]
-    G = linalg.block_diag(*(np.kron(G, np.eye(len(dense.Z[names[0]][1]))) for names, G in parts))
+    G = linalg.block_diag(*(np.kron(G, dense.K[names[0]]) for names, G in parts))
     gain = G @ Z.T @ np.linalg.inv(dense.V(values))
     coefficients = dict(zip(design.fixed.names, design.coefficients(beta), strict=True))
     errors = drawn - gain @ (dense.y - dense.X @ [coefficients[name] for name in dense.coefficients])

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from bvc._relations.ancestry import Ancestry
     from bvc._relations.matrices import KnownMatrix
 
-_NEARLY_FULL, _LEAST_PIVOT = 0.8, 1e-7
+_NEARLY_FULL, _LEAST_PIVOT, _ROUNDING = 0.8, 1e-7, 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -207,6 +207,9 @@ class ByInverse(ByMatrix):
             known.values[np.ix_(used, used)], 1e-11 * largest, lower=True
         )
         if rank < _NEARLY_FULL * len(used) or factor[rank - 1, rank - 1] ** 2 < _LEAST_PIVOT * largest:
+            return matrix
+        rest = known.values.diagonal()[used[order[rank:] - 1]] - (factor[rank:, :rank] ** 2).sum(axis=1)
+        if (rest < -_ROUNDING * largest).any():  # small pivots have blown up the rounding in a singular K
             return matrix
         return cls(known, used, matrix.weights, used[order[:rank] - 1], np.tril(factor[:rank, :rank]))
 

@@ -82,7 +82,7 @@ def known_matrix(table: pd.DataFrame, origin: Origin | None, cautions: list[str]
     values = _whole(labels, values if (places == np.arange(len(places))).all() else values[:, places])
     step = _last_digit(values)
     values = _symmetric(labels, values, step)
-    _refuse_indefinite(labels, values, step)
+    _judge_eigenvalues(labels, values, step, cautions)
     return KnownMatrix(labels, values, origin)
 
 
@@ -162,14 +162,26 @@ def _symmetric(labels: Labels, values: Array, step: float) -> Array:
     return gaps
 
 
-def _refuse_indefinite(labels: Labels, values: Array, step: float) -> None:
-    """Rounding every entry moves an eigenvalue by about 0.6 steps times the root of the order."""
+def _first_negative(values: Array, allowance: float) -> int:
+    """The order of the first leading block that has an eigenvalue below -allowance, or 0."""
     lifted = values.copy(order="K")
-    lifted[np.diag_indices(len(values))] += step * (1 + np.sqrt(len(values)))
-    failed = linalg.lapack.dpotrf(
-        lifted.T if lifted.flags.c_contiguous else lifted, overwrite_a=True, clean=False
-    )[1]
-    if failed:
+    lifted[np.diag_indices(len(values))] += allowance
+    by_columns = lifted.T if lifted.flags.c_contiguous else lifted
+    return int(linalg.lapack.dpotrf(by_columns, overwrite_a=True, clean=False)[1])
+
+
+def _judge_eigenvalues(labels: Labels, values: Array, step: float, cautions: list[str]) -> None:
+    """Rounding every entry moves an eigenvalue by about a step times the root of the order."""
+    allowance = step * (1 + 2 * np.sqrt(len(values)))
+    harmless = min(allowance, _COARSEST_ROUNDING * np.abs(values.diagonal()).mean())
+    if not _first_negative(values, harmless):
+        return
+    if not (failed := _first_negative(values, allowance)):
+        cautions.append(
+            "The matrix has small negative eigenvalues, which were taken as 0. Rounding its entries to "
+            f"{step:.1g} can explain them. For exact results, save it with more digits."
+        )
+    else:
         least, vectors = linalg.eigh(values[:failed, :failed], subset_by_index=(0, 0))
         weights = np.abs(vectors[:, 0])
         involved = np.argsort(-weights)[: (weights > 0.2 * weights.max()).sum()]

@@ -115,7 +115,8 @@ class _FactoredConditional:
 
     def __init__(self, design: Design) -> None:
         self.design, self.system = design, factored_system_of(design, fixed=False)
-        self.cost = self.system.cost + 40 * design.groups.partners.size
+        # A dense basis is read once for a whole batch of draws.
+        self.cost = self.system.family.cost + self.system.bases.cost / 25 + 40 * design.groups.partners.size
         self._mean_sums, self._count = np.zeros(self.system.family.size), 0
 
     def draw(self, variances: Array, beta: Array, rng: np.random.Generator) -> Array:
@@ -143,7 +144,7 @@ class _FactoredConditional:
         )
 
     def mean_effects(self) -> Array:
-        """The mean of the conditional means so far. It has far less Monte Carlo error than the draws' mean."""
+        """The mean of the conditional means so far. It has far less Monte Carlo error than the draws'."""
         parts = [
             (self.design.terms[k], self._mean_sums[span] / self._count)
             for k, span in self.system.spans.items()
