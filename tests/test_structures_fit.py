@@ -53,14 +53,16 @@ def test_a_fit_is_the_dense_maximum_with_the_dense_information(shape, method):
     dense, restricted = layout(shape, 3), method == "reml"
     fit = dense.model().fit(method)
     found = dense.vector(fit.estimates())
-    assert fit.loglik == pytest.approx(dense.loglik(found, restricted), abs=1e-8)
+    # A residual variance of zero is reached from a millionth of the total, which leaves its trace.
+    slack = 10 if fit.components.get("residual") == 0 else 1
+    assert fit.loglik == pytest.approx(dense.loglik(found, restricted), abs=1e-8 * slack)
     # At a maximum, each matrix's score has no positive eigenvalue, and none along the matrix itself.
     score = dense.score(found, restricted)
     for block in dense.blocks:
         places = np.vectorize(dense.names.index)(block)
         slopes = score[places] * (1 + np.eye(len(block))) / 2
         assert np.linalg.eigvalsh(slopes)[-1] < 1e-3
-        assert np.abs(slopes @ found[places]).max() < 1e-4
+        assert np.abs(slopes @ found[places]).max() < 1e-4 * slack
 
     P = dense.P(found)
     expected = dense.traces(P if restricted else np.linalg.inv(dense.V(found))) / 2

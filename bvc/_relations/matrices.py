@@ -171,9 +171,10 @@ def _first_negative(values: Array, allowance: float) -> int:
 
 
 def _judge_eigenvalues(labels: Labels, values: Array, step: float, cautions: list[str]) -> None:
-    """Rounding every entry moves an eigenvalue by about a step times the root of the order."""
-    allowance = step * (1 + 2 * np.sqrt(len(values)))
-    harmless = min(allowance, _COARSEST_ROUNDING * np.abs(values.diagonal()).mean())
+    """Rounding moves an eigenvalue by half a step times the order at most, and usually by far less."""
+    at_most, usually = step * (1 + len(values) / 2), step * (1 + 2 * np.sqrt(len(values)))
+    harmless = min(at_most, _COARSEST_ROUNDING * np.abs(values.diagonal()).mean())
+    allowance = max(harmless, min(at_most, usually))
     if not _first_negative(values, harmless):
         return
     if not (failed := _first_negative(values, allowance)):
