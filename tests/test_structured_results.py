@@ -36,7 +36,10 @@ def sampled(shape):
 
 def parameters_of(dense, post):
     """By name, (chains, draws)."""
-    return {name: post.draws("covariance" if "," in name.rpartition("|")[0] else "variance", name) for name in dense.names}
+    return {
+        name: post.draws("covariance" if "," in name.rpartition("|")[0] else "variance", name)
+        for name in dense.names
+    }
 
 
 def means_of(dense, post):

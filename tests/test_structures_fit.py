@@ -69,7 +69,7 @@ def test_a_fit_is_the_dense_maximum_with_the_dense_information(shape, method):
     images = np.column_stack([pattern @ P @ dense.y for pattern in dense.patterns.values()])
     for kind, matrix in (("expected", expected), ("observed", images.T @ P @ images - expected)):
         assert list(fit.information(kind).index) == dense.names
-        assert fit.information(kind).to_numpy() == pytest.approx(matrix, abs=1e-5 * expected.max())
+        assert fit.information(kind).to_numpy() == pytest.approx(matrix, abs=1e-5 * slack * expected.max())
     P = dense.P(dense.truth) if restricted else np.linalg.inv(dense.V(dense.truth))
     assert fit.covariance(dense.truth).to_numpy() == pytest.approx(
         np.linalg.inv(dense.traces(P) / 2), abs=1e-7

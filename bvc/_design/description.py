@@ -124,6 +124,10 @@ def _relationships(design: Design) -> list[tuple[str, str]]:
     for name, term in groupings.items():
         if not term.related and set(term.factors).intersection(design.formula.related):
             lines.append(f"{name}: none; its levels are independent")
+    if any(known.kind == "pedigree" for known in on_one):
+        lines.append(
+            "For the recorded individual's own term, the heritability is its share, and not its icc."
+        )
     return [("Related", text) for text in lines]
 
 

@@ -26,6 +26,9 @@ LEAST_RESIDUAL = 1e-6
 # an effect's sampling variance
 # stands for zero there, which balances its own error against rounding.
 _LEAST_PIVOT = 1e-6
+# Their rounding grows as the cube of 1 / residual variance, so next to zero they are extrapolated from above.
+# If they change fast even there, they are so large that rounding does not matter.
+_STEPS_FROM_ZERO, _NEARLY_LINEAR = (2e-4, 2e-5), 0.02
 _STEP = 1e-30
 _NUMBERS_AT_ONCE = 2_000_000
 
@@ -235,6 +238,23 @@ class FactoredPrecision:
     @cached_property
     def second_traces(self) -> Array:
         """S, with S_kl = tr(P V_k P V_l): minus the Hessian of the log-determinant. X must have no prior."""
+        design, first = self.design, self.design.parameters.residual
+        may_vanish = np.zeros(len(self.variances))
+        may_vanish[first:][: len(design.groups.guesses)] = residual_floors(design) > 0
+        if may_vanish.any():
+            least = np.linalg.eigvalsh(self._covariances).min()
+            for step in (step for step in _STEPS_FROM_ZERO if step > least):
+                near, far = (
+                    FactoredPrecision(
+                        design, self.variances + count * step * may_vanish, self.system
+                    )._second_traces()
+                    for count in (1, 2)
+                )
+                if np.allclose(near.diagonal(), far.diagonal(), rtol=_NEARLY_LINEAR, atol=0):
+                    return 2 * near - far
+        return self._second_traces()
+
+    def _second_traces(self) -> Array:
         design, system, least = self.design, self.system, np.zeros(len(self.variances))
         for term, places in (system.matrices | system.scaled).items():
             noise, levels = (
@@ -245,7 +265,7 @@ class FactoredPrecision:
             least[divisors] = _LEAST_PIVOT * noise * levels / design.n
         if ((self._factors[:-1] < least) & (least > 0)).any():
             least = np.maximum(least, self._factors[:-1])
-            return FactoredPrecision(design, self.variances, system, least).second_traces
+            return FactoredPrecision(design, self.variances, system, least)._second_traces()
 
         # A step in each parameter is carried through `_traces` as an imaginary part.
         directions = np.eye(len(self.variances))

@@ -92,6 +92,19 @@ def pymc_slopes_model(y, fixed, terms, centred):
     return model
 
 
+def pymc_animal_model(y, fixed, root, nests):
+    """An animal model with one record each: the Cholesky factor of A times standard normals."""
+    import pymc as pm
+
+    with pm.Model() as model:
+        sd = pm.HalfStudentT("sd", nu=3, sigma=1, shape=3)
+        mean = fixed @ pm.Normal("beta", 0, 10, shape=fixed.shape[1])
+        mean += sd[0] * (root @ pm.Normal("animal", shape=len(root)))
+        mean += sd[1] * pm.Normal("nest", shape=int(nests.max()) + 1)[nests]
+        pm.Normal("y", mean, sd[2], observed=(y - y.mean()) / y.std())
+    return model
+
+
 def nutpie(build, draws, warmup, chains):
     """ESS per CPU second on the model that `build` makes, without compilation."""
     if not importlib.util.find_spec("nutpie"):
