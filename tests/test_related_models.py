@@ -100,6 +100,27 @@ def test_a_genetic_variance_of_zero_is_exact(method):
     assert_allclose(fit.information(), dense.traces(P) / 2, rtol=1e-4)
 
 
+@pytest.mark.parametrize("decimals", [5, 16])
+def test_ml_on_centred_markers_takes_the_peak_and_not_the_spike(decimals):
+    def dense_model(seed, count):
+        rng = np.random.default_rng(seed)
+        calls = markers(rng, [f"L{number}" for number in range(count)], 500)
+        values = (calls - calls.mean()).to_numpy() @ rng.normal(size=500)
+        data = pd.DataFrame({"g": calls.index, "y": values / values.std() + rng.normal(size=count)})
+        return DenseStructure(
+            data, "1", [("1", "|", "g")], {"related": {"g": from_markers(calls).round(decimals)}}
+        )
+
+    dense = dense_model(5, 150)
+    fit = dense.model().fit("ml")
+    assert fit.components["residual"] > 0.5
+    assert np.abs(dense.score(fit.components, restricted=False)).max() < 1e-3
+    assert "spike" in str(fit.warnings)
+    if decimals == 16:
+        with pytest.raises(bvc.MethodError, match="has no maximum"):
+            dense_model(4, 40).model().fit("ml")
+
+
 def test_individuals_without_records_get_breeding_values_and_reliabilities():
     model, A = animal_model(), tabular(HERD[["animal", "sire", "dam"]])
     fit = model.fit()

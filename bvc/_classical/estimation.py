@@ -121,6 +121,15 @@ def _likelihood_fit(design: Design, method: str) -> Fit:
                 "zero. Use a simpler model, or the posterior."
             )
         )
+    if optimum.has_spike:
+        cautions.append(
+            EstimateWarning(
+                f"The matrix of related levels is singular, so the {method.upper()} likelihood also has a "
+                "spike where the residual variance is zero. That says nothing about the data, and this is "
+                "the highest "
+                "other peak." + " reml has no such spike." * (method == "ml")
+            )
+        )
     if optimum.rivals and optimum.rivals[0] - optimum.deviance < 4:
         cautions.append(
             EstimateWarning(

@@ -54,7 +54,8 @@ def _relation(source: Any, read: Mapping[str, Any] | None) -> Relation:
     if hasattr(source, "shape") and not hasattr(source, "columns") and not hasattr(source, "to_pandas"):
         raise DataError(
             "An array has no labels, and levels are never matched by position. Give "
-            "pandas.DataFrame(matrix, index=labels, columns=labels)."
+            "pandas.DataFrame(matrix, index=labels, columns=labels), of the covariances and not of their "
+            "inverse."
         )
     table = as_frame(source, None)
     head = [

@@ -18,9 +18,11 @@ from bvc._classical.likelihood.cone import Chart, Cone
 from bvc._classical.likelihood.optimiser import Optimum
 from bvc._design.record import Design
 from bvc._likelihood.deviance import Likelihood, Point
+from bvc._likelihood.factored_precision import LEAST_RESIDUAL
 from bvc._likelihood.start import rough_variances, within_level_starts
 from bvc._support.arrays import Array
 from bvc._support.covariances import without_negatives
+from bvc._support.errors import MethodError
 from bvc._support.quantities import Target
 
 _MOST_STEPS = 300
@@ -30,6 +32,7 @@ _EXACT_UP_TO = 1e5  # nanoseconds
 _CHEAP_STEPS = 10
 _FEW_LEVELS_FOR_EACH = 8
 _FEW_ROWS = 20
+_SPIKE = 0.5  # the deviance's slope in the log of a residual variance; it is 1 for each singular direction
 _SAME_PEAK = 2.0  # twice the deviance by the quadratic model
 
 
@@ -112,12 +115,39 @@ def maximise_on(likelihood: Likelihood, cone: Cone | None = None) -> Optimum:
     for start in (*within_level_starts(design), *_far_starts(likelihood, found[0].variances, rough)):
         with contextlib.suppress(np.linalg.LinAlgError):
             found.append(climb(likelihood, cone, cone.nearest(start), known=found))
+    regular = _without_spikes(likelihood, cone, found) if design.formula.related else found
+    found, has_spike = regular, len(regular) < len(found)
     best = min(found, key=lambda optimum: optimum.deviance + 1e-7 * (not optimum.converged))
     others = {round(o.deviance, 4) for o in found if o.converged and o.deviance > best.deviance + 1e-3}
     lowered, deviance = whole.lowered(best.variances), best.deviance
     if best.gradient is not None:
         deviance += best.gradient @ (lowered - best.variances)
-    return replace(best, variances=lowered, deviance=deviance, rivals=tuple(sorted(others)))
+    return replace(
+        best, variances=lowered, deviance=deviance, rivals=tuple(sorted(others)), has_spike=has_spike
+    )
+
+
+def _without_spikes(likelihood: Likelihood, cone: Cone, found: list[Optimum]) -> list[Optimum]:
+    """Leave out the searches that ran into a singular V, where the likelihood is infinite and says nothing.
+
+    Centred markers do that to ML: their matrix has no variance along the mean, which X fits exactly.
+    """
+    design, places = likelihood.design, likelihood.design.parameters.residual_variances
+    if not cone.floors.any() or cone.held[places].any():
+        return found
+    slopes = np.array([0.0 if each.gradient is None else each.gradient[places].sum() for each in found])
+    # A matrix that is singular but for rounding gives a finite spike, which is as empty.
+    is_steep = slopes > (_SPIKE / LEAST_RESIDUAL if likelihood.restricted else 1e3 + 10 * design.n)
+    if not is_steep.all():
+        return [each for each, steep in zip(found, is_steep, strict=True) if not steep]
+    if slopes.min() < _SPIKE / LEAST_RESIDUAL:
+        return found
+    remedy = "Check for duplicated rows, or use the posterior." if likelihood.restricted else "Use reml."
+    raise MethodError(
+        f"The {'REML' if likelihood.restricted else 'ML'} likelihood has no maximum: the matrix of related "
+        "levels is singular, and the likelihood rises without limit as the residual variance falls to zero. "
+        f"{remedy}"
+    )
 
 
 def without_covariance(likelihood: Likelihood, pair: str) -> Optimum:

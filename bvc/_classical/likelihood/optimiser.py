@@ -32,6 +32,7 @@ class Optimum:
     ----------
     gradient, curvature : those of the last quadratic model there, if the search ended in one
     rivals : the deviances of other local optima
+    has_spike : whether the likelihood also rises without bound, or nearly, as the residual vanishes
     """
 
     variances: Array
@@ -40,6 +41,7 @@ class Optimum:
     gradient: Array | None = None
     curvature: Array | None = None
     rivals: tuple[float, ...] = ()
+    has_spike: bool = False
 
 
 def has_few_levels(design: Design) -> Array:
