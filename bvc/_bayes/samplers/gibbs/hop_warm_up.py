@@ -18,7 +18,8 @@ from bvc._bayes.samplers.gibbs.warm_up import NEARLY_NORMAL, Runner, with_trades
 from bvc._bayes.samplers.modes import WIDE, Mode
 
 # The share of sweeps by slices. No proposal follows a long shoulder well, and slices free a chain from it.
-_WITH_A_SHOULDER, _IF_WIDE, _IF_NARROW = 1 / 4, 1 / 32, 1 / 128
+_WITH_A_SHOULDER, _WITH_A_SLIGHT_SHOULDER, _IF_WIDE, _IF_NARROW = 1 / 4, 1 / 12, 1 / 32, 1 / 128
+_MOST_JUMPS = 0.68
 # A rare tail lies along one axis, so it is better met by flared margins than by few degrees of freedom.
 _LEAST_DF, _FLARE = 20, 2.0
 _COSTLY_EVALUATION = 1e6  # nanoseconds
@@ -37,7 +38,7 @@ def warm_up_with_hops(
     proposal = proposal if is_wide else proposal._replace(df=max(df, proposal.df))
     stage = Stage(0, adapt=True, jumps=1 if is_costly else 3, proposal=proposal, hop_share=0.25)
     stage = replace(stage, slice_share=_WITH_A_SHOULDER if is_wide else _IF_NARROW)
-    logs, best_rate, best = np.empty((0, count)), 0.0, proposal
+    logs, jump_rate, best_rate, best = np.empty((0, count)), 0.0, 0.0, proposal
     for number, length in enumerate(np.diff([0, draws // 5, 3 * draws // 5, draws]).tolist()):
         records = run(replace(stage, draws=length), states)
         states = with_trades(plan, records) if number else [record.state for record in records]
@@ -59,7 +60,9 @@ def warm_up_with_hops(
             stage = replace(stage, jumps=0, slice_share=1.0)
         stage = replace(stage, jumps=min(stage.jumps, by_slices // 2))
     if stage.jumps:
-        least = _WITH_A_SHOULDER if mode.has_shoulder else _IF_WIDE if is_wide else _IF_NARROW
+        least = _IF_WIDE if is_wide else _IF_NARROW
+        if mode.has_shoulder:  # if most jumps are accepted, it holds little of the mass
+            least = _WITH_A_SLIGHT_SHOULDER if jump_rate > _MOST_JUMPS else _WITH_A_SHOULDER
         stage = replace(stage, slice_share=max(least, stage.jumps / by_slices / (8 if is_costly else 2)))
     records = [replace(record, state=state) for record, state in zip(records, states, strict=True)]
     return records, replace(stage, adapt=False)
