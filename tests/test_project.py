@@ -96,7 +96,7 @@ def test_the_api_page_lists_every_public_name():
     ]
     names += [
         name
-        for kind in (bvc.Model, bvc.Fit, bvc.Posterior, bvc.planning.Layout)
+        for kind in (bvc.Model, bvc.Fit, bvc.Posterior, bvc.Pedigree, bvc.planning.Layout)
         for name in vars(kind)
         if name[0] != "_"
     ]

@@ -69,9 +69,9 @@ def runs():
         ("two_traits_crossed", "blocks", True),
         ("slope", "jumps", True),
         ("animal_traits", "jumps", False),
-        ("permanent", "jumps", False),
-        ("member_slopes", "joint", False),
         ("animal", "exact", False),
+        ("member_slopes", "joint", False),
+        ("permanent", "jumps", False),
     ]
     for number, case in enumerate(cases):
         if number % 2 == 0:

@@ -15,7 +15,7 @@ from bvc._design.covariance import AmongLevels, Independent
 from bvc._design.formula import Bar, Formula
 from bvc._design.related import ByInverse, ByMatrix, ByPedigree
 from bvc._design.terms import Term
-from bvc._relations.labels import Labels
+from bvc._relations.labels import LabelTexts
 from bvc._support.arrays import Array, Matrix
 from bvc._support.errors import DataError, listing
 
@@ -30,9 +30,9 @@ Relations = Mapping[str, "Ancestry | KnownMatrix"]  # by the name of the groupin
 
 def member_labels(
     bar: Bar, codes: Mapping[str, Array], levels: Mapping[str, pd.Index]
-) -> tuple[Labels, Array]:
+) -> tuple[LabelTexts, Array]:
     """The distinct labels of a grouping, and those that each row has, (rows, memberships)."""
-    of_column = {name: Labels.of(levels[name]) for name in bar.factors}
+    of_column = {name: LabelTexts.of(levels[name]) for name in bar.factors}
     members = []
     for member in bar.overlay.columns() if bar.overlay else [""]:
         names = [member if part is bar.overlay else part.value for part in bar.parts]
@@ -40,7 +40,7 @@ def member_labels(
         members.append(sum((":" + texts for texts in others), first))
     numbers, distinct = pd.factorize(np.column_stack(members).ravel())
     were_numbers = len(bar.parts) == 1 and all(labels.were_numbers for labels in of_column.values())
-    return Labels(distinct, were_numbers), numbers.reshape(-1, len(members))
+    return LabelTexts(distinct, were_numbers), numbers.reshape(-1, len(members))
 
 
 def membership_matrix(bar: Bar, places: Array, levels: int) -> Matrix:
@@ -62,7 +62,7 @@ def with_memberships(
     own, numbers = member_labels(bar, {name: codes[name][term.members] for name in bar.factors}, levels)
     if known is None:
         order = label_order(own.index)
-        labels, places = Labels(own.texts[order], own.were_numbers), np.argsort(order)
+        labels, places = LabelTexts(own.texts[order], own.were_numbers), np.argsort(order)
     else:
         labels, places = known.labels, known.labels.find(own)
         refuse_absent(term.name, own.texts[places < 0], known)

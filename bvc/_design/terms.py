@@ -10,7 +10,7 @@ import numpy as np
 
 from bvc._design.covariance import AmongLevels, Within
 from bvc._design.related import Related
-from bvc._relations.labels import Labels
+from bvc._relations.labels import LabelTexts
 from bvc._support.arrays import Array, Matrix
 
 
@@ -41,7 +41,7 @@ class Term:
     within: Within
     sums_over: tuple[str, ...] = ()
     memberships: Matrix | None = None
-    labels: Labels | None = None
+    labels: LabelTexts | None = None
     is_overlay: bool = False
 
     @property

@@ -102,7 +102,7 @@ class Bases:
             return grams
         pairs = list(itertools.combinations_with_replacement(self.runs, 2))
         blocks = [
-            [_Block(*pair, sparse.csr_array(gram)[pair[0].levels][:, pair[1].levels]) for pair in pairs]
+            [_Meeting(*pair, sparse.csr_array(gram)[pair[0].levels][:, pair[1].levels]) for pair in pairs]
             for _, gram in grams
         ]
         refuse_dense_entries(sum(block.entries for own in blocks for block in own))
@@ -115,7 +115,7 @@ class Bases:
         return found
 
 
-class _Block:
+class _Meeting:
     """The part of a matrix where two runs meet."""
 
     def __init__(self, first: _Run, second: _Run, matrix: Matrix) -> None:

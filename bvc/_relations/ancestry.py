@@ -10,7 +10,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from bvc._relations import passes
-from bvc._relations.labels import Labels
+from bvc._relations.labels import LabelTexts
 from bvc._support.arrays import Array, Matrix
 from bvc._support.errors import DataError, listing
 from bvc._tables.origin import Origin
@@ -31,7 +31,7 @@ class Ancestry:
     columns : how the table was read, in words
     """
 
-    labels: Labels
+    labels: LabelTexts
     parents: Array
     generations: Array
     columns: str
@@ -138,7 +138,7 @@ class Ancestry:
         return "\n".join(rows).encode(errors="replace")
 
 
-def generations_of(labels: Labels, parents: Array) -> Array:
+def generations_of(labels: LabelTexts, parents: Array) -> Array:
     """Each individual's generation. Refuses a loop."""
     size = len(parents)
     offspring, queue, generations = (

@@ -21,14 +21,14 @@ _RESPELLED_INTEGER = re.compile(r"-?\d+\.0+|\d(\.\d+)?e\+\d\d")
 
 
 @dataclass(frozen=True, eq=False)
-class Labels:
+class LabelTexts:
     """Texts, with "" for a gap. Labels that `were_numbers` have lost any leading zeros."""
 
     texts: Array
     were_numbers: bool
 
     @classmethod
-    def of(cls, values: Any) -> Labels:
+    def of(cls, values: Any) -> LabelTexts:
         """From a column, an index or a list."""
         codes, distinct = pd.factorize(
             values if hasattr(values, "dtype") else pd.Series(values, dtype=object)
@@ -46,7 +46,7 @@ class Labels:
         """The texts, to look up."""
         return pd.Index(self.texts, dtype=object)
 
-    def find(self, wanted: Labels) -> Array:
+    def find(self, wanted: LabelTexts) -> Array:
         """The place of each wanted label among these distinct ones, or -1."""
         places = self.index.get_indexer(pd.Index(wanted.texts, dtype=object))
         lost = np.flatnonzero((places < 0) & (wanted.texts != ""))

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
-from bvc._relations.labels import Labels
+from bvc._relations.labels import LabelTexts
 from bvc._support.arrays import Array
 from bvc._support.errors import DataError, listing
 from bvc._tables.frames import as_numbers
@@ -26,7 +26,7 @@ _LAYOUT = "A matrix has the same labels above its columns and beside its rows."
 class KnownMatrix:
     """Symmetric, and positive semidefinite but for rounding."""
 
-    labels: Labels
+    labels: LabelTexts
     values: Array
     origin: Origin | None
 
@@ -73,7 +73,7 @@ def known_matrix(table: pd.DataFrame, origin: Origin | None, cautions: list[str]
     elif (
         is_numbered
         and table.shape[1] == len(table)
-        and set(Labels.of(table.columns).texts) != set(map(str, table.index))
+        and set(LabelTexts.of(table.columns).texts) != set(map(str, table.index))
     ):
         table = table.set_axis(table.columns)
     labels = distinct_labels(table.index, "row")
@@ -86,9 +86,9 @@ def known_matrix(table: pd.DataFrame, origin: Origin | None, cautions: list[str]
     return KnownMatrix(labels, values, origin)
 
 
-def distinct_labels(index: pd.Index, side: str) -> Labels:
+def distinct_labels(index: pd.Index, side: str) -> LabelTexts:
     """Refuse a gap among the labels, and a label that comes twice."""
-    labels = Labels.of(index.to_flat_index())
+    labels = LabelTexts.of(index.to_flat_index())
     if (labels.texts == "").any():
         raise DataError(f"The {side} number {np.argmax(labels.texts == '') + 1} has no label.")
     if not labels.index.is_unique:
@@ -104,11 +104,11 @@ def numbers_of(table: pd.DataFrame) -> Array:
     return np.column_stack([as_numbers(column, str(name)) for name, column in table.items()])
 
 
-def _column_places(rows: Labels, columns: Labels) -> Array:
+def _column_places(rows: LabelTexts, columns: LabelTexts) -> Array:
     places = columns.find(rows)
     if (places < 0).any():  # R's read.csv turns the name 12 into X12, and a-1 into a.1
         in_r = [re.sub(r"^(?=[\d_])", "X", re.sub(r"[^\w.]", ".", text)) for text in rows.texts]
-        places = np.where(places < 0, columns.find(Labels(np.array(in_r, dtype=object), False)), places)
+        places = np.where(places < 0, columns.find(LabelTexts(np.array(in_r, dtype=object), False)), places)
     lone_rows, lone_columns = rows.texts[places < 0], np.delete(columns.texts, places[places >= 0])
     if len(lone_rows) or len(lone_columns) or len(rows) != len(columns):
         faults = [f"no column for {listing(lone_rows, 4)}"] * bool(len(lone_rows))
@@ -123,7 +123,7 @@ def _column_places(rows: Labels, columns: Labels) -> Array:
     return places
 
 
-def _whole(labels: Labels, values: Array) -> Array:
+def _whole(labels: LabelTexts, values: Array) -> Array:
     if np.isfinite(values).all():
         return values
     is_gap, above = np.isnan(values), ~np.tri(len(values), dtype=bool)
@@ -147,7 +147,7 @@ def _last_digit(values: Array) -> float:
     return float(np.clip(max(fitting, default=0.0), _FINEST_ROUNDING * size, _COARSEST_ROUNDING * size))
 
 
-def _symmetric(labels: Labels, values: Array, step: float) -> Array:
+def _symmetric(labels: LabelTexts, values: Array, step: float) -> Array:
     gaps = values - values.T
     row, column = np.unravel_index(gaps.argmax(), gaps.shape)
     if gaps[row, column] > 1.01 * step + 1e-5 * abs(values[row, column]):
@@ -170,7 +170,7 @@ def _first_negative(values: Array, allowance: float) -> int:
     return int(linalg.lapack.dpotrf(by_columns, overwrite_a=True, clean=False)[1])
 
 
-def _judge_eigenvalues(labels: Labels, values: Array, step: float, cautions: list[str]) -> None:
+def _judge_eigenvalues(labels: LabelTexts, values: Array, step: float, cautions: list[str]) -> None:
     """Rounding moves an eigenvalue by half a step times the order at most, and usually by far less."""
     at_most, usually = step * (1 + len(values) / 2), step * (1 + 2 * np.sqrt(len(values)))
     harmless = min(at_most, _COARSEST_ROUNDING * np.abs(values.diagonal()).mean())

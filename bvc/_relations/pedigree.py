@@ -10,7 +10,7 @@ import pandas as pd
 
 from bvc._relations import files
 from bvc._relations.ancestry import Ancestry
-from bvc._relations.labels import Labels
+from bvc._relations.labels import LabelTexts
 from bvc._relations.pedigree_table import ancestry_of, choose_columns, named_columns
 from bvc._support.arrays import Matrix
 from bvc._support.display import Displayed
@@ -99,7 +99,7 @@ class Pedigree(Displayed):
         """
         ancestry, places = self._ancestry, np.arange(len(self))
         if individuals is not None:
-            wanted = Labels.of([individuals] if np.isscalar(individuals) else list(individuals))
+            wanted = LabelTexts.of([individuals] if np.isscalar(individuals) else list(individuals))
             places = ancestry.labels.find(wanted)
             if (places < 0).any():
                 raise DataError(f"The pedigree has no individual {listing(wanted.texts[places < 0], 6)}.")

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bvc._relations.ancestry import Ancestry, generations_of
-from bvc._relations.labels import Labels
+from bvc._relations.labels import LabelTexts
 from bvc._support.arrays import Array
 from bvc._support.errors import DataError, listing
 from bvc._tables import match_column
@@ -115,20 +115,20 @@ def ancestry_of(
             f"The pedigree has {len(table):,} rows; the limit is {MAX_INDIVIDUALS:,}. Keep the individuals "
             "with records and their ancestors."
         )
-    ids, *named = (Labels.of(table.iloc[:, place]) for place in range(table.shape[1]))
+    ids, *named = (LabelTexts.of(table.iloc[:, place]) for place in range(table.shape[1]))
     is_used = np.any([each.texts != "" for each in (ids, *named)], axis=0)
     if not is_used.any():
         raise DataError("The pedigree is empty.")
     _refuse_ids(ids.texts[is_used], table.index[is_used])
     individual, distinct = pd.factorize(ids.texts[is_used])
-    own = Labels(distinct, ids.were_numbers)
+    own = LabelTexts(distinct, ids.were_numbers)
 
     texts = np.full((len(individual), 2), "", dtype=object)
     for place, column in enumerate(named):
         texts[:, place] = _parents(own, column, set(missing))[is_used]
     without_rows = np.array([each for each in pd.unique(texts.ravel()) if each], dtype=object)
     without_rows = without_rows[own.index.get_indexer(without_rows) < 0]
-    labels = Labels(np.concatenate([without_rows, distinct]), ids.were_numbers)
+    labels = LabelTexts(np.concatenate([without_rows, distinct]), ids.were_numbers)
     by_row = labels.index.get_indexer(texts.ravel()).reshape(-1, 2) % (len(labels) + 1)
     parents, individual = np.full((len(labels), 2), len(labels)), individual + len(without_rows)
     parents[individual] = by_row
@@ -160,10 +160,10 @@ def _refuse_ids(texts: Array, rows: pd.Index) -> None:
             )
 
 
-def _parents(own: Labels, column: Labels, missing: set[str]) -> Array:
+def _parents(own: LabelTexts, column: LabelTexts, missing: set[str]) -> Array:
     """Each parent as its own row spells it, or "" if it is unknown."""
     codes, distinct = pd.factorize(column.texts)
-    places = own.find(Labels(distinct, column.were_numbers))
+    places = own.find(LabelTexts(distinct, column.were_numbers))
     if errors := set(distinct).intersection(SPREADSHEET_ERRORS):
         raise DataError(f"A parent in the pedigree is the spreadsheet error {min(errors)}. Correct it.")
     spelled = [
@@ -177,7 +177,7 @@ def _parents(own: Labels, column: Labels, missing: set[str]) -> Array:
     return np.array(spelled, dtype=object)[codes]
 
 
-def _refuse_other_parents(labels: Labels, individual: Array, by_row: Array, parents: Array) -> None:
+def _refuse_other_parents(labels: LabelTexts, individual: Array, by_row: Array, parents: Array) -> None:
     differs = (np.sort(by_row, axis=1) != np.sort(parents[individual], axis=1)).any(axis=1)
     if differs.any():
         texts, row = np.append(labels.texts, "unknown"), int(differs.argmax())
