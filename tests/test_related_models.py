@@ -4,6 +4,7 @@ import json
 from dataclasses import replace
 
 import dense_priors
+import h5py
 import numpy as np
 import pandas as pd
 import pytest
@@ -390,6 +391,17 @@ def test_a_saved_posterior_keeps_its_breeding_values(tmp_path):
     assert "pedigree of 240 individuals" in repr(loaded)
     with pytest.raises(bvc.BvcError, match=r"pedigree\.csv"):
         post.save(tmp_path / "pedigree.csv")
+
+
+def test_the_kept_file_with_related_levels_opens():
+    """The expected values come from the file's own ArviZ group, read without bvc. F is 1/4 for e."""
+    path = FOLDER.parent / "format2_related.nc"
+    post = bvc.load(path)
+    with h5py.File(path) as file:
+        variance, effects = (file["posterior"][name][:] for name in ("variance", "u_overlay0x28p10x2Cp20x29"))
+    assert_allclose(post.draws("variance", "total"), variance @ [(2 * 10 + 4 * 5) / 15, 1])
+    reliability = 1 - effects[..., -1].var(ddof=1) / (1.25 * variance[..., 0].mean())
+    assert post.random_effects().loc[("overlay(p1,p2)", "e"), "reliability"] == pytest.approx(reliability)
 
 
 def test_the_commands_take_pedigrees_and_markers(tmp_path, monkeypatch, capsys):

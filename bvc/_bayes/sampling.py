@@ -152,35 +152,35 @@ def _run(
         if option not in known:
             raise BvcError(unknown("option for this sampler:", option, known) + " Others need method='pymc'.")
     chosen = GibbsOptions(**options)
-    is_related = has_one_ratio(design) and not density.is_reference
-    if (
-        method == "exact"
-        and not is_related
-        and not (design.formula.has_memberships and len(design.terms) > 1)
-    ):
-        what = (
-            "The exact sampler" + ", beyond one variance and the residual's," * design.formula.has_memberships
-        )
-        design.require_intercepts(what, "Use method='gibbs'.")
-    exact = (
-        len(design.terms) == 1 and density.is_conjugate_in_scale and (is_related or not design.is_structured)
-    )
-    if method == "exact" and not exact:
-        cause = f"a prior without a scale on the residual, unlike {density.description}"
-        cause = cause if density.coefficients is None else "flat priors on the coefficients"
-        cause = cause if len(design.terms) == 1 else "one random term"
-        raise MethodError(f"The exact sampler needs {cause}. Use method='gibbs'.")
+    lacking = _lacking_for_exact(design, density)
+    if method == "exact" and lacking:
+        if not design.formula.has_memberships:
+            design.require_intercepts("The exact sampler", "Use method='gibbs'.")
+        raise MethodError(f"The exact sampler needs {lacking}. Use method='gibbs'.")
     with serial_blas():
-        if exact and is_related and method != "gibbs":
+        if method != "gibbs" and not lacking and design.is_structured:
             from bvc._bayes.samplers.exact_related import sample_one_related  # its splines are slow to import
 
             return sample_one_related(design, density, request)
-        if method == "exact" or (exact and method == "auto" and is_quick(design)):
+        if method == "exact" or (method == "auto" and not lacking and is_quick(design)):
             return sample_exact(design, density, request)
         from bvc._bayes.samplers.gibbs.sampler import sample_gibbs
 
         refuse_large_reference(design, density)
         return sample_gibbs(design, density, request, chosen)
+
+
+def _lacking_for_exact(design: Design, density: Density) -> str:
+    """What the exact sampler needs, and this model or prior does not have; or nothing."""
+    if len(design.terms) != 1:
+        return "one random term"
+    if design.is_structured and not has_one_ratio(design):
+        return "one variance for the term, and one for the residual"
+    if density.coefficients is not None:
+        return "flat priors on the coefficients"
+    if not density.is_conjugate_in_scale:
+        return f"a prior without a scale on the residual, unlike {density.description}"
+    return "another prior than Reference() here" if design.is_structured and density.is_reference else ""
 
 
 def _cut_tails(design: Design, variances: Array) -> list[BvcWarning]:

@@ -14,7 +14,8 @@ from bvc._design.patterns import pattern_products
 from bvc._design.record import Design
 from bvc._design.related import ByMatrix, ByPedigree, WithPrecision
 from bvc._design.terms import Term
-from bvc._likelihood.factored_system import FactoredSystem, factored_system_of, pivot_orders, with_one
+from bvc._likelihood.factored_assembly import factored_system_of, pivot_orders
+from bvc._likelihood.factored_system import FactoredSystem, with_one
 from bvc._likelihood.precision import NEXT_TO_ZERO, Precision, Solution
 from bvc._likelihood.system import system_of
 from bvc._support.arrays import Array, Matrix

@@ -20,7 +20,7 @@ from bvc._bayes.samplers.conditional import lazy_effects
 from bvc._bayes.samplers.draws import Draws, Effects, RunSettings, effect_stride
 from bvc._design.compressed import compressed_size
 from bvc._design.record import Design
-from bvc._likelihood.factored_system import factored_system_of
+from bvc._likelihood.factored_assembly import factored_system_of
 from bvc._support.arrays import Array, dense
 from bvc._support.errors import BvcError, MethodError, unknown
 from bvc._support.progress import available_cores

@@ -14,7 +14,7 @@ from bvc._bayes.samplers.draws import Effects, gather_effects
 from bvc._design.record import Design
 from bvc._design.simulation import term_covariance
 from bvc._likelihood.deviance import Likelihood
-from bvc._likelihood.factored_system import factored_system_of
+from bvc._likelihood.factored_assembly import factored_system_of
 from bvc._likelihood.precision import NEXT_TO_ZERO
 from bvc._likelihood.system import system_of
 from bvc._support.arrays import Array, Matrix

@@ -16,7 +16,7 @@ from bvc._bayes.samplers.conditional import lazy_effects
 from bvc._bayes.samplers.draws import Draws, RunSettings, batch_size
 from bvc._bayes.samplers.one_ratio import NEGLIGIBLE, RatioPrior, draw_log_ratios
 from bvc._design.record import Design
-from bvc._likelihood.factored_system import factored_system_of
+from bvc._likelihood.factored_assembly import factored_system_of
 from bvc._support.arrays import Array
 
 # The equations lose e^x units of rounding at the log ratio x. Without spare rows y'Py loses them too, but all
