@@ -117,6 +117,7 @@ def test_leading_zeros_match_only_numbers():
     pedigree = bvc.Pedigree({"id": ["007", "008", "009"], "sire": [None, 7, 7], "dam": [None] * 3})
     assert pedigree.matrix([8, 9]).iloc[0, 1] == 0.25
     assert "'7' and '007'" in said(bvc.Pedigree({"id": ["007", "008"], "sire": [None, "7"], "dam": [0, 0]}))
+    assert "'1,006' and '1006'" in said(bvc.Pedigree({"id": ["1006", "2"], "sire": [None, "1,006"]}))
     assert list(bvc.Pedigree(io.StringIO("id,sire,dam\n1e+05,,\n5,100000,\n")).individuals) == ["100000", "5"]
 
 
@@ -132,6 +133,7 @@ def test_leading_zeros_match_only_numbers():
         ("id,sire,mgs\na,s,t\n", "maternal grandsires"),
         ("id,sire,dam\na,s,#REF!\n", "spreadsheet error"),
         ("id sire dam\na s d\nb d\n", "only 2 of the 3 fields"),
+        ("id,sire,dam\na,2.76001E+14,d\n", "drops digits"),
         ("id\na\nb\n", "needs columns"),
         ("id,sire,dam\n", "no rows"),
     ],

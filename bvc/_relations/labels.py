@@ -15,6 +15,7 @@ import pandas as pd
 from bvc._support.arrays import Array
 from bvc._support.errors import DataError
 from bvc._tables.grid import trim
+from bvc._tables.names import name_key
 
 # A whole number as pandas writes it beside a gap (12.0), and as R writes a round one (1e+05).
 _RESPELLED_INTEGER = re.compile(r"-?\d+\.0+|\d(\.\d+)?e\+\d\d")
@@ -58,7 +59,7 @@ class LabelTexts:
         return places
 
     def lookalikes(self, texts: Array) -> list[tuple[str, str]]:
-        """Pairs of one of these texts and a label that differs only in case, spaces or leading zeros."""
+        """Pairs of one of these texts and a label that differs only in case, spacing or leading zeros."""
         known = {_loosely(text): text for text in self.texts} if len(texts) else {}
         return [(text, known[_loosely(text)]) for text in texts if _loosely(text) in known]
 
@@ -75,7 +76,7 @@ def _text(label: object) -> str:
 
 
 def _loosely(text: str) -> str:
-    return "".join(text.casefold().split()).lstrip("0")
+    return re.sub(r"\s|(?<=\d)[.,'](?=\d{3}\b)", "", name_key(text)).lstrip("0")
 
 
 def _refuse_long_floats(values: Array) -> None:

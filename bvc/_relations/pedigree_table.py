@@ -28,6 +28,7 @@ _USUAL_NAMES = {
 }
 _GRANDSIRE = ("mgs", "mgsire", "maternalgrandsire", "grandsire", "damsire")
 _NEVER_IDS = re.compile(r"NA|0*|\*")
+_ROUNDED_BY_A_SPREADSHEET = re.compile(r"\d[.,]\d+E\+\d\d")
 _UNKNOWN_WORDS = USUAL_MISSING | {"unknown", "Unknown", "UNKNOWN", "unk", "Unk", "UNK"}
 
 
@@ -129,6 +130,11 @@ def ancestry_of(
     without_rows = np.array([each for each in pd.unique(texts.ravel()) if each], dtype=object)
     without_rows = without_rows[own.index.get_indexer(without_rows) < 0]
     labels = LabelTexts(np.concatenate([without_rows, distinct]), ids.were_numbers)
+    if rounded := next(filter(_ROUNDED_BY_A_SPREADSHEET.fullmatch, labels.texts), None):
+        raise DataError(
+            f"The pedigree has the ID {rounded}, as a spreadsheet writes a long number when it drops digits. "
+            "Format the columns of IDs as text, and save the file again."
+        )
     by_row = labels.index.get_indexer(texts.ravel()).reshape(-1, 2) % (len(labels) + 1)
     parents, individual = np.full((len(labels), 2), len(labels)), individual + len(without_rows)
     parents[individual] = by_row
