@@ -91,7 +91,7 @@ def halve_the_degrees_of_freedom(monkeypatch):
     real = exact._Ratio.draw_rest
 
     def planted(model, *arguments):
-        model.df /= 2
+        model.prior.df /= 2
         return real(model, *arguments)
 
     monkeypatch.setattr(exact._Ratio, "draw_rest", planted)
