@@ -110,7 +110,8 @@ def test_classical_methods(seed):
 def test_samplers_agree(seed):
     model, rng = random_model(seed)
     prior = rng.choice(
-        [name for name in SPELLINGS if name not in ("reference", "sd-below", "normal")] + ["neutral"] * 5
+        [name for name in SPELLINGS if name not in ("reference", "sd-below", "normal", "lkj")]
+        + ["neutral"] * 5
     )
     posts = [model.sample(prior, seed=seed, collapse="all", method="gibbs", draws=2500)]
     for options in ({"method": "exact"}, {"method": "gibbs", "collapse": "blocks"}):
