@@ -30,7 +30,8 @@ def describe(design: Design) -> list[tuple[str, str]]:
         rows = _range(_level_counts(term))
         text = f"{term.name}: {len(term.recorded):,} levels of {rows} row{'s' * (rows != '1')}"
         if term.is_overlay:
-            text += f", of which a row has the {'mean' if _is_mean(design, index) else 'sum'} of several"
+            joined = "mean" if design.formula.random[index].is_mean else "sum"
+            text += f", of which a row has the {joined} of several"
         parents = np.flatnonzero(design.nested[index])
         direct = dict.fromkeys(design.terms[k].name for k in parents if not design.nested[parents, k].any())
         if direct:
@@ -94,10 +95,6 @@ def outline(design: Design) -> dict[str, Any]:
     crossed = [[first.name, second.name] for first, second in crossed_pairs(design)]
     facts |= {} if design.origin is None else {"file": design.origin.outline()}
     return facts | {"balanced": is_balanced(design), "terms": terms, "crossed": crossed}
-
-
-def _is_mean(design: Design, index: int) -> bool:
-    return any(part.head == "mm" for part in design.formula.random[index].parts)
 
 
 def _level_counts(term: Term) -> Array:

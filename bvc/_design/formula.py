@@ -56,6 +56,11 @@ class Bar:
         return next((part for part in self.parts if part.head in MEMBERSHIPS), None)
 
     @property
+    def is_mean(self) -> bool:
+        """Whether a row has the mean of several levels' effects, and not their sum."""
+        return any(part.head == "mm" for part in self.parts)
+
+    @property
     def grouping(self) -> frozenset[tuple[str, frozenset[str]]]:
         """What two terms of one grouping have in common, in whatever order they write it."""
         return frozenset((part.head, frozenset(part.columns())) for part in self.parts)

@@ -46,7 +46,7 @@ def member_labels(
 def membership_matrix(bar: Bar, places: Array, levels: int) -> Matrix:
     """Each row's weight on each level, from the levels that it has, (rows, memberships)."""
     rows, count = places.shape
-    weight = 1 / count if bar.overlay and bar.overlay.head == "mm" else 1.0
+    weight = 1 / count if bar.is_mean else 1.0
     entries = (np.arange(rows, dtype=np.int32).repeat(count), places.ravel().astype(np.int32))
     return sparse.csr_array((np.full(places.size, weight), entries), shape=(rows, levels))
 

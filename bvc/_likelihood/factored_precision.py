@@ -24,8 +24,7 @@ from bvc._support.arrays import Array, Matrix
 # this fraction of the response's variance stands for zero; below it the derivatives lose their digits.
 LEAST_RESIDUAL = 1e-6
 # The second traces divide by every pivot of G but the last, and on a pedigree by that too. This fraction of
-# an effect's sampling variance
-# stands for zero there, which balances its own error against rounding.
+# an effect's sampling variance stands for zero there, which balances its own error against rounding.
 _LEAST_PIVOT = 1e-6
 # Their rounding grows as the cube of 1 / residual variance, so next to zero they are extrapolated from above.
 # If they change fast even there, they are so large that rounding does not matter.

@@ -179,8 +179,11 @@ class FactoredSystem:
         for entry in np.unique(self.entry_of[self.entry_of >= 0]):
             weighted = (response[partners] * (self.entry_of == entry)).sum(axis=0)
             totals = self.bases.to_unknowns(self.totals @ weighted)
-            products = self._product_numbers(np.full_like(places, entry), places)
-            parts.append((np.append(totals[unknowns], response @ weighted), products, targets))
+            values = np.append(totals[unknowns], response @ weighted)
+            met = np.flatnonzero(values)  # a residual group's rows meet few of the unknowns
+            parts.append(
+                (values[met], self._product_numbers(np.full_like(met, entry), places[met]), targets[met])
+            )
         if self.prior_rows is not None and prior_values is not None:
             values = np.append(self.prior_rows.T @ prior_values, prior_values @ prior_values)
             product = self._product_numbers(np.array([constant]), np.array([one]))

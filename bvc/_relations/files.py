@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -21,13 +20,6 @@ from bvc._tables.source import source_name
 
 _OPTIONS = ("sheet", "encoding", "delimiter", "decimal", "thousands", "header", "missing", "skip_rows")
 _TITLE_ROWS, _NAMED_WITHIN = 20, 60
-
-
-def is_file(source: object) -> bool:
-    """Whether this is a path or an open file, and not a table."""
-    return isinstance(source, str | os.PathLike) or (
-        hasattr(source, "read") and not hasattr(source, "columns")
-    )
 
 
 def open_file(source: Any, read: Mapping[str, Any] | None) -> Opened:

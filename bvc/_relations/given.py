@@ -14,7 +14,7 @@ from bvc._relations.matrices import KnownMatrix, known_matrix
 from bvc._relations.number_files import labelled_numbers, open_maybe_wide
 from bvc._relations.pedigree import Pedigree, read_pedigree
 from bvc._support.errors import BvcWarning, DataError, DataWarning
-from bvc._tables.frames import as_frame, origin_of, reading_cautions
+from bvc._tables.frames import as_frame, is_file, origin_of, reading_cautions
 from bvc._tables.grid import is_number
 from bvc._tables.reader import Opened
 
@@ -46,7 +46,7 @@ def _relation(source: Any, read: Mapping[str, Any] | None) -> Relation:
         return source
     if isinstance(source, Pedigree):
         return Relation(source._ancestry, source.warnings)
-    if files.is_file(source):
+    if is_file(source):
         opened = open_maybe_wide(source, read)
         if isinstance(opened, Opened) and _is_pedigree(files.head_of(opened), len(opened.grid.cells)):
             return Relation(*read_pedigree(opened, None))

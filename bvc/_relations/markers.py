@@ -9,12 +9,11 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import blas
 
-from bvc._relations.files import is_file
 from bvc._relations.matrices import distinct_labels, numbers_of, refuse_too_many
 from bvc._relations.number_files import labelled_numbers, open_maybe_wide
 from bvc._support.arrays import Array
 from bvc._support.errors import DataError, DataWarning, emit, listing
-from bvc._tables.frames import as_frame, origin_of, reading_cautions, with_origin
+from bvc._tables.frames import as_frame, is_file, origin_of, reading_cautions, with_origin
 from bvc._tables.names import name_key
 from bvc._tables.reader import Opened
 

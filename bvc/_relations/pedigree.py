@@ -15,7 +15,7 @@ from bvc._relations.pedigree_table import ancestry_of, choose_columns, named_col
 from bvc._support.arrays import Matrix
 from bvc._support.display import Displayed
 from bvc._support.errors import BvcError, BvcWarning, DataError, DataWarning, emit, listing
-from bvc._tables.frames import as_frame, reading_cautions
+from bvc._tables.frames import as_frame, is_file, reading_cautions
 from bvc._tables.reader import Opened
 
 MAX_CHOSEN = 10_000
@@ -57,7 +57,7 @@ class Pedigree(Displayed):
     def __init__(
         self, source: Any, *, columns: Sequence[str] | None = None, read: Mapping[str, Any] | None = None
     ) -> None:
-        table = files.open_file(source, read) if files.is_file(source) else as_frame(source, read)
+        table = files.open_file(source, read) if is_file(source) else as_frame(source, read)
         self._ancestry, self.warnings = read_pedigree(table, columns)
         emit(self.warnings)
 

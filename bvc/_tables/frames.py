@@ -22,13 +22,19 @@ from bvc._tables.typed import from_other_column, from_other_library, without_arr
 _ORIGIN = "bvc origin"
 
 
+def is_file(source: object) -> bool:
+    """Whether this is a path or an open file, and not a table."""
+    is_open = hasattr(source, "read") and not hasattr(source, "columns")
+    return isinstance(source, str | os.PathLike) or is_open
+
+
 def as_frame(data: Any, read: Mapping[str, Any] | None, **roles: Any) -> pd.DataFrame:
     """A DataFrame from a file, a mapping of columns or another library's table.
 
     `roles` are the labels, numbers and columns for `read_table`. Its cautions, and the frame's origin,
     stay in the frame's attrs.
     """
-    if isinstance(data, str | os.PathLike) or (hasattr(data, "read") and not hasattr(data, "columns")):
+    if is_file(data):
         loaded = load_table(data, {**roles, **(read or {})})
         if loaded.objection:
             raise DataError(loaded.objection)

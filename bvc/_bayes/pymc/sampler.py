@@ -109,8 +109,10 @@ def _prefers_marginal(design: Design) -> bool:
     if not design.is_structured:
         limit = _ONE_TERM_MARGINAL_UP_TO if len(design.terms) == 1 else _MARGINAL_UP_TO
         return compressed_size(design) <= limit
-    if design.fixed.rank > _MARGINAL_UP_TO or design.formula.related:
-        return design.fixed.rank <= _MARGINAL_UP_TO
+    if design.fixed.rank > _MARGINAL_UP_TO:
+        return False
+    if design.formula.related:
+        return True
     try:
         cost = factored_system_of(design).family.cost
     except MethodError:
