@@ -14,6 +14,10 @@ from bvc._bayes.results.backing import Extras
 from bvc._bayes.results.posterior import Posterior
 from bvc._classical import methods
 from bvc._classical.estimation import estimate
+from bvc._classical.families.fit import fit_family
+from bvc._classical.families.likelihood_ratio import test_of_simpler, test_of_term
+from bvc._classical.families.maximum import checked_nodes
+from bvc._classical.families.profiles import profile_interval
 from bvc._classical.fit import Fit
 from bvc._classical.given import Variances, scaled_variances
 from bvc._classical.hypotheses.by_name import power, run_test
@@ -25,10 +29,12 @@ from bvc._classical.intervals.imbalance import imbalance_cautions
 from bvc._classical.intervals.limits import Request
 from bvc._classical.intervals.one_way import icc_estimates
 from bvc._classical.mean import mean_estimates
+from bvc._design.arguments import related_groupings, with_family, with_residual
 from bvc._design.composition import At
 from bvc._design.description import describe, fingerprint, outline
-from bvc._design.observations import cell_table, labelled_response
-from bvc._design.parser import parse_formula, related_groupings, with_residual
+from bvc._design.families.scales import check_response_at, is_response_scale
+from bvc._design.observations import cell_table, labelled_response, net_response_name
+from bvc._design.parser import parse_formula
 from bvc._design.record import Rows
 from bvc._design.simulation import simulate_rows
 from bvc._design.source import declare, frame_for
@@ -66,6 +72,12 @@ class Model(Displayed):
     related : mapping of grouping to Pedigree, DataFrame or path, optional
         The known covariance among a grouping's levels: a pedigree, or a matrix with the levels' labels on
         both sides, such as `bvc.genomic_matrix` gives. Levels are matched by label.
+    family : {"normal", "binomial", "poisson"}, default "normal"
+        A binomial response is 0 and 1, booleans, two labels of which the later is the success, or
+        ``cbind(successes, failures)``. A Poisson response is a count, with any exposure in
+        ``offset(log(exposure))``.
+    link : str, optional
+        "logit" (the default) or "probit" for the binomial family; "log" for the Poisson.
 
     Examples
     --------
@@ -85,10 +97,11 @@ class Model(Displayed):
         weights: str | None = None,
         known_variance: str | None = None,
         related: Mapping[str, Any] | None = None,
+        family: str = "normal",
+        link: str | None = None,
     ) -> None:
-        self._design = declare(
-            formula, data, restricted, read, residual=(residual_by, weights, known_variance), related=related
-        )
+        residual = (residual_by, weights, known_variance)
+        self._design = declare(formula, data, restricted, read, None, residual, related, (family, link))
         emit(self.warnings)
 
     @classmethod
@@ -157,7 +170,8 @@ class Model(Displayed):
         Returns
         -------
         pandas.DataFrame
-            `count`, `mean` and `sd` of the response, indexed by the labels of all factors.
+            `count`, `mean` and `sd` of the response, indexed by the labels of all factors. For a binomial
+            response they are of the rows' proportions, and for a count of its rate.
         """
         return cell_table(self._design)
 
@@ -186,7 +200,8 @@ class Model(Displayed):
             From `bvc.priors`; or its command-line spelling; or a mapping from component to either.
         fixed_prior : Normal, str or mapping, optional
             A `bvc.priors.Normal` for every fixed coefficient, or a mapping to one from the names of some
-            coefficients or fixed terms. It is in the user's units. By default the prior is flat.
+            coefficients or fixed terms. It is in the user's units. By default the prior is flat,
+            or for a binomial or Poisson response a wide normal one.
         method : {"auto", "exact", "gibbs", "pymc"}
             "auto" is exact for one random term where the prior allows, and Gibbs otherwise.
         draws, warmup : int, optional
@@ -257,13 +272,16 @@ class Model(Displayed):
         method : str, default "reml"
             "reml", "ml", "henderson1", "henderson2", "henderson3", "unweighted_means", "weighted_means",
             "symmetric_products", "symmetric_differences", "niedokos", "oktaba", "minque", "minque0",
-            "minque1", "bque", "minqe" or "lamotte".
+            "minque1", "bque", "minqe" or "lamotte". For a binomial or Poisson response "ml" is Laplace's
+            approximation, "reml" gives the same with a note, and the others do not apply.
         negative : {"keep", "truncate", "project"}
             What becomes of a negative estimate; "project" is Khattree's projection.
         **options
             `residual` for henderson1; `adjust` for henderson3; `contrasts` for weighted_means; `variant`
             for niedokos, oktaba and lamotte; `prior` values for minque, bque, minqe and lamotte; `iterate`
             for minque; `mean` for bque; `beta` for lamotte. The page on estimators describes them.
+            For a binomial or Poisson response with one scalar term, ``quadrature=25`` replaces Laplace's
+            approximation by adaptive quadrature on that many nodes.
 
         Returns
         -------
@@ -274,7 +292,7 @@ class Model(Displayed):
         MethodError
             If the method does not apply; the message names one that does.
         """
-        fit = estimate(self._design, method, negative, options)
+        fit = (fit_family if self._design.formula.law else estimate)(self._design, method, negative, options)
         emit(fit.warnings[len(self.warnings) :])
         return fit
 
@@ -309,6 +327,7 @@ class Model(Displayed):
         *,
         side: str = "two",
         at: At = None,
+        scale: str = "latent",
         **options: Any,
     ) -> Interval:
         """Compute a confidence interval.
@@ -324,25 +343,25 @@ class Model(Displayed):
         level : float, default 0.95
         side : {"two", "lower", "upper"}
             Which limits to compute.
-        at : mapping of column to value, optional
+        at, scale
             As in `Fit.summary`.
         **options
             `based_on` names the analysis of variance or the likelihood; "bootstrap" also takes
-            `replicates`, `seed` and `executor`, and "large_sample" takes `information`.
+            `replicates`, `seed` and `executor`, and "large_sample" takes `information`. The profile of a
+            binomial or Poisson response takes `quadrature`, as in `fit`.
 
         Returns
         -------
         Interval
             With `lower`, `upper`, `estimate`, `estimator`, `method`, `clipped`, `raw_lower` and `raw_upper`.
         """
-        result = interval(
-            self._design,
-            self._design.quantities_at(at).target(quantity, component),
-            method,
-            level,
-            side,
-            options,
-        )
+        design = self._design
+        is_response_scale(scale, design.formula.law)
+        if design.formula.law:
+            result = profile_interval(design, quantity, component, method, level, side, (at, scale), options)
+        else:
+            target = design.quantities_at(at).target(quantity, component)
+            result = interval(design, target, method, level, side, options)
         emit(result.warnings)
         return result
 
@@ -356,20 +375,22 @@ class Model(Displayed):
             "coef(x)". A pair, such as "Intercept,x|g", tests that its correlation is zero.
         method : str, optional
             By default the exact F test if there is one, else Satterthwaite's on the partial table. With
-            slopes, unequal residuals or several traits it is "likelihood_ratio", or Cochran's Q in a
-            meta-analysis.
+            slopes, unequal residuals, several traits or a family it is "likelihood_ratio", or Cochran's Q
+            in a meta-analysis.
             The page on intervals and tests lists them all.
         **options
             `ratio` or `icc` for "exact_f" and `variance` for "chi_square", each with `alternative`;
             `based_on` for the synthesized tests and "likelihood_ratio", which also takes `replicates`,
-            `seed` and `executor`.
+            `seed` and `executor`; or, for a binomial or Poisson response, `quadrature`.
 
         Returns
         -------
         TestResult
             With `statistic`, `df`, `p` and `exact`.
         """
-        result = run_test(self._design, component, method, options)
+        result = (test_of_term if self._design.formula.law else run_test)(
+            self._design, component, method, options
+        )
         emit(result.warnings)
         return result
 
@@ -395,7 +416,8 @@ class Model(Displayed):
             If the models are not nested, or are not on the same data.
         """
         require_model(simpler, "test_against")
-        result = against_simpler(self._design, simpler._design, based_on)
+        test = test_of_simpler if self._design.formula.law else against_simpler
+        result = test(self._design, simpler._design, based_on)
         emit(result.warnings)
         return result
 
@@ -461,7 +483,7 @@ class Model(Displayed):
         -------
         pandas.Series
             On the index of the rows that the model uses. Several traits give a DataFrame, with the gaps
-            that the data have.
+            that the data have. A binomial response gives the successes in each row's own trials.
         """
         return simulate_rows(
             self._design, self._variance_vector(variances), {} if beta is None else dict(beta), seed
@@ -488,6 +510,19 @@ class Model(Displayed):
     def _quantities_at(self, at: At) -> Quantities:
         return self._design.quantities_at(at)
 
+    def _checked_quantities(self, at: At, scale: str) -> Quantities:
+        """Refuses a wrong `at` or `scale`. For the scale of the response only the result's names serve."""
+        if not is_response_scale(scale, self._design.formula.law):
+            return self._design.quantities_at(at)
+        check_response_at(self._design, at)
+        return self._design.quantities
+
+    @property
+    def _has_posterior(self) -> bool:
+        design = self._design
+        has_variances = design.terms or (design.is_structured and not design.formula.law)
+        return bool(has_variances) and not design.residual.is_zero
+
     @property
     def _structures(self) -> list[str]:
         return self._design.formula.structures
@@ -495,6 +530,10 @@ class Model(Displayed):
     @property
     def _offset_names(self) -> list[str]:
         return [part.name for part in self._design.formula.offsets]
+
+    @property
+    def _net_response_name(self) -> str:
+        return net_response_name(self._design)
 
     def _labelled_response(self, trait: str | None) -> pd.Series:
         return labelled_response(self._design, trait)
@@ -517,6 +556,11 @@ class Model(Displayed):
 
     def _variance_vector(self, variances: Variances) -> Array:
         return scaled_variances(self._design, variances, "variances", unit=1.0)
+
+    def _check_quadrature(self, nodes: int) -> None:
+        if not self._design.formula.law:
+            raise BvcError("Quadrature is for a binomial or Poisson response. A normal likelihood is exact.")
+        checked_nodes(self._design, nodes)
 
     def _check_prior(self, prior: PriorLike, fixed_prior: FixedPriorLike) -> None:
         sampling.proper_density(self._design, prior, fixed_prior)
@@ -544,9 +588,10 @@ def shared_table(
     read: Mapping[str, Any] | None,
     residual: tuple[str | None, str | None, str | None],
     summaries: Sequence[object],
+    family: str | None,
 ) -> pd.DataFrame:
     """Read a file once for several models, which have this residual_by, weights and known_variance."""
-    parsed = [with_residual(parse_formula(text), *residual) for text in formulas]
+    parsed = [with_family(with_residual(parse_formula(text), *residual), family, None) for text in formulas]
     return frame_for(parsed, data, read, summaries)
 
 

@@ -10,15 +10,18 @@ import numpy as np
 
 from bvc._bayes.priors.coefficients import with_coefficients
 from bvc._bayes.priors.density import Density
+from bvc._bayes.priors.families import family_moment_limits, with_family_coefficients
 from bvc._bayes.priors.propriety import coefficient_limits, moment_limits
 from bvc._bayes.priors.spelling import FixedPriorLike, PriorLike, as_fixed_priors, as_prior
 from bvc._bayes.results.backing import Extras, Live
 from bvc._bayes.results.outcome import Outcome
 from bvc._bayes.results.posterior import Posterior
 from bvc._bayes.results.predictive import refuse_too_many
+from bvc._bayes.results.predictive_checks import predictive_cautions, prior_cautions
 from bvc._bayes.results.summaries import mixing_cautions
 from bvc._bayes.samplers.draws import Draws, RunSettings
 from bvc._bayes.samplers.exact import has_one_ratio, is_quick, sample_exact
+from bvc._design.families.scales import with_link_variance
 from bvc._design.observations import require_rows
 from bvc._design.record import Design
 from bvc._support.arrays import Array
@@ -44,8 +47,14 @@ def proper_density(
     design: Design, prior: PriorLike, fixed_prior: FixedPriorLike = None
 ) -> tuple[Density, Array]:
     """The prior on this design, and the posterior's moment limits. Refuses an improper posterior."""
-    if not design.terms and not design.is_structured:
-        raise MethodError("The formula has no random term such as (1|group). Add one, or use anova.")
+    if not design.terms and (design.formula.law or not design.is_structured):
+        instead = "ml" if design.formula.law else "anova"
+        raise MethodError(f"The formula has no random term such as (1|group). Add one, or use {instead}.")
+    if design.formula.law:
+        density = with_family_coefficients(
+            design, as_prior(prior)._density(design), as_fixed_priors(fixed_prior)
+        )
+        return density, family_moment_limits(design, density)
     if not design.is_structured:  # there the prior decides, and `moment_limits` asks it
         design.require_residual("The posterior")
     density = with_coefficients(design, as_prior(prior)._density(design), as_fixed_priors(fixed_prior))
@@ -119,12 +128,20 @@ def sample(
     cautions += [] if found.has_exact_tails else _cut_tails(design, variances)
     settings = {"formula": design.formula.text, "restricted": design.restricted, "prior": density.description}
     settings |= {"sampler": found.sampler, "seed": seed}
-    names, beta_limits = tuple(design.fixed.names), coefficient_limits(design, density, limits)
+    if law := design.formula.law:
+        variances, beta_limits = (
+            with_link_variance(design, variances, beta),
+            np.full(design.fixed.rank, np.inf),
+        )
+        has_ratio_moments = law.is_binomial
+    else:
+        beta_limits = coefficient_limits(design, density, limits)
+        has_ratio_moments = not design.is_structured or bool(design.groups.has_spare_rows.all())
     outcome = Outcome(
         design.quantities,
         variances,
         beta,
-        names,
+        tuple(design.fixed.names),
         limits,
         beta_limits,
         settings,
@@ -132,9 +149,15 @@ def sample(
         found.statistics,
         design.composition,
         bool(design.formula.offsets),
-        not design.is_structured or bool(design.groups.has_spare_rows.all()),
+        has_ratio_moments,
     )
-    return Posterior(outcome, Live(outcome, design, density, found.effects, extras))
+    live = Live(outcome, design, density, found.effects, extras)
+    if law:
+        with serial_blas():
+            cautions += [*prior_cautions(design), *predictive_cautions(design, live.joint, seed)]
+        outcome = dataclasses.replace(outcome, cautions=tuple(cautions))
+        live = dataclasses.replace(live, outcome=outcome)
+    return Posterior(outcome, live)
 
 
 def _run(
@@ -152,6 +175,16 @@ def _run(
         if option not in known:
             raise BvcError(unknown("option for this sampler:", option, known) + " Others need method='pymc'.")
     chosen = GibbsOptions(**options)
+    if design.formula.law:
+        if method == "exact":
+            raise MethodError(
+                f"The exact sampler needs a normal response. Use method='gibbs', whose target for a "
+                f"{design.law.title} response has no approximation either."
+            )
+        from bvc._bayes.samplers.families.sampler import sample_family
+
+        with serial_blas():
+            return sample_family(design, density, request, chosen)
     lacking = _lacking_for_exact(design, density)
     if method == "exact" and lacking:
         if not design.formula.has_memberships:
@@ -184,13 +217,16 @@ def _lacking_for_exact(design: Design, density: Density) -> str:
 
 
 def _cut_tails(design: Design, variances: Array) -> list[BvcWarning]:
-    parameters, ratio = design.parameters, "1e12" if design.is_structured else "1e13"
+    from bvc._bayes.samplers.gibbs.structure_layout import largest_ratio
+
+    parameters, ratio = design.parameters, largest_ratio(design) / 100 if design.is_structured else 1e13
     residuals = variances[..., parameters.residual :][..., parameters.is_variance[parameters.residual :]]
-    if (variances.max(axis=-1) > float(ratio) * residuals.min(axis=-1)).mean() <= 0.002:
+    if (variances.max(axis=-1) > ratio * residuals.min(axis=-1)).mean() <= 0.002:
         return []
     text = (
-        f"The posterior reaches variances over {ratio} times the residual's, where float64 cuts it off, so "
-        "its upper limits may be too low. Use a prior with a lighter tail, such as HalfT()."
+        f"The posterior reaches variances over 1e{int(np.log10(ratio))} times the residual's, where float64 "
+        "cuts it off, so its upper limits may be too low. Use a prior with a lighter tail, such as "
+        f"{'HalfNormal' if design.formula.law else 'HalfT'}()."
     )
     return [ConvergenceWarning(text)]
 

@@ -10,12 +10,13 @@ import numpy as np
 import pandas as pd
 
 from bvc._classical.given import Variances, scaled_variances
-from bvc._classical.intervals.by_name import default_intervals
+from bvc._classical.intervals.by_name import Interval, default_intervals
 from bvc._classical.intervals.large_sample import likelihood_covariance, likelihood_information
 from bvc._classical.moments.chi_squares import probability_positive
 from bvc._classical.moments.equations import Equations
 from bvc._classical.moments.structured_minque import truncated
 from bvc._design.composition import At
+from bvc._design.families.scales import is_response_scale
 from bvc._design.lines import LevelLines, LineChoice, level_lines
 from bvc._design.observations import fitted_values, require_rows, residual_sds
 from bvc._design.record import Design
@@ -40,7 +41,8 @@ class Fit(Displayed):
     raw_components : pandas.Series
         The same before any truncation or projection.
     loglik : float or None
-        The REML or ML log-likelihood, with the constants that lme4 uses.
+        The REML or ML log-likelihood, with the constants that lme4 uses. For a binomial or Poisson
+        response it has all its constants.
     details : dict
         What is particular to the method, such as Oktaba's covariance matrix.
     warnings : tuple of BvcWarning
@@ -53,7 +55,7 @@ class Fit(Displayed):
         method: str,
         variances: Array,
         raw: Array,
-        source: Equations | Likelihood,
+        source: Equations | Likelihood | None,
         cautions: tuple[BvcWarning, ...],
         deviance: float = np.nan,
     ) -> None:
@@ -74,12 +76,12 @@ class Fit(Displayed):
             design.quantities.to_formula @ variances if design.is_structured else variances
         )
 
-    def estimates(self, *, at: At = None) -> pd.Series:
+    def estimates(self, *, at: At = None, scale: str = "latent") -> pd.Series:
         """Give the estimate of every quantity, without the cost of intervals.
 
         Parameters
         ----------
-        at : mapping of column to value, optional
+        at, scale
             As in `summary`.
 
         Returns
@@ -87,6 +89,7 @@ class Fit(Displayed):
         pandas.Series
             Indexed by (quantity, component).
         """
+        is_response_scale(scale, None)
         quantities, variances = (
             self._design.quantities_at(at),
             self._design.parameters.to_user(self._variances),
@@ -95,7 +98,7 @@ class Fit(Displayed):
         index = pd.MultiIndex.from_tuples(quantities.rows(), names=["quantity", "component"])
         return pd.Series(np.array(values, dtype=float), index, name="estimate")
 
-    def summary(self, level: float = 0.95, *, at: At = None) -> pd.DataFrame:
+    def summary(self, level: float = 0.95, *, at: At = None, scale: str = "latent") -> pd.DataFrame:
         """Tabulate every quantity with a confidence interval and a standard error.
 
         Parameters
@@ -104,6 +107,9 @@ class Fit(Displayed):
         at : mapping of column to value, optional
             Give the total, the shares, the ratios and the ICCs at these values of covariates or groups,
             as in ``{"days": 5}``. By default they are averaged over the rows.
+        scale : {"latent", "response"}
+            For a binomial or Poisson response, the scale of the link or that of the data, which has only
+            shares and ICCs. The table's ``attrs["scale"]`` and its heading name it.
 
         Returns
         -------
@@ -115,7 +121,7 @@ class Fit(Displayed):
             outside the default interval gets its own method's, if that has one.
         """
         check_level(level)
-        design, table = self._design, self.estimates(at=at).to_frame()
+        design, table = self._design, self.estimates(at=at, scale=scale).to_frame()
         quantities = design.quantities_at(at)
         targets = [quantities.target(*row) for row in table.index]
         intervals = default_intervals(design, level, self.method, self._raw, self._variances, quantities)
@@ -125,18 +131,16 @@ class Fit(Displayed):
         except MethodError as error:
             covariance = np.full((len(self._variances),) * 2, np.nan)
             notes.append(EstimateWarning(f"No standard errors: {error}"))
-        for name in ("lower", "upper"):
-            table[name] = [getattr(interval, name) for interval in intervals]
-        table["se"] = [self._standard_error(target, covariance) for target in targets]
-        table["interval"] = [interval.method for interval in intervals]
-        for name in ("clipped", "raw_lower", "raw_upper"):
-            table[name] = [getattr(interval, name) for interval in intervals]
-        table["note"] = [self._note(target) for target in targets]
+        errors = [self._standard_error(target, covariance) for target in targets]
+        table = with_intervals(table, intervals, errors, list(map(self._note, targets)))
         notes += self._outside_their_intervals(table)
+        self._add_cautions(notes)
+        return table
+
+    def _add_cautions(self, notes: list[BvcWarning]) -> None:
         fresh = {str(note): note for note in notes if str(note) not in map(str, self.warnings)}
         self.warnings = (*self.warnings, *fresh.values())
         emit(fresh.values())
-        return table
 
     def _outside_their_intervals(self, table: pd.DataFrame) -> list[BvcWarning]:
         """A negative estimate is always outside, and has its own caution."""
@@ -200,7 +204,8 @@ class Fit(Displayed):
         at : mapping of component to variance, optional
             The true variances to assume. By default the estimates, with negative ones set to zero.
         information : {"expected", "observed"}
-            For REML and ML, which information matrix to invert.
+            For REML and ML, which information matrix to invert. A binomial or Poisson response has only
+            the observed one, which is then used.
 
         Returns
         -------
@@ -223,6 +228,7 @@ class Fit(Displayed):
 
     def _working_covariance(self, at: Variances | None, information: str) -> Array:
         variances = self._plug_in if at is None else scaled_variances(self._design, at, "at")
+        assert self._source is not None
         if isinstance(self._source, Likelihood):
             matrix = likelihood_covariance(self._source, variances, information, hold_zeros=at is None)
         else:
@@ -275,7 +281,7 @@ class Fit(Displayed):
         -------
         pandas.Series
         """
-        if isinstance(self._source, Likelihood):
+        if not isinstance(self._source, Equations):
             raise MethodError(f"{self.method} is never negative. Use a moment method, such as henderson3.")
         variances = self._known if at is None else scaled_variances(self._design, at, "at")
         joint, design, rows = self._source.distribution, self._design, self._source.weights
@@ -289,7 +295,7 @@ class Fit(Displayed):
 
     @property
     def _plug_in(self) -> Array:
-        if isinstance(self._source, Likelihood):
+        if not isinstance(self._source, Equations):
             return self._variances
         return truncated(self._design, np.nan_to_num(self._variances))
 
@@ -298,7 +304,7 @@ class Fit(Displayed):
         self._design.require_residual("This", advise=False)
         parameters, variances = self._design.parameters, self._plug_in
         residuals = [variances[parameters.matrix_at(place)] for place in parameters.residual_variances]
-        if not isinstance(self._source, Likelihood) and (
+        if isinstance(self._source, Equations) and (
             np.isnan(self._variances).any() or any(rank_of(matrix) < len(matrix) for matrix in residuals)
         ):
             raise MethodError(
@@ -345,18 +351,14 @@ class Fit(Displayed):
             every level of the pedigree or the matrix, and a `reliability`: the squared correlation of the
             BLUP with the true effect.
         """
-        design, (precision, solution) = self._design, self._solved
-        tables, effects = {}, precision.effects(solution)
+        design, tables, effects = self._design, {}, self._coefficients_and_effects()[1]
         wanted = design.effect_levels if term is None else design.effects_named(term)
         for index, own in enumerate(design.terms):
             if not set(own.within.names).isdisjoint(wanted):
                 levels = pd.Index(design.level_labels(own), name="level")
-                columns = np.column_stack(
-                    [own.within.in_formula(effects[index]), np.sqrt(precision.error_variances(index))]
-                )
-                for name, values in zip(
-                    own.within.names, np.split(design.scale * columns, len(own.within)), strict=True
-                ):
+                errors = design.scale * np.sqrt(self._error_variances(index))
+                columns = np.column_stack([effects[index], errors])
+                for name, values in zip(own.within.names, np.split(columns, len(own.within)), strict=True):
                     if name in wanted:
                         tables[name] = pd.DataFrame(values, levels, ["estimate", "se"])
         if not tables:
@@ -373,6 +375,9 @@ class Fit(Displayed):
             else next(iter(tables.values()))
         )
 
+    def _error_variances(self, term: int) -> Array:
+        return self._solved[0].error_variances(term)
+
     def residuals(self) -> pd.DataFrame:
         """Give each row's fitted value, with the BLUPs, and its residual.
 
@@ -380,7 +385,7 @@ class Fit(Displayed):
         -------
         pandas.DataFrame
             `observed`, `fitted` and `residual`, on the index of the rows that were used. With several
-            traits it is by (trait, row).
+            traits it is by (trait, row). For a binomial or Poisson response all three count events.
         """
         design = self._design
         fitted = fitted_values(design, *self._coefficients_and_effects())[..., 0]
@@ -410,22 +415,46 @@ class Fit(Displayed):
         """One for each row of `residuals`."""
         return residual_sds(self._design, self._design.parameters.to_user(self._known))
 
+    def _normal_scores(self) -> Array | None:
+        """For each row of `residuals`, one that is normal if the model holds, unless those already are."""
+        return None
+
     def _lines(self, *choice: Any) -> LevelLines:
         return level_lines(self._design, LineChoice(*choice), *self._coefficients_and_effects())
 
+    def _method_lines(self) -> list[tuple[str, str]]:
+        how = f", by {self.details['approximation']}" if self._design.formula.law else ""
+        loglik = [] if self.loglik is None else [("Log-likelihood", f"{self.loglik:.4f}")]
+        return [("Method", self.method + how), *loglik]
+
     def _parts(self) -> tuple[Sequence[tuple[str, str]], Sequence[pd.DataFrame], Iterable[object]]:
-        lines = [("Model", self._design.formula.text), ("Method", self.method)]
-        if self.loglik is not None:
-            lines.append(("Log-likelihood", f"{self.loglik:.4f}"))
-        estimates = self.estimates()
+        lines, estimates = [("Model", self._design.formula.text), *self._method_lines()], self.estimates()
         quantity = estimates.index.get_level_values("quantity")
         kinds = [("variance", "sd"), ("share", "ratio", "icc"), PAIR_QUANTITIES]
         tables = (
             [estimates[quantity.isin(own)] for own in kinds] if self._design.is_structured else [estimates]
         )
-        return lines, [_by_component(table) for table in tables if len(table)], self.warnings
+        return lines, [by_component(table) for table in tables if len(table)], self.warnings
 
 
-def _by_component(estimates: pd.Series) -> pd.DataFrame:
+def with_intervals(
+    table: pd.DataFrame, intervals: list[Interval], errors: list[float], notes: list[str]
+) -> pd.DataFrame:
+    """The columns of a summary, after its estimates."""
+
+    def of_intervals(*names: str) -> dict[str, list[Any]]:
+        return {name: [getattr(interval, name) for interval in intervals] for name in names}
+
+    methods = [interval.method for interval in intervals]
+    return table.assign(
+        **of_intervals("lower", "upper"),
+        se=errors,
+        interval=methods,
+        **of_intervals("clipped", "raw_lower", "raw_upper"),
+        note=notes,
+    )
+
+
+def by_component(estimates: pd.Series) -> pd.DataFrame:
     quantities, components = (estimates.index.get_level_values(level).unique() for level in (0, 1))
     return estimates.unstack("quantity").loc[components, quantities]

@@ -13,6 +13,7 @@ _PRIORS = """priors:
   exponential[:SCALE], sd-below:LIMIT[,PROBABILITY]
   One component can have its own: "half-t; batch=sd-below:5"
   Correlations take lkj[:ETA], all or by grouping: "half-t; subject=lkj:2"
+  With --family, neutral is half-t:3,2.5 and the coefficients have wide normals.
   --fixed-prior takes normal:MEAN,SD for all coefficients, or for named ones:
   "Intercept=normal:7.4,0.1; normal:0,10"
 """
@@ -37,6 +38,8 @@ examples:
   bvc fit trials.csv "effect ~ (1|trial)" --known-variance "I(se^2)"
   bvc fit birds.csv "cbind(weight, tarsus) ~ (1|nest)" --prior lkj:2
   bvc fit birds.csv "tarsus ~ sex + (1|animal)" --related animal=pedigree.csv
+  bvc fit parts.csv "passed ~ (1|inspector) + (1|part)" --family binomial
+  bvc fit nests.csv "eggs ~ offset(log(days)) + (1|female)" --family poisson
   bvc fit lines.csv "yield ~ (1|line)" --markers line=snps.csv --effects ebv.csv
 """,
     ),
@@ -149,6 +152,7 @@ def build_parser() -> argparse.ArgumentParser:
         command.add_argument("--json", action="store_true", help="print strict JSON instead of tables")
         if name != "datasets":
             _add_own(name, command)
+            _add_family(name, command)
             _add_residual(name, command)
             _add_related(name, command)
             _add_reading(name, command)
@@ -227,6 +231,19 @@ def _add_own(name: str, command: argparse.ArgumentParser) -> None:
     add("--seed", type=int, help="to repeat a run")
     for flag, text in (("draws", "for each chain"), ("warmup", "for each chain"), ("chains", "default: 4")):
         add(f"--{flag}", type=int, metavar="N", help=text)
+
+
+def _add_family(name: str, command: argparse.ArgumentParser) -> None:
+    if name == "icc":
+        return
+    add = command.add_argument_group("the response (normal unless given)").add_argument
+    add("--family", help="binomial (0 and 1, two labels, or cbind(successes, failures)) or poisson (counts)")
+    add("--link", help="for binomial: logit (default) or probit")
+    if name in ("fit", "compare", "sensitivity"):
+        default = "both" if name == "fit" else "latent"
+        add("--scale", choices=("latent", "response"), help=f"of the shares and ICCs (default: {default})")
+    if name in ("fit", "test"):
+        add("--quadrature", type=int, metavar="N", help="nodes for ml with one term (default: Laplace)")
 
 
 def _add_residual(name: str, command: argparse.ArgumentParser) -> None:

@@ -22,14 +22,17 @@ from bvc._support.display import (
     headed_lines,
     interval_headings,
     number,
+    on_scale,
     paragraph,
     plain_text,
+    scale_lines,
     text_table,
 )
 from bvc._support.errors import (
     BvcError,
     BvcWarning,
     DataError,
+    DataWarning,
     EstimateWarning,
     MethodError,
     check_choice,
@@ -37,7 +40,7 @@ from bvc._support.errors import (
     distinct,
     muted,
 )
-from bvc._support.export import safe_csv
+from bvc._support.export import safe_csv, with_scale_column
 from bvc._support.files import check_writable, identify, write_file
 
 _SAMPLERS = ("auto", "exact", "gibbs", "pymc")
@@ -56,7 +59,7 @@ class Output:
 
 def write_csv(table: pd.DataFrame, path: str) -> None:
     """With a byte-order mark, without which Excel misreads UTF-8."""
-    write_file(path, safe_csv(table).encode("utf-8-sig", errors="replace"))
+    write_file(path, safe_csv(with_scale_column([table])).encode("utf-8-sig", errors="replace"))
 
 
 def _check(arguments: Namespace) -> None:
@@ -86,11 +89,24 @@ def _model_keys(model: Model, at: At) -> dict[str, Any]:
     return {"model": model._outline()} | ({"at": at} if at else {})
 
 
+def _scales(model: Model, arguments: Namespace) -> list[str]:
+    """Those on which `fit` gives its tables."""
+    if not model._quantities.link:
+        return ["latent"]
+    return [arguments.scale] if arguments.scale else ["latent", "response"]
+
+
+def _scale_keys(tables: list[pd.DataFrame]) -> dict[str, Any]:
+    """The name of the first table's scale, if it has one, and any second table."""
+    named = {"scale": tables[0].attrs["scale"]} if "scale" in tables[0].attrs else {}
+    return named | ({"response_summary": tables[1]} if len(tables) > 1 else {})
+
+
 def _i_squared(
     model: Model, result: Any, arguments: Namespace, at: At
 ) -> tuple[list[tuple[str, str]], dict[str, Any]]:
     """Its line of text and its JSON key, if the model has known variances."""
-    if not model._quantities.parameters.is_residual_known:
+    if not model._quantities.has_known_variances:
         return [], {}
     from bvc._studies.i_squared import i_squared
 
@@ -130,6 +146,8 @@ def fit(arguments: Namespace) -> Output:
             f"--{flag.replace('_', '-')} is for {other}, and does not go with --method {arguments.method}."
         )
     model = inputs.declare(arguments)
+    if arguments.quadrature is not None:
+        model._check_quadrature(arguments.quadrature)
     return (_classical_fit if classical else _posterior_fit)(model, arguments, inputs.at(arguments, model))
 
 
@@ -139,36 +157,44 @@ def _posterior_fit(model: Model, arguments: Namespace, at: At) -> Output:
     if {"prior", "fixed_prior"} & set(options):
         raise BvcError("Give the prior with --prior, and that on the coefficients with --fixed-prior.")
     post = model.sample(arguments.prior, method=arguments.method, **inputs.sampling(arguments), **options)
-    summary, fixed = post.summary(level, arguments.hdi, at=at), post.fixed_effects(level, arguments.hdi)
+    scales, link = _scales(model, arguments), model._quantities.link
+    summaries = [post.summary(level, arguments.hdi, at=at, scale=scale) for scale in scales]
+    fixed = post.fixed_effects(level, arguments.hdi)
     derived = post.derive(functions, level, arguments.hdi, at=at) if functions else None
-    reml: Fit | None = None
+    beside: Fit | None = None
+    method = "ml" if link else "reml"
     try:
-        reml = model.fit("reml")
-        cautions = reml.warnings
-    except (MethodError, DataError) as error:  # tied rows leave a posterior, and no maximum
-        cautions = (EstimateWarning(f"REML is absent. {error}"),)
+        beside = model.fit(method, **inputs.given(arguments, "quadrature"))
+        cautions = _beside_a_posterior(beside.warnings, post.warnings)
+    except (MethodError, DataError) as error:  # tied or separated rows leave a posterior, and no maximum
+        cautions = (EstimateWarning(f"{method.upper()} is absent. {error}"),)
     if arguments.effects:
         write_csv(post.random_effects(level=level), arguments.effects)
     if arguments.save:
         post.save(arguments.save)
-    summary["reml"] = float("nan") if reml is None else reml.estimates(at=at)
-    fixed["reml"] = float("nan") if reml is None else reml.fixed_effects()["estimate"]
+    for scale, summary in zip(scales, summaries, strict=True):
+        summary[method] = float("nan") if beside is None else beside.estimates(at=at, scale=scale)
+    fixed[method] = float("nan") if beside is None else beside.fixed_effects()["estimate"]
 
     def shown(table: pd.DataFrame) -> pd.DataFrame:
         headings = {"estimate": "median"} | ({} if arguments.hdi else interval_headings(level))
         view = table[_POINTS].rename(columns=headings)
         view["ESS"] = table[["ess_bulk", "ess_tail"]].min(axis=1).fillna(0).astype(int)
         view["R-hat"] = table["r_hat"].map(lambda value: "-" if pd.isna(value) else f"{value:.3f}")
-        return view.assign(REML=table["reml"]) if reml is not None and "reml" in table else view
+        return (
+            view.assign(**{method.upper(): table[method]}) if beside is not None and method in table else view
+        )
 
-    tables = [shown(summary)]
+    tables = [shown(summaries[0])] if scales[0] == "latent" else []
     if len(fixed):
-        tables.append(pd.concat({"fixed effect": shown(coefficient_table(fixed, [*_POINTS, "reml"]))}))
+        tables.append(pd.concat({"fixed effect": shown(coefficient_table(fixed, [*_POINTS, method]))}))
     if derived is not None:
         tables.append(pd.concat({"derived": shown(derived)}))
     lines = post._description() + ([("Limits", f"{100 * level:g}% highest density")] if arguments.hdi else [])
     heterogeneity, its_key = _i_squared(model, post, arguments, at)
-    text = "\n\n".join([headed_lines([*lines, *at_lines(at), *heterogeneity]), text_table(pd.concat(tables))])
+    blocks = [headed_lines([*lines, *at_lines(at), *scale_lines(link, scales), *heterogeneity])]
+    blocks += [text_table(on_scale(pd.concat(tables), link and "latent"))] if tables else []
+    blocks += [text_table(shown(summaries[-1]))] if scales[-1] == "response" else []
     data: dict[str, Any] = {
         **_model_keys(model, at),
         "method": "posterior",
@@ -179,27 +205,44 @@ def _posterior_fit(model: Model, arguments: Namespace, at: At) -> Output:
         "seed": post.seed,
         "level": level,
         "hdi": arguments.hdi,
-        "summary": summary,
+        "summary": summaries[0],
+        **_scale_keys(summaries),
         "fixed_effects": fixed,
     }
     data |= {
         "derived": [] if derived is None else derived,
-        "reml_loglik": None if reml is None else reml.loglik,
+        f"{method}_loglik": None if beside is None else beside.loglik,
     }
-    return Output(text, data | its_key, distinct([*post.warnings, *cautions]), summary)
+    said = distinct([*post.warnings, *cautions])
+    return Output("\n\n".join(blocks), data | its_key, said, with_scale_column(summaries))
+
+
+def _beside_a_posterior(
+    of_fit: tuple[BvcWarning, ...], said: tuple[BvcWarning, ...]
+) -> tuple[BvcWarning, ...]:
+    """A fit's cautions. Both schools check the dispersion, and one warning of it is enough."""
+    headings = {str(caution).partition(":")[0] for caution in said if isinstance(caution, DataWarning)}
+    return tuple(caution for caution in of_fit if str(caution).partition(":")[0] not in headings)
 
 
 def _classical_fit(model: Model, arguments: Namespace, at: At) -> Output:
-    result = model.fit(arguments.method, **inputs.given(arguments, "negative"), **inputs.options(arguments))
-    summary, cautions = result.summary(arguments.level, at=at), []
+    options = inputs.options(arguments) | inputs.given(arguments, "negative", "quadrature")
+    result, scales, link = (
+        model.fit(arguments.method, **options),
+        _scales(model, arguments),
+        model._quantities.link,
+    )
+    summaries, cautions = [result.summary(arguments.level, at=at, scale=scale) for scale in scales], []
     if arguments.effects:
         write_csv(result.random_effects(), arguments.effects)
-    view = summary[[*_POINTS, "se", "interval"]].rename(columns=interval_headings(arguments.level))
-    view["interval"] += summary["clipped"].map({True: "*", False: " "})
     heterogeneity, its_key = _i_squared(model, result, arguments, at)
-    lines = [*model._description(), *result._parts()[0][1:], *at_lines(at), *heterogeneity]
-    blocks = [headed_lines(lines), text_table(view)]
-    if summary["clipped"].any():
+    lines = [*model._description(), *result._method_lines(), *at_lines(at), *scale_lines(link, scales)]
+    blocks = [headed_lines([*lines, *heterogeneity])]
+    for summary in summaries:
+        view = summary[[*_POINTS, "se", "interval"]].rename(columns=interval_headings(arguments.level))
+        view["interval"] += summary["clipped"].map({True: "*", False: " "})
+        blocks.append(text_table(view))
+    if any(summary["clipped"].any() for summary in summaries):
         blocks.append("* A limit was clipped to the range of the quantity; --json gives the raw one.")
     try:
         fixed = result.fixed_effects()
@@ -213,8 +256,11 @@ def _classical_fit(model: Model, arguments: Namespace, at: At) -> Output:
         "method": result.method,
         "level": arguments.level,
     }
-    data |= {"summary": summary, "fixed_effects": fixed, "loglik": result.loglik, "details": result.details}
-    return Output("\n\n".join(blocks), data | its_key, (*result.warnings, *cautions), summary)
+    data |= {"summary": summaries[0], **_scale_keys(summaries)}
+    data |= {"fixed_effects": fixed, "loglik": result.loglik, "details": result.details}
+    return Output(
+        "\n\n".join(blocks), data | its_key, (*result.warnings, *cautions), with_scale_column(summaries)
+    )
 
 
 def anova(arguments: Namespace) -> Output:
@@ -258,12 +304,17 @@ def test(arguments: Namespace) -> Output:
         raise BvcError("--pool-residuals tests whether residual variances differ, so it needs --residual-by.")
     based_on = inputs.given(arguments, "based_on")
     if is_nested:
+        if arguments.quadrature is not None:
+            raise BvcError(
+                "--quadrature goes with --component. Two models are compared by Laplace's approximation."
+            )
         model, simpler = inputs.declare_nested(arguments)
         result, against = model.test_against(simpler, **based_on), {"against": simpler._outline()}
         lines = [("Against", simpler.formula + ", with one residual variance" * arguments.pool_residuals)]
     else:
         model, against, lines = inputs.declare(arguments), {}, []
-        result = model.test(arguments.component, "likelihood_ratio" if based_on else None, **based_on)
+        options = inputs.given(arguments, "based_on", "quadrature")
+        result = model.test(arguments.component, "likelihood_ratio" if options else None, **options)
     keys = ("hypothesis", "method", "statistic", "df", "p", "exact", "conservative")
     data = {"model": model._outline(), **against, **{key: getattr(result, key) for key in keys}}
     text = headed_lines([*model._description(), *lines, *result._parts()[0]])
@@ -275,7 +326,7 @@ def compare(arguments: Namespace) -> Output:
     from bvc._studies import comparison
 
     model, at = _declare_for_study(arguments)
-    settings = inputs.sampling(arguments)
+    settings = inputs.sampling(arguments) | inputs.given(arguments, "scale")
     result = comparison.compare(
         model, arguments.methods, prior=arguments.prior, level=arguments.level, at=at, **settings
     )
@@ -284,6 +335,7 @@ def compare(arguments: Namespace) -> Output:
         **_model_keys(model, at),
         "level": result.level,
         "table": result.table,
+        **_scale_keys([result.table]),
         "skipped": result.skipped,
     }
     data |= {key: getattr(result.posterior, key, None) for key in ("prior", "seed")}
@@ -297,7 +349,12 @@ def sensitivity(arguments: Namespace) -> Output:
     (model, at), priors = _declare_for_study(arguments), arguments.prior
     priors = priors[0] if priors and len(priors) == 1 else priors
     result = prior_sensitivity.sensitivity(
-        model, priors, level=arguments.level, at=at, **inputs.sampling(arguments)
+        model,
+        priors,
+        level=arguments.level,
+        at=at,
+        **inputs.sampling(arguments),
+        **inputs.given(arguments, "scale"),
     )
     _save_plot(result.plot, arguments)
     data: dict[str, Any] = {
@@ -309,6 +366,7 @@ def sensitivity(arguments: Namespace) -> Output:
         "seed": result.posteriors[result.baseline].seed,
         "table": result.table,
         "verdicts": result.verdicts,
+        **_scale_keys([result.table]),
     }
     data |= {
         "priors": {name: post.prior for name, post in result.posteriors.items()},

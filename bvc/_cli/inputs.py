@@ -62,7 +62,7 @@ def related_files(arguments: Namespace) -> list[str]:
 
 def _settings(arguments: Namespace) -> dict[str, Any]:
     """The arguments of `Model` that the flags give, but for those that read DATA."""
-    settings = given(arguments, "restricted", *_RESIDUAL)
+    settings = given(arguments, "restricted", "family", "link", *_RESIDUAL)
     sources: dict[str, Any] = pairs(arguments.related, "--related")
     markers = pairs(arguments.markers, "--markers")
     read = {
@@ -93,7 +93,7 @@ def declare_nested(arguments: Namespace) -> tuple[Model, Model]:
     against = formula if arguments.against is None else arguments.against
     settings = _settings(arguments)
     residual = (arguments.residual_by, arguments.weights, arguments.known_variance)
-    table = shared_table([formula, against], data, read, residual, cells or ())
+    table = shared_table([formula, against], data, read, residual, cells or (), arguments.family)
     model = _model(formula, table, {}, cells, settings)
     if model._rows is not None:  # a gap in a column that only the fuller model uses drops the row from both
         table = table.loc[model._rows.index]
@@ -120,6 +120,11 @@ def _cell_columns(arguments: Namespace, bundled: datasets.Dataset | None) -> tup
         if arguments.within_ss is None
         else _value(arguments.within_ss)
     )
+    for flag in given(arguments, "family", "link"):
+        raise BvcError(
+            f"--{flag} does not go with a table of cell means (--count and --within-ss). For numbers of "
+            "successes, write cbind(successes, failures) in the formula."
+        )
     for flag in given(arguments, *_RESIDUAL):
         raise BvcError(
             f"--{flag.replace('_', '-')} does not go with a table of cell means (--count and --within-ss). "
@@ -141,7 +146,7 @@ def _model(
 def at(arguments: Namespace, model: Model) -> dict[str, str] | None:
     """The --at flags, checked against the model before any long run."""
     values = pairs(arguments.at, "--at") or None
-    model._quantities_at(values)
+    model._checked_quantities(values, getattr(arguments, "scale", None) or "latent")
     return values
 
 

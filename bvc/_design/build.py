@@ -15,6 +15,7 @@ from bvc._design.cells import Cells, tabulate
 from bvc._design.coding import CodedColumn, Coding
 from bvc._design.columns import Binding, Columns, Factor, bind, extract
 from bvc._design.expression import Expression
+from bvc._design.families.response import read_events, two_value_cautions
 from bvc._design.fixed_part import fixed_part, nested_contrasts, reduce_rows
 from bvc._design.formula import Formula
 from bvc._design.memberships import Relations
@@ -35,8 +36,11 @@ def design_from_rows(
     """The design for a table with one row per observation."""
     binding = bind(formula, frame)
     learned: dict[Expression, Array] = {}
+    if formula.law:
+        return _design_from_events(binding, frame, relations)
     columns = extract(binding, frame, learned)
     cautions = dropped_rows(len(frame), len(columns.response), columns.missing)
+    cautions += two_value_cautions(formula, columns.response)
     coding = coding_for(binding, {name: factor.labels for name, factor in columns.factors.items()})
     index = frame.index[columns.complete] if columns.missing else frame.index
     if formula.structures:
@@ -47,6 +51,21 @@ def design_from_rows(
     rows = Rows(cell, columns.response.copy(), covariates, index, columns.offset)
     del columns
     return assemble(coding, cells, numeric, restricted, cautions, learned, rows)
+
+
+def _design_from_events(binding: Binding, frame: pd.DataFrame, relations: Relations | None) -> Design:
+    """The terms and X are those of a normal model whose variances are known to be 1. Only `Rows` holds y."""
+    learned: dict[Expression, Array] = {}
+    found = read_events(binding, frame, learned)
+    columns, index = found.columns, frame.index[found.columns.complete]
+    cautions = dropped_rows(len(frame), len(index) + found.without_trials, columns.missing)
+    coding = coding_for(binding, {name: factor.labels for name, factor in columns.factors.items()})
+    blank = replace(columns, response=np.zeros(len(index)), offset=None)
+    named, (slopes, covariates), table, cell = rotate_columns(coding, blank)
+    rows = Rows(
+        cell, columns.response, covariates, index, columns.offset, slopes, None, found.trials, found.success
+    )
+    return assemble_structured(coding, table, named, [*cautions, *found.cautions], learned, rows, relations)
 
 
 def design_from_cells(

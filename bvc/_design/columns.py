@@ -104,7 +104,7 @@ def extract(
     values = {
         name: (as_days if name in dates else as_numbers)(frame[binding.source[name]], name) for name in names
     }
-    factors = {name: _as_factor(frame[binding.source[name]], name) for name in binding.factors}
+    factors = {name: as_factor(frame[binding.source[name]], name) for name in binding.factors}
 
     gaps = {name: np.isnan(column) for name, column in values.items()}
     lacking: dict[Variable, Array] = {}
@@ -185,7 +185,7 @@ def holds_numbers(column: Any) -> bool:
     return types.is_numeric_dtype(column.dtype) and not types.is_bool_dtype(column.dtype)
 
 
-def _as_factor(column: pd.Series, name: str) -> Factor:
+def as_factor(column: pd.Series, name: str) -> Factor:
     column = without_arrow_dictionary(column)
     if isinstance(column.dtype, pd.CategoricalDtype):
         codes, labels = column.cat.codes.to_numpy(), column.cat.categories

@@ -60,6 +60,7 @@ class Composition:
     residual_parts : the residual's part of each trait's total, (T, P)
     labels : the levels of the factors in the slopes, and of `residual_by`
     residual_column : the role and the name of each column that the residual variance depends on
+    link : that of a binomial or Poisson response. The residual's place then holds the link's own variance.
     """
 
     parameters: Parameters
@@ -77,6 +78,7 @@ class Composition:
     labels: dict[str, list[str]]
     residual_column: dict[str, str]
     learned: dict[Expression, Array]
+    link: str | None = None
 
     def quantities(self, at: At = None) -> GroupedQuantities:
         """The quantities at these values of some columns, and averaged over the rows in the others."""
@@ -95,8 +97,20 @@ class Composition:
         parts[:, -1] = self._residual_parts(at)
         totals, covariances = parts.sum(axis=1), self.shared @ parts[:, :-1]
         return GroupedQuantities(
-            self.parameters, totals, covariances, parts, self.formula_map, self.groupings, self.traits
+            self.parameters,
+            totals,
+            covariances,
+            parts,
+            self.formula_map,
+            self.groupings,
+            self.traits,
+            self.link,
         )
+
+    def values_at(self, at: At) -> list[float | None]:
+        """Each slope's column at these values, or None if it is left as in the data."""
+        checked = self._checked(at)
+        return [self._value(slope, checked) for slope in self.slopes]
 
     def _checked(self, at: At) -> dict[str, Any]:
         """The values as numbers, days or labels."""

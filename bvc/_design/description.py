@@ -24,6 +24,8 @@ def describe(design: Design) -> list[tuple[str, str]]:
         ("Rows", f"{design.counts.sum():,.0f}, {balance}"),
         ("Fixed", _fixed(design)),
     ]
+    if design.formula.law:
+        lines.insert(1, ("Family", _family(design)))
     if design.origin is not None:
         lines.insert(1, ("File", design.origin.describe()))
     for index, term in enumerate(design.terms):
@@ -89,12 +91,27 @@ def outline(design: Design) -> dict[str, Any]:
         "restricted": design.restricted,
         "rows": int(design.counts.sum()),
     }
+    if design.formula.law:
+        facts |= {"family": design.law.name, "link": design.law.link}
+        facts |= {"success": design.rows.success} if design.rows and design.rows.success else {}
     if design.composition is not None:
         facts |= design.composition.residual_column
         facts |= {"traits": list(design.composition.traits)} if design.composition.traits else {}
     crossed = [[first.name, second.name] for first, second in crossed_pairs(design)]
     facts |= {} if design.origin is None else {"file": design.origin.outline()}
     return facts | {"balanced": is_balanced(design), "terms": terms, "crossed": crossed}
+
+
+def _family(design: Design) -> str:
+    rows, law = design.rows, design.law
+    assert rows is not None and rows.trials is not None
+    text = f"{law.title}, {law.link} link; "
+    if not law.is_binomial:
+        return f"{text}counts of {_range(rows.response)}, with a mean of {rows.response.mean():.4g}"
+    text += f"{rows.response.sum():,.0f} successes in {rows.trials.sum():,.0f} trials"
+    if design.formula.response.expression.head == "cbind":
+        return text
+    return f"{text}; a success is {design.formula.response.name} = {rows.success or 1}"
 
 
 def _level_counts(term: Term) -> Array:
@@ -177,6 +194,8 @@ def is_balanced(design: Design) -> bool:
     """Whether all cells are equal in size and any two factors or terms meet evenly."""
     if np.ptp(design.counts) or design.formula.weights or design.formula.known_variance:
         return False
+    if design.rows is not None and design.rows.trials is not None and np.ptp(design.rows.trials):
+        return False
     if (len(design.traits) > 1 and len(design.groups.counts) > 1) or design.formula.related:
         return False
     groupings = [(term.codes, len(term.members)) for term in design.terms]
@@ -218,7 +237,7 @@ def fingerprint(design: Design) -> str:
         digest.update(values.astype("<f4").tobytes())
     else:
         rows = design.rows
-        others = [part for part in (rows.offset, rows.slopes, rows.weights) if part is not None]
+        others = [part for part in (rows.offset, rows.slopes, rows.weights, rows.trials) if part is not None]
         table = np.column_stack([rows.cell, rows.response, rows.covariates, *others])
         digest.update(table[np.lexsort(table.T)].astype("<f8").tobytes())
     return digest.hexdigest()

@@ -72,6 +72,8 @@ def _not_nested(reason: str) -> MethodError:
 
 
 def _refuse_other_data(fuller: Design, simpler: Design) -> None:
+    if fuller.formula.law != simpler.formula.law:
+        raise MethodError("The two models must have the same family and link, and these differ.")
     counts = [f"{design.counts.sum():,.0f}" for design in (fuller, simpler)]
     if counts[0] != counts[1]:
         raise MethodError(
@@ -81,6 +83,7 @@ def _refuse_other_data(fuller: Design, simpler: Design) -> None:
         )
     if fuller.rows is not None and simpler.rows is not None:
         is_same = np.array_equal(fuller.rows.response, simpler.rows.response, equal_nan=True)
+        is_same = is_same and np.array_equal(fuller.rows.trials, simpler.rows.trials)  # type: ignore[arg-type]
     elif _row_measures(fuller) != _row_measures(simpler):
         raise MethodError(
             "Models that hold only cell summaries can be compared only if they have the same offsets and "

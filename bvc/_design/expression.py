@@ -75,6 +75,8 @@ def evaluate(node: Expression, columns: Mapping[str, Array], learned: dict[Expre
             return _OPERATORS[node.head](*values)
         if node.head in ELEMENTWISE:
             return ELEMENTWISE[node.head](values[0])
+        if node.head == "cbind":
+            return np.column_stack(values)
         if node.head == "poly":
             return _orthogonal_polynomials(node, values[0], int(values[1]), learned)
         if node not in learned:

@@ -6,6 +6,7 @@ import re
 from dataclasses import dataclass, field
 
 from bvc._design.expression import Expression
+from bvc._design.families.law import ResponseLaw
 
 # A row has the sum of its columns' effects, or their mean.
 MEMBERSHIPS = ("overlay", "mm")
@@ -74,6 +75,7 @@ class Formula:
     ----------
     traits : the parts of cbind(), or the response alone
     related : the names of the groupings that have a pedigree or a matrix
+    law : the family and its link, unless the response is normal
     """
 
     text: str
@@ -87,11 +89,13 @@ class Formula:
     weights: Variable | None = None
     known_variance: Variable | None = None
     related: tuple[str, ...] = ()
+    law: ResponseLaw | None = None
 
     @property
     def structures(self) -> list[str]:
         """What it has beyond random intercepts and one residual variance, in the words of a message."""
         found = {
+            f"a {self.law and self.law.title} response": self.law,
             "related levels": self.related,
             "multiple membership": any(bar.overlay for bar in self.random),
             "random slopes": any(bar.slopes for bar in self.random),
@@ -106,6 +110,11 @@ class Formula:
     def has_memberships(self) -> bool:
         """Whether a term has related levels, or gives a row several levels."""
         return bool(self.related) or any(bar.overlay for bar in self.random)
+
+    @property
+    def may_have_labels(self) -> bool:
+        """Whether the response is one column that can hold two labels, such as pass and fail."""
+        return self.law is not None and self.law.is_binomial and self.response.expression.head == "column"
 
     @property
     def variables(self) -> list[Variable]:
@@ -139,7 +148,8 @@ class Formula:
     def number_columns(self) -> list[str]:
         """The columns that must hold numbers: those in the measures or in arithmetic."""
         computed = [part for part in self.predictors if part.expression.head != "column"]
-        read = [name for part in (*self.measures, *computed) for name in part.expression.columns()]
+        measures = self.measures[self.may_have_labels :]
+        read = [name for part in (*measures, *computed) for name in part.expression.columns()]
         return [name for name in dict.fromkeys(read) if name not in self.date_columns]
 
     @property

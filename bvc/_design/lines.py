@@ -10,7 +10,14 @@ import numpy as np
 
 from bvc._design.columns import label_texts
 from bvc._design.formula import Variable
-from bvc._design.observations import RowTerms, own_rows, require_rows, trait_number
+from bvc._design.observations import (
+    RowTerms,
+    net_response,
+    net_response_name,
+    own_rows,
+    require_rows,
+    trait_number,
+)
 from bvc._design.record import Design
 from bvc._design.terms import Term
 from bvc._support.arrays import Array, dense
@@ -72,7 +79,10 @@ def level_lines(design: Design, choice: LineChoice, coefficients: Array, effects
     rows, cell, trait = own_rows(design), require_rows(design).cell, trait_number(design, choice.trait)
     index, along = _grouping_and_axis(design, rows, choice)
     term, fixed = design.terms[index], design.traits[trait].fixed
-    response = require_rows(design).response.reshape(len(cell), -1)[:, trait]
+    response, law = require_rows(design).response.reshape(len(cell), -1)[:, trait], design.formula.law
+    name = design.traits[trait].name
+    if law:
+        response, name = net_response(design)[:, 0], net_response_name(design)
     level_of_row, labels = np.where(np.isnan(response), -1, term.codes[cell]), design.group_labels(term)
     first = sum(each.fixed.rank for each in design.traits[:trait])
     shared = [k for k, other in enumerate(design.terms) if other.name == term.name or design.nested[index, k]]
@@ -84,15 +94,17 @@ def level_lines(design: Design, choice: LineChoice, coefficients: Array, effects
         own = np.flatnonzero(level_of_row == level)
         vertices, smoother = _smoother(along, own)
         population = dense(smoother @ rows.matrix[own])[:, fixed.kept] @ coefficients[first:][: fixed.rank]
-        if rows.offset is not None:
+        if rows.offset is not None and (law is None or law.is_binomial):  # a count is shown as a rate
             population = population + (smoother @ rows.offset[own])[:, None]
         line = population
         for k in shared:
             other = design.terms[k]
             values = by_group[k][:, other.codes[cell[own[0]]]]
             line = line + smoother @ columns[k][own] @ values[other.within.traits == trait]
+        if law:
+            population, line = law.mean(population), law.mean(line)
         lines.append(LevelLine(labels[level], along.values[own], response[own], vertices, population, line))
-    return LevelLines(along.name, along.ticks, design.traits[trait].name, term.name, len(labels), lines)
+    return LevelLines(along.name, along.ticks, name, term.name, len(labels), lines)
 
 
 def _grouping_and_axis(design: Design, rows: RowTerms, choice: LineChoice) -> tuple[int, _Along]:

@@ -95,7 +95,7 @@ def in_cheapest_forms(groupings: list[Term], formula: Formula, residual_groups: 
     levels, found = sum(len(term.recorded) for term in groupings), []
     for term in groupings:
         has_slopes = any(bar.slopes for bar in formula.random if bar.name == term.name)
-        is_diagonal = residual_groups == 1 and not (has_slopes or term.is_overlay)
+        is_diagonal = residual_groups == 1 and not (has_slopes or term.is_overlay or formula.law)
         if isinstance(term.among, ByMatrix) and not (is_diagonal and levels < 1.15 * len(term.recorded)):
             term = replace(term, among=ByInverse.of(term.among))
         found.append(term)

@@ -10,6 +10,7 @@ import pandas as pd
 
 from bvc._design.columns import Factor, extract, label_texts
 from bvc._design.dates import as_days
+from bvc._design.families.response import new_trials
 from bvc._design.fixed_part import indicator_columns
 from bvc._design.observations import RowTerms
 from bvc._design.record import Design, Trait
@@ -48,7 +49,8 @@ def new_rows(design: Design, data: pd.DataFrame) -> RowTerms:
         design.coding.slope_columns(codes, columns.covariates, len(data))[1] if design.is_structured else None
     )
     labels = {name: _with_unseen(design.factors[name], columns.factors[name], codes[name]) for name in codes}
-    return RowTerms(codes, matrix, columns.offset, slopes, columns.weights, labels)
+    trials = new_trials(formula, data) if formula.law else None
+    return RowTerms(codes, matrix, columns.offset, slopes, columns.weights, labels, trials)
 
 
 def _with_unseen(known: Factor, new: Factor, codes: Array) -> pd.Index:

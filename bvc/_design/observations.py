@@ -40,7 +40,7 @@ class RowTerms:
     ----------
     codes : each row's level of each factor; unseen labels follow the known ones
     matrix : every coded column of X, in the user's units
-    offset, slopes, weights : as in `Rows`
+    offset, slopes, weights, trials : as in `Rows`
     labels : for new rows, the labels behind those codes
     """
 
@@ -50,6 +50,7 @@ class RowTerms:
     slopes: Array | None
     weights: Array | None
     labels: dict[str, pd.Index] | None = None
+    trials: Array | None = None
 
     def fixed_values(self, design: Design, coefficients: Array) -> Array:
         """X beta and the offset, (traits, rows, S), from coefficients (p, S)."""
@@ -82,15 +83,17 @@ class RowTerms:
             return own[:, :, None, None], self.codes[by]
         return own.T[None][..., entry_places(len(design.traits))], np.zeros(self.matrix.shape[0], dtype=int)
 
-    def noise(self, design: Design, variances: Array, rng: np.random.Generator) -> Array:
-        """A draw of the residuals, (traits, rows, S)."""
+    def observe(self, design: Design, fitted: Array, variances: Array, rng: np.random.Generator) -> Array:
+        """A draw of the response about the linear predictor `fitted`, (traits, rows, S)."""
+        if self.trials is not None:
+            return design.law.draw(fitted, self.trials[:, None], rng)
         covariances, group = self.residual_covariances(design, variances)
         normals = rng.standard_normal((len(design.traits), len(group), variances.shape[1]))
         if len(normals) == 1:
             noise = np.sqrt(covariances[..., 0, 0])[group] * normals
         else:
             noise = np.einsum("sab,brs->ars", root(covariances[0]), normals)
-        return noise if self.weights is None else noise / np.sqrt(self.weights)[:, None]
+        return fitted + (noise if self.weights is None else noise / np.sqrt(self.weights)[:, None])
 
 
 def own_rows(design: Design) -> RowTerms:
@@ -98,7 +101,8 @@ def own_rows(design: Design) -> RowTerms:
     rows = require_rows(design)
     codes = {name: factor.codes[rows.cell] for name, factor in design.factors.items()}
     _, plain = indicator_columns(design.coding, codes, len(rows.cell), design.fixed.contrasts)
-    return RowTerms(codes, side_by_side([plain, rows.covariates]), rows.offset, rows.slopes, rows.weights)
+    matrix = side_by_side([plain, rows.covariates])
+    return RowTerms(codes, matrix, rows.offset, rows.slopes, rows.weights, trials=rows.trials)
 
 
 def observed_matrix(design: Design) -> Matrix:
@@ -135,16 +139,41 @@ def residual_sds(design: Design, variances: Array) -> Array:
     return np.sqrt(own if rows.weights is None else own / rows.weights)[has.T]
 
 
-def labelled_response(design: Design, trait: str | None) -> pd.Series:
-    """One trait's observed values, less any offset, indexed by the labels of all factors."""
+def net_response(design: Design) -> Array:
+    """The response less any offset, (N, traits); or the proportion of successes; or the count's rate."""
     rows = require_rows(design)
-    values = rows.response.reshape(len(rows.cell), -1)[:, trait_number(design, trait)]
+    values, offset = (
+        rows.response.reshape(len(rows.cell), -1),
+        0.0 if rows.offset is None else rows.offset[:, None],
+    )
+    if rows.trials is None:
+        return values - offset
+    return values / (rows.trials[:, None] if design.law.is_binomial else np.exp(offset))
+
+
+def net_response_name(design: Design) -> str:
+    """What `net_response` is, for a response that is not normal."""
+    response = design.formula.response
+    if not design.law.is_binomial:
+        return response.name + " per unit of exposure" * bool(design.formula.offsets)
+    success = require_rows(design).success
+    events = (
+        " and ".join(response.expression.arguments[0].columns())
+        if response.expression.head == "cbind"
+        else response.name
+    )
+    return f"Proportion of {events}" + (f" = {success}" if success else "")
+
+
+def labelled_response(design: Design, trait: str | None) -> pd.Series:
+    """One trait's `net_response`, indexed by the labels of all factors."""
+    rows = require_rows(design)
     index = pd.MultiIndex(
         [label_texts(factor.labels) for factor in design.factors.values()],
         [factor.codes[rows.cell] for factor in design.factors.values()],
         names=list(design.factors),
     )
-    return pd.Series(values if rows.offset is None else values - rows.offset, index).dropna()
+    return pd.Series(net_response(design)[:, trait_number(design, trait)], index).dropna()
 
 
 def cell_table(design: Design) -> pd.DataFrame:
@@ -165,8 +194,7 @@ def cell_table(design: Design) -> pd.DataFrame:
 
 
 def _cells_from_rows(design: Design) -> pd.DataFrame:
-    rows, traits = require_rows(design), design.traits
-    values = rows.response.reshape(-1, len(traits)) - (0.0 if rows.offset is None else rows.offset[:, None])
+    rows, traits, values = require_rows(design), design.traits, net_response(design)
     keys = [
         pd.Series(pd.Categorical.from_codes(factor.codes[rows.cell], label_texts(factor.labels)), name=name)
         for name, factor in design.factors.items()

@@ -2,12 +2,21 @@
 
 from __future__ import annotations
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from bvc._support.arrays import Array, Matrix, dense
+from bvc._support.covariances import triangle_of
 
+if TYPE_CHECKING:
+    from bvc._design.record import Fixed
+    from bvc._design.terms import Term
+
+_PROBES = 40
+_ROUNDED = 1e-7  # of a matrix's largest eigenvalue
 EXACT_UP_TO = 1_000
 _PLENTY_OF_LEVELS = 100
 _SAME_DIRECTION = 1 - 1e-10
@@ -41,3 +50,17 @@ def count_shared(cosines: Matrix, whitener: Matrix, large_factor: Array) -> int:
         if levels - bound > _PLENTY_OF_LEVELS:
             return int(bound)
     return int((np.linalg.eigvalsh(_squared_cosines(cosines, whitener)) > _SAME_DIRECTION).sum())
+
+
+def probed_ranks(term: Term, fixed: Fixed) -> Array:
+    """The rank of (I - P_X) Z K for each column, from a few products with it. A large one is rough."""
+    probes, ranks = np.random.default_rng(0).standard_normal((term.size, _PROBES)), []
+    probes[np.setdiff1d(np.arange(term.size), term.recorded)] = 0.0
+    probes = probes if term.related is None else term.related.times(probes)
+    for first in range(0, term.incidence.shape[1], term.size):
+        images = term.incidence[:, first : first + term.size] @ probes
+        free = triangle_of(images - fixed.basis @ fixed.least_squares(images))
+        rank = int((np.linalg.svd(free, compute_uv=False) > _ROUNDED * np.linalg.norm(images)).sum())
+        levels = int(np.count_nonzero(term.squares[first : first + term.size]))
+        ranks.append(rank if rank < _PROBES else max(rank, min(levels, len(images)) - fixed.rank))
+    return np.array(ranks)

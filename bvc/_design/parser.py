@@ -3,16 +3,15 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
-from typing import Any, NoReturn
+from dataclasses import dataclass
+from typing import NoReturn
 
 from bvc._design.expression import AS_FACTOR, FUNCTIONS, Expression
 from bvc._design.formula import MEMBERSHIPS, Bar, Formula, Product, Variable
 from bvc._support.errors import FormulaError, listing
-from bvc._support.quantities import NAME_TAGS, PAIR_QUANTITIES, is_same_name
-from bvc._tables.names import name_key
+from bvc._support.quantities import NAME_TAGS, PAIR_QUANTITIES
 
 MAX_LENGTH = 10_000
 MAX_DEPTH = 40
@@ -51,52 +50,6 @@ def parse_expression(text: str) -> Expression:
     if parser.peek().kind != "end":
         parser.fail("an operator or the end")
     return expression
-
-
-def with_residual(formula: Formula, by: object, weights: object, known_variance: object) -> Formula:
-    """The formula with the arguments of `Model` that describe the residual."""
-    given = {"residual_by": by, "weights": weights, "known_variance": known_variance}
-    named = {argument: value for argument, value in given.items() if value is not None}
-    for argument, value in named.items():
-        if not isinstance(value, str) or not value:
-            kind = "empty text" if isinstance(value, str) else f"a {type(value).__name__}"
-            raise FormulaError(
-                f"{argument} takes the name of one column, not {kind}. Add the values to the data, and name "
-                "their column."
-            )
-    if "known_variance" in named and len(named) > 1:
-        raise FormulaError(
-            "known_variance gives each row's whole residual variance, so it cannot go with "
-            f"{next(iter(named))}. Keep one of them."
-        )
-    if len(formula.traits) > 1 and (refused := [argument for argument in named if argument != "weights"]):
-        raise FormulaError(
-            f"{refused[0]} does not work with several traits, whose residuals have one covariance matrix. "
-            "Fit one trait at a time."
-        )
-    measures: dict[str, Any] = {
-        argument: Variable(
-            text, parse_expression(text) if text.startswith("I(") else Expression("column", value=text)
-        )
-        for argument, text in named.items()
-        if argument != "residual_by" and isinstance(text, str)
-    }
-    return replace(formula, residual_by=by if isinstance(by, str) else None, **measures)
-
-
-def related_groupings(formula: Formula, names: Iterable[object]) -> dict[str, str]:
-    """The grouping that each key of `related` stands for. Keys that stand for none are left out.
-
-    A key is a grouping as the formula writes it, or else one of the columns of an overlay.
-    """
-    found: dict[str, str] = {}
-    for name in names:
-        bars = [bar for bar in formula.random if is_same_name(bar.name, name)]
-        bars = bars or [bar for bar in formula.random if name_key(bar.name) == name_key(name)]
-        overlays = (bar for bar in formula.random if bar.parts == (bar.overlay,) and name in bar.factors)
-        if bar := next(iter(bars or overlays), None):
-            found[str(name)] = next(each.name for each in formula.random if each.grouping == bar.grouping)
-    return found
 
 
 @dataclass(frozen=True)

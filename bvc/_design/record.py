@@ -20,20 +20,17 @@ from bvc._design.coding import CodedColumn, Coding
 from bvc._design.columns import Factor, label_texts
 from bvc._design.composition import At, Composition, quantities_at
 from bvc._design.expression import Expression
+from bvc._design.families.law import ResponseLaw
 from bvc._design.formula import Formula, Product
-from bvc._design.overlap import count_shared, shared_coefficients
+from bvc._design.overlap import count_shared, probed_ranks, shared_coefficients
 from bvc._design.related import ByMatrix
 from bvc._design.terms import Residual, ResidualGroups, Term
 from bvc._support.arrays import Array, Matrix, scale_rows
-from bvc._support.covariances import triangle_of
 from bvc._support.errors import BvcError, BvcWarning, DataError, MethodError, check_choice, listing, unknown
 from bvc._support.files import FileIdentity
 from bvc._support.parameters import Parameters
 from bvc._support.quantities import Quantities, is_same_name
 from bvc._tables.origin import Origin
-
-_PROBES = 40
-_ROUNDED = 1e-7  # of a matrix's largest eigenvalue
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,13 +104,14 @@ class Fixed:
 
 @dataclass(frozen=True, eq=False)
 class Rows:
-    """The single observations, for plots and predictive checks only. No estimator reads them.
+    """The single observations. No estimator of a normal model reads them.
 
     Attributes
     ----------
     response : (N,); or (N, traits), with NaN where a row lacks a trait
     slopes : the columns of the random terms other than the intercept, (N, r)
     weights : the weights, or the reciprocals of the known variances
+    trials, success : for a binomial or Poisson response, each row's trials; and the label of a success
     """
 
     cell: Array
@@ -123,6 +121,8 @@ class Rows:
     offset: Array | None = None
     slopes: Array | None = None
     weights: Array | None = None
+    trials: Array | None = None
+    success: str | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -208,6 +208,12 @@ class Design:
         return self.residual.groups
 
     @property
+    def law(self) -> ResponseLaw:
+        """The family of a model whose response is not normal. Its unit is that of the link."""
+        assert self.formula.law is not None
+        return self.formula.law
+
+    @property
     def traits(self) -> tuple[Trait, ...]:
         """Each response."""
         return self.own_traits or (
@@ -244,6 +250,7 @@ class Design:
     def require_intercepts(self, what: str, instead: str) -> None:
         """Refuse a method that knows only random intercepts and one residual variance."""
         if self.is_structured:
+            instead = "Use ml, the likelihood-ratio test or the posterior." if self.formula.law else instead
             raise MethodError(
                 f"{what} does not apply to a model with {self.formula.structures[0]}. {instead}"
             )
@@ -411,26 +418,13 @@ class Design:
         fixed, free = self.fixed, []
         for index, term in enumerate(self.terms):
             if term.is_overlay or isinstance(term.among, ByMatrix):
-                free.append(self._probed_ranks(term))
+                free.append(probed_ranks(term, fixed))
                 continue
             shared = [
                 count_shared(each, fixed.whitener, fixed.large_factor) for each in self.column_cosines(index)
             ]
             free.append((term.squares.reshape(-1, term.size) > 0).sum(axis=1) - shared)
         return free
-
-    def _probed_ranks(self, term: Term) -> Array:
-        """The rank of (I - P_X) Z K for each column, from a few products with it. A large one is rough."""
-        probes, ranks = np.random.default_rng(0).standard_normal((term.size, _PROBES)), []
-        probes[np.setdiff1d(np.arange(term.size), term.recorded)] = 0.0
-        probes = probes if term.related is None else term.related.times(probes)
-        for first in range(0, term.incidence.shape[1], term.size):
-            images = term.incidence[:, first : first + term.size] @ probes
-            free = triangle_of(images - self.fixed.basis @ self.fixed.least_squares(images))
-            rank = int((np.linalg.svd(free, compute_uv=False) > _ROUNDED * np.linalg.norm(images)).sum())
-            levels = int(np.count_nonzero(term.squares[first : first + term.size]))
-            ranks.append(rank if rank < _PROBES else max(rank, min(levels, len(self.y)) - self.fixed.rank))
-        return np.array(ranks)
 
     @cached_property
     def free_levels(self) -> Array:

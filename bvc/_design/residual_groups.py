@@ -126,7 +126,9 @@ def residual_groups(coding: Coding, table: CellRows, wide: WideRows, scales: Arr
         freedom=wide.freedom[row, trait],
         mean_weight=wide.mean_weight,
         log_weights=float(log_weights - (2 * observed @ np.log(scales) if count > 1 else 0.0)),
-        known=float(1 / (wide.mean_weight * scales[0] ** 2)) if formula.known_variance else None,
+        known=float(1 / (wide.mean_weight * scales[0] ** 2))
+        if formula.known_variance or formula.law
+        else None,
         guesses=np.ones(variances),
         has_spare_rows=np.ones(variances, dtype=bool),
         is_tied=np.zeros(variances, dtype=bool),

@@ -75,9 +75,15 @@ def simulate_rows(
         design, coefficients[:, None], [term.within.in_formula(own) for term, own in drawn]
     )
     values, rows = (
-        (values + own_rows(design).noise(design, variances[:, None], rng))[..., 0],
+        own_rows(design).observe(design, values, variances[:, None], rng)[..., 0],
         require_rows(design),
     )
+    if design.formula.law:
+        response = design.formula.response
+        events = (
+            response.expression.arguments[0] if response.expression.head == "cbind" else response.expression
+        )
+        return pd.Series(values[0], rows.index, name=events.value or response.name)
     if len(values) == 1:
         return pd.Series(values[0], rows.index, name=design.formula.response.name)
     names = [trait.name for trait in design.traits]

@@ -8,10 +8,11 @@ from typing import Any
 
 import pandas as pd
 
+from bvc._design.arguments import related_groupings, with_family, with_residual
 from bvc._design.build import design_from_cells, design_from_rows
 from bvc._design.formula import Formula
 from bvc._design.memberships import Relations
-from bvc._design.parser import parse_formula, related_groupings, with_residual
+from bvc._design.parser import parse_formula
 from bvc._design.partitions import design_from_partitions, is_dask_frame
 from bvc._design.record import Design
 from bvc._design.related import ByMatrix
@@ -28,9 +29,10 @@ def declare(
     summaries: tuple[str, float | str | None] | None = None,
     residual: tuple[object, object, object] = (None, None, None),
     related: Mapping[str, Any] | None = None,
+    family: tuple[object, object] = (None, None),
 ) -> Design:
     """The design for rows, or for cell means with (count, within_ss). `with_residual` reads `residual`."""
-    formula = with_residual(parse_formula(text), *residual)
+    formula = with_family(with_residual(parse_formula(text), *residual), *family)
     relations, doubts = _relations(formula, related)
     formula = replace(formula, related=tuple(relations))
     if not isinstance(restricted, bool):
@@ -40,7 +42,7 @@ def declare(
             f"restricted=True does not work with {formula.structures[0]}. Leave it out; (0 + factor|group) "
             "gives the effects of a fixed factor within each group a covariance of their own."
         )
-    if is_dask_frame(data) and formula.has_memberships:
+    if is_dask_frame(data) and (formula.has_memberships or formula.law):
         raise MethodError(f"A Dask frame does not work with {formula.structures[0]}. Pass data.compute().")
     design = _from_data(formula, data, restricted, read, summaries, relations)
     for term in design.terms:

@@ -23,8 +23,8 @@ _FEW_DEGREES = 5
 _DENSE_WORK = 2e7
 _NEARLY_COPIES = 3e-3  # the root of 1 less the residual correlation
 _NOT_BINOMIAL = (
-    "If they are successes and failures, this is the wrong model: that needs a binomial family=, which bvc "
-    "does not have."
+    "If they are successes and failures, this is the wrong model: that needs family='binomial' (--family "
+    "binomial)."
 )
 
 
@@ -83,7 +83,11 @@ def refuse_unidentified(design: Design) -> None:
     Matrices are dependent just when their products with a few vectors in general position are.
     """
     fixed, parameters, rng = design.fixed, design.parameters, np.random.default_rng(0)
-    count, spare = parameters.estimated, max(len(design.y) - fixed.rank, 1)
+    # A single trial has no variance of its own to show, so an effect of its row alone only changes the unit.
+    is_single = design.formula.law is not None and design.law.is_binomial and _has_single_trials(design)
+    count, spare = parameters.estimated + is_single, max(len(design.y) - fixed.rank, 1)
+    if not count:
+        return
     images = []
     for _ in range(min(2 + 4 * count // spare, spare) + len(design.traits) - 1):
         vector = rng.standard_normal(len(design.y))
@@ -112,6 +116,12 @@ def refuse_unidentified(design: Design) -> None:
         )
     ends = np.cumsum([len(own) for own in parameters.of_terms])
     owners = [design.terms[k] for k in np.searchsorted(ends, involved, "right") if k < len(ends)]
+    if is_single and involved.max() == parameters.residual and not any(term.related for term in owners):
+        raise DataError(
+            f"A response of 0 and 1 cannot identify {listing(parameters.names[k] for k in involved[:-1])}: "
+            "single trials show no overdispersion, so a level needs more rows than it has effects. Remove "
+            "the term or a slope; or, if rows hold several trials, write cbind(successes, failures)."
+        )
     if related := next((term for term in owners if term.related), None):
         raise DataError(
             f"These data cannot tell apart {names}: the relationships among the recorded levels of "
@@ -127,6 +137,10 @@ def refuse_unidentified(design: Design) -> None:
         f"These data cannot tell apart {names}. Remove one of these terms or slopes, or write || in place of "
         "|."
     )
+
+
+def _has_single_trials(design: Design) -> bool:
+    return design.rows is not None and design.rows.trials is not None and design.rows.trials.max() == 1
 
 
 def judge_traits(design: Design, are_counts: bool) -> list[BvcWarning]:

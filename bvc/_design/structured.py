@@ -111,10 +111,13 @@ def _trait(
     shift, roots = table.shift[wanted], ones[: own_cells.sum()]
     codes = {factor: levels[own_cells] for factor, levels in table.codes.items() if factor != GROUP}
     cells = Cells(codes, roots**2, shift, values[: len(roots)] / roots[:, None], values[len(roots) :], None)
-    checks.refuse_constant_response(name, cells, exactly=False)
+    is_normal = coding.binding.formula.law is None
+    if is_normal:
+        checks.refuse_constant_response(name, cells, exactly=False)
     fixed, ols, residual = fixed_part(coding, cells, Reduced(values, 0.0), numeric, {})
     rows = int(table.counts[own_cells].sum())
-    scale, _ = checks.response_scale(name, cells, rows, fixed.rank, ols, float(residual @ residual))
+    squares = float(residual @ residual)
+    scale = checks.response_scale(name, cells, rows, fixed.rank, ols, squares)[0] if is_normal else 1.0
     trait = Trait(name, scale, float(shift[-1]) if fixed.has_constant else 0.0, fixed, ones)
     return trait, residual / scale, ols / scale
 
@@ -212,7 +215,7 @@ def _refuse_parameters(design: Design) -> None:
             + " For a permanent environment beside related levels, group by a copy of the column."
             * bool(design.formula.related)
         )
-    if not parameters.estimated:
+    if not parameters.estimated and design.formula.known_variance:
         raise FormulaError(
             "With known_variance and no random term there is no variance to estimate. Add a term such as "
             "(1|study), which may have one row for each level."
@@ -247,7 +250,7 @@ def _composition(
     residual_rows = formula_map[parameters.residual :][: len(groups.rows_of_variance)]
     if len(scales) == 1:
         residual_rows = (groups.rows_of_variance / design.n @ residual_rows)[None]
-    if groups.known is not None:
+    if formula.known_variance:
         residual_rows = residual_rows * _typical_variance(design)
     measures = {"weights": formula.weights, "known_variance": formula.known_variance}
     residual_column = {role: part.name for role, part in measures.items() if part}
@@ -272,6 +275,7 @@ def _composition(
         labels={name: label_texts(design.factors[name].labels) for name in factors},
         residual_column=residual_column,
         learned=design.learned,
+        link=formula.law.link if formula.law else None,
     )
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from itertools import pairwise
 from typing import cast
 
@@ -102,8 +102,8 @@ def build_factored(
     entry_of = np.where(groups.places[pair] >= 0, np.ravel_multi_index(pair, groups.places.shape), -1)
     grams = bases.of_grams(_grams(columns, entry_of, groups.partners))
     grams += [] if prior_rows is None else [(shape[0] - 1, prior_rows.T @ prior_rows)]
-    shear = _shear(design, spans, matrices, edges[-1])
-    parts, log_determinant = [_sheared_entries(grams, shear, shape)], 0.0
+    shear = shear_of(design, spans, matrices, scaled, edges[-1])
+    parts, log_determinant = [sheared_entries(grams, shear, shape)], 0.0
     for index, among in with_precision.items():
         lower, count = sparse.tril(among.precision, format="coo"), len(scaled[index])
         for first in range(spans[index].start, spans[index].stop, among.unknowns):
@@ -127,18 +127,7 @@ def build_factored(
         for index in terms
     ]
     variance_of.append(np.full(edges[-1] - edges[-2], -1))
-    try:
-        family = _solver.analyse(
-            starts, rows[by_key], cols[by_key], values[by_key], np.concatenate(variance_of), MAX_DENSE
-        )
-    except _solver.TooLargeError as error:
-        cause, remedy = "crossing ties", "The Gibbs sampler has no such limit."
-        if design.formula.related:
-            cause, remedy = "relationships and crossing tie", "Fit fewer individuals, traits or terms."
-        raise MethodError(
-            f"This needs a dense matrix of order {error.width:,} or more (the effects that {cause} "
-            f"together); the limit is {MAX_DENSE:,}. {remedy}"
-        ) from None
+    family = analysed(design, starts, rows[by_key], cols[by_key], values[by_key], np.concatenate(variance_of))
     products = np.array(np.unravel_index(used, shape))
     return FactoredSystem(
         spans,
@@ -157,6 +146,23 @@ def build_factored(
     )
 
 
+def analysed(design: Design, *entries: Array) -> _solver.Family:
+    """The solver's analysis of these arrays. Refuses a system that is too large."""
+    starts, rows, columns, values, variance_of = entries
+    try:
+        return _solver.analyse(starts, rows, columns, values, variance_of, MAX_DENSE)
+    except _solver.TooLargeError as error:
+        cause, remedy = "crossing ties", "The Gibbs sampler has no such limit."
+        if design.formula.law:
+            remedy = "Fit fewer levels or terms."
+        if design.formula.related:
+            cause, remedy = "relationships and crossing tie", "Fit fewer individuals, traits or terms."
+        raise MethodError(
+            f"This needs a dense matrix of order {error.width:,} or more (the effects that {cause} "
+            f"together); the limit is {MAX_DENSE:,}. {remedy}"
+        ) from None
+
+
 def _grams(columns: Matrix, entry_of: Array, partners: Array) -> list[tuple[int, Matrix]]:
     """For each entry of R^-1, the sum of the products of M's rows that it weighs."""
     if entry_of.min() == entry_of.max():
@@ -168,12 +174,14 @@ def _grams(columns: Matrix, entry_of: Array, partners: Array) -> list[tuple[int,
     return [(int(entries[a]), columns[rows[a:b]].T @ columns[others[a:b]]) for a, b in pairwise(edges)]
 
 
-def _shear(design: Design, spans: dict[int, slice], matrices: dict[int, Array], size: int) -> Shear:
+def shear_of(
+    design: Design, spans: dict[int, slice], matrices: dict[int, Array], scaled: Iterable[int], size: int
+) -> Shear:
+    """The pattern of T."""
     unknowns = np.arange(size, dtype=np.int32)
     diagonal = np.full(size, len(design.parameters))
-    for index, span in spans.items():
-        if isinstance(among := design.terms[index].among, WithPrecision):
-            diagonal[span] = design.variances_of(index).repeat(among.unknowns)
+    for index in scaled:
+        diagonal[spans[index]] = design.variances_of(index).repeat(design.terms[index].among.unknowns)
     parts = [(unknowns, unknowns, diagonal)]
     for index, places in matrices.items():
         of_column = unknowns[spans[index]].reshape(len(places), -1)[
@@ -189,7 +197,7 @@ def _shear(design: Design, spans: dict[int, slice], matrices: dict[int, Array], 
     return Shear(np.searchsorted(rows[order], np.arange(size + 1)), targets[order], places[order])
 
 
-def _sheared_entries(
+def sheared_entries(
     grams: list[tuple[int, Matrix]], shear: Shear, shape: tuple[int, int, int]
 ) -> tuple[Array, Array, Array, Array]:
     """The lower triangle of T' A T for every A: each entry's numbered product, row, column and value."""

@@ -17,6 +17,7 @@ has independent unknowns, which `bases` takes to its levels.
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -95,12 +96,7 @@ class FactoredSystem:
     @cached_property
     def scalings(self) -> Array:
         """The scaled terms' places in `factors`, the pivots' last; and each one's pivot, (2, m)."""
-        pairs = [
-            (row == column, places[row, column], places[column, column])
-            for places in self.scaled.values()
-            for row, column in np.argwhere(np.tril(places >= 0))
-        ]
-        return np.array(sorted(pairs), dtype=np.int64).reshape(-1, 3).T[1:].copy()
+        return scaling_places(self.scaled.values())
 
     def entries(self, factors: Array) -> Array:
         """The entries of T, at the places of `factors`."""
@@ -219,6 +215,16 @@ class FactoredSystem:
         number, members = group_rows([product, place], [self.products.shape[1], size + 1], len(product))
         weights = sparse.csr_array((weight, (number, column)), shape=(len(members), last + 1))
         return Sides(product[members], place[members], weights)
+
+
+def scaling_places(matrices: Iterable[Array]) -> Array:
+    """`FactoredSystem.scalings`, from the places of each scaled term."""
+    pairs = [
+        (row == column, places[row, column], places[column, column])
+        for places in matrices
+        for row, column in np.argwhere(np.tril(places >= 0))
+    ]
+    return np.array(sorted(pairs), dtype=np.int64).reshape(-1, 3).T[1:].copy()
 
 
 def with_one(values: Array) -> Array:

@@ -20,16 +20,20 @@ _MOST_NAMED_LEVELS = 45
 
 
 def _draws(
-    post: Posterior, quantity: Function, components: str | Sequence[str] | None, at: At = None
+    post: Posterior,
+    quantity: Function,
+    components: str | Sequence[str] | None,
+    at: At = None,
+    scale: str = "latent",
 ) -> dict[str, Any]:
     if not isinstance(quantity, str) or (quantity not in QUANTITY_NAMES and not quantity.isalpha()):
-        return {quantity if isinstance(quantity, str) else "": post.draws(quantity, at=at)}
+        return {quantity if isinstance(quantity, str) else "": post.draws(quantity, at=at, scale=scale)}
     check_choice("quantity", quantity, QUANTITY_NAMES)
     post._quantities.check(quantity)
     if components is None:
         components = post._quantities.components_with(quantity)
     names = [components] if isinstance(components, str) else components
-    return {name: post.draws(quantity, name, at=at) for name in names}
+    return {name: post.draws(quantity, name, at=at, scale=scale) for name in names}
 
 
 def densities(
@@ -40,6 +44,7 @@ def densities(
     ax: Any = None,
     *,
     at: At = None,
+    scale: str = "latent",
 ) -> Any:
     """Plot posterior densities, with the median and the interval.
 
@@ -52,7 +57,7 @@ def densities(
     components : str or sequence of str, optional
     level : float, default 0.95
     ax : sequence of Axes or Figure, optional
-    at : mapping of column to value, optional
+    at, scale
         As in `Posterior.summary`.
 
     Returns
@@ -60,11 +65,13 @@ def densities(
     numpy.ndarray of Axes
     """
     check_level(level)
-    curves = {name: {name: values} for name, values in _draws(post, quantity, components, at).items()}
-    return _drawing.densities(ax, curves, str(quantity), level)
+    curves = {name: {name: values} for name, values in _draws(post, quantity, components, at, scale).items()}
+    return _drawing.densities(ax, curves, str(quantity), level, post._quantities.link and scale)
 
 
-def shares(post: Posterior, level: float = 0.95, ax: Any = None, *, at: At = None) -> Any:
+def shares(
+    post: Posterior, level: float = 0.95, ax: Any = None, *, at: At = None, scale: str = "latent"
+) -> Any:
     """Plot each source's share of the total variance, with its interval.
 
     A grouping's intercept and slopes count together, and each trait has its own total.
@@ -74,21 +81,22 @@ def shares(post: Posterior, level: float = 0.95, ax: Any = None, *, at: At = Non
     post : Posterior
     level : float, default 0.95
     ax : Axes or Figure, optional
-    at : mapping of column to value, optional
+    at, scale
         As in `Posterior.summary`.
 
     Returns
     -------
     Axes
     """
-    table = 100 * post.summary(level, at=at).loc["share"]
+    table = 100 * post.summary(level, at=at, scale=scale).loc["share"]
     row_height = 0.42 if max(map(len, table.index)) > 30 else 0.32
     (axis,) = _drawing.panels(ax, 1, (7.0, 0.6 + row_height * len(table)))
     axis.barh(range(len(table)), table["estimate"], color=COLOURS[0], alpha=0.2, height=0.6)
     _drawing.intervals(axis, table, table.index)
     axis.set(xlim=(0, 100), xticks=range(0, 101, 20))
     total = "its trait's" if post._quantities.traits else "the"
-    axis.set_xlabel(f"Share of {total} total variance, % (median and {100 * level:g}% interval)")
+    where = f" on the {scale} scale" * bool(post._quantities.link)
+    axis.set_xlabel(f"Share of {total} total variance{where}, % (median and {100 * level:g}% interval)")
     if at:
         axis.set_title(label(f"At {at_in_words(at)}", 60), fontsize=10)
     return axis
@@ -121,8 +129,9 @@ def effects(post: Posterior, term: str | None = None, level: float = 0.95, ax: A
     (axis,) = _drawing.panels(ax, 1, (7.0, 0.9 + row_height * len(table) if named else 3.5))
     _drawing.intervals(axis, table.iloc[_drawing.spread_out(len(table))], table.index if named else None)
     axis.axvline(0, color="0.4", lw=0.8)
+    where = " on the latent scale" * bool(post._quantities.link)
     axis.set(
-        xlabel=f"Effect (median and {100 * level:g}% interval)",
+        xlabel=f"Effect{where} (median and {100 * level:g}% interval)",
         ylabel="" if named else f"{len(table):,} levels",
     )
     axis.set_title(label(term, 60), fontsize=10)
@@ -151,7 +160,11 @@ def traces(
             axis.plot(row, color=COLOURS[chain % len(COLOURS)], lw=0.3, alpha=0.6, rasterized=True)
         if values.min() > 0 and values.max() > 30 * np.median(values):
             axis.set_yscale("log")
-        axis.set(xlabel="Draw", ylabel=QUANTITY_NAMES.get(str(quantity), "Value"), xlim=(0, values.shape[1]))
+        axis.set(
+            xlabel="Draw",
+            ylabel=_drawing.quantity_name(quantity, post._quantities.link and "latent"),
+            xlim=(0, values.shape[1]),
+        )
         axis.set_title(label(name), fontsize=10)
         _drawing.few_ticks(axis.xaxis)
     return axes

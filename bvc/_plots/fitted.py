@@ -24,6 +24,7 @@ def residuals(fit: Fit, ax: Any = None, *, trait: str | None = None) -> Any:
     """Plot the residuals against the fitted values, and against normal quantiles.
 
     Where the rows have different residual variances, each residual is divided by its row's SD.
+    A binomial or Poisson response gets randomised quantile residuals, which are normal if the model holds.
 
     Parameters
     ----------
@@ -44,7 +45,9 @@ def residuals(fit: Fit, ax: Any = None, *, trait: str | None = None) -> Any:
         table, sds, measure = table[own], sds[own], f"Residual of {trait}"
     elif trait is not None:
         raise BvcError("trait is for a model of several traits, and this one has a single response.")
-    if np.ptp(sds) > 0:
+    if (scores := fit._normal_scores()) is not None:
+        table, measure = table.assign(residual=scores), "Quantile residual"
+    elif np.ptp(sds) > 0:
         table, measure = table.assign(residual=table["residual"] / sds), f"{measure} / its row's SD"
     table = table.sort_values("residual")
     shown = _drawing.spread_out(len(table))
@@ -100,6 +103,7 @@ def lines(
     The population's line is the fixed part at that level's own rows, so a treated subject is set beside the
     treated population. A level's line adds its effects, and those of the levels that it is nested in. Where
     other fixed variables vary within a level, each line is the least-squares one through its fitted values.
+    For a binomial or Poisson response the lines are then turned into proportions or rates.
     """
     check_level(level)
     if not hasattr(result, "_lines"):

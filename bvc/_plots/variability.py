@@ -83,7 +83,11 @@ def variability(
         axis.vlines(
             starts[1:] - 0.5, 0, 1, transform=axis.get_xaxis_transform(), color="0.88", lw=0.8, zorder=0
         )
-    measure = " less ".join([response, *model._offset_names])
+    measure = (
+        model._net_response_name
+        if model._quantities.link
+        else " less ".join([response, *model._offset_names])
+    )
     axis.set(xlim=(-0.7, len(groups) - 0.3), xticks=[], ylabel=label(measure, 36, 2))
     axis.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False, fontsize=9)
     if crowded:

@@ -31,7 +31,8 @@ def report(
 
     It holds the design, a summary in plain words, the components, the analysis of variance, the
     comparison of methods, the prior sensitivity, diagnostics, every warning, and how to repeat it.
-    Where the model has them, it also holds the correlations, each group's line, and I-squared.
+    Where the model has them, it also holds the correlations, each group's line, and I-squared. A binomial or
+    Poisson response has its shares and ICCs on both scales, and no analysis of variance.
 
     Parameters
     ----------

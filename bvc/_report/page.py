@@ -21,7 +21,7 @@ from bvc._studies.i_squared import i_squared
 from bvc._studies.prior_sensitivity import RULE, Sensitivity
 from bvc._support.display import at_lines, coefficient_table, number
 from bvc._support.errors import BvcError, BvcWarning, printable
-from bvc._support.export import safe_csv
+from bvc._support.export import safe_csv, with_scale_column
 from bvc._version import __version__
 
 _MOST_COEFFICIENTS = 60
@@ -47,11 +47,13 @@ def render(
     chains = [summary.loc["variance"].drop(list(quantities.totals))]
     chains += [summary.loc["correlation"].rename(index="correlation {}".format)] if has_pairs else []
     responses = quantities.traits or (model._response_name,)
+    on_data = post.summary(level, at=at, scale="response") if quantities.link else None
+    downloaded = summary if on_data is None else with_scale_column([summary, on_data])
     context = {
         "title": title or f"Variance components of {' and '.join(responses)}",
         "formula": model.formula,
         "level": f"{100 * level:g}%",
-        "sentences": _sentences(model, summary, heterogeneity, by_method, by_prior, at),
+        "sentences": _sentences(model, summary, on_data, heterogeneity, by_method, by_prior, at),
         "warnings": [str(caution) for caution in cautions],
         "description": model._description()[1:],
         "terms": list({term["name"]: term for term in facts["terms"]}.values()),
@@ -64,11 +66,13 @@ def render(
         "mean": mean,
         "why_no_cv": why_no_cv,
         "points": points,
+        "on_data": on_data,
+        "scales": words.scales(facts),
         "i_squared": heterogeneity,
         "has_pairs": has_pairs,
         "fixed": coefficient_table(fixed.iloc[:_MOST_COEFFICIENTS], ["estimate", "lower", "upper"]),
         "hidden_coefficients": max(len(fixed) - _MOST_COEFFICIENTS, 0),
-        "csv": base64.b64encode(safe_csv(summary).encode("utf-8-sig", errors="replace")).decode(),
+        "csv": base64.b64encode(safe_csv(downloaded).encode("utf-8-sig", errors="replace")).decode(),
         **_anova(model),
         "comparison": by_method.table,
         "method_warnings": [
@@ -94,6 +98,7 @@ def render(
 def _sentences(
     model: Model,
     summary: pd.DataFrame,
+    on_data: pd.DataFrame | None,
     heterogeneity: pd.Series | None,
     by_method: Comparison,
     by_prior: Sensitivity,
@@ -106,7 +111,10 @@ def _sentences(
     }
     sentences = []
     for response in quantities.traits or (model._response_name,):
-        sentences += words.total_and_shares(response, summary, usual, by_method.level)
+        if on_data is None:
+            sentences += words.total_and_shares(response, summary, usual, by_method.level)
+        else:
+            sentences += words.shares_on_both_scales(summary, on_data, facts, by_method.level)
     sentences += words.heterogeneity(heterogeneity, facts)
     sentences += words.where_taken(facts, bool(words.slope_components(facts)), at)
     sentences += words.slopes(summary, facts)
@@ -120,6 +128,8 @@ def _sentences(
 
 def _mean_for_cv(model: Model, facts: dict[str, Any]) -> tuple[float | None, str]:
     """The mean, or why there is no CV. That needs one positive response on its own scale."""
+    if "family" in facts:
+        return None, "these SDs are on the latent scale"
     if words.slope_components(facts) or model._offset_names or "traits" in facts:
         return None, "the model has no one mean that all these SDs belong to"
     cells = model.cells()
@@ -167,7 +177,7 @@ def _reproduction(model: Model, post: Posterior, at: At) -> list[tuple[str, str]
     facts = model._outline()
     return [
         ("Formula", model.formula),
-        *((key, facts[key]) for key in ("residual_by", *_ROW_MEASURES) if key in facts),
+        *((key, facts[key]) for key in ("family", "link", "residual_by", *_ROW_MEASURES) if key in facts),
         *at_lines(at),
         ("Restricted", "yes" if model.restricted else "no"),
         *post._description()[-2:],

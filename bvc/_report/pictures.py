@@ -24,7 +24,11 @@ def pictures(
     model: Model, post: Posterior, by_method: Comparison, by_prior: Sensitivity, at: At
 ) -> dict[str, list[str]]:
     """By kind. A kind has one picture for each trait or term, and none if it does not apply."""
-    level, quantities, reml = by_method.level, model._quantities, by_method.fits.get("reml")
+    level, quantities, reml = (
+        by_method.level,
+        model._quantities,
+        by_method.fits.get("ml" if model._quantities.link else "reml"),
+    )
     traits = quantities.traits[:_MOST_OF_A_KIND] or (None,)
     with_slopes = list(dict.fromkeys(slope_components(model._outline()).values()))[:_MOST_OF_A_KIND]
     pairs = ["correlation"] * ("correlation" in quantities.kinds)
@@ -32,6 +36,7 @@ def pictures(
     plot = functools.partial
     always: dict[str, list[Callable[..., Any]]] = {
         "shares": [plot(plots.shares, post, level, at=at)] if quantities.terms else [],
+        "response_shares": [plot(plots.shares, post, level, at=at, scale="response")] * bool(quantities.link),
         "densities": [plot(plots.densities, post, level=level)],
         "correlations": [plot(plots.densities, post, quantity, level=level) for quantity in pairs],
         "effects": [plot(plots.effects, post, term, level) for term in quantities.terms[:_MOST_OF_A_KIND]],

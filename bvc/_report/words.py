@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from scipy import special
 
@@ -75,6 +76,55 @@ def total_and_shares(response: str, summary: pd.DataFrame, facts: dict[str, Any]
     if shares["lower"].iloc[0] < shares["upper"].iloc[1:].max():
         sentences.append("The intervals overlap, so the order of the sources is not certain.")
     return sentences
+
+
+def shares_on_both_scales(
+    latent: pd.DataFrame, on_data: pd.DataFrame, facts: dict[str, Any], level: float
+) -> list[str]:
+    """For a binomial or Poisson response: each source's two shares, and what it does to odds or rates."""
+    shares, sentences = (
+        latent.loc["share"].drop("residual").sort_values("estimate", ascending=False),
+        list[str](),
+    )
+    subject, unit = (
+        ("expected count", "counts") if facts["link"] == "log" else ("chance of a success", "outcomes")
+    )
+    for name, row in shares.iloc[:_MOST_OF_A_KIND].iterrows():
+        own, interval = on_data.loc["share", name], f"{100 * level:g}% interval " * (not sentences)
+        sentences.append(
+            f"Differences in the {subject} between levels of {name} make up about {percent(row['estimate'])} "
+            f"of the variance on the latent scale ({interval}{percent(row['lower'])} to "
+            f"{percent(row['upper'])}), and about {percent(own['estimate'])} of the variance of single "
+            f"{unit} as they were recorded ({percent(own['lower'])} to {percent(own['upper'])})."
+        )
+        if facts["link"] != "probit" and ("sd", name) in latent.index and not slope_components(facts):
+            # The median of the absolute difference of two normal effects (Larsen et al. 2000).
+            logs = np.sqrt(2) * special.ndtri(0.75) * latent.loc["sd", name][["estimate", "lower", "upper"]]
+            sentences[-1] += (
+                f" Between two such levels, the {'rate' if facts['link'] == 'log' else 'odds'} typically "
+                f"differ{'s' * (facts['link'] == 'log')} by a factor of "
+                f"{_about(np.exp(np.minimum(logs, 700)))}."
+            )
+    sentences += _more(len(shares), "sources")
+    return [*sentences, "The two scales answer different questions, so say which one you report."]
+
+
+def scales(facts: dict[str, Any]) -> str:
+    """What the two scales are."""
+    if "link" not in facts:
+        return ""
+    latent = {
+        "logit": "that of the log odds. It imagines a continuous tendency behind each outcome, whose own "
+        "noise has the variance π²/3",
+        "probit": "that of a normal tendency behind each outcome, whose own noise has the variance 1",
+        "log": "that of the log of the expected count, where the counting noise has the variance "
+        "log(1 + 1/the mean count)",
+    }
+    return (
+        f"The latent scale is {latent[facts['link']]}; that is the residual here. The response scale is that "
+        "of the data: its ICC is the correlation of two single "
+        f"{'counts' if facts['link'] == 'log' else 'trials'} that share a level."
+    )
 
 
 def where_taken(facts: dict[str, Any], has_slopes: bool, at: At) -> list[str]:

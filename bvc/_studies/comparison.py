@@ -16,7 +16,7 @@ from bvc._classical.methods import METHODS
 from bvc._model import At, Model, require_model
 from bvc._studies.boundaries import explanations
 from bvc._support import drawing as _drawing
-from bvc._support.display import Displayed, at_lines, by_quantity, interval_headings
+from bvc._support.display import Displayed, at_lines, by_quantity, interval_headings, on_scale, scale_lines
 from bvc._support.errors import (
     BoundaryWarning,
     BvcError,
@@ -72,19 +72,21 @@ class Comparison(Displayed):
         check_choice("quantity", quantity, self.table.index.unique("quantity"))
         return self.table.xs(quantity)
 
-    def plot(self, quantity: str = "variance", ax: Any = None) -> Any:
+    def plot(self, quantity: str | None = None, ax: Any = None) -> Any:
         """Plot each method's estimate and interval, one panel per component.
 
         Parameters
         ----------
         quantity : str, default "variance"
-            Any quantity of the table, such as "share" or "correlation".
+            Any quantity of the table, such as "share" or "correlation". On the scale of the response the
+            default is "icc".
         ax : sequence of Axes or Figure, optional
 
         Returns
         -------
         numpy.ndarray of Axes
         """
+        quantity = self._shown[0] if quantity is None else quantity
         rows = self._rows(quantity)
         components = rows.index.unique("component")
         height = 0.9 + 0.19 * len(rows) / len(components)
@@ -94,7 +96,7 @@ class Comparison(Displayed):
             names = part.index if grid is None or grid.is_first_col() else None
             _drawing.intervals(axis, part, names, highlight=None if self.posterior is None else 0)
             axis.set_title(_drawing.label(component, 24), fontsize=10)
-            axis.set_xlabel(_drawing.QUANTITY_NAMES[quantity])
+            axis.set_xlabel(_drawing.quantity_name(quantity, self.table.attrs.get("scale")))
             if quantity == "correlation":
                 axis.set_xlim(-1.05, 1.05)
                 _mark_outside(axis, part)
@@ -158,6 +160,7 @@ def compare(
     seed: int | None = None,
     posterior: Posterior | bool = True,
     at: At = None,
+    scale: str = "latent",
     **sampling: Any,
 ) -> Comparison:
     """Put the posterior beside the classical estimators.
@@ -174,6 +177,8 @@ def compare(
         A posterior of this model to use, or False for none.
     at : mapping of column to value, optional
         Give the total, shares, ratios and ICCs at these values, as in `Posterior.summary`.
+    scale : {"latent", "response"}
+        For a binomial or Poisson response, as in `Posterior.summary`.
     **sampling
         Passed to `Model.sample`.
 
@@ -192,21 +197,23 @@ def compare(
     chosen = list(METHODS if methods is None else [methods] if isinstance(methods, str) else methods)
     for method in chosen:
         check_choice("method", method, (*METHODS, "posterior"))
-    quantities = model._quantities_at(at)
+    quantities = model._checked_quantities(at, scale)
     # Beyond random intercepts the other three do not apply at all, and their own refusals say so.
     lack_a_guess = ["minque"] if model._structures else _NEEDS_A_GUESS
     skipped = {method: _NEEDS_A_GUESS[method] for method in lack_a_guess if methods is None}
+    if quantities.link:
+        skipped = {"reml": "This response has no REML; see ml."} if methods is None else {}
     if isinstance(posterior, Posterior):
         _refuse_another_model(model, posterior)
     fits, tables, cautions = {}, {}, list(model.warnings)
     with muted():
         post = posterior if isinstance(posterior, Posterior) else None
-        if posterior is True and (quantities.terms or model._structures) and not model._fits_exactly:
+        if posterior is True and model._has_posterior:
             post = model.sample(prior, seed=seed, **sampling)
         if post is not None:
-            tables["posterior"] = post.summary(level, at=at)[["estimate", "lower", "upper"]].assign(
-                interval="credible", note=""
-            )
+            tables["posterior"] = post.summary(level, at=at, scale=scale)[
+                ["estimate", "lower", "upper"]
+            ].assign(interval="credible", note="")
             cautions += post.warnings
         for method in dict.fromkeys(chosen):
             if method == "posterior" or method in skipped:
@@ -219,7 +226,7 @@ def compare(
             if method == "oktaba" and not model.restricted:
                 skipped[method] = "Its components are those of the restricted model. Use restricted=True."
                 continue
-            fits[method], tables[method] = fit, _with_intervals(model, fit, level, at, cautions)
+            fits[method], tables[method] = fit, _with_intervals(model, fit, level, at, scale, cautions)
             # Zero and negative estimates are explained below, once for all methods.
             cautions += [caution for caution in fit.warnings if not isinstance(caution, BoundaryWarning)]
     if not tables:
@@ -232,23 +239,30 @@ def compare(
     emit(said[len(model.warnings) :])
     lines = model._description() if post is None else post._description()
     shown = ["variance", *["correlation"] * ("correlation" in quantities.kinds)]
-    shown += ["share"] * (bool(at) or quantities.parameters.is_residual_known)
-    return Comparison(table, post, fits, skipped, level, said, (*lines, *at_lines(at)), tuple(shown))
+    shown += ["share"] * (bool(at) or quantities.has_known_variances)
+    if quantities.link:
+        shown = [*shown * (scale == "latent"), "icc" if quantities.terms else "share"]
+    lines = [*lines, *at_lines(at), *scale_lines(quantities.link, [scale])]
+    table = on_scale(table, quantities.link and scale)
+    return Comparison(table, post, fits, skipped, level, said, tuple(lines), tuple(shown))
 
 
 def _refuse_another_model(model: Model, post: Posterior) -> None:
     if post.formula != model.formula:
         raise BvcError(f"That posterior is of {post.formula}, not of this model.")
-    own, other = (dict(each._description()).get("Residual") for each in (model, post))
-    if own != other:
-        raise BvcError(
-            f"That posterior is not of this model. Its residual is: {other or 'one variance'}. "
-            f"This model's is: {own or 'one variance'}."
-        )
+    for heading, usual in (("Family", "normal"), ("Residual", "one variance")):
+        own, other = (dict(each._description()).get(heading, usual) for each in (model, post))
+        if own != other:
+            raise BvcError(
+                f"That posterior is not of this model. Its {heading.lower()} is: {other}. This model's is: "
+                f"{own}."
+            )
 
 
-def _with_intervals(model: Model, fit: Fit, level: float, at: At, cautions: list[BvcWarning]) -> pd.DataFrame:
-    rows, estimates, quantities = [], fit.estimates(at=at), model._quantities_at(at)
+def _with_intervals(
+    model: Model, fit: Fit, level: float, at: At, scale: str, cautions: list[BvcWarning]
+) -> pd.DataFrame:
+    rows, estimates, quantities = [], fit.estimates(at=at, scale=scale), model._checked_quantities(at, scale)
     for (quantity, component), estimate in estimates.items():
         attempts: list[tuple[str | None, dict[str, Any]]] = [(None, {})]
         if (
@@ -265,7 +279,7 @@ def _with_intervals(model: Model, fit: Fit, level: float, at: At, cautions: list
         is_constant = quantity == "share" and not quantities.terms  # the residual is then the whole total
         for method, options in attempts if np.isfinite(estimate) and not is_constant else []:
             try:
-                found = model.interval(quantity, component, method, level, at=at, **options)
+                found = model.interval(quantity, component, method, level, at=at, scale=scale, **options)
             except (MethodError, DataError):
                 continue
             if method in ("ting", "graybill_wang") and found.warnings:

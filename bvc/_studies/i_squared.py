@@ -18,7 +18,7 @@ def i_squared(
 ) -> pd.Series | None:
     """Its `estimate`, `lower` and `upper`; or None for a model whose residual variance is estimated."""
     quantities = model._quantities_at(at)
-    if not quantities.parameters.is_residual_known:
+    if not quantities.has_known_variances:
         return None
     groupings = list(quantities.components_with("share"))
     if isinstance(result, Posterior):

@@ -15,7 +15,7 @@ from bvc._bayes.priors.spelling import PriorLike, as_prior
 from bvc._bayes.results.posterior import Posterior
 from bvc._model import At, Model, require_model
 from bvc._support import drawing as _drawing
-from bvc._support.display import Displayed, at_lines, by_quantity, number
+from bvc._support.display import Displayed, at_lines, by_quantity, number, on_scale, scale_lines
 from bvc._support.errors import (
     BvcError,
     BvcWarning,
@@ -30,9 +30,11 @@ from bvc._support.errors import (
 from bvc._support.progress import Progress
 from bvc._support.quantities import ordered_index
 from bvc._support.seeds import chosen_seed
-from bvc.priors import LKJ, BoxTiao, ByComponent, HalfNormal, HalfT, Hill, Neutral, Prior
+from bvc.priors import LKJ, BoxTiao, ByComponent, Exponential, HalfNormal, HalfT, Hill, Neutral, Prior
 
 _ON_VARIANCES = (Neutral(), BoxTiao(), Hill(), HalfT(), HalfNormal())
+# On a link's scale only proper priors serve. These have a heavier tail, lighter ones, and none near zero.
+_ON_LINK_VARIANCES = (Neutral(), HalfT(df=1), Exponential(), HalfNormal(), Hill())
 # One on each side of the uniform prior: the first favours correlations near 0, the second near -1 and 1.
 _ON_CORRELATIONS = (LKJ(2), LKJ(0.5))
 SENSITIVE_FROM = 0.125
@@ -74,13 +76,14 @@ class Sensitivity(Displayed):
     warnings: tuple[BvcWarning, ...]
     _at: At = None
 
-    def plot(self, quantity: str = "sd", ax: Any = None) -> Any:
+    def plot(self, quantity: str | None = None, ax: Any = None) -> Any:
         """Plot the posteriors over one another, one panel per component.
 
         Parameters
         ----------
         quantity : str, default "sd"
-            Any quantity of the table, such as "share" or "correlation".
+            Any quantity of the table, such as "share" or "correlation". On the scale of the response the
+            default is "icc".
         ax : sequence of Axes or Figure, optional
 
         Returns
@@ -88,12 +91,17 @@ class Sensitivity(Displayed):
         numpy.ndarray of Axes
         """
         quantities, posteriors = self.posteriors[self.baseline]._quantities, self.posteriors.items()
+        scale = self.table.attrs.get("scale")
+        quantity = quantity or ("icc" if scale == "response" else "sd")
         quantities.check(quantity)
         curves = {
-            component: {name: post.draws(quantity, component, at=self._at) for name, post in posteriors}
+            component: {
+                name: post.draws(quantity, component, at=self._at, scale=scale or "latent")
+                for name, post in posteriors
+            }
             for component in quantities.components_with(quantity)
         }
-        return _drawing.densities(ax, curves, quantity)
+        return _drawing.densities(ax, curves, quantity, scale=scale)
 
     def _parts(self) -> tuple[Sequence[tuple[str, str]], Sequence[pd.DataFrame], Iterable[object]]:
         baseline = self.posteriors[self.baseline]
@@ -101,16 +109,22 @@ class Sensitivity(Displayed):
         for name, post in self.posteriors.items():
             text = name if post.prior == name else f"{name}: {post.prior}"
             lines.append(("Baseline" if post is baseline else "Priors", text))
-        shown = {"sd": "SDs", "correlation": "correlations"}
+        scale = self.table.attrs.get("scale", "latent")
+        shown = {"sd": "SDs", "correlation": "correlations"} if scale == "latent" else {"icc": "ICCs"}
         shown = {
             quantity: words for quantity, words in shown.items() if quantity in baseline._quantities.kinds
         }
         contents = f"{' and '.join(shown.values())} by prior, then the verdicts"
-        lines += [("Seed", str(baseline.seed)), *at_lines(self._at), ("Tables", contents)]
+        lines += [
+            ("Seed", str(baseline.seed)),
+            *at_lines(self._at),
+            *scale_lines(baseline._quantities.link, [scale]),
+        ]
+        lines.append(("Tables", contents))
         points = self.table[_POINTS].reorder_levels(["quantity", "component", "prior"])
         by_component = np.arange(len(points)).reshape(len(self.posteriors), -1).T.ravel()
         tables = by_quantity(points.iloc[by_component], list(shown))
-        verdicts = self.verdicts.drop(index="sd", level="quantity")[
+        verdicts = self.verdicts.drop(index="sd", level="quantity", errors="ignore")[
             ["verdict", "shift", "prior", "power_scaling"]
         ]
         verdicts = verdicts.assign(
@@ -130,6 +144,7 @@ def sensitivity(
     seed: int | None = None,
     executor: Executor | None = None,
     at: At = None,
+    scale: str = "latent",
     **sampling: Any,
 ) -> Sensitivity:
     """Refit a model under several priors, and say for each quantity whether the choice matters.
@@ -140,13 +155,16 @@ def sensitivity(
     priors : sequence of priors, or mapping of name to prior, optional
         The first is the baseline. By default Neutral, BoxTiao, Hill, HalfT and HalfNormal; and, if the
         model has correlations, Neutral with LKJ(2) and with LKJ(0.5) on them. One that is improper here, or
-        has no meaning for this model, is listed with its reason.
+        has no meaning for this model, is listed with its reason. A binomial or Poisson response has a
+        half-Cauchy in place of BoxTiao, and Exponential in place of HalfT, which is its Neutral.
     level : float, default 0.95
     seed : int, optional
     executor : concurrent.futures.Executor or Dask client, optional
         Runs one prior per task.
     at : mapping of column to value, optional
         Judge the total, shares, ratios and ICCs at these values, as in `Posterior.summary`.
+    scale : {"latent", "response"}
+        For a binomial or Poisson response, as in `Posterior.summary`.
     **sampling
         Passed to `Model.sample`.
 
@@ -161,14 +179,15 @@ def sensitivity(
     """
     require_model(model, "sensitivity")
     check_level(level)
-    model._quantities_at(at)  # a wrong column is refused before the long run
+    model._checked_quantities(at, scale)
     chosen = default_priors(model) if priors is None else priors
-    return under_priors(model, chosen, level, seed, executor, sampling, at)
+    return under_priors(model, chosen, level, seed, executor, sampling, at, scale=scale)
 
 
 def default_priors(model: Model) -> tuple[Prior | LKJ, ...]:
     """The priors that are tried unless the user names some."""
-    return (*_ON_VARIANCES, *_ON_CORRELATIONS * ("correlation" in model._quantities.kinds))
+    on_variances = _ON_LINK_VARIANCES if model._quantities.link else _ON_VARIANCES
+    return (*on_variances, *_ON_CORRELATIONS * ("correlation" in model._quantities.kinds))
 
 
 def under_priors(
@@ -180,17 +199,19 @@ def under_priors(
     sampling: dict[str, Any],
     at: At,
     first: Posterior | None = None,
+    scale: str = "latent",
 ) -> Sensitivity:
     """`sensitivity`, for a caller that may already have the `first` prior's posterior."""
     named = _named(priors)
-    if model.n_rows <= 2000:  # the limits of a heavy tail need many draws to settle, and here they are cheap
+    if model.n_rows <= (100 if model._quantities.link else 2000):
+        # The limits of a heavy tail need many draws to settle, and here they are cheap
         sampling.setdefault(
             "draws", None if sampling.get("method") == "pymc" or "Reference()" in named else 5000
         )
     task = functools.partial(
-        _refit, model, level, at, {"seed": chosen_seed(seed), "progress": False, **sampling}
+        _refit, model, level, at, scale, {"seed": chosen_seed(seed), "progress": False, **sampling}
     )
-    known = [] if first is None else [(first, _points(first, level, at))]
+    known = [] if first is None else [(first, _points(first, level, at, scale))]
     with Progress("Priors", len(named) - len(known), sampling.get("progress", True)) as bar:
         found = bar.map(task, list(named.values())[len(known) :], executor)
     results = dict(zip(named, [*known, *found], strict=True))
@@ -210,11 +231,7 @@ def under_priors(
         shifts = (_comparable(summary) - reference).div(width, axis=0).add_prefix("shift_")
         tables[name] = pd.concat([summary[_POINTS], shifts, summary["power_scaling"]], axis=1)
     posteriors = {name: post for name, (post, _) in fitted.items()}
-    cautions = [
-        ConvergenceWarning(f"Under {name}: {caution}")
-        for name, post in posteriors.items()
-        for caution in post.warnings[len(model.warnings) :]
-    ]
+    cautions = _cautions(model, posteriors)
     if len(fitted) == 1:
         cautions.append(
             ConvergenceWarning("Only one prior gave a posterior, so there is nothing to compare it with.")
@@ -222,7 +239,23 @@ def under_priors(
     emit(cautions)
     table, said = pd.concat(tables, names=["prior"]), (*model.warnings, *cautions)
     table.index = ordered_index(table.index, table.index.names)
-    return Sensitivity(table, _verdicts(tables), baseline, posteriors, skipped, level, said, at)
+    table, verdicts = (
+        on_scale(each, model._quantities.link and scale) for each in (table, _verdicts(tables))
+    )
+    return Sensitivity(table, verdicts, baseline, posteriors, skipped, level, said, at)
+
+
+def _cautions(model: Model, posteriors: dict[str, Posterior]) -> list[BvcWarning]:
+    """Those beyond the model's own. The predictive checks say the same under every prior, and come once."""
+    of_checks: dict[str, BvcWarning] = {}
+    others: list[BvcWarning] = []
+    for name, post in posteriors.items():
+        for caution in post.warnings[len(model.warnings) :]:
+            if model._quantities.link and not isinstance(caution, ConvergenceWarning):
+                of_checks.setdefault(str(caution).partition(":")[0], caution)
+            else:
+                others.append(ConvergenceWarning(f"Under {name}: {caution}"))
+    return [*of_checks.values(), *others]
 
 
 def _named(priors: Sequence[PriorLike] | Mapping[str, PriorLike]) -> dict[str, Prior]:
@@ -245,19 +278,19 @@ def _name(prior: Prior) -> str:
 
 
 def _refit(
-    model: Model, level: float, at: At, sampling: dict[str, Any], prior: Prior
+    model: Model, level: float, at: At, scale: str, sampling: dict[str, Any], prior: Prior
 ) -> tuple[Posterior, pd.DataFrame] | str:
     try:
         with muted():
             post = model.sample(prior, **sampling)
     except (PriorError, MethodError, DataError) as error:  # rows that tie exactly suit only some priors
         return str(error)
-    return post, _points(post, level, at)
+    return post, _points(post, level, at, scale)
 
 
-def _points(post: Posterior, level: float, at: At) -> pd.DataFrame:
-    scaling, tails = post.power_scaling(at=at), [0.5, (1 - level) / 2, (1 + level) / 2]
-    points = [np.quantile(post.draws(*row, at=at), tails) for row in scaling.index]
+def _points(post: Posterior, level: float, at: At, scale: str) -> pd.DataFrame:
+    scaling, tails = post.power_scaling(at=at, scale=scale), [0.5, (1 - level) / 2, (1 + level) / 2]
+    points = [np.quantile(post.draws(*row, at=at, scale=scale), tails) for row in scaling.index]
     return pd.DataFrame(points, scaling.index, _POINTS).assign(power_scaling=scaling)
 
 

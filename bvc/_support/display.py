@@ -48,7 +48,8 @@ def text_table(frame: pd.DataFrame) -> str:
     labels = ["  " * grouped + label for label in labels]
     columns = [[printable(name), *map(number, frame.iloc[:, at])] for at, name in enumerate(frame.columns)]
     widths = [max(map(len, column)) + 2 for column in columns]
-    longest = max(map(len, labels), default=0)
+    corner = str(frame.columns.name) if "scale" in frame.attrs else ""
+    longest = max(map(len, [corner, *labels]))
     margin = min(longest, max(WIDTH - sum(widths), 14 if sum(widths) <= WIDTH - 14 else 26))
     parts: list[list[int]] = [[]]
     for place, width in enumerate(widths):
@@ -58,7 +59,7 @@ def text_table(frame: pd.DataFrame) -> str:
     blocks = []
     for part in parts:
         cells = ["".join(columns[at][row].rjust(widths[at]) for at in part) for row in range(len(frame) + 1)]
-        lines = [" " * margin + cells[0]]
+        lines = [corner.ljust(margin) + cells[0]]
         for row, label in enumerate(labels):
             if grouped and (row == 0 or frame.index[row][0] != frame.index[row - 1][0]):
                 lines.append(printable(frame.index[row][0]))
@@ -127,6 +128,23 @@ def at_in_words(at: Mapping[str, Any]) -> str:
 def at_lines(at: Mapping[str, Any] | None) -> list[tuple[str, str]]:
     """The headed line that says where the quantities were taken, if not over all the rows."""
     return [("At", f"{at_in_words(at)}, for the total, shares, ratios and ICCs")] if at else []
+
+
+def on_scale(table: pd.DataFrame, scale: str | None) -> pd.DataFrame:
+    """Name the table's scale, if it has one, in its attrs and in the corner of its printed form."""
+    if scale:
+        table.attrs["scale"], table.columns.name = scale, f"{scale} scale"
+    return table
+
+
+def scale_lines(link: str | None, scales: Sequence[str] = ("latent",)) -> list[tuple[str, str]]:
+    """The headed lines that explain the scales of a binomial or Poisson model."""
+    residual = {"logit": "pi^2/3", "probit": "1", "log": "log(1 + 1/the mean count)"}.get(str(link))
+    texts = {
+        "latent": f"latent: that of the {link} link, with {residual} as the residual variance",
+        "response": f"response: that of the data, for single {'counts' if link == 'log' else 'trials'}",
+    }
+    return [("Scale", texts[scale]) for scale in scales if link]
 
 
 def by_quantity(table: pd.DataFrame, quantities: Sequence[str]) -> list[pd.DataFrame]:

@@ -110,8 +110,17 @@ def _span(ends: Array, quantity: str) -> tuple[float, float]:
     return 0.0 if 0 <= low < 0.15 * high else low, high
 
 
+def quantity_name(quantity: object, scale: str | None) -> str:
+    """An axis label, with the scale if the model has two."""
+    return QUANTITY_NAMES.get(str(quantity), "Value") + (f", {scale} scale" if scale else "")
+
+
 def densities(
-    ax: Any, draws: Mapping[str, Mapping[str, Array]], quantity: str, level: float | None = None
+    ax: Any,
+    draws: Mapping[str, Mapping[str, Array]],
+    quantity: str,
+    level: float | None = None,
+    scale: str | None = None,
 ) -> Array:
     """One panel for each key of `draws`, with a curve for each inner key; `level` shades that interval."""
     axes = panels(ax, len(draws), (2.9, 2.2) if len(draws) > 1 else (5.5, 2.8))
@@ -129,7 +138,7 @@ def densities(
                 axis.fill_between(x, y, where=(x >= lower) & (x <= upper), color=colour, alpha=0.2, lw=0)
                 axis.vlines(ends[number, 2], 0, np.interp(ends[number, 2], x, y), color=colour, lw=1)
         shown = (-1.0, 1.0) if quantity == "correlation" else (low, high)
-        axis.set(xlim=shown, ylim=(0, None), yticks=[], xlabel=QUANTITY_NAMES.get(quantity, "Value"))
+        axis.set(xlim=shown, ylim=(0, None), yticks=[], xlabel=quantity_name(quantity, scale))
         if quantity in PAIR_QUANTITIES and shown[0] < 0 < shown[1]:
             axis.vlines(0, 0, 1, transform=axis.get_xaxis_transform(), color="0.6", lw=0.8, ls=":")
         axis.set_title(label(title), fontsize=10)

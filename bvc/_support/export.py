@@ -33,3 +33,10 @@ def safe_csv(table: pd.DataFrame) -> str:
         return f"'{value}" if risky else value
 
     return table.reset_index().rename(columns=inert).map(inert).to_csv(index=False, lineterminator="\n")
+
+
+def with_scale_column(tables: list[pd.DataFrame]) -> pd.DataFrame:
+    """Tables that name their scale in their attrs, as one that a file can hold. A lone one may have none."""
+    if "scale" not in tables[0].attrs:
+        return tables[0]
+    return pd.concat([table.assign(scale=table.attrs["scale"]).rename_axis(columns=None) for table in tables])

@@ -137,6 +137,16 @@ class Quantities:
         return QUANTITIES
 
     @property
+    def link(self) -> str | None:
+        """The link on whose latent scale the quantities are, unless the response is normal."""
+        return None
+
+    @property
+    def has_known_variances(self) -> bool:
+        """Whether each row's residual variance was given."""
+        return self.parameters.is_residual_known and self.link is None
+
+    @property
     def to_formula(self) -> Array:
         """The map from the working parameters to the variances and covariances of the formula, (P, P)."""
         return np.eye(len(self.parameters))
@@ -239,13 +249,19 @@ class GroupedQuantities(Quantities):
     weights : each trait's total, (T, P)
     covariances : as in `Quantities`, for each trait and grouping, (T, K, P)
     parts : what each grouping, and last the residual, adds to the total, (T, K + 1, P)
-    trait_names : as `Quantities.traits`
+    trait_names, link_name : as `Quantities.traits` and `Quantities.link`
     """
 
     parts: Array
     formula_map: Array
     groupings: tuple[str, ...]
     trait_names: tuple[str, ...]
+    link_name: str | None = None
+
+    @property
+    def link(self) -> str | None:
+        """As in `Quantities`."""
+        return self.link_name
 
     @cached_property
     def components(self) -> tuple[str, ...]:
@@ -288,7 +304,7 @@ class GroupedQuantities(Quantities):
             return tuple(parameters.names[place] for place in np.flatnonzero(~parameters.is_variance))
         if quantity in ("variance", "sd"):
             return self.components
-        has_residual = quantity == "share" and not parameters.is_residual_known
+        has_residual = quantity == "share" and not self.has_known_variances
         return tuple(self._by_trait([*self.groupings, *["residual"] * has_residual]))
 
     def _target(self, quantity: str, label: str, names: list[str]) -> Target:

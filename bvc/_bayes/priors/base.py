@@ -115,13 +115,14 @@ class Prior(Numbers):
         ]
 
         stated, matrices = self._correlations(design), []
+        is_complete = self._is_complete and not design.formula.law
         for own in design.parameters.matrices:
             matrix, text = _matrix_prior(
                 space, own, [parts[place] for place in own.diagonal()], stated.get(own[0, 0])
             )
             matrices.append(matrix)
-            texts += [] if self._is_complete else [text]
-        if not self._is_complete and design.is_structured and space.centred_terms:
+            texts += [] if is_complete else [text]
+        if not is_complete and design.is_structured and space.centred_terms:
             texts.append(f"with the intercept of {listing(space.centred_terms)} at the means of its slopes")
         laws = tuple(part.law for part in parts.values() if part.law)
         return Density(

@@ -22,6 +22,14 @@ def _free_residual(space: PriorSpace, place: int) -> list[Summand]:
     return [Summand(space.only(place), -0.5), Summand(space.total(place), -0.5)]
 
 
+def _refuse_without_residual(prior: Prior, design: Design) -> None:
+    if design.formula.law:
+        raise PriorError(
+            f"{prior!r} rests on a residual variance, so it has no meaning for a {design.law.title} "
+            "response. Use the default, or another proper prior such as HalfNormal()."
+        )
+
+
 @dataclass(frozen=True, repr=False)
 class _ScaleFree(Prior):
     """1 / s_e times a factor for each variance of a term that depends only on the layout."""
@@ -29,6 +37,7 @@ class _ScaleFree(Prior):
     _is_complete = True
 
     def _on(self, space: PriorSpace, place: int) -> Part:
+        _refuse_without_residual(self, space.design)
         if space.is_residual(place):
             return Part(_free_residual(space, place), repr(self))
         return Part(self._term(space, place), repr(self), self._law(space, place))
@@ -47,7 +56,13 @@ class Neutral(_ScaleFree):
     It is flat in the standard deviation near zero, has the tail of Box and Tiao's prior, has no tuning
     constant, and follows the units of the response. Each correlation matrix is uniform, and an intercept
     with correlated slopes is taken at their means, so no covariate's origin or unit matters.
+
+    A binomial or Poisson response has no residual variance and needs a proper prior. There this default is
+    ``HalfT()``: 3 degrees of freedom, and a scale of 2.5 on the link's scale.
     """
+
+    def _on(self, space: PriorSpace, place: int) -> Part:
+        return HalfT()._on(space, place) if space.design.formula.law else super()._on(space, place)
 
     def _term(self, space: PriorSpace, place: int) -> list[Summand]:
         return [Summand(space.only(place), -0.5), Summand(space.mean_squares[place], -0.5)]
@@ -86,6 +101,7 @@ class Reference(Prior):
     """
 
     def _density(self, design: Design) -> Density:
+        _refuse_without_residual(self, design)
         return replace(BoxTiao()._density(design), description=repr(self), is_reference=True)
 
 

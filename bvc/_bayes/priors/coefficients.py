@@ -54,20 +54,25 @@ def with_coefficients(design: Design, density: Density, priors: Mapping[str | No
     """Add priors by the name of a coefficient or of a fixed term. That under None is for all others."""
     if not priors:
         return density
-    if not design.fixed.rank:
-        raise PriorError("fixed_prior was given, but the model has no fixed coefficient.")
-    chosen = _by_coefficient(design, priors)
+    chosen = by_coefficient(design, priors)
     places = np.array(sorted(chosen))
     means, sds = np.array([(chosen[place].mean, chosen[place].sd) for place in places], dtype=float).T
-    texts = [f"{prior!r} on {name}" for name, prior in priors.items() if name is not None]
-    if None in priors:
-        texts.append(f"{priors[None]!r} on {'every other' if texts else 'every'} coefficient")
-    description = "; ".join([density.description, *texts])
+    description = "; ".join([density.description, *spelled_priors(priors)])
     return replace(density, description=description, coefficients=_as_rows(design, places, means, sds))
 
 
-def _by_coefficient(design: Design, priors: Mapping[str | None, Normal]) -> dict[int, Normal]:
+def spelled_priors(priors: Mapping[str | None, Normal]) -> list[str]:
+    """Each in words."""
+    texts = [f"{prior!r} on {name}" for name, prior in priors.items() if name is not None]
+    if None in priors:
+        texts.append(f"{priors[None]!r} on {'every other' if texts else 'every'} coefficient")
+    return texts
+
+
+def by_coefficient(design: Design, priors: Mapping[str | None, Normal]) -> dict[int, Normal]:
     """A coefficient's own prior comes before its term's, and that before the one for all."""
+    if priors and not design.fixed.rank:
+        raise PriorError("fixed_prior was given, but the model has no fixed coefficient.")
     fixed = design.fixed
     place_of = {name: place for place, name in enumerate(fixed.names)}
     of_term: dict[str, list[int]] = {}

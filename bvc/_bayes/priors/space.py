@@ -12,6 +12,8 @@ from bvc._design.terms import Term
 from bvc._support.arrays import Array
 from bvc._support.covariances import congruence
 
+_LINK_SD = 2.5
+
 
 @dataclass(frozen=True, eq=False)
 class PriorSpace:
@@ -166,20 +168,24 @@ class PriorSpace:
         )
 
     def usual_sd(self, place: int) -> float:
-        """A prior's default scale: the trait's SD after the fixed effects, over the column's SD."""
+        """A prior's default scale: the trait's SD after the fixed effects, or 2.5 on a link's scale,
+        over the column's SD."""
         design = self.design
         if not design.is_structured:
             return design.scale
-        scale = design.traits[design.trait_of[place]].scale
+        scale = _LINK_SD if design.formula.law else design.traits[design.trait_of[place]].scale
         if self.is_residual(place):
             return scale * float(np.sqrt(design.groups.mean_weight))
         return scale / float(self._by_place([term.within.spreads for term in design.terms])[place])
 
     def usual_variance(self, place: int) -> float:
-        """An equal part of the square of `usual_sd`. The groups of `residual_by` count as one part."""
+        """An equal part of the square of `usual_sd`. The groups of `residual_by` count as one part.
+
+        On a link's scale it is 1.
+        """
         design = self.design
         parts = 1 + sum(len(term.within) for term in design.terms) // len(design.traits)
-        return self.usual_sd(place) ** 2 / parts
+        return self.usual_sd(place) ** 2 / (_LINK_SD**2 if design.formula.law else parts)
 
 
 def term_mixes_columns(term: Term) -> bool:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,20 +11,22 @@ import numpy as np
 from bvc._bayes.priors.density import Density
 from bvc._bayes.results.arviz_bridge import arviz
 from bvc._bayes.results.outcome import quantity_dimensions
+from bvc._bayes.samplers.families.start import start_for
 from bvc._bayes.samplers.modes import can_search, find_modes, other_starts, that_matter, unweighed_caution
+from bvc._design.families.rows import event_rows, weighted_design
 from bvc._design.record import Design
 from bvc._likelihood.deviance import Likelihood
 from bvc._likelihood.start import rough_variances
 from bvc._likelihood.system import CoefficientRows
 from bvc._support.arrays import Array, dense
-from bvc._support.errors import BvcWarning
+from bvc._support.errors import BvcWarning, MethodError
 
 arviz()  # before PyMC imports it, so that its notice on import is filtered
 
 import pymc as pm  # noqa: E402
 import pytensor.tensor as pt  # noqa: E402
 
-from bvc._bayes.pymc import observed, observed_structure, priors  # noqa: E402
+from bvc._bayes.pymc import families, observed, observed_structure, priors  # noqa: E402
 from bvc._bayes.pymc.coordinates import Coordinates  # noqa: E402
 from bvc._bayes.pymc.effects import term_effects  # noqa: E402
 from bvc._bayes.pymc.marginal import Marginal  # noqa: E402
@@ -35,6 +38,8 @@ _SINGULAR_FROM = 12.0
 
 def start_of(design: Design, density: Density) -> tuple[Array, tuple[BvcWarning, ...]]:
     """The variances to start from, and a caution if NUTS may not weigh the posterior's modes."""
+    if design.formula.law:
+        return start_for(design, density.coefficients).variances, ()
     likelihood = Likelihood(design, True, density.coefficients)
     starts = other_starts(likelihood, density)
     # The rough values have no correlations, on which the choice to centre a column rests.
@@ -58,6 +63,11 @@ def render(design: Design, density: Density, start: Array, marginal: bool, by_ro
     Without `by_row` the likelihood is written on the cell means, which gives the same posterior faster.
     """
     quantities, prior = design.quantities, density.coefficients
+    if marginal and design.formula.law:
+        raise MethodError(
+            f"marginal=True needs a normal response: the effects of a {design.law.title} one cannot be "
+            "integrated out exactly. Leave it out."
+        )
     coords = {dim: quantities.components_with(kind) for kind, dim in quantity_dimensions(quantities).items()}
     coords["coef"] = tuple(design.fixed.names)
     needs_matrices = not design.is_structured and (marginal or density.is_reference)
@@ -67,6 +77,9 @@ def render(design: Design, density: Density, start: Array, marginal: bool, by_ro
     with pm.Model(coords={dim: labels for dim, labels in coords.items() if labels}) as model:
         log_reference = _log_reference(design, integrated) if density.is_reference else None
         scaled = priors.variances(Coordinates(design.parameters, density, start), log_reference, is_proper)
+        if design.formula.law:
+            _name_quantities(design, _add_events(design, prior, scaled, start, by_row))
+            return model
         _name_quantities(design, design.parameters.to_user(scaled))
         if marginal:
             _integrate(design, prior, integrated, scaled)
@@ -82,6 +95,24 @@ def render(design: Design, density: Density, start: Array, marginal: bool, by_ro
         else:
             observing.observe_cells(design, beta, effects, scaled)
     return model
+
+
+def _add_events(
+    design: Design, prior: CoefficientRows | None, variances: Any, start: Array, by_row: bool
+) -> Any:
+    """The effects, the coefficients and the likelihood of a binomial or Poisson response."""
+    rows, found = event_rows(design), start_for(design, prior)
+    # The working weights say which effects to centre, and the mode is where the coefficients start.
+    weighted = weighted_design(design, found.mode.curvatures.expected, rows.basis)
+    effects = [term_effects(weighted, index, variances, start) for index in range(len(design.terms))]
+    beta = pt.zeros(0)
+    if prior is not None:
+        shift = found.mode.unknowns[found.system.fixed]
+        beta = priors.coefficients(
+            design, replace(prior, values=-(prior.rows @ shift), centre=prior.centre + shift), True
+        )
+        _name_coefficients(design, beta)
+    return families.observe_events(design, beta, effects, variances, by_row)
 
 
 def _log_reference(design: Design, integrated: Marginal | None) -> Callable[[Any], Any]:

@@ -96,7 +96,7 @@ def sample_pymc(design: Design, density: Density, settings: RunSettings, options
     else:
         by_component = [variances[..., :0], *(posterior[name] for name in effect_variables)]
         values = np.concatenate(by_component, axis=-1) / design.scale
-        effects = functools.partial(_thinned, values, settings.keep_effects)
+        effects = functools.partial(_thinned, values, settings.keep_effects or bool(design.formula.law))
     stats = groups["sample_stats"].data_vars
     statistics = {
         name: each.to_numpy() for name, each in stats.items() if each.ndim == 2 and each.dtype.kind in "bifu"
@@ -109,7 +109,7 @@ def _prefers_marginal(design: Design) -> bool:
     if not design.is_structured:
         limit = _ONE_TERM_MARGINAL_UP_TO if len(design.terms) == 1 else _MARGINAL_UP_TO
         return compressed_size(design) <= limit
-    if design.fixed.rank > _MARGINAL_UP_TO:
+    if design.formula.law or design.fixed.rank > _MARGINAL_UP_TO:
         return False
     if design.formula.related:
         return True

@@ -13,11 +13,14 @@ from bvc._bayes.priors.density import Density
 from bvc._bayes.results import predictive
 from bvc._bayes.results.outcome import Outcome, dataset, posterior_group
 from bvc._bayes.samplers.draws import Effects
+from bvc._design.composition import At
 from bvc._design.description import describe
+from bvc._design.families.scales import response_values
 from bvc._design.record import Design
 from bvc._support.arrays import Array
 from bvc._support.errors import MethodError
 from bvc._support.files import FileIdentity
+from bvc._support.threads import serial_blas
 
 
 @dataclass(frozen=True)
@@ -87,6 +90,23 @@ class Live:
         variances, beta, *effects = (part.reshape(part.shape[0] * part.shape[1], -1).T for part in parts)
         return predictive.Joint(variances, beta, effects)
 
+    def response_draws(self, at: At) -> Array:
+        """The quantities on the scale of the response, (chains, draws, `response_rows`)."""
+        if (key := repr(at or None)) not in self._responses:
+            chains, draws, _ = self.outcome.variances.shape
+            variances, beta = (
+                each.reshape(chains * draws, -1) for each in (self.outcome.variances, self.outcome.beta)
+            )
+            with serial_blas():
+                self._responses[key] = response_values(self.design, variances, beta, at).reshape(
+                    chains, draws, -1
+                )
+        return self._responses[key]
+
+    @cached_property
+    def _responses(self) -> dict[str, Array]:
+        return {}
+
     def by_chain(self, values: Array) -> Array:
         """From (traits, rows, draws) to (chains, draws, rows, traits); a single trait gets no axis."""
         values = values[0] if len(values) == 1 else values
@@ -105,6 +125,8 @@ class Live:
         if design.rows is not None:
             response = design.rows.response
             groups["observed_data"] = dataset({"y": (dims[2 : 2 + response.ndim], response)}, traits)
+            if design.formula.law and design.law.is_binomial and design.rows.trials is not None:
+                groups["constant_data"] = dataset({"trials": (dims[2:3], design.rows.trials)}, {})
         pointwise = {}
         if extras.predictive:
             rng = np.random.default_rng([outcome.settings["seed"], 1])
@@ -126,7 +148,17 @@ class Stored:
     effects: Effects
     datasets: dict[str, Any]
     diagonals: dict[str, Array]
+    on_response_scale: Array | None = None
     input_files: tuple[FileIdentity, ...] = ()
+
+    def response_draws(self, at: At) -> Array:
+        """As in `Live`, over all the rows."""
+        if at or self.on_response_scale is None:
+            raise MethodError(
+                "On the scale of the response, at needs the model, which a saved file does not hold. Declare "
+                "it again and sample."
+            )
+        return self.on_response_scale
 
     def groups(self) -> dict[str, Any]:
         """The datasets of the ArviZ container."""

@@ -95,4 +95,5 @@ def posterior_group(outcome: Outcome, effects: dict[str, Array], levels: dict[st
     for term, draws in effects.items():
         variable, dim = effect_names(term)
         variables[variable], coords[dim] = (("chain", "draw", dim), draws), levels[term]
-    return dataset(dict(variables), coords)
+    group = dataset(dict(variables), coords)
+    return group.assign_attrs(scale="latent", link=quantities.link) if quantities.link else group

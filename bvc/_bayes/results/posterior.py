@@ -17,13 +17,14 @@ from bvc._bayes.results.functions import Function, evaluate_function
 from bvc._bayes.results.outcome import Outcome
 from bvc._bayes.results.summaries import existing_moments, quantile_columns, summarise
 from bvc._design.composition import At
+from bvc._design.families.scales import SCALES, is_response_scale, response_rows, response_weights
 from bvc._design.lines import LevelLines, LineChoice, level_lines
 from bvc._design.observations import mean_values
 from bvc._support.arrays import Array
 from bvc._support.covariances import reliabilities
-from bvc._support.display import Displayed
+from bvc._support.display import Displayed, on_scale, scale_lines
 from bvc._support.errors import BvcError, MethodError, check_choice, check_level, distinct, emit
-from bvc._support.quantities import Quantities, is_same_name
+from bvc._support.quantities import is_same_name
 from bvc._support.seeds import seed_sequence
 from bvc._tables.frames import as_frame
 
@@ -61,7 +62,14 @@ class Posterior(Displayed):
         """The draws in ArviZ's own container: an InferenceData in ArviZ 0.23, a DataTree from ArviZ 1."""
         return arviz_bridge.container(self._backing.groups())
 
-    def draws(self, quantity: Function, component: str | list[str] | None = None, *, at: At = None) -> Array:
+    def draws(
+        self,
+        quantity: Function,
+        component: str | list[str] | None = None,
+        *,
+        at: At = None,
+        scale: str = "latent",
+    ) -> Array:
         """Give the draws of one quantity.
 
         Parameters
@@ -71,7 +79,7 @@ class Posterior(Displayed):
             function as in `derive`.
         component : str or list of str, optional
             A component, "total", or several components for their sum.
-        at : mapping of column to value, optional
+        at, scale
             As in `summary`.
 
         Returns
@@ -79,20 +87,36 @@ class Posterior(Displayed):
         numpy.ndarray
             Of shape (chains, draws).
         """
+        on_response_scale = is_response_scale(scale, self._quantities.link)
         if component is None:
             if quantity in self._quantities.kinds and quantity not in self.components:
                 first = self._quantities.components_with(str(quantity))[0]
                 raise BvcError(f"Name the component too, as in ({quantity!r}, {first!r}).")
+            if on_response_scale:
+                raise BvcError(
+                    "A function is of the variances, which are on the latent scale. Leave scale out."
+                )
             return self._evaluate(quantity, at)
+        if on_response_scale:
+            weights = response_weights(self._quantities, str(quantity), component)
+            return self._backing.response_draws(at) @ weights
         return self._outcome.quantities_at(at).target(str(quantity), component).value(self._outcome.variances)
 
-    def _all_draws(self, quantities: Quantities | None = None) -> tuple[Array, pd.Index]:
-        quantities = quantities or self._quantities
-        rows, variances = quantities.rows(), self._outcome.variances
-        index = pd.MultiIndex.from_tuples(rows, names=["quantity", "component"])
-        return np.stack([quantities.target(*row).value(variances) for row in rows], axis=-1), index
+    def _all_draws(self, at: At, scale: str) -> tuple[Array, pd.Index]:
+        if is_response_scale(scale, self._quantities.link):
+            rows, values = response_rows(self._quantities), self._backing.response_draws(at).copy()
+        else:
+            quantities, variances = self._outcome.quantities_at(at), self._outcome.variances
+            rows = quantities.rows()
+            values = np.stack([quantities.target(*row).value(variances) for row in rows], axis=-1)
+        return values, pd.MultiIndex.from_tuples(rows, names=["quantity", "component"])
 
-    def summary(self, level: float = 0.95, hdi: bool = False, *, at: At = None) -> pd.DataFrame:
+    def _named(self, table: pd.DataFrame, scale: str = "latent") -> pd.DataFrame:
+        return on_scale(table, self._quantities.link and scale)
+
+    def summary(
+        self, level: float = 0.95, hdi: bool = False, *, at: At = None, scale: str = "latent"
+    ) -> pd.DataFrame:
         """Tabulate every quantity.
 
         Parameters
@@ -103,6 +127,10 @@ class Posterior(Displayed):
         at : mapping of column to value, optional
             Give the total, shares, ratios and ICCs for a row with these values of the slopes' columns, of
             `residual_by`, or of the weight or known variance. By default they are averaged over the rows.
+            On the scale of the response it also takes the columns of the fixed part.
+        scale : {"latent", "response"}
+            For a binomial or Poisson response, the scale of the link or that of the data, which has only
+            shares and ICCs. The table's ``attrs["scale"]`` and its heading name it.
 
         Returns
         -------
@@ -110,15 +138,17 @@ class Posterior(Displayed):
             Indexed by (quantity, component), with the median as `estimate`, then `lower`, `upper`, `mean`,
             `sd`, `ess_bulk`, `ess_tail` and `r_hat`. A mean or SD that is infinite is NaN.
         """
+        values, index = self._all_draws(at, scale)
+        if is_response_scale(scale, self._quantities.link):
+            return self._named(summarise(values, index, np.array(np.inf), level, hdi), scale)
         quantities, limits = self._outcome.quantities_at(at), []
-        values, index = self._all_draws(quantities)
         for quantity, component in index:
             involved = quantities.target(quantity, component).top != 0
             factor = {"variance": 1, "covariance": 1, "ratio": 1, "sd": 2}.get(quantity, np.inf)
             limits.append(factor * self._outcome.limits[involved].min(initial=np.inf))
             if quantity == "ratio" and not self._outcome.has_ratio_moments:
                 limits[-1] = 0.0
-        return summarise(values, index, np.array(limits), level, hdi)
+        return self._named(summarise(values, index, np.array(limits), level, hdi))
 
     def fixed_effects(self, level: float = 0.95, hdi: bool = False) -> pd.DataFrame:
         """Tabulate the fixed effects. The parameters and the columns are those of `summary`.
@@ -130,7 +160,7 @@ class Posterior(Displayed):
         """
         outcome = self._outcome
         index = pd.Index(outcome.coefficients, name="coef")
-        return summarise(outcome.beta, index, 2 * outcome.coefficient_limits, level, hdi)
+        return self._named(summarise(outcome.beta, index, 2 * outcome.coefficient_limits, level, hdi))
 
     def random_effects(self, term: str | None = None, level: float = 0.95) -> pd.DataFrame:
         """Tabulate the random effects by level.
@@ -178,7 +208,7 @@ class Posterior(Displayed):
                 )
         table = pd.concat(tables, names=["term"]) if term is None or len(tables) > 1 else tables[wanted[0]]
         table.attrs["interval"] = "quantiles" if effects.stride else "normal approximation"
-        return table
+        return self._named(table)
 
     def _effects_named(self, name: str) -> tuple[str, ...]:
         """The component of this name, or else all those of the grouping of this name."""
@@ -241,7 +271,7 @@ class Posterior(Displayed):
         if not function:
             raise BvcError("Give at least one function.")
         values = np.stack([self._evaluate(each, at).astype(float) for each in function.values()], axis=-1)
-        return summarise(values, pd.Index(list(function), name="function"), None, level, hdi)
+        return self._named(summarise(values, pd.Index(list(function), name="function"), None, level, hdi))
 
     def probability(
         self,
@@ -251,6 +281,7 @@ class Posterior(Displayed):
         above: float | None = None,
         below: float | None = None,
         at: At = None,
+        scale: str = "latent",
     ) -> float:
         """Give a posterior probability, as in ``probability("share", "dam", above=0.3)``.
 
@@ -261,7 +292,7 @@ class Posterior(Displayed):
         component : str or list of str, optional
         above, below : float, optional
             The bounds of the event.
-        at : mapping of column to value, optional
+        at, scale
             As in `summary`.
 
         Returns
@@ -269,7 +300,7 @@ class Posterior(Displayed):
         float
             The fraction of draws in which the event holds.
         """
-        values = self.draws(quantity, component, at=at)
+        values = self.draws(quantity, component, at=at, scale=scale)
         if (values.dtype == bool) != (above is None and below is None):
             raise BvcError(
                 "Give above= or below= with a quantity, and neither with a true-or-false function."
@@ -312,7 +343,8 @@ class Posterior(Displayed):
         -------
         numpy.ndarray
             Of shape (chains, draws, rows), with a last axis of traits if there are several. Without
-            ``effects=True`` in `Model.sample`, the draws are thinned to at most 4,000.
+            ``effects=True`` in `Model.sample`, the draws are thinned to at most 4,000. A binomial response
+            gives the successes in each row's trials, so new rows need the columns that those come from.
         """
         live = self._live("Prediction")
         fresh = [
@@ -329,12 +361,12 @@ class Posterior(Displayed):
         )
         return live.by_chain(values)
 
-    def power_scaling(self, *, at: At = None) -> pd.Series:
+    def power_scaling(self, *, at: At = None, scale: str = "latent") -> pd.Series:
         """Measure how each quantity moves when the prior on the variances is raised to a power near 1.
 
         Parameters
         ----------
-        at : mapping of column to value, optional
+        at, scale
             As in `summary`.
 
         Returns
@@ -343,7 +375,7 @@ class Posterior(Displayed):
             ArviZ's diagnostic, indexed by (quantity, component); above 0.05 is commonly read as
             sensitive. Variances and ratios are measured on the scale of their roots.
         """
-        live, (values, index) = self._live("Power scaling"), self._all_draws(self._outcome.quantities_at(at))
+        live, (values, index) = self._live("Power scaling"), self._all_draws(at, scale)
         step = max(values.shape[0] * values.shape[1] // _POWER_SCALING_DRAWS, 1)
         variances, values = (
             live.design.parameters.from_user(self._outcome.variances[:, ::step]),
@@ -383,11 +415,13 @@ class Posterior(Displayed):
         return [*self._backing.description, ("Prior", self.prior), ("Sampler", sampler)]
 
     def _parts(self) -> tuple[Sequence[tuple[str, str]], Sequence[pd.DataFrame], Iterable[object]]:
-        values, index = self._all_draws()
-        table = pd.DataFrame(quantile_columns(values, 0.95), index).set_axis(
-            ["median", "2.5%", "97.5%"], axis=1
-        )
-        return self._description(), [table], self.warnings
+        link, tables = self._quantities.link, []
+        scales = SCALES if link else SCALES[:1]
+        for scale in scales:
+            values, index = self._all_draws(None, scale)
+            table = pd.DataFrame(quantile_columns(values, 0.95), index)
+            tables.append(self._named(table.set_axis(["median", "2.5%", "97.5%"], axis=1), scale))
+        return [*self._description(), *scale_lines(link, scales)], tables, self.warnings
 
 
 def load(path: str | os.PathLike[str]) -> Posterior:

@@ -42,6 +42,9 @@ def refuse_too_many(draws: int, width: int, what: str) -> None:
 def log_likelihood(design: Design, joint: Joint) -> Array:
     """The log density of each row given the effects, (N, S). A row's traits count together."""
     rows, fitted = own_rows(design), fitted_values(design, joint.beta, joint.effects)
+    if rows.trials is not None:
+        events, trials = require_rows(design).response[:, None], rows.trials[:, None]
+        return design.law.log_kernel(fitted[0], events, trials) + design.law.log_constant(events, trials)
     errors = require_rows(design).response.reshape(-1, len(fitted)).T[..., None] - fitted
     covariances, group = rows.residual_covariances(design, joint.variances)
     if len(errors) == 1:
@@ -73,7 +76,7 @@ def predict(
             draw = _columns_at if design.is_structured else _effects_at
             effects = draw(design, index, rows.codes, joint, renewed, rng)
         rows.add_effects(design, index, effects, values)
-    return values + rows.noise(design, joint.variances, rng)
+    return rows.observe(design, values, joint.variances, rng)
 
 
 def _members_at(

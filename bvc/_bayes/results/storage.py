@@ -61,6 +61,8 @@ def write(path: str | os.PathLike[str], outcome: Outcome, backing: Backing, grou
     else:
         arrays["total_weights"] = (("component",), outcome.quantities.weights)
         arrays["icc_weights"] = (("term", "component"), outcome.quantities.covariances)
+    if outcome.quantities.link:
+        arrays["response_scale"] = (("chain", "every_draw", "share_or_icc"), backing.response_draws(None))
     if backing.diagonals:
         arrays["relationship_diagonals"] = (("effect",), np.concatenate(list(backing.diagonals.values())))
     if terms and effects.stride and effect_names(terms[0])[0] not in groups["posterior"]:
@@ -161,6 +163,6 @@ def _from_groups(groups: dict[str, Any]) -> tuple[Outcome, Stored]:
     if "relationship_diagonals" in own:
         ends = np.cumsum(list(map(len, levels.values())))[:-1]
         diagonals = dict(zip(levels, np.split(own["relationship_diagonals"].to_numpy(), ends), strict=True))
-    return outcome, Stored(
-        description, levels, Effects(draws, notes["effect_stride"], mean, sd), groups, diagonals
-    )
+    effects = Effects(draws, notes["effect_stride"], mean, sd)
+    on_response_scale = own["response_scale"].to_numpy() if quantities.link else None
+    return outcome, Stored(description, levels, effects, groups, diagonals, on_response_scale)

@@ -140,7 +140,7 @@ class _FactoredConditional:
         self._mean_sums += system.mixed(roots, factors, means[..., None], transposed=False).sum(axis=(0, 2))
         self._count += count
         return np.hstack(
-            [self._on_levels(k, unknowns[:, span], variances, rng) for k, span in system.spans.items()]
+            [on_levels(design, k, unknowns[:, span], variances, rng) for k, span in system.spans.items()]
         )
 
     def mean_effects(self) -> Array:
@@ -153,14 +153,17 @@ class _FactoredConditional:
             [term.each_column(term.related.effects, own) if term.related else own for term, own in parts]
         )
 
-    def _on_levels(self, index: int, unknowns: Array, variances: Array, rng: np.random.Generator) -> Array:
-        """A term's effects at all its levels. What the unknowns leave open comes from the prior."""
-        term = self.design.terms[index]
-        if term.related is None:
-            return unknowns
-        effects = term.each_column(term.related.effects, unknowns.T)
-        if len(term.related.used) < term.size:
-            rest = np.array([term.related.draw_rest(rng, len(variances)) for _ in term.within.names])
-            roots = root(term_covariance(self.design, index, variances))
-            effects += np.einsum("sab,bls->als", roots, rest).reshape(effects.shape)
-        return effects.T
+
+def on_levels(
+    design: Design, index: int, unknowns: Array, variances: Array, rng: np.random.Generator
+) -> Array:
+    """A term's effects at all its levels. What the unknowns leave open comes from the prior."""
+    term = design.terms[index]
+    if term.related is None:
+        return unknowns
+    effects = term.each_column(term.related.effects, unknowns.T)
+    if len(term.related.used) < term.size:
+        rest = np.array([term.related.draw_rest(rng, len(variances)) for _ in term.within.names])
+        roots = root(term_covariance(design, index, variances))
+        effects += np.einsum("sab,bls->als", roots, rest).reshape(effects.shape)
+    return effects.T

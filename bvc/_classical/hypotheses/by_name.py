@@ -187,7 +187,7 @@ TESTS: dict[str, Callable[..., TestResult]] = {
 }
 
 
-def _tested(design: Design, name: str) -> tuple[Tested, tuple[BvcWarning, ...]]:
+def tested_by_name(design: Design, name: str) -> tuple[Tested, tuple[BvcWarning, ...]]:
     """Look a name up. variance(x) and coef(x) settle one that is both, which otherwise means the variance."""
     fixed = [":".join(part.name for part in term) for term in design.formula.fixed]
     pairs = [
@@ -222,7 +222,7 @@ def _tested(design: Design, name: str) -> tuple[Tested, tuple[BvcWarning, ...]]:
 
 def run_test(design: Design, name: str, method: str | None, options: dict[str, Any]) -> TestResult:
     """The named test; by default an exact one if there is one, else Satterthwaite's."""
-    tested, cautions = _tested(design, name)
+    tested, cautions = tested_by_name(design, name)
     result = (_run_structured if design.is_structured else _run)(design, tested, method, options)
     return replace(result, warnings=(*cautions, *result.warnings))
 
@@ -270,7 +270,7 @@ def power(design: Design, name: str, variances: Variances, alpha: float, based_o
     design.require_intercepts(
         "power", "Draw responses with model.simulate, and count how often test rejects."
     )
-    tested, _ = _tested(design, name)
+    tested, _ = tested_by_name(design, name)
     term = tested.term(design, "power")
     if based_on is None and design.nested[:, term].any():
         based_on = _exact_table(design, tested)

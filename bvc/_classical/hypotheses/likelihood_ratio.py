@@ -18,7 +18,7 @@ from bvc._classical.hypotheses.result import Tested, TestResult
 from bvc._classical.intervals.bootstrap import refit, replicate
 from bvc._classical.likelihood.optimiser import Optimum
 from bvc._classical.moments.structured_minque import truncated
-from bvc._design.embedding import embedding
+from bvc._design.embedding import Embedding, embedding
 from bvc._design.record import Design
 from bvc._likelihood.deviance import dense_order
 from bvc._support.arrays import Array
@@ -28,7 +28,7 @@ from bvc._support.threads import blas_for
 # A smaller rise in the deviance is only the optimiser's own error.
 _NO_RISE = 1e-7
 _FEW_LEVELS = 30
-_UNSETTLED = "A fit in this test did not converge, so its p-value may be wrong."
+UNSETTLED = "A fit in this test did not converge, so its p-value may be wrong."
 
 
 def mixture_p(statistic: float, df: int, on_boundary: int) -> float:
@@ -92,7 +92,7 @@ def of_parameter(
         values, cautions = replicate(design, null.variances, task, replicates, seed, executor)
         p = (1 + (values >= statistic).sum()) / (1 + len(values))
     if not (full.converged and null.converged):
-        cautions += (ConvergenceWarning(_UNSETTLED),)
+        cautions += (ConvergenceWarning(UNSETTLED),)
     hypothesis = tested.null if is_variance else f"the correlation {tested.name} is 0"
     return TestResult(statistic, (df,), float(p), False, hypothesis, warnings=cautions)
 
@@ -104,9 +104,7 @@ def against_simpler(design: Design, simpler: Design, based_on: str | None) -> Te
     check_choice("likelihood", based_on, methods.LIKELIHOODS)
     if based_on == "reml" and not found.has_same_fixed_part:
         raise MethodError("REML cannot compare models whose fixed parts differ. Use based_on='ml'.")
-    df = design.parameters.estimated - simpler.parameters.estimated + design.fixed.rank - simpler.fixed.rank
-    if df <= 0:
-        raise MethodError("These are the same model, so there is nothing to test. Leave a term out of one.")
+    df = parameters_beyond(design, simpler)
     with blas_for(dense_order(design)):
         (likelihood, full), (own, null) = (methods.optimum(each, based_on) for each in (design, simpler))
         at_null = truncated(design, found.matrix @ null.variances)
@@ -114,11 +112,35 @@ def against_simpler(design: Design, simpler: Design, based_on: str | None) -> Te
             rise = likelihood.at(at_null).deviance - full.deviance
         else:
             rise = 2 * (likelihood.log_likelihood(full.deviance) - own.log_likelihood(null.deviance))
+    return nested_result(
+        design, simpler, found, df, rise, at_null, full.converged and null.converged, based_on
+    )
+
+
+def parameters_beyond(design: Design, simpler: Design) -> int:
+    """How many more the fuller model has. Refuses two that are the same."""
+    df = design.parameters.estimated - simpler.parameters.estimated + design.fixed.rank - simpler.fixed.rank
+    if df <= 0:
+        raise MethodError("These are the same model, so there is nothing to test. Leave a term out of one.")
+    return df
+
+
+def nested_result(
+    design: Design,
+    simpler: Design,
+    found: Embedding,
+    df: int,
+    rise: float,
+    at_null: Array,
+    converged: bool,
+    based_on: str,
+) -> TestResult:
+    """The test, from the rise in the deviance and the simpler model's estimate in the fuller one's terms."""
     statistic = float(rise) if rise > _NO_RISE else 0.0
     held = on_boundary(design, found.matrix @ (simpler.parameters.is_variance * simpler.residual.guess))
-    cautions = _doubts(design, on_boundary(design, at_null) > held, found.has_same_fixed_part)
-    if not (full.converged and null.converged) or rise < -1e-4:
-        cautions.append(ConvergenceWarning(_UNSETTLED))
+    cautions = ratio_doubts(design, on_boundary(design, at_null) > held, found.has_same_fixed_part)
+    if not converged or rise < -1e-4:
+        cautions.append(ConvergenceWarning(UNSETTLED))
     return TestResult(
         statistic,
         (df,),
@@ -131,7 +153,7 @@ def against_simpler(design: Design, simpler: Design, based_on: str | None) -> Te
     )
 
 
-def _doubts(design: Design, is_null_on_boundary: bool, has_same_fixed_part: bool) -> list[BvcWarning]:
+def ratio_doubts(design: Design, is_null_on_boundary: bool, has_same_fixed_part: bool) -> list[BvcWarning]:
     messages = []
     if is_null_on_boundary:
         messages.append(

@@ -93,6 +93,8 @@ class Interval(Displayed):
         The estimate that the method itself is built on.
     estimator : str
         Whose estimate that is, such as "reml" or "henderson3". It may differ from that of your fit.
+    scale : str or None
+        "latent" or "response", unless the response is normal.
     lower, upper : float
         The limits, within the range of the quantity. The open end of a one-sided interval is that range's.
     clipped : bool
@@ -121,6 +123,7 @@ class Interval(Displayed):
     failures: int = 0
     warnings: tuple[BvcWarning, ...] = ()
     estimator: str = ""
+    scale: str | None = None
 
     def _parts(self) -> tuple[Sequence[tuple[str, str]], Sequence[pd.DataFrame], Iterable[object]]:
         text = f"{number(self.lower)} to {number(self.upper)}"
@@ -128,7 +131,10 @@ class Interval(Displayed):
             text += f" (clipped; raw {number(self.raw_lower)} to {number(self.raw_upper)})"
         sided = "" if self.side == "two" else f", {self.side} limit only"
         method = self.method + sided + ("" if self.df is None else f", {self.df:.4g} df")
-        estimate = f"{number(self.estimate)} ({self.quantity} of {self.component}, by {self.estimator})"
+        scale = f" on the {self.scale} scale" if self.scale else ""
+        estimate = (
+            f"{number(self.estimate)} ({self.quantity} of {self.component}{scale}, by {self.estimator})"
+        )
         return (
             [("Estimate", estimate), (f"{100 * self.level:g}% interval", text), ("Method", method)],
             [],
@@ -146,14 +152,11 @@ def interval(
     shown: Array | None = None,
 ) -> Interval:
     """The interval by the named method, or by the first default that applies. `shown` is a request's."""
-    check_level(level)
-    check_choice("side", side, ("two", "lower", "upper"))
-    if side != "two" and level <= 0.5:
-        raise BvcError(f"A one-sided interval needs a level above 0.5, not {level}.")
+    tail = tail_of(level, side)
     if method == "wald":
         raise BvcError("'wald' names two methods. Use 'wald_exact' for Wald's pivot, or 'large_sample'.")
     plain = replace(target, quantity="variance") if target.quantity == "sd" else target
-    request = Request(design, plain, (1 - level) / (2 if side == "two" else 1), shown)
+    request = Request(design, plain, tail, shown)
     if method is None:
         if options:
             raise BvcError(f"The option {next(iter(options))!r} belongs to a method; name the method too.")
@@ -164,9 +167,25 @@ def interval(
             design.require_intercepts(method, "Use profile.")
         check_options(method, INTERVALS[method], options)
         limits = _limits(request, method, options)
+    estimator = _estimator(design, method, options.get("based_on"))
+    return finished(target, limits, design.scale**2, method, level, side, estimator)
 
+
+def tail_of(level: float, side: str) -> float:
+    """The probability beyond each limit."""
+    check_level(level)
+    check_choice("side", side, ("two", "lower", "upper"))
+    if side != "two" and level <= 0.5:
+        raise BvcError(f"A one-sided interval needs a level above 0.5, not {level}.")
+    return (1 - level) / (2 if side == "two" else 1)
+
+
+def finished(
+    target: Target, limits: Limits, unit: float, method: str, level: float, side: str, estimator: str
+) -> Interval:
+    """A method's limits in the user's units, within the range of the quantity. `unit` is a variance's."""
     values = np.array([limits.estimate, limits.lower, limits.upper], dtype=float)
-    values *= design.scale**2 if plain.quantity in ("variance", "covariance") else 1.0
+    values *= unit if target.quantity in ("variance", "sd", "covariance") else 1.0
     if target.quantity == "sd":
         values = np.sign(values) * np.sqrt(np.abs(values))
         values[0] = values[0] if values[0] >= 0 else np.nan
@@ -192,7 +211,7 @@ def interval(
         limits.df,
         limits.failures,
         cautions,
-        estimator=_estimator(design, method, options.get("based_on")),
+        estimator=estimator,
     )
 
 

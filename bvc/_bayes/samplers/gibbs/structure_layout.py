@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Protocol
+
 import numpy as np
 from scipy import sparse
 
@@ -20,12 +22,22 @@ def largest_ratio(design: Design) -> float:
     With related levels the likelihood can stay high as the residual vanishes, so there the noise must be
     small.
     """
+    if design.formula.law:
+        return 1e10
     return 1e14 / design.n if design.formula.related and not design.groups.has_spare_rows.all() else 1e14
 
 
-def structure_of(
-    design: Design, system: FactoredSystem, density: Density, drawn: dict[int, int]
-) -> Structure:
+class Sheared(Protocol):
+    """Equations whose coefficients are products, as those of a `FactoredSystem` are."""
+
+    @property
+    def products(self) -> Array: ...
+
+    @property
+    def scalings(self) -> Array: ...
+
+
+def structure_of(design: Design, system: Sheared, density: Density, drawn: dict[int, int]) -> Structure:
     """`drawn` has the number of the first effect of each term whose effects the block draws."""
     parameters, groups = design.parameters, design.groups
     orders = np.array([order for _, order in parameters.correlated], dtype=np.int64)

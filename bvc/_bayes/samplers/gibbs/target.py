@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from bvc._bayes.samplers.gibbs.randomness import normal
+from bvc._bayes.samplers.gibbs.stand_in import Factored, StandIn, correction, place_effects
 from bvc._bayes.samplers.gibbs.structure import Structure, correlate_effects, expand, repeated_log_determinant
 from bvc._solver.elimination import (
     Pattern,
@@ -35,6 +36,8 @@ class BlockDensity(NamedTuple):
     vector : the right-hand side, half solved, and then the response's sum of squares
     residual : the place of the residual variance of a `System`
     structure : the rest of a `FactoredSystem`, which has no strata. numba compiles the two kinds apart.
+    stand_in, uncorrected : for a binomial or Poisson response, what makes the density exact; and the last
+        log density before that correction, (1,)
     """
 
     pattern: Pattern
@@ -49,6 +52,8 @@ class BlockDensity(NamedTuple):
     vector: Array
     residual: int
     structure: Structure | None
+    stand_in: StandIn | None = None
+    uncorrected: Array | None = None
 
 
 class Outside(NamedTuple):
@@ -91,7 +96,27 @@ class Inside(NamedTuple):
 @compiled()
 def log_density(density: BlockDensity, variances: Array) -> float:
     """The log density of the logs of a chain's coordinates, up to a constant. The factorisation stays."""
+    return _corrected(density, density.stand_in, _log_density(density, density.structure, variances))
+
+
+@compiled()
+def uncorrected_log_density(density: BlockDensity, variances: Array) -> float:
+    """The same for the stand-in alone."""
     return _log_density(density, density.structure, variances)
+
+
+@compiled()
+def _corrected(density: Any, stand_in: StandIn | None, normal_part: float) -> float:
+    if stand_in is None:
+        return normal_part
+    density.uncorrected[0] = normal_part
+    if not normal_part > -math.inf:
+        return -math.inf
+    place_effects(
+        stand_in, Factored(density.pattern, density.storage, density.vector, density.structure.factors)
+    )
+    total = normal_part + correction(stand_in)
+    return total if -math.inf < total < math.inf else -math.inf
 
 
 @compiled()

@@ -125,17 +125,23 @@ def _ranks(values: Array) -> Array:
 
 
 def sweeps_wanted(plan: Plan, records: list[Record]) -> float:
-    """Sweeps per draw for about 0.4 effective draws each, by batch means of the slowest quantity's ranks."""
-    trace = np.stack([record.trace[len(record.trace) % _BATCH :] for record in records])
-    if trace.shape[2] > 40:  # the variances come first and the watched effects last
-        trace = np.concatenate([trace[..., :20], trace[..., -20:]], axis=-1)
-    if trace.shape[0] * trace.shape[1] < 6 * _BATCH:
-        return 1
-    ranks = _ranks(trace.reshape(-1, trace.shape[2]))
-    means = ranks.reshape(-1, _BATCH, trace.shape[2]).mean(axis=1)
-    efficiency = float((ranks.var(axis=0) / (_BATCH * means.var(axis=0, ddof=1) + 1e-300)).min())
-    if efficiency < 3 / _BATCH:  # batches flatter a very slow chain
+    """Sweeps per draw for about 0.4 effective draws each."""
+    efficiency = efficiency_of([record.trace for record in records])
+    if not efficiency:
         return math.inf
     return (
         math.ceil(0.45 / efficiency) if efficiency < (0.4 if plan.cost <= _AFFORDABLE_SWEEP else 0.3) else 1
     )
+
+
+def efficiency_of(traces: list[Array]) -> float:
+    """Effective draws in a draw, by batch means of the slowest quantity's ranks; 0 for a very slow chain."""
+    trace = np.stack([each[len(each) % _BATCH :] for each in traces])
+    if trace.shape[2] > 40:  # the variances come first and the watched effects last
+        trace = np.concatenate([trace[..., :20], trace[..., -20:]], axis=-1)
+    if trace.shape[0] * trace.shape[1] < 6 * _BATCH:
+        return 1.0
+    ranks = _ranks(trace.reshape(-1, trace.shape[2]))
+    means = ranks.reshape(-1, _BATCH, trace.shape[2]).mean(axis=1)
+    efficiency = float((ranks.var(axis=0) / (_BATCH * means.var(axis=0, ddof=1) + 1e-300)).min())
+    return 0.0 if efficiency < 3 / _BATCH else efficiency  # batches flatter such a chain

@@ -1,0 +1,85 @@
+"""The compiled loop. A sweep moves the variances with the normals e held, and then turns e."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+from bvc._bayes.samplers.gibbs.jump_sweep import jump_sweep
+from bvc._bayes.samplers.gibbs.jumps import Proposal
+from bvc._bayes.samplers.gibbs.randomness import uniform
+from bvc._bayes.samplers.gibbs.slices import Moves, slice_sweep
+from bvc._bayes.samplers.gibbs.stand_in import Factored, Trajectory, derivatives, turn_normals
+from bvc._bayes.samplers.gibbs.sweep import Chain, Schedule
+from bvc._bayes.samplers.gibbs.target import log_density, uncorrected_log_density
+from bvc._support.arrays import Array
+from bvc._support.compiling import entry_point
+
+# Where the likelihood bends too sharply for the usual step, a shorter one still frees the chain.
+_SHORT_TURNS = 0.08
+
+
+class Turns(NamedTuple):
+    """How e moves, and what warm-up learns of it.
+
+    Attributes
+    ----------
+    chances : the number of whole turns, and the sum of their chances of acceptance
+    sums : each row's sums of eta, of its score and of its curvature, (3, n); empty after warm-up
+    """
+
+    kicks: int
+    trajectory: Trajectory
+    chances: Array
+    sums: Array
+
+
+@entry_point(is_slow=True)
+def run(
+    density: Any,
+    moves: Moves,
+    proposal: Proposal,
+    schedule: Schedule,
+    chain: Chain,
+    turns: Turns,
+    trace: Array,
+    stream: int,
+) -> None:
+    """Make a draw for each row of `trace`, and write its variances and its traced effects there.
+
+    `density` is a `BlockDensity` that has all its optional parts.
+    """
+    stand_in, variances = density.stand_in, chain.variances
+    factored = Factored(density.pattern, density.storage, density.vector, density.structure.factors)
+    current = log_density(density, variances)
+    for draw in range(len(trace)):
+        for _ in range(schedule.sweeps):
+            is_factored = True
+            if schedule.jumps and uniform(stream) >= schedule.slice_share:
+                current, _, is_factored = jump_sweep(density, proposal, schedule, chain, current, stream)
+            else:
+                current = slice_sweep(
+                    density, moves, variances, current, schedule.adapt, schedule.backwards, stream
+                )
+            normal_part = (
+                density.uncorrected[0] if is_factored else uncorrected_log_density(density, variances)
+            )
+            chance = uniform(stream)
+            is_whole = chance >= _SHORT_TURNS
+            angle = 0.5 * math.pi * (1.0 if is_whole else (chance / _SHORT_TURNS) ** 2)
+            corrected, chance = turn_normals(
+                stand_in, factored, turns.trajectory, current - normal_part, angle, turns.kicks, stream
+            )
+            current = normal_part + corrected
+            if is_whole:
+                turns.chances[0] += 1.0
+                turns.chances[1] += chance
+        for row in range(turns.sums.shape[1]):
+            eta = stand_in.eta[row]
+            score, curvature = derivatives(stand_in.link, eta, stand_in.events[row], stand_in.trials[row])
+            turns.sums[0, row] += eta
+            turns.sums[1, row] += score
+            turns.sums[2, row] += curvature
+        for column in range(trace.shape[1]):
+            place = column - len(variances)
+            trace[draw, column] = variances[column] if place < 0 else stand_in.effects[chain.traced[place]]

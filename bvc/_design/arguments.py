@@ -1,0 +1,83 @@
+"""What the arguments of `Model` add to a parsed formula: the residual, the family and related levels."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any
+
+from bvc._design.expression import Expression
+from bvc._design.families.law import ResponseLaw
+from bvc._design.formula import Formula, Variable
+from bvc._design.parser import parse_expression
+from bvc._support.errors import FormulaError
+from bvc._support.quantities import is_same_name
+from bvc._tables.names import name_key
+
+
+def with_residual(formula: Formula, by: object, weights: object, known_variance: object) -> Formula:
+    """The formula with the arguments of `Model` that describe the residual."""
+    given = {"residual_by": by, "weights": weights, "known_variance": known_variance}
+    named = {argument: value for argument, value in given.items() if value is not None}
+    for argument, value in named.items():
+        if not isinstance(value, str) or not value:
+            kind = "empty text" if isinstance(value, str) else f"a {type(value).__name__}"
+            raise FormulaError(
+                f"{argument} takes the name of one column, not {kind}. Add the values to the data, and name "
+                "their column."
+            )
+    if "known_variance" in named and len(named) > 1:
+        raise FormulaError(
+            "known_variance gives each row's whole residual variance, so it cannot go with "
+            f"{next(iter(named))}. Keep one of them."
+        )
+    if len(formula.traits) > 1 and (refused := [argument for argument in named if argument != "weights"]):
+        raise FormulaError(
+            f"{refused[0]} does not work with several traits, whose residuals have one covariance matrix. "
+            "Fit one trait at a time."
+        )
+    measures: dict[str, Any] = {
+        argument: Variable(
+            text, parse_expression(text) if text.startswith("I(") else Expression("column", value=text)
+        )
+        for argument, text in named.items()
+        if argument != "residual_by" and isinstance(text, str)
+    }
+    return replace(formula, residual_by=by if isinstance(by, str) else None, **measures)
+
+
+def related_groupings(formula: Formula, names: Iterable[object]) -> dict[str, str]:
+    """The grouping that each key of `related` stands for. Keys that stand for none are left out.
+
+    A key is a grouping as the formula writes it, or else one of the columns of an overlay.
+    """
+    found: dict[str, str] = {}
+    for name in names:
+        bars = [bar for bar in formula.random if is_same_name(bar.name, name)]
+        bars = bars or [bar for bar in formula.random if name_key(bar.name) == name_key(name)]
+        overlays = (bar for bar in formula.random if bar.parts == (bar.overlay,) and name in bar.factors)
+        if bar := next(iter(bars or overlays), None):
+            found[str(name)] = next(each.name for each in formula.random if each.grouping == bar.grouping)
+    return found
+
+
+def with_family(formula: Formula, family: object, link: object) -> Formula:
+    """The formula with its family. For the binomial, cbind() is one response: successes and failures."""
+    law = ResponseLaw.named(family, link)
+    if law is None:
+        return formula
+    instead = {
+        "residual_by": "It has no residual variance. For extra variation, add a term such as (1|row).",
+        "weights": "For several trials a row, write cbind(successes, failures)."
+        if law.is_binomial
+        else "For an exposure, add offset(log(exposure)) to the formula.",
+        "known_variance": "A row's variance follows from its mean.",
+    }
+    for argument in (argument for argument in instead if getattr(formula, argument)):
+        raise FormulaError(f"{argument} does not work with a {law.title} response. {instead[argument]}")
+    if len(formula.traits) > 1 + law.is_binomial:
+        raise FormulaError(
+            f"Several traits do not work with a {law.title} response. Fit one trait at a time."
+            + " Here cbind() takes two columns: the successes and the failures." * law.is_binomial
+        )
+    return replace(formula, traits=(formula.response,), law=law)

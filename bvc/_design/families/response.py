@@ -1,0 +1,198 @@
+"""The events and trials of a binomial or Poisson response, taken from a table and checked."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from bvc._design.columns import Binding, Columns, as_factor, extract, holds_numbers, label_texts
+from bvc._design.expression import Expression, evaluate
+from bvc._design.formula import Formula
+from bvc._support.arrays import Array
+from bvc._support.errors import BvcWarning, DataError, DataWarning, listing
+from bvc._tables import match_column
+from bvc._tables.frames import as_numbers
+
+# A float holds every whole number up to about 9e15, and the likelihood multiplies a count by its log.
+_LARGEST_COUNT = 1e12
+_NAMES_A_TOTAL = re.compile(r"n|size|.*(total|trials|tested|inspected).*", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class Events:
+    """The complete rows, whose response is now the events. `success` is the label that counts as one."""
+
+    columns: Columns
+    trials: Array
+    success: str | None
+    without_trials: int
+    cautions: list[BvcWarning]
+
+
+def read_events(binding: Binding, frame: pd.DataFrame, learned: dict[Expression, Array]) -> Events:
+    """`extract`, for a formula with a family."""
+    formula, success, cautions = binding.formula, None, list[BvcWarning]()
+    assert formula.law is not None
+    if formula.may_have_labels:
+        frame, success = _with_zeros_and_ones(binding, frame)
+    columns = extract(binding, frame, learned)
+    is_empty = ~columns.response.any(axis=1) if columns.response.ndim == 2 else np.zeros(0, dtype=bool)
+    if is_empty.any():
+        if is_empty.all():
+            raise DataError(f"No rows are left to fit: {formula.response.name} has no trial in any row.")
+        cautions.append(DataWarning(f"Dropped {is_empty.sum():,} row(s) with no trials, which say nothing."))
+        used = columns.complete.copy()
+        used[used] = ~is_empty
+        learned.clear()
+        columns = replace(extract(binding, frame[used], learned), complete=used, missing=columns.missing)
+    values, index = columns.response, frame.index[columns.complete]
+    _refuse_impossible(formula, values, index)
+    values = np.round(values)
+    events, trials = (
+        (values[:, 0], values.sum(axis=1)) if values.ndim == 2 else (values, np.ones(len(values)))
+    )
+    if len(events):
+        _refuse_constant(formula, events, trials)
+        cautions += _doubts_about_cbind(formula, values) if values.ndim == 2 else []
+    return Events(replace(columns, response=events), trials, success, int(is_empty.sum()), cautions)
+
+
+def _with_zeros_and_ones(binding: Binding, frame: pd.DataFrame) -> tuple[pd.DataFrame, str | None]:
+    """Of two labels the later one is the success, as in R: yes, pass, True."""
+    name = binding.formula.response.expression.value
+    column = frame[binding.source[name]]
+    if holds_numbers(column) or column.isna().all():
+        return frame, None
+    factor = as_factor(column, name)
+    labels = label_texts(factor.labels)
+    if len(labels) > 2:
+        counts = np.bincount(factor.codes[factor.codes >= 0])
+        found = listing((f"{labels[k]!r} in {counts[k]:,}" for k in np.argsort(-counts, kind="stable")), 6)
+        raise DataError(
+            f"A binomial response has two labels, and {name} has {len(labels):,}: {found} row(s). Correct "
+            "the others, make them missing, or merge them into two."
+        )
+    if len(labels) == 1:
+        raise DataError(
+            f"The response {name} never varies: it is {labels[0]!r} in every row, so there is no variation "
+            "to split."
+        )
+    coded = frame.copy(deep=False)
+    coded[binding.source[name]] = np.where(factor.codes < 0, np.nan, factor.codes)
+    return coded, labels[1] if labels else None
+
+
+def _refuse_impossible(formula: Formula, values: Array, index: pd.Index) -> None:
+    assert formula.law is not None
+    name, table = formula.response.name, values.reshape(len(index), values.ndim)
+
+    def refuse(is_wrong: Array, rule: str, remedy: str) -> None:
+        if is_wrong.any():
+            row = int(is_wrong.argmax())
+            found = " and ".join(f"{value:.10g}" for value in table[row])
+            raise DataError(
+                f"{rule} in {is_wrong.sum():,} row(s), first at index {index[row]} ({found}). {remedy}"
+            )
+
+    is_fraction = np.abs(table - np.round(table)).max(axis=1) > 1e-8
+    if formula.law.is_binomial and values.ndim == 1:
+        remedy = (
+            "For several trials a row, or a proportion, write cbind(successes, failures). For codes such as "
+            f"1 and 2, write I({name} - 1)."
+        )
+        refuse(
+            is_fraction | (values < 0) | (values > 1), f"The binomial response {name} is not 0 or 1", remedy
+        )
+        return
+    refuse(table[:, 0] < 0, f"The count {name} is negative", "Correct those rows, or make them missing.")
+    refuse(
+        table[:, -1] < 0,
+        f"{name} has more successes than trials, and so a negative number of failures,",
+        "Correct those rows.",
+    )
+    remedy = "Give the numbers of successes and of failures, and not a proportion."
+    if not formula.law.is_binomial:
+        remedy = "For a rate, give the count itself, and add offset(log(exposure)) to the formula."
+    refuse(is_fraction, f"The count {name} is fractional, and not a whole number,", remedy)
+    remedy = "Fit its logarithm with the normal family."
+    refuse(table.max(axis=1) > _LARGEST_COUNT, f"The count {name} is above {_LARGEST_COUNT:g}", remedy)
+
+
+def _refuse_constant(formula: Formula, events: Array, trials: Array) -> None:
+    assert formula.law is not None
+    if formula.law.is_binomial and (not events.any() or np.array_equal(events, trials)):
+        same = f"every trial is a {'success' if events.any() else 'failure'}"
+    elif not np.ptp(events) and not np.ptp(trials):
+        same = f"it is {events[0]:g}{f' of {trials[0]:g}' * formula.law.is_binomial} in every row"
+    else:
+        return
+    raise DataError(
+        f"The response {formula.response.name} never varies: {same}, so there is no variation to split."
+    )
+
+
+def _doubts_about_cbind(formula: Formula, values: Array) -> list[BvcWarning]:
+    first, second = formula.response.expression.arguments
+    if first.head != "column" or second.head != "column":
+        return []
+    is_total = _NAMES_A_TOTAL.fullmatch(second.value) or not np.ptp(values[:, 1])
+    if is_total and (values[:, 0] <= values[:, 1]).all():
+        text = (
+            f"{second.value} was taken as the number of failures, but it looks like the number of trials. "
+            f"If it is, write cbind({first.value}, {second.value} - {first.value})."
+        )
+    elif values.max() == 1 and (values.sum(axis=1) == 2).any():
+        text = (
+            f"{formula.response.name} was taken as successes and failures, but both hold only 0 and 1. "
+            "Several traits do not work with a binomial response: if these are two, fit one at a time."
+        )
+    else:
+        return []
+    return [DataWarning(text)]
+
+
+def new_trials(formula: Formula, data: pd.DataFrame) -> Array:
+    """The trials of rows to predict. In cbind(y, n - y) they follow from n alone, so y need not be there."""
+    response = formula.response.expression
+    if response.head != "cbind":
+        return np.ones(len(data))
+    successes = response.arguments[0].columns()
+    others = [name for name in response.columns() if name not in successes]
+
+    def trials_at(values: dict[str, Array]) -> Array:
+        return np.asarray(evaluate(response, values, {}).sum(axis=1))
+
+    def read(names: list[str]) -> dict[str, Array]:
+        try:
+            return {name: as_numbers(data[match_column(name, data.columns)], name) for name in names}
+        except ValueError as error:
+            raise DataError(
+                f"The new rows need their trials, from {formula.response.name}. {error}"
+            ) from None
+
+    known = read(others)
+    trials, moved = (trials_at(known | dict.fromkeys(successes, np.full(len(data), y))) for y in (0.0, 1.0))
+    if not np.allclose(trials, moved, rtol=0, atol=1e-8):
+        trials = trials_at(known | read(successes))
+    if not (np.all(trials >= 0) and np.allclose(trials, np.round(trials), rtol=0, atol=1e-8)):
+        raise DataError(f"In the new rows, the trials of {formula.response.name} must be whole numbers.")
+    return np.round(trials)
+
+
+def two_value_cautions(formula: Formula, response: Array) -> list[BvcWarning]:
+    """For the normal family: a response with only two values is seldom a measurement."""
+    cautions = []
+    for trait, values in zip(formula.traits, response.reshape(len(response), -1).T, strict=True):
+        if len(np.unique(values[:100][~np.isnan(values[:100])])) > 2:
+            continue
+        distinct = np.unique(values[~np.isnan(values)])
+        if len(distinct) == 2:
+            cautions.append(
+                f"{trait.name} has only the two values {distinct[0]:g} and {distinct[1]:g}, and is fitted as "
+                "normal, so its intervals and tests are rough. For an outcome such as pass or fail, use "
+                "family='binomial' (--family binomial)."
+            )
+    return [DataWarning(text) for text in cautions]
