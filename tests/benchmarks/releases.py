@@ -91,6 +91,11 @@ def moment_estimates(rows):
     return cost(lambda: list(map(bvc.Model(formula, data).fit, moment_methods.METHODS)))
 
 
+def sweep(rows):
+    model = bvc.Model(scale.FORMULAS["crossed"], scale.simulate("crossed", rows))
+    return scale.sweep_seconds(model, cpu_seconds)
+
+
 def nested_anova(data):
     return cost(lambda: bvc.Model("y ~ (1|a/b)", data).anova())
 
@@ -140,8 +145,17 @@ OTHERS = {
     "a million rows": on_layouts(
         lambda kind: per_effective_draws(scale.FORMULAS[kind], scale.simulate(kind, 1_000_000))
     ),
+    "a sweep": {"a million crossed rows": lambda: sweep(1_000_000)},
+}
+# These take minutes, so they run in the first round only.
+LONGEST = {
+    "three moment methods, ten million crossed rows": lambda: moment_estimates(10_000_000),
+    "sampling, ten million crossed rows": lambda: per_effective_draws(
+        scale.FORMULAS["crossed"], scale.simulate("crossed", 10_000_000)
+    ),
 }
 JOBS = WAITS | {f"{kind}, {name}": job for kind, jobs in OTHERS.items() for name, job in jobs.items()}
+JOBS |= LONGEST
 
 
 @contextlib.contextmanager
@@ -179,6 +193,8 @@ def compare(names):
         for number in range(ROUNDS if figures else 0):
             with side(folder) as before, side(root) as now:
                 for name, rounds in figures.items():
+                    if rounds and name in LONGEST:
+                        continue
                     rounds.append(take_turns((before, now), name, first=number % 2))
                     print(f"round {number + 1}, {name}: {rounds[-1]}", file=sys.stderr)
     heading("Job", f"{EARLIER}, s", "Now, s", "Gain", "Gain in single rounds")

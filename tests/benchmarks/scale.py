@@ -35,24 +35,30 @@ def simulate(kind, rows):
     return pd.DataFrame({**codes, "y": y})
 
 
+def sampling_seconds(model, draws, clock=time.perf_counter, **options):
+    return timed(lambda: model.sample(seed=1, draws=draws, warmup=50, thin=1, **options), clock=clock)[0]
+
+
+def sweep_seconds(model, clock=time.perf_counter):
+    """A long chain less a short one, after a first that pays for whatever the model keeps."""
+    _, long, short = (sampling_seconds(model, draws, clock, chains=1) for draws in (4, 1050, 50))
+    return (long - short) / 1000
+
+
 def sweep():
     data = simulate("crossed", 1_000_000)
     model = bvc.Model(FORMULAS["crossed"], data)
     counts = sparse.csr_array((np.ones(len(data)), (data["a"].to_numpy(), data["b"].to_numpy())))
     flipped, (first, second) = counts.T.tocsr(), map(np.ones, counts.shape)
 
-    def run(draws, **options):
-        return timed(lambda: model.sample(seed=1, draws=draws, warmup=50, thin=1, **options))[0]
-
     def products(transposed):
         return timed(lambda: (counts @ second, transposed @ first), 200)[0]
 
-    run(4, chains=1)
     sweeps, bare, gains = [], [], []
     for _ in range(3):
-        sweeps.append((run(1050, chains=1) - run(50, chains=1)) / 1000)
+        sweeps.append(sweep_seconds(model))
         bare.append(min(products(flipped), products(counts.T)))
-        gains.append(run(600, threads=1) / run(600, threads=2))
+        gains.append(sampling_seconds(model, 600, threads=1) / sampling_seconds(model, 600, threads=2))
     heading("Sweep, ms", "Its two scipy products, ms", "Ratio", "Aim", "Two cores over one", "Aim")
     row(
         1000 * np.median(sweeps),
