@@ -14,6 +14,7 @@ from bvc._likelihood.factored_precision import FactoredPrecision, precision_of
 from bvc._likelihood.factored_system import FactoredSystem
 from bvc._likelihood.precision import Precision, Solution
 from bvc._likelihood.system import CoefficientRows, System, build_system, system_of
+from bvc._solver.ordering import cholesky_order
 from bvc._support.arrays import Array, Matrix
 
 _SMALL_COST = 1.5e5  # nanoseconds a factorisation
@@ -24,7 +25,7 @@ def dense_order(design: Design) -> int:
     """The order of a dense matrix whose factorisation costs about as much as the model's."""
     if not design.formula.related:
         return design.crossed_levels
-    return int(np.cbrt(130 * factored_system_of(design).cost))
+    return int(cholesky_order(factored_system_of(design).cost))
 
 
 def partial_system(

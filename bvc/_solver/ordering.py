@@ -14,6 +14,7 @@ _ORDERED_BY_DEGREE_UP_TO = 24
 _ESTIMATED_FROM = 2_000
 _FEWEST_LINKS = 10
 _MANY_LINKS = 1_000_000
+_CUBED_ORDER_PER_NANOSECOND = 130
 
 
 def unavoidable_tail(size: int, rows: Array, columns: Array) -> int:
@@ -84,9 +85,19 @@ def head_cost(counts: Array) -> Array:
     return 6.0 + 3.0 * counts + 0.4 * counts.astype(float) ** 2
 
 
+def cholesky_cost(order: Array | int) -> Array | float:
+    """Roughly the nanoseconds that LAPACK takes to factor a large matrix of this order."""
+    return order**3.0 / _CUBED_ORDER_PER_NANOSECOND
+
+
+def cholesky_order(cost: float) -> float:
+    """The order whose `cholesky_cost` this is."""
+    return float(np.cbrt(_CUBED_ORDER_PER_NANOSECOND * cost))
+
+
 def tail_cost(width: Array) -> Array:
     """Roughly the nanoseconds to assemble and factor a dense matrix of this order."""
-    return np.where(width > 0, 300.0 + 30.0 * width + 1.5 * width**2.0 + width**3.0 / 130, 0.0)
+    return np.where(width > 0, 300.0 + 30.0 * width + 1.5 * width**2.0 + cholesky_cost(width), 0.0)
 
 
 def cheapest_head(counts: Array, widest_tail: int) -> tuple[int, float]:

@@ -14,6 +14,7 @@ from bvc._bayes.samplers.gibbs.moves import moves_of
 from bvc._bayes.samplers.gibbs.sweep import Block
 from bvc._design.record import Design
 from bvc._likelihood.deviance import Likelihood, partial_system
+from bvc._solver.ordering import cholesky_cost, cholesky_order
 from bvc._support.arrays import Array, Matrix
 from bvc._support.errors import MethodError
 
@@ -22,7 +23,7 @@ EVALUATIONS_PER_SLICE = 4
 WATCHED_PER_TERM = 3
 CHEAP_SWEEP = 1e5  # nanoseconds, as is every cost here
 _COSTLIEST_JOINT_DRAW = 1e8
-_COSTLIEST_RELATED = 2500**3 / 130
+_COSTLIEST_RELATED = float(cholesky_cost(2_500))
 
 
 @dataclass(frozen=True, eq=False)
@@ -153,8 +154,8 @@ def _related_plan(likelihood: Likelihood, density: Density, collapse: str) -> Pl
     if (cost := likelihood.system.family.cost) > _COSTLIEST_RELATED:
         raise MethodError(
             "With related levels, every step of the Gibbs sampler factors all the equations. Here that is as "
-            f"much work as a dense matrix of order {np.cbrt(130 * cost):,.0f}; the limit is "
-            f"{np.cbrt(130 * _COSTLIEST_RELATED):,.0f}. Use reml. Or make the other terms fixed: with one "
+            f"much work as a dense matrix of order {cholesky_order(cost):,.0f}; the limit is "
+            f"{cholesky_order(_COSTLIEST_RELATED):,.0f}. Use reml. Or make the other terms fixed: with one "
             "random term, one trait and the default prior, the exact sampler has no such limit."
         )
     return joint_plan(likelihood, density)
