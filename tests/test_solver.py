@@ -83,6 +83,29 @@ def test_the_derivatives(case):
     assert_allclose(np.hstack(factor.gradient_changes(*direction[:, None]))[0], change, rtol=1e-5)
 
 
+def test_several_directions_do_not_disturb_each_other(case):
+    point, directions = np.array([case.coefficients, case.variances]), case.rng.normal(size=(5, 2, 3))
+    directions[1, 0] = directions[2, 1] = directions[3] = 0.0
+    directions[4, 1] = [-1.0, 0.0, -1.0]
+    found = _solver.Factorisation(case.family, *point).gradient_changes(*directions.swapaxes(0, 1))
+    changes = [case.gradient(*(point + step)) - case.gradient(*(point - step)) for step in 1e-6 * directions]
+    assert_allclose(np.hstack(found), np.array(changes) / 2e-6, rtol=1e-5)
+
+
+@pytest.mark.parametrize("filled", [0.0, 0.1, 1.0])
+def test_a_lower_product_is_the_product_without_its_upper_part(filled):
+    rng = np.random.default_rng(0)
+    left, right = (
+        rng.integers(-2, 3, shape) * (rng.random(shape) < filled) for shape in [(40, 30), (30, 20)]
+    )
+    unsorted = sparse.csr_array(1.0 * right[:, ::-1])[:, np.arange(20)[::-1]]
+    last_columns = rng.integers(20, size=40)
+    product = _solver.lower_product(sparse.csr_array(1.0 * left), unsorted, last_columns)
+    expected = (left @ right) * (np.arange(20) <= last_columns[:, None])
+    assert_allclose(product.toarray(), expected, rtol=0)
+    assert product.nnz == np.count_nonzero(expected)
+
+
 def test_many_systems_and_their_noise(case):
     size, given = case.family.size, (case.coefficients, case.variances)
     inverse, right = np.linalg.inv(case.matrix(*given)), case.rng.normal(size=(size, size))

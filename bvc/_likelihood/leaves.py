@@ -13,6 +13,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from bvc import _solver
 from bvc._design.terms import Term
 from bvc._support.arrays import Array, Matrix, compressed_rows, dense, group_rows, scale_rows
 
@@ -97,16 +98,15 @@ class Leaves:
             starts = sizes.searchsorted(np.arange(len(self.sizes) + 1))
             return starts, rows[pairs], columns[pairs], sums[sizes, pairs]
         pooling, sizes, columns = self.pooling
-        products = pooling @ self.totals
-        rows = np.repeat(columns, np.diff(products.indptr))
-        lower = np.flatnonzero(rows >= products.indices)
-        starts = np.searchsorted(
-            lower, products.indptr[np.searchsorted(sizes, np.arange(len(self.sizes) + 1))]
-        )
-        return starts, rows[lower], products.indices[lower], products.data[lower]
+        products = _solver.lower_product(pooling, self.totals, columns)
+        starts = products.indptr[np.searchsorted(sizes, np.arange(len(self.sizes) + 1))]
+        return starts, np.repeat(columns, np.diff(products.indptr)), products.indices, products.data
 
     def within(self, columns: Matrix) -> tuple[Matrix, Array]:
-        """M'(I - P_leaf) M, and which columns vary within the leaves. The others must give exact zeros."""
+        """M'(I - P_leaf) M, and which columns vary within the leaves. The others must give exact zeros.
+
+        Only the lower triangle is to be read.
+        """
         if isinstance(columns, np.ndarray):
             deviations = self.split(columns)[1]
             gram = deviations.T @ deviations
@@ -117,7 +117,8 @@ class Leaves:
         varies = lengths - explained > 1e-13 * lengths
         if not varies.any():
             return np.empty((0, 0)), varies
-        return columns.T.tocsr() @ columns - self.means.T.tocsr() @ self.totals, varies
+        of_means = _solver.lower_product(self.means.T.tocsr(), self.totals, np.arange(count))
+        return columns.T.tocsr() @ columns - of_means, varies
 
     def split(self, values: Array) -> tuple[Array, Array]:
         """The leaves' totals of columns of reduced rows, and the columns less their means in the leaves."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
@@ -76,41 +77,43 @@ class Factorisation:
         return self._gathered(*self._inverted)
 
     def _gathered(self, inverse: Array, slopes: Array) -> tuple[Array, Array]:
-        """Both may have a first axis of directions."""
+        family = self.family
         # Only one triangle is stored, so every entry but the diagonal's counts twice.
-        doubled = 2 * inverse.T
-        doubled[self.family.diagonal] /= 2
-        has_variance = self.family.pattern.variance_of[:, None] == np.arange(len(self.variances))
-        return (self.family.matrices @ doubled).T, slopes @ has_variance
+        doubled = 2 * inverse
+        doubled[family.diagonal] = inverse[family.diagonal]
+        by_variance = np.bincount(family.pattern.variance_of + 1, slopes, len(self.variances) + 1)[1:]
+        return family.matrices @ doubled, by_variance
 
     def gradient_changes(self, coefficient_changes: Array, variance_changes: Array) -> tuple[Array, Array]:
         """The derivative of `gradient` in the direction of each row, carried forward through both passes."""
-        family, pattern, head = self.family, self.family.pattern, self.family.head
-        if (
-            len(variance_changes) > 1
-            and len(variance_changes) * len(self._storage.entries) > _NUMBERS_AT_ONCE / 50
-        ):
-            singly = map(self.gradient_changes, coefficient_changes[:, None], variance_changes[:, None])
-            by_coefficient, by_variance = map(np.vstack, zip(*singly, strict=True))
-            return by_coefficient, by_variance
+        by_coefficient, by_variance = np.empty(coefficient_changes.shape), np.empty(variance_changes.shape)
+        passes = self._changed_inverses(_STEP * coefficient_changes, _STEP * variance_changes)
+        for direction, changes in enumerate(passes):
+            by_coefficient[direction], by_variance[direction] = self._gathered(*changes)
+        return by_coefficient / _STEP, by_variance / _STEP
 
-        assembled = family.by_place @ np.vstack([self.coefficients, _STEP * coefficient_changes]).T
-        inverse_changes = np.empty((len(variance_changes), len(assembled)))
-        slopes = np.zeros((len(variance_changes), family.size), dtype=complex)
-        for direction, variances in enumerate(self.variances + 1j * _STEP * variance_changes):
-            entries, inverse = np.zeros((2, len(assembled)), dtype=complex)
-            entries.real, entries.imag = assembled[:, 0], assembled[:, 1 + direction]
-            weights = np.empty(head, dtype=complex)
+    def _changed_inverses(
+        self, coefficient_steps: Array, variance_steps: Array
+    ) -> Iterator[tuple[Array, Array]]:
+        """The changes of `_inverted` for each row of small steps. Each overwrites the one before."""
+        family, pattern, head = self.family, self.family.pattern, self.family.head
+        in_head = slice(len(pattern.rows))
+        # The head's elimination only writes to the tail, so the tail's real part need not be assembled.
+        assembled = (family.by_place @ self.coefficients)[in_head]
+        entries, inverse = np.zeros((2, len(self._storage.entries)), dtype=complex)
+        weights, slopes = np.empty(head, dtype=complex), np.zeros(family.size, dtype=complex)
+        if head < family.size:
+            self._tail_of(inverse).real = self._tail.inverse
+        for steps, variances in zip(coefficient_steps, self.variances + 1j * variance_steps, strict=True):
+            entries.real[in_head], inverse[in_head] = assembled, 0.0
+            entries.imag = family.by_place @ steps if steps.any() else 0.0
             elimination.eliminate_head(pattern, variances, entries, weights)
             if head < family.size:
                 own_changes = np.append(variances.imag, 0.0)[pattern.variance_of[head:]]
                 changes = self._tail.changes(self._tail_of(entries).imag, own_changes)
-                self._tail_of(inverse).real = self._tail.inverse
-                self._tail_of(inverse).imag, slopes.imag[direction, head:] = changes
-            elimination.invert_head(pattern, variances, entries, weights, inverse, slopes[direction])
-            inverse_changes[direction] = inverse.imag
-        by_coefficient, by_variance = self._gathered(inverse_changes, slopes.imag)
-        return by_coefficient / _STEP, by_variance / _STEP
+                self._tail_of(inverse).imag, slopes.imag[head:] = changes
+            elimination.invert_head(pattern, variances, entries, weights, inverse, slopes)
+            yield inverse.imag, slopes.imag
 
     def inverse_forms(self, vectors: Matrix, first: int = 0) -> Array:
         """v' matrix^-1 v for each row v of a sparse matrix, whose columns are unknowns from `first` on."""

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from bvc._support.arrays import Array, Matrix
 from bvc._support.compiling import compiled, entry_point
@@ -60,6 +61,49 @@ def _move_ones(matrix: SparseRows) -> None:
                 columns[place], columns[entry] = columns[entry], columns[place]
                 values[place], values[entry] = values[entry], values[place]
                 weighted_from[row] += 1
+
+
+def lower_product(left: Matrix, right: Matrix, last_columns: Array) -> Matrix:
+    """left @ right for two CSR matrices, with row i only as far as last_columns[i].
+
+    scipy would form both triangles of a symmetric product, after a pass to count their entries.
+    """
+    right = right if right.has_sorted_indices else right.sorted_indices()
+    room = min(np.diff(right.indptr)[left.indices].sum(), last_columns.sum() + len(last_columns))
+    starts, columns, values = np.zeros(left.shape[0] + 1, np.int32), np.empty(room, np.int32), np.empty(room)
+    _multiply_lower(
+        *map(sparse_rows, (left, right)),
+        as_indices(last_columns),
+        np.zeros(right.shape[1], np.uint32),
+        from_entries(starts, columns, values),
+    )
+    entries = (values[: starts[-1]], columns[: starts[-1]], starts)
+    product = sparse.csr_array(entries, shape=(left.shape[0], right.shape[1]))
+    product.eliminate_zeros()
+    return product
+
+
+@entry_point()
+def _multiply_lower(
+    left: SparseRows, right: SparseRows, last_columns: Array, ends: Array, product: SparseRows
+) -> None:
+    """`ends` starts at zero, and holds the place after each column's latest entry (Gustavson 1978)."""
+    starts, columns, values, _ = product
+    filled, one = np.uint64(0), np.uint64(1)
+    for row in range(len(last_columns)):
+        first, last = filled, last_columns[row]
+        for entry in range(left.starts[row], left.starts[row + 1]):
+            inner, weight = left.columns[entry], left.values[entry]
+            for other in range(right.starts[inner], right.starts[inner + 1]):
+                column = right.columns[other]
+                if column > last:
+                    break
+                if ends[column] > first:
+                    values[ends[column] - one] += weight * right.values[other]
+                else:
+                    columns[filled], values[filled] = column, weight * right.values[other]
+                    ends[column] = filled = filled + one
+        starts[row + 1] = filled
 
 
 def _inlined(function: Any) -> Any:

@@ -9,7 +9,7 @@ from __future__ import annotations
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 
 from bvc._support.arrays import Array
 
@@ -34,18 +34,23 @@ class Tail:
 
     def changes(self, matrix_change: Array, variance_change: Array) -> tuple[Array, Array]:
         """The derivatives of the inverse's lower triangle and of the slopes, given A's and the variances'."""
-        inverse, precisions = self.inverse, self.precisions
+        precisions = self.precisions
         inverse_change = self._sandwich(matrix_change)
         inverse_change *= -1
         slope_change = -(precisions**2) * inverse_change.diagonal()
-        moved = np.flatnonzero(variance_change)
-        if len(moved):
-            passed = inverse[moved] * precisions[moved, None]
-            inverse_change += (passed.T * variance_change[moved]) @ passed
+        for change in set(variance_change.tolist()) - {0.0}:
+            moved = np.flatnonzero(variance_change == change)
+            passed = self._rows(moved)
+            passed *= precisions[moved, None]
+            inverse_change = blas.dsyrk(change, passed.T, 1.0, inverse_change, lower=True, overwrite_c=True)
             passed *= -precisions
             passed[np.arange(len(moved)), moved] = self.slopes[moved]  # these are now rows of H
-            slope_change -= variance_change[moved] @ np.square(passed, out=passed)
+            slope_change -= change * np.einsum("ij,ij->j", passed, passed)
         return inverse_change, slope_change
+
+    def _rows(self, wanted: Array) -> Array:
+        """A copy of some rows of K. It is stored by columns, which are the same and quicker to read."""
+        return self.inverse.T[wanted]
 
     @cached_property
     def _inverse_cholesky(self) -> Array:
@@ -58,8 +63,8 @@ class Tail:
             # With L the Cholesky factor, L^-T (L^-1 M L^-T) L^-1 is half the work of two products.
             inner = lapack.dsygst(lower, self._cholesky, itype=1, lower=True)[0]
             return lapack.dsygst(inner, self._inverse_cholesky, itype=2, lower=True, overwrite_a=True)[0]
-        side = self.inverse[filled]
-        return side.T @ (_symmetric(lower[np.ix_(filled, filled)]) @ side)
+        side = self._rows(filled)
+        return (side.T @ (_symmetric(lower[np.ix_(filled, filled)]) @ side)).T  # by columns, for BLAS
 
 
 def _symmetric(lower: Array) -> Array:
