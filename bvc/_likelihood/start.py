@@ -131,7 +131,7 @@ def _rough_variances(design: Design, response: Array) -> Array:
         within = max(squares - explained, 0.0) / (design.n - term.size)
         weight = design.n - term.counts @ term.counts / design.n
         between[index] = (explained - design.free_levels[index] * within) / weight
-    own = np.linalg.solve(np.eye(count) + design.nested, between)
+    own = np.linalg.solve(np.eye(count) + design.nested, between) if design.nested.any() else between
     residual = design.residual.guess
     floor = 0.1 * residual * design.sizes / design.n
     return _coarse(design.parameters.join(np.maximum(own, np.maximum(floor, 0.02 * between)), residual))

@@ -21,6 +21,8 @@ from bvc._support.arrays import Array
 from bvc._support.errors import MethodError, listing
 
 _MOST_STEPS = 200
+# On balanced data Fisher's step lands on the optimum, and Newton's has no digit to add.
+_GAIN_OF_ROUNDING = 1e-22
 _STEP_LENGTHS = (0.4 ** np.arange(25)).tolist()
 
 
@@ -104,7 +106,7 @@ def descend(
             same_face = np.array_equal(target > 0, optimum.variances > 0)
             if optimum.converged and same_face and gain < 0.5 and gap @ curvature @ gap < 0.05:
                 return optimum
-        if likelihood.is_small and gain < 1:
+        if likelihood.is_small and gain < 1 and abs(gain) > _GAIN_OF_ROUNDING:
             newton = _minimise_model(point.observed, point, (here > 0) | (target > 0), normal)
             if newton is not None:
                 target, gain, curvature = newton, point.gradient @ (here - newton), point.observed
