@@ -28,6 +28,7 @@ from bvc._likelihood.factored_system import scaling_places
 from bvc._support.arrays import Array, Matrix, compressed_rows, dense, scale_rows, side_by_side
 
 _MOST_PAIRS = 5e6
+_DENSE_UP_TO = 3_000  # entries of M
 
 
 class WeightedSystem:
@@ -64,7 +65,7 @@ class WeightedSystem:
         edges = np.cumsum([0, *(block.shape[1] for block in blocks)]).tolist()
         self.spans = {index: slice(*ends) for index, ends in zip(terms, pairwise(edges), strict=False)}
         self.size, self.fixed = edges[-1], slice(edges[len(terms)], edges[-1])
-        self.columns = side_by_side(blocks, dense_up_to=3_000)
+        self.columns = side_by_side(blocks, dense_up_to=_DENSE_UP_TO)
         self.totals = self.columns.T
         self.precision, self.log_prior_determinant = _prior_precision(design, prior_rows)
 

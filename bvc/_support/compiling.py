@@ -45,7 +45,7 @@ def entry_point(is_slow: bool = False) -> Callable[[Any], Any]:
 def _announcing(load: Callable[..., Any], is_slow: bool, *arguments: Any) -> Any:
     found = load(*arguments)
     if found is None and sys.stderr is not None and (is_slow or sys.stderr.isatty()):
-        _say_once("bvc: compiling. This happens once and takes a few seconds.")
+        _say_once("bvc: compiling. This happens once and takes up to half a minute.")
     return found
 
 

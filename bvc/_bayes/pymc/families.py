@@ -57,5 +57,9 @@ def observe_events(design: Design, beta: Any, effects: list[Any], variances: Any
             pm.Binomial("y", rows.trials.astype(np.int64), logit_p=log_odds[distinct.merged], **given)
     if link in LINK_VARIANCES:
         return pt.concatenate([variances[:-1], [LINK_VARIANCES[link]]])
-    logs = fixed + pt.dot(variances, row_loadings(design)) / 2 + np.log(distinct.counts / design.n)
+    logs = (
+        fixed
+        + pt.dot(variances, row_loadings(design, distinct.slopes)) / 2
+        + np.log(distinct.counts / design.n)
+    )
     return pt.concatenate([variances[:-1], pt.softplus(-pt.logsumexp(logs))[None]])

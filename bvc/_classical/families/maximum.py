@@ -9,7 +9,7 @@ from typing import cast
 
 import numpy as np
 
-from bvc._classical.families.newton import minimise
+from bvc._classical.families.newton import axes_of, minimise
 from bvc._classical.families.surface import Restriction, Surface
 from bvc._design.covariance import Independent
 from bvc._design.record import Design
@@ -92,9 +92,8 @@ class Maximum:
         """That of the point, from the observed information. A root on the boundary is held there."""
         is_inner = (self.point != 0) | ~self.surface.is_diagonal
         inner, covariance = np.ix_(is_inner, is_inner), np.zeros_like(self.hessian)
-        sizes = np.sqrt(np.maximum(self.hessian[inner].diagonal(), 1e-100))
-        scaled = self.hessian[inner] / np.outer(sizes, sizes)
-        covariance[inner] = 2 * np.linalg.pinv(scaled, rcond=1e-7, hermitian=True) / np.outer(sizes, sizes)
+        values, axes = axes_of(self.hessian[inner])
+        covariance[inner] = 2 * (axes / np.abs(values)) @ axes.T
         return covariance
 
     def slopes(self, function: Callable[[Array], Array], point: Array | None = None) -> Array:
@@ -138,11 +137,16 @@ def _search(surface: Surface) -> Maximum:
 def runaways_in_words(surface: Surface) -> str:
     """Which coefficients run off, and where to."""
     names, signs = np.array(surface.design.fixed.names), surface.runaways
-    ends = {
-        "runs off to +infinity": signs > 0,
-        "runs off to -infinity": signs < 0,
-        "is not determined": np.isnan(signs),
-    }
-    return "; ".join(
-        f"the coefficient of {listing(names[own], 6)} {end}" for end, own in ends.items() if own.any()
-    )
+    parts = []
+    for own, one, several in (
+        (signs > 0, "runs off to +infinity", "run off to +infinity"),
+        (signs < 0, "runs off to -infinity", "run off to -infinity"),
+        (np.isnan(signs), "is not determined", "are not determined"),
+    ):
+        if own.any():
+            is_plural = own.sum() > 1
+            parts.append(
+                f"the coefficient{'s' * int(is_plural)} of {listing(names[own], 6)} "
+                f"{several if is_plural else one}"
+            )
+    return "; ".join(parts)

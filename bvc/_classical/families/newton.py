@@ -13,6 +13,7 @@ Smooth = Callable[[Array], tuple[float, Array]]
 
 _MOST_STEPS, _STEPS_PER_HESSIAN = 300, 12
 _LEAST_GAIN, _ROUNDING_GAIN = 1e-12, 1e-6
+_RISE_IN_A_STEP = 1e-6
 _LONGEST_STEP = 1.0  # on the link's scale, or times the present value if that is more
 
 
@@ -60,19 +61,33 @@ def minimise(function: Smooth, start: Array, difference: Callable[[Array], Array
 
 
 def _differenced(function: Smooth, point: Array, gradient: Array, steps: Array) -> Array:
-    columns = np.array([function(point + step)[1] - gradient for step in np.diag(steps)]) / steps[:, None]
-    return (columns + columns.T) / 2
+    """Large counts make some directions far stiffer than others. Those then get steps of their own."""
+    directions = np.diag(steps)
+    for _ in range(3):
+        changes = np.array([function(point + step)[1] - gradient for step in directions]) @ directions.T
+        changes, back = (changes + changes.T) / 2, np.linalg.inv(directions)
+        values, vectors = np.linalg.eigh(changes)
+        if values[-1] < 100 * _RISE_IN_A_STEP:
+            break
+        directions = (vectors / np.sqrt(np.maximum(values / _RISE_IN_A_STEP, 1.0))).T @ directions
+    return back @ changes @ back.T
+
+
+def axes_of(hessian: Array) -> tuple[Array, Array]:
+    """The eigenvalues once the diagonal is scaled to 1, and the directions, in the point's own units."""
+    sizes = np.sqrt(np.maximum(np.abs(hessian.diagonal()), 1e-6))
+    values, vectors = np.linalg.eigh(hessian / np.outer(sizes, sizes))
+    return np.where(np.abs(values) < 1e-13, 1e-13, values), vectors / sizes[:, None]
 
 
 def _newton_step(hessian: Array, gradient: Array) -> tuple[Array, bool]:
     """The step, and whether the function curves down somewhere. A root of 0 is a saddle, with no slope."""
-    sizes = np.sqrt(np.maximum(np.abs(hessian.diagonal()), 1e-6))
-    values, vectors = np.linalg.eigh(hessian / np.outer(sizes, sizes))
-    along = -(vectors.T @ (gradient / sizes)) / np.maximum(np.abs(values), 1e-8)
+    values, axes = axes_of(hessian)
+    along = -(gradient @ axes) / np.abs(values)
     has_way_down = bool(values[0] < -1e-3)
     if has_way_down:
         along[0] += np.copysign(0.5, along[0])
-    return vectors @ along / sizes, has_way_down
+    return axes @ along, has_way_down
 
 
 def _line_search(

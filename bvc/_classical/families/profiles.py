@@ -15,6 +15,7 @@ from scipy import optimize, special
 
 from bvc._classical.families.cautions import fit_cautions
 from bvc._classical.families.maximum import Maximum, checked_nodes, maximum_of
+from bvc._classical.families.newton import axes_of
 from bvc._classical.intervals.by_name import INTERVALS, Interval, finished, tail_of
 from bvc._classical.intervals.limits import Limits
 from bvc._design.composition import At
@@ -99,9 +100,9 @@ class _Region:
         self.peak, self.critical = peak, critical
         self._found: dict[object, tuple[float, Array, bool]] = {}
         self._has_higher_peak = False
-        values, vectors = np.linalg.eigh(peak.hessian)
+        values, vectors = axes_of(peak.hessian + _LEAST_CURVATURE * np.eye(len(peak.point)))
         # In these coordinates the region is roughly the unit ball.
-        self._axes = critical * vectors * np.sqrt(2 / (np.abs(values) + _LEAST_CURVATURE))
+        self._axes = critical * vectors * np.sqrt(2 / np.abs(values))
 
     def limits(self, measure: Measure) -> Limits:
         """Before any clipping."""
@@ -184,6 +185,9 @@ class _Region:
         place, is_settled = np.linalg.solve(self._axes, start - peak.point), False
         for _ in range(4):  # a search that ends far from its start had the wrong unit, and is repeated
             unit = float(np.linalg.norm(slope(place))) or 1.0
+            value = float(
+                np.nan_to_num(measure.values(point_at(place)[None])[0])
+            )  # its rounding limits the search
             found = optimize.minimize(
                 lambda own, unit=unit: (
                     -sign * float(np.nan_to_num(measure.values(point_at(own)[None])[0])) / unit
@@ -196,7 +200,7 @@ class _Region:
                     "fun": lambda own: room(own)[0],
                     "jac": lambda own: room(own)[1],
                 },
-                options={"ftol": 1e-9, "maxiter": 80},
+                options={"ftol": max(1e-9, min(1e-11 * abs(value) / unit, 1e-3)), "maxiter": 80},
             )
             place, is_settled = found.x, bool(found.success) and room(found.x)[0] > -1e-5
             if is_settled and (room(place)[0] > 1e-3 or np.linalg.norm(slope(place)) > unit / 100):

@@ -61,25 +61,32 @@ def _spread_of(design: Design, at: At = None) -> _Spread:
         found = design.results["spread"]
         assert isinstance(found, _Spread)
         return found
-    rows, parameters, composition = event_rows(design), design.parameters, design.composition
+    rows, composition = event_rows(design), design.composition
     assert composition is not None
     named, slopes = _columns_at(design, at) if at else (rows.named, rows.slopes)
+    loadings = row_loadings(design, slopes)
+    owners = composition.grouping_of == np.arange(len(composition.groupings))[:, None]
+    # Rows that differ only in their levels count as one. A random mixture of their numbers finds them.
+    rng = np.random.default_rng(0)
+    marks = rows.offset + named @ rng.random(named.shape[1]) + rng.random(len(loadings)) @ loadings
+    _, kept, same = np.unique(marks, return_index=True, return_inverse=True)
+    shares = np.bincount(same, rows.counts) / design.n
+    spread = _Spread(shares, rows.offset[kept], named[kept], loadings[:, kept], owners)
+    if not at:
+        design.results["spread"] = spread
+    return spread
+
+
+def row_loadings(design: Design, slopes: Array) -> Array:
+    """What each parameter adds to the variance of each distinct row's eta, at these slopes, (P, n)."""
+    parameters = design.parameters
     loadings = np.zeros((len(parameters), len(slopes)))
     for index in range(len(design.terms)):
         own = slice(parameters.of_term(index), parameters.of_term(index + 1))
         first, second = parameters.pairs[:, own] - own.start
         columns = working_columns(design, index, slopes).T * np.sqrt(diagonal_weights(design, index))
         loadings[own] = columns[first] * columns[second] * np.where(first == second, 1, 2)[:, None]
-    owners = composition.grouping_of == np.arange(len(composition.groupings))[:, None]
-    spread = _Spread(rows.counts / rows.counts.sum(), rows.offset, named, loadings, owners)
-    if not at:
-        design.results["spread"] = spread
-    return spread
-
-
-def row_loadings(design: Design) -> Array:
-    """What each parameter adds to the variance of each distinct row's eta, (P, n)."""
-    return _spread_of(design).loadings
+    return loadings
 
 
 def check_response_at(design: Design, at: At) -> None:

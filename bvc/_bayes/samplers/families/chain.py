@@ -48,10 +48,11 @@ class Kernel:
 
 @dataclass(frozen=True)
 class TurnRecord(Record):
-    """A chain's `effects` are its normals e, and `sums` are as in `Turns`.
+    """The state's `effects` are the normals e, and its `widths` those of the slices and of the stretches.
 
     Attributes
     ----------
+    sums : as in `Turns`
     acceptance : the mean chance of a whole turn
     """
 
@@ -70,7 +71,9 @@ def advance(
     (candidate, scores, position), (before, momentum, force) = np.empty((3, count)), np.empty((3, size))
     chain = Chain(state.variances, state.effects, traced, candidate, scores, position, np.zeros(4, np.int64))
     trajectory = Trajectory(before, momentum, force, np.empty(rows))
-    turns = sweep.Turns(kernel.kicks, trajectory, np.zeros(2), np.zeros((3, rows * stage.adapt)))
+    turns = sweep.Turns(
+        kernel.kicks, trajectory, np.zeros(2), state.widths[1], np.zeros((3, rows * stage.adapt))
+    )
     schedule = Schedule(
         stage.sweeps, stage.jumps, stage.slice_share, stage.hop_share, stage.reach, stage.adapt, False
     )

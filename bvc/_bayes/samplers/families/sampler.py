@@ -105,7 +105,9 @@ def _first_state(design: Design, kernel: Kernel, variances: Array, rng: np.rando
     reach = min(10 / np.sqrt(max(len(term.recorded) for term in design.terms)), 1.5)
     logs = design.parameters.unconstrain(variances) + reach * rng.uniform(-1, 1, design.parameters.estimated)
     normals = 0.5 * rng.standard_normal(kernel.levels + design.fixed.rank)
-    return State(np.exp(logs), normals, [kernel.moves.widths.copy()], rng)
+    return State(
+        np.exp(logs), normals, [kernel.moves.widths.copy(), 0.3 * design.parameters.is_variance[:-1]], rng
+    )
 
 
 def _sweeps(kernel: Kernel, stage: Stage, records: list[TurnRecord]) -> int:

@@ -77,19 +77,44 @@ class Trajectory(NamedTuple):
 @compiled()
 def place_effects(stand_in: StandIn, factored: Factored) -> None:
     """From e to the unknowns, the effects and eta."""
-    unknowns, effects, weights = stand_in.unknowns, stand_in.effects, factored.storage.weights
+    unknowns, weights = stand_in.unknowns, factored.storage.weights
     for position in range(len(unknowns)):
         unknowns[position] = factored.half_mean[position] + stand_in.normals[position] / math.sqrt(
             weights[position]
         )
-        effects[position] = 0.0
     substitute_backward(factored.pattern, factored.storage, unknowns, _FIRST_UNKNOWN)
+    place_rows(stand_in, factored.root)
+
+
+@compiled()
+def place_rows(stand_in: StandIn, root: Array) -> None:
+    """From the unknowns to the effects and eta."""
+    unknowns, effects = stand_in.unknowns, stand_in.effects
+    for effect in range(len(effects)):
+        effects[effect] = 0.0
     for entry in range(len(stand_in.shear_rows)):
         effects[stand_in.shear_rows[entry]] += (
-            factored.root[stand_in.shear_places[entry]] * unknowns[stand_in.shear_positions[entry]]
+            root[stand_in.shear_places[entry]] * unknowns[stand_in.shear_positions[entry]]
         )
     for row in range(len(stand_in.eta)):
         stand_in.eta[row] = stand_in.offset[row] + row_product(stand_in.columns, row, effects)
+
+
+@compiled()
+def recover_normals(stand_in: StandIn, factored: Factored) -> None:
+    """From the unknowns back to e."""
+    (starts, rows, origins, _, _, _), (entries, weights, _, _) = factored.pattern, factored.storage
+    unknowns, head = stand_in.unknowns, len(starts) - 1
+    for column in range(len(unknowns)):
+        total = 0.0
+        if column < head:
+            total = unknowns[column] / weights[column]
+            for entry in range(starts[column] + 1, starts[column + 1]):
+                total += entries[entry] * unknowns[rows[entry]]
+        else:
+            for row in range(column, len(unknowns)):
+                total += entries[origins[column] + row] * unknowns[row]
+        stand_in.normals[column] = (total - factored.half_mean[column]) * math.sqrt(weights[column])
 
 
 @compiled()
@@ -107,27 +132,36 @@ def _density_over_tail(x: float) -> float:
 
 
 @compiled()
-def correction(stand_in: StandIn) -> float:
-    """The true log-likelihood less the stand-in's, at `eta`, up to a constant."""
+def log_likelihood(stand_in: StandIn) -> float:
+    """The true one at `eta`, up to a constant."""
     total, product = 0.0, 1.0
     for row in range(len(stand_in.eta)):
         eta, events, trials = stand_in.eta[row], stand_in.events[row], stand_in.trials[row]
-        gap = eta - stand_in.centres[row]
-        total += gap * (0.5 * stand_in.weights[row] * gap - stand_in.slopes[row])
         if stand_in.link == _LOGIT:
             total += events * eta - trials * max(eta, 0.0)
             factor = 1.0 + math.exp(-abs(eta))
-            if trials == 1.0 and product < 1e290:  # logs are slow, so these are multiplied
+            if trials == 1.0 and product < 1e290:  # logs are slow, so those of single trials are multiplied
                 product *= factor
+            elif trials == 1.0:
+                total, product = total - math.log(product), factor
             else:
-                total -= trials * math.log(factor) + (math.log(product) if trials == 1.0 else 0.0)
-                product = 1.0 if trials == 1.0 else product
+                total -= trials * math.log(factor)
         elif stand_in.link == _PROBIT:
             total += events * _log_normal_tail(eta) if events else 0.0
             total += (trials - events) * _log_normal_tail(-eta) if trials > events else 0.0
-        else:
-            total += events * (gap + 1.0) - trials * math.exp(eta)
+        else:  # each part is small near the centre, however large the count
+            total += events * (eta - stand_in.centres[row]) + (events - trials * math.exp(eta))
     return total - math.log(product)
+
+
+@compiled(reorder_sums=True)
+def correction(stand_in: StandIn) -> float:
+    """The true log-likelihood less the stand-in's, at `eta`, up to a constant."""
+    total = 0.0
+    for row in range(len(stand_in.eta)):
+        gap = stand_in.eta[row] - stand_in.centres[row]
+        total += gap * (0.5 * stand_in.weights[row] * gap - stand_in.slopes[row])
+    return total + log_likelihood(stand_in)
 
 
 @compiled()

@@ -5,6 +5,8 @@ from __future__ import annotations
 import math
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from bvc._bayes.samplers.gibbs.randomness import normal
 from bvc._bayes.samplers.gibbs.stand_in import Factored, StandIn, correction, place_effects
 from bvc._bayes.samplers.gibbs.structure import Structure, correlate_effects, expand, repeated_log_determinant
@@ -131,13 +133,8 @@ def _log_density(density: BlockDensity, structure: Structure | None, variances: 
         total = expand(structure, variances, precisions)
         if not total > -math.inf:
             return -math.inf
-        parameters, pivots, strata = structure.parameters, structure.factors, 0
-    for form in range(len(density.weights)):
-        value = density.offsets[form] + row_product(density.forms, form, parameters)
-        power = density.powers[form]
-        total += density.weights[form] * (math.log(value) if power == 0.0 else value**power)
-        if form < strata:
-            precisions[form] = 1.0 / value
+        parameters, pivots, strata = structure.parameters, structure.factors, np.int64(0)
+    total += log_summands(density, parameters, strata)
 
     reduce_to_tail(density.pattern, density.matrices, precisions, pivots, density.storage)
     log_determinant = factor_tail(density.pattern, pivots, density.storage)
@@ -147,6 +144,19 @@ def _log_density(density: BlockDensity, structure: Structure | None, variances: 
     squares = vector[len(vector) - 1] - substitute_forward(density.pattern, density.storage, vector)
     total -= 0.5 * (log_determinant + squares)
     return total if -math.inf < total < math.inf else -math.inf
+
+
+@compiled()
+def log_summands(density: BlockDensity, parameters: Array, strata: int) -> float:
+    """What the linear forms add to the log density. It also fills the precisions of the strata."""
+    total, precisions = 0.0, density.precisions
+    for form in range(len(density.weights)):
+        value = density.offsets[form] + row_product(density.forms, form, parameters)
+        power = density.powers[form]
+        total += density.weights[form] * (math.log(value) if power == 0.0 else value**power)
+        if form < strata:
+            precisions[form] = 1.0 / value
+    return total
 
 
 @compiled()
