@@ -67,7 +67,8 @@ class Columns:
 
 def bind(formula: Formula, frame: Any) -> Binding:
     """Find each column of the formula, and settle which predictors are factors."""
-    source = {name: match_column(name, frame.columns) for name in formula.columns}
+    known = frame.columns.tolist()
+    source = {name: match_column(name, known) for name in formula.columns}
     for name, column in source.items():
         first = next(other for other in source if source[other] == column)
         if first != name:

@@ -122,7 +122,7 @@ def fixed_part(
 ) -> tuple[Fixed, Array, Array]:
     """Build X. Also returns the response's least-squares coefficients and residuals on it."""
     rows, cell_count = len(reduced.values), len(cells.counts)
-    ones = np.pad(np.sqrt(cells.counts), (0, rows - cell_count))
+    ones = np.concatenate([np.sqrt(cells.counts), np.zeros(rows - cell_count)])
     plain, patterns = indicator_columns(coding, cells.codes, cell_count, contrasts)
     patterns = scale_rows(ones[:cell_count], patterns)
     if isinstance(patterns, np.ndarray):
@@ -181,7 +181,7 @@ def fixed_part(
     rank = len(kept)
     lengths, loadings = lengths[kept[:count]], loadings[:rank, : rank - count]
     all_centres = np.concatenate([np.zeros(len(plain)), centres[:-1]])
-    constant = np.pad(constant / lengths, (0, rank - count))
+    constant = np.concatenate([constant / lengths, np.zeros(rank - count)])
     if coding.binding.formula.intercept:
         constant = 1.0 * (
             np.arange(rank) == 0

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from dataclasses import dataclass, field
+from functools import cached_property
 
 from bvc._design.expression import Expression
 from bvc._design.families.law import ResponseLaw
@@ -38,12 +39,12 @@ class Bar:
     slopes: tuple[Product, ...] = ()
     is_correlated: bool = True
 
-    @property
+    @cached_property
     def factors(self) -> tuple[str, ...]:
         """The columns that it groups by."""
         return tuple(dict.fromkeys(name for part in self.parts for name in part.columns()))
 
-    @property
+    @cached_property
     def name(self) -> str:
         """The grouping's name."""
         return ":".join(
@@ -116,12 +117,12 @@ class Formula:
         """Whether the response is one column that can hold two labels, such as pass and fail."""
         return self.law is not None and self.law.is_binomial and self.response.expression.head == "column"
 
-    @property
+    @cached_property
     def variables(self) -> list[Variable]:
         """The distinct variables of the fixed part."""
         return list(dict.fromkeys(variable for term in self.fixed for variable in term))
 
-    @property
+    @cached_property
     def predictors(self) -> list[Variable]:
         """Those, and the variables before the bars."""
         slopes = [variable for bar in self.random for term in bar.slopes for variable in term]
@@ -132,7 +133,7 @@ class Formula:
         """The variables that are always numbers: the traits, the offsets, and weights or known variances."""
         return [*self.traits, *self.offsets, *filter(None, (self.weights, self.known_variance))]
 
-    @property
+    @cached_property
     def grouping_columns(self) -> list[str]:
         """The columns that random terms or the residual group by."""
         names = [name for bar in self.random for name in bar.factors]
@@ -152,7 +153,7 @@ class Formula:
         read = [name for part in (*measures, *computed) for name in part.expression.columns()]
         return [name for name in dict.fromkeys(read) if name not in self.date_columns]
 
-    @property
+    @cached_property
     def date_columns(self) -> list[str]:
         """The columns in days()."""
         parts = (*self.measures, *self.predictors)

@@ -307,7 +307,7 @@ class Design:
         """The constant column on the reduced rows."""
         if self.own_traits:
             return np.concatenate([trait.ones for trait in self.own_traits])
-        return np.pad(np.sqrt(self.counts), (0, len(self.y) - len(self.counts)))
+        return np.concatenate([np.sqrt(self.counts), np.zeros(len(self.y) - len(self.counts))])
 
     @property
     def column_means(self) -> Array:

@@ -91,6 +91,8 @@ def as_numbers(column: pd.Series, name: str) -> Array:
     """The column as floats, with NaN for missing; text is refused, never guessed at."""
     if types.is_complex_dtype(column.dtype):
         raise DataError(f"Column {name!r} holds complex numbers; it must hold real ones.")
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf":  # its only gap is NaN already
+        return column.to_numpy(dtype=float)
     if types.is_numeric_dtype(column.dtype):
         return column.to_numpy(dtype=float, na_value=np.nan)
     column = without_arrow_dictionary(column)
