@@ -29,7 +29,8 @@ from bvc._classical.intervals.imbalance import imbalance_cautions
 from bvc._classical.intervals.limits import Request
 from bvc._classical.intervals.one_way import icc_estimates
 from bvc._classical.mean import mean_estimates
-from bvc._design.arguments import related_groupings, with_family, with_residual
+from bvc._classical.reliability import LevelReliability
+from bvc._design.arguments import related_groupings, with_all_terms_random, with_family, with_residual
 from bvc._design.composition import At
 from bvc._design.description import describe, fingerprint, outline
 from bvc._design.families.scales import check_response_at, is_response_scale
@@ -377,6 +378,8 @@ class Model(Displayed):
             By default the exact F test if there is one, else Satterthwaite's on the partial table. With
             slopes, unequal residuals, several traits or a family it is "likelihood_ratio", or Cochran's Q
             in a meta-analysis.
+            A fixed term that mean squares cannot test gets "wald_satterthwaite", a Type III Wald test at the
+            REML variances; "kenward_roger" is its better form for few levels.
             The page on intervals and tests lists them all.
         **options
             `ratio` or `icc` for "exact_f" and `variance` for "chi_square", each with `alternative`;
@@ -557,6 +560,17 @@ class Model(Displayed):
     def _variance_vector(self, variances: Variances) -> Array:
         return scaled_variances(self._design, variances, "variances", unit=1.0)
 
+    def _groupings(self) -> dict[str, tuple[str, ...]]:
+        """The columns that each random term groups by."""
+        return {term.name: term.factors for term in self._design.terms}
+
+    @property
+    def _fixed_factors(self) -> list[str]:
+        return [part.expression.value for part in self._design.coding.factors]
+
+    def _reliability_of(self, term: str) -> LevelReliability:
+        return LevelReliability(self._design, self._design.term_index(term))
+
     def _check_quadrature(self, nodes: int) -> None:
         if not self._design.formula.law:
             raise BvcError("Quadrature is for a binomial or Poisson response. A normal likelihood is exact.")
@@ -589,10 +603,19 @@ def shared_table(
     residual: tuple[str | None, str | None, str | None],
     summaries: Sequence[object],
     family: str | None,
+    by: str | None = None,
 ) -> pd.DataFrame:
-    """Read a file once for several models, which have this residual_by, weights and known_variance."""
+    """Read a file once for several models, which have this residual_by, weights and known_variance.
+
+    `by` is a further column of labels.
+    """
     parsed = [with_family(with_residual(parse_formula(text), *residual), family, None) for text in formulas]
-    return frame_for(parsed, data, read, summaries)
+    return frame_for(parsed, data, read, summaries, [by] if by else [])
+
+
+def as_precision_formula(formula: str) -> str:
+    """The formula with every factor random."""
+    return with_all_terms_random(formula)
 
 
 def related_in(formula: str, related: Mapping[str, Any]) -> dict[str, Any]:

@@ -88,8 +88,9 @@ class Dense:
         y, n, mean = self.data["y"].to_numpy(), self.data["n"].to_numpy(), LINKS[self.link](eta)
         if self.link == "log":
             return y - mean, mean
-        slope = mean * (1 - mean) if self.link == "logit" else stats.norm.pdf(eta)
-        return (y - n * mean) * slope / (mean * (1 - mean)), n * slope**2 / (mean * (1 - mean))
+        spread = mean * LINKS[self.link](-eta)
+        slope = spread if self.link == "logit" else np.exp(-(eta**2) / 2) / np.sqrt(2 * np.pi)
+        return (y - n * mean) * slope / spread, n * slope**2 / spread
 
     def mode(self, values, beta):
         A, fixed = self.root(values), self.X @ beta + self.data["o"].to_numpy()

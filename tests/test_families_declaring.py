@@ -43,7 +43,8 @@ def test_every_form_of_two_outcomes_gives_one_fit_and_names_its_success(values, 
     for source in (data, tmp_path / "data.parquet"):
         model = binomial("y ~ (1|g)", source)
         assert_allclose(model.fit("ml").fixed_effects(), expected.fixed_effects())
-        assert f"a success is y = {success}" in " ".join(repr(model).split()) and not model.warnings
+        assert f"a success is y = {success}" in " ".join(repr(model).split())
+        assert all("stored as text" in str(caution) for caution in model.warnings)
     assert data["y"].dtype == pd.Series(values).dtype
 
 

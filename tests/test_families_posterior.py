@@ -52,7 +52,8 @@ GRIDS = {
     ("case", "method"),
     [
         *((case, "gibbs") for case in GRIDS),
-        *(pytest.param(case, "pymc", marks=pytest.mark.slow) for case in ("probit", "counts")),
+        pytest.param("probit", "pymc", marks=pytest.mark.slow),
+        pytest.param("counts", "pymc", marks=pytest.mark.long),
     ],
 )
 def test_a_small_posterior_is_the_numerical_integral(case, method):

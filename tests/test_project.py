@@ -26,6 +26,7 @@ LAYERS = [
     ["_classical.methods", "_bayes.samplers.gibbs", "_bayes.results"],
     ["_bayes.samplers.families"],
     ["_classical.intervals", "_bayes.pymc"],
+    ["_classical.coefficients"],
     ["_classical.hypotheses"],
     ["_classical", "_bayes"],
     ["_classical.families"],

@@ -2,22 +2,35 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from bvc._classical.coefficients.spread import CoefficientSpread, SmallSample
+from bvc._classical.coefficients.tables import (
+    Uncertainty,
+    contrasts_table,
+    from_likelihood,
+    means_table,
+    require_satterthwaite,
+    t_columns,
+)
+from bvc._classical.derived import Derived, limits_of
 from bvc._classical.given import Variances, scaled_variances
-from bvc._classical.intervals.by_name import Interval, default_intervals
+from bvc._classical.intervals.by_name import Interval, fit_interval, summary_intervals
 from bvc._classical.intervals.large_sample import likelihood_covariance, likelihood_information
+from bvc._classical.intervals.limits import Limits
 from bvc._classical.moments.chi_squares import probability_positive
 from bvc._classical.moments.equations import Equations
 from bvc._classical.moments.structured_minque import truncated
 from bvc._design.composition import At
 from bvc._design.families.scales import is_response_scale
+from bvc._design.functions import Function, Named, Points, evaluate_function, named_functions
 from bvc._design.lines import LevelLines, LineChoice, level_lines
+from bvc._design.margins import Margins, estimability_cautions, margins_of
 from bvc._design.observations import fitted_values, require_rows, residual_sds
 from bvc._design.record import Design
 from bvc._likelihood.deviance import Likelihood
@@ -25,8 +38,17 @@ from bvc._likelihood.factored_precision import FactoredPrecision, precision_of
 from bvc._likelihood.precision import Precision, Solution
 from bvc._support.arrays import Array
 from bvc._support.covariances import rank_of, reliabilities
-from bvc._support.display import Displayed
-from bvc._support.errors import BvcWarning, EstimateWarning, MethodError, check_level, emit, listing
+from bvc._support.display import Displayed, on_scale
+from bvc._support.errors import (
+    BvcError,
+    BvcWarning,
+    DataError,
+    EstimateWarning,
+    MethodError,
+    check_level,
+    emit,
+    listing,
+)
 from bvc._support.quantities import PAIR_QUANTITIES, Target
 
 
@@ -98,7 +120,9 @@ class Fit(Displayed):
         index = pd.MultiIndex.from_tuples(quantities.rows(), names=["quantity", "component"])
         return pd.Series(np.array(values, dtype=float), index, name="estimate")
 
-    def summary(self, level: float = 0.95, *, at: At = None, scale: str = "latent") -> pd.DataFrame:
+    def summary(
+        self, level: float = 0.95, *, at: At = None, scale: str = "latent", interval: str | None = None
+    ) -> pd.DataFrame:
         """Tabulate every quantity with a confidence interval and a standard error.
 
         Parameters
@@ -110,6 +134,8 @@ class Fit(Displayed):
         scale : {"latent", "response"}
             For a binomial or Poisson response, the scale of the link or that of the data, which has only
             shares and ICCs. The table's ``attrs["scale"]`` and its heading name it.
+        interval : str, optional
+            A method of `Model.interval`. The rows that it does not apply to keep their default.
 
         Returns
         -------
@@ -124,7 +150,9 @@ class Fit(Displayed):
         design, table = self._design, self.estimates(at=at, scale=scale).to_frame()
         quantities = design.quantities_at(at)
         targets = [quantities.target(*row) for row in table.index]
-        intervals = default_intervals(design, level, self.method, self._raw, self._variances, quantities)
+        intervals = summary_intervals(
+            design, level, interval, (self.method, self._raw, self._variances), quantities
+        )
         notes = [caution for interval in intervals for caution in interval.warnings]
         try:
             covariance = self._working_covariance(None, "expected")
@@ -136,6 +164,135 @@ class Fit(Displayed):
         notes += self._outside_their_intervals(table)
         self._add_cautions(notes)
         return table
+
+    def _interval(
+        self, quantity: str, component: str | list[str], method: str | None, level: float
+    ) -> Interval:
+        """One row of `summary`, or the same for a sum of components."""
+        target = self._design.quantities.target(quantity, component)
+        return fit_interval(self._design, target, method, level, (self.method, self._raw, self._variances))
+
+    def derive(
+        self,
+        function: Function | Mapping[str, Function],
+        level: float = 0.95,
+        *,
+        at: At = None,
+        interval: str | None = None,
+    ) -> pd.DataFrame:
+        """Estimate any function of the components, with a confidence interval.
+
+        Parameters
+        ----------
+        function : callable, str, or mapping of name to either
+            As in `Posterior.derive`, such as ``"100 * sqrt(total) / mean"``.
+        level : float, default 0.95
+        at : mapping of column to value, optional
+            As in `summary`.
+        interval : {"generalized_pivot", "profile", "large_sample"}, optional
+            By default generalised pivots where the mean squares are nearly chi-square, and otherwise the
+            profile likelihood, or for a large model the delta method.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One row per function: its value at this fit as `estimate`, then `lower`, `upper`, and the method
+            of the `interval`. As in `summary`, the limits depend on the data and not on this fit's method.
+        """
+        check_level(level)
+        rows = {
+            name: self._derive(name, own, level, at, interval)
+            for name, own in named_functions(function).items()
+        }
+        index, columns = pd.Index(list(rows), name="function"), ["estimate", "lower", "upper", "interval"]
+        return on_scale(
+            pd.DataFrame(list(rows.values()), index, columns), self._design.quantities.link and "latent"
+        )
+
+    def _values(
+        self, function: Function, at: At, variances: Array, beta: Callable[[], Array]
+    ) -> tuple[Array, Named]:
+        """At scaled parameters (S, P)."""
+        design = self._design
+        points = Points(
+            design.quantities_at(at),
+            design.parameters.to_user(variances),
+            tuple(design.fixed.names),
+            beta,
+            lambda _: design,
+        )
+        with np.errstate(all="ignore"):
+            values, named = evaluate_function(function, points)
+        if values.dtype == bool:
+            raise BvcError(
+                "A fit gives no probability of an event. Derive a number, or use post.probability."
+            )
+        return values.astype(float), named
+
+    def _value(self, function: Function, at: At = None) -> tuple[float, Named]:
+        values, named = self._values(function, at, self._variances[None], lambda: self._beta[None])
+        return float(values[0]), named
+
+    def _derive(
+        self,
+        name: str,
+        function: Function,
+        level: float,
+        at: At,
+        interval: str | None,
+        is_costly: bool = False,
+    ) -> tuple[float, float, float, str]:
+        estimate, named = self._value(function, at)
+        cautions, likelihood = list(named.cautions), "ml" if self.method == "ml" else "reml"
+
+        def values(variances: Array, beta: Callable[[], Array]) -> Array:
+            return self._values(function, at, variances, beta)[0]
+
+        derived = Derived(
+            self._design, name, values, named.reads_beta, (1 - level) / 2, likelihood, is_costly
+        )
+        try:
+            method, limits = self._limits_of(derived, interval)
+        except (MethodError, DataError) as error:
+            if interval is not None:
+                raise
+            method, limits = (
+                "none",
+                Limits(
+                    np.nan, np.nan, np.nan, cautions=(EstimateWarning(f"{name} has no interval. {error}"),)
+                ),
+            )
+        slack = 1e-6 * (limits.upper - limits.lower)
+        if np.isnan(estimate):
+            cautions.append(
+                EstimateWarning(
+                    f"{name} is undefined at the {self.method} estimates, of which one is negative, zero or "
+                    "missing."
+                )
+            )
+        elif (
+            (estimate < limits.lower - slack or estimate > limits.upper + slack)
+            and not (self._variances < 0).any()
+            and limits.lower < limits.upper
+        ):
+            text = (
+                f"The {self.method} estimate of {name} lies outside its interval, which rests on other "
+                "estimates of the variances."
+            )
+            cautions += [EstimateWarning(text)] * bool(self._variances.all())
+        self._add_cautions([*cautions, *limits.cautions])
+        return estimate, limits.lower, limits.upper, method
+
+    def _limits_of(self, derived: Derived, interval: str | None) -> tuple[str, Limits]:
+        return limits_of(derived, interval)
+
+    @property
+    def _beta(self) -> Array:
+        """The named coefficients. Without a usable residual variance, those of least squares."""
+        try:
+            return self._design.coefficients(self._solved[1].beta[:, 0])
+        except MethodError:
+            return self._design.coefficients(np.zeros(self._design.fixed.rank))
 
     def _add_cautions(self, notes: list[BvcWarning]) -> None:
         fresh = {str(note): note for note in notes if str(note) not in map(str, self.warnings)}
@@ -318,21 +475,83 @@ class Fit(Displayed):
         precision = precision_of(self._design, self._known)
         return precision, precision.solve(self._design.y[:, None])
 
-    def fixed_effects(self) -> pd.DataFrame:
+    def fixed_effects(self, df: str | None = None, level: float = 0.95) -> pd.DataFrame:
         """Give the generalised least-squares coefficients at the estimates, negative ones set to zero.
+
+        Parameters
+        ----------
+        df : {"satterthwaite", "kenward_roger"}, optional
+            Add t tests and intervals on these degrees of freedom. Kenward and Roger's need REML.
+        level : float, default 0.95
 
         Returns
         -------
         pandas.DataFrame
-            `estimate` and `se` by coefficient. The standard errors take the variances as known.
+            `estimate` and `se` by coefficient; with `df`, also `df`, `t`, `p`, `lower` and `upper`. The
+            standard errors take the variances as known, except that Kenward and Roger's enlarge them.
         """
+        check_level(level)
         design, (precision, solution) = self._design, self._solved
         variances = precision.coefficient_variances(design.fixed.to_raw)
         columns = {
             "estimate": design.coefficients(solution.beta[:, 0]),
             "se": design.scale * np.sqrt(variances),
         }
+        if df is not None and design.fixed.rank:
+            columns["se"], freedom = self._uncertainty(df).errors(np.eye(design.fixed.rank))
+            columns |= t_columns(columns["estimate"], columns["se"], freedom, level)
         return pd.DataFrame(columns, pd.Index(design.fixed.names, name="coef"))
+
+    def _uncertainty(self, df: str) -> Uncertainty:
+        if isinstance(self._source, Likelihood):
+            return from_likelihood(self._source, self._variances, df)
+        require_satterthwaite(df)
+        spread = CoefficientSpread(self._design, self._known)
+        return SmallSample(spread, self._working_covariance(None, "expected") / self._design.scale**4, False)
+
+    def means(self, factor: str, level: float = 0.95, *, df: str = "satterthwaite") -> pd.DataFrame:
+        """Tabulate the marginal means of a fixed factor.
+
+        Each weights the levels of the other fixed factors equally, and holds covariates at their means.
+
+        Parameters
+        ----------
+        factor : str
+            A fixed factor, or several joined by colons. "a | b" gives those of a at each level of b, and its
+            contrasts stay within a level of b.
+        level : float, default 0.95
+        df : {"satterthwaite", "kenward_roger"}
+            As in `fixed_effects`. A binomial or Poisson response has normal intervals on the latent scale.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By level: `estimate`, `lower`, `upper`, `se`, `df`, and a `note` if the data cannot estimate it.
+        """
+        return self._of_margins(means_table, factor, level, df)
+
+    def contrasts(self, factor: str, level: float = 0.95, *, df: str = "satterthwaite") -> pd.DataFrame:
+        """Tabulate the difference of each pair of marginal means. The parameters are those of `means`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By contrast, such as "A - B": `estimate`, `lower`, `upper`, `se`, `df`, `t`, `p`, `p_unadjusted`
+            and `note`. The limits and `p` are adjusted for the number of means, by Tukey's method.
+        """
+        return self._of_margins(contrasts_table, factor, level, df)
+
+    def _margins(self, factor: str) -> Margins:
+        return margins_of(self._design, factor)
+
+    def _of_margins(
+        self, tabulate: Callable[..., pd.DataFrame], factor: str, level: float, df: str
+    ) -> pd.DataFrame:
+        check_level(level)
+        margins, uncertainty = self._margins(factor), self._uncertainty(df)
+        table = tabulate(margins, self._beta, uncertainty, level)
+        self._add_cautions(estimability_cautions(table))
+        return on_scale(table, self._design.quantities.link and "latent")
 
     def random_effects(self, term: str | None = None) -> pd.DataFrame:
         """Give the best linear unbiased predictions (BLUPs) of the random effects.

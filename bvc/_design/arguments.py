@@ -8,8 +8,8 @@ from typing import Any
 
 from bvc._design.expression import Expression
 from bvc._design.families.law import ResponseLaw
-from bvc._design.formula import Formula, Variable
-from bvc._design.parser import parse_expression
+from bvc._design.formula import Formula, Variable, quoted
+from bvc._design.parser import parse_expression, parse_formula
 from bvc._support.errors import FormulaError
 from bvc._support.quantities import is_same_name
 from bvc._tables.names import name_key
@@ -81,3 +81,23 @@ def with_family(formula: Formula, family: object, link: object) -> Formula:
             + " Here cbind() takes two columns: the successes and the failures." * law.is_binomial
         )
     return replace(formula, traits=(formula.response,), law=law)
+
+
+def with_all_terms_random(text: str) -> str:
+    """The formula with every fixed factor as a random term, which is how R's VCA reads y ~ (a + b)/c."""
+    formula = parse_formula(text)
+    if computed := [part.name for part in formula.variables if part.expression.head != "column"]:
+        raise FormulaError(
+            f"Every term of a precision study is a random factor, and {computed[0]} is computed. Name "
+            "columns of labels only; for a covariate, use bvc.Model."
+        )
+    if not formula.fixed:
+        return text
+    if formula.offsets or any(bar.slopes or bar.overlay for bar in formula.random):
+        raise FormulaError("A precision study has only random intercepts. For other terms, use bvc.Model.")
+    groupings = [
+        *([part.expression.value for part in term] for term in formula.fixed),
+        *(bar.factors for bar in formula.random),
+    ]
+    terms = (f"(1|{':'.join(map(quoted, names))})" for names in groupings)
+    return f"{formula.text.partition('~')[0]}~ {' + '.join(terms)}"

@@ -45,10 +45,19 @@ def design_from_rows(
     index = frame.index[columns.complete] if columns.missing else frame.index
     if formula.structures:
         named, (slopes, covariates), table, cell = rotate_columns(coding, columns)
-        rows = Rows(cell, columns.response.copy(), covariates, index, columns.offset, slopes, columns.weights)
+        rows = Rows(
+            cell,
+            columns.response.copy(),
+            covariates,
+            index,
+            columns.offset,
+            slopes,
+            columns.weights,
+            column_means=columns.means,
+        )
         return assemble_structured(coding, table, named, cautions, learned, rows, relations)
     numeric, covariates, cells, cell = tabulate_columns(coding, columns)
-    rows = Rows(cell, columns.response.copy(), covariates, index, columns.offset)
+    rows = Rows(cell, columns.response.copy(), covariates, index, columns.offset, column_means=columns.means)
     del columns
     return assemble(coding, cells, numeric, restricted, cautions, learned, rows)
 
@@ -63,7 +72,16 @@ def _design_from_events(binding: Binding, frame: pd.DataFrame, relations: Relati
     blank = replace(columns, response=np.zeros(len(index)), offset=None)
     named, (slopes, covariates), table, cell = rotate_columns(coding, blank)
     rows = Rows(
-        cell, columns.response, covariates, index, columns.offset, slopes, None, found.trials, found.success
+        cell,
+        columns.response,
+        covariates,
+        index,
+        columns.offset,
+        slopes,
+        None,
+        found.trials,
+        found.success,
+        columns.means,
     )
     return assemble_structured(coding, table, named, [*cautions, *found.cautions], learned, rows, relations)
 

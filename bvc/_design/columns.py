@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -49,6 +49,7 @@ class Columns:
     response : (N,); or (N, traits), with NaN where a row lacks a trait
     missing : by column, the gaps in the dropped rows
     weights : the weights, or the reciprocals of the known variances
+    means : that of each column of the data that a covariate reads
     """
 
     response: Array
@@ -58,6 +59,7 @@ class Columns:
     missing: Counter[str]
     offset: Array | None = None
     weights: Array | None = None
+    means: dict[str, float] = field(default_factory=dict)
 
     @property
     def net_response(self) -> Array:
@@ -139,6 +141,11 @@ def extract(
         missing,
         np.sum([results[part] for part in formula.offsets], axis=0) if formula.offsets else None,
         _weights(formula, results, index),
+        {
+            name: float(values[name].sum() / max(len(index), 1))
+            for part in binding.covariates
+            for name in part.expression.columns()
+        },
     )
 
 

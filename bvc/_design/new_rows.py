@@ -58,28 +58,38 @@ def _with_unseen(known: Factor, new: Factor, codes: Array) -> pd.Index:
     return pd.Index([*known.labels, *new.labels[unseen]], dtype=object)
 
 
-def _refuse_inestimable(trait: Trait, matrix: Matrix, index: pd.Index) -> None:
-    """A dropped column is a combination of the kept ones in the data, and must be so in a new row too."""
-    fixed = trait.fixed
-    dropped = np.setdiff1d(np.arange(len(fixed.columns)), fixed.kept)
+def _dropped(trait: Trait) -> Array:
+    return np.setdiff1d(np.arange(len(trait.fixed.columns)), trait.fixed.kept)
+
+
+def estimability_gaps(trait: Trait, matrix: Matrix) -> Array:
+    """A dropped column is a combination of the kept ones in the data, and must be so in a new row too.
+
+    This is how far each row of all the coded columns is from that, with 0 for what is only rounding.
+    """
+    fixed, dropped = trait.fixed, _dropped(trait)
     if not len(dropped):
-        return
+        return np.empty((matrix.shape[0], 0))
     totals = dense(fixed.basis.T @ fixed.raw[:, dropped])
     totals += np.outer(fixed.basis.T @ trait.ones, fixed.centres[dropped])
     on_basis = fixed.whitener @ (fixed.whitener.T @ totals)
     kept, own = matrix[:, fixed.kept], dense(matrix[:, dropped])
-    gap = np.abs(own - kept @ (fixed.to_raw @ on_basis))
+    gap = own - kept @ (fixed.to_raw @ on_basis)
     # Rounding grows with the terms that cancel, and with how far the row lies from the data.
     leverage = row_norms(kept @ fixed.to_raw @ fixed.whitener)
     rounding = 1e-12 * (abs(kept) @ (abs(fixed.to_raw) @ np.abs(on_basis)) + np.abs(own))
     rounding += np.outer(leverage, 1e-12 * np.linalg.norm(on_basis, axis=0) + 10 * fixed.noise[dropped])
-    rows, columns = np.nonzero(gap > rounding + 1e-9 * (fixed.noise[dropped] == 0))
+    return np.where(np.abs(gap) > rounding + 1e-9 * (fixed.noise[dropped] == 0), gap, 0.0)
+
+
+def _refuse_inestimable(trait: Trait, matrix: Matrix, index: pd.Index) -> None:
+    rows, columns = np.nonzero(estimability_gaps(trait, matrix))
     if len(rows):
         raise DataError(
             f"The mean is not estimable in {len(set(rows)):,} of the new rows, first at index "
-            f"{index[rows[0]]}: it depends on {fixed.columns[dropped[columns[0]]].name}, which the data "
-            "cannot separate from the other fixed effects, as with an empty cell of an interaction. Leave "
-            "such rows out, or simplify the fixed part."
+            f"{index[rows[0]]}: it depends on {trait.fixed.columns[_dropped(trait)[columns[0]]].name}, which "
+            "the data cannot separate from the other fixed effects, as with an empty cell of an "
+            "interaction. Leave such rows out, or simplify the fixed part."
         )
 
 

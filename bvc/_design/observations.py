@@ -131,6 +131,27 @@ def mean_values(design: Design, coefficients: Array) -> Array:
     return means if rows.offset is None else means + shares @ rows.offset
 
 
+def fixed_variances(design: Design, coefficients: Array) -> Array:
+    """Each trait's sample variance of X beta over its rows, (..., traits), from coefficients (..., p)."""
+    formula, found = design.formula, []
+    edges = np.cumsum([trait.fixed.rank for trait in design.traits])[:-1]
+    for number, (trait, own) in enumerate(
+        zip(design.traits, np.split(coefficients, edges, axis=-1), strict=True)
+    ):
+        if formula.weights or formula.known_variance:  # the reduced rows are weighted
+            has = ~np.isnan(require_rows(design).response.reshape(-1, len(design.traits))[:, number])
+            columns, ones = own_rows(design).matrix[has][:, trait.fixed.kept], np.ones(has.sum())
+        else:
+            columns, ones = trait.fixed.raw[:, trait.fixed.kept], trait.ones
+        count, means = ones @ ones, columns.T @ ones / (ones @ ones)
+        if isinstance(columns, np.ndarray):
+            columns, means = columns - np.outer(ones, means), 0 * means
+        flat = own.reshape(int(np.prod(own.shape[:-1])), own.shape[-1])
+        squares = ((flat @ (columns.T @ columns)) * flat).sum(axis=1) - count * (flat @ means) ** 2
+        found.append(np.maximum(squares, 0.0).reshape(own.shape[:-1]) / (count - 1))
+    return np.stack(found, axis=-1)
+
+
 def residual_sds(design: Design, variances: Array) -> Array:
     """The residual SD of each observed value, trait after trait, at working parameters in user units."""
     rows, has = own_rows(design), ~np.isnan(require_rows(design).response.reshape(-1, len(design.traits)))

@@ -11,7 +11,7 @@ from typing import NoReturn
 from bvc._design.expression import AS_FACTOR, FUNCTIONS, Expression
 from bvc._design.formula import MEMBERSHIPS, Bar, Formula, Product, Variable
 from bvc._support.errors import FormulaError, listing
-from bvc._support.quantities import NAME_TAGS, PAIR_QUANTITIES
+from bvc._support.quantities import NAME_TAGS
 
 MAX_LENGTH = 10_000
 MAX_DEPTH = 40
@@ -231,7 +231,8 @@ class _Parser:
         if not (intercept or slopes):
             raise FormulaError(f"{written} has no effect before its bar. Write (1|group) or (x|group).")
         plain = all(part.expression.head in ("column", *MEMBERSHIPS) for term in terms for part in term)
-        if not plain or operators & {"+", "-", "*", "^"}:
+        # A sum is taken only beside a /, as in VCA's (a + b)/c.
+        if not plain or operators & {"-", "*", "^"} or ("+" in operators and "/" not in operators):
             raise FormulaError(
                 f"In {written}, the grouping must be columns joined by : or /. "
                 "Write crossed factors as (1|a) + (1|b) + (1|a:b)."
@@ -358,6 +359,11 @@ class _Parser:
         if token.kind not in ("number", "name", "quoted"):
             self.fail("a column name or a number")
         self.position += 1
+        if self.name_tags and token.kind != "number":  # part:operator and x|group are names here
+            name = token.text
+            while self.peek().text in (":", "|") and self.peek(1).kind in ("name", "quoted"):
+                name, self.position = name + self.peek().text + self.peek(1).text, self.position + 2
+            return Expression("column", value=name)
         return Expression("number" if token.kind == "number" else "column", value=token.text)
 
     def bracketed(self) -> str:
@@ -376,10 +382,7 @@ class _Parser:
 
     def call(self, outermost: bool) -> Expression:
         name = self.peek().text.removeprefix("np.")
-        if name in self.name_tags and self.peek(2).kind in ("name", "quoted") and self.peek(3).text == ")":
-            self.position += 4
-            return Expression("column", value=f"{name}({self.peek(-2).text})")
-        if name in PAIR_QUANTITIES and name in self.name_tags:
+        if name in self.name_tags:
             return Expression("column", value=f"{name}({self.bracketed()})")
         if name in _PLACES:
             raise FormulaError(f"{name}() stands alone {_PLACES[name]}.")

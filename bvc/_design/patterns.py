@@ -38,3 +38,13 @@ def covariance_times(design: Design, variances: Array, columns: Array) -> Array:
         effects = term_covariance(design, index, variances) @ totals.reshape(len(term.within), -1)
         product += term.incidence @ effects.reshape(totals.shape)
     return product
+
+
+def pattern_times(design: Design, place: int, columns: Array) -> Array:
+    """V_k @ columns for one parameter of any design."""
+    if design.is_structured:
+        return covariance_times(design, design.parameters.only(place), columns)
+    if place == design.parameters.residual:
+        return columns
+    incidence = design.terms[place].on_unknowns
+    return incidence @ (incidence.T @ columns)

@@ -112,6 +112,7 @@ class Rows:
     slopes : the columns of the random terms other than the intercept, (N, r)
     weights : the weights, or the reciprocals of the known variances
     trials, success : for a binomial or Poisson response, each row's trials; and the label of a success
+    column_means : that of each column of the data that a covariate reads
     """
 
     cell: Array
@@ -123,6 +124,7 @@ class Rows:
     weights: Array | None = None
     trials: Array | None = None
     success: str | None = None
+    column_means: dict[str, float] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)

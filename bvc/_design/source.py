@@ -110,7 +110,11 @@ def _from_data(
 
 
 def frame_for(
-    formulas: Sequence[Formula], data: Any, read: Mapping[str, Any] | None, summaries: Sequence[object]
+    formulas: Sequence[Formula],
+    data: Any,
+    read: Mapping[str, Any] | None,
+    summaries: Sequence[object],
+    further_labels: Sequence[str] = (),
 ) -> pd.DataFrame:
     """The data as one table for all these formulas. Reading a file needs to know each column's role."""
     extra = [name for name in summaries if isinstance(name, str)]
@@ -118,4 +122,10 @@ def frame_for(
     numbers = list(dict.fromkeys(name for formula in formulas for name in formula.number_columns))
     others = {name for formula in formulas for name in formula.columns if name not in formula.label_columns}
     labels = dict.fromkeys(name for each in formulas for name in each.label_columns if name not in others)
-    return as_frame(data, read, labels=list(labels), numbers=[*numbers, *extra], columns=[*columns, *extra])
+    return as_frame(
+        data,
+        read,
+        labels=[*labels, *further_labels],
+        numbers=[*numbers, *extra],
+        columns=[*columns, *extra, *further_labels],
+    )

@@ -13,8 +13,9 @@ from bvc._support.drawing import COLOURS, QUANTITY_NAMES, label
 from bvc._support.errors import BvcError, MethodError, check_choice, check_level, listing
 
 if TYPE_CHECKING:
-    from bvc._bayes.results.posterior import Function, Posterior
+    from bvc._bayes.results.posterior import Posterior
     from bvc._design.composition import At
+    from bvc._design.functions import Function
 
 _MOST_NAMED_LEVELS = 45
 

@@ -177,7 +177,7 @@ class Quantities:
         if quantity in PAIR_QUANTITIES and quantity not in self.kinds:
             raise BvcError(f"This model has no {quantity}. A term such as (x|group), or cbind(), has one.")
         check_choice("quantity", quantity, self.kinds)
-        if not self.components_with(quantity):
+        if not self._rows_of(quantity):
             raise BvcError(f"This model has no {quantity}, because it has no random term.")
 
     def target(self, quantity: str, component: str | list[str] | tuple[str, ...]) -> Target:

@@ -13,17 +13,18 @@ from scipy import special
 
 from bvc._bayes.results import arviz_bridge, predictive, storage
 from bvc._bayes.results.backing import Backing, Live
-from bvc._bayes.results.functions import Function, evaluate_function
+from bvc._bayes.results.margins import posterior_contrasts, posterior_means
 from bvc._bayes.results.outcome import Outcome
 from bvc._bayes.results.summaries import existing_moments, quantile_columns, summarise
 from bvc._design.composition import At
 from bvc._design.families.scales import SCALES, is_response_scale, response_rows, response_weights
+from bvc._design.functions import Function, Points, evaluate_function, named_functions
 from bvc._design.lines import LevelLines, LineChoice, level_lines
-from bvc._design.observations import mean_values
+from bvc._design.margins import estimability_cautions, margins_of
 from bvc._support.arrays import Array
 from bvc._support.covariances import reliabilities
 from bvc._support.display import Displayed, on_scale, scale_lines
-from bvc._support.errors import BvcError, MethodError, check_choice, check_level, distinct, emit
+from bvc._support.errors import BvcError, BvcWarning, MethodError, check_choice, check_level, distinct, emit
 from bvc._support.quantities import is_same_name
 from bvc._support.seeds import seed_sequence
 from bvc._tables.frames import as_frame
@@ -220,21 +221,64 @@ class Posterior(Displayed):
         return (found,)
 
     def _evaluate(self, function: Function, at: At) -> Array:
-        values, cautions = evaluate_function(function, self._outcome, self._mean_draws, at)
-        self.warnings = distinct([*self.warnings, *cautions])
-        emit(distinct(cautions))
+        outcome = self._outcome
+        intercepts = tuple(
+            f"{total.removesuffix('total')}Intercept".replace("|", ":") for total in self._quantities.totals
+        )
+        points = Points(
+            outcome.quantities_at(at),
+            outcome.variances,
+            outcome.coefficients,
+            lambda: outcome.beta,
+            lambda purpose: self._live(purpose).design,
+            outcome.coefficients == intercepts and not outcome.has_offset,
+        )
+        values, named = evaluate_function(function, points)
+        if not np.isfinite(values).all():
+            raise BvcError(
+                f"The function is infinite or undefined in {(~np.isfinite(values)).sum():,} draws."
+            )
+        self._add_cautions(named.cautions)
         return values
 
-    def _mean_draws(self) -> Array:
-        """Each trait's mean of the fixed part over the rows, along the last axis."""
-        outcome = self._outcome
-        intercepts = tuple(f"{total.removesuffix('total')}Intercept" for total in self._quantities.totals)
-        if (
-            outcome.coefficients == tuple(name.replace("|", ":") for name in intercepts)
-            and not outcome.has_offset
-        ):
-            return outcome.beta
-        return mean_values(self._live("mean").design, outcome.beta)
+    def _add_cautions(self, cautions: list[BvcWarning]) -> None:
+        self.warnings = distinct([*self.warnings, *cautions])
+        emit(distinct(cautions))
+
+    def means(self, factor: str, level: float = 0.95, hdi: bool = False) -> pd.DataFrame:
+        """Tabulate the marginal means of a fixed factor, as `Fit.means` defines them.
+
+        Parameters
+        ----------
+        factor : str
+            A fixed factor, or several joined by colons.
+        level : float, default 0.95
+        hdi : bool, default False
+
+        Returns
+        -------
+        pandas.DataFrame
+            By level: the median as `estimate`, `lower`, `upper`, and a `note` if the data cannot estimate it.
+        """
+        table = posterior_means(
+            margins_of(self._live("A mean").design, factor), self._outcome.beta, level, hdi
+        )
+        self._add_cautions(estimability_cautions(table))
+        return self._named(table)
+
+    def contrasts(self, factor: str, level: float = 0.95, hdi: bool = False) -> pd.DataFrame:
+        """Tabulate the difference of each pair of marginal means. The parameters are those of `means`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By contrast, such as "A - B": `estimate`, `lower`, `upper`, `probability_positive` and `note`.
+            Each interval is for its own pair, and is not widened for the number of pairs.
+        """
+        margins = margins_of(self._live("A contrast").design, factor)
+        table = posterior_contrasts(margins, self._outcome.beta, level, hdi)
+        self._add_cautions(estimability_cautions(table))
+        return self._named(table)
 
     def derive(
         self,
@@ -249,12 +293,13 @@ class Posterior(Displayed):
         Parameters
         ----------
         function : callable, str, or mapping of name to either
-            A callable gets a mapping from each component, "total", each coefficient and "mean" (that of the
-            fixed part over the rows) to its draws, as in ``lambda v: 4 * v["sire"] / v["total"]``. Text is
-            arithmetic on the same names, as in ``"100 * sqrt(total) / mean"``, with backticks around a name
-            that has a colon. For a name that is both, write ``variance(x)`` or ``coef(x)``. A pair is
-            written as ``correlation(`Intercept,x|g`)`` or with ``covariance``, and a trait has its own
-            "trait|total" and "trait|mean".
+            A callable gets a mapping from each component, "total" and each coefficient to its draws, as in
+            ``lambda v: 4 * v["sire"] / v["total"]``. It also has "mean" and "fixed", the mean and the
+            variance of the fixed part over the rows. Text is arithmetic on the same names, as in
+            ``"100 * sqrt(total) / mean"`` or ``"operator + part:operator"``, with backticks around a name
+            that has spaces or brackets. For a name that is both, write ``variance(x)`` or ``coef(x)``. A
+            pair is written as ``correlation(Intercept,x|g)`` or with ``covariance``, and a trait has its
+            own "trait|total", "trait|mean" and "trait|fixed".
         level : float, default 0.95
         hdi : bool, default False
         at : mapping of column to value, optional
@@ -266,10 +311,7 @@ class Posterior(Displayed):
             One row per function, with `estimate`, `lower`, `upper` and the diagnostics. There is no mean
             or SD, because they need not exist.
         """
-        if not isinstance(function, Mapping):
-            function = {function if isinstance(function, str) else "value": function}
-        if not function:
-            raise BvcError("Give at least one function.")
+        function = named_functions(function)
         values = np.stack([self._evaluate(each, at).astype(float) for each in function.values()], axis=-1)
         return self._named(summarise(values, pd.Index(list(function), name="function"), None, level, hdi))
 
@@ -434,7 +476,7 @@ def load(path: str | os.PathLike[str]) -> Posterior:
     Returns
     -------
     Posterior
-        With all its draws, summaries and warnings. Only `predict`, `power_scaling`, and `mean` in a
-        function where there are several coefficients, need the model.
+        With all its draws, summaries and warnings. Only `predict`, `power_scaling`, `means` and `contrasts`
+        need the model; and, where there are several coefficients, "mean" and "fixed" in a function.
     """
     return Posterior(*storage.read(path))

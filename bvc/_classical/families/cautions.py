@@ -96,7 +96,7 @@ def dispersion_cautions(peak: Maximum) -> list[BvcWarning]:
     df = used.sum() - len(surface.separation.start) - peak.fitted_effects
     if df < 1:
         return []
-    kurtosis = (1 / variances - 6 * design.law.is_binomial / rows.trials)[used]
+    kurtosis = 1 / variances[used] - 6 * design.law.is_binomial / rows.trials[used]
     spread = max(1 + kurtosis.mean() / 2, 0.1)
     is_unlikely = special.chdtrc(df / spread, squares.sum() / spread) < CHECK_BELOW
     return [DataWarning(overdispersion_text(design, squares.sum() / df))] if is_unlikely else []

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -11,16 +12,20 @@ import pandas as pd
 from scipy import special
 
 from bvc._classical.boundary import boundary_cautions
+from bvc._classical.coefficients.tables import LargeSample, Uncertainty, require_satterthwaite
+from bvc._classical.derived import Derived, profile_limits
 from bvc._classical.families.cautions import fit_cautions
 from bvc._classical.families.maximum import Maximum, checked_nodes, maximum_of
 from bvc._classical.families.profiles import Measure, interval_about, measure_of
 from bvc._classical.fit import Fit, by_component, with_intervals
 from bvc._classical.given import Variances
-from bvc._classical.intervals.by_name import tail_of
+from bvc._classical.intervals.by_name import INTERVALS, tail_of
+from bvc._classical.intervals.limits import Limits
 from bvc._classical.methods import LIKELIHOODS, METHODS
 from bvc._design.composition import At
 from bvc._design.families.rows import weighted_design
 from bvc._design.families.scales import is_response_scale, response_rows, response_values
+from bvc._design.margins import Margins
 from bvc._design.observations import require_rows
 from bvc._design.record import Design
 from bvc._likelihood.factored_precision import FactoredPrecision, precision_of
@@ -75,7 +80,10 @@ class FamilyFit(Fit):
         found.attrs["scale"] = scale
         return found
 
-    def summary(self, level: float = 0.95, *, at: At = None, scale: str = "latent") -> pd.DataFrame:
+    def summary(
+        self, level: float = 0.95, *, at: At = None, scale: str = "latent", interval: str | None = None
+    ) -> pd.DataFrame:
+        self._require_profile(interval)
         tail, table = tail_of(level, "two"), self.estimates(at=at, scale=scale).to_frame()
         measures = [measure_of(self._peak, kind, name, at, scale) for kind, name in table.index]
         intervals = [interval_about(self._peak, measure, tail, level, "two") for measure in measures]
@@ -85,6 +93,40 @@ class FamilyFit(Fit):
         ]
         self._add_cautions([caution for interval in intervals for caution in interval.warnings])
         return on_scale(with_intervals(table, intervals, errors, notes), scale)
+
+    def _require_profile(self, interval: str | None) -> None:
+        check_choice("interval method", interval or "profile", INTERVALS)
+        if interval not in (None, "profile"):
+            self._design.require_intercepts(str(interval), "")
+
+    def _limits_of(self, derived: Derived, interval: str | None) -> tuple[str, Limits]:
+        self._require_profile(interval)
+        surface = self._peak.surface
+
+        def values(points: Array) -> Array:
+            return derived.values(surface.variances(points), lambda: surface.coefficients(points))
+
+        if derived.reads_beta and surface.runaways.any():
+            raise MethodError(
+                "Under separation a function of the coefficients has no meaning. Use the posterior."
+            )
+        return "profile", profile_limits(self._peak.region(derived.tail), values, derived.name, None)
+
+    @property
+    def _beta(self) -> Array:
+        return self._peak.surface.coefficients(self._peak.point)
+
+    def _uncertainty(self, df: str) -> Uncertainty:
+        require_satterthwaite(df)
+        slopes = self._peak.surface.coefficient_slopes
+        return LargeSample(slopes @ self._peak.covariance @ slopes.T)
+
+    def _margins(self, factor: str) -> Margins:
+        """A mean that runs off under separation is not estimable."""
+        margins = super()._margins(factor)
+        lost = margins.weights @ self._peak.surface.lost_coefficients
+        lost *= np.abs(lost) > 1e-7 * np.abs(self._peak.surface.lost_coefficients).max(initial=0.0)
+        return replace(margins, gaps=np.hstack([margins.gaps, lost]))
 
     def _delta_error(self, measure: Measure) -> float:
         slopes = self._peak.slopes(measure.values)
@@ -115,7 +157,12 @@ class FamilyFit(Fit):
             f"ml is never negative, and a {self._design.law.title} response has no moment method."
         )
 
-    def fixed_effects(self) -> pd.DataFrame:
+    def fixed_effects(self, df: str | None = None, level: float = 0.95) -> pd.DataFrame:
+        if df is not None:
+            raise MethodError(
+                f"A {self._design.law.title} response has no degrees of freedom for its coefficients. Use "
+                "model.test, or the posterior."
+            )
         peak, surface = self._peak, self._peak.surface
         slopes, is_finite = surface.coefficient_slopes, surface.runaways == 0
         variances = ((slopes @ peak.covariance) * slopes).sum(axis=1)

@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import cast
 
 import numpy as np
+from scipy import special
 
-from bvc._classical.families.newton import axes_of, minimise
 from bvc._classical.families.surface import Restriction, Surface
+from bvc._classical.likelihood.newton import axes_of, minimise
+from bvc._classical.likelihood.region import OfPoints, Region, slopes_of
 from bvc._design.covariance import Independent
 from bvc._design.record import Design
 from bvc._likelihood.laplace import EffectsMode
@@ -96,12 +97,18 @@ class Maximum:
         covariance[inner] = 2 * (axes / np.abs(values)) @ axes.T
         return covariance
 
-    def slopes(self, function: Callable[[Array], Array], point: Array | None = None) -> Array:
-        """The derivatives of a cheap function of many points at once, here or at another point."""
-        point = self.point if point is None else point
-        steps = self.surface.differences(point)
-        up, down = np.split(function(point + np.vstack([np.diag(steps), -np.diag(steps)])), 2)
-        return (up - down).T / (2 * steps)
+    def slopes(self, function: OfPoints) -> Array:
+        """The derivatives here of a cheap function of many points at once."""
+        return slopes_of(function, self.surface, self.point)
+
+    def region(self, tail: float) -> Region:
+        """That of an interval with this chance beyond each limit. It remembers its searches."""
+        results, key = self.surface.design.results, ("region", self.surface.nodes, tail)
+        if key not in results:
+            results[key] = Region(
+                self.surface, self.point, self.deviance, self.hessian, -float(special.ndtri(tail))
+            )
+        return cast(Region, results[key])
 
 
 def maximum_of(design: Design, nodes: int, restriction: Restriction | None = None) -> Maximum:

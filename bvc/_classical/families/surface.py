@@ -128,6 +128,11 @@ class Surface:
         """The derivatives of `coefficients`."""
         return np.pad(self._to_named @ self.separation.free, ((0, 0), (self.roots, 0)))
 
+    @property
+    def lost_coefficients(self) -> Array:
+        """The directions in which the named coefficients are not determined, one in each column."""
+        return self._to_named @ self.separation.lost
+
     @cached_property
     def runaways(self) -> Array:
         """As `Separation.runaways`."""

@@ -18,6 +18,7 @@ from bvc._classical.given import Variances, check_options, scaled_variances
 from bvc._classical.hypotheses import f_tests, likelihood_ratio
 from bvc._classical.hypotheses.power import rejection_rate
 from bvc._classical.hypotheses.result import Tested, TestResult
+from bvc._classical.hypotheses.wald import WALD_TESTS, wald
 from bvc._classical.intervals.heterogeneity import cochran_q, is_meta_analysis
 from bvc._classical.intervals.one_way import OneWay
 from bvc._classical.intervals.pivot import pivot, residual_squares
@@ -182,6 +183,7 @@ TESTS: dict[str, Callable[..., TestResult]] = {
     "locally_best": _locally_best,
     "jeyaratnam_othman": _jeyaratnam_othman,
     "likelihood_ratio": likelihood_ratio.of_parameter,
+    **{name: functools.partial(wald, df_method) for name, df_method in WALD_TESTS.items()},
     "oktaba": functools.partial(_oktaba, False),
     "oktaba_plug_in": functools.partial(_oktaba, True),
 }
@@ -230,7 +232,9 @@ def run_test(design: Design, name: str, method: str | None, options: dict[str, A
 def _run_structured(
     design: Design, tested: Tested, method: str | None, options: dict[str, Any]
 ) -> TestResult:
-    """Cochran's exact test in a meta-analysis, and otherwise the likelihood ratio."""
+    """Cochran's exact test in a meta-analysis, else the likelihood ratio; Wald's for a fixed term."""
+    if tested.is_fixed and method in (None, *WALD_TESTS):
+        return _run(design, tested, method or "wald_satterthwaite", options)
     if method is None:
         method = "chi_square" if is_meta_analysis(design) and not options else "likelihood_ratio"
     check_choice("test", method, TESTS)
@@ -247,10 +251,14 @@ def _run_structured(
 
 def _run(design: Design, tested: Tested, method: str | None, options: dict[str, Any]) -> TestResult:
     if method is None and tested != _RESIDUAL and not options:
-        try:
+        with contextlib.suppress(MethodError):
             return _run(design, tested, "exact_f", {})
-        except MethodError:
+        try:
             return _run(design, tested, "satterthwaite", {"based_on": "partial"})
+        except MethodError:
+            if not tested.is_fixed or design.residual.is_zero:
+                raise
+        return _run(design, tested, "wald_satterthwaite", {})
     if method is None:
         method = (
             "chi_square" if tested == _RESIDUAL else "satterthwaite" if "based_on" in options else "exact_f"

@@ -81,8 +81,9 @@ class Tested:
         """The place of the variance or covariance, in a model that has no analysis of variance."""
         if self.is_fixed:
             raise MethodError(
-                f"A model with {design.formula.structures[0]} has no F test of {self.name}. Declare it again "
-                "without that term, and use model.test_against(simpler_model)."
+                f"A model with {design.formula.structures[0]} has no such test of {self.name}. Use "
+                "kenward_roger; or declare it again without that term, and use "
+                "model.test_against(simpler_model)."
             )
         place = design.parameters.names.index(self.name)
         if place in design.parameters.residual_variances:

@@ -35,7 +35,7 @@ from bvc._support.quantities import PAIR_QUANTITIES, Quantities, Target
 from bvc._support.threads import blas_for
 
 # Past this many crossed levels a profile takes many minutes.
-_PROFILE_UP_TO = 1500
+PROFILE_UP_TO = 1500
 # Relatives say little each, so even with many levels a large-sample interval is poor.
 _RELATED_PROFILE_UP_TO = 700
 # Each has two rows in a summary, and makes every step of every profile dearer.
@@ -226,16 +226,20 @@ def _estimator(design: Design, method: str, based_on: str | None) -> str:
     return f"{name}, negative components at 0" if method == "generalized_pivot" else name
 
 
+def is_profile_cheap(design: Design) -> bool:
+    """A profile takes some hundred factorisations, which is too many for a large design."""
+    is_small = dense_order(design) <= (_RELATED_PROFILE_UP_TO if design.formula.related else 300)
+    return bool(
+        is_small
+        and len(design.counts) <= 20_000
+        and (~design.parameters.is_variance).sum() <= _MANY_COVARIANCES
+    )
+
+
 def _defaults(request: Request) -> list[str]:
     """Exact where possible; then the methods that rest on mean squares; then the likelihood."""
     design, target = request.design, request.target
-    # A profile takes some hundred factorisations, which is too many for a large design.
-    cheap = (
-        dense_order(design) <= (_RELATED_PROFILE_UP_TO if design.formula.related else 300)
-        and len(design.counts) <= 20_000
-    )
-    cheap = cheap and (~design.parameters.is_variance).sum() <= _MANY_COVARIANCES
-    likelihood = ["profile"] if cheap else ["large_sample", "profile"]
+    likelihood = ["profile"] if is_profile_cheap(design) else ["large_sample", "profile"]
     if design.is_structured:
         return ["q_profile"] if is_meta_analysis(design) else likelihood
     is_variance = target.quantity == "variance"
@@ -271,7 +275,7 @@ def _by_default(request: Request) -> tuple[str, Limits]:
     """The first default that has no caution about itself; failing that, the best one that has."""
     doubtful: dict[str, Limits] = {}
     for method in _defaults(request):
-        if method == "profile" and doubtful and dense_order(request.design) > _PROFILE_UP_TO:
+        if method == "profile" and doubtful and dense_order(request.design) > PROFILE_UP_TO:
             break
         try:
             limits = _limits(request, method, {})
@@ -294,7 +298,7 @@ def _own_interval(design: Design, target: Target, level: float, estimator: str) 
         method = "graybill_wang" if target.single is None else "ting"
     else:
         return None
-    if method == "profile" and dense_order(design) > _PROFILE_UP_TO:
+    if method == "profile" and dense_order(design) > PROFILE_UP_TO:
         return None
     try:
         found = interval(design, target, method, level, "two", {"based_on": estimator})
@@ -303,31 +307,46 @@ def _own_interval(design: Design, target: Target, level: float, estimator: str) 
     return found if method == "profile" or not found.warnings else None
 
 
-def default_intervals(
-    design: Design, level: float, estimator: str, raw: Array, final: Array, quantities: Quantities
-) -> list[Interval]:
-    """One interval for each row of the summary of a fit. A row that has none says why.
+def fit_interval(
+    design: Design, target: Target, method: str | None, level: float, fitted: tuple[str, Array, Array]
+) -> Interval:
+    """The interval that stands beside a fit, whose method, raw estimates and final ones are `fitted`.
 
-    Where `final` has moved a negative `raw` estimate, a function of several components follows it.
+    Where the final ones have moved a negative estimate, a function of several components follows them.
     """
-    found = []
+    (estimator, raw, final), involved = fitted, target.involved
+    moved = involved.sum() > 1 and np.isfinite(final).all() and (raw != final)[involved].any()
+    moved = moved and not design.is_structured  # no likelihood interval follows a moved estimate
+    options: dict[str, Any] = {}
+    if method in _WITHOUT_MEAN_SQUARES[1:] and estimator in methods.LIKELIHOODS:
+        options["based_on"] = estimator
+    found = interval(design, target, method, level, "two", options, final if moved else None)
+    estimate = float(target.value(final * design.scale**2))
+    is_possible = estimate > 0 or (target.quantity in PAIR_QUANTITIES and np.isfinite(estimate))
+    if moved and target.bottom is None:
+        return replace(found, warnings=(*found.warnings, EstimateWarning(_BIASED_SUM)))
+    if method is None and is_possible and not moved and not found.lower <= estimate <= found.upper:
+        return _own_interval(design, target, level, estimator) or found
+    return found
+
+
+def summary_intervals(
+    design: Design, level: float, method: str | None, fitted: tuple[str, Array, Array], quantities: Quantities
+) -> list[Interval]:
+    """One for each row of a summary: by `method` where that applies, and else by default, or it says why."""
+    found, refusals = [], []
     for row in quantities.rows():
-        target = quantities.target(*row)
-        involved = target.involved
-        moved = involved.sum() > 1 and np.isfinite(final).all() and (raw != final)[involved].any()
-        moved = moved and not design.is_structured  # no likelihood interval follows a moved estimate
-        try:
-            default = interval(design, target, None, level, "two", {}, final if moved else None)
-            estimate = float(target.value(final * design.scale**2))
-            is_possible = estimate > 0 or (target.quantity in PAIR_QUANTITIES and np.isfinite(estimate))
-            is_outside = is_possible and not default.lower <= estimate <= default.upper
-            own = _own_interval(design, target, level, estimator) if is_outside and not moved else None
-            if moved and target.bottom is None:
-                default = replace(default, warnings=(*default.warnings, EstimateWarning(_BIASED_SUM)))
-            found.append(own or default)
-        except (MethodError, DataError) as error:
-            caution = EstimateWarning(f"Some rows have no interval. {error}")
+        for attempt in dict.fromkeys([method, None]):
+            try:
+                found.append(fit_interval(design, quantities.target(*row), attempt, level, fitted))
+                break
+            except (MethodError, DataError) as error:
+                refusals.append(error)
+        else:
+            caution = EstimateWarning(f"Some rows have no interval. {refusals[-1]}")
             none = dict.fromkeys(("estimate", "lower", "upper", "raw_lower", "raw_upper"), np.nan)
             limits: dict[str, Any] = {**none, "clipped": False, "warnings": (caution,)}
             found.append(Interval(*row, "none", level, "two", **limits))
+    if method is not None and all(each.method != method for each in found):
+        raise refusals[0]
     return found

@@ -10,6 +10,7 @@ from bvc._classical.intervals.limits import Limits, Request
 from bvc._classical.intervals.mean_squares import interval_table, table_cautions
 from bvc._classical.moments.chi_squares import even_sample
 from bvc._classical.moments.equations import Table
+from bvc._design.record import Design
 from bvc._support.arrays import Array
 from bvc._support.errors import MethodError
 
@@ -17,15 +18,8 @@ from bvc._support.errors import MethodError
 def generalized_pivot(request: Request, based_on: str | None = None) -> Limits:
     """Quantiles of the target when each expected mean square is its sum of squares over a chi-square."""
     design, target = request.design, request.target
-    table = interval_table(design, based_on)
-    equations = table.equations()
-    if (
-        np.isnan(equations.weights).any()
-        or (table.df[table.random] <= 0).any()
-        or (equations.values < 0).any()
-    ):
-        raise MethodError("generalized_pivot needs mean squares that estimate every component. Use profile.")
-    values = target.value(_pivots(table))
+    table = pivot_table(design, based_on)
+    equations, values = table.equations(), target.value(pivots(table))
     if not np.isfinite(values).all() or np.ptp(values) < 1e-14:
         design.require_residual(f"An interval for the {target.quantity} of {target.component}")
     upper, lower = np.quantile(values, request.probabilities)
@@ -34,7 +28,20 @@ def generalized_pivot(request: Request, based_on: str | None = None) -> Limits:
     return Limits(estimate, lower, upper, clipped=lower == 0, cautions=cautions)
 
 
-def _pivots(table: Table) -> Array:
+def pivot_table(design: Design, based_on: str | None) -> Table:
+    """The mean squares, if they serve."""
+    table = interval_table(design, based_on)
+    equations = table.equations()
+    if (
+        np.isnan(equations.weights).any()
+        or (table.df[table.random] <= 0).any()
+        or (equations.values < 0).any()
+    ):
+        raise MethodError("generalized_pivot needs mean squares that estimate every component. Use profile.")
+    return table
+
+
+def pivots(table: Table) -> Array:
     """The components at each point of the sample, with the negative ones at 0."""
     results, key = table.design.results, ("pivots", table)
     if key not in results:

@@ -19,7 +19,7 @@ from bvc._support.arrays import Array
 from bvc._support.errors import BvcWarning, EstimateWarning
 
 # At this excess of variance, a normal 95% interval covers 93.5%.
-_MOST_INFLATION = 1.125
+MOST_INFLATION = 1.125
 
 
 def imbalance_cautions(
@@ -33,7 +33,7 @@ def imbalance_cautions(
     least, most = target.bounds
     limits = [max(upper, least)] * bool(upper < most) + [lower] * bool(least < lower < most)
     worst = max((_inflation_at(request, table, estimates, limit) for limit in limits), default=1.0)
-    if worst <= _MOST_INFLATION:
+    if worst <= MOST_INFLATION:
         return ()
     quantile = -special.ndtri(request.tail)
     factor = special.ndtr(-quantile / np.sqrt(worst)) / request.tail
@@ -54,7 +54,12 @@ def _inflation_at(request: Request, table: Table, estimates: Array, value: float
     direction[parameters.residual] = 0.0
     gap, slope = value * (target.bottom is None) - normal @ estimates, normal @ direction
     variances = np.maximum(estimates + gap / slope * direction, 0.0) if slope else estimates
-    weights = np.nan_to_num(table.combination(normal))
+    return inflation_of_sum(table, normal, variances)
+
+
+def inflation_of_sum(table: Table, loadings: Array, variances: Array) -> float:
+    """`inflation` for the estimator of loadings @ the variances."""
+    weights = np.nan_to_num(table.combination(loadings))
     used = np.flatnonzero(weights)
     nominal = (weights[used] * (table.expected[used] @ variances)) ** 2 / table.df[used]
     inflations = [inflation(table, int(place), variances) for place in used]

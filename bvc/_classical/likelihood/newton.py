@@ -9,7 +9,7 @@ import numpy as np
 
 from bvc._support.arrays import Array
 
-Smooth = Callable[[Array], tuple[float, Array]]
+Objective = Callable[[Array], tuple[float, Array]]
 
 _MOST_STEPS, _STEPS_PER_HESSIAN = 300, 12
 _LEAST_GAIN, _ROUNDING_GAIN = 1e-12, 1e-6
@@ -26,7 +26,7 @@ class Minimum(NamedTuple):
     converged: bool
 
 
-def minimise(function: Smooth, start: Array, difference: Callable[[Array], Array]) -> Minimum:
+def minimise(function: Objective, start: Array, difference: Callable[[Array], Array]) -> Minimum:
     """`difference` gives each coordinate's step for the Hessian. A value may be infinite."""
     point, (value, gradient) = start, function(start)
     if not len(point) or not np.isfinite(value):
@@ -34,7 +34,7 @@ def minimise(function: Smooth, start: Array, difference: Callable[[Array], Array
     hessian, age = np.empty((0, 0)), _STEPS_PER_HESSIAN
     for _ in range(_MOST_STEPS):
         if age >= _STEPS_PER_HESSIAN:
-            hessian, age = _differenced(function, point, gradient, difference(point)), 0
+            hessian, age = differenced(function, point, gradient, difference(point)), 0
         step, has_way_down = _newton_step(hessian, gradient)
         gain = -gradient @ step
         found = None
@@ -60,7 +60,7 @@ def minimise(function: Smooth, start: Array, difference: Callable[[Array], Array
     return Minimum(point, value, hessian, False)
 
 
-def _differenced(function: Smooth, point: Array, gradient: Array, steps: Array) -> Array:
+def differenced(function: Objective, point: Array, gradient: Array, steps: Array) -> Array:
     """Large counts make some directions far stiffer than others. Those then get steps of their own."""
     directions = np.diag(steps)
     for _ in range(3):
@@ -91,7 +91,7 @@ def _newton_step(hessian: Array, gradient: Array) -> tuple[Array, bool]:
 
 
 def _line_search(
-    function: Smooth, point: Array, value: float, gradient: Array, step: Array
+    function: Objective, point: Array, value: float, gradient: Array, step: Array
 ) -> tuple[Array, float, Array] | None:
     """A lower point. Where the gain is below the value's rounding, a smaller slope shows it."""
     slope = gradient @ step

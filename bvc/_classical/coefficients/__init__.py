@@ -1,0 +1,1 @@
+"""Inference on the fixed part: degrees of freedom, Wald tests, marginal means and their contrasts."""

@@ -1,0 +1,110 @@
+"""Coefficients, marginal means and their contrasts, with t intervals."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from bvc._classical.coefficients.spread import CoefficientSpread, SmallSample
+from bvc._classical.coefficients.tukey import range_quantile, range_tail
+from bvc._classical.intervals.large_sample import likelihood_covariance
+from bvc._design.margins import Margins, with_notes
+from bvc._likelihood.deviance import Likelihood
+from bvc._support.arrays import Array
+from bvc._support.errors import MethodError, check_choice
+
+DF_METHODS = ("satterthwaite", "kenward_roger")
+
+
+class Uncertainty(Protocol):
+    """Standard errors and degrees of freedom, as `SmallSample` gives them."""
+
+    def errors(self, weights: Array) -> tuple[Array, Array]: ...
+
+    def differences(self, weights: Array, first: Array, second: Array) -> tuple[Array, Array]: ...
+
+
+@dataclass(frozen=True, eq=False)
+class LargeSample:
+    """From a covariance of the named coefficients that is taken as known."""
+
+    covariance: Array
+
+    def errors(self, weights: Array) -> tuple[Array, Array]:
+        """As in `SmallSample`."""
+        return np.sqrt(((weights @ self.covariance) * weights).sum(axis=1).clip(0)), np.full(
+            len(weights), np.inf
+        )
+
+    def differences(self, weights: Array, first: Array, second: Array) -> tuple[Array, Array]:
+        """As in `SmallSample`."""
+        matrix = weights @ self.covariance @ weights.T
+        variances = matrix[first, first] + matrix[second, second] - 2 * matrix[first, second]
+        return np.sqrt(variances.clip(0)), np.full(len(first), np.inf)
+
+
+def require_satterthwaite(method: str) -> None:
+    """For a fit that is not REML."""
+    check_choice("method for the degrees of freedom", method, DF_METHODS)
+    if method == "kenward_roger":
+        raise MethodError(
+            "Kenward and Roger's method needs a reml fit of a normal response. Use satterthwaite."
+        )
+
+
+def from_likelihood(likelihood: Likelihood, variances: Array, method: str) -> SmallSample:
+    """As in lmerTest, Satterthwaite's method takes the observed information, and holds zeros at zero.
+
+    As in pbkrtest, Kenward and Roger's takes the expected information of every variance.
+    """
+    is_kenward_roger = method == "kenward_roger"
+    if not (is_kenward_roger and likelihood.restricted):
+        require_satterthwaite(method)
+    spread, kind = (
+        CoefficientSpread(likelihood.design, variances),
+        "expected" if is_kenward_roger else "observed",
+    )
+    covariance = likelihood_covariance(likelihood, variances, kind, hold_zeros=not is_kenward_roger)
+    return SmallSample(spread, np.nan_to_num(covariance), is_kenward_roger)
+
+
+def t_columns(estimates: Array, errors: Array, df: Array, level: float) -> dict[str, Array]:
+    """`df`, `t`, the two-sided `p`, `lower` and `upper`."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        statistics, freedom = estimates / errors, np.minimum(df, 1e12)
+    margins = errors * special.stdtrit(freedom, (1 + level) / 2)
+    p = 2 * special.stdtr(freedom, -np.abs(statistics))
+    return {"df": df, "t": statistics, "p": p, "lower": estimates - margins, "upper": estimates + margins}
+
+
+def means_table(margins: Margins, beta: Array, uncertainty: Uncertainty, level: float) -> pd.DataFrame:
+    """`Fit.means`."""
+    estimates, (errors, df) = margins.weights @ beta + margins.offset, uncertainty.errors(margins.weights)
+    columns = {"estimate": estimates, "se": errors, **t_columns(estimates, errors, df, level)}
+    table = pd.DataFrame(columns, margins.index)[["estimate", "lower", "upper", "se", "df"]]
+    return with_notes(table, margins.is_estimable)
+
+
+def contrasts_table(margins: Margins, beta: Array, uncertainty: Uncertainty, level: float) -> pd.DataFrame:
+    """`Fit.contrasts`. With unequal standard errors Tukey's method is Kramer's extension of it."""
+    index, first, second, is_estimable = margins.pairs()
+    means, count = margins.weights @ beta, len(margins.labels)
+    estimates, (errors, df) = (
+        means[first] - means[second],
+        uncertainty.differences(margins.weights, first, second),
+    )
+    columns, used = t_columns(estimates, errors, df, level), is_estimable & (errors > 0) & (df > 0)
+    p, spans = np.full((2, len(first)), np.nan)
+    p[used] = range_tail(np.sqrt(2) * np.abs(columns["t"][used]), count, df[used])
+    spans[used] = range_quantile(level, count, df[used]) / np.sqrt(2) * errors[used]
+    table = pd.DataFrame(
+        {"estimate": estimates, "lower": estimates - spans, "upper": estimates + spans}, index
+    )
+    table = table.assign(
+        se=errors, df=df, t=columns["t"], p=np.maximum(p, columns["p"]), p_unadjusted=columns["p"]
+    )
+    return with_notes(table, is_estimable)

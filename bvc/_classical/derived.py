@@ -1,0 +1,221 @@
+"""Confidence limits for any function of a normal model's components and coefficients."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import cast
+
+import numpy as np
+from scipy import special
+
+from bvc._classical import methods
+from bvc._classical.coefficients.spread import CoefficientSpread
+from bvc._classical.intervals.by_name import PROFILE_UP_TO, is_profile_cheap
+from bvc._classical.intervals.generalized import pivot_table, pivots
+from bvc._classical.intervals.imbalance import MOST_INFLATION, inflation_of_sum
+from bvc._classical.intervals.large_sample import likelihood_covariance
+from bvc._classical.intervals.limits import Limits
+from bvc._classical.likelihood.newton import differenced
+from bvc._classical.likelihood.region import Region
+from bvc._classical.likelihood.roots import RootSurface
+from bvc._design.record import Design
+from bvc._likelihood.deviance import Likelihood, dense_order
+from bvc._support.arrays import Array
+from bvc._support.covariances import root
+from bvc._support.errors import ConvergenceWarning, EstimateWarning, MethodError, check_choice
+from bvc._support.threads import blas_for
+
+FUNCTION_INTERVALS = ("generalized_pivot", "profile", "large_sample")
+_MOST_COEFFICIENTS = {"generalized_pivot": 300, "profile": 60}
+
+# From scaled parameters (S, P), and a call that gives the named coefficients (S, p), to S values.
+Values = Callable[[Array, Callable[[], Array]], Array]
+
+
+@dataclass(frozen=True, eq=False)
+class Derived:
+    """A function, the chance beyond each limit, and the likelihood to use if the limits rest on one.
+
+    Attributes
+    ----------
+    is_costly : whether each value takes a factorisation. Such a function must not be negative.
+    """
+
+    design: Design
+    name: str
+    values: Values
+    reads_beta: bool
+    tail: float
+    likelihood: str
+    is_costly: bool = False
+
+    def coefficients_at(self, variances: Array, method: str) -> tuple[Array, Array]:
+        """The estimates at these variances, and the derivatives of their covariance, if they are read."""
+        design, rank = self.design, self.design.fixed.rank * self.reads_beta
+        if rank > _MOST_COEFFICIENTS.get(method, np.inf):
+            raise MethodError(
+                f"{method} takes a function of at most {_MOST_COEFFICIENTS[method]} coefficients. Use "
+                "large_sample."
+            )
+        if not rank:
+            return np.empty(0), np.empty((len(variances), 0, 0))
+        likelihood, variances = Likelihood(design, True), variances.copy()
+        if not design.is_structured:  # any weights give a valid interval, so a residual of 0 may be raised
+            variances[-1] = max(variances[-1], 1e-8)
+        beta = design.coefficients(likelihood.solve(likelihood.precision(variances)).beta[:, 0])
+        return beta, CoefficientSpread(design, variances).slopes(np.eye(rank))
+
+
+def limits_of(derived: Derived, method: str | None) -> tuple[str, Limits]:
+    """By the named method; or by the first default without a caution, and failing that the best with one."""
+    design = derived.design
+    chosen = {"generalized_pivot": _by_pivots, "profile": _by_profile, "large_sample": _by_delta}
+    with blas_for(dense_order(design)):
+        if method is not None:
+            check_choice("interval for a function", method, FUNCTION_INTERVALS)
+            return chosen[method](derived)
+        has_pivots = not (design.is_structured or derived.is_costly) and design.fixed.rank > 0
+        order = ["profile", "large_sample"] if is_profile_cheap(design) else ["large_sample", "profile"]
+        doubtful: list[tuple[str, Limits]] = []
+        refusal = MethodError("No interval applies.")
+        for name in ["generalized_pivot"] * has_pivots + order:
+            if (
+                name == "profile"
+                and doubtful
+                and dense_order(design) > (300 if derived.is_costly else PROFILE_UP_TO)
+            ):
+                break
+            try:
+                found = chosen[name](derived)
+            except MethodError as error:
+                refusal = error
+                continue
+            if name == "profile" or not found[1].cautions:
+                return found
+            doubtful.append(found)
+    if not doubtful:
+        raise refusal
+    return doubtful[0]
+
+
+def _by_pivots(derived: Derived) -> tuple[str, Limits]:
+    """Each expected mean square is its sum of squares over a chi-square; the coefficients are normal."""
+    derived.design.require_intercepts("generalized_pivot", "Use profile.")
+    table = pivot_table(derived.design, None)
+    variances = pivots(table)
+    centre = np.median(variances, axis=0)
+    beta, slopes = derived.coefficients_at(centre, "generalized_pivot")
+
+    @functools.cache
+    def drawn() -> Array:
+        rng, total = np.random.default_rng(0), beta  # a fixed sample, so that the answer has no seed
+        for own, slope in zip(variances.T, slopes, strict=True):
+            sizes, axes = np.linalg.eigh(slope)
+            normals = rng.standard_normal((len(own) // 2, len(beta)))
+            total = (
+                total
+                + np.sqrt(own)[:, None] * np.vstack([normals, -normals]) @ (axes * np.sqrt(sizes.clip(0))).T
+            )
+        return total
+
+    values = derived.values(variances, drawn)
+    if np.isnan(values).any():
+        raise MethodError(f"{derived.name} is undefined for some values of the variances. Use profile.")
+    order = np.argsort(values, kind="stable")
+    ends = [int(derived.tail * len(order)), int((1 - derived.tail) * len(order))]
+    worst = 1.0
+    for end in ends:  # the mean squares are judged at the variances that give each limit
+        near = variances[order[max(end - 200, 0) : end + 200]].mean(axis=0)
+        slope = _slopes(lambda points: derived.values(points, lambda: np.tile(beta, (len(points), 1))), near)
+        worst = max(worst, inflation_of_sum(table, np.nan_to_num(slope, posinf=0.0, neginf=0.0), near))
+    text = (
+        f"The layout is too unbalanced for generalized pivots of {derived.name}: its mean squares are not "
+        "chi-square, so a limit may miss more often than stated. Use profile."
+    )
+    cautions = (EstimateWarning(text),) * bool(worst > MOST_INFLATION)
+    return "generalized_pivot", Limits(np.nan, *values[order[ends]].tolist(), cautions=cautions)
+
+
+def _slopes(function: Callable[[Array], Array], point: Array) -> Array:
+    """One-sided, since a variance may be zero."""
+    steps = 1e-6 * np.maximum(np.abs(point), 1e-4 * np.abs(point).max() + 1e-300)
+    values = function(np.vstack([point, point + np.diag(steps)]))
+    with np.errstate(invalid="ignore"):
+        return (values[1:] - values[0]) / steps
+
+
+def _by_profile(derived: Derived) -> tuple[str, Limits]:
+    """The coefficients enter as standardised errors, whose covariance follows the variances."""
+    design, (likelihood, optimum) = derived.design, methods.optimum(derived.design, derived.likelihood)
+    beta, slopes = derived.coefficients_at(optimum.variances, "profile")
+    key = ("region", derived.likelihood, derived.tail, len(beta))
+    if key not in design.results:
+        surface = RootSurface(likelihood, optimum.variances, len(beta))
+        deviance, gradient = surface(surface.start)
+        hessian = differenced(surface, surface.start, gradient, surface.differences(surface.start))
+        design.results[key] = Region(
+            surface, surface.start, deviance, hessian, -float(special.ndtri(derived.tail))
+        )
+    region = cast(Region, design.results[key])
+
+    def values(points: Array) -> Array:
+        variances, normals = region.surface.variances(points), points[:, points.shape[1] - len(beta) :, None]
+        return derived.values(
+            variances, lambda: beta + (root(np.tensordot(variances, slopes, 1)) @ normals)[..., 0]
+        )
+
+    return "profile", profile_limits(region, values, derived.name, True if derived.is_costly else None)
+
+
+def profile_limits(
+    region: Region, values: Callable[[Array], Array], name: str, is_positive: bool | None
+) -> Limits:
+    """Those of `Region.any_span`."""
+    span = region.any_span(values, is_positive)
+    text = f"A search in the profile of {name} did not converge; the limits may be too narrow."
+    return Limits(
+        np.nan, span.lower, span.upper, cautions=() if span.converged else (ConvergenceWarning(text),)
+    )
+
+
+def _by_delta(derived: Derived) -> tuple[str, Limits]:
+    """On the log scale for a positive function of the variances alone, and else on the function's own."""
+    likelihood, optimum = methods.optimum(derived.design, derived.likelihood)
+    variances = optimum.variances
+    beta, slopes = derived.coefficients_at(variances, "large_sample")
+    covariance = likelihood_covariance(likelihood, variances, "expected", hold_zeros=True)
+
+    def at_variances(points: Array) -> Array:
+        return derived.values(points, lambda: np.tile(beta, (len(points), 1)))
+
+    estimate, slope = float(at_variances(variances[None])[0]), _slopes(at_variances, variances)
+    is_held = np.isnan(covariance.diagonal())
+    square = of_variances = float(slope[~is_held] @ covariance[np.ix_(~is_held, ~is_held)] @ slope[~is_held])
+    if len(beta):
+        steps = 0.01 * root(np.tensordot(variances, slopes, 1)).T
+        held = np.tile(variances, (len(beta), 1))
+        up, down = derived.values(held, lambda: beta + steps), derived.values(held, lambda: beta - steps)
+        square += float((((up - down) / 0.02) ** 2).sum())
+    if not (np.isfinite(square) and square > 0):
+        raise MethodError(f"{derived.name} is on the boundary, where large-sample theory fails. Use profile.")
+    margins, is_log = (
+        special.ndtri(derived.tail) * np.sqrt(square) * np.array([1, -1]),
+        estimate > 0 and of_variances > square / 2,
+    )
+    limits = Limits(
+        np.nan, *(estimate * np.exp(margins / estimate) if is_log else estimate + margins).tolist()
+    )
+    on_boundary = (slope[: derived.design.parameters.estimated] != 0) & is_held[
+        : derived.design.parameters.estimated
+    ]
+    if (
+        np.sqrt(of_variances) > 0.3 * abs(estimate)
+        or on_boundary.any()
+        or (not is_log and derived.design.free_levels.min(initial=99) < 30)
+    ):
+        text = f"The large-sample interval for {derived.name} is rough: a variance is poorly known."
+        text += " Use profile."
+        limits = replace(limits, cautions=(EstimateWarning(text),))
+    return "large_sample" + ", log scale" * bool(is_log), limits

@@ -1,0 +1,44 @@
+"""Type III Wald tests of a fixed term, at the REML variances."""
+
+from __future__ import annotations
+
+from scipy import special
+
+from bvc._classical import methods
+from bvc._classical.coefficients.tables import from_likelihood
+from bvc._classical.hypotheses.result import Tested, TestResult
+from bvc._design.margins import hypothesis_of
+from bvc._design.record import Design
+from bvc._likelihood.deviance import dense_order
+from bvc._support.errors import BvcWarning, ConvergenceWarning, EstimateWarning, MethodError
+from bvc._support.threads import blas_for
+
+WALD_TESTS = {"wald_satterthwaite": "satterthwaite", "kenward_roger": "kenward_roger"}
+
+
+def wald(df_method: str, design: Design, tested: Tested) -> TestResult:
+    """That the term's marginal means are equal."""
+    if not tested.is_fixed:
+        raise MethodError(
+            f"A Wald test is for a fixed term, and {tested.name} is a variance. Use likelihood_ratio."
+        )
+    weights, texts = hypothesis_of(design, tested.name)
+    with blas_for(dense_order(design)):
+        likelihood, optimum = methods.optimum(design, "reml")
+        beta = design.coefficients(likelihood.solve(likelihood.precision(optimum.variances)).beta[:, 0])
+        statistic, df = from_likelihood(likelihood, optimum.variances, df_method).f_test(
+            weights, weights @ beta
+        )
+    cautions: list[BvcWarning] = list(map(EstimateWarning, texts))
+    if not optimum.converged:
+        cautions.append(ConvergenceWarning("REML did not converge, so this test may be wrong."))
+    if df_method == "satterthwaite" and not optimum.variances[design.parameters.components].all():
+        text = (
+            "REML puts a variance at zero, and the degrees of freedom take it as known to be zero, so the "
+            "p-value may be too small. kenward_roger allows for it."
+        )
+        cautions.append(EstimateWarning(text))
+    p = special.fdtrc(len(weights), min(df, 1e12), statistic)
+    return TestResult(
+        statistic, (float(len(weights)), df), float(p), False, tested.null, warnings=tuple(cautions)
+    )

@@ -1,0 +1,201 @@
+"""The profile limits of any function, as its extremes within a contour of the deviance.
+
+The coordinates are the entries of the variances' Cholesky factors, and then any coefficients. They need no
+bounds, so each limit is one search with one constraint.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from scipy import optimize
+
+from bvc._classical.likelihood.newton import axes_of
+from bvc._design.record import Design
+from bvc._support.arrays import Array
+
+OfPoints = Callable[[Array], Array]
+
+# Added to the curvature of the deviance, so that a flat direction gets an SE of 2.
+_LEAST_CURVATURE = 0.5
+_AT_THE_EDGE = 1e-7  # of the function's own range within the region
+_LARGEST_ROOT = 1e4
+_PROBES = 200
+
+
+class Smooth(Protocol):
+    """A deviance with its gradient, and the working parameters at many points at once."""
+
+    design: Design
+
+    def __call__(self, point: Array) -> tuple[float, Array]: ...
+
+    def variances(self, points: Array) -> Array: ...
+
+    def differences(self, point: Array) -> Array: ...
+
+    @property
+    def is_diagonal(self) -> Array: ...
+
+
+def slopes_of(function: OfPoints, surface: Smooth, point: Array) -> Array:
+    """The derivatives of a cheap function of many points at once."""
+    steps = surface.differences(point)
+    up, down = np.split(function(point + np.vstack([np.diag(steps), -np.diag(steps)])), 2)
+    with np.errstate(invalid="ignore"):
+        return (up - down).T / (2 * steps)
+
+
+def _is_tangent(rise: Array, room: float, inward: Array) -> bool:
+    """Whether a point is on the edge, and the function rises straight out of it.
+
+    Rounding in the deviance of huge counts can stall a search that has arrived.
+    """
+    return abs(room) < 1e-4 and bool(-rise @ inward > 0.9999 * np.linalg.norm(rise) * np.linalg.norm(inward))
+
+
+class _Extreme(NamedTuple):
+    value: float
+    point: Array
+    converged: bool
+
+
+@dataclass(frozen=True)
+class Span:
+    """The least and the greatest value, and whether both searches ended well."""
+
+    lower: float
+    upper: float
+    converged: bool
+
+
+class Region:
+    """The points whose deviance lies within `critical` squared of that at `centre`, which is the least."""
+
+    def __init__(
+        self, surface: Smooth, centre: Array, deviance: float, hessian: Array, critical: float
+    ) -> None:
+        self.surface, self.centre, self.deviance, self.critical = surface, centre, deviance, critical
+        values, axes = axes_of(hessian + _LEAST_CURVATURE * np.eye(len(centre)))
+        # In these coordinates the region is roughly the unit ball.
+        self._axes = critical * axes * np.sqrt(2 / np.abs(values))
+        self._found: dict[object, _Extreme] = {}
+        self._has_higher_peak = False
+
+    def span(
+        self, function: OfPoints, bounds: tuple[float, float], key: object, has_arms: bool = True
+    ) -> Span:
+        """Of a smooth function with this range. It is remembered under `key`, unless that is None.
+
+        The region has an arm along each variance, and a function that `has_arms` may peak in each.
+        """
+        key = object() if key is None else key
+        low, high = (self._extreme(function, key, sign, has_arms) for sign in (-1, 1))
+        slack = _AT_THE_EDGE * min(high.value - low.value, abs(function(self.centre[None])[0]) + 1.0)
+        lower = bounds[0] if low.value < bounds[0] + slack else low.value
+        upper = bounds[1] if high.value > bounds[1] - slack else high.value
+        return Span(lower, upper, low.converged and high.converged and not self._has_higher_peak)
+
+    def variance_span(self, loadings: Array) -> Span:
+        """That of one variance of the formula."""
+        return self.span(self._variance(loadings), (0.0, np.inf), loadings.tobytes(), has_arms=False)
+
+    def any_span(self, function: OfPoints, is_positive: bool | None = None) -> Span:
+        """Of a user's function. A positive one may be a root, or divide by a variance that can vanish."""
+        near = self._off_zero(self.centre, 0.3)
+        if is_positive is None:
+            probes = near + 2 * np.random.default_rng(0).standard_normal((_PROBES, len(near))) @ self._axes.T
+            is_positive = not (function(probes) < 0).any()
+        unit = float(function(near[None])[0])
+        if not (is_positive and 0 < unit < np.inf):
+            return self.span(function, (-np.inf, np.inf), None)
+
+        def bounded(points: Array) -> Array:
+            with np.errstate(divide="ignore", over="ignore"):
+                return 1 / (1 + (unit / function(points)) ** 2)
+
+        found = self.span(bounded, (0.0, 1.0), None)
+        lower, upper = (
+            unit * np.sqrt(end / (1 - end)) if end < 1 else np.inf for end in (found.lower, found.upper)
+        )
+        return Span(float(lower), float(upper), found.converged)
+
+    def _variance(self, loadings: Array) -> OfPoints:
+        return lambda points: self.surface.variances(points) @ loadings
+
+    def _extreme(self, function: OfPoints, key: object, sign: int, has_arms: bool) -> _Extreme:
+        if (key, sign) not in self._found:
+            design, start = self.surface.design, self._off_zero(self.centre, 0.3)
+            slope = self._slope(function, start)
+            best = self._search(
+                function, sign, start + 0.7 * sign * self._axes @ slope / (np.linalg.norm(slope) or 1.0)
+            )
+            reach = abs(best.value - function(self.centre[None])[0])
+            arms = design.quantities.to_formula[design.parameters.components]
+            for row in arms if has_arms and len(arms) > 1 else ():
+                tip = self._extreme(self._variance(row), row.tobytes(), 1, False).point
+                if not best.converged or sign * (function(tip[None])[0] - best.value) > -reach / 2:
+                    other = self._search(function, sign, self._off_zero(tip, 0.1))
+                    best = max(best, other, key=lambda found: (found.converged, sign * found.value))
+            self._found[key, sign] = best
+        return self._found[key, sign]
+
+    def _off_zero(self, point: Array, reach: float) -> Array:
+        """Nothing has a slope in a root that is 0, so a search would never leave it."""
+        sizes = reach * np.linalg.norm(self._axes, axis=1)
+        return np.where(self.surface.is_diagonal & (np.abs(point) < sizes / 5), sizes, point)
+
+    def _slope(self, function: OfPoints, point: Array) -> Array:
+        return np.nan_to_num(slopes_of(function, self.surface, point), posinf=0.0, neginf=0.0) @ self._axes
+
+    def _point_at(self, place: Array) -> Array:
+        return np.clip(self.centre + self._axes @ place, -_LARGEST_ROOT, _LARGEST_ROOT)
+
+    def _room(self, place: Array) -> tuple[float, Array]:
+        """Zero on the region's edge, with its slope. It is nearly linear, to suit the search."""
+        deviance, gradient = self.surface(self._point_at(place))
+        self._has_higher_peak |= deviance < self.deviance - 0.01
+        radius = np.sqrt(np.clip(deviance - self.deviance, 0.0, 1e12) / self.critical**2 + 0.25)
+        return float(np.sqrt(1.25) - radius), -gradient @ self._axes / (2 * radius * self.critical**2)
+
+    def _search(self, function: OfPoints, sign: int, start: Array) -> _Extreme:
+        rooms: dict[bytes, tuple[float, Array]] = {}
+
+        def room(place: Array) -> tuple[float, Array]:
+            if place.tobytes() not in rooms:
+                rooms[place.tobytes()] = self._room(place)
+            return rooms[place.tobytes()]
+
+        def value(place: Array) -> float:
+            return float(np.nan_to_num(function(self._point_at(place)[None])[0], posinf=1e100, neginf=-1e100))
+
+        def slope(place: Array) -> Array:
+            return self._slope(function, self._point_at(place))
+
+        place, converged = np.linalg.solve(self._axes, start - self.centre), False
+        for _ in range(4):  # a search that ends far from its start had the wrong unit, and is repeated
+            unit = float(np.linalg.norm(slope(place))) or 1.0
+            rounding = min(1e-11 * abs(value(place)) / unit, 1e-3)
+            found = optimize.minimize(
+                lambda own, factor=-sign / unit: factor * value(own),
+                place,
+                jac=lambda own, factor=-sign / unit: factor * slope(own),
+                method="SLSQP",
+                constraints={
+                    "type": "ineq",
+                    "fun": lambda own: room(own)[0],
+                    "jac": lambda own: room(own)[1],
+                },
+                options={"ftol": max(1e-9, rounding), "maxiter": 80},
+            )
+            place = np.nan_to_num(found.x)
+            converged = bool(found.success) and room(place)[0] > -1e-5
+            converged = converged or _is_tangent(sign * slope(place), *room(place))
+            if converged and (room(place)[0] > 1e-3 or np.linalg.norm(slope(place)) > unit / 100):
+                break
+            while room(place)[0] < -0.5:
+                place = place / 2
+        return _Extreme(value(place), self._point_at(place), converged)

@@ -1,0 +1,87 @@
+"""How well the levels of a random intercept are told apart, as functions of the variances.
+
+With n levels of variance s, and v the mean prediction error variance of a difference of two, 1 - v / (2 s) is
+s (tr Z'PZ - 1'Z'PZ1 / n) / (n - 1). As s grows the levels become fixed, and v becomes the variance of a
+difference of their adjusted means.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bvc._classical.likelihood.newton import minimise
+from bvc._classical.likelihood.roots import RootSurface
+from bvc._design.record import Design
+from bvc._likelihood.deviance import Likelihood, dense_order
+from bvc._likelihood.factored_precision import precision_of
+from bvc._support.arrays import Array
+from bvc._support.errors import MethodError
+from bvc._support.threads import blas_for
+
+# A variance this many times the others' sum makes a term fixed to five digits. More would lose as many.
+_FIXED = 3e4
+
+
+@dataclass(frozen=True, eq=False)
+class LevelReliability:
+    """For one term. The methods take working parameters in the user's units, and give v in those units."""
+
+    design: Design
+    index: int
+
+    @property
+    def cost(self) -> float:
+        """Roughly the nanoseconds of one value."""
+        return 4e5 + 4 * Likelihood(self.design, True).system.family.cost
+
+    def _scaled_reliability(self, variances: Array) -> float:
+        design, term = self.design, self.design.terms[self.index]
+        if not design.is_structured and not variances[-1] > 0:
+            return np.nan
+        try:
+            precision = precision_of(design, variances)
+        except np.linalg.LinAlgError:
+            return np.nan
+        trace = precision.traces[place := design.parameters.of_term(self.index)]
+        if not design.fixed.has_constant:
+            trace -= precision.solve(term.incidence @ np.ones((term.size, 1))).products[0, 0] / term.size
+        return float(variances[place] * trace / (term.size - 1))
+
+    def reliabilities(self, variances: Array) -> Array:
+        """1 - v / (2 s) for each row: Cullis, Smith and Coombes's (2006) heritability."""
+        with blas_for(dense_order(self.design)):
+            return np.array(list(map(self._scaled_reliability, self.design.parameters.from_user(variances))))
+
+    def _as_fixed(self, variances: Array, times: float) -> Array:
+        raised, place = variances.copy(), self.design.parameters.of_term(self.index)
+        raised[..., place] = 0.0
+        raised[..., place] = times * raised[..., self.design.parameters.is_variance].sum(axis=-1)
+        return raised
+
+    def difference_variances(self, variances: Array, times: float = _FIXED) -> Array:
+        """v with the term fixed, at each row's values of the other variances."""
+        raised = self._as_fixed(variances, times)
+        return 2 * raised[:, self.design.parameters.of_term(self.index)] * (1 - self.reliabilities(raised))
+
+    def refitted_difference_variance(self, variances: Array) -> float:
+        """The same, with the other variances estimated anew by REML in that model, from this start."""
+        design, name = self.design, self.design.terms[self.index].name
+        if self.difference_variances(variances[None], 2 * _FIXED) > 1.01 * self.difference_variances(
+            variances[None]
+        ):
+            raise MethodError(
+                f"With {name} fixed, some of its differences could not be estimated: its levels are nested "
+                "in a fixed factor, or are not connected."
+            )
+        start = self._as_fixed(design.parameters.from_user(variances), _FIXED)
+        start += 0.01 * design.residual.guess * (start == 0) * design.parameters.is_variance
+        surface = RootSurface(Likelihood(design, True), start, held=design.parameters.of_term(self.index))
+        with blas_for(dense_order(design)):
+            found = minimise(surface, surface.start, surface.differences)
+        if not found.converged and np.abs(surface(found.point)[1] * found.point).max() > 1e-2:
+            raise MethodError(f"REML with {name} fixed did not converge.")
+        return float(
+            self.difference_variances(design.parameters.to_user(surface.variances(found.point[None])))[0]
+        )

@@ -1,0 +1,236 @@
+"""Marginal means and Type III hypotheses, as linear functions of the coefficients.
+
+A marginal mean weights the levels of the other factors equally, and holds covariates at their means. Every
+coded column is a product of indicators and covariates, so its mean over that grid is a product too.
+"""
+
+from __future__ import annotations
+
+import functools
+import itertools
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy import linalg
+
+from bvc._design.coding import CodedColumn
+from bvc._design.columns import label_texts
+from bvc._design.expression import evaluate
+from bvc._design.formula import Product, Variable
+from bvc._design.new_rows import estimability_gaps
+from bvc._design.record import Design
+from bvc._support.arrays import Array
+from bvc._support.errors import BvcError, BvcWarning, EstimateWarning, MethodError, listing, unknown
+from bvc._support.quantities import is_same_name
+
+MOST_MEANS, MOST_PAIRS = 5_000, 100_000
+NOT_ESTIMABLE = "not estimable"
+
+
+@dataclass(frozen=True, eq=False)
+class Margins:
+    """r means, by trait, group and label: `weights` @ the named coefficients + `offset`.
+
+    Attributes
+    ----------
+    groups : the ending of the labels in each set of means that are compared, such as " | female"
+    gaps : what each row asks of the dropped columns beyond the kept ones. It is estimable if that is 0.
+    """
+
+    labels: list[str]
+    groups: list[str]
+    traits: tuple[str, ...]
+    weights: Array
+    offset: float
+    gaps: Array
+
+    @property
+    def index(self) -> pd.Index:
+        """By level; with several traits, by (trait, level)."""
+        return self._indexed(self.labels, "level")
+
+    def _indexed(self, labels: list[str], name: str) -> pd.Index:
+        labels = [label + group for group in self.groups for label in labels]
+        if not self.traits:
+            return pd.Index(labels, name=name)
+        return pd.MultiIndex.from_product([self.traits, labels], names=["trait", name])
+
+    @property
+    def is_estimable(self) -> Array:
+        """For each mean."""
+        return np.asarray(~self.gaps.any(axis=1))
+
+    def pairs(self) -> tuple[pd.Index, Array, Array, Array]:
+        """Each pair within a trait and group: its label, its rows, and whether it is estimable."""
+        count = len(self.labels)
+        if (pairs := len(self.groups) * math.comb(count, 2)) > MOST_PAIRS:
+            raise MethodError(f"These levels make {pairs:,} pairs; the limit is {MOST_PAIRS:,}.")
+        first, second = np.triu_indices(count, 1)
+        labels = [f"{self.labels[a]} - {self.labels[b]}" for a, b in zip(first, second, strict=True)]
+        starts = np.arange(0, len(self.weights), count)[:, None]
+        first, second = (starts + first).ravel(), (starts + second).ravel()
+        marks = self.gaps @ np.random.default_rng(0).standard_normal(self.gaps.shape[1])
+        is_estimable = np.abs(marks[first] - marks[second]) <= 1e-8 * np.abs(marks).max(initial=0.0)
+        return self._indexed(labels, "contrast"), first, second, is_estimable
+
+
+def _factors_named(design: Design, name: str) -> list[str]:
+    """The columns of a fixed factor, or of several that are joined by colons."""
+    factors = {part.name: part for part in design.coding.factors}
+    factors |= {part.expression.value: part for part in design.coding.factors}
+    chosen = []
+    for own in [name] if name in factors else [part.strip(" `") for part in name.split(":")]:
+        if own not in factors:
+            hint = " It is random: see random_effects." * (own in design.formula.grouping_columns)
+            if any(part.name == own for part in design.coding.binding.covariates):
+                hint = f" It is a covariate; C({own}) in the formula makes it a factor."
+            names = dict.fromkeys(part.name for part in factors.values())
+            raise BvcError(unknown("fixed factor", own, names) + hint)
+        chosen.append(factors[own].expression.value)
+    return list(dict.fromkeys(chosen))
+
+
+def _combinations(design: Design, factors: list[str]) -> list[str]:
+    levels = [label_texts(design.coding.levels[own]) for own in factors]
+    return [":".join(own) for own in itertools.product(*levels)]
+
+
+def margins_of(design: Design, name: str) -> Margins:
+    """The means at each level of "a" or "a:b"; for "a | b", those of a at each level of b."""
+    focus, _, within = (name, "", "") if name in design.coding.levels else str(name).partition("|")
+    compared, held = _factors_named(design, focus), _factors_named(design, within) if within else []
+    if set(compared) & set(held):
+        raise BvcError(f"{name} has a factor on both sides of the bar.")
+    if (count := math.prod(len(design.coding.levels[own]) for own in held + compared)) > MOST_MEANS:
+        raise MethodError(f"{name} has {count:,} means; the limit is {MOST_MEANS:,}.")
+    weights, gaps = _on_kept(design, _grid_rows(design, held + compared, {}))
+    # A count's mean is a rate, so it is per unit of exposure.
+    offset = 0.0
+    if design.formula.offsets and not design.formula.law:
+        if design.rows is None or design.rows.offset is None:
+            raise MethodError("Means with an offset need the single rows. Declare the model on a DataFrame.")
+        offset = float(design.rows.offset.mean())
+    groups = [f" | {own}" for own in _combinations(design, held)] if held else [""]
+    return Margins(_combinations(design, compared), groups, design.quantities.traits, weights, offset, gaps)
+
+
+def _grid_rows(design: Design, factors: list[str], slopes: dict[Variable, int]) -> Array:
+    """Each column's mean at each combination of these factors, or its derivative in these covariates."""
+    levels = {name: np.array(label_texts(labels)) for name, labels in design.coding.levels.items()}
+    columns = []
+    for column in design.traits[0].fixed.columns:
+        own = dict(column.levels)
+        if column.term in design.fixed.contrasts:
+            _refuse_nested_contrasts(column, factors)
+            value = 0.0
+        elif slopes.items() <= dict(column.covariates).items():
+            value = math.prod(_mean_of(design, *each) for each in column.covariates if each[0] not in slopes)
+            value /= math.prod(len(levels[name]) for name in own if name not in factors)
+        else:
+            value = 0.0
+        parts = [levels[name] == own[name] if name in own else np.ones(len(levels[name])) for name in factors]
+        columns.append(functools.reduce(np.kron, parts, np.array([value])))
+    return np.array(columns).T
+
+
+def _refuse_nested_contrasts(column: CodedColumn, factors: list[str]) -> None:
+    if {part.expression.value for part in column.term}.intersection(factors):
+        raise MethodError(
+            f"With restricted=True, {':'.join(part.name for part in column.term)} is read as contrasts "
+            "within a random parent, so it has no marginal means. Use the analysis of variance."
+        )
+
+
+def _mean_of(design: Design, variable: Variable, power: int) -> float:
+    """A covariate's value with its columns of data at their means."""
+    if design.rows is not None:
+        means = {name: np.array([mean]) for name, mean in design.rows.column_means.items()}
+        return float(evaluate(variable.expression, means, dict(design.learned)).reshape(-1)[power])
+    if variable.expression.head == "column" and variable.name in design.fixed.names:
+        return float(design.column_means[design.fixed.names.index(variable.name)])
+    raise MethodError(
+        f"To hold {variable.name} at its mean needs the single rows. Declare the model on a DataFrame."
+    )
+
+
+def _on_kept(design: Design, rows: Array) -> tuple[Array, Array]:
+    """Rows over all coded columns, trait after trait: their weights on the coefficients, and gaps."""
+    weights = linalg.block_diag(*(rows[:, trait.fixed.kept] for trait in design.traits))
+    return weights, linalg.block_diag(*(estimability_gaps(trait, rows) for trait in design.traits))
+
+
+def hypothesis_of(design: Design, name: str) -> tuple[Array, list[str]]:
+    """Independent rows whose products with the named coefficients are 0 if the term has no effect.
+
+    They are the contrasts of its marginal means with those of its first levels. The texts are cautions.
+    """
+    formula, covariates = design.formula, design.coding.binding.covariates
+    term = next(own for own in formula.fixed if is_same_name(":".join(part.name for part in own), name))
+    factors = [part for part in term if part not in covariates]
+    contrasts = [np.eye(len(design.coding.levels[part.expression.value])) for part in factors]
+    contrasts = [
+        unit[1:] - unit[0] if _has_margin(design, term, part) else unit
+        for unit, part in zip(contrasts, factors, strict=True)
+    ]
+    own_slopes = dict.fromkeys(
+        column.covariates for column in design.traits[0].fixed.columns if column.term == term
+    )
+    grids = (
+        _grid_rows(design, [part.expression.value for part in factors], dict(each)) for each in own_slopes
+    )
+    rows = [functools.reduce(np.kron, contrasts, np.ones((1, 1))) @ grid for grid in grids]
+    weights, gaps = _on_kept(design, np.vstack(rows)) if rows else (np.empty((0, 0)), np.empty((0, 0)))
+    cautions, count = [], len(weights)
+    if gaps.any():
+        weights = linalg.null_space(gaps.T, rcond=1e-9).T @ weights
+        cautions.append(
+            f"Only {len(weights)} of the {count} contrasts of {name} are estimable, as with empty cells, and "
+            "the test is of those."
+        )
+    if not len(weights):
+        raise MethodError(
+            f"No contrast of the marginal means of {name} is estimable: the other fixed terms span it, or "
+            "an interaction has empty cells. Simplify the fixed part."
+        )
+    beside = {
+        part.name: 0
+        for own in formula.fixed
+        if set(term) < set(own)
+        for part in own
+        if part in covariates and part not in term
+    }
+    if beside:
+        cautions.append(
+            f"The effect of {name} changes with {listing(beside)}, and is tested at the mean. A Type III "
+            "analysis of variance tests it at 0."
+        )
+    return weights, cautions
+
+
+def _has_margin(design: Design, term: Product, factor: Variable) -> bool:
+    """Whether the model holds the term without this factor. If not, its levels are tested against 0."""
+    margin, covariates = set(term) - {factor}, set(design.coding.binding.covariates)
+    return (not margin and design.fixed.has_constant) or any(
+        margin <= set(other) and factor not in other and covariates & set(other) == covariates & margin
+        for other in design.formula.fixed
+    )
+
+
+def with_notes(table: pd.DataFrame, is_estimable: Array) -> pd.DataFrame:
+    """The table with a `note`, and without numbers in the rows that the data cannot estimate."""
+    table = table.astype(float)
+    table.loc[~is_estimable] = np.nan
+    return table.assign(note=np.where(is_estimable, "", NOT_ESTIMABLE))
+
+
+def estimability_cautions(table: pd.DataFrame) -> list[BvcWarning]:
+    """About the rows that `with_notes` has emptied."""
+    lacking = table.index[table["note"] == NOT_ESTIMABLE].get_level_values(-1)
+    text = (
+        f"The data cannot estimate {listing(lacking, 6)}: a combination of levels has no rows, or factors "
+        "are confounded. Those rows are empty. Name all the factors of the interaction, or simplify the "
+        "fixed part."
+    )
+    return [EstimateWarning(text)] if len(lacking) else []
