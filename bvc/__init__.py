@@ -28,7 +28,11 @@ if TYPE_CHECKING:
     from bvc._relations.pedigree import Pedigree
     from bvc._report import report
     from bvc._studies.comparison import compare
+    from bvc._studies.decisions import generalizability
+    from bvc._studies.gauges.study import gauge
+    from bvc._studies.heritabilities import heritability
     from bvc._studies.intraclass import icc
+    from bvc._studies.laboratories.study import precision
     from bvc._studies.prior_sensitivity import sensitivity
     from bvc._tables import read_table
 
@@ -50,12 +54,16 @@ __all__ = [
     "__version__",
     "compare",
     "datasets",
+    "gauge",
+    "generalizability",
     "genomic_matrix",
     "gibbs",
+    "heritability",
     "icc",
     "load",
     "planning",
     "plots",
+    "precision",
     "priors",
     "read_table",
     "report",
@@ -70,9 +78,13 @@ _HOMES = {
     "Pedigree": "_relations.pedigree",
     "Posterior": "_bayes.results.posterior",
     "compare": "_studies.comparison",
+    "gauge": "_studies.gauges.study",
+    "generalizability": "_studies.decisions",
     "genomic_matrix": "_relations.markers",
+    "heritability": "_studies.heritabilities",
     "icc": "_studies.intraclass",
     "load": "_bayes.results.posterior",
+    "precision": "_studies.laboratories.study",
     "read_table": "_tables",
     "report": "_report",
     "sensitivity": "_studies.prior_sensitivity",

@@ -618,6 +618,11 @@ def as_precision_formula(formula: str) -> str:
     return with_all_terms_random(formula)
 
 
+def factors_of(formula: str) -> list[str]:
+    """The columns that its random terms group by."""
+    return list(parse_formula(formula).grouping_columns)
+
+
 def related_in(formula: str, related: Mapping[str, Any]) -> dict[str, Any]:
     """Those of these relationships whose groupings the formula has."""
     return {name: related[name] for name in related_groupings(parse_formula(formula), related)}

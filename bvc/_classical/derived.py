@@ -135,7 +135,8 @@ def _by_pivots(derived: Derived) -> tuple[str, Limits]:
         "chi-square, so a limit may miss more often than stated. Use profile."
     )
     cautions = (EstimateWarning(text),) * bool(worst > MOST_INFLATION)
-    return "generalized_pivot", Limits(np.nan, *values[order[ends]].tolist(), cautions=cautions)
+    lower, upper = values[order[ends]].tolist()
+    return "generalized_pivot", Limits(np.nan, lower, upper, cautions=cautions)
 
 
 def _slopes(function: Callable[[Array], Array], point: Array) -> Array:

@@ -223,15 +223,11 @@ class Fit(Displayed):
         )
         with np.errstate(all="ignore"):
             values, named = evaluate_function(function, points)
-        if values.dtype == bool:
-            raise BvcError(
-                "A fit gives no probability of an event. Derive a number, or use post.probability."
-            )
-        return values.astype(float), named
+        return values, named
 
     def _value(self, function: Function, at: At = None) -> tuple[float, Named]:
         values, named = self._values(function, at, self._variances[None], lambda: self._beta[None])
-        return float(values[0]), named
+        return (np.nan if values.dtype == bool else float(values[0])), named
 
     def _derive(
         self,
@@ -246,7 +242,12 @@ class Fit(Displayed):
         cautions, likelihood = list(named.cautions), "ml" if self.method == "ml" else "reml"
 
         def values(variances: Array, beta: Callable[[], Array]) -> Array:
-            return self._values(function, at, variances, beta)[0]
+            found = self._values(function, at, variances, beta)[0]
+            if found.dtype == bool:
+                raise BvcError(
+                    "A fit gives no probability of an event. Derive a number, or use post.probability."
+                )
+            return found.astype(float)
 
         derived = Derived(
             self._design, name, values, named.reads_beta, (1 - level) / 2, likelihood, is_costly
@@ -285,6 +286,11 @@ class Fit(Displayed):
 
     def _limits_of(self, derived: Derived, interval: str | None) -> tuple[str, Limits]:
         return limits_of(derived, interval)
+
+    @property
+    def _parameters(self) -> Array:
+        """The working ones in the user's units, as a function's `points.variances` holds them."""
+        return self._design.parameters.to_user(self._variances)
 
     @property
     def _beta(self) -> Array:

@@ -82,6 +82,6 @@ class LevelReliability:
             found = minimise(surface, surface.start, surface.differences)
         if not found.converged and np.abs(surface(found.point)[1] * found.point).max() > 1e-2:
             raise MethodError(f"REML with {name} fixed did not converge.")
-        return float(
-            self.difference_variances(design.parameters.to_user(surface.variances(found.point[None])))[0]
-        )
+        refitted = design.parameters.to_user(surface.variances(found.point[None]))
+        near, far = (float(self.difference_variances(refitted, times)[0]) for times in (_FIXED / 2, _FIXED))
+        return 2 * far - near  # what is left of the term's shrinkage falls as 1 / times

@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 from typing import Any
 
+from bvc._cli.study_arguments import STUDIES, add_study_flags
 from bvc._version import __version__
 
 _PRIORS = """priors:
@@ -32,6 +33,8 @@ examples:
   bvc fit blood_ph "ph ~ 1 + (1|dam/sire)"
   bvc fit dyestuff --prior "batch=sd-below:60" --seed 1 --save dyestuff.nc
   bvc fit blood_ph --derive "heritability=4*dam/total"
+  bvc fit dyestuff --method reml --derive "cv=100*sqrt(total)/mean"
+  bvc fit pastes --method reml --interval profile
   bvc fit penicillin --method henderson3 --option adjust=partial --json
   bvc fit sleepstudy "reaction ~ days + (days|subject)" --at days=9
   bvc fit labs.csv "result ~ (1|lab)" --residual-by lab
@@ -80,6 +83,7 @@ examples:
   bvc icc wide.csv --targets patient          (one column for each rater)
 """,
     ),
+    **STUDIES,
     "report": (
         "one self-contained HTML report",
         """examples:
@@ -89,6 +93,7 @@ examples:
     ),
     "datasets": ("list the bundled data sets", "examples:\n  bvc datasets\n"),
 }
+_WITHOUT_A_MODEL = ("icc", "gauge", "precision")
 READING = (
     "sheet",
     "encoding",
@@ -139,7 +144,7 @@ def build_parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"bvc {__version__}")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
     for name, (summary, epilog) in _COMMANDS.items():
-        usage = {"datasets": "", "icc": " DATA"}.get(name, " DATA [FORMULA]")
+        usage = {"datasets": "", "icc": " DATA", "gauge": " DATA"}.get(name, " DATA [FORMULA]")
         description = f"{summary[0].upper()}{summary[1:]}."
         command = commands.add_parser(
             name,
@@ -150,12 +155,14 @@ def build_parser() -> argparse.ArgumentParser:
             **shared,
         )
         command.add_argument("--json", action="store_true", help="print strict JSON instead of tables")
-        if name != "datasets":
-            _add_own(name, command)
+        if name == "datasets":
+            continue
+        _add_own(name, command)
+        if name not in _WITHOUT_A_MODEL:
             _add_family(name, command)
-            _add_residual(name, command)
-            _add_related(name, command)
-            _add_reading(name, command)
+            _add_residual(command)
+            _add_related(command)
+        _add_reading(name, command)
     return parser
 
 
@@ -168,8 +175,11 @@ def _add_own(name: str, command: argparse.ArgumentParser) -> None:
         add("--ratings", metavar="COLUMN", help="the ratings; without it the data are wide")
         add("--k", type=float, help="raters in the average forms (default: median per target)")
         add("--no-posterior", action="store_true", help="only the classical answers")
-    else:
+    elif name != "gauge":
         add("formula", metavar="FORMULA", nargs="?", help="as in lme4; a bundled data set has a default")
+    if name in STUDIES:
+        add_study_flags(name, command)
+    elif name != "icc":
         add("--restricted", action="store_true", help="use the sum-to-zero conventions")
     if name == "test":
         add("--against", metavar="FORMULA", help="the simpler model, for the likelihood-ratio test")
@@ -191,6 +201,7 @@ def _add_own(name: str, command: argparse.ArgumentParser) -> None:
             metavar="NAME=EXPR",
             help="a function of the components; may be repeated",
         )
+        add("--interval", metavar="METHOD", help="of a classical method's intervals, such as profile")
         add("--effects", metavar="FILE", help="write the random effects, such as breeding values, as CSV")
         add("--save", metavar="FILE", help="save the posterior as netCDF")
     if name == "anova":
@@ -218,7 +229,7 @@ def _add_own(name: str, command: argparse.ArgumentParser) -> None:
         add("--prior", action="append", help="repeat it; the first is the baseline (default: a standard set)")
     else:
         add("--prior", help="default: neutral (see bvc fit --help)")
-    if name != "icc":
+    if name != "icc" and name not in STUDIES:
         add("--fixed-prior", metavar="PRIOR", help="on the coefficients; default: flat (see bvc fit --help)")
         add(
             "--at",
@@ -234,8 +245,6 @@ def _add_own(name: str, command: argparse.ArgumentParser) -> None:
 
 
 def _add_family(name: str, command: argparse.ArgumentParser) -> None:
-    if name == "icc":
-        return
     add = command.add_argument_group("the response (normal unless given)").add_argument
     add("--family", help="binomial (0 and 1, two labels, or cbind(successes, failures)) or poisson (counts)")
     add("--link", help="for binomial: logit (default) or probit")
@@ -246,18 +255,14 @@ def _add_family(name: str, command: argparse.ArgumentParser) -> None:
         add("--quadrature", type=int, metavar="N", help="nodes for ml with one term (default: Laplace)")
 
 
-def _add_residual(name: str, command: argparse.ArgumentParser) -> None:
-    if name == "icc":
-        return
+def _add_residual(command: argparse.ArgumentParser) -> None:
     add = command.add_argument_group("the residual (one variance for all rows unless given)").add_argument
     add("--residual-by", metavar="COLUMN", help="each level has its own residual variance")
     add("--weights", metavar="COLUMN", help="a row's residual variance is divided by its weight")
     add("--known-variance", metavar="COLUMN", help='each row has this variance; or arithmetic: "I(se^2)"')
 
 
-def _add_related(name: str, command: argparse.ArgumentParser) -> None:
-    if name == "icc":
-        return
+def _add_related(command: argparse.ArgumentParser) -> None:
     add = command.add_argument_group(
         "related levels (independent unless given; each may be repeated)"
     ).add_argument
@@ -305,5 +310,6 @@ def _add_reading(name: str, command: argparse.ArgumentParser) -> None:
             metavar="LABEL,VALUE",
             help="the stacked columns (default: column,value)",
         )
+    if name not in _WITHOUT_A_MODEL:
         add("--count", metavar="COLUMN", help="the data are cell means, with these counts")
         add("--within-ss", metavar="SS", help="their pooled sum of squares within cells, or its column")

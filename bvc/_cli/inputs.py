@@ -50,7 +50,7 @@ def _exists(name: str) -> bool:
 def declare(arguments: Namespace) -> Model:
     """The model that DATA, FORMULA and the flags describe."""
     data, read, bundled = source(arguments)
-    formula, cells = _formula(arguments, bundled), _cell_columns(arguments, bundled)
+    formula, cells = formula_of(arguments, bundled), _cell_columns(arguments, bundled)
     return _model(formula, data, read, cells, _settings(arguments))
 
 
@@ -89,7 +89,7 @@ def _settings(arguments: Namespace) -> dict[str, Any]:
 def declare_nested(arguments: Namespace) -> tuple[Model, Model]:
     """That model, and the simpler one of --against and --pool-residuals on the same rows."""
     data, read, bundled = source(arguments)
-    formula, cells = _formula(arguments, bundled), _cell_columns(arguments, bundled)
+    formula, cells = formula_of(arguments, bundled), _cell_columns(arguments, bundled)
     against = formula if arguments.against is None else arguments.against
     settings = _settings(arguments)
     residual = (arguments.residual_by, arguments.weights, arguments.known_variance)
@@ -103,7 +103,8 @@ def declare_nested(arguments: Namespace) -> tuple[Model, Model]:
     return model, _model(against, table, {}, cells, settings)
 
 
-def _formula(arguments: Namespace, bundled: datasets.Dataset | None) -> str:
+def formula_of(arguments: Namespace, bundled: datasets.Dataset | None) -> str:
+    """FORMULA, or a bundled data set's own."""
     formula = bundled.formula if bundled and arguments.formula is None else arguments.formula
     if formula is None:
         raise BvcError('Give a formula after the data, as in "y ~ 1 + (1|group)".')

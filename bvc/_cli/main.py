@@ -19,7 +19,7 @@ from bvc._support.interrupts import finish_regardless, interruptible
 from bvc._version import __version__
 
 if TYPE_CHECKING:
-    from bvc._cli.commands import Output
+    from bvc._cli.output import Output
 
 
 def program() -> int:
@@ -57,13 +57,15 @@ def _run(arguments: Namespace) -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
-    from bvc._cli import commands
+    from bvc._cli import commands, fitting, studies
+    from bvc._cli.output import write_csv
     from bvc._support.files import written_together
 
     with muted(), written_together():
-        output = getattr(commands, arguments.command)(arguments)
+        home = next(module for module in (fitting, studies, commands) if hasattr(module, arguments.command))
+        output = getattr(home, arguments.command)(arguments)
         if getattr(arguments, "csv", None):
-            commands.write_csv(output.table, arguments.csv)
+            write_csv(output.table, arguments.csv)
         finish_regardless()
         try:
             _show(arguments.command, output, arguments.json)

@@ -100,4 +100,4 @@ def with_all_terms_random(text: str) -> str:
         *(bar.factors for bar in formula.random),
     ]
     terms = (f"(1|{':'.join(map(quoted, names))})" for names in groupings)
-    return f"{formula.text.partition('~')[0]}~ {' + '.join(terms)}"
+    return f"{formula.text.partition('~')[0].strip()} ~ {' + '.join(terms)}"

@@ -180,7 +180,10 @@ def hypothesis_of(design: Design, name: str) -> tuple[Array, list[str]]:
     grids = (
         _grid_rows(design, [part.expression.value for part in factors], dict(each)) for each in own_slopes
     )
-    rows = [functools.reduce(np.kron, contrasts, np.ones((1, 1))) @ grid for grid in grids]
+    product: Array = np.ones((1, 1))
+    for own in contrasts:
+        product = np.kron(product, own)
+    rows = [product @ grid for grid in grids]
     weights, gaps = _on_kept(design, np.vstack(rows)) if rows else (np.empty((0, 0)), np.empty((0, 0)))
     cautions, count = [], len(weights)
     if gaps.any():

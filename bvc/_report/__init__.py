@@ -10,14 +10,16 @@ from bvc._bayes.priors.spelling import PriorLike, as_prior
 from bvc._bayes.results.posterior import Posterior
 from bvc._model import At, Model, require_model
 from bvc._report.page import render
+from bvc._report.study_page import write_study
+from bvc._studies.answers import Study
 from bvc._studies.comparison import compare
 from bvc._studies.prior_sensitivity import default_priors, under_priors
-from bvc._support.errors import BvcWarning, check_level, distinct, emit, muted
+from bvc._support.errors import BvcError, BvcWarning, check_level, distinct, emit, muted
 from bvc._support.files import check_writable, write_file
 
 
 def report(
-    model: Model,
+    model: Model | Study,
     path: str | os.PathLike[str] = "report.html",
     *,
     prior: PriorLike = None,
@@ -36,7 +38,9 @@ def report(
 
     Parameters
     ----------
-    model : Model
+    model : Model, or the result of a study
+        The result of `bvc.gauge`, `bvc.precision`, `bvc.generalizability` or `bvc.heritability` gets its own
+        report. It has its settings already, so only `path` and `title` go with it.
     path : str or path, default "report.html"
     prior : Prior, str or mapping, default Neutral()
     level : float, default 0.95
@@ -52,6 +56,13 @@ def report(
     pathlib.Path
         The file that was written.
     """
+    if isinstance(model, Study):
+        if sampling or at or level not in (0.95, model.level) or prior is not None or seed is not None:
+            raise BvcError(
+                "A study's report takes only path and title. Give the other arguments to the study."
+            )
+        write_study(model, path, title)
+        return Path(path)
     _, cautions = write_report(model, path, prior, level, seed, title, at, sampling)
     emit(cautions[len(model.warnings) :])
     return Path(path)

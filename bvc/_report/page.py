@@ -2,13 +2,8 @@
 
 from __future__ import annotations
 
-import base64
-import datetime
-import platform
-from importlib import metadata, resources
 from typing import Any
 
-import jinja2
 import numpy as np
 import pandas as pd
 
@@ -16,13 +11,14 @@ from bvc._bayes.results.posterior import Posterior
 from bvc._model import At, Model, response_column
 from bvc._report import words
 from bvc._report.pictures import pictures
+from bvc._report.templates import as_download, filled, versions_and_time
 from bvc._studies.comparison import Comparison
 from bvc._studies.i_squared import i_squared
 from bvc._studies.prior_sensitivity import RULE, Sensitivity
 from bvc._support.display import at_lines, coefficient_table, number
-from bvc._support.errors import BvcError, BvcWarning, printable
-from bvc._support.export import safe_csv, with_scale_column
-from bvc._version import __version__
+from bvc._support.errors import BvcError, BvcWarning
+from bvc._support.export import with_scale_column
+from bvc._support.wording import for_a_reader
 
 _MOST_COEFFICIENTS = 60
 _ROW_MEASURES = ("weights", "known_variance")
@@ -72,13 +68,15 @@ def render(
         "has_pairs": has_pairs,
         "fixed": coefficient_table(fixed.iloc[:_MOST_COEFFICIENTS], ["estimate", "lower", "upper"]),
         "hidden_coefficients": max(len(fixed) - _MOST_COEFFICIENTS, 0),
-        "csv": base64.b64encode(safe_csv(downloaded).encode("utf-8-sig", errors="replace")).decode(),
+        "csv": as_download(downloaded),
         **_anova(model),
-        "comparison": by_method.table,
+        "comparison": {
+            name: _merged(by_method.table.xs(name)) for name in ("variance", "correlation")[: 1 + has_pairs]
+        },
         "method_warnings": [
             str(caution) for caution in by_method.warnings if str(caution) not in map(str, cautions)
         ],
-        "skipped_methods": by_method._reasons(),
+        "skipped_methods": {name: for_a_reader(why) for name, why in by_method._reasons().items()},
         "verdicts": by_prior.verdicts,
         "by_prior": by_prior.table,
         "priors": {name: each.prior for name, each in by_prior.posteriors.items()},
@@ -87,12 +85,17 @@ def render(
         "chains": pd.concat([*chains, fixed.iloc[:_MOST_COEFFICIENTS]]),
         "is_exact": post.sampler == "exact",
         "pictures": pictures(model, post, by_method, by_prior, at),
-        "reproduction": _reproduction(model, post, at),
+        "reproduction": _reproduction(model, post, by_prior, at),
     }
-    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
-    environment.filters |= {"number": number, "text": printable}
-    template = (resources.files("bvc._report") / "report.html.j2").read_text(encoding="utf-8")
-    return environment.from_string(template).render(context)
+    return filled("report.html.j2", context)
+
+
+def _merged(rows: pd.DataFrame) -> list[tuple[str, str, pd.Series]]:
+    """Each component's methods, in one row for all that give the same figures as they are printed."""
+    merged: dict[tuple[str, ...], tuple[list[str], pd.Series]] = {}
+    for (name, method), row in rows.iterrows():
+        merged.setdefault((name, *map(number, row)), ([], row))[0].append(method)
+    return [(key[0], ", ".join(methods), row) for key, (methods, row) in merged.items()]
 
 
 def _sentences(
@@ -170,10 +173,7 @@ def _anova(model: Model) -> dict[str, Any]:
     return {"anova": table.assign(expected=spelled)}
 
 
-def _reproduction(model: Model, post: Posterior, at: At) -> list[tuple[str, str]]:
-    libraries = ("numpy", "scipy", "pandas", "numba", "arviz", "pymc", "formulaic")
-    versions = [f"bvc {__version__}", f"Python {platform.python_version()}"]
-    versions += [f"{name} {metadata.version(name)}" for name in libraries]
+def _reproduction(model: Model, post: Posterior, by_prior: Sensitivity, at: At) -> list[tuple[str, str]]:
     facts = model._outline()
     return [
         ("Formula", model.formula),
@@ -182,7 +182,7 @@ def _reproduction(model: Model, post: Posterior, at: At) -> list[tuple[str, str]
         ("Restricted", "yes" if model.restricted else "no"),
         *post._description()[-2:],
         ("Seed", str(post.seed)),
+        ("Other priors", ", ".join(list(by_prior.posteriors)[1:]) or "none"),
         ("Data (SHA-256)", model._fingerprint()),
-        ("Versions", ", ".join(versions)),
-        ("Written", datetime.datetime.now(datetime.UTC).strftime("%Y-%m-%d %H:%M UTC")),
+        *versions_and_time(),
     ]

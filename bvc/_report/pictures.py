@@ -56,7 +56,7 @@ def pictures(
             for trait in traits
         ],
     }
-    found = {kind: [_picture(draw) for draw in draws] for kind, draws in always.items()}
+    found = {kind: [picture_of(draw) for draw in draws] for kind, draws in always.items()}
     for kind, optional in if_possible.items():
         found[kind] = [picture for picture in map(_picture_or_none, optional) if picture]
     return found
@@ -64,12 +64,12 @@ def pictures(
 
 def _picture_or_none(draw: Callable[..., Any]) -> str | None:
     try:
-        return _picture(draw)
+        return picture_of(draw)
     except BvcError:
         return None
 
 
-def _picture(draw: Callable[..., Any]) -> str:
+def picture_of(draw: Callable[..., Any]) -> str:
     """An SVG as base64. Its text stays text, so the browser's fonts show any script."""
     import matplotlib
     from matplotlib.figure import Figure

@@ -10,18 +10,11 @@ from scipy import special
 
 from bvc._model import At
 from bvc._support.arrays import Array
-from bvc._support.display import at_in_words, number
+from bvc._support.display import at_in_words, number, percent
 from bvc._support.errors import listing
 from bvc._support.quantities import Quantities
 
 _MOST_OF_A_KIND = 4
-
-
-def percent(share: float) -> str:
-    """A share as a percentage that never rounds to 0 or 100."""
-    if not 0.001 <= share <= 0.999:
-        return "under 0.1%" if share < 0.5 else "over 99.9%"
-    return f"{100 * share:.{0 if 0.095 <= share < 0.99 else 1}f}%"
 
 
 def _about(row: pd.Series) -> str:

@@ -34,6 +34,13 @@ def number(value: Any, digits: int = 4) -> str:
     return f"{value:#.{digits}g}".replace(".e", "e").removesuffix(".")
 
 
+def percent(share: float) -> str:
+    """A share as a percentage that never rounds to 0 or 100."""
+    if not 0.001 <= share <= 0.999:
+        return "under 0.1%" if share < 0.5 else "over 99.9%"
+    return f"{100 * share:.{0 if 0.095 <= share < 0.99 else 1}f}%"
+
+
 def digits_for(value: float, spread: float) -> int:
     """Enough significant digits to show `value` to a hundredth of `spread`."""
     if not (math.isfinite(value) and math.isfinite(spread) and value and spread > 0):

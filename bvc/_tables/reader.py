@@ -149,6 +149,12 @@ def open_cells(source: Source, given: dict[str, Any]) -> Opened:
     return Opened(source, options, *_load(source, options, cautions), cautions)
 
 
+def headings_of(source: Source, given: dict[str, Any]) -> Headings:
+    """Only the names of a file's columns, for a caller that chooses its options by them."""
+    opened = open_cells(source, given)
+    return opened.headings or find_table(opened.grid, opened.options, [])[1]
+
+
 def load_table(source: Source, given: dict[str, Any]) -> Loaded:
     """Read a file with some options of `read_table`. The cautions stay in the frame's attrs."""
     opened = open_cells(source, given)

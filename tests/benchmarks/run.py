@@ -33,6 +33,8 @@ SECTIONS = {
     "coverage": "coverage_study",
     "structures_coverage": "coverage_structures",
     "families_coverage": "families",
+    "gauge_coverage": "studies",
+    "derived_coverage": "studies",
     "operators": "coverage_study",
     "calibration": "pymc_calibration",
     "simulations": "long_checks",

@@ -441,6 +441,16 @@ class Posterior(Displayed):
         groups = arviz_bridge.groups_of(self.idata) if "idata" in vars(self) else self._backing.groups()
         storage.write(path, self._outcome, self._backing, groups)
 
+    @property
+    def _parameter_draws(self) -> Array:
+        """The working parameters, (draws, P), as a function's `points.variances` holds them."""
+        return self._outcome.variances.reshape(-1, self._outcome.variances.shape[2])
+
+    def _effect_draws(self, term: str) -> Array:
+        """Of a random intercept, (chains, draws, levels). All draws have them only with ``effects=True``."""
+        live = self._live("This")
+        return live.by_chain(live.joint.effects[live.design.term_index(term)])
+
     def _lines(self, *choice: Any) -> LevelLines:
         """For each joint draw; or at the posterior means, if the effects' draws were too many to keep."""
         live = self._live("Drawing each group's line")

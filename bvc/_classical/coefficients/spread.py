@@ -71,9 +71,8 @@ class CoefficientSpread:
     def enlargement(self, weights: Array, of_variances: Array) -> Array:
         """What Kenward and Roger add to their covariance, (r, r)."""
         precision, images = precision_of(self.design, self.variances), self._images(weights)[1]
-        return 2 * sum(
-            precision.solve(np.tensordot(axis, images, 1)).products for axis in root(of_variances).T
-        )
+        parts = [precision.solve(np.tensordot(axis, images, 1)).products for axis in root(of_variances).T]
+        return 2 * np.sum(parts, axis=0)
 
     def diagonals(self, weights: Array, of_variances: Array | None) -> tuple[Array, Array]:
         """The diagonals of `slopes`, (P, r); and of `enlargement`, which is 0 without `of_variances`."""

@@ -52,9 +52,9 @@ def slopes_of(function: OfPoints, surface: Smooth, point: Array) -> Array:
 def _is_tangent(rise: Array, room: float, inward: Array) -> bool:
     """Whether a point is on the edge, and the function rises straight out of it.
 
-    Rounding in the deviance of huge counts can stall a search that has arrived.
+    Rounding, as in a share of nearly 1, can stall a search that has arrived.
     """
-    return abs(room) < 1e-4 and bool(-rise @ inward > 0.9999 * np.linalg.norm(rise) * np.linalg.norm(inward))
+    return abs(room) < 2e-3 and bool(-rise @ inward > 0.9999 * np.linalg.norm(rise) * np.linalg.norm(inward))
 
 
 class _Extreme(NamedTuple):

@@ -128,7 +128,7 @@ def _log_density(density: BlockDensity, structure: Structure | None, variances: 
         for variance in variances:
             if not 0.0 < variance < LARGEST_RATIO * variances[density.residual]:
                 return -math.inf
-        total, parameters, pivots, strata = 0.0, variances, variances, len(precisions)
+        total, parameters, pivots, strata = 0.0, variances, variances, np.int64(len(precisions))
     else:
         total = expand(structure, variances, precisions)
         if not total > -math.inf:

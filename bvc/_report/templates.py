@@ -1,0 +1,57 @@
+"""Fill a page's template, which escapes every name and label."""
+
+from __future__ import annotations
+
+import base64
+import datetime
+import platform
+import re
+from importlib import metadata
+from typing import Any
+
+import jinja2
+import markupsafe
+import pandas as pd
+
+from bvc._support.display import number
+from bvc._support.errors import printable
+from bvc._support.export import safe_csv
+from bvc._support.wording import for_a_reader
+from bvc._version import __version__
+
+_LIBRARIES = ("numpy", "scipy", "pandas", "numba", "arviz", "pymc", "formulaic")
+_LONGEST_WORD = 28
+_LONG_RUN = re.compile(rf"(\S{{{_LONGEST_WORD + 1},}})")
+_PIECE = re.compile(rf"[^:|_/,]{{1,{_LONGEST_WORD}}}[:|_/,]?|.")
+
+
+def _breakable(text: object) -> markupsafe.Markup:
+    """Escaped text. Only a name too long for a column may break, and then after a separator if it has one."""
+    parts = _LONG_RUN.split(printable(text))
+    pieces = [_PIECE.findall(part) if place % 2 else [part] for place, part in enumerate(parts)]
+    return markupsafe.Markup("".join("<wbr>".join(map(markupsafe.escape, own)) for own in pieces))
+
+
+def filled(template: str, context: dict[str, Any]) -> str:
+    """The whole page."""
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("bvc._report", ""),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+    )
+    environment.filters |= {"number": number, "text": _breakable, "plain": printable, "reader": for_a_reader}
+    return environment.get_template(template).render(context)
+
+
+def as_download(table: pd.DataFrame) -> str:
+    """CSV as base64, for a link that needs no other file."""
+    return base64.b64encode(safe_csv(table).encode("utf-8-sig", errors="replace")).decode()
+
+
+def versions_and_time() -> list[tuple[str, str]]:
+    """The last lines of a report."""
+    versions = [f"bvc {__version__}", f"Python {platform.python_version()}"]
+    versions += [f"{name} {metadata.version(name)}" for name in _LIBRARIES]
+    now = datetime.datetime.now(datetime.UTC).strftime("%Y-%m-%d %H:%M UTC")
+    return [("Versions", ", ".join(versions)), ("Written", now)]

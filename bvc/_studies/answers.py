@@ -1,0 +1,195 @@
+"""What the studies of each trade share: one kind of table, one kind of result, and how both are shown."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bvc._bayes.priors.spelling import PriorLike
+from bvc._bayes.results.posterior import Posterior
+from bvc._classical.fit import Fit
+from bvc._model import Model
+from bvc._support.arrays import Array
+from bvc._support.display import (
+    Displayed,
+    headed_lines,
+    interval_headings,
+    number,
+    paragraph,
+    text_table,
+)
+from bvc._support.errors import (
+    BoundaryWarning,
+    BvcError,
+    BvcWarning,
+    DataError,
+    EstimateWarning,
+    MethodError,
+    listing,
+)
+
+CLASSICAL = ["estimate", "lower", "upper"]
+POSTERIOR = ["posterior", "posterior_lower", "posterior_upper"]
+COLUMNS = [*CLASSICAL, *POSTERIOR]
+_FLAGS_OF_A_SAMPLE = ("method", "fixed_prior", "draws", "warmup", "chains", "executor", "progress", "threads")
+
+
+@dataclass(frozen=True)
+class Block:
+    """A table as it is shown, or a picture that `draw(ax=figure)` makes, with what a reader must know."""
+
+    heading: str
+    table: pd.DataFrame | None = None
+    draw: Callable[..., Any] | None = None
+    note: str = ""
+    is_printed: bool = True
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Study(Displayed):
+    """The result of a gauge, precision, generalizability or heritability study.
+
+    Attributes
+    ----------
+    table : pandas.DataFrame
+        The classical `estimate`, `lower` and `upper`, then `posterior` (the median), `posterior_lower` and
+        `posterior_upper`.
+    level : float
+    warnings : tuple of BvcWarning
+    """
+
+    table: pd.DataFrame
+    level: float
+    warnings: tuple[BvcWarning, ...]
+    _title: str
+    _lines: tuple[tuple[str, str], ...]
+    _sentences: tuple[str, ...]
+    _sources: tuple[tuple[Model, Posterior | None], ...]
+
+    @property
+    def words(self) -> str:
+        """The findings in plain sentences."""
+        return " ".join(self._sentences)
+
+    def plot(self, *, ax: Any = None) -> Any:
+        """Draw the study's main chart."""
+        raise NotImplementedError
+
+    def _blocks(self) -> list[Block]:
+        raise NotImplementedError
+
+    def _further_keys(self) -> dict[str, Any]:
+        """Those of the command's JSON that are particular to the study."""
+        return {}
+
+    def _printed(self) -> list[tuple[str, pd.DataFrame]]:
+        return [
+            (own.heading, own.table) for own in self._blocks() if own.is_printed and own.table is not None
+        ]
+
+    def _parts(self) -> tuple[Sequence[tuple[str, str]], Sequence[pd.DataFrame], Iterable[object]]:
+        tables = [table.rename_axis(columns=heading) for heading, table in self._printed()]
+        return self._lines, tables, [self.words, *self.warnings]
+
+    def _text(self) -> str:
+        tables = [f"{paragraph(heading)}\n{text_table(table)}" for heading, table in self._printed()]
+        findings = "\n".join(paragraph(sentence, "- ") for sentence in self._sentences)
+        return "\n\n".join([headed_lines(self._lines), *tables, findings])
+
+    def __repr__(self) -> str:
+        return "\n\n".join([self._text(), *(paragraph(caution, "Note: ") for caution in self.warnings)])
+
+
+def posterior_of(
+    model: Model, is_wanted: bool, prior: PriorLike, seed: int | None, sampling: dict[str, Any]
+) -> tuple[Posterior | None, list[BvcWarning]]:
+    """The posterior and its cautions; or none, and why. A study's unknown arguments end up here."""
+    if not is_wanted:
+        for name in [*sampling, *["prior"] * (prior is not None)]:
+            known = name == "prior" or name in _FLAGS_OF_A_SAMPLE
+            raise BvcError(
+                f"{name} is for the posterior, which is off." if known else f"Unknown argument {name!r}."
+            )
+        return None, []
+    if not model._has_posterior:
+        text = (
+            "The repeats agree exactly, so there is no posterior. The scale is too coarse to show the "
+            "repeatability, and the classical figures understate it."
+        )
+        return None, [EstimateWarning(text)]
+    post = model.sample(prior, seed=seed, **sampling)
+    return post, list(post.warnings)
+
+
+def posterior_points(draws: Array | None, level: float) -> list[float]:
+    """The median and the limits, or NaN without draws."""
+    if draws is None:
+        return [np.nan] * 3
+    return list(np.quantile(draws, [0.5, (1 - level) / 2, (1 + level) / 2], method="hazen"))
+
+
+def sampling_lines(posteriors: Iterable[Posterior | None]) -> list[tuple[str, str]]:
+    """The prior and the seed, if there is a posterior."""
+    pairs = [(("Prior", post.prior), ("Seed", str(post.seed))) for post in posteriors if post]
+    return sorted(dict.fromkeys(line for pair in pairs for line in pair), key=lambda line: line[0])
+
+
+def side_by_side(table: pd.DataFrame, method: str, level: float) -> pd.DataFrame:
+    """The six columns under the headings that a reader knows. Without a posterior, the first three."""
+    limits = list(interval_headings(level).values())
+    shown = table[COLUMNS if table["posterior"].notna().any() else CLASSICAL]
+    return shown.set_axis([method, *limits, "posterior", *limits][: shown.shape[1]], axis=1)
+
+
+def with_limits(row: pd.Series, columns: Sequence[str], unit: str = "") -> str:
+    """Three of a row's columns, as in "27.9% (17.1% to 80.2%)"."""
+    middle, lower, upper = (number(row[name], 3) + unit for name in columns)
+    return middle if np.isnan(row[columns[1]]) else f"{middle} ({lower} to {upper})"
+
+
+def both_answers(row: pd.Series, method: str, unit: str = "") -> str:
+    """The classical figure and the posterior one, for the middle of a sentence."""
+    text = f"{with_limits(row, CLASSICAL, unit)} by {method}"
+    if np.isnan(row["posterior"]):
+        return text
+    return f"{text}, and {with_limits(row, POSTERIOR, unit)} in the posterior"
+
+
+def check_positive(name: str, value: Any) -> float:
+    """Refuse anything but a finite number above zero."""
+    if isinstance(value, bool) or not isinstance(value, int | float | np.number) or not 0 < value < np.inf:
+        raise BvcError(f"{name} must be a number above 0, not {value!r}.")
+    return float(value)
+
+
+def zero_cautions(fit: Fit) -> list[BvcWarning]:
+    """What a reader must know of the components that ANOVA put below zero."""
+    negative = fit.raw_components.index[fit.raw_components < 0]
+    text = (
+        f"The ANOVA estimate for {listing(negative)} was negative, and is set to 0. The data cannot tell "
+        "that source from noise, which does not show that it is absent."
+    )
+    return [BoundaryWarning(text)] if len(negative) else []
+
+
+def limits_or_gaps(
+    fit: Fit,
+    quantity: str,
+    component: str | list[str],
+    method: str | None,
+    level: float,
+    cautions: list[BvcWarning],
+) -> tuple[tuple[float, float], float]:
+    """A confidence interval and its df, as beside this fit. Where there is none, a caution says why."""
+    try:
+        found = fit._interval(quantity, component, method, level)
+    except (MethodError, DataError) as error:
+        name = component if isinstance(component, str) else " + ".join(component)
+        cautions.append(EstimateWarning(f"The {quantity} of {name} has no confidence interval. {error}"))
+        return (np.nan, np.nan), np.nan
+    cautions += [caution for caution in found.warnings if "upward bias" not in str(caution)]
+    return (found.lower, found.upper), found.df or np.nan

@@ -1,0 +1,115 @@
+"""Where each component of a rating study goes: to the object of measurement, or to which kind of error."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from bvc._model import Model
+from bvc._support.arrays import Array
+from bvc._support.errors import BvcError, MethodError, check_choice, listing, unknown
+
+REPLICATES = "replicates"
+
+
+@dataclass(frozen=True)
+class Role:
+    """A component is divided by the numbers of its `facets`. Its `kind` is one of three.
+
+    They are "universe" for the object's own, "relative" for error that changes the objects' order, and
+    "absolute" for error that moves them all alike.
+    """
+
+    kind: str
+    facets: tuple[str, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Facets:
+    """The roles of a model's components, and the number of each facet that an object had in the study.
+
+    Attributes
+    ----------
+    nested : the facets that are counted within another
+    """
+
+    term: str
+    roles: dict[str, Role]
+    studied: dict[str, float]
+    fixed: tuple[str, ...]
+    nested: tuple[str, ...]
+
+    def coefficient(self, name: str, sizes: Mapping[str, float], variances: Mapping[str, Array]) -> Array:
+        """G or Phi, for a plan with these numbers."""
+        sums: dict[str, Array | float] = dict.fromkeys(("universe", "relative", "absolute"), 0.0)
+        for component, role in self.roles.items():
+            sums[role.kind] = sums[role.kind] + variances[component] / math.prod(
+                sizes[own] for own in role.facets
+            )
+        return np.asarray(
+            sums["universe"] / (sums["universe"] + sums["relative"] + (name == "Phi") * sums["absolute"])
+        )
+
+
+def term_named(model: Model, name: str, what: str) -> str:
+    """A random term, as the formula spells it."""
+    groupings = model._groupings()
+    spelled = model._quantities.spelled(name) if isinstance(name, str) else name
+    ending = [term for term, factors in groupings.items() if factors[-1] == name]
+    if isinstance(name, str) and spelled in groupings:
+        return spelled
+    if len(ending) == 1:  # as the formula's school/pupil has it
+        return ending[0]
+    hint = f" It is fixed in this model; write (1|{name})." * (name in model._fixed_factors)
+    raise BvcError(unknown(f"random term for the {what}:", name, groupings) + hint)
+
+
+def facets_of(model: Model, name: str, fixed: Sequence[str]) -> Facets:
+    """A term has its own factors and those of the terms that it is nested in, whatever its labels."""
+    if model._structures or model.restricted:
+        what = listing(model._structures) or "restricted=True"
+        raise MethodError(
+            f"A generalizability study needs plain random intercepts, and this model has {what}."
+        )
+    term, groupings = term_named(model, name, "object"), model._groupings()
+    factors = {
+        own["name"]: list(
+            dict.fromkeys(f for each in (*own["nested_in"], own["name"]) for f in groupings[each])
+        )
+        for own in model._outline()["terms"]
+    }
+    cells, of_object = model.cells()["count"].reset_index(name=" count"), factors[term]
+    others = [column for column in cells.columns[:-1] if column not in of_object]
+    # A column that no object varies in, such as sex, describes the objects and is no facet.
+    facets = [
+        column for column in others if cells.groupby(of_object, observed=True)[column].nunique().max() > 1
+    ]
+    if REPLICATES in facets:
+        raise BvcError(f"The name {REPLICATES} is kept for the repeats within a cell. Rename that column.")
+    for facet in fixed:
+        check_choice("facet", facet, facets)
+    held = tuple(facet for facet in facets if facet in fixed or facet in model._fixed_factors)
+    roles = {}
+    for component, own in factors.items():
+        divisors = tuple(facet for facet in facets if facet in own)
+        is_random, has_object = any(facet not in held for facet in divisors), len(own) > len(divisors)
+        if is_random or has_object:
+            kind = "absolute" if not has_object else "relative" if is_random else "universe"
+            roles[component] = Role(kind, divisors)
+    roles["residual"] = Role("relative", (*facets, REPLICATES))
+    studied, nested = {}, []
+    for facet in facets:
+        holders = [own for own in factors.values() if facet in own]
+        parents = [
+            other for other in facets if other != facet and holders and all(other in own for own in holders)
+        ]
+        parents = [
+            other for other in parents if any(other in own and facet not in own for own in factors.values())
+        ]
+        nested += [facet] * bool(parents)
+        studied[facet] = float(cells.groupby([*of_object, *parents], observed=True)[facet].nunique().median())
+    studied[REPLICATES] = float(cells[" count"].median())
+    return Facets(term, roles, studied, held, tuple(nested))

@@ -1,0 +1,1 @@
+"""Gauge repeatability and reproducibility."""

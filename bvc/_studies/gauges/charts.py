@@ -1,0 +1,112 @@
+"""The six charts of a gauge study."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from bvc._studies.answer_plots import legend_above, name_ticks, paired_intervals
+from bvc._support import drawing
+from bvc._support.arrays import Array
+
+CHARTS = ("components", "parts", "operators", "interaction", "ranges", "means")
+_MOST_IN_A_LEGEND = 8
+
+
+def range_constants(count: int) -> tuple[float, float]:
+    """The mean d2 and the SD d3 of the range of this many standard normal values."""
+    step = 0.02
+    low, widths = np.arange(-8, 8, step), np.arange(step / 2, 14, step)
+    inside = special.ndtr(low + widths[:, None]) - special.ndtr(low)
+    beyond = 1 - count * step * inside ** (count - 1) @ np.exp(-(low**2) / 2) / np.sqrt(2 * np.pi)
+    mean = step * beyond.sum()
+    return mean, np.sqrt(2 * step * widths @ beyond - mean**2)
+
+
+def control_cells(readings: pd.DataFrame) -> pd.DataFrame:
+    """Each cell's count, mean and range, with the centre line and the limits of both control charts."""
+    keys = [name for name in ("operator", "part") if name in readings]
+    cells = readings.groupby(keys, observed=True)["measurement"].agg(["count", "mean", "min", "max"])
+    constants = {
+        count: range_constants(count) if count > 1 else (np.nan,) * 2 for count in set(cells["count"])
+    }
+    d2, d3 = np.array([constants[count] for count in cells["count"]]).T
+    ranges = (cells["max"] - cells["min"]).where(cells["count"] > 1)
+    sd, centre = (ranges / d2).mean(), readings["measurement"].mean()
+    margin = 3 * sd / np.sqrt(cells["count"])
+    return cells[["count", "mean"]].assign(
+        mean_centre=centre,
+        mean_lower=centre - margin,
+        mean_upper=centre + margin,
+        range=ranges,
+        range_centre=d2 * sd,
+        range_lower=np.maximum(d2 - 3 * d3, 0) * sd,
+        range_upper=(d2 + 3 * d3) * sd,
+    )
+
+
+def draw_chart(axis: Any, kind: str, table: pd.DataFrame, readings: pd.DataFrame, name: str) -> None:
+    """One of `CHARTS`. `name` is the measurement's."""
+    measured = drawing.label(name.removeprefix("the "), 24, 2)
+    if kind == "components":
+        shown = table.loc["study_variation"].drop("total").dropna(subset="estimate")
+        paired_intervals(axis, shown, "ANOVA", "% of the study variation")
+        axis.vlines([10, 30], 0, 1, transform=axis.get_xaxis_transform(), color="0.5", lw=0.8, ls=":")
+        axis.set_xlim(0, 101)
+    elif kind in ("parts", "operators"):
+        _by_level(axis, readings, kind[:-1])
+        axis.set_ylabel(measured)
+    elif kind == "interaction":
+        _interaction(axis, readings)
+        axis.set_ylabel(f"Mean {measured}")
+    else:
+        _control(axis, control_cells(readings), kind[:-1])
+    if kind not in ("components", "interaction"):
+        titles = {"ranges": "Range chart", "means": "Mean chart"}
+        axis.set_title(titles.get(kind, f"By {kind[:-1]}"), fontsize=10, loc="left")
+    else:
+        axis.set_title(kind.title(), fontsize=10, loc="left")
+
+
+def _by_level(axis: Any, readings: pd.DataFrame, factor: str) -> None:
+    groups = readings.groupby(factor, observed=True)["measurement"]
+    means, shown = groups.mean(), drawing.spread_out(len(readings))
+    places: Array = groups.ngroup().to_numpy()
+    axis.plot(places[shown], readings["measurement"].to_numpy()[shown], "o", ms=3.5, mfc="none", color="0.55")
+    axis.plot(means.to_numpy(), "o-", ms=4, lw=1.2, color=drawing.COLOURS[0])
+    name_ticks(axis, list(means.index))
+    axis.set(xlabel=factor.title(), xlim=(-0.5, len(means) - 0.5))
+
+
+def _interaction(axis: Any, readings: pd.DataFrame) -> None:
+    means = readings.groupby(["part", "operator"], observed=True)["measurement"].mean().unstack()
+    for place, operator in enumerate(means.columns):
+        style = {"color": drawing.COLOURS[place % len(drawing.COLOURS)], "marker": "os^Dv<>P"[place % 8]}
+        axis.plot(means[operator].to_numpy(), ms=4, lw=1.1, label=drawing.label(operator, 10, 1), **style)
+    name_ticks(axis, list(means.index))
+    axis.set_xlabel("Part")
+    if means.shape[1] <= _MOST_IN_A_LEGEND:
+        legend_above(axis)
+
+
+def _control(axis: Any, cells: pd.DataFrame, statistic: str) -> None:
+    places, has_operators = np.arange(len(cells)), cells.index.nlevels > 1
+    owners = cells.index.get_level_values(0) if has_operators else pd.Index([""] * len(cells))
+    blocks = {owner: places[owners == owner] for owner in owners.unique()}
+    values = cells[statistic].to_numpy()
+    for own in blocks.values():
+        axis.plot(own, values[own], "o-", ms=3, lw=1, color=drawing.COLOURS[0])
+        if own[0]:
+            axis.axvline(own[0] - 0.5, color="0.8", lw=0.8)
+    for line, colour in (("centre", "0.4"), ("lower", drawing.COLOURS[1]), ("upper", drawing.COLOURS[1])):
+        axis.hlines(cells[f"{statistic}_{line}"], places - 0.5, places + 0.5, color=colour, lw=1)
+    if has_operators:
+        name_ticks(axis, list(blocks), [own.mean() for own in blocks.values()])
+    else:
+        name_ticks(axis, list(cells.index))
+    axis.set(
+        xlabel="Parts, by operator" if has_operators else "Part", ylabel=f"{statistic.title()} of the repeats"
+    )

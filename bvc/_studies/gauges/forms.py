@@ -1,0 +1,223 @@
+"""A gauge study in a long table or on the usual forms, as one table of part, operator and measurement."""
+
+from __future__ import annotations
+
+import io
+import os
+import re
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from bvc._support.errors import BvcError, BvcWarning, DataError, DataWarning, listing, unknown
+from bvc._tables import match_column
+from bvc._tables.frames import as_frame, as_numbers, is_file, origin_of, pass_origin, row_cautions
+from bvc._tables.headings import Headings
+from bvc._tables.names import name_key
+from bvc._tables.reader import headings_of
+from bvc._tables.source import read_source
+from bvc._tables.summaries.words import summary_word
+
+_WORDS = {
+    "part": r"parts?|pieces?|samples?|items?|units?|p",
+    "operator": r"operators?|appraisers?|inspectors?|technicians?|analysts?|op|oper",
+    "trial": r"trials?|rep(eat|licate|etition)?s?|runs?|measurements?|meas|readings?|[tmr]",
+}
+_ORDER = re.compile(r"(run|std|standard) ?order|order|row|index|id|date|time|unnamed.*")
+_NUMBERED = re.compile(rf"(?i)(.*?)(?:(?:^|[\s_.:-]+)(?:{_WORDS['trial']}))?[\s_.:#-]*\d+")
+_STACKED, _VALUE = "stacked column", "stacked value"
+
+
+@dataclass(frozen=True)
+class Readings:
+    """A table of part, measurement, and operator if the data name any; and what the measurement is called."""
+
+    table: pd.DataFrame
+    name: str
+    cautions: list[BvcWarning]
+    lines: list[tuple[str, str]]
+
+
+@dataclass(frozen=True)
+class _Form:
+    """The columns to stack, what their names tell (part, operator or trial), and that in words."""
+
+    wide: list[str]
+    role: str
+    words: str
+
+
+def _is_called(role: str, name: str) -> bool:
+    return bool(re.fullmatch(rf"({_WORDS[role]})([\s_.]*(id|no\.?|nr\.?|number|name|#))?", name_key(name)))
+
+
+def _is_numbered(role: str, name: str) -> bool:
+    return bool(re.fullmatch(rf"({_WORDS[role]})?[\s_.#-]*\d+", name_key(name)))
+
+
+def _find(role: str, given: str | None, names: list[str]) -> str | None:
+    """The role's column. Under the default name, one of the usual other names will do, or none."""
+    if given is None:
+        return None
+    if given != role or role in map(name_key, names):
+        return str(match_column(given, names))
+    found = [name for name in names if _is_called(role, name)]
+    if len(found) > 1:
+        raise DataError(f"The {role} could be {listing(found)}. Name the column with {role}= (--{role}).")
+    return found[0] if found else None
+
+
+def _rereadable(data: Any, read: dict[str, Any]) -> Callable[[], Any]:
+    """The names are read first and the table after them, which a pipe would not allow."""
+    if not is_file(data):
+        frame = as_frame(data, read)
+        if frame.columns.nlevels > 1:
+            frame = frame.set_axis([" ".join(map(str, own)).strip() for own in frame.columns], axis=1)
+        if any(name is not None and name not in frame.columns for name in frame.index.names):
+            frame = frame.reset_index()
+        return lambda: frame
+    if isinstance(data, str | os.PathLike) and data != "-" and os.path.isfile(os.path.expanduser(data)):
+        return lambda: data
+    content, was_text = read_source(data)
+    return lambda: io.StringIO(content.decode()) if was_text else io.BytesIO(content)
+
+
+def long_readings(
+    data: Any, part: str, operator: str | None, measurement: str | None, read: Mapping[str, Any] | None
+) -> Readings:
+    """Recognise the layout by the names of the columns, and refuse one that could be read in two ways."""
+    options = dict(read or {})
+    source = _rereadable(data, options)
+    if "wide_names" in options:  # the reader makes the long table
+        frame = as_frame(source(), options)
+        source, options = (lambda: frame), {}
+    wide = options.pop("wide", None)
+    headings = (
+        headings_of(source(), options)
+        if is_file(source())
+        else Headings(dict(enumerate(map(str, source().columns))))
+    )
+    names = [name for name in headings.names.values() if name]
+    single = [name for at, name in headings.names.items() if name and at not in headings.upper]
+    is_over_parts = name_key(part) in map(name_key, headings.upper.values())
+    found = {
+        "part": None if is_over_parts else _find("part", part, single),
+        "operator": _find("operator", operator, single),
+    }
+    columns = {role: name for role, name in found.items() if name is not None}
+    others = [name for name in names if name not in columns.values()]
+    if wide is None and measurement is not None and name_key(measurement) in map(name_key, others):
+        return _from_long(source(), options, columns, measurement, others, operator)
+    form = _form_of(headings, columns, others, wide)
+    if form is not None:
+        return _from_form(source(), options, columns, form, measurement or "the measurement")
+    if measurement is not None:
+        raise DataError(unknown("column", measurement, others))
+    candidates = [name for name in others if not _is_bookkeeping(name)]
+    if len(candidates) != 1:
+        raise DataError(
+            f"The measurements could be in {listing(candidates or others) or 'no column'}. For a long table, "
+            "name part=, operator= and measurement= (--part, --operator, --measurement). For a form, list "
+            "its "
+            'columns of readings as read={"wide": [...]} (--wide).'
+        )
+    return _from_long(source(), options, columns, candidates[0], others, operator)
+
+
+def _is_bookkeeping(name: str) -> bool:
+    key = name_key(name)
+    return bool(_ORDER.fullmatch(key)) or (_is_called("trial", name) and not key.startswith(("meas", "read")))
+
+
+def _form_of(headings: Headings, columns: dict[str, str], others: list[str], wide: Any) -> _Form | None:
+    role = "part" if "part" not in columns else "trial" if "operator" in columns else "operator"
+    words = {"part": "each part", "trial": "each trial", "operator": "each operator and trial"}[role]
+    if wide is None and headings.upper and role != "trial":
+        wide = list(dict.fromkeys(headings.upper.values()))
+        if role == "operator" and len(wide) == 1:
+            return _Form(wide, "trial", "each trial")
+        return _Form(wide, "named operator" if role == "operator" else role, words)
+    if wide is None:
+        readings = [name for name in others if not (_is_bookkeeping(name) or summary_word(name))]
+        if role == "operator" and all(_is_numbered("trial", name) for name in readings):
+            role, words = "trial", "each trial"
+        if role == "operator":
+            wide = [name for name in readings if _NUMBERED.fullmatch(name)]
+            is_clear = len(set(map(_operator_of, wide))) > 1 and wide == readings
+        else:
+            wide = [name for name in readings if _is_numbered(role, name)]
+            is_clear = wide == readings or (role == "part" and len(wide) > 2)
+        if len(wide) < 2 or not is_clear:
+            return None
+    return _Form([wide] if isinstance(wide, str) else list(wide), role, words)
+
+
+def _operator_of(heading: str) -> str:
+    """Of "A Trial 1", "A 1" or "A1", that is A. "Operator 1" has no number of a trial."""
+    found = _NUMBERED.fullmatch(heading)
+    return heading if found is None or _is_called("operator", found[1]) else found[1]
+
+
+def _from_long(
+    source: Any,
+    read: dict[str, Any],
+    columns: dict[str, str],
+    measurement: str,
+    others: list[str],
+    operator: str | None,
+) -> Readings:
+    if "part" not in columns:
+        raise DataError(f"{unknown('column', 'part', others)} Name that of the parts with part= (--part).")
+    labels = list(columns.values())
+    if len(set(labels)) < len(labels):
+        raise BvcError("part, operator and measurement must be different columns.")
+    frame = as_frame(source, read, labels=labels, numbers=[measurement], columns=[*labels, measurement])
+    measured = match_column(measurement, frame.columns)
+    cautions = row_cautions(frame, [measured])
+    unused = [name for name in others if name != str(measured) and not _is_bookkeeping(name)]
+    if operator is not None and "operator" not in columns and unused:
+        text = (
+            f"No column is called operator, so the study has none, and {listing(unused)} went unused. Name "
+            "the operators' column with operator= (--operator), or confirm it with operator=None "
+            "(--no-operator)."
+        )
+        cautions.append(DataWarning(text))
+    table = pd.DataFrame({role: frame[match_column(name, frame.columns)] for role, name in columns.items()})
+    table["measurement"] = as_numbers(frame[measured], measurement)
+    pass_origin(frame, table)
+    roles = [f"{role}s in {name}" for role, name in {**columns, "measurement": measured}.items()]
+    return Readings(table, str(measured), cautions, [("Columns", ", ".join(roles))])
+
+
+def _from_form(
+    source: Any, read: dict[str, Any], columns: dict[str, str], form: _Form, name: str
+) -> Readings:
+    """A DataFrame goes through the reader too, which knows the forms' rows of averages and ranges."""
+    is_own_table = not is_file(source)
+    if is_own_table:
+        source = io.StringIO(source.to_csv(index=False))
+        read = {"header": 1, "delimiter": ",", "decimal": "."}
+    settings: dict[str, Any] = {"wide": form.wide, "wide_names": (_STACKED, _VALUE)}
+    settings["fill_down"] = list(columns.values())  # a form names each operator or part once
+    frame = as_frame(
+        source, read, labels=list(columns.values()), columns=[*columns.values(), _STACKED, _VALUE], **settings
+    )
+    table = pd.DataFrame({role: frame[column] for role, column in columns.items()})
+    if form.role != "trial":
+        labels = frame[_STACKED].astype(str)
+        table[form.role.removeprefix("named ")] = (
+            labels.map(_operator_of) if form.role == "operator" else labels
+        )
+    table["measurement"] = frame[_VALUE]
+    origin, lines = origin_of(frame), [("Form", f"one column for {form.words}")]
+    if is_own_table and origin and origin.unused:
+        lines.append(("Form", f"not used: {listing(origin.unused, 6)}"))
+    if not is_own_table:
+        pass_origin(frame, table)
+    # The reader doubts a row of names that are numbers, but on this form they are the parts.
+    cautions = [
+        each for each in row_cautions(frame, [_VALUE]) if "taken for the column names" not in str(each)
+    ]
+    return Readings(table, name, cautions, lines)

@@ -1,0 +1,134 @@
+"""The model of a gauge study, and the variances of its five sources in both schools."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from bvc._bayes.results.posterior import Posterior
+from bvc._model import Model
+from bvc._support.arrays import Array
+from bvc._support.errors import BvcError, BvcWarning, DataError, DataWarning, EstimateWarning
+
+SOURCES = ("repeatability", "reproducibility", "gauge", "part", "total")
+INTERACTION = "part:operator"
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """How a study was laid out.
+
+    Attributes
+    ----------
+    kind : "crossed", "nested", or "alone" if there are no operators to compare
+    counts : the measurements in each cell, by part and operator
+    """
+
+    kind: str
+    counts: pd.Series
+
+    @property
+    def operators(self) -> int:
+        """Their number."""
+        return 0 if self.kind == "alone" else self.counts.index.get_level_values("operator").nunique()
+
+    @property
+    def parts(self) -> int:
+        """Their number."""
+        return (
+            self.counts.index.get_level_values("part").nunique()
+            if self.kind == "crossed"
+            else len(self.counts)
+        )
+
+    @property
+    def has_interaction(self) -> bool:
+        """Whether the data can tell it from the repeatability."""
+        return self.kind == "crossed" and bool(self.counts.max() > 1)
+
+    def formula(self, with_interaction: bool, fixed_operators: bool = False) -> str:
+        """In a nested study, a part is a part of one operator."""
+        operator = "operator" if fixed_operators else "(1|operator)"
+        terms = {
+            "alone": ["(1|part)"],
+            "nested": [operator, f"(1|{INTERACTION})"],
+            "crossed": ["(1|part)", operator, *[f"(1|{INTERACTION})"] * with_interaction],
+        }
+        return f"measurement ~ {' + '.join(terms[self.kind])}"
+
+    def sources(self, components: Mapping[str, Array], of_operators: Array | float) -> dict[str, Array]:
+        """The five variances, from those of the model and that among the operators."""
+        repeatability = components["residual"]
+        interaction = components.get(INTERACTION, 0.0) if self.kind == "crossed" else 0.0
+        reproducibility = of_operators + interaction + 0 * repeatability
+        gauge, part = (
+            repeatability + reproducibility,
+            components[INTERACTION if self.kind == "nested" else "part"],
+        )
+        return dict(zip(SOURCES, (repeatability, reproducibility, gauge, part, gauge + part), strict=True))
+
+
+def plan_of(table: pd.DataFrame, nested: bool | None, cautions: list[BvcWarning]) -> Plan:
+    """Parts count as nested if no two operators share one."""
+    complete = table.dropna()
+    if complete["part"].nunique() < 2:
+        raise DataError("A gauge study needs measurements of two or more parts.")
+    if "operator" in table and complete["operator"].nunique() < 2:
+        cautions.append(DataWarning("There is only one operator, so the study shows no reproducibility."))
+        table.pop("operator")
+    if "operator" not in table:
+        if nested:
+            raise BvcError("nested=True nests parts in operators, and this study has no operators.")
+        plan = Plan("alone", complete.groupby("part", observed=True).size())
+    else:
+        counts = complete.groupby(["part", "operator"], observed=True).size()
+        is_shared = counts.index.get_level_values("part").duplicated().any()
+        if nested is False and not is_shared:
+            raise DataError("No two operators measured the same part, so the study is not crossed.")
+        plan = Plan("nested" if nested or not is_shared else "crossed", counts)
+    if plan.counts.max() == 1 and plan.kind != "crossed":
+        raise DataError(
+            "Each part was measured only once, so the gauge cannot be told from the parts. In a destructive "
+            "test, give pieces that are nearly alike the same part label."
+        )
+    if plan.counts.max() == 1:
+        text = (
+            "No operator measured a part twice. So the repeatability includes any interaction of part and "
+            "operator, and the reproducibility lacks it. Their sum, the gauge, is not affected."
+        )
+        cautions.append(EstimateWarning(text))
+    return plan
+
+
+def classical_sources(plan: Plan, values: Mapping[str, Array]) -> dict[str, Array]:
+    """As a function for `Fit.derive`.
+
+    Fixed operators have the variance of their estimated effects, less what the noise in those adds to it.
+    """
+    names = [name for name in values if name.startswith("operator[")]
+    if not names:
+        return plan.sources(values, values.get("operator", 0.0))
+    effects = np.array([0 * values["residual"], *(values[name] for name in names)])
+    by_operator = plan.counts.groupby("operator", observed=True)
+    noise = values.get(INTERACTION, 0.0) * (1 / by_operator.size()).mean()
+    noise = noise + values["residual"] * (1 / by_operator.sum()).mean()
+    return plan.sources(values, np.maximum(effects.var(axis=0) - noise * (1 - 1 / len(effects)), 0.0))
+
+
+def posterior_variances(post: Posterior, fixed_operators: bool) -> dict[str, Array]:
+    """The draws of each component. For fixed operators, theirs is the variance of their own effects."""
+    draws = {name: post.draws("variance", name).ravel() for name in post.components}
+    if fixed_operators:
+        draws["operator"] = post._effect_draws("operator").var(axis=2).ravel()
+    return draws
+
+
+def classical_model(
+    plan: Plan, full: Model, table: pd.DataFrame, p: float, pool: float, fixed_operators: bool
+) -> Model:
+    """The interaction joins the residual if its p-value is above `pool`."""
+    formula = plan.formula(plan.has_interaction and not p > pool, fixed_operators)
+    return full if formula == full.formula else Model(formula, table)

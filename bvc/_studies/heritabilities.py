@@ -1,0 +1,255 @@
+"""`bvc.heritability`: the forms that breeders report for a trial, and the narrow sense with relatives."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bvc._bayes.priors.spelling import PriorLike
+from bvc._bayes.results.posterior import Posterior
+from bvc._classical.fit import Fit
+from bvc._model import Model, require_model
+from bvc._studies import answers
+from bvc._studies.answer_plots import paired_intervals
+from bvc._studies.answers import Block, Study
+from bvc._studies.facets import term_named
+from bvc._support import drawing
+from bvc._support.arrays import Array
+from bvc._support.display import scale_lines
+from bvc._support.errors import (
+    BvcWarning,
+    EstimateWarning,
+    MethodError,
+    check_level,
+    distinct,
+    emit,
+    listing,
+    muted,
+)
+
+_NAMES = {"standard": "standard", "cullis": "Cullis", "piepho": "Piepho", "narrow": "narrow-sense"}
+_NOTES = {
+    "standard": (
+        "The standard form is that of a genotype's mean over its plots, as if the trial were balanced."
+    ),
+    "cullis": (
+        "Cullis's form rests on the errors of the predicted differences between genotypes, and suits an "
+        "unbalanced trial."
+    ),
+    "piepho": "Piepho's form rests on those of the adjusted means, with the genotypes taken as fixed.",
+    "narrow": (
+        "The narrow-sense heritability is the additive genetic share of the variance of one record, after "
+        "the fixed effects."
+    ),
+}
+_NANOSECONDS_FOR_A_FORM, _FEWEST_DRAWS, _MOST_DRAWS = 2e9, 200, 1000
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Heritability(Study):
+    """The result of `bvc.heritability`. It also has the `words`, `level` and `warnings` of every study.
+
+    Attributes
+    ----------
+    table : pandas.DataFrame
+        By form: `standard`, `cullis` and `piepho`; or `narrow` for related levels, by (trait, form) if there
+        are several traits.
+    fit : Fit
+    posterior : Posterior or None
+    """
+
+    fit: Fit
+    posterior: Posterior | None
+
+    def plot(self, ax: Any = None) -> Any:
+        """Plot each form's classical and posterior interval.
+
+        Parameters
+        ----------
+        ax : Axes or Figure, optional
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        (axis,) = drawing.panels(ax, 1, (6.0, 1.0 + 0.45 * len(self.table)))
+        paired_intervals(axis, self._named(), self.fit.method.upper(), "Heritability")
+        axis.set_xlim(0, 1)
+        return axis
+
+    def _named(self) -> pd.DataFrame:
+        return self.table.set_axis(list(map(_name_of, self.table.index)))
+
+    def _blocks(self) -> list[Block]:
+        method, forms = self.fit.method.upper(), self.table.index.unique("form")
+        shown = answers.side_by_side(self._named(), method, self.level)
+        shown = shown.map(lambda value: "-" if np.isnan(value) else f"{value:.3f}")
+        return [
+            Block("Heritability", shown, note=" ".join(_NOTES[form] for form in forms)),
+            Block(f"With {100 * self.level:g}% intervals", draw=self.plot),
+            Block(f"Components, by {method}", self.fit.components.to_frame()),
+        ]
+
+    def _further_keys(self) -> dict[str, Any]:
+        return {"method": self.fit.method, "components": self.fit.components}
+
+
+def _name_of(row: Any) -> str:
+    return f"{_NAMES[row[1]]}, {row[0]}" if isinstance(row, tuple) else _NAMES[row]
+
+
+def heritability(
+    model: Model,
+    genotype: str,
+    *,
+    level: float = 0.95,
+    posterior: bool = True,
+    prior: PriorLike = None,
+    seed: int | None = None,
+    **sampling: Any,
+) -> Heritability:
+    """Compute the heritability of a variety trial in three forms, or the narrow-sense one of related levels.
+
+    Parameters
+    ----------
+    model : Model
+        With the genotypes as a random term, such as ``"yield ~ rep + (1|gen) + (1|rep:block)"``.
+    genotype : str
+        That term. If it has a pedigree or a matrix, the result is its share of the total variance.
+    level : float, default 0.95
+    posterior : bool, default True
+        False gives only the classical answers.
+    prior : Prior, str or mapping, default Neutral()
+    seed : int, optional
+    **sampling
+        Passed to `Model.sample`.
+
+    Returns
+    -------
+    Heritability
+    """
+    require_model(model, "heritability")
+    check_level(level)
+    term, link = term_named(model, genotype, "genotype"), model._quantities.link
+    facts = next(own for own in model._outline()["terms"] if own["name"] == term)
+    is_related = "related" in facts
+    if not is_related:
+        _require_a_trial(model, term)
+    cautions, lines = list(model.warnings), [("Genotype", term), *scale_lines(link)]
+    with muted() as said:
+        fit = model.fit("ml" if link else "reml")
+        post, of_posterior = answers.posterior_of(model, posterior, prior, seed, sampling)
+        if is_related:
+            table = _narrow(model, term, fit, post, level)
+        else:
+            table = _of_a_trial(model, term, fit, post, level, cautions, lines)
+    found = distinct([*cautions, *said, *of_posterior])
+    emit(found[len(model.warnings) :])
+    sentences = tuple(
+        f"The {_NAMES[row[1]]} heritability of {row[0]} is "
+        f"{answers.both_answers(values, fit.method.upper())}."
+        if isinstance(row, tuple)
+        else f"The {_NAMES[str(row)]} heritability is {answers.both_answers(values, fit.method.upper())}."
+        for row, values in table.dropna(subset="estimate").iterrows()
+    )
+    description = (*model._description(), *lines, *answers.sampling_lines([post]))
+    title = f"Heritability of {' and '.join(model._quantities.traits or [model._response_name])}"
+    return Heritability(table, level, found, title, description, sentences, ((model, post),), fit, post)
+
+
+def _require_a_trial(model: Model, term: str) -> None:
+    barred = [name for name in model._structures if name not in ("residual_by", "weights", "known_variance")]
+    if barred:
+        raise MethodError(
+            f"The levels of {term} are unrelated, and the heritabilities of a trial do not apply to a model "
+            f"with {listing(barred)}. The share of {term} in the summary is its heritability for single "
+            "records."
+        )
+
+
+def _narrow(model: Model, term: str, fit: Fit, post: Posterior | None, level: float) -> pd.DataFrame:
+    traits, estimates, rows = model._quantities.traits, fit.estimates(), []
+    for name in [f"{trait}|{term}" for trait in traits] or [term]:
+        found = model.interval("share", name, level=level)
+        points = answers.posterior_points(post.draws("share", name) if post else None, level)
+        rows.append([estimates["share", name], found.lower, found.upper, *points])
+    index = pd.MultiIndex.from_product([traits, ["narrow"]], names=["trait", "form"])
+    return pd.DataFrame(rows, index if traits else pd.Index(["narrow"], name="form"), answers.COLUMNS)
+
+
+def _divisors(model: Model, term: str) -> dict[str, float]:
+    """The harmonic mean, over the genotypes, of their numbers of plots and of each interaction's levels."""
+    cells, groupings = model.cells()["count"].reset_index(name=" plots"), model._groupings()
+    genotype = list(groupings[term])
+    counts = {"residual": cells.groupby(genotype, observed=True)[" plots"].sum()}
+    for own in model._outline()["terms"]:
+        if term in own["nested_in"]:
+            levels = cells.drop_duplicates(list({*genotype, *groupings[own["name"]]}))
+            counts[own["name"]] = levels.groupby(genotype, observed=True).size()
+    return {name: float(1 / (1 / own).mean()) for name, own in counts.items()}
+
+
+def _of_a_trial(
+    model: Model,
+    term: str,
+    fit: Fit,
+    post: Posterior | None,
+    level: float,
+    cautions: list[BvcWarning],
+    lines: list[tuple[str, str]],
+) -> pd.DataFrame:
+    """Each form is worked as its odds, the genetic variance over the error, which is smoother than itself."""
+    divisors, reliability, rows = _divisors(model, term), model._reliability_of(term), {}
+    place = model._quantities.parameters.names.index(term)
+
+    def standard(values: Mapping[str, Array]) -> Array:
+        return values[term] / sum(values[name] / count for name, count in divisors.items())
+
+    def cullis(parameters: Array) -> Array:
+        return 1 / (1 - reliability.reliabilities(parameters)) - 1
+
+    def piepho(parameters: Array) -> Array:
+        return 2 * parameters[:, place] / reliability.difference_variances(parameters)
+
+    def row(name: str, odds: Callable[[Any], Array], draws: Array | None) -> Array:
+        found = fit._derive(f"the {_NAMES[name]} heritability", odds, level, None, None, name != "standard")
+        return np.array([*found[:3], *answers.posterior_points(draws, level)])
+
+    if not model._structures:
+        rows["standard"] = row("standard", standard, post.draws(standard) if post else None)
+        counts = (
+            f"{count:.3g} " + ("plots" if name == "residual" else f"levels of {name}")
+            for name, count in divisors.items()
+        )
+        lines.append(("Each has", f"{', '.join(counts)} (harmonic means)"))
+    chosen = None
+    if post:
+        proxy = post.draws("share", term) if model._structures else post.draws(standard)
+        chosen = _spread_draws(post, proxy, reliability.cost)
+    rows["cullis"] = row(
+        "cullis", lambda values: cullis(values.points.variances), None if chosen is None else cullis(chosen)
+    )
+    try:
+        refitted = reliability.refitted_difference_variance(fit._parameters)
+        rows["piepho"] = row(
+            "piepho",
+            lambda values: piepho(values.points.variances),
+            None if chosen is None else piepho(chosen),
+        )
+        rows["piepho"][0] = 2 * fit.components[term] / refitted
+    except MethodError as error:
+        rows["piepho"] = np.full(len(answers.COLUMNS), np.nan)
+        cautions.append(EstimateWarning(f"There is no Piepho heritability. {error}"))
+    odds = pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="form"), answers.COLUMNS)
+    return 1 - 1 / (1 + odds.clip(lower=0))
+
+
+def _spread_draws(post: Posterior, proxy: Array, cost: float) -> Array:
+    """Each draw takes a factorisation. Even steps through the order of a cheap proxy make a few go far."""
+    count = min(int(np.clip(_NANOSECONDS_FOR_A_FORM / cost, _FEWEST_DRAWS, _MOST_DRAWS)), proxy.size)
+    ranks = ((np.arange(count) + 0.5) * proxy.size / count).astype(int)
+    return post._parameter_draws[np.argsort(proxy.ravel())[ranks]]

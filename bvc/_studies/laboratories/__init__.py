@@ -1,0 +1,1 @@
+"""The precision of a laboratory method."""
