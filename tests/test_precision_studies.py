@@ -1,0 +1,197 @@
+"""Precision studies: VCA's figures, the standards' sums, claims, samples, and Mandel's statistics."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib.figure import Figure
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import bvc
+from bvc._cli.main import main
+
+REFERENCE = Path(__file__).parent / "reference"
+POINTS = ["estimate", "lower", "upper"]
+
+
+def classical(formula, data, **options):
+    return bvc.precision(formula, data, posterior=False, **options)
+
+
+def sites(seed=0, mean=100.0, count=8):
+    rng, (site, day, _) = np.random.default_rng(seed), np.indices((count, 4, 3)).reshape(3, -1)
+    noise = (
+        2 * rng.normal(size=count)[site]
+        + 1.5 * rng.normal(size=4 * count)[4 * site + day]
+        + rng.normal(size=len(day))
+    )
+    return pd.DataFrame({"site": np.array(list("ABCDEFGH"))[site], "day": day, "y": mean * (1 + noise / 100)})
+
+
+@pytest.mark.parametrize("formula", ["y ~ day/run", "y ~ 1 + (1|day/run)"])
+def test_a_negative_estimate_has_vcas_figures(formula):
+    expected = json.loads((REFERENCE / "studies" / "negative.json").read_text())
+    found = classical(formula, REFERENCE / "files" / "negative.csv")
+    table = found.table.rename(index={"residual": "error"})
+    assert_allclose(
+        table.loc["variance", "estimate"][list(expected["variance"])], list(expected["variance"].values())
+    )
+    for quantity in ("sd", "cv"):
+        values = [expected[f"total_{quantity}"], *expected[f"total_{quantity}_95"], expected["total_df"]]
+        assert_allclose(table.loc[quantity, "total"][[*POINTS, "df"]], values, rtol=1e-8)
+    assert_allclose(found.sums.loc["sd", "repeatability"][POINTS[1:]], expected["repeatability_sd_95"])
+    assert found.mean == pytest.approx(expected["mean"]) and "day:run was negative" in str(found.warnings[0])
+    assert list(found.sums.loc["sd"].index) == ["repeatability", "within_laboratory"] and found.mandel is None
+    assert "DF SS MS variance share % SD CV %" in " ".join(repr(found).split())
+
+
+def test_the_sums_and_the_claims_follow_from_the_mean_squares():
+    data, claims = sites(), {"repeatability": 0.8, "within-laboratory": "2%", "total": 3.0}
+    found = bvc.precision("y ~ site/day", data, claims=claims, seed=1)
+    days = data.groupby(["site", "day"])["y"]
+    squares = np.array(
+        [
+            12 * data.groupby("site")["y"].mean().var(),
+            3 * days.mean().groupby("site").var().mean(),
+            days.var().mean(),
+        ]
+    )
+    assert_allclose(found.anova[["df", "ms"]].T, [[7, 24, 64], squares])
+    weights = {
+        "repeatability": [0, 0, 1],
+        "within_laboratory": [0, 1 / 3, 2 / 3],
+        "reproducibility": [1 / 12, 1 / 4, 2 / 3],
+    }
+    for (name, own), claim, (_, row) in zip(
+        weights.items(), [0.8, 0.02 * data["y"].mean(), 3.0], found.claims.iterrows(), strict=True
+    ):
+        variance = own @ squares
+        df = variance**2 / ((own * squares) ** 2 / [7, 24, 64]).sum()
+        limits = 2.8 * np.sqrt(variance * np.array([1, *df / stats.chi2.ppf([0.975, 0.025], df)]))
+        assert_allclose(found.sums.loc["limit", name][POINTS], limits)
+        assert row["p_above"] == pytest.approx(stats.chi2.sf(df * variance / claim**2, df))
+        assert row["verified"] == (row["p_above"] > 0.05)
+    post = found.posteriors["all"]
+    assert found.claims.loc["total", "probability"] == post.probability("sd", "total", below=3.0)
+    assert found.table.loc[("cv", "site"), "posterior"] == pytest.approx(
+        100 * np.median(post.draws("sd", "site")) / data["y"].mean()
+    )
+    assert "is rejected" in found.words and "is not rejected" in found.words
+
+
+def test_vcas_crossed_spelling_is_fitted_in_its_order():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(
+        np.indices((3, 3, 3, 2, 2)).reshape(5, -1).T, columns=["lot", "device", "day", "run", "y"]
+    )
+    data = data.assign(y=20 + rng.normal(size=108) + data["lot"] - data["device"]).sample(100, random_state=0)
+    spelled = "y ~ (1|lot) + (1|device) + (1|lot:device:day) + (1|lot:device:day:run)"
+    expected = bvc.Model(spelled, data).fit("henderson3", negative="truncate").components
+    found = classical("y ~ (lot+device)/day/run", data).table.loc["variance", "estimate"]
+    assert_allclose(found[expected.index], expected)
+
+
+def test_each_sample_is_fitted_alone_and_one_that_fails_is_reported():
+    parts = {
+        "high": sites(1, 500),
+        "broken": sites().assign(y=3.0),
+        "low": sites(2, 10),
+        None: sites().head(2),
+    }
+    data = pd.concat([own.assign(sample=name) for name, own in parts.items()], ignore_index=True)
+    claims = {"total": "5%", ("low", "total"): 0.1}
+    found = bvc.precision("y ~ site/day", data, by="sample", claims=claims, seed=1, draws=200)
+    assert list(found.table.index.names) == ["sample", "quantity", "component"] and list(found.skipped) == [
+        "broken"
+    ]
+    alone = bvc.precision("y ~ site/day", parts["low"], seed=1, draws=200)
+    assert_allclose(found.table.loc["low"], alone.table)
+    assert_allclose(found.claims["claim"], [0.05 * parts["high"]["y"].mean(), 0.1])
+    said = " ".join(map(str, found.warnings))
+    assert "sample broken was skipped" in said and "2 row(s) have no sample" in said
+    profile = found.plot(ax=Figure())[1].lines[-1].get_ydata()
+    assert_allclose(profile, [found.table.loc[(name, "cv", "total"), "estimate"] for name in ("low", "high")])
+    with pytest.raises(bvc.DataError, match="No sample could be fitted"):
+        classical("y ~ site/day", data.assign(y=1.0), by="sample")
+
+
+def test_mandels_statistics_have_the_critical_values_of_iso_5725():
+    data = sites().query("day == 0").rename(columns={"site": "Lab"}).reset_index(drop=True)
+    data.loc[0, "y"] += 12
+    data.loc[data["Lab"] == "H", "y"] += 40
+    found, groups = classical("y ~ Lab", data), data.groupby("Lab")["y"]
+    table = found.mandel
+    assert_allclose(
+        table[["h", "k"]].T,
+        [stats.zscore(groups.mean(), ddof=1), groups.std() / np.sqrt(groups.var().mean())],
+    )
+    assert_allclose(
+        table[["h_straggler", "h_outlier", "k_straggler", "k_outlier"]].iloc[0],
+        [1.75, 2.06, 1.67, 1.97],
+        atol=0.0065,
+    )
+    assert (
+        "the mean of Lab H, the scatter of Lab A" in str(found.warnings[-1]) and found.anova["df"].sum() == 23
+    )
+    assert_allclose([bar.get_height() for bar in found.plot("mandel", ax=Figure())[0].patches], table["h"])
+
+
+def test_days_within_a_laboratory_do_not_raise_its_k():
+    data = sites()
+    moved = data.assign(y=data["y"] + 30 * (data["site"] == "A") * (data["day"] - 1.5)).rename(
+        columns={"site": "plant"}
+    )
+    assert_allclose(
+        classical("y ~ plant/day", moved, laboratory="plant").mandel["k"],
+        classical("y ~ site/day", data).mandel["k"],
+    )
+
+
+@pytest.mark.parametrize(("formula", "mean"), [("log(y) ~ site/day", 100), ("y ~ site/day", -100)])
+def test_no_cv_is_given_where_it_would_mislead(formula, mean):
+    found = classical(formula, sites(mean=mean), claims={"total": "3%"})
+    assert found.table.loc["cv", "estimate"].isna().all() and "no CV" in str(found.warnings[0])
+    assert "could not be tested" in found.words
+
+
+@pytest.mark.parametrize(
+    ("formula", "options", "message"),
+    [
+        ("y ~ site + log(day)", {}, "computed"),
+        ("y ~ (day|site)", {}, "random slopes"),
+        ("y ~ 1", {}, "needs a factor"),
+        ("y ~ site/day", {"by": "site"}, "splits the data"),
+        ("y ~ day", {"by": "sight"}, "Did you mean 'site'"),
+        ("y ~ day", {"claims": {"reproducibility": 1}}, "laboratory="),
+        ("y ~ site", {"claims": {"total": "much"}}, "number above 0"),
+        ("y ~ site", {"claims": {("P1", "total"): 1}}, "needs by="),
+        ("y ~ site", {"laboratory": "lab"}, "Choose from: site"),
+    ],
+)
+def test_bad_input_is_named(formula, options, message):
+    with pytest.raises(bvc.BvcError, match=message):
+        classical(formula, sites(), **options)
+
+
+def test_the_command(tmp_path, capsys):
+    pd.concat([sites(1).assign(level="01"), sites(2, 10).assign(level="1")]).to_csv(
+        tmp_path / "d.csv", index=False
+    )
+    flags = [
+        "--by",
+        "level",
+        "--claim",
+        "01:total=3%",
+        "--no-posterior",
+        "--csv",
+        str(tmp_path / "out.csv"),
+        "--json",
+    ]
+    assert main(["precision", str(tmp_path / "d.csv"), "y ~ site/day", *flags]) == 0
+    found = json.loads(capsys.readouterr().out)
+    assert found["mean"] == pytest.approx({"01": sites(1)["y"].mean(), "1": sites(2, 10)["y"].mean()})
+    assert [row["level"] for row in found["claims"]] == ["01"]
+    assert len(pd.read_csv(tmp_path / "out.csv")) == len(found["table"]) == 30
