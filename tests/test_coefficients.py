@@ -12,6 +12,7 @@ from scipy import stats
 
 import bvc
 from bvc._classical.coefficients.tukey import range_quantile, range_tail
+from bvc._cli.main import main
 
 REFERENCE = Path(__file__).parent / "reference"
 CASES = json.loads((REFERENCE / "studies" / "inference.json").read_text())
@@ -126,3 +127,20 @@ def test_a_saved_posterior_refuses_what_needs_the_rows(tmp_path):
     for call in (lambda: loaded.means("sex"), lambda: loaded.derive("mean"), lambda: loaded.derive("fixed")):
         with pytest.raises(bvc.MethodError, match="saved file"):
             call()
+
+
+def test_the_commands(capsys):
+    source, expected = [str(FILES["ratpup"]), CASES["ratpup"]["formula"]], CASES["ratpup"]["kenward_roger"]
+    margins = ["--means", "treatment", "--contrasts", "treatment"]
+    assert main(["fit", *source, "--method", "reml", "--df", "kenward_roger", *margins, "--json"]) == 0
+    found = json.loads(capsys.readouterr().out)
+    assert found["fixed_effects"][0]["df"] == pytest.approx(expected["coefficients"]["(Intercept)"]["df"])
+    assert found["contrasts"][1]["p"] == pytest.approx(
+        expected["contrasts"]["treatment"]["Control - Low"]["p_tukey"], 1e-5
+    )
+    assert main(["fit", *source, "--draws", "200", *margins]) == 0
+    assert "Control - Low" in capsys.readouterr().out
+    assert main(["test", *source, "--component", "lsize", "--method", "kenward_roger", "--json"]) == 0
+    assert json.loads(capsys.readouterr().out)["statistic"] == pytest.approx(
+        expected["f_tests_type3"]["lsize"]["f"]
+    )

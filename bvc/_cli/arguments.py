@@ -185,7 +185,8 @@ def _add_own(name: str, command: argparse.ArgumentParser) -> None:
         add("--against", metavar="FORMULA", help="the simpler model, for the likelihood-ratio test")
         add("--pool-residuals", action="store_true", help="the simpler model has no --residual-by")
         add("--based-on", choices=("reml", "ml"), help="default: reml, or ml if the fixed parts differ")
-        add("--component", metavar="NAME", help="instead, test that this variance or correlation is zero")
+        add("--component", metavar="NAME", help="instead, test one variance, correlation or fixed term")
+        add("--method", help="of the test of --component, such as kenward_roger")
         return
     if name == "fit":
         add("--method", default="auto", help="a sampler or a classical method (see below)")
@@ -202,6 +203,9 @@ def _add_own(name: str, command: argparse.ArgumentParser) -> None:
             help="a function of the components; may be repeated",
         )
         add("--interval", metavar="METHOD", help="of a classical method's intervals, such as profile")
+        add("--df", metavar="METHOD", help="t tests of a classical fit: satterthwaite or kenward_roger")
+        add("--means", metavar="FACTOR", help="add the marginal means of a fixed factor")
+        add("--contrasts", metavar="FACTOR", help="add the difference of each pair of those means")
         add("--effects", metavar="FILE", help="write the random effects, such as breeding values, as CSV")
         add("--save", metavar="FILE", help="save the posterior as netCDF")
     if name == "anova":

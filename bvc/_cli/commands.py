@@ -80,6 +80,8 @@ def test(arguments: Namespace) -> Output:
         raise BvcError("--pool-residuals tests whether residual variances differ, so it needs --residual-by.")
     based_on = inputs.given(arguments, "based_on")
     if is_nested:
+        if arguments.method is not None:
+            raise BvcError("--method goes with --component. Two models are compared by their likelihoods.")
         if arguments.quadrature is not None:
             raise BvcError(
                 "--quadrature goes with --component. Two models are compared by Laplace's approximation."
@@ -90,7 +92,8 @@ def test(arguments: Namespace) -> Output:
     else:
         model, against, lines = inputs.declare(arguments), {}, []
         options = inputs.given(arguments, "based_on", "quadrature")
-        result = model.test(arguments.component, "likelihood_ratio" if options else None, **options)
+        method = arguments.method or ("likelihood_ratio" if options else None)
+        result = model.test(arguments.component, method, **options)
     keys = ("hypothesis", "method", "statistic", "df", "p", "exact", "conservative")
     data = {"model": model._outline(), **against, **{key: getattr(result, key) for key in keys}}
     text = headed_lines([*model._description(), *lines, *result._parts()[0]])

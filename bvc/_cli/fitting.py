@@ -45,7 +45,7 @@ def fit(arguments: Namespace) -> Output:
     check_choice("method", arguments.method, (*_SAMPLERS, *METHODS))
     classical = arguments.method in METHODS
     posterior_flags = ("prior", "fixed_prior", "draws", "warmup", "chains", "hdi", "save")
-    for flag in inputs.given(arguments, *(posterior_flags if classical else ("negative", "interval"))):
+    for flag in inputs.given(arguments, *(posterior_flags if classical else ("negative", "interval", "df"))):
         other = "the posterior" if classical else "a classical method"
         raise BvcError(
             f"--{flag.replace('_', '-')} is for {other}, and does not go with --method {arguments.method}."
@@ -66,6 +66,7 @@ def _posterior_fit(model: Model, arguments: Namespace, at: At) -> Output:
     summaries = [post.summary(level, arguments.hdi, at=at, scale=scale) for scale in scales]
     fixed = post.fixed_effects(level, arguments.hdi)
     derived = post.derive(functions, level, arguments.hdi, at=at) if functions else None
+    margins = _margins(post, arguments, hdi=arguments.hdi)
     beside: Fit | None = None
     method = "ml" if link else "reml"
     try:
@@ -122,8 +123,9 @@ def _posterior_fit(model: Model, arguments: Namespace, at: At) -> Output:
         "derived": [] if derived is None else derived,
         f"{method}_loglik": None if beside is None else beside.loglik,
     }
+    blocks += _margin_blocks(margins)
     said = distinct([*post.warnings, *cautions])
-    return Output("\n\n".join(blocks), data | its_key, said, with_scale_column(summaries))
+    return Output("\n\n".join(blocks), data | its_key | margins, said, with_scale_column(summaries))
 
 
 def _beside_a_posterior(
@@ -164,12 +166,22 @@ def _classical_fit(model: Model, arguments: Namespace, at: At) -> Output:
             text_table(pd.concat({"derived": derived.rename(columns=interval_headings(arguments.level))}))
         )
     try:
-        fixed = result.fixed_effects()
+        fixed = result.fixed_effects(arguments.df, arguments.level)
     except MethodError as error:
+        if arguments.df is not None:
+            raise
         fixed = pd.DataFrame()
         cautions.append(EstimateWarning(f"No fixed effects. {error}"))
     if len(fixed):
-        blocks.append(text_table(pd.concat({"fixed effect": coefficient_table(fixed, ["estimate"])})))
+        blocks.append(
+            text_table(
+                pd.concat(
+                    {"fixed effect": coefficient_table(fixed, [name for name in _POINTS if name in fixed])}
+                )
+            )
+        )
+    margins = _margins(result, arguments, **inputs.given(arguments, "df"))
+    blocks += _margin_blocks(margins)
     data: dict[str, Any] = {
         **model_keys(model, at),
         "method": result.method,
@@ -179,8 +191,26 @@ def _classical_fit(model: Model, arguments: Namespace, at: At) -> Output:
     data |= {"fixed_effects": fixed, "loglik": result.loglik, "details": result.details}
     data |= {} if derived is None else {"derived": derived}
     return Output(
-        "\n\n".join(blocks), data | its_key, (*result.warnings, *cautions), with_scale_column(summaries)
+        "\n\n".join(blocks),
+        data | its_key | margins,
+        (*result.warnings, *cautions),
+        with_scale_column(summaries),
     )
+
+
+def _margins(result: Any, arguments: Namespace, **options: Any) -> dict[str, pd.DataFrame]:
+    """The tables of --means and --contrasts, under their JSON keys."""
+    wanted = inputs.given(arguments, "means", "contrasts")
+    return {key: getattr(result, key)(factor, arguments.level, **options) for key, factor in wanted.items()}
+
+
+def _margin_blocks(margins: dict[str, pd.DataFrame]) -> list[str]:
+    blocks = []
+    for key, table in margins.items():
+        shown = coefficient_table(table.drop(columns=["note", "t", "p_unadjusted"], errors="ignore"), _POINTS)
+        heading = f"Marginal {key}" + ", with Tukey's adjustment" * ("p" in table)
+        blocks.append(f"{heading}\n{text_table(shown)}")
+    return blocks
 
 
 def _scales(model: Model, arguments: Namespace) -> list[str]:
