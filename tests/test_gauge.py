@@ -182,8 +182,21 @@ def test_an_unbalanced_study_has_the_estimates_of_least_squares():
     assert "7 of 90" in str(found.warnings[0]) and found.table[["lower", "upper"]].notna().all().all()
 
 
+def test_one_shared_part_shows_the_operators_but_no_interaction():
+    data = DATA.assign(
+        Part=np.where(DATA["Part"] == 1, "shared", DATA["Operator"] + DATA["Part"].astype(str))
+    )
+    found, shared = classical(data), data[data["Part"] == "shared"].groupby("Operator")["y"].mean()
+    assert variances(found)["reproducibility"] == pytest.approx(shared.var() - mean_squares(DATA)[3] / 3)
+    assert "too few parts to show an interaction" in str(found.warnings[0])
+
+
 def test_fixed_operators_count_with_the_variance_of_their_own_effects():
-    found, (_, operator, both, residual) = bvc.gauge(DATA, fixed_operators=True, seed=1), mean_squares(DATA)
+    numbered = DATA.assign(Operator=DATA["Operator"].map(ord))
+    found, (_, operator, both, residual) = (
+        bvc.gauge(numbered, fixed_operators=True, seed=1),
+        mean_squares(DATA),
+    )
     row = found.table.loc["variance", "reproducibility"]
     assert row["estimate"] == pytest.approx(2 / 3 * (operator - (18 * both + 60 * residual) / 78) / 30)
     assert (

@@ -24,7 +24,7 @@ from bvc._design.record import Design
 from bvc._likelihood.deviance import Likelihood, dense_order
 from bvc._support.arrays import Array
 from bvc._support.covariances import root
-from bvc._support.errors import ConvergenceWarning, EstimateWarning, MethodError, check_choice
+from bvc._support.errors import BvcWarning, ConvergenceWarning, EstimateWarning, MethodError, check_choice
 from bvc._support.threads import blas_for
 
 FUNCTION_INTERVALS = ("generalized_pivot", "profile", "large_sample")
@@ -98,6 +98,17 @@ def limits_of(derived: Derived, method: str | None) -> tuple[str, Limits]:
     if not doubtful:
         raise refusal
     return doubtful[0]
+
+
+def estimate_cautions(what: str, estimate: float, limits: Limits, variances: Array) -> list[BvcWarning]:
+    """Beside a variance that is not positive, an estimate may well lie outside, and has its own caution."""
+    slack = 1e-6 * (limits.upper - limits.lower)
+    if np.isnan(estimate):
+        return [EstimateWarning(f"The {what} is undefined, since a variance is negative, zero or missing.")]
+    if slack > 0 and (variances > 0).all() and not limits.lower - slack <= estimate <= limits.upper + slack:
+        text = f"The {what} lies outside its interval, which rests on other estimates of the variances."
+        return [EstimateWarning(text)]
+    return []
 
 
 def _by_pivots(derived: Derived) -> tuple[str, Limits]:

@@ -18,7 +18,7 @@ from bvc._classical.coefficients.tables import (
     require_satterthwaite,
     t_columns,
 )
-from bvc._classical.derived import Derived, limits_of
+from bvc._classical.derived import Derived, estimate_cautions, limits_of
 from bvc._classical.given import Variances, scaled_variances
 from bvc._classical.intervals.by_name import Interval, fit_interval, summary_intervals
 from bvc._classical.intervals.large_sample import likelihood_covariance, likelihood_information
@@ -26,6 +26,7 @@ from bvc._classical.intervals.limits import Limits
 from bvc._classical.moments.chi_squares import probability_positive
 from bvc._classical.moments.equations import Equations
 from bvc._classical.moments.structured_minque import truncated
+from bvc._classical.summary_columns import note_on, outside_their_intervals, standard_error, with_intervals
 from bvc._design.composition import At
 from bvc._design.families.scales import is_response_scale
 from bvc._design.functions import Function, Named, Points, evaluate_function, named_functions
@@ -47,7 +48,6 @@ from bvc._support.errors import (
     MethodError,
     check_level,
     emit,
-    listing,
 )
 from bvc._support.quantities import PAIR_QUANTITIES, Target
 
@@ -159,9 +159,13 @@ class Fit(Displayed):
         except MethodError as error:
             covariance = np.full((len(self._variances),) * 2, np.nan)
             notes.append(EstimateWarning(f"No standard errors: {error}"))
-        errors = [self._standard_error(target, covariance) for target in targets]
-        table = with_intervals(table, intervals, errors, list(map(self._note, targets)))
-        notes += self._outside_their_intervals(table)
+        remarks = list(map(self._note, targets))
+        errors = [
+            standard_error(design, self._variances, *row, covariance)
+            for row in zip(remarks, targets, strict=True)
+        ]
+        table = with_intervals(table, intervals, errors, remarks)
+        notes += outside_their_intervals(self.method, table)
         self._add_cautions(notes)
         return table
 
@@ -257,30 +261,9 @@ class Fit(Displayed):
         except (MethodError, DataError) as error:
             if interval is not None:
                 raise
-            method, limits = (
-                "none",
-                Limits(
-                    np.nan, np.nan, np.nan, cautions=(EstimateWarning(f"{name} has no interval. {error}"),)
-                ),
-            )
-        slack = 1e-6 * (limits.upper - limits.lower)
-        if np.isnan(estimate):
-            cautions.append(
-                EstimateWarning(
-                    f"{name} is undefined at the {self.method} estimates, of which one is negative, zero or "
-                    "missing."
-                )
-            )
-        elif (
-            (estimate < limits.lower - slack or estimate > limits.upper + slack)
-            and not (self._variances < 0).any()
-            and limits.lower < limits.upper
-        ):
-            text = (
-                f"The {self.method} estimate of {name} lies outside its interval, which rests on other "
-                "estimates of the variances."
-            )
-            cautions += [EstimateWarning(text)] * bool(self._variances.all())
+            caution = EstimateWarning(f"{name} has no interval. {error}")
+            method, limits = "none", Limits(np.nan, np.nan, np.nan, cautions=(caution,))
+        cautions += estimate_cautions(f"{self.method} estimate of {name}", estimate, limits, self._variances)
         self._add_cautions([*cautions, *limits.cautions])
         return estimate, limits.lower, limits.upper, method
 
@@ -305,59 +288,8 @@ class Fit(Displayed):
         self.warnings = (*self.warnings, *fresh.values())
         emit(fresh.values())
 
-    def _outside_their_intervals(self, table: pd.DataFrame) -> list[BvcWarning]:
-        """A negative estimate is always outside, and has its own caution."""
-        estimate, slack = table["estimate"], 1e-9 * table["upper"].abs()
-        outside = (estimate < table["lower"] - slack) | (estimate > table["upper"] + slack)
-        rows = [
-            f"the {row[0]} of {row[1]}"
-            for row in table.index[outside & ~table["note"].str.contains("negative")]
-        ]
-        text = (
-            f"The {self.method} estimate lies outside the interval for {listing(rows, 4)}. Each interval "
-            "rests on its own estimate, which model.interval shows; so the two methods disagree on these "
-            "data."
-        )
-        return [EstimateWarning(text)] if rows else []
-
-    def _standard_error(self, target: Target, covariance: Array) -> float:
-        """By the delta method. A variance on the boundary has none, and counts as known in a sum."""
-        parameters = self._design.parameters
-        variances = parameters.to_user(self._variances)
-        gradient = target.gradient(variances)
-        held = np.isnan(np.diag(covariance)) & (variances == 0)
-        held[parameters.estimated :] = True
-        used = (gradient != 0) & ~held
-        if not (target.top != 0)[~held].any() or not np.isfinite(gradient[used]).all():
-            return np.nan
-        if self._design.is_structured and self._note(target) == "on the boundary":
-            return np.nan
-        return float(np.sqrt(np.maximum(gradient[used] @ covariance[np.ix_(used, used)] @ gradient[used], 0)))
-
     def _note(self, target: Target) -> str:
-        raw, involved = self._raw, target.involved
-        if np.isnan(raw[involved]).any():
-            return "not estimable"
-        if self._design.is_structured:
-            return self._structured_note(target)
-        if (raw[involved] < 0).any():
-            own = target.single is not None and raw[target.single] < 0
-            if (self._variances < 0).any():
-                return "negative" if own else "includes a negative estimate"
-            return "negative, set to 0" if own else "uses 0 for a negative estimate"
-        return "on the boundary" if not raw[target.top != 0].any() else ""
-
-    def _structured_note(self, target: Target) -> str:
-        value, (least, most) = float(target.value(self._variances)), target.bounds
-        if np.isnan(value):
-            return (
-                "negative" if target.quantity == "sd" else "undefined beside a variance that is not positive"
-            )
-        if not least <= value <= most:
-            return "negative" if value < 0 == least else "outside its range"
-        return (
-            "on the boundary" if value in (least, most) or not self._variances[target.top != 0].any() else ""
-        )
+        return note_on(self._design, self._raw, self._variances, target)
 
     def covariance(self, at: Variances | None = None, information: str = "expected") -> pd.DataFrame:
         """Give the sampling covariance of the estimates, under normality.
@@ -660,24 +592,6 @@ class Fit(Displayed):
             [estimates[quantity.isin(own)] for own in kinds] if self._design.is_structured else [estimates]
         )
         return lines, [by_component(table) for table in tables if len(table)], self.warnings
-
-
-def with_intervals(
-    table: pd.DataFrame, intervals: list[Interval], errors: list[float], notes: list[str]
-) -> pd.DataFrame:
-    """The columns of a summary, after its estimates."""
-
-    def of_intervals(*names: str) -> dict[str, list[Any]]:
-        return {name: [getattr(interval, name) for interval in intervals] for name in names}
-
-    methods = [interval.method for interval in intervals]
-    return table.assign(
-        **of_intervals("lower", "upper"),
-        se=errors,
-        interval=methods,
-        **of_intervals("clipped", "raw_lower", "raw_upper"),
-        note=notes,
-    )
 
 
 def by_component(estimates: pd.Series) -> pd.DataFrame:

@@ -166,6 +166,17 @@ def check_positive(name: str, value: Any) -> float:
     return float(value)
 
 
+def require_estimates(fit: Fit) -> Fit:
+    """Refuse an ANOVA fit that lacks a component, since every figure of a study would lack it too."""
+    if fit.components.isna().any():
+        raise DataError(
+            "The analysis of variance cannot separate "
+            f"{listing(fit.components.index[fit.components.isna()])} in this layout. Fit it with bvc.Model, "
+            "by REML or the posterior."
+        )
+    return fit
+
+
 def zero_cautions(fit: Fit) -> list[BvcWarning]:
     """What a reader must know of the components that ANOVA put below zero."""
     negative = fit.raw_components.index[fit.raw_components < 0]

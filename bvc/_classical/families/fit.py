@@ -17,11 +17,12 @@ from bvc._classical.derived import Derived, profile_limits
 from bvc._classical.families.cautions import fit_cautions
 from bvc._classical.families.maximum import Maximum, checked_nodes, maximum_of
 from bvc._classical.families.profiles import Measure, interval_about, measure_of
-from bvc._classical.fit import Fit, by_component, with_intervals
+from bvc._classical.fit import Fit, by_component
 from bvc._classical.given import Variances
 from bvc._classical.intervals.by_name import INTERVALS, tail_of
 from bvc._classical.intervals.limits import Limits
 from bvc._classical.methods import LIKELIHOODS, METHODS
+from bvc._classical.summary_columns import with_intervals
 from bvc._design.composition import At
 from bvc._design.families.rows import weighted_design
 from bvc._design.families.scales import is_response_scale, response_rows, response_values

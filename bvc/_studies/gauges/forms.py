@@ -107,6 +107,8 @@ def long_readings(
         "operator": _find("operator", operator, single),
     }
     columns = {role: name for role, name in found.items() if name is not None}
+    if len(set(columns.values())) < len(columns):
+        raise BvcError("part and operator must be different columns.")
     others = [name for name in names if name not in columns.values()]
     if wide is None and measurement is not None and name_key(measurement) in map(name_key, others):
         return _from_long(source(), options, columns, measurement, others, operator)
@@ -171,8 +173,6 @@ def _from_long(
     if "part" not in columns:
         raise DataError(f"{unknown('column', 'part', others)} Name that of the parts with part= (--part).")
     labels = list(columns.values())
-    if len(set(labels)) < len(labels):
-        raise BvcError("part, operator and measurement must be different columns.")
     frame = as_frame(source, read, labels=labels, numbers=[measurement], columns=[*labels, measurement])
     measured = match_column(measurement, frame.columns)
     cautions = row_cautions(frame, [measured])

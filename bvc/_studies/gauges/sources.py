@@ -9,7 +9,9 @@ import numpy as np
 import pandas as pd
 
 from bvc._bayes.results.posterior import Posterior
+from bvc._classical.fit import Fit
 from bvc._model import Model
+from bvc._studies.answers import require_estimates
 from bvc._support.arrays import Array
 from bvc._support.errors import BvcError, BvcWarning, DataError, DataWarning, EstimateWarning
 
@@ -51,7 +53,7 @@ class Plan:
 
     def formula(self, with_interaction: bool, fixed_operators: bool = False) -> str:
         """In a nested study, a part is a part of one operator."""
-        operator = "operator" if fixed_operators else "(1|operator)"
+        operator = "C(operator)" if fixed_operators else "(1|operator)"
         terms = {
             "alone": ["(1|part)"],
             "nested": [operator, f"(1|{INTERACTION})"],
@@ -108,7 +110,7 @@ def classical_sources(plan: Plan, values: Mapping[str, Array]) -> dict[str, Arra
 
     Fixed operators have the variance of their estimated effects, less what the noise in those adds to it.
     """
-    names = [name for name in values if name.startswith("operator[")]
+    names = [name for name in values if name.startswith("C(operator)[")]
     if not names:
         return plan.sources(values, values.get("operator", 0.0))
     effects = np.array([0 * values["residual"], *(values[name] for name in names)])
@@ -126,9 +128,23 @@ def posterior_variances(post: Posterior, fixed_operators: bool) -> dict[str, Arr
     return draws
 
 
-def classical_model(
-    plan: Plan, full: Model, table: pd.DataFrame, p: float, pool: float, fixed_operators: bool
-) -> Model:
-    """The interaction joins the residual if its p-value is above `pool`."""
-    formula = plan.formula(plan.has_interaction and not p > pool, fixed_operators)
-    return full if formula == full.formula else Model(formula, table)
+def interaction_p(plan: Plan, anova: pd.DataFrame, cautions: list[BvcWarning]) -> float:
+    """The p-value of the interaction, or NaN if the study has no test of it."""
+    if not plan.has_interaction:
+        return np.nan
+    if INTERACTION not in anova.index or not anova.loc[INTERACTION, "df"]:
+        text = (
+            "The operators share too few parts to show an interaction, so the ANOVA figures take it to be 0. "
+            "The posterior allows for one."
+        )
+        cautions.append(EstimateWarning(text))
+        return np.nan
+    return float(
+        anova.loc[INTERACTION, "p"] if anova.loc["residual", "ss"] else anova.loc[INTERACTION, "ss"] == 0
+    )
+
+
+def classical_fit(full: Model, table: pd.DataFrame, formula: str) -> Fit:
+    """That of the formula which is left after any pooling."""
+    model = full if formula == full.formula else Model(formula, table)
+    return require_estimates(model.fit("henderson3", adjust="partial", negative="truncate"))

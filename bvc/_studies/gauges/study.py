@@ -19,11 +19,11 @@ from bvc._studies.gauges.forms import long_readings
 from bvc._studies.gauges.result import Gauge
 from bvc._studies.gauges.risks import RISKS, risk
 from bvc._studies.gauges.sources import (
-    INTERACTION,
     SOURCES,
     Plan,
-    classical_model,
+    classical_fit,
     classical_sources,
+    interaction_p,
     plan_of,
     posterior_variances,
 )
@@ -115,11 +115,8 @@ def gauge(
     with muted() as said:
         full = Model(plan.formula(plan.has_interaction), table)
         anova = full.anova("partial")
-        p = anova.loc[INTERACTION, "p"] if plan.has_interaction else np.nan
-        if plan.has_interaction and anova.loc["residual", "ss"] == 0:
-            p = float(anova.loc[INTERACTION, "ss"] == 0)
-        model = classical_model(plan, full, table, p, pool, fixed_operators)
-        fit = model.fit("henderson3", adjust="partial", negative="truncate")
+        p = interaction_p(plan, anova, cautions)
+        fit = classical_fit(full, table, plan.formula(p <= pool, fixed_operators))
         sampling |= {"effects": True} if fixed_operators and posterior else {}
         post, of_posterior = answers.posterior_of(full, posterior, prior, seed, sampling)
         variances = posterior_variances(post, fixed_operators) if post else {}
@@ -287,7 +284,7 @@ def _lines(
         "cell"
     )
     lines = [("Study", study)]
-    if plan.has_interaction:
+    if not np.isnan(p):
         fate = (
             f"above {pool:g}, so the ANOVA figures pool it with the repeatability"
             if p > pool

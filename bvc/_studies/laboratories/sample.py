@@ -49,7 +49,8 @@ def fit_sample(
 ) -> Sample:
     """`laboratory` is a column, and `settings` are the arguments of `posterior_of`."""
     with muted():
-        fit, anova = model.fit("henderson3", negative="truncate"), model.anova("sequential")
+        fit = answers.require_estimates(model.fit("henderson3", negative="truncate"))
+        anova = model.anova("sequential")
         post, of_posterior = answers.posterior_of(model, *settings)
         cautions = [caution for caution in fit.warnings if not isinstance(caution, BoundaryWarning)]
         cautions += [*answers.zero_cautions(fit), *of_posterior]

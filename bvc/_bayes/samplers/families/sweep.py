@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bvc._bayes.samplers.gibbs.jump_sweep import jump_sweep
 from bvc._bayes.samplers.gibbs.jumps import Proposal
 from bvc._bayes.samplers.gibbs.randomness import normal, uniform
 from bvc._bayes.samplers.gibbs.slices import Moves, slice_sweep
@@ -22,7 +21,7 @@ from bvc._bayes.samplers.gibbs.stand_in import (
     turn_normals,
 )
 from bvc._bayes.samplers.gibbs.structure import expand
-from bvc._bayes.samplers.gibbs.sweep import Chain, Schedule
+from bvc._bayes.samplers.gibbs.sweep import Chain, Schedule, jump_sweep
 from bvc._bayes.samplers.gibbs.target import log_density, log_summands, uncorrected_log_density
 from bvc._support.arrays import Array
 from bvc._support.compiling import compiled, entry_point

@@ -18,7 +18,7 @@ from bvc._bayes.samplers.gibbs.target import (
     log_density,
 )
 from bvc._support.arrays import Array
-from bvc._support.compiling import entry_point
+from bvc._support.compiling import compiled, entry_point
 
 
 class Block(NamedTuple):
@@ -57,6 +57,32 @@ class Chain(NamedTuple):
     jump_counts: Array
 
 
+@compiled()
+def jump_sweep(
+    density: BlockDensity, proposal: Proposal, schedule: Schedule, chain: Chain, current: float, stream: int
+) -> tuple[float, bool, bool]:
+    """Returns the log density, whether the variances moved, and whether the last factorisation was theirs."""
+    variances, _, _, candidate, scores, position, jump_counts = chain
+    has_moved, is_factored, weight = False, True, current - log_proposal(proposal, variances, position)
+    for _ in range(schedule.jumps):
+        is_hop = schedule.hop_share > 0.0 and uniform(stream) < schedule.hop_share
+        if is_hop:
+            reach = schedule.reach * (1.0 - 0.6 * uniform(stream))
+            propose_hop(proposal, position, reach, candidate, scores, stream)
+        else:
+            propose(proposal, candidate, scores, stream)
+        found = log_density(density, candidate)
+        found_weight = found - log_proposal(proposal, candidate, scores)
+        is_factored = weight + math.log(1.0 - uniform(stream)) < found_weight < math.inf
+        jump_counts[2 * is_hop] += 1
+        if is_factored:
+            jump_counts[2 * is_hop + 1] += 1
+            has_moved, current, weight = True, found, found_weight
+            for own in range(len(variances)):
+                variances[own], position[own] = candidate[own], scores[own]
+    return current, has_moved, is_factored
+
+
 @entry_point(is_slow=True)
 def run(
     first_block: Block,
@@ -73,7 +99,7 @@ def run(
     `shelf` has a row for each block. `current` is a lone block's log density, or NaN if that is not
     known, and the new one is returned.
     """
-    variances, effects, traced, candidate, scores, position, jump_counts = chain
+    variances, effects, traced = chain.variances, chain.effects, chain.traced
     block = put(shelf[0].ctypes.data, first_block)
     for draw in range(len(trace)):
         for turn in range(schedule.sweeps * len(shelf)):
@@ -86,23 +112,9 @@ def run(
 
             has_moved = is_factored = True
             if schedule.jumps and uniform(stream) >= schedule.slice_share:
-                has_moved, weight = False, current - log_proposal(proposal, variances, position)
-                for _ in range(schedule.jumps):
-                    is_hop = schedule.hop_share > 0.0 and uniform(stream) < schedule.hop_share
-                    if is_hop:
-                        reach = schedule.reach * (1.0 - 0.6 * uniform(stream))
-                        propose_hop(proposal, position, reach, candidate, scores, stream)
-                    else:
-                        propose(proposal, candidate, scores, stream)
-                    found = log_density(density, candidate)
-                    found_weight = found - log_proposal(proposal, candidate, scores)
-                    is_factored = weight + math.log(1.0 - uniform(stream)) < found_weight < math.inf
-                    jump_counts[2 * is_hop] += 1
-                    if is_factored:
-                        jump_counts[2 * is_hop + 1] += 1
-                        has_moved, current, weight = True, found, found_weight
-                        for own in range(len(variances)):
-                            variances[own], position[own] = candidate[own], scores[own]
+                current, has_moved, is_factored = jump_sweep(
+                    density, proposal, schedule, chain, current, stream
+                )
             else:
                 current = slice_sweep(
                     density, block.moves, variances, current, schedule.adapt, schedule.backwards, stream

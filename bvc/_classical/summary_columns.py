@@ -1,0 +1,90 @@
+"""The columns of a fit's summary beside its estimates, and the cautions about them."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bvc._classical.intervals.by_name import Interval
+from bvc._design.record import Design
+from bvc._support.arrays import Array
+from bvc._support.errors import (
+    BvcWarning,
+    EstimateWarning,
+    listing,
+)
+from bvc._support.quantities import Target
+
+
+def outside_their_intervals(method: str, table: pd.DataFrame) -> list[BvcWarning]:
+    """A negative estimate is always outside, and has its own caution."""
+    estimate, slack = table["estimate"], 1e-9 * table["upper"].abs()
+    outside = (estimate < table["lower"] - slack) | (estimate > table["upper"] + slack)
+    rows = [
+        f"the {row[0]} of {row[1]}" for row in table.index[outside & ~table["note"].str.contains("negative")]
+    ]
+    text = (
+        f"The {method} estimate lies outside the interval for {listing(rows, 4)}. Each interval "
+        "rests on its own estimate, which model.interval shows; so the two methods disagree on these "
+        "data."
+    )
+    return [EstimateWarning(text)] if rows else []
+
+
+def standard_error(design: Design, final: Array, note: str, target: Target, covariance: Array) -> float:
+    """By the delta method. A variance on the boundary has none, and counts as known in a sum."""
+    parameters = design.parameters
+    variances = parameters.to_user(final)
+    gradient = target.gradient(variances)
+    held = np.isnan(np.diag(covariance)) & (variances == 0)
+    held[parameters.estimated :] = True
+    used = (gradient != 0) & ~held
+    if not (target.top != 0)[~held].any() or not np.isfinite(gradient[used]).all():
+        return np.nan
+    if design.is_structured and note == "on the boundary":
+        return np.nan
+    return float(np.sqrt(np.maximum(gradient[used] @ covariance[np.ix_(used, used)] @ gradient[used], 0)))
+
+
+def note_on(design: Design, raw: Array, final: Array, target: Target) -> str:
+    """What is unusual about an estimate, given the variances before and after any truncation."""
+    involved = target.involved
+    if np.isnan(raw[involved]).any():
+        return "not estimable"
+    if design.is_structured:
+        return _structured_note(final, target)
+    if (raw[involved] < 0).any():
+        own = target.single is not None and raw[target.single] < 0
+        if (final < 0).any():
+            return "negative" if own else "includes a negative estimate"
+        return "negative, set to 0" if own else "uses 0 for a negative estimate"
+    return "on the boundary" if not raw[target.top != 0].any() else ""
+
+
+def _structured_note(final: Array, target: Target) -> str:
+    value, (least, most) = float(target.value(final)), target.bounds
+    if np.isnan(value):
+        return "negative" if target.quantity == "sd" else "undefined beside a variance that is not positive"
+    if not least <= value <= most:
+        return "negative" if value < 0 == least else "outside its range"
+    return "on the boundary" if value in (least, most) or not final[target.top != 0].any() else ""
+
+
+def with_intervals(
+    table: pd.DataFrame, intervals: list[Interval], errors: list[float], notes: list[str]
+) -> pd.DataFrame:
+    """The columns of a summary, after its estimates."""
+
+    def of_intervals(*names: str) -> dict[str, list[Any]]:
+        return {name: [getattr(interval, name) for interval in intervals] for name in names}
+
+    methods = [interval.method for interval in intervals]
+    return table.assign(
+        **of_intervals("lower", "upper"),
+        se=errors,
+        interval=methods,
+        **of_intervals("clipped", "raw_lower", "raw_upper"),
+        note=notes,
+    )
