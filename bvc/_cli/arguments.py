@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+from collections.abc import Collection
 from typing import Any
 
 from bvc._cli.study_arguments import STUDIES, add_study_flags
@@ -131,8 +132,8 @@ def _formatter(prog: str) -> argparse.HelpFormatter:
     return argparse.RawDescriptionHelpFormatter(prog, width=80)
 
 
-def build_parser() -> argparse.ArgumentParser:
-    """The whole command line."""
+def build_parser(words: Collection[str] = _COMMANDS) -> argparse.ArgumentParser:
+    """The command line. Flags take time to set up, so only a command among `words` gets its own."""
     shared: dict[str, Any] = {"formatter_class": _formatter, "allow_abbrev": False}
     parser = argparse.ArgumentParser(
         prog="bvc",
@@ -154,6 +155,8 @@ def build_parser() -> argparse.ArgumentParser:
             usage=f"bvc {name}{usage} [options]",
             **shared,
         )
+        if name not in words:
+            continue
         command.add_argument("--json", action="store_true", help="print strict JSON instead of tables")
         if name == "datasets":
             continue

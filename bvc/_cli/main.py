@@ -37,7 +37,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = None
     try:
         with interruptible():
-            arguments = build_parser().parse_args(argv)
+            arguments = build_parser(sys.argv[1:] if argv is None else argv).parse_args(argv)
             _run(arguments)
     except KeyboardInterrupt:
         return _end("interrupted", 130)

@@ -40,7 +40,7 @@ def filled(template: str, context: dict[str, Any]) -> str:
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,
     )
-    environment.filters |= {"number": number, "text": _breakable, "plain": printable, "reader": for_a_reader}
+    environment.filters |= {"number": number, "text": printable, "cell": _breakable, "reader": for_a_reader}
     return environment.get_template(template).render(context)
 
 

@@ -90,7 +90,7 @@ class Heritability(Study):
         shown = shown.map(lambda value: "-" if np.isnan(value) else f"{value:.3f}")
         return [
             Block("Heritability", shown, note=" ".join(_NOTES[form] for form in forms)),
-            Block(f"With {100 * self.level:g}% intervals", draw=self.plot),
+            Block("Chart", draw=self.plot, note=f"Each form with its {100 * self.level:g}% intervals."),
             Block(f"Components, by {method}", self.fit.components.to_frame()),
         ]
 

@@ -8,11 +8,18 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from bvc._studies.answer_plots import legend_above, name_ticks, paired_intervals
+from bvc._studies.answer_plots import name_ticks, paired_intervals
 from bvc._support import drawing
 from bvc._support.arrays import Array
 
-CHARTS = ("components", "parts", "operators", "interaction", "ranges", "means")
+CHARTS = {
+    "components": "Components",
+    "parts": "By part",
+    "operators": "By operator",
+    "interaction": "Interaction",
+    "ranges": "Range chart",
+    "means": "Mean chart",
+}
 _MOST_IN_A_LEGEND = 8
 
 
@@ -64,11 +71,7 @@ def draw_chart(axis: Any, kind: str, table: pd.DataFrame, readings: pd.DataFrame
         axis.set_ylabel(f"Mean {measured}")
     else:
         _control(axis, control_cells(readings), kind[:-1])
-    if kind not in ("components", "interaction"):
-        titles = {"ranges": "Range chart", "means": "Mean chart"}
-        axis.set_title(titles.get(kind, f"By {kind[:-1]}"), fontsize=10, loc="left")
-    else:
-        axis.set_title(kind.title(), fontsize=10, loc="left")
+    axis.set_title(CHARTS[kind], fontsize=10, loc="left")
 
 
 def _by_level(axis: Any, readings: pd.DataFrame, factor: str) -> None:
@@ -89,7 +92,18 @@ def _interaction(axis: Any, readings: pd.DataFrame) -> None:
     name_ticks(axis, list(means.index))
     axis.set_xlabel("Part")
     if means.shape[1] <= _MOST_IN_A_LEGEND:
-        legend_above(axis)
+        lines = axis.get_lines()  # given outright, so that a name may start with an underscore
+        names = [line.get_label() for line in lines]
+        axis.legend(
+            lines,
+            names,
+            loc="upper left",
+            bbox_to_anchor=(1, 1),
+            frameon=False,
+            fontsize=8,
+            handlelength=1,
+            borderaxespad=0,
+        )
 
 
 def _control(axis: Any, cells: pd.DataFrame, statistic: str) -> None:
