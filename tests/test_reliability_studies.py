@@ -235,3 +235,14 @@ def test_the_commands(tmp_path, capsys):
     assert "Cullis" in capsys.readouterr().out
     assert_allclose(pd.read_csv(tmp_path / "h.csv")["estimate"], 1 - 2451.25 / 11271.5, rtol=1e-5)
     assert main(["generalizability", "shrout_fleiss", "--object", "target", "--size", "judge=x"]) == 2
+
+
+def test_a_large_trials_forms_have_intervals_of_like_width(monkeypatch):
+    """They rest on the delta method. The environments' variance is huge, and must cost no digits."""
+    monkeypatch.setattr("bvc._classical.derived.is_profile_cheap", lambda _: False)
+    rng, (gen, env, _) = np.random.default_rng(0), np.indices((150, 12, 2)).reshape(3, -1)
+    y = rng.normal(size=150)[gen] + 90 * rng.normal(size=12)[env] + 2 * rng.normal(size=1800)[12 * gen + env]
+    data = {"gen": gen, "env": env, "y": y + rng.normal(size=3600)}
+    found = bvc.heritability(bvc.Model("y ~ (1|gen) + (1|env) + (1|gen:env)", data), "gen", posterior=False)
+    assert_allclose(found.table.loc["piepho"], found.table.loc["cullis"], atol=1e-4)
+    assert_allclose(found.table.loc["standard"], found.table.loc["cullis"], atol=0.02)

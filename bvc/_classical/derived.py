@@ -151,8 +151,8 @@ def _by_pivots(derived: Derived) -> tuple[str, Limits]:
 
 
 def _slopes(function: Callable[[Array], Array], point: Array) -> Array:
-    """One-sided, since a variance may be zero."""
-    steps = 1e-6 * np.maximum(np.abs(point), 1e-4 * np.abs(point).max() + 1e-300)
+    """One-sided, since a variance may be zero. The step clears the rounding of a factorisation."""
+    steps = 1e-4 * np.maximum(np.abs(point), 1e-4 * np.abs(point).max() + 1e-300)
     values = function(np.vstack([point, point + np.diag(steps)]))
     with np.errstate(invalid="ignore"):
         return (values[1:] - values[0]) / steps

@@ -20,8 +20,8 @@ from bvc._support.arrays import Array
 from bvc._support.errors import MethodError
 from bvc._support.threads import blas_for
 
-# A variance this many times the others' sum makes a term fixed to five digits. More would lose as many.
-_FIXED = 3e4
+# A variance this many times v makes a term fixed to four digits. Rounding grows as its square.
+_FIXED = 1e4
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,34 +54,37 @@ class LevelReliability:
         with blas_for(dense_order(self.design)):
             return np.array(list(map(self._scaled_reliability, self.design.parameters.from_user(variances))))
 
-    def _as_fixed(self, variances: Array, times: float) -> Array:
-        raised, place = variances.copy(), self.design.parameters.of_term(self.index)
-        raised[..., place] = 0.0
-        raised[..., place] = times * raised[..., self.design.parameters.is_variance].sum(axis=-1)
-        return raised
+    def _with_own(self, variances: Array, own: float) -> Array:
+        changed = variances.copy()
+        changed[..., self.design.parameters.of_term(self.index)] = own
+        return changed
 
-    def difference_variances(self, variances: Array, times: float = _FIXED) -> Array:
-        """v with the term fixed, at each row's values of the other variances."""
-        raised = self._as_fixed(variances, times)
-        return 2 * raised[:, self.design.parameters.of_term(self.index)] * (1 - self.reliabilities(raised))
+    def difference_variances(self, variances: Array, own: float) -> Array:
+        """v where the term's variance is `own`, at each row's values of the others."""
+        return 2 * own * (1 - self.reliabilities(self._with_own(variances, own)))
 
-    def refitted_difference_variance(self, variances: Array) -> float:
-        """The same, with the other variances estimated anew by REML in that model, from this start."""
-        design, name = self.design, self.design.terms[self.index].name
-        if self.difference_variances(variances[None], 2 * _FIXED) > 1.01 * self.difference_variances(
-            variances[None]
-        ):
+    def fixing_variance(self, variances: Array) -> float:
+        """One so large that the term is as good as fixed, near these values of the others."""
+        total = variances[self.design.parameters.is_variance].sum()
+        large = _FIXED * float(self.difference_variances(variances[None], 10 * total)[0])
+        near, far = (self.difference_variances(variances[None], own)[0] for own in (large / 2, large))
+        if not far < 1.01 * near:
             raise MethodError(
-                f"With {name} fixed, some of its differences could not be estimated: its levels are nested "
-                "in a fixed factor, or are not connected."
+                f"With {self.design.terms[self.index].name} fixed, some of its differences could not be "
+                "estimated: its levels are nested in a fixed factor, or are not connected."
             )
-        start = self._as_fixed(design.parameters.from_user(variances), _FIXED)
+        return large
+
+    def refitted_difference_variance(self, variances: Array, large: float) -> float:
+        """v with the term fixed, and the other variances estimated anew by REML from this start."""
+        design = self.design
+        start = design.parameters.from_user(self._with_own(variances, large))
         start += 0.01 * design.residual.guess * (start == 0) * design.parameters.is_variance
         surface = RootSurface(Likelihood(design, True), start, held=design.parameters.of_term(self.index))
         with blas_for(dense_order(design)):
             found = minimise(surface, surface.start, surface.differences)
         if not found.converged and np.abs(surface(found.point)[1] * found.point).max() > 1e-2:
-            raise MethodError(f"REML with {name} fixed did not converge.")
+            raise MethodError(f"REML with {design.terms[self.index].name} fixed did not converge.")
         refitted = design.parameters.to_user(surface.variances(found.point[None]))
-        near, far = (float(self.difference_variances(refitted, times)[0]) for times in (_FIXED / 2, _FIXED))
-        return 2 * far - near  # what is left of the term's shrinkage falls as 1 / times
+        near, far = (self.difference_variances(refitted, own)[0] for own in (large / 2, large))
+        return float(2 * far - near)  # what is left of the shrinkage falls as 1 over the term's variance

@@ -81,5 +81,8 @@ def picture_of(draw: Callable[..., Any]) -> str:
     ):
         warnings.filterwarnings("ignore", message="Glyph .* missing|Matplotlib currently does not support")
         draw(ax=figure)
+        if engine := figure.get_layout_engine():  # laid out here, it spares savefig a whole trial drawing
+            engine.execute(figure)
+            figure.set_layout_engine(None)
         figure.savefig(buffer, format="svg", dpi=150, metadata={"Date": None, "Creator": None})
     return base64.b64encode(buffer.getvalue()).decode()

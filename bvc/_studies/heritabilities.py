@@ -213,7 +213,7 @@ def _of_a_trial(
         return 1 / (1 - reliability.reliabilities(parameters)) - 1
 
     def piepho(parameters: Array) -> Array:
-        return 2 * parameters[:, place] / reliability.difference_variances(parameters)
+        return 2 * parameters[:, place] / reliability.difference_variances(parameters, large)
 
     def row(name: str, odds: Callable[[Any], Array], draws: Array | None) -> Array:
         found = fit._derive(f"the {_NAMES[name]} heritability", odds, level, None, None, name != "standard")
@@ -234,7 +234,8 @@ def _of_a_trial(
         "cullis", lambda values: cullis(values.points.variances), None if chosen is None else cullis(chosen)
     )
     try:
-        refitted = reliability.refitted_difference_variance(fit._parameters)
+        large = reliability.fixing_variance(fit._parameters)
+        refitted = reliability.refitted_difference_variance(fit._parameters, large)
         rows["piepho"] = row(
             "piepho",
             lambda values: piepho(values.points.variances),
