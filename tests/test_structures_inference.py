@@ -390,12 +390,10 @@ def test_a_method_that_does_not_apply_names_one_that_does(shape):
         "Use likelihood_ratio": [(model.test, name, each) for each in TESTS if each != "likelihood_ratio"],
         r"Use fit\(\)": [(model.mean_estimates,), (model.icc_estimates,)],
         r"model\.simulate": [(model.power, name, dense.truth)],
-        r"model\.test_against": [
-            (model.test, each)
-            for each in (*dense.fixed.split(" + ")[1:], model.components[-1])
-            if each != "row"
-        ],
+        r"model\.test_against": [(model.test, each) for each in model.components[-1:] if each != "row"],
     }
+    for term in dense.fixed.split(" + ")[1:]:
+        assert model.test(term).method == "wald_satterthwaite"
     for remedy, calls in refusals.items():
         for function, *arguments in calls:
             with pytest.raises(bvc.MethodError, match=remedy):

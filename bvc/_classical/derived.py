@@ -12,7 +12,7 @@ from scipy import special
 
 from bvc._classical import methods
 from bvc._classical.coefficients.spread import CoefficientSpread
-from bvc._classical.intervals.by_name import PROFILE_UP_TO, is_profile_cheap
+from bvc._classical.intervals.by_name import is_profile_cheap, is_profile_in_reach
 from bvc._classical.intervals.generalized import pivot_table, pivots
 from bvc._classical.intervals.imbalance import MOST_INFLATION, inflation_of_sum
 from bvc._classical.intervals.large_sample import likelihood_covariance
@@ -78,14 +78,11 @@ def limits_of(derived: Derived, method: str | None) -> tuple[str, Limits]:
             return chosen[method](derived)
         has_pivots = not (design.is_structured or derived.is_costly) and design.fixed.rank > 0
         order = ["profile", "large_sample"] if is_profile_cheap(design) else ["large_sample", "profile"]
+        can_wait = is_profile_cheap if derived.is_costly else is_profile_in_reach
         doubtful: list[tuple[str, Limits]] = []
         refusal = MethodError("No interval applies.")
         for name in ["generalized_pivot"] * has_pivots + order:
-            if (
-                name == "profile"
-                and doubtful
-                and dense_order(design) > (300 if derived.is_costly else PROFILE_UP_TO)
-            ):
+            if name == "profile" and doubtful and not can_wait(design):
                 break
             try:
                 found = chosen[name](derived)

@@ -16,6 +16,7 @@ from bvc._report.words import slope_components
 from bvc._studies.comparison import Comparison
 from bvc._studies.prior_sensitivity import Sensitivity
 from bvc._support.errors import BvcError
+from bvc._support.wording import priors_in_words
 
 _MOST_OF_A_KIND = 3
 
@@ -81,6 +82,8 @@ def picture_of(draw: Callable[..., Any]) -> str:
     ):
         warnings.filterwarnings("ignore", message="Glyph .* missing|Matplotlib currently does not support")
         draw(ax=figure)
+        for text in (text for legend in figure.legends for text in legend.get_texts()):
+            text.set_text(priors_in_words(text.get_text()))
         if engine := figure.get_layout_engine():  # laid out here, it spares savefig a whole trial drawing
             engine.execute(figure)
             figure.set_layout_engine(None)

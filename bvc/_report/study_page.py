@@ -26,7 +26,9 @@ def write_study(study: Study, path: str | os.PathLike[str], title: str | None) -
         "level": f"{100 * study.level:g}%",
         "warnings": study.warnings,
         "description": [line for line in study._lines if line[0] not in _FOR_THE_END],
-        "blocks": [(block, [picture_of(block.draw)] if block.draw else []) for block in study._blocks()],
+        "exhibits": [
+            (exhibit, [picture_of(exhibit.draw)] if exhibit.draw else []) for exhibit in study._exhibits()
+        ],
         "csv": as_download(study.table),
         "reproduction": [
             *lines,

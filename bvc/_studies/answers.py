@@ -39,7 +39,7 @@ _FLAGS_OF_A_SAMPLE = ("method", "fixed_prior", "draws", "warmup", "chains", "exe
 
 
 @dataclass(frozen=True)
-class Block:
+class Exhibit:
     """A table as it is shown, or a picture that `draw(ax=figure)` makes, with what a reader must know."""
 
     heading: str
@@ -79,7 +79,7 @@ class Study(Displayed):
         """Draw the study's main chart."""
         raise NotImplementedError
 
-    def _blocks(self) -> list[Block]:
+    def _exhibits(self) -> list[Exhibit]:
         raise NotImplementedError
 
     def _further_keys(self) -> dict[str, Any]:
@@ -88,7 +88,7 @@ class Study(Displayed):
 
     def _printed(self) -> list[tuple[str, pd.DataFrame]]:
         return [
-            (own.heading, own.table) for own in self._blocks() if own.is_printed and own.table is not None
+            (own.heading, own.table) for own in self._exhibits() if own.is_printed and own.table is not None
         ]
 
     def _parts(self) -> tuple[Sequence[tuple[str, str]], Sequence[pd.DataFrame], Iterable[object]]:

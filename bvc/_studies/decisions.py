@@ -18,7 +18,7 @@ from bvc._classical.fit import Fit
 from bvc._model import Model, require_model
 from bvc._studies import answers
 from bvc._studies.answer_plots import legend_above
-from bvc._studies.answers import Block, Study
+from bvc._studies.answers import Exhibit, Study
 from bvc._studies.facets import REPLICATES, Facets, facets_of
 from bvc._support import drawing
 from bvc._support.display import percent
@@ -116,9 +116,9 @@ class Generalizability(Study):
                 legend_above(axis, across=3 if len(varied) < 3 else 2)
         return axes
 
-    def _blocks(self) -> list[Block]:
+    def _exhibits(self) -> list[Exhibit]:
         names, method = list(self.table.index.names[:-1]), method_in_words(self.fit)
-        blocks = []
+        exhibits = []
         for coefficient in COEFFICIENTS:
             own = self.table[self.table.index.get_level_values(-1) == coefficient]
             shown = answers.side_by_side(own, method, self.level)
@@ -126,7 +126,7 @@ class Generalizability(Study):
                 shown = pd.concat([shown, own["probability"].rename(f"P(>{self.target:g})")], axis=1)
             shown = shown.map(lambda value: "-" if np.isnan(value) else f"{value:.3f}")
             shown.index = pd.Index([_plan_in_words(names, row, range(len(names))) for row in own.index])
-            blocks.append(Block(coefficient, shown, note=_NOTE * (coefficient == "Phi")))
+            exhibits.append(Exhibit(coefficient, shown, note=_NOTE * (coefficient == "Phi")))
         kinds = {"universe": "the object's own", "relative": "error in G and Phi", "absolute": "error in Phi"}
         roles, variances = self._facets.roles, self.fit.components
         parts = {
@@ -138,9 +138,9 @@ class Generalizability(Study):
         }
         note = "The bars are confidence intervals, and the dotted line is the target."
         return [
-            *blocks,
-            Block("Plans", draw=self.plot, note=note),
-            Block(f"Components, by {method}", pd.DataFrame(parts)),
+            *exhibits,
+            Exhibit("Plans", draw=self.plot, note=note),
+            Exhibit(f"Components, by {method}", pd.DataFrame(parts)),
         ]
 
     def _further_keys(self) -> dict[str, Any]:

@@ -15,7 +15,7 @@ from bvc._classical.fit import Fit
 from bvc._model import Model, require_model
 from bvc._studies import answers
 from bvc._studies.answer_plots import paired_intervals
-from bvc._studies.answers import Block, Study
+from bvc._studies.answers import Exhibit, Study
 from bvc._studies.facets import term_named
 from bvc._support import drawing
 from bvc._support.arrays import Array
@@ -84,14 +84,14 @@ class Heritability(Study):
     def _named(self) -> pd.DataFrame:
         return self.table.set_axis(list(map(_name_of, self.table.index)))
 
-    def _blocks(self) -> list[Block]:
+    def _exhibits(self) -> list[Exhibit]:
         method, forms = self.fit.method.upper(), self.table.index.unique("form")
         shown = answers.side_by_side(self._named(), method, self.level)
         shown = shown.map(lambda value: "-" if np.isnan(value) else f"{value:.3f}")
         return [
-            Block("Heritability", shown, note=" ".join(_NOTES[form] for form in forms)),
-            Block("Chart", draw=self.plot, note=f"Each form with its {100 * self.level:g}% intervals."),
-            Block(f"Components, by {method}", self.fit.components.to_frame()),
+            Exhibit("Heritability", shown, note=" ".join(_NOTES[form] for form in forms)),
+            Exhibit("Chart", draw=self.plot, note=f"Each form with its {100 * self.level:g}% intervals."),
+            Exhibit(f"Components, by {method}", self.fit.components.to_frame()),
         ]
 
     def _further_keys(self) -> dict[str, Any]:

@@ -70,7 +70,7 @@ def by_hand(model, data, centred):
         eta = X @ pm.Normal("beta", 0, np.where(varies, 5, 10))
         for k, name in enumerate(model.components):
             codes = pd.factorize(data[name])[0]
-            effects = pm.Normal(f"u{k}", 0, sd[k] if centred else 1, shape=codes.max() + 1)
+            effects = pm.Normal(f"u{k}", 0, sd[k] if centred else 1, shape=int(codes.max()) + 1)
             eta += (effects if centred else effects * sd[k])[codes]
         if model._quantities.link == "log":
             pm.Poisson("y", pm.math.exp(eta), observed=rows.response)

@@ -35,7 +35,7 @@ from bvc._support.quantities import PAIR_QUANTITIES, Quantities, Target
 from bvc._support.threads import blas_for
 
 # Past this many crossed levels a profile takes many minutes.
-PROFILE_UP_TO = 1500
+_PROFILE_UP_TO = 1500
 # Relatives say little each, so even with many levels a large-sample interval is poor.
 _RELATED_PROFILE_UP_TO = 700
 # Each has two rows in a summary, and makes every step of every profile dearer.
@@ -226,6 +226,11 @@ def _estimator(design: Design, method: str, based_on: str | None) -> str:
     return f"{name}, negative components at 0" if method == "generalized_pivot" else name
 
 
+def is_profile_in_reach(design: Design) -> bool:
+    """Whether a profile is worth its wait where the other methods are in doubt."""
+    return dense_order(design) <= _PROFILE_UP_TO
+
+
 def is_profile_cheap(design: Design) -> bool:
     """A profile takes some hundred factorisations, which is too many for a large design."""
     is_small = dense_order(design) <= (_RELATED_PROFILE_UP_TO if design.formula.related else 300)
@@ -275,7 +280,7 @@ def _by_default(request: Request) -> tuple[str, Limits]:
     """The first default that has no caution about itself; failing that, the best one that has."""
     doubtful: dict[str, Limits] = {}
     for method in _defaults(request):
-        if method == "profile" and doubtful and dense_order(request.design) > PROFILE_UP_TO:
+        if method == "profile" and doubtful and not is_profile_in_reach(request.design):
             break
         try:
             limits = _limits(request, method, {})
@@ -298,7 +303,7 @@ def _own_interval(design: Design, target: Target, level: float, estimator: str) 
         method = "graybill_wang" if target.single is None else "ting"
     else:
         return None
-    if method == "profile" and dense_order(design) > PROFILE_UP_TO:
+    if method == "profile" and not is_profile_in_reach(design):
         return None
     try:
         found = interval(design, target, method, level, "two", {"based_on": estimator})

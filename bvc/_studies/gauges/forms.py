@@ -31,7 +31,7 @@ _STACKED, _VALUE = "stacked column", "stacked value"
 
 
 @dataclass(frozen=True)
-class Readings:
+class GaugeData:
     """A table of part, measurement, and operator if the data name any; and what the measurement is called."""
 
     table: pd.DataFrame
@@ -86,7 +86,7 @@ def _rereadable(data: Any, read: dict[str, Any]) -> Callable[[], Any]:
 
 def long_readings(
     data: Any, part: str, operator: str | None, measurement: str | None, read: Mapping[str, Any] | None
-) -> Readings:
+) -> GaugeData:
     """Recognise the layout by the names of the columns, and refuse one that could be read in two ways."""
     options = dict(read or {})
     source = _rereadable(data, options)
@@ -169,7 +169,7 @@ def _from_long(
     measurement: str,
     others: list[str],
     operator: str | None,
-) -> Readings:
+) -> GaugeData:
     if "part" not in columns:
         raise DataError(f"{unknown('column', 'part', others)} Name that of the parts with part= (--part).")
     labels = list(columns.values())
@@ -188,12 +188,12 @@ def _from_long(
     table["measurement"] = as_numbers(frame[measured], measurement)
     pass_origin(frame, table)
     roles = [f"{role}s in {name}" for role, name in {**columns, "measurement": measured}.items()]
-    return Readings(table, str(measured), cautions, [("Columns", ", ".join(roles))])
+    return GaugeData(table, str(measured), cautions, [("Columns", ", ".join(roles))])
 
 
 def _from_form(
     source: Any, read: dict[str, Any], columns: dict[str, str], form: _Form, name: str
-) -> Readings:
+) -> GaugeData:
     """A DataFrame goes through the reader too, which knows the forms' rows of averages and ranges."""
     is_own_table = not is_file(source)
     if is_own_table:
@@ -220,4 +220,4 @@ def _from_form(
     cautions = [
         each for each in row_cautions(frame, [_VALUE]) if "taken for the column names" not in str(each)
     ]
-    return Readings(table, name, cautions, lines)
+    return GaugeData(table, name, cautions, lines)

@@ -11,10 +11,10 @@ import pandas as pd
 
 from bvc._bayes.results.posterior import Posterior
 from bvc._classical.fit import Fit
-from bvc._studies.answers import Block, Study, side_by_side
+from bvc._studies.answers import Exhibit, Study, side_by_side
 from bvc._studies.gauges.charts import CHARTS, draw_chart
 from bvc._studies.gauges.risks import RISKS
-from bvc._studies.gauges.sources import INTERACTION, SOURCES, Plan
+from bvc._studies.gauges.sources import INTERACTION, SOURCES, GaugeLayout
 from bvc._support import drawing
 from bvc._support.errors import BvcError, check_choice
 
@@ -69,7 +69,7 @@ class Gauge(Study):
     anova: pd.DataFrame
     fit: Fit
     posterior: Posterior | None
-    _plan: Plan
+    _layout: GaugeLayout
     _readings: pd.DataFrame
     _name: str
 
@@ -86,9 +86,9 @@ class Gauge(Study):
         -------
         numpy.ndarray of Axes
         """
-        lacking = dict.fromkeys(["ranges", "means"] * bool(self._plan.counts.max() == 1), "repeats")
-        lacking |= {"operators": "operators"} if self._plan.kind == "alone" else {}
-        lacking |= {} if self._plan.kind == "crossed" else {"interaction": "operators who share parts"}
+        lacking = dict.fromkeys(["ranges", "means"] * bool(self._layout.counts.max() == 1), "repeats")
+        lacking |= {"operators": "operators"} if self._layout.kind == "alone" else {}
+        lacking |= {} if self._layout.kind == "crossed" else {"interaction": "operators who share parts"}
         if kind is not None:
             check_choice("chart", kind, CHARTS)
             if kind in lacking:
@@ -99,7 +99,7 @@ class Gauge(Study):
             draw_chart(axis, own, self.table, self._readings, self._name)
         return axes
 
-    def _blocks(self) -> list[Block]:
+    def _exhibits(self) -> list[Exhibit]:
         table = self.table.dropna(subset="estimate")
         both = functools.partial(side_by_side, method="ANOVA", level=self.level)
         classical = table["estimate"].unstack("quantity")
@@ -115,24 +115,24 @@ class Gauge(Study):
         rows = [row for row in rows if row[0] != "tolerance" or row[1] == "gauge"]
         intervals = both(table.loc[rows]).rename(index=names, level=0)
         anova = self.anova[["df", "ss", "ms", "F", "p"]].set_axis(["DF", "SS", "MS", "F", "p"], axis=1)
-        blocks = [
-            Block("Gauge R&R, by ANOVA", self._with_interaction(classical), note=_NOTES["figures"]),
-            Block(f"With {100 * self.level:g}% intervals", intervals, note=_NOTES["intervals"]),
+        exhibits = [
+            Exhibit("Gauge R&R, by ANOVA", self._with_interaction(classical), note=_NOTES["figures"]),
+            Exhibit(f"With {100 * self.level:g}% intervals", intervals, note=_NOTES["intervals"]),
         ]
         if len(self.probabilities):
             verdicts = (
                 self.probabilities.rename(index=names, level=0).round(3).map("{:.3f}".format).to_frame()
             )
-            blocks.append(Block("Verdicts on the gauge", verdicts, is_printed=False))
+            exhibits.append(Exhibit("Verdicts on the gauge", verdicts, is_printed=False))
         if self.risks is not None:
             shown = both(100 * self.risks.mask(np.abs(self.risks) < 1e-12, 0.0)).rename(index=RISKS)
-            blocks.append(Block("The chance, in %, that", shown))
-        blocks.append(Block("Charts", draw=self.plot, note=_NOTES["charts"]))
-        return [*blocks, Block("Analysis of variance", anova, is_printed=False)]
+            exhibits.append(Exhibit("The chance, in %, that", shown))
+        exhibits.append(Exhibit("Charts", draw=self.plot, note=_NOTES["charts"]))
+        return [*exhibits, Exhibit("Analysis of variance", anova, is_printed=False)]
 
     def _with_interaction(self, classical: pd.DataFrame) -> pd.DataFrame:
         """Split the reproducibility in two further rows, if the interaction was kept."""
-        if self._plan.kind != "crossed" or not self.fit.components.get(INTERACTION, 0) > 0:
+        if self._layout.kind != "crossed" or not self.fit.components.get(INTERACTION, 0) > 0:
             return classical
         whole = classical.loc["reproducibility"]
         fraction = min(self.fit.components[INTERACTION] / whole["variance"], 1.0)
@@ -142,7 +142,7 @@ class Gauge(Study):
 
     def _further_keys(self) -> dict[str, Any]:
         return {
-            "layout": self._plan.kind,
+            "layout": self._layout.kind,
             "probabilities": self.probabilities.to_frame(),
             "risks": self.risks,
             "anova": self.anova[["df", "ss", "ms", "F", "df_denominator", "p"]],

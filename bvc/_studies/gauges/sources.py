@@ -20,7 +20,7 @@ INTERACTION = "part:operator"
 
 
 @dataclass(frozen=True, eq=False)
-class Plan:
+class GaugeLayout:
     """How a study was laid out.
 
     Attributes
@@ -73,7 +73,7 @@ class Plan:
         return dict(zip(SOURCES, (repeatability, reproducibility, gauge, part, gauge + part), strict=True))
 
 
-def plan_of(table: pd.DataFrame, nested: bool | None, cautions: list[BvcWarning]) -> Plan:
+def layout_of(table: pd.DataFrame, nested: bool | None, cautions: list[BvcWarning]) -> GaugeLayout:
     """Parts count as nested if no two operators share one."""
     complete = table.dropna()
     if complete["part"].nunique() < 2:
@@ -84,40 +84,40 @@ def plan_of(table: pd.DataFrame, nested: bool | None, cautions: list[BvcWarning]
     if "operator" not in table:
         if nested:
             raise BvcError("nested=True nests parts in operators, and this study has no operators.")
-        plan = Plan("alone", complete.groupby("part", observed=True).size())
+        layout = GaugeLayout("alone", complete.groupby("part", observed=True).size())
     else:
         counts = complete.groupby(["part", "operator"], observed=True).size()
         is_shared = counts.index.get_level_values("part").duplicated().any()
         if nested is False and not is_shared:
             raise DataError("No two operators measured the same part, so the study is not crossed.")
-        plan = Plan("nested" if nested or not is_shared else "crossed", counts)
-    if plan.counts.max() == 1 and plan.kind != "crossed":
+        layout = GaugeLayout("nested" if nested or not is_shared else "crossed", counts)
+    if layout.counts.max() == 1 and layout.kind != "crossed":
         raise DataError(
             "Each part was measured only once, so the gauge cannot be told from the parts. In a destructive "
             "test, give pieces that are nearly alike the same part label."
         )
-    if plan.counts.max() == 1:
+    if layout.counts.max() == 1:
         text = (
             "No operator measured a part twice. So the repeatability includes any interaction of part and "
             "operator, and the reproducibility lacks it. Their sum, the gauge, is not affected."
         )
         cautions.append(EstimateWarning(text))
-    return plan
+    return layout
 
 
-def classical_sources(plan: Plan, values: Mapping[str, Array]) -> dict[str, Array]:
+def classical_sources(layout: GaugeLayout, values: Mapping[str, Array]) -> dict[str, Array]:
     """As a function for `Fit.derive`.
 
     Fixed operators have the variance of their estimated effects, less what the noise in those adds to it.
     """
     names = [name for name in values if name.startswith("C(operator)[")]
     if not names:
-        return plan.sources(values, values.get("operator", 0.0))
+        return layout.sources(values, values.get("operator", 0.0))
     effects = np.array([0 * values["residual"], *(values[name] for name in names)])
-    by_operator = plan.counts.groupby("operator", observed=True)
+    by_operator = layout.counts.groupby("operator", observed=True)
     noise = values.get(INTERACTION, 0.0) * (1 / by_operator.size()).mean()
     noise = noise + values["residual"] * (1 / by_operator.sum()).mean()
-    return plan.sources(values, np.maximum(effects.var(axis=0) - noise * (1 - 1 / len(effects)), 0.0))
+    return layout.sources(values, np.maximum(effects.var(axis=0) - noise * (1 - 1 / len(effects)), 0.0))
 
 
 def posterior_variances(post: Posterior, fixed_operators: bool) -> dict[str, Array]:
@@ -128,9 +128,9 @@ def posterior_variances(post: Posterior, fixed_operators: bool) -> dict[str, Arr
     return draws
 
 
-def interaction_p(plan: Plan, anova: pd.DataFrame, cautions: list[BvcWarning]) -> float:
+def interaction_p(layout: GaugeLayout, anova: pd.DataFrame, cautions: list[BvcWarning]) -> float:
     """The p-value of the interaction, or NaN if the study has no test of it."""
-    if not plan.has_interaction:
+    if not layout.has_interaction:
         return np.nan
     if INTERACTION not in anova.index or not anova.loc[INTERACTION, "df"]:
         text = (

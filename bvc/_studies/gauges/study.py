@@ -20,11 +20,11 @@ from bvc._studies.gauges.result import Gauge
 from bvc._studies.gauges.risks import RISKS, risk
 from bvc._studies.gauges.sources import (
     SOURCES,
-    Plan,
+    GaugeLayout,
     classical_fit,
     classical_sources,
     interaction_p,
-    plan_of,
+    layout_of,
     posterior_variances,
 )
 from bvc._support.arrays import Array
@@ -109,30 +109,30 @@ def gauge(
     ends, tolerance = _specification(limits, tolerance)
     given = long_readings(data, part, operator, measurement, read)
     table, cautions = given.table, given.cautions
-    plan = plan_of(table, nested, cautions)
-    if fixed_operators and plan.kind == "alone":
+    layout = layout_of(table, nested, cautions)
+    if fixed_operators and layout.kind == "alone":
         raise BvcError("fixed_operators is for a study with two or more operators.")
     with muted() as said:
-        full = Model(plan.formula(plan.has_interaction), table)
+        full = Model(layout.formula(layout.has_interaction), table)
         anova = full.anova("partial")
-        p = interaction_p(plan, anova, cautions)
-        fit = classical_fit(full, table, plan.formula(p <= pool, fixed_operators))
+        p = interaction_p(layout, anova, cautions)
+        fit = classical_fit(full, table, layout.formula(p <= pool, fixed_operators))
         sampling |= {"effects": True} if fixed_operators and posterior else {}
         post, of_posterior = answers.posterior_of(full, posterior, prior, seed, sampling)
         variances = posterior_variances(post, fixed_operators) if post else {}
-        sources = plan.sources(variances, variances.get("operator", 0.0)) if post else {}
-        found, draws = _table(plan, fit, sources, tolerance, level)
+        sources = layout.sources(variances, variances.get("operator", 0.0)) if post else {}
+        found, draws = _table(layout, fit, sources, tolerance, level)
         risks = ends and _risks(
-            plan, fit, sources | {"mean": post.draws("mean").ravel()} if post else {}, ends, level
+            layout, fit, sources | {"mean": post.draws("mean").ravel()} if post else {}, ends, level
         )
-    readings = _in_order(table.dropna(), plan)
+    readings = _in_order(table.dropna(), layout)
     cells = control_cells(readings)
     cautions += [*_in_these_terms(said, fit), *of_posterior, *_unusual(cells, readings, ends)]
     probabilities = verdicts.verdict_probabilities(draws)
     sentences = [*verdicts.findings(found, probabilities, risks), *verdicts.wide_ranges(cells, 1.0)]
-    sentences += [verdicts.what_limits(plan, variances, fixed_operators)] if post else []
+    sentences += [verdicts.what_limits(layout, variances, fixed_operators)] if post else []
     lines = [line for line in full._description() if line[0] == "File"] + given.lines
-    lines += [*_lines(plan, p, pool, fixed_operators, tolerance, ends), *answers.sampling_lines([post])]
+    lines += [*_lines(layout, p, pool, fixed_operators, tolerance, ends), *answers.sampling_lines([post])]
     emit(distinct(cautions))
     common = (
         found,
@@ -142,7 +142,9 @@ def gauge(
         tuple(lines),
         tuple(sentences),
     )
-    return Gauge(*common, ((full, post),), probabilities, risks, anova, fit, post, plan, readings, given.name)
+    return Gauge(
+        *common, ((full, post),), probabilities, risks, anova, fit, post, layout, readings, given.name
+    )
 
 
 def _specification(limits: Any, tolerance: Any) -> tuple[tuple[float, float] | None, float | None]:
@@ -168,19 +170,19 @@ def _specification(limits: Any, tolerance: Any) -> tuple[tuple[float, float] | N
     return (low, high), high - low
 
 
-def _classical(plan: Plan, fit: Fit, source: str, level: float) -> tuple[Array, Array]:
+def _classical(layout: GaugeLayout, fit: Fit, source: str, level: float) -> tuple[Array, Array]:
     """The estimate and the limits of a source's variance, and of its share."""
 
     def variance(values: Mapping[str, Array]) -> Array:
-        return classical_sources(plan, values)[source]
+        return classical_sources(layout, values)[source]
 
     def share(values: Mapping[str, Array]) -> Array:
-        return variance(values) / classical_sources(plan, values)["total"]
+        return variance(values) / classical_sources(layout, values)["total"]
 
-    if source == "reproducibility" and plan.kind == "alone":
+    if source == "reproducibility" and layout.kind == "alone":
         return np.full(3, np.nan), np.full(3, np.nan)
     variances = np.array(fit._derive(f"the {source} variance", variance, level, None, None)[:3])
-    if variances[0] > 0 and (source == "repeatability" or (source, plan.kind) == ("gauge", "alone")):
+    if variances[0] > 0 and (source == "repeatability" or (source, layout.kind) == ("gauge", "alone")):
         exact = fit._interval("variance", "residual", None, level)
         variances[1:] = exact.lower, exact.upper
     if source == "total":
@@ -189,13 +191,13 @@ def _classical(plan: Plan, fit: Fit, source: str, level: float) -> tuple[Array, 
 
 
 def _table(
-    plan: Plan, fit: Fit, sources: dict[str, Array], tolerance: float | None, level: float
+    layout: GaugeLayout, fit: Fit, sources: dict[str, Array], tolerance: float | None, level: float
 ) -> tuple[pd.DataFrame, dict[tuple[str, str], Array]]:
     """Every quantity rises or falls with a variance or a share, so only those need an interval."""
     rows: dict[tuple[str, str], Array] = {}
     draws: dict[tuple[str, str], Array] = {}
     for source in SOURCES:
-        variance, share = _classical(plan, fit, source, level)
+        variance, share = _classical(layout, fit, source, level)
         rows |= _quantities(source, variance, share, tolerance)
         if sources and not np.isnan(variance[0]):
             draws |= _quantities(source, sources[source], sources[source] / sources["total"], tolerance)
@@ -224,10 +226,10 @@ def _quantities(
 
 
 def _risks(
-    plan: Plan, fit: Fit, draws: dict[str, Array], ends: tuple[float, float], level: float
+    layout: GaugeLayout, fit: Fit, draws: dict[str, Array], ends: tuple[float, float], level: float
 ) -> pd.DataFrame:
     def classical(name: str, values: Mapping[str, Array]) -> Array:
-        own = classical_sources(plan, values)
+        own = classical_sources(layout, values)
         return risk(name, ends, values["mean"], own["part"], own["gauge"])
 
     rows = []
@@ -238,10 +240,10 @@ def _risks(
     return pd.DataFrame(rows, pd.Index(list(RISKS), name="risk"), answers.COLUMNS)
 
 
-def _in_order(readings: pd.DataFrame, plan: Plan) -> pd.DataFrame:
+def _in_order(readings: pd.DataFrame, layout: GaugeLayout) -> pd.DataFrame:
     """For the charts: labels in the order of their first rows, and nested parts told apart."""
     labels = {name: readings[name].astype(str) for name in ("part", "operator") if name in readings}
-    if plan.kind == "nested" and plan.counts.index.get_level_values("part").has_duplicates:
+    if layout.kind == "nested" and layout.counts.index.get_level_values("part").has_duplicates:
         labels["part"] = labels["operator"] + ":" + labels["part"]
     return readings.assign(**{name: pd.Categorical(own, own.unique()) for name, own in labels.items()})
 
@@ -265,30 +267,30 @@ def _unusual(
 
 
 def _lines(
-    plan: Plan,
+    layout: GaugeLayout,
     p: float,
     pool: float,
     fixed_operators: bool,
     tolerance: float | None,
     ends: tuple[float, float] | None,
 ) -> list[tuple[str, str]]:
-    repeats = " to ".join(map(str, dict.fromkeys([plan.counts.min(), plan.counts.max()])))
-    who = f"{plan.operators} {'fixed ' * fixed_operators}operators"
-    layout = {
+    repeats = " to ".join(map(str, dict.fromkeys([layout.counts.min(), layout.counts.max()])))
+    who = f"{layout.operators} {'fixed ' * fixed_operators}operators"
+    phrases = {
         "crossed": f"crossed with {who}",
         "nested": f"nested in {who}",
         "alone": "and no operators to compare",
     }
     study = (
-        f"{plan.parts:,} parts {layout[plan.kind]}; {plan.counts.sum():,} measurements, {repeats} in each "
-        "cell"
+        f"{layout.parts:,} parts {phrases[layout.kind]}; {layout.counts.sum():,} measurements, {repeats} in "
+        "each cell"
     )
     lines = [("Study", study)]
     if not np.isnan(p):
         fate = (
             f"above {pool:g}, so the ANOVA figures pool it with the repeatability"
             if p > pool
-            else "so it is kept"
+            else f"not above {pool:g}, so it is kept"
         )
         lines.append(("Interaction", f"p = {number(p, 3)}, {fate}"))
     if ends:

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bvc._studies.answers import CLASSICAL, POSTERIOR, both_answers, with_limits
-from bvc._studies.gauges.sources import INTERACTION, Plan
+from bvc._studies.gauges.sources import INTERACTION, GaugeLayout
 from bvc._support.arrays import Array
 from bvc._support.display import percent
 from bvc._support.errors import listing
@@ -83,25 +83,25 @@ def wide_ranges(cells: pd.DataFrame, times: float) -> list[str]:
     return [text] if names else []
 
 
-def what_limits(plan: Plan, variances: dict[str, Array], fixed_operators: bool) -> str:
+def what_limits(layout: GaugeLayout, variances: dict[str, Array], fixed_operators: bool) -> str:
     """Name the component whose uncertainty, on its own, spreads the gauge's ratio most."""
 
     def width(name: str) -> float:
         held = {own: draws if own == name else np.median(draws) for own, draws in variances.items()}
-        sources = plan.sources(held, held.get("operator", 0.0))
+        sources = layout.sources(held, held.get("operator", 0.0))
         return float(np.ptp(np.quantile(np.log(sources["gauge"] / sources["part"]), [0.025, 0.975])))
 
     widest = max(variances, key=width)
     if widest == "operator" and not fixed_operators:
         return (
-            f"The answer is limited most by the {plan.operators} operators, who say little about operators "
+            f"The answer is limited most by the {layout.operators} operators, who say little about operators "
             "in general. More operators would help more than more parts or repeats. If these are the only "
             "operators, treat them as fixed."
         )
-    if widest == "part" or (widest == INTERACTION and plan.kind == "nested"):
+    if widest == "part" or (widest == INTERACTION and layout.kind == "nested"):
         return (
-            f"The answer is limited most by the {plan.parts} parts, which say little about the spread of the "
-            "process. More parts would help most."
+            f"The answer is limited most by the {layout.parts} parts, which say little about the spread of "
+            "the process. More parts would help most."
         )
     if widest == "residual":
         return "The answer is limited most by the number of repeats. More of them would help most."

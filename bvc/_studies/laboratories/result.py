@@ -11,7 +11,7 @@ import pandas as pd
 
 from bvc._bayes.results.posterior import Posterior
 from bvc._studies.answer_plots import paired_intervals
-from bvc._studies.answers import Block, Study, side_by_side
+from bvc._studies.answers import Exhibit, Study, side_by_side
 from bvc._studies.laboratories.charts import draw_mandel, draw_profile, sum_in_words
 from bvc._studies.laboratories.sample import Sample
 from bvc._support import drawing
@@ -122,33 +122,33 @@ class PrecisionStudy(Study):
             return {} if table is None else dict.fromkeys(self._samples, table)
         return {label: table.xs(label) for label in table.index.unique(0)}
 
-    def _blocks(self) -> list[Block]:
-        blocks, claims, mandel = [], self._by_sample(self.claims), self._by_sample(self.mandel)
+    def _exhibits(self) -> list[Exhibit]:
+        exhibits, claims, mandel = [], self._by_sample(self.claims), self._by_sample(self.mandel)
         for place, (label, sample) in enumerate(self._samples.items()):
             name = f"{self._by} {label}: " if self._by else ""
             notes = _NOTES if place == 0 else dict.fromkeys(_NOTES, "")
             heading = f"{name}{sample.model.n_rows:,} results with a mean of {number(sample.mean, 5)}"
-            blocks.append(Block(heading, _one_table(sample), note=notes["components"]))
+            exhibits.append(Exhibit(heading, _one_table(sample), note=notes["components"]))
             sums = side_by_side(sample.sums.drop("variance").dropna(subset="estimate"), "ANOVA", self.level)
             sums = sums.rename(index={"sd": "SD", "cv": "CV, %", "limit": "limit, 2.8 SD"}, level=0)
             heading = f"{name}{'p' if name else 'P'}recision, with {100 * self.level:g}% intervals"
-            blocks.append(Block(heading, sums.rename(index=sum_in_words, level=1), note=notes["sums"]))
+            exhibits.append(Exhibit(heading, sums.rename(index=sum_in_words, level=1), note=notes["sums"]))
             if label in claims:
                 shown = claims[label].drop(columns="p_below").rename(index=sum_in_words)
                 shown.columns = ["claim", "SD", "DF", "chi-sq", "p", "verified", "P(met)"]
-                blocks.append(Block(f"{name}claims" if name else "Claims", shown, note=notes["claims"]))
+                exhibits.append(Exhibit(f"{name}claims" if name else "Claims", shown, note=notes["claims"]))
             if label in mandel:
                 shown = mandel[label][["n", "mean", "sd", "h", "h_flag", "k", "k_flag"]]
                 shown = shown.set_axis(["n", "mean", "SD", "h", "flag", "k", "flag"], axis=1)
-                blocks.append(Block(f"{name}Mandel's h and k", shown, is_printed=not self._by))
-        charts = [Block("Components", draw=functools.partial(self.plot, "components"))]
+                exhibits.append(Exhibit(f"{name}Mandel's h and k", shown, is_printed=not self._by))
+        charts = [Exhibit("Components", draw=functools.partial(self.plot, "components"))]
         if len(self._samples) > 1:
-            charts = [Block("Precision profile", draw=self.plot, note=_NOTES["profile"])]
+            charts = [Exhibit("Precision profile", draw=self.plot, note=_NOTES["profile"])]
         if mandel:
             charts.append(
-                Block("Laboratories", draw=functools.partial(self.plot, "mandel"), note=_NOTES["mandel"])
+                Exhibit("Laboratories", draw=functools.partial(self.plot, "mandel"), note=_NOTES["mandel"])
             )
-        return [*charts, *blocks] if self._by else [*blocks, *charts]
+        return [*charts, *exhibits] if self._by else [*exhibits, *charts]
 
     def _further_keys(self) -> dict[str, Any]:
         return {
