@@ -141,6 +141,28 @@ def test_columns_that_might_be_operators_must_be_named(tmp_path):
     assert_allclose(found.table.loc["sd", "estimate"].iloc[:4], AIAG_SDS, atol=5e-6)
 
 
+def test_a_form_is_refused_where_trials_or_operators_could_be_taken_for_parts():
+    by_trial = DATA.pivot(index=["Part", "Operator"], columns="Trial", values="y").reset_index()
+    two_rows = DATA.pivot(index="Part", columns=["Operator", "Trial"], values="y").to_csv(header=False)
+    for form in (
+        by_trial.rename(columns={"Part": "Widget"}),
+        by_trial.drop(columns="Part"),
+        io.StringIO(f"Widget,A,,,B,,,C,,\n{',1,2,3' * 3}\n{two_rows}"),
+    ):
+        with pytest.raises(bvc.DataError, match="name part="):
+            classical(form)
+
+
+def test_operators_may_stand_under_the_trials():
+    rows = (
+        DATA.pivot(index="Part", columns=["Trial", "Operator"], values="y")
+        .sort_index(axis=1)
+        .to_csv(header=False)
+    )
+    found = classical(io.StringIO(f"Part,Trial 1,,,Trial 2,,,Trial 3,,\n{',A,B,C' * 3}\n{rows}"))
+    assert_allclose(found.table.loc["sd", "estimate"].iloc[:4], AIAG_SDS, atol=5e-6)
+
+
 def test_parts_nested_in_operators():
     cells = DATA.groupby(["Operator", "Part"])["y"]
     parts, residual = 3 * cells.mean().groupby("Operator").var().mean(), cells.var().mean()

@@ -75,6 +75,13 @@ def test_a_fixed_facets_interaction_counts_as_the_objects():
     assert_allclose(coefficients("score ~ C(day) + (1|subject/day) + (1|day:rater)", SCORES), expected, 1e-4)
 
 
+def test_a_term_that_holds_the_objects_counts_as_theirs_with_a_warning():
+    model = bvc.Model("score ~ (1|ward) + (1|subject)", SCORES.assign(ward=SCORES["subject"] // 5))
+    found, v = bvc.generalizability(model, "subject", posterior=False), model.fit().components
+    assert_allclose(found.table["estimate"], v.iloc[:2].sum() / (v @ [1, 1, 1 / 6]))
+    assert "only one of ward" in str(found.warnings[-1])
+
+
 def test_a_missing_interaction_gets_a_warning():
     model = bvc.Model("score ~ (1|subject) + (1|day/rater)", SCORES)
     assert "no interaction of subject with day," in str(

@@ -19,7 +19,7 @@ from bvc._model import Model, require_model
 from bvc._studies import answers
 from bvc._studies.answer_plots import legend_above
 from bvc._studies.answers import Exhibit, Study
-from bvc._studies.facets import REPLICATES, Facets, facets_of
+from bvc._studies.facets import REPLICATES, Facets, Role, facets_of
 from bvc._support import drawing
 from bvc._support.display import percent
 from bvc._support.errors import (
@@ -280,6 +280,16 @@ def _doubts(facets: Facets) -> list[BvcWarning]:
         "the objects are ranked differently from one level to the next, these coefficients are too high."
     )
     cautions: list[BvcWarning] = [EstimateWarning(text)] * bool(lacking)
+    parents = [
+        name for name, role in facets.roles.items() if name != facets.term and role == Role("universe", ())
+    ]
+    if parents:
+        text = (
+            f"Each level of {facets.term} has only one of {listing(parents)}, so that variance counts as the "
+            "object's own. If it is a condition of measurement, such as a rater, it is error, and these "
+            "coefficients are too high."
+        )
+        cautions.append(EstimateWarning(text))
     if facets.fixed and len(facets.fixed) == len(names) and facets.studied[REPLICATES] == 1:
         text = (
             "Every facet is fixed and no score is repeated, so the residual counts as error, though part of "

@@ -27,6 +27,12 @@ _WORDS = {
 }
 _ORDER = re.compile(r"(run|std|standard) ?order|order|row|index|id|date|time|unnamed.*")
 _NUMBERED = re.compile(rf"(?i)(.*?)(?:(?:^|[\s_.:-]+)(?:{_WORDS['trial']}))?[\s_.:#-]*\d+")
+_COLUMNS_FOR = {
+    "part": "each part",
+    "trial": "each trial",
+    "operator": "each operator and trial",
+    "named operator": "each operator and trial",
+}
 _STACKED, _VALUE = "stacked column", "stacked value"
 
 
@@ -42,11 +48,10 @@ class GaugeData:
 
 @dataclass(frozen=True)
 class _Form:
-    """The columns to stack, what their names tell (part, operator or trial), and that in words."""
+    """The columns to stack, and what their names tell, which is a key of `_COLUMNS_FOR`."""
 
     wide: list[str]
     role: str
-    words: str
 
 
 def _is_called(role: str, name: str) -> bool:
@@ -134,26 +139,37 @@ def _is_bookkeeping(name: str) -> bool:
 
 
 def _form_of(headings: Headings, columns: dict[str, str], others: list[str], wide: Any) -> _Form | None:
+    """The stacked columns tell the role that has no column of its own. None is for names that leave doubt."""
     role = "part" if "part" not in columns else "trial" if "operator" in columns else "operator"
-    words = {"part": "each part", "trial": "each trial", "operator": "each operator and trial"}[role]
-    if wide is None and headings.upper and role != "trial":
-        wide = list(dict.fromkeys(headings.upper.values()))
-        if role == "operator" and len(wide) == 1:
-            return _Form(wide, "trial", "each trial")
-        return _Form(wide, "named operator" if role == "operator" else role, words)
-    if wide is None:
-        readings = [name for name in others if not (_is_bookkeeping(name) or summary_word(name))]
-        if role == "operator" and all(_is_numbered("trial", name) for name in readings):
-            role, words = "trial", "each trial"
-        if role == "operator":
-            wide = [name for name in readings if _NUMBERED.fullmatch(name)]
-            is_clear = len(set(map(_operator_of, wide))) > 1 and wide == readings
-        else:
-            wide = [name for name in readings if _is_numbered(role, name)]
-            is_clear = wide == readings or (role == "part" and len(wide) > 2)
-        if len(wide) < 2 or not is_clear:
-            return None
-    return _Form([wide] if isinstance(wide, str) else list(wide), role, words)
+    if wide is not None:
+        return _Form([wide] if isinstance(wide, str) else list(wide), role)
+    if headings.upper and role != "trial":
+        return _under_two_rows(headings, role)
+    wide = [name for name in others if not (_is_bookkeeping(name) or summary_word(name))]
+    if role == "operator" and all(_is_numbered("trial", name) for name in wide):
+        role = "trial"
+    if role == "operator":
+        is_clear = all(map(_NUMBERED.fullmatch, wide)) and len(set(map(_operator_of, wide))) > 1
+    else:
+        is_clear = all(_is_numbered(role, name) for name in wide)
+    if role == "part" and all(name.isdecimal() for name in wide):  # bare numbers could as well be trials
+        is_clear = any(_is_called("trial", name) for name in others)
+    return _Form(wide, role) if is_clear and len(wide) > 1 else None
+
+
+def _under_two_rows(headings: Headings, role: str) -> _Form | None:
+    """The upper row names the parts as a whole, or the operators, or the trials with the operators below."""
+    upper, lower = (list(dict.fromkeys(row.values())) for row in (headings.upper, headings.lower))
+    if role == "part":
+        is_clear = all(
+            _is_called("part", name) or (_is_numbered("part", name) and not name.isdecimal())
+            for name in upper
+        )
+        return _Form(upper, role) if is_clear else None
+    are_trials = [all(_is_numbered("trial", name) for name in row) for row in (upper, lower)]
+    if len(upper) == 1:
+        return _Form(upper, "named operator" if _is_called("operator", upper[0]) else "trial")
+    return _Form(lower if are_trials[0] and not are_trials[1] else upper, "named operator")
 
 
 def _operator_of(heading: str) -> str:
@@ -211,13 +227,21 @@ def _from_form(
             labels.map(_operator_of) if form.role == "operator" else labels
         )
     table["measurement"] = frame[_VALUE]
-    origin, lines = origin_of(frame), [("Form", f"one column for {form.words}")]
-    if is_own_table and origin and origin.unused:
-        lines.append(("Form", f"not used: {listing(origin.unused, 6)}"))
+    origin, lines = origin_of(frame), [("Form", f"one column for {_COLUMNS_FOR[form.role]}")]
     if not is_own_table:
         pass_origin(frame, table)
     # The reader doubts a row of names that are numbers, but on this form they are the parts.
     cautions = [
         each for each in row_cautions(frame, [_VALUE]) if "taken for the column names" not in str(each)
     ]
+    unused = [
+        own for own in (origin.unused if origin else ()) if not (_is_bookkeeping(own) or summary_word(own))
+    ]
+    if unused:
+        text = (
+            f"The form was read with one column for {_COLUMNS_FOR[form.role]}, and {listing(unused, 6)} went "
+            "unused. If that holds the parts or the operators, name it with part= or operator= (--part, "
+            "--operator)."
+        )
+        cautions.append(DataWarning(text))
     return GaugeData(table, name, cautions, lines)
