@@ -13,10 +13,11 @@ from dense import assert_mean, layout
 from numpy.testing import assert_allclose, assert_array_equal
 from pandas.testing import assert_frame_equal
 from references import FOLDER, table, usual_model
-from scipy import stats
+from scipy import signal, stats
 
 import bvc
-from bvc._bayes.results.summaries import mixing_cautions
+from bvc._bayes.results import arviz_bridge
+from bvc._bayes.results.mixing import _clearly_mixed, mixing_cautions
 from bvc._bayes.samplers import draws as draws_module
 
 
@@ -113,6 +114,26 @@ def test_long_chains_are_judged_as_strictly_as_short_ones():
     assert "for x" in str(apart)
     sticky = np.repeat(noise[:, :50], 200, axis=1)  # 200 distinct values in all
     assert any("effective sample size" in str(caution) for caution in mixing_cautions(sticky, ["x"]))
+
+
+def test_the_quick_screen_passes_no_chains_that_arviz_faults():
+    rng, verdicts = np.random.default_rng(1), []
+    for _ in range(150):
+        draws, memory = rng.choice([1000, 2500]), rng.choice([0.0, 0.3, 0.6, 0.8, 0.9])
+        values = signal.lfilter([np.sqrt(1 - memory**2)], [1, -memory], rng.normal(size=(4, draws)))
+        fault, size = rng.integers(4), rng.uniform()
+        if fault == 1:
+            values[0] += 0.5 * size
+        elif fault == 2:
+            values[0] *= 1 + size
+        elif fault == 3:  # a chain that sticks in a tail
+            values[0, 100 : 100 + int(150 * size)] = 3.0
+        found = arviz_bridge.diagnostics(values[..., None])
+        is_faulted = found["r_hat"][0] > 1.01 or min(found["ess_bulk"][0], found["ess_tail"][0]) < 400
+        verdicts.append((is_faulted, _clearly_mixed(values[..., None])))
+    assert (True, True) not in verdicts
+    assert verdicts.count((True, False)) > 30
+    assert verdicts.count((False, True)) > 15
 
 
 @pytest.mark.parametrize("name", ["dyestuff", "penicillin"])

@@ -14,11 +14,11 @@ from bvc._bayes.priors.families import family_moment_limits, with_family_coeffic
 from bvc._bayes.priors.propriety import coefficient_limits, moment_limits
 from bvc._bayes.priors.spelling import FixedPriorLike, PriorLike, as_fixed_priors, as_prior
 from bvc._bayes.results.backing import Extras, Live
+from bvc._bayes.results.mixing import mixing_cautions
 from bvc._bayes.results.outcome import Outcome
 from bvc._bayes.results.posterior import Posterior
 from bvc._bayes.results.predictive import refuse_too_many
 from bvc._bayes.results.predictive_checks import predictive_cautions, prior_cautions
-from bvc._bayes.results.summaries import mixing_cautions
 from bvc._bayes.samplers.draws import Draws, RunSettings
 from bvc._bayes.samplers.exact import has_one_ratio, is_quick, sample_exact
 from bvc._design.families.scales import with_link_variance

@@ -16,7 +16,7 @@ import numpy as np
 
 from bvc._solver.products import SparseRows, combine_rows
 from bvc._support.arrays import Array
-from bvc._support.compiling import compiled, entry_point, lapack_routine
+from bvc._support.compiling import compiled, entry_point, inlined, lapack_routine
 
 # A pivot that has lost all but this fraction of its column's diagonal is only rounding.
 SMALLEST_PIVOT = 1e-15
@@ -71,6 +71,7 @@ def new_storage(pattern: Pattern) -> Storage:
     return Storage(np.empty(len(pattern.rows) + width**2), np.ones(size), np.empty(size), arguments)
 
 
+@inlined
 @entry_point()
 def eliminate_head(pattern: Pattern, variances: Array, entries: Array, weights: Array) -> None:
     """Eliminate the head's columns in place. The weight is written to be smooth at a variance of 0."""
@@ -94,6 +95,7 @@ def _diagonal_place(origins: Array, head: int, column: int) -> int:
     return origins[column] + (column if column >= head else 0)
 
 
+@inlined
 @entry_point()
 def reduce_to_tail(
     pattern: Pattern, matrices: SparseRows, coefficients: Array, variances: Array, storage: Storage
@@ -107,6 +109,7 @@ def reduce_to_tail(
     eliminate_head(pattern, variances, entries, weights)
 
 
+@inlined
 @entry_point()
 def factor_tail(pattern: Pattern, variances: Array, storage: Storage) -> float:
     """Finish the factorisation, and return log |matrix| + sum log variance; NaN if it is not positive."""
@@ -136,6 +139,7 @@ def factor_tail(pattern: Pattern, variances: Array, storage: Storage) -> float:
     return logarithm + math.log(product)
 
 
+@inlined
 @compiled(reorder_sums=True)
 def substitute_forward(pattern: Pattern, storage: Storage, vector: Array) -> float:
     """The first half of a solve, in place. Returns vector' matrix^-1 vector."""

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from bvc._support.arrays import Array, Matrix
-from bvc._support.compiling import compiled, entry_point
+from bvc._support.compiling import compiled, entry_point, inlined
 
 
 class SparseRows(NamedTuple):
@@ -106,13 +106,7 @@ def _multiply_lower(
         starts[row + 1] = filled
 
 
-def _inlined(function: Any) -> Any:
-    """A call copies every word of its arrays' headers, which costs more than the work on a short row."""
-    function.targetoptions["forceinline"] = True
-    return function
-
-
-@_inlined
+@inlined
 @compiled()
 def row_product(matrix: SparseRows, row: int, vector: Array) -> float:
     """matrix[row] @ vector. Sums that do not wait for each other beat the vector unit's gathers."""
@@ -138,7 +132,7 @@ def row_product(matrix: SparseRows, row: int, vector: Array) -> float:
     return (first + second) + (third + fourth)
 
 
-@_inlined
+@inlined
 @compiled()
 def combine_rows(matrix: SparseRows, weights: Array, result: Array) -> None:
     """result = weights @ matrix."""

@@ -42,6 +42,12 @@ def entry_point(is_slow: bool = False) -> Callable[[Any], Any]:
     return decorate
 
 
+def inlined(function: Any) -> Any:
+    """A call copies every word of its arrays' headers, which costs more than a little work."""
+    function.targetoptions["forceinline"] = True
+    return function
+
+
 def _announcing(load: Callable[..., Any], is_slow: bool, *arguments: Any) -> Any:
     found = load(*arguments)
     if found is None and sys.stderr is not None and (is_slow or sys.stderr.isatty()):

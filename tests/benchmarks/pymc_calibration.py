@@ -11,7 +11,8 @@ from test_calibration import DESIGNS, ranks, uniformity
 
 from bvc._bayes import sampling
 
-RUNS = {"pymc": 30, "hierarchical": 10}
+RUNS = {"pymc": 30, "hierarchical": 60}
+FIRST_SEED = 100
 
 
 def one_case(case):
@@ -28,7 +29,7 @@ def calibration():
     os.environ["PYTENSOR_FLAGS"] = "optimizer_excluding=fusion"
     cases = [(sampler, shape) for sampler in RUNS for shape in DESIGNS]
     with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
-        results = pool.map(one_case, enumerate(cases))
+        results = pool.map(one_case, enumerate(cases, FIRST_SEED))
         for sampler, runs in RUNS.items():
             found = [next(results) for _ in DESIGNS]
             pooled = np.vstack([each[:, [0, -1]] for each in found])

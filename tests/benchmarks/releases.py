@@ -5,6 +5,7 @@ Each round has a fresh pair of warm processes. BVC_JOBS is a regular expression 
 BVC_ROUNDS is the number of rounds, and BVC_EARLIER is the commit.
 """
 
+import compileall
 import contextlib
 import functools
 import io
@@ -190,6 +191,8 @@ def compare(names):
     with tempfile.TemporaryDirectory() as folder:
         with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
             files.extractall(folder, filter="data")
+        for package in (folder, root):  # as pip does, or each command would pay for its source's length
+            compileall.compile_dir(Path(package) / "bvc", quiet=1)
         for number in range(ROUNDS if figures else 0):
             with side(folder) as before, side(root) as now:
                 for name, rounds in figures.items():

@@ -20,7 +20,7 @@ from bvc._solver.elimination import (
 )
 from bvc._solver.products import SparseRows, combine_rows, row_product
 from bvc._support.arrays import Array
-from bvc._support.compiling import compiled
+from bvc._support.compiling import compiled, inlined
 
 # Past this ratio to the residual variance the computed density is noise, and could trap a chain.
 LARGEST_RATIO = 1e16
@@ -95,6 +95,7 @@ class Inside(NamedTuple):
     leaf_variance: int
 
 
+@inlined
 @compiled()
 def log_density(density: BlockDensity, variances: Array) -> float:
     """The log density of the logs of a chain's coordinates, up to a constant. The factorisation stays."""
@@ -107,6 +108,7 @@ def uncorrected_log_density(density: BlockDensity, variances: Array) -> float:
     return _log_density(density, density.structure, variances)
 
 
+@inlined
 @compiled()
 def _corrected(density: Any, stand_in: StandIn | None, normal_part: float) -> float:
     if stand_in is None:
@@ -146,17 +148,21 @@ def _log_density(density: BlockDensity, structure: Structure | None, variances: 
     return total if -math.inf < total < math.inf else -math.inf
 
 
+@inlined
 @compiled()
 def log_summands(density: BlockDensity, parameters: Array, strata: int) -> float:
     """What the linear forms add to the log density. It also fills the precisions of the strata."""
-    total, precisions = 0.0, density.precisions
+    total, product = 0.0, 1.0
     for form in range(len(density.weights)):
         value = density.offsets[form] + row_product(density.forms, form, parameters)
-        power = density.powers[form]
-        total += density.weights[form] * (math.log(value) if power == 0.0 else value**power)
+        weight, power = density.weights[form], density.powers[form]
         if form < strata:
-            precisions[form] = 1.0 / value
-    return total
+            density.precisions[form] = 1.0 / value
+        if form < strata and weight == -0.5 and 1e-200 < product * value < 1e200:
+            product *= value  # logs are slow, and many strata have one row
+        else:
+            total += weight * (math.log(value) if power == 0.0 else value**power)
+    return total if product == 1.0 else total - 0.5 * math.log(product)
 
 
 @compiled()

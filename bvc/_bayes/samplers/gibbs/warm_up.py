@@ -14,7 +14,7 @@ from bvc._bayes.samplers.gibbs.chain import Record, Stage, State
 from bvc._bayes.samplers.gibbs.jumps import Proposal
 from bvc._bayes.samplers.gibbs.moves import FIRST_WIDTH
 from bvc._bayes.samplers.gibbs.plan import CHEAP_SWEEP, EVALUATIONS_PER_SLICE, Plan
-from bvc._bayes.samplers.modes import Mode, that_matter
+from bvc._bayes.samplers.modes import WIDE, Mode, that_matter
 from bvc._design.simulation import draw_effects
 from bvc._likelihood.deviance import Likelihood
 from bvc._likelihood.start import rough_variances
@@ -26,6 +26,8 @@ TRIAL_DRAWS = 100
 _AFFORDABLE_SWEEP = 3 * CHEAP_SWEEP
 _GOOD_ACCEPTANCE = 0.65
 NEARLY_NORMAL = 0.8  # an acceptance at which the draws have nothing to add to the curvature
+_ONE_JUMP_SUFFICES = 0.85  # a second one would double the work for a third more effective draws
+_DF, _FLARE = 20, 1.5  # a long tail lies along one axis, so flared margins meet it better than a heavy t
 _MOST_SWEEPS_WITH_JUMPS = 2  # a slower warm-up has seen too little of the posterior to propose from
 _BATCH = 25
 
@@ -59,9 +61,9 @@ def first_state(
 
 
 def warm_up(run: Runner, plan: Plan, modes: list[Mode], states: list[State], draws: int) -> list[Record]:
-    """Tune the slices. A costly lone block takes few of them, if jumps from its modes are accepted."""
+    """Tune the slices. A lone block takes few of them if it is costly or nearly normal, and jumps instead."""
     stage = Stage(draws // 3, adapt=True)
-    if plan.is_joint and (plan.cost > _AFFORDABLE_SWEEP or len(modes) > 1):
+    if plan.is_joint and (plan.cost > _AFFORDABLE_SWEEP or len(modes) > 1 or modes[0].sds.max() < WIDE):
         stage = replace(stage, jumps=2, proposal=proposals.from_modes(modes), slice_share=1 / 8)
     records = run(stage, states)
     if len(modes) == 1 and _acceptance(records) > NEARLY_NORMAL:
@@ -84,6 +86,8 @@ def with_jumps(run: Runner, plan: Plan, modes: list[Mode], records: list[Record]
         trial = Stage(TRIAL_DRAWS, jumps=1, proposal=proposal, slice_share=0.0)
         acceptance = _acceptance(run(trial, [record.state for record in records]))
     jumps = proposals.jumps_wanted(acceptance, 0.03 if plan.cost <= _AFFORDABLE_SWEEP else 0.1)
+    if len(modes) == 1 and acceptance > _ONE_JUMP_SUFFICES and plan.cost <= CHEAP_SWEEP:
+        jumps = 1
     most = EVALUATIONS_PER_SLICE * count
     if len(modes) == 1 and 2 * jumps > most:
         return final
@@ -94,7 +98,12 @@ def with_jumps(run: Runner, plan: Plan, modes: list[Mode], records: list[Record]
 
 def _refitted(modes: list[Mode], records: list[Record]) -> Proposal:
     count = len(modes[0].centre)
-    return proposals.from_draws(modes, np.log(np.vstack([record.trace[:, :count] for record in records])))
+    logs = np.log(np.vstack([record.trace[:, :count] for record in records]))
+    return (
+        proposals.from_draws(modes, logs, _DF, _FLARE)
+        if len(modes) == 1
+        else proposals.from_draws(modes, logs)
+    )
 
 
 def _acceptance(records: list[Record]) -> float:
