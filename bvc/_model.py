@@ -24,21 +24,20 @@ from bvc._classical.hypotheses.by_name import power, run_test
 from bvc._classical.hypotheses.f_tests import anova_frame
 from bvc._classical.hypotheses.likelihood_ratio import against_simpler
 from bvc._classical.hypotheses.result import TestResult
-from bvc._classical.intervals.by_name import Interval, interval
+from bvc._classical.intervals.by_name import interval
 from bvc._classical.intervals.imbalance import imbalance_cautions
 from bvc._classical.intervals.limits import Request
 from bvc._classical.intervals.one_way import icc_estimates
+from bvc._classical.intervals.result import Interval
 from bvc._classical.mean import mean_estimates
 from bvc._classical.reliability import LevelReliability
-from bvc._design.arguments import related_groupings, with_all_terms_random, with_family, with_residual
 from bvc._design.composition import At
 from bvc._design.description import describe, fingerprint, outline
 from bvc._design.families.scales import check_response_at, is_response_scale
 from bvc._design.observations import cell_table, labelled_response, net_response_name
-from bvc._design.parser import parse_formula
 from bvc._design.record import Rows
 from bvc._design.simulation import simulate_rows
-from bvc._design.source import declare, frame_for
+from bvc._design.source import declare
 from bvc._support.arrays import Array
 from bvc._support.display import Displayed
 from bvc._support.errors import BvcError, BvcWarning, EstimateWarning, emit
@@ -262,7 +261,7 @@ class Model(Displayed):
         from bvc._bayes.pymc.model import render, start_of
 
         start, cautions = start_of(self._design, density)
-        emit(cautions)
+        emit([*density.cautions, *cautions])
         return render(self._design, density, start, marginal)
 
     def fit(self, method: str = "reml", *, negative: str = "keep", **options: Any) -> Fit:
@@ -488,9 +487,11 @@ class Model(Displayed):
             On the index of the rows that the model uses. Several traits give a DataFrame, with the gaps
             that the data have. A binomial response gives the successes in each row's own trials.
         """
-        return simulate_rows(
-            self._design, self._variance_vector(variances), {} if beta is None else dict(beta), seed
-        )
+        try:
+            coefficients = {} if beta is None else dict(beta)
+        except (TypeError, ValueError):
+            raise BvcError(f"beta maps each coefficient's name to its value, and is not {beta!r}.") from None
+        return simulate_rows(self._design, self._variance_vector(variances), coefficients, seed)
 
     def _parts(self) -> tuple[Sequence[tuple[str, str]], Sequence[pd.DataFrame], Iterable[object]]:
         return self._description(), [], self.warnings
@@ -588,44 +589,6 @@ class Model(Displayed):
             methods.table(self._design, "partial"),
         )
         return imbalance_cautions(request, table, lower, upper, "the posterior's")
-
-
-def response_column(formula: str) -> str | None:
-    """The column that is a formula's response, or None if the response is computed from one."""
-    response = parse_formula(formula).response.expression
-    return response.value if response.head == "column" else None
-
-
-def shared_table(
-    formulas: Sequence[str],
-    data: Any,
-    read: Mapping[str, Any] | None,
-    residual: tuple[str | None, str | None, str | None],
-    summaries: Sequence[object],
-    family: str | None,
-    by: str | None = None,
-) -> pd.DataFrame:
-    """Read a file once for several models, which have this residual_by, weights and known_variance.
-
-    `by` is a further column of labels.
-    """
-    parsed = [with_family(with_residual(parse_formula(text), *residual), family, None) for text in formulas]
-    return frame_for(parsed, data, read, summaries, [by] if by else [])
-
-
-def as_precision_formula(formula: str) -> str:
-    """The formula with every factor random."""
-    return with_all_terms_random(formula)
-
-
-def factors_of(formula: str) -> list[str]:
-    """The columns that its random terms group by."""
-    return list(parse_formula(formula).grouping_columns)
-
-
-def related_in(formula: str, related: Mapping[str, Any]) -> dict[str, Any]:
-    """Those of these relationships whose groupings the formula has."""
-    return {name: related[name] for name in related_groupings(parse_formula(formula), related)}
 
 
 def require_model(model: object, function: str) -> None:

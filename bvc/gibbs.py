@@ -28,7 +28,7 @@ def sample(
     model : Model
     prior : Prior, str or mapping, optional
     collapse : {"auto", "all", "blocks"}
-        "all" integrates out every effect and moves in the variances alone. "blocks" takes each chain
+        "all" integrates out every effect and moves in the variances alone. "blocks" takes each set
         of nested terms in turn, given the others, in time linear in the data. "auto" takes "all" for
         small designs, and for those that mix badly during warm-up.
     thin : int, optional

@@ -14,7 +14,7 @@ from scipy import integrate, stats
 
 import bvc
 from bvc._cli.main import main
-from bvc._studies.gauges.charts import range_constants
+from bvc._studies.gauges.control import range_constants
 from bvc._studies.gauges.risks import RISKS, risk
 
 FILES = Path(__file__).parent / "reference" / "files"

@@ -30,7 +30,7 @@ LAYERS = [
     ["_classical.hypotheses"],
     ["_classical", "_bayes"],
     ["_classical.families"],
-    ["_model", "priors", "gibbs"],
+    ["_model", "_formulas", "priors", "gibbs"],
     ["_studies", "_plots"],
     ["planning", "plots"],
     ["_report"],

@@ -85,7 +85,7 @@ def test_complete_traits_on_a_matrix_have_diagonal_equations():
     dense = DenseStructure(data, "1", [("1", "|", "row")], arguments, ("y1", "y2"))
     dense.data = dense.with_response(dense.simulate(dense.random_parameters(rng, (2.0,)), rng))
     fit = (model := dense.model()).fit()
-    assert Likelihood(model._design, True).system.family.width <= 4
+    assert Likelihood(model._design, True).system.analysis.width <= 4
     assert fit.loglik == pytest.approx(dense.loglik(fit.estimates()), abs=1e-7)
 
 

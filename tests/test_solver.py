@@ -40,7 +40,7 @@ class Case:
             np.concatenate([getattr(each, name) for each in entries]) for name in ("row", "col", "data")
         ]
         starts = np.cumsum([0, *(each.nnz for each in entries)])
-        self.family = _solver.analyse(starts, *arrays, self.variance_of, limit=size)
+        self.analysis = _solver.analyse(starts, *arrays, self.variance_of, limit=size)
         self.coefficients, self.variances = rng.lognormal(size=(2, 3))
 
     def matrix(self, coefficients, variances):
@@ -67,7 +67,7 @@ def case(request, each_optimisation):
 
 def test_the_determinant_solves_and_inverse(case):
     given = (case.coefficients, case.variances)
-    factor, matrix = _solver.Factorisation(case.family, *given), case.matrix(*given)
+    factor, matrix = _solver.Factorisation(case.analysis, *given), case.matrix(*given)
     right = case.rng.normal(size=(len(matrix), 3))
     assert factor.log_determinant == pytest.approx(case.log_determinant(*given), rel=1e-12)
     assert_allclose(factor.solve(right), np.linalg.solve(matrix, right), rtol=1e-9, atol=1e-12)
@@ -77,7 +77,7 @@ def test_the_determinant_solves_and_inverse(case):
 
 def test_the_derivatives(case):
     point, direction = np.array([case.coefficients, case.variances]), case.rng.normal(size=(2, 3))
-    factor = _solver.Factorisation(case.family, *point)
+    factor = _solver.Factorisation(case.analysis, *point)
     assert_allclose(np.concatenate(factor.gradient), case.gradient(*point), rtol=1e-9)
     change = (case.gradient(*(point + 1e-6 * direction)) - case.gradient(*(point - 1e-6 * direction))) / 2e-6
     assert_allclose(np.hstack(factor.gradient_changes(*direction[:, None]))[0], change, rtol=1e-5)
@@ -87,7 +87,7 @@ def test_several_directions_do_not_disturb_each_other(case):
     point, directions = np.array([case.coefficients, case.variances]), case.rng.normal(size=(5, 2, 3))
     directions[1, 0] = directions[2, 1] = directions[3] = 0.0
     directions[4, 1] = [-1.0, 0.0, -1.0]
-    found = _solver.Factorisation(case.family, *point).gradient_changes(*directions.swapaxes(0, 1))
+    found = _solver.Factorisation(case.analysis, *point).gradient_changes(*directions.swapaxes(0, 1))
     changes = [case.gradient(*(point + step)) - case.gradient(*(point - step)) for step in 1e-6 * directions]
     assert_allclose(np.hstack(found), np.array(changes) / 2e-6, rtol=1e-5)
 
@@ -107,10 +107,12 @@ def test_a_lower_product_is_the_product_without_its_upper_part(filled):
 
 
 def test_many_systems_and_their_noise(case):
-    size, given = case.family.size, (case.coefficients, case.variances)
+    size, given = case.analysis.size, (case.coefficients, case.variances)
     inverse, right = np.linalg.inv(case.matrix(*given)), case.rng.normal(size=(size, size))
     repeated = [np.tile(values, (size, 1)) for values in given]
-    determinants, squares, solutions, noise = _solver.solve_many(case.family, *repeated, right, np.eye(size))
+    determinants, squares, solutions, noise = _solver.solve_many(
+        case.analysis, *repeated, right, np.eye(size)
+    )
     assert_allclose(determinants, case.log_determinant(*given))
     assert_allclose(squares, np.diag(right @ inverse @ right.T))
     assert_allclose(solutions, right @ inverse, atol=1e-11)
@@ -119,7 +121,7 @@ def test_many_systems_and_their_noise(case):
 
 def test_a_matrix_that_is_not_positive_is_refused(case):
     with pytest.raises(np.linalg.LinAlgError):
-        _solver.Factorisation(case.family, case.coefficients * [1, 1, -50], case.variances)
+        _solver.Factorisation(case.analysis, case.coefficients * [1, 1, -50], case.variances)
 
 
 def test_a_tree_has_no_fill_and_a_crossing_gets_a_tail():
@@ -147,8 +149,8 @@ def test_the_estimate_of_the_tail_is_low_and_is_zero_unless_the_links_are_random
 
 def test_the_example_in_the_architecture_page():
     entries = np.array([0, 1, 2, 2, 2]), np.array([0, 1, 0, 1, 2]), np.array([2.0, 2, 2, 2, 4])
-    family = _solver.analyse(np.array([0, 5]), *entries, np.array([0, 0, -1]), limit=3)
-    factor = _solver.Factorisation(family, np.array([1 / 2]), np.array([3.0]))
+    analysis = _solver.analyse(np.array([0, 5]), *entries, np.array([0, 0, -1]), limit=3)
+    factor = _solver.Factorisation(analysis, np.array([1 / 2]), np.array([3.0]))
     assert factor.log_determinant == pytest.approx(2 * np.log(4) + np.log(0.5))
     assert_allclose(factor.solve(np.array([[2.0], [7], [9]]))[:, 0], [-1.875, 1.875, 4.5])
     assert_allclose(factor.inverse_forms(np.eye(3)), [1.875, 1.875, 2])

@@ -38,6 +38,7 @@ from bvc._support.interrupts import interruptible
 from bvc._support.seeds import chosen_seed
 from bvc._support.threads import serial_blas
 
+SAMPLERS = ("auto", "exact", "gibbs", "pymc")
 MAX_REFERENCE_LEVELS = 500
 MAX_REFERENCE_PARAMETERS = 20
 _MOST_JUDGED = 40
@@ -93,7 +94,7 @@ def sample(
     options: dict[str, Any],
 ) -> Posterior:
     """`sizes` are the chains, draws and warm-up; None leaves the choice to the sampler."""
-    check_choice("sampler", method, ("auto", "exact", "gibbs", "pymc"))
+    check_choice("sampler", method, SAMPLERS)
     for name, value, least in zip(("chains", "draws", "warmup"), sizes, (1, 4, 0), strict=True):
         if value is not None or name == "chains":
             check_count(name, value, least)
@@ -105,9 +106,9 @@ def sample(
         refuse_too_many(total, sum(design.effect_levels.values()), "random effects")
     if extras.predictive or extras.log_likelihood:
         refuse_too_many(total, require_rows(design).response.size, "rows")
-    request = RunSettings(*sizes, np.random.SeedSequence(seed), extras.needs_effects, executor, progress)
+    settings = RunSettings(*sizes, np.random.SeedSequence(seed), extras.needs_effects, executor, progress)
     with interruptible():
-        found = _run(design, density, method, request, options)
+        found = _run(design, density, method, settings, options)
 
     variances, beta = design.parameters.to_user(found.variances), design.coefficients(found.beta)
     cautions = [*design.cautions, *density.cautions, *found.cautions, *_divergences(found)]
@@ -126,8 +127,8 @@ def sample(
         ]
         cautions += mixing_cautions(judged, labels)
     cautions += [] if found.has_exact_tails else _cut_tails(design, variances)
-    settings = {"formula": design.formula.text, "restricted": design.restricted, "prior": density.description}
-    settings |= {"sampler": found.sampler, "seed": seed}
+    recorded = {"formula": design.formula.text, "restricted": design.restricted, "prior": density.description}
+    recorded |= {"sampler": found.sampler, "seed": seed}
     if law := design.formula.law:
         variances, beta_limits = (
             with_link_variance(design, variances, beta),
@@ -144,7 +145,7 @@ def sample(
         tuple(design.fixed.names),
         limits,
         beta_limits,
-        settings,
+        recorded,
         tuple(cautions),
         found.statistics,
         design.composition,
@@ -161,13 +162,13 @@ def sample(
 
 
 def _run(
-    design: Design, density: Density, method: str, request: RunSettings, options: dict[str, Any]
+    design: Design, density: Density, method: str, settings: RunSettings, options: dict[str, Any]
 ) -> Draws:
     if method == "pymc":
         from bvc._bayes.pymc.sampler import sample_pymc
 
         refuse_large_reference(design, density)
-        return sample_pymc(design, density, request, options)
+        return sample_pymc(design, density, settings, options)
     from bvc._bayes.samplers.gibbs.options import GibbsOptions
 
     known = [field.name for field in dataclasses.fields(GibbsOptions)]
@@ -184,7 +185,7 @@ def _run(
         from bvc._bayes.samplers.families.sampler import sample_family
 
         with serial_blas():
-            return sample_family(design, density, request, chosen)
+            return sample_family(design, density, settings, chosen)
     lacking = _lacking_for_exact(design, density)
     if method == "exact" and lacking:
         if not design.formula.has_memberships:
@@ -194,13 +195,13 @@ def _run(
         if method != "gibbs" and not lacking and design.is_structured:
             from bvc._bayes.samplers.exact_related import sample_one_related  # its splines are slow to import
 
-            return sample_one_related(design, density, request)
+            return sample_one_related(design, density, settings)
         if method == "exact" or (method == "auto" and not lacking and is_quick(design)):
-            return sample_exact(design, density, request)
+            return sample_exact(design, density, settings)
         from bvc._bayes.samplers.gibbs.sampler import sample_gibbs
 
         refuse_large_reference(design, density)
-        return sample_gibbs(design, density, request, chosen)
+        return sample_gibbs(design, density, settings, chosen)
 
 
 def _lacking_for_exact(design: Design, density: Density) -> str:
@@ -220,7 +221,7 @@ def _cut_tails(design: Design, variances: Array) -> list[BvcWarning]:
     from bvc._bayes.samplers.gibbs.structure_layout import largest_ratio
 
     parameters, ratio = design.parameters, largest_ratio(design) / 100 if design.is_structured else 1e13
-    residuals = variances[..., parameters.residual :][..., parameters.is_variance[parameters.residual :]]
+    residuals = variances[..., parameters.is_residual_variance]
     if (variances.max(axis=-1) > ratio * residuals.min(axis=-1)).mean() <= 0.002:
         return []
     text = (

@@ -17,11 +17,11 @@ def boundary_cautions(design: Design, variances: Array, method: str) -> list[Bvc
     zeros = parameters.components[is_zero[parameters.components]]
     for places, cause in (
         (
-            zeros[zeros < parameters.residual],
+            zeros[parameters.is_of_term[zeros]],
             "the levels differ no more than the other components alone would make them",
         ),
         (
-            zeros[zeros >= parameters.residual],
+            zeros[~parameters.is_of_term[zeros]],
             "the terms alone can account for all the variation in those rows",
         ),
     ):
@@ -33,7 +33,7 @@ def boundary_cautions(design: Design, variances: Array, method: str) -> list[Bvc
             )
     for places in parameters.matrices:
         if rank_of(variances[places]) < np.count_nonzero(~is_zero[places.diagonal()]):
-            is_term = places[0, 0] < parameters.residual
+            is_term = parameters.is_of_term[places[0, 0]]
             remedy = ", or write || in place of | to fit no correlation" * bool(is_term)
             messages.append(
                 f"{method} {_singular_in_words(design, variances, places)} That seldom means that it is "

@@ -15,8 +15,8 @@ from bvc._classical.coefficients.spread import CoefficientSpread
 from bvc._classical.intervals.by_name import is_profile_cheap, is_profile_in_reach
 from bvc._classical.intervals.generalized import pivot_table, pivots
 from bvc._classical.intervals.imbalance import MOST_INFLATION, inflation_of_sum
-from bvc._classical.intervals.large_sample import likelihood_covariance
 from bvc._classical.intervals.limits import Limits
+from bvc._classical.likelihood.information import likelihood_covariance
 from bvc._classical.likelihood.newton import differenced
 from bvc._classical.likelihood.region import Region
 from bvc._classical.likelihood.roots import RootSurface
@@ -63,7 +63,7 @@ class Derived:
             return np.empty(0), np.empty((len(variances), 0, 0))
         likelihood, variances = Likelihood(design, True), variances.copy()
         if not design.is_structured:  # any weights give a valid interval, so a residual of 0 may be raised
-            variances[-1] = max(variances[-1], 1e-8)
+            variances[design.parameters.residual] = max(variances[design.parameters.residual], 1e-8)
         beta = design.coefficients(likelihood.solve(likelihood.precision(variances)).beta[:, 0])
         return beta, CoefficientSpread(design, variances).slopes(np.eye(rank))
 
@@ -163,7 +163,7 @@ def _by_profile(derived: Derived) -> tuple[str, Limits]:
     if key not in design.results:
         surface = RootSurface(likelihood, optimum.variances, len(beta))
         deviance, gradient = surface(surface.start)
-        hessian = differenced(surface, surface.start, gradient, surface.differences(surface.start))
+        hessian = differenced(surface, surface.start, gradient, surface.step_sizes(surface.start))
         design.results[key] = Region(
             surface, surface.start, deviance, hessian, -float(special.ndtri(derived.tail))
         )

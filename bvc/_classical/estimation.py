@@ -12,7 +12,6 @@ from bvc._classical.boundary import boundary_cautions, negative_cautions
 from bvc._classical.fit import Fit
 from bvc._classical.likelihood.cone_optimiser import doubtful_places
 from bvc._classical.moments.equations import Equations
-from bvc._classical.moments.structured_minque import truncated
 from bvc._design.formula import Product, quoted
 from bvc._design.record import Design
 from bvc._likelihood.deviance import dense_order
@@ -33,7 +32,7 @@ from bvc._support.threads import blas_for
 def estimate(design: Design, method: str, negative: str, options: dict[str, Any]) -> Fit:
     """Fit by the named method."""
     check_choice("method", method, methods.METHODS)
-    check_choice("negative", negative, ("keep", "truncate", "project"))
+    check_choice("negative", negative, methods.NEGATIVE_CHOICES)
     if method in methods.LIKELIHOODS:
         if options:
             raise BvcError(unknown(f"option for {method}:", next(iter(options)), []))
@@ -53,7 +52,7 @@ def estimate(design: Design, method: str, negative: str, options: dict[str, Any]
                 "squares do not separate these components. reml and minque1 use more of the data."
             )
         )
-    final, allowed = raw, truncated(design, raw)
+    final, allowed = raw, design.parameters.truncated(raw)
     if not np.array_equal(allowed, raw, equal_nan=True):
         if negative != "keep":
             final = allowed if negative == "truncate" else _project(equations)

@@ -20,12 +20,12 @@ from bvc._classical.coefficients.tables import (
 )
 from bvc._classical.derived import Derived, estimate_cautions, limits_of
 from bvc._classical.given import Variances, scaled_variances
-from bvc._classical.intervals.by_name import Interval, fit_interval, summary_intervals
-from bvc._classical.intervals.large_sample import likelihood_covariance, likelihood_information
+from bvc._classical.intervals.beside_fit import Fitted, fit_interval, summary_intervals
 from bvc._classical.intervals.limits import Limits
+from bvc._classical.intervals.result import Interval
+from bvc._classical.likelihood.information import likelihood_covariance, likelihood_information
 from bvc._classical.moments.chi_squares import probability_positive
 from bvc._classical.moments.equations import Equations
-from bvc._classical.moments.structured_minque import truncated
 from bvc._classical.summary_columns import note_on, outside_their_intervals, standard_error, with_intervals
 from bvc._design.composition import At
 from bvc._design.families.scales import is_response_scale
@@ -50,6 +50,7 @@ from bvc._support.errors import (
     emit,
 )
 from bvc._support.quantities import PAIR_QUANTITIES, Target
+from bvc._support.seeds import chosen_seed
 
 
 class Fit(Displayed):
@@ -144,15 +145,14 @@ class Fit(Displayed):
             method that `Model.interval` takes by default for that row), `clipped`, `raw_lower`,
             `raw_upper` and `note`. The intervals depend on the data, not on this fit's method, except that
             totals and shares follow a negative estimate that was truncated or projected, and that an estimate
-            outside the default interval gets its own method's, if that has one.
+            outside the default interval gets its own method's, if that has one. After "ml", an `interval`
+            that rests on the likelihood takes ML's.
         """
         check_level(level)
         design, table = self._design, self.estimates(at=at, scale=scale).to_frame()
         quantities = design.quantities_at(at)
         targets = [quantities.target(*row) for row in table.index]
-        intervals = summary_intervals(
-            design, level, interval, (self.method, self._raw, self._variances), quantities
-        )
+        intervals = summary_intervals(design, level, interval, self._fitted, quantities)
         notes = [caution for interval in intervals for caution in interval.warnings]
         try:
             covariance = self._working_covariance(None, "expected")
@@ -169,12 +169,20 @@ class Fit(Displayed):
         self._add_cautions(notes)
         return table
 
+    @cached_property
+    def _seed(self) -> int:
+        return chosen_seed(None)
+
+    @property
+    def _fitted(self) -> Fitted:
+        return Fitted(self.method, self._raw, self._variances, self._seed)
+
     def _interval(
         self, quantity: str, component: str | list[str], method: str | None, level: float
     ) -> Interval:
         """One row of `summary`, or the same for a sum of components."""
         target = self._design.quantities.target(quantity, component)
-        return fit_interval(self._design, target, method, level, (self.method, self._raw, self._variances))
+        return fit_interval(self._design, target, method, level, self._fitted)
 
     def derive(
         self,
@@ -201,7 +209,7 @@ class Fit(Displayed):
         -------
         pandas.DataFrame
             One row per function: its value at this fit as `estimate`, then `lower`, `upper`, and the method
-            of the `interval`. As in `summary`, the limits depend on the data and not on this fit's method.
+            of the `interval`. Limits that rest on the likelihood take ML's after "ml", and else REML's.
         """
         check_level(level)
         rows = {
@@ -392,7 +400,7 @@ class Fit(Displayed):
     def _plug_in(self) -> Array:
         if not isinstance(self._source, Equations):
             return self._variances
-        return truncated(self._design, np.nan_to_num(self._variances))
+        return self._design.parameters.truncated(np.nan_to_num(self._variances))
 
     @property
     def _known(self) -> Array:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, cast
+from typing import Any
 
 from bvc._classical.given import check_options
 from bvc._classical.likelihood.cone import Cone
@@ -16,6 +16,7 @@ from bvc._classical.moments.oktaba import oktaba
 from bvc._design.record import Design
 from bvc._likelihood.deviance import Likelihood
 from bvc._support.errors import check_choice
+from bvc._support.memory import remembered
 
 
 def _method_three(design: Design, adjust: str = "sequential") -> Table:
@@ -55,14 +56,8 @@ MOMENT_METHODS: dict[str, Callable[..., Table | Equations]] = {
     "lamotte": minque.lamotte,
 }
 LIKELIHOODS = ("reml", "ml")
+NEGATIVE_CHOICES = ("keep", "truncate", "project")
 METHODS = (*LIKELIHOODS, *MOMENT_METHODS)
-
-
-def _remembered(design: Design, key: tuple[str, str], compute: Callable[[], Any]) -> Any:
-    """Intervals and tests ask for the same tables and optima many times."""
-    if key not in design.results:
-        design.results[key] = compute()
-    return design.results[key]
 
 
 def table(design: Design, method: str, **options: Any) -> Table:
@@ -75,7 +70,7 @@ def table(design: Design, method: str, **options: Any) -> Table:
     check_options(method, TABLES[method], options)
     if options:
         return TABLES[method](design, **options)
-    return cast(Table, _remembered(design, ("table", method), lambda: TABLES[method](design)))
+    return remembered(design.results, ("table", method), lambda: TABLES[method](design))
 
 
 def equations(design: Design, method: str, **options: Any) -> Equations:
@@ -93,8 +88,8 @@ def optimum(design: Design, method: str) -> tuple[Likelihood, Optimum]:
     """The likelihood that `method` names, and its maximum."""
     check_choice("likelihood", method, LIKELIHOODS)
     design.require_residual(method.upper())
-    likelihood = Likelihood(design, restricted=method == "reml")
-    return likelihood, _remembered(design, ("optimum", method), lambda: highest_peak(likelihood))
+    likelihood = Likelihood(design, is_reml=method == "reml")
+    return likelihood, remembered(design.results, ("optimum", method), lambda: highest_peak(likelihood))
 
 
 def highest_peak(likelihood: Likelihood, zero: int | None = None) -> Optimum:

@@ -34,11 +34,11 @@ class LevelReliability:
     @property
     def cost(self) -> float:
         """Roughly the nanoseconds of one value."""
-        return 4e5 + 4 * Likelihood(self.design, True).system.family.cost
+        return 4e5 + 4 * Likelihood(self.design, True).system.analysis.cost
 
     def _scaled_reliability(self, variances: Array) -> float:
         design, term = self.design, self.design.terms[self.index]
-        if not design.is_structured and not variances[-1] > 0:
+        if not design.is_structured and not variances[design.parameters.residual] > 0:
             return np.nan
         try:
             precision = precision_of(design, variances)
@@ -82,7 +82,7 @@ class LevelReliability:
         start += 0.01 * design.residual.guess * (start == 0) * design.parameters.is_variance
         surface = RootSurface(Likelihood(design, True), start, held=design.parameters.of_term(self.index))
         with blas_for(dense_order(design)):
-            found = minimise(surface, surface.start, surface.differences)
+            found = minimise(surface, surface.start, surface.step_sizes)
         if not found.converged and np.abs(surface(found.point)[1] * found.point).max() > 1e-2:
             raise MethodError(f"REML with {design.terms[self.index].name} fixed did not converge.")
         refitted = design.parameters.to_user(surface.variances(found.point[None]))

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bvc._classical.intervals.by_name import Interval
+from bvc._classical.intervals.result import Interval
 from bvc._design.record import Design
 from bvc._support.arrays import Array
 from bvc._support.errors import (

@@ -7,6 +7,7 @@ from typing import Any
 
 import pandas as pd
 
+from bvc._bayes.sampling import SAMPLERS
 from bvc._classical.derived import FUNCTION_INTERVALS
 from bvc._classical.fit import Fit
 from bvc._classical.methods import METHODS
@@ -14,6 +15,7 @@ from bvc._cli import inputs
 from bvc._cli.output import Output, check_outputs, model_keys, scale_keys, write_csv
 from bvc._model import At, Model
 from bvc._support.display import (
+    POINTS,
     at_lines,
     coefficient_table,
     headed_lines,
@@ -34,15 +36,13 @@ from bvc._support.errors import (
     distinct,
 )
 from bvc._support.export import with_scale_column
-
-_SAMPLERS = ("auto", "exact", "gibbs", "pymc")
-_POINTS = ["estimate", "lower", "upper"]
+from bvc._support.seeds import chosen_seed
 
 
 def fit(arguments: Namespace) -> Output:
     """bvc fit."""
     check_outputs(arguments)
-    check_choice("method", arguments.method, (*_SAMPLERS, *METHODS))
+    check_choice("method", arguments.method, (*SAMPLERS, *METHODS))
     classical = arguments.method in METHODS
     posterior_flags = ("prior", "fixed_prior", "draws", "warmup", "chains", "hdi", "save")
     for flag in inputs.given(arguments, *(posterior_flags if classical else ("negative", "interval", "df"))):
@@ -88,7 +88,7 @@ def _posterior_fit(model: Model, arguments: Namespace, at: At) -> Output:
 
     def shown(table: pd.DataFrame) -> pd.DataFrame:
         headings = {"estimate": "median"} | ({} if arguments.hdi else interval_headings(level))
-        view = table[_POINTS].rename(columns=headings)
+        view = table[POINTS].rename(columns=headings)
         view["ESS"] = table[["ess_bulk", "ess_tail"]].min(axis=1).fillna(0).astype(int)
         view["R-hat"] = table["r_hat"].map(lambda value: "-" if pd.isna(value) else f"{value:.3f}")
         return (
@@ -97,7 +97,7 @@ def _posterior_fit(model: Model, arguments: Namespace, at: At) -> Output:
 
     tables = [shown(summaries[0])] if scales[0] == "latent" else []
     if len(fixed):
-        tables.append(pd.concat({"fixed effect": shown(coefficient_table(fixed, [*_POINTS, method]))}))
+        tables.append(pd.concat({"fixed effect": shown(coefficient_table(fixed, [*POINTS, method]))}))
     if derived is not None:
         tables.append(pd.concat({"derived": shown(derived)}))
     lines = post._description() + ([("Limits", f"{100 * level:g}% highest density")] if arguments.hdi else [])
@@ -144,6 +144,8 @@ def _classical_fit(model: Model, arguments: Namespace, at: At) -> Output:
         model._quantities.link,
     )
     functions, cautions = inputs.pairs(arguments.derive, "--derive"), []
+    if arguments.interval == "bootstrap":
+        result._seed = chosen_seed(arguments.seed)
     summaries = [
         result.summary(arguments.level, at=at, scale=scale, interval=arguments.interval) for scale in scales
     ]
@@ -156,7 +158,7 @@ def _classical_fit(model: Model, arguments: Namespace, at: At) -> Output:
     lines = [*model._description(), *result._method_lines(), *at_lines(at), *scale_lines(link, scales)]
     blocks = [headed_lines([*lines, *heterogeneity])]
     for summary in summaries:
-        view = summary[[*_POINTS, "se", "interval"]].rename(columns=interval_headings(arguments.level))
+        view = summary[[*POINTS, "se", "interval"]].rename(columns=interval_headings(arguments.level))
         view["interval"] += summary["clipped"].map({True: "*", False: " "})
         blocks.append(text_table(view))
     if any(summary["clipped"].any() for summary in summaries):
@@ -176,7 +178,7 @@ def _classical_fit(model: Model, arguments: Namespace, at: At) -> Output:
         blocks.append(
             text_table(
                 pd.concat(
-                    {"fixed effect": coefficient_table(fixed, [name for name in _POINTS if name in fixed])}
+                    {"fixed effect": coefficient_table(fixed, [name for name in POINTS if name in fixed])}
                 )
             )
         )
@@ -207,7 +209,7 @@ def _margins(result: Any, arguments: Namespace, **options: Any) -> dict[str, pd.
 def _margin_blocks(margins: dict[str, pd.DataFrame]) -> list[str]:
     blocks = []
     for key, table in margins.items():
-        shown = coefficient_table(table.drop(columns=["note", "t", "p_unadjusted"], errors="ignore"), _POINTS)
+        shown = coefficient_table(table.drop(columns=["note", "t", "p_unadjusted"], errors="ignore"), POINTS)
         heading = f"Marginal {key}" + ", with Tukey's adjustment" * ("p" in table)
         blocks.append(f"{heading}\n{text_table(shown)}")
     return blocks

@@ -9,7 +9,8 @@ from typing import Any
 
 from bvc import datasets
 from bvc._cli.arguments import READING
-from bvc._model import Model, related_in, shared_table
+from bvc._formulas import related_in, shared_table
+from bvc._model import Model
 from bvc._support.errors import BvcError, DataError, muted, unknown
 
 _RESIDUAL = ("residual_by", "weights", "known_variance")

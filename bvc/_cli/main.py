@@ -21,6 +21,8 @@ from bvc._version import __version__
 if TYPE_CHECKING:
     from bvc._cli.output import Output
 
+_STUDIES = ("gauge", "precision", "generalizability", "heritability")
+
 
 def program() -> int:
     """The console script. A short run spends a fifth of its time on collecting what imports allocate."""
@@ -62,7 +64,7 @@ def _run(arguments: Namespace) -> None:
     from bvc._support.files import written_together
 
     with muted(), written_together():
-        home = next(module for module in (fitting, studies, commands) if hasattr(module, arguments.command))
+        home = {"fit": fitting, **dict.fromkeys(_STUDIES, studies)}.get(arguments.command, commands)
         output = getattr(home, arguments.command)(arguments)
         if getattr(arguments, "csv", None):
             write_csv(output.table, arguments.csv)

@@ -53,11 +53,13 @@ def design_from_rows(
             columns.offset,
             slopes,
             columns.weights,
-            column_means=columns.means,
+            covariate_means=columns.means,
         )
         return assemble_structured(coding, table, named, cautions, learned, rows, relations)
     numeric, covariates, cells, cell = tabulate_columns(coding, columns)
-    rows = Rows(cell, columns.response.copy(), covariates, index, columns.offset, column_means=columns.means)
+    rows = Rows(
+        cell, columns.response.copy(), covariates, index, columns.offset, covariate_means=columns.means
+    )
     del columns
     return assemble(coding, cells, numeric, restricted, cautions, learned, rows)
 

@@ -11,10 +11,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bvc._design.cells import LARGEST_VALUE
+from bvc._design.cells import refuse_huge
 from bvc._support.arrays import Array, group_rows
 from bvc._support.covariances import triangle_of
-from bvc._support.errors import DataError
 
 # The key of the residual group among the codes. No column can have this name.
 GROUP = ""
@@ -69,8 +68,7 @@ def rotate_rows(
     np.concatenate(columns, axis=1, out=values[:, 1:])
     observed = values[:, -traits.shape[1] :]
     observed[~is_observed] = 0.0
-    if max(values.max(), -values.min()) > LARGEST_VALUE:
-        raise DataError(f"A value is larger than {LARGEST_VALUE:g}. Check it, or use larger units.")
+    refuse_huge(values)
     are_counts = bool(observed.min() >= 0 and np.array_equal(observed, np.round(observed)))
     shift = np.append(0.0, values[:, 1:].mean(axis=0))
     shift[-traits.shape[1] :] *= rows / np.maximum(is_observed.sum(axis=0), 1)

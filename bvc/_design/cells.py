@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bvc._support.arrays import Array, group_rows
+from bvc._support.covariances import triangle_of
 from bvc._support.errors import DataError
 
 # Sampling covariances are fourth powers of the data, and must stay within float64.
@@ -36,13 +37,18 @@ class Cells:
     response_ss: Array | None
 
 
+def refuse_huge(values: Array) -> None:
+    """Their squares must stay finite."""
+    if max(values.max(), -values.min()) > LARGEST_VALUE:
+        raise DataError(f"A value is larger than {LARGEST_VALUE:g}. Check it, or use larger units.")
+
+
 def tabulate(
     codes: dict[str, Array], sizes: dict[str, int], values: Array, weights: Array | None = None
 ) -> tuple[Cells, Array]:
     """Reduce rows to cells, and return each row's cell too. `values` (N, q + 1) is overwritten."""
     rows, width = values.shape
-    if np.abs(values).max() > LARGEST_VALUE:
-        raise DataError(f"A value is larger than {LARGEST_VALUE:g}. Check it, or use larger units.")
+    refuse_huge(values)
     cell, members = group_rows(list(codes.values()), [sizes[name] for name in codes], rows)
     counts = np.bincount(cell, weights).astype(float)
     shift = np.array([values[:, column].mean() for column in range(width)])
@@ -59,13 +65,9 @@ def tabulate(
     if weights is not None:
         values *= np.sqrt(weights)[:, None]
     response_ss = np.bincount(cell, values[:, -1] ** 2)
-    within = np.sqrt([[response_ss.sum()]]) if width == 1 else _triangle(values)
+    within = np.sqrt([[response_ss.sum()]]) if width == 1 else triangle_of(values)
     cell_codes = {name: column[members] for name, column in codes.items()}
     return Cells(cell_codes, counts, shift, means, within, response_ss), cell
-
-
-def _triangle(rows: Array) -> Array:
-    return np.asarray(np.linalg.qr(rows, mode="r"))
 
 
 def merge(tables: list[Cells | None], sizes: dict[str, int]) -> Cells | None:
@@ -83,6 +85,6 @@ def merge(tables: list[Cells | None], sizes: dict[str, int]) -> Cells | None:
         pooled,
         shift=origin,
         means=pooled.means + pooled.shift,
-        within=_triangle(np.vstack([pooled.within, *(part.within for part in parts)])),
+        within=triangle_of(np.vstack([pooled.within, *(part.within for part in parts)])),
         response_ss=pooled.response_ss + np.bincount(cell, earlier),
     )

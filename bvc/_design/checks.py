@@ -153,7 +153,7 @@ def design_cautions(design: Design) -> list[BvcWarning]:
     """Signs that the data may not mean what the formula says."""
     messages = []
     for name, factor in design.factors.items():
-        if factor.labels.dtype.kind == "O":
+        if factor.labels.dtype.kind in "OU":
             messages += label_cautions(str(design.coding.binding.source[name]), factor.labels.tolist())
         elif factor.labels.dtype.kind == "f" and _past_whole_numbers(factor.labels.to_numpy()):
             messages.append(
@@ -212,16 +212,18 @@ def _doubtful_roles(design: Design) -> list[str]:
         part for part in design.formula.predictors if part not in design.coding.binding.covariates
     ):
         labels = design.factors[variable.expression.value].labels
-        if not variable.as_factor and all(map(is_date, labels)):
+        are_durations = labels.dtype.kind == "m"
+        if not variable.as_factor and (are_durations or all(map(is_date, labels))):
+            kind = "durations" if are_durations else "dates"
             messages.append(
-                f"{variable.name} holds dates, and is taken as a factor with {len(labels)} levels. For a "
+                f"{variable.name} holds {kind}, and is taken as a factor with {len(labels)} levels. For a "
                 f"trend over time write days({variable.name}); C({variable.name}) confirms the factor."
             )
         elif not variable.as_factor and len(labels) > 4:
             texts = [label for label in labels if not is_numeral(label)]
             if (
                 not texts
-                and labels.dtype.kind == "O"
+                and labels.dtype.kind in "OU"
                 and not all(float(label).is_integer() for label in labels)
             ):
                 messages.append(
@@ -260,6 +262,8 @@ def _restarting_labels(design: Design) -> list[str]:
             break
         for outer, inner in (pair, pair[::-1]):
             _, members = group_rows([outer.codes, inner.codes], [outer.size, inner.size], len(outer.codes))
+            if len(members) == outer.size * inner.size:  # a full crossing
+                break
             filled = np.bincount(outer.codes[members])
             last = inner.codes[members][np.cumsum(filled) - 1]
             short = (filled < inner.size).sum() >= max(2, outer.size / 4)

@@ -14,7 +14,7 @@ import pandas as pd
 from scipy import sparse
 
 from bvc._design.columns import Binding, label_texts
-from bvc._design.formula import Product, Variable
+from bvc._design.formula import Product, Variable, term_name
 from bvc._support.arrays import Array, Matrix, compressed_rows, group_rows
 from bvc._support.errors import DataError
 
@@ -87,7 +87,7 @@ class Coding:
             width = math.prod(len(self.levels[p.expression.value]) for p in term if p in self.factors)
             if width > MAX_CODED_COLUMNS:
                 raise DataError(
-                    f"The fixed term {':'.join(part.name for part in term)} has {width:,} combinations of "
+                    f"The fixed term {term_name(term)} has {width:,} combinations of "
                     f"levels; the limit is {MAX_CODED_COLUMNS:,}. Make it a random term, or use one column "
                     "that names the combinations that occur."
                 )
@@ -205,7 +205,7 @@ class Coding:
 
     def _refuse_as_slopes(self, grouping: str) -> None:
         for term in self.binding.formula.fixed:
-            name = ":".join(part.name for part in term)
+            name = term_name(term)
             sizes = [len(self.levels[part.expression.value]) for part in term if part in self.factors]
             if 1 in sizes:
                 raise DataError(

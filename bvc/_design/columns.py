@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import numbers
 from collections import Counter
-from collections.abc import Hashable, Sequence
+from collections.abc import Container, Hashable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -245,3 +246,9 @@ def label_texts(labels: Sequence[object] | pd.Index) -> list[str]:
     if all(isinstance(value, float) and value.is_integer() for value in values):
         return [f"{value:.0f}" for value in values]
     return [str(value) for value in values]
+
+
+def level_text(value: object, known: Container[str]) -> str:
+    """A level that the user names, as it is spelled among the `label_texts` of its whole column."""
+    spellings = [label_texts([value])[0], *([str(float(value))] if isinstance(value, numbers.Real) else [])]
+    return next((text for text in spellings if text in known), spellings[0])

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from bvc._design.coding import CodedColumn
-from bvc._design.columns import label_texts
+from bvc._design.columns import level_text
 from bvc._design.dates import as_days
 from bvc._design.expression import Expression, evaluate
 from bvc._support.arrays import Array
@@ -127,7 +127,7 @@ class Composition:
             if name not in known:
                 raise BvcError(f"In at, no variance depends on {name!r}. {unknown('column', name, known)}")
             if name in self.labels:
-                checked[name] = label_texts([value])[0]
+                checked[name] = level_text(value, self.labels[name])
                 if checked[name] not in self.labels[name]:
                     raise BvcError("In at: " + unknown(f"level of {name}:", value, self.labels[name]))
             else:

@@ -33,7 +33,12 @@ _TIMES = ("", " %H:%M", " %H:%M:%S")
 
 
 def as_days(column: pd.Series, name: str) -> Array:
-    """Days since 1 January 1970, with NaN for missing. A text that could be two dates is refused."""
+    """Days since 1 January 1970, with NaN for missing. A text that could be two dates is refused.
+
+    A duration is its own length in days.
+    """
+    if column.dtype.kind == "m":
+        return np.asarray((column / pd.Timedelta(days=1)).to_numpy(float, na_value=np.nan))
     codes, distinct = pd.factorize(column)
     values = pd.Series(distinct.tolist(), dtype=object)
     if all(isinstance(value, datetime.date) for value in values):

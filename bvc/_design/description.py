@@ -9,6 +9,7 @@ import numpy as np
 
 from bvc._design.checks import crossed_pairs
 from bvc._design.columns import label_texts
+from bvc._design.formula import term_name
 from bvc._design.record import Design
 from bvc._design.related import Related
 from bvc._design.terms import Term
@@ -177,7 +178,7 @@ def _range(counts: Array) -> str:
 def _fixed(design: Design) -> str:
     parts = ["intercept"] if design.formula.intercept else []
     for term in design.formula.fixed:
-        name = ":".join(part.name for part in term)
+        name = term_name(term)
         if term in design.fixed.contrasts:
             name += " (contrasts within its random parent)"
         elif len(term) == 1 and term[0] in design.coding.factors:

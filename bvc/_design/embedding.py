@@ -39,7 +39,7 @@ def embedding(fuller: Design, simpler: Design) -> Embedding:
     if is_real:
         assert fuller.rows is not None
         rows = own_rows(fuller), own_rows(simpler)
-        has = ~np.isnan(fuller.rows.response.reshape(-1, len(fuller.traits))).T
+        has = fuller.rows.has_trait.T
     else:
         rows = _stand_in_rows(fuller, simpler, rng)
         has = np.ones((len(fuller.traits), rows[0].matrix.shape[0]), dtype=bool)
@@ -209,8 +209,8 @@ def _refuse_other_variances(fuller: Design, simpler: Design, matrix: Array, is_m
             least = min(np.linalg.eigvalsh(image[own.matrix_at(each)])[0] for each in own.components)
             is_missed[place] |= least < -10 * _ROUNDING * np.abs(image).max()
     if own.known_residual is not None:
-        given = matrix[-1] * np.append(np.ones(len(wanted) - 1), wanted.known_residual or 1.0)
-        expected = wanted.only(len(wanted) - 1) * wanted.is_residual_known
+        given = matrix[own.residual] * np.where(wanted.is_of_term, 1.0, wanted.known_residual or 1.0)
+        expected = wanted.only(wanted.residual) * wanted.is_residual_known
         is_missed |= np.abs(given / own.known_residual - expected) > _ROUNDING
     if is_missed.any():
         names = listing(np.array(wanted.names)[is_missed], 4)

@@ -12,7 +12,7 @@ from scipy import linalg, sparse
 from bvc._design.cells import Cells
 from bvc._design.coding import CodedColumn, Coding
 from bvc._design.columns import label_texts
-from bvc._design.formula import Product
+from bvc._design.formula import Product, term_name
 from bvc._design.record import Contrasts, Fixed
 from bvc._design.terms import Term
 from bvc._support.arrays import (
@@ -63,7 +63,7 @@ def indicator_columns(
     blocks = [matrix]
     for term, nested in contrasts.items():
         place = nested.keys.get_indexer(pd.MultiIndex.from_arrays([codes[name] for name in nested.factors]))
-        name = ":".join(part.name for part in term)
+        name = term_name(term)
         if (place < 0).any():
             raise DataError(
                 f"The new data have a level of the fixed term {name} that the model has not seen."

@@ -25,6 +25,11 @@ class Variable:
 Product = tuple[Variable, ...]
 
 
+def term_name(term: Product) -> str:
+    """A fixed term as a formula spells it."""
+    return ":".join(part.name for part in term)
+
+
 @dataclass(frozen=True)
 class Bar:
     """A random term as written: the columns that it groups by, and what stands before its bar.

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bvc._design.columns import label_texts
+from bvc._design.columns import label_texts, level_text
 from bvc._design.formula import Variable
 from bvc._design.observations import (
     RowTerms,
@@ -20,7 +20,7 @@ from bvc._design.observations import (
 )
 from bvc._design.record import Design
 from bvc._design.terms import Term
-from bvc._support.arrays import Array, dense
+from bvc._support.arrays import Array, dense, spread_out
 from bvc._support.errors import BvcError, MethodError, check_choice
 
 _MOST_LEVELS = 24
@@ -173,7 +173,7 @@ def _chosen_levels(
     counts = np.bincount(level_of_row[used], minlength=len(labels))
     if named is not None:
         known = {labels[level]: int(level) for level in np.flatnonzero(counts)}
-        texts = [label_texts([each])[0] for each in ([named] if np.ndim(np.array(named)) == 0 else named)]
+        texts = [level_text(each, known) for each in ([named] if np.ndim(np.array(named)) == 0 else named)]
         if not texts:
             raise BvcError("levels is empty. Name some levels, or leave it out.")
         for text in texts:
@@ -182,7 +182,7 @@ def _chosen_levels(
     levels = np.flatnonzero(counts)
     if len(levels) > _MOST_LEVELS:
         means = np.bincount(level_of_row[used], response[used], len(labels))[levels] / counts[levels]
-        levels = levels[np.argsort(means)[np.linspace(0, len(levels) - 1, _MOST_LEVELS).round().astype(int)]]
+        levels = levels[np.argsort(means)[spread_out(len(levels), _MOST_LEVELS)]]
     return [int(level) for level in levels]
 
 
@@ -192,7 +192,7 @@ def _smoother(along: _Along, own: Array) -> tuple[Array, Array]:
     if along.curves is None:
         members = np.arange(len(vertices))[:, None] == vertex_of
         return vertices, members / members.sum(axis=1, keepdims=True)
-    kept = np.unique(np.linspace(0, len(vertices) - 1, _MOST_VERTICES).round().astype(int))
+    kept = spread_out(len(vertices), _MOST_VERTICES)
     curves = along.curves[own] - along.curves[own[0]]
     basis = np.column_stack([np.ones(len(own)), curves / np.maximum(np.abs(curves).max(axis=0), 1e-300)])
     return vertices[kept], basis[firsts[kept]] @ np.linalg.pinv(basis, rcond=1e-11)

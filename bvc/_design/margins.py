@@ -18,7 +18,7 @@ from scipy import linalg
 from bvc._design.coding import CodedColumn
 from bvc._design.columns import label_texts
 from bvc._design.expression import evaluate
-from bvc._design.formula import Product, Variable
+from bvc._design.formula import Product, Variable, term_name
 from bvc._design.new_rows import estimability_gaps
 from bvc._design.record import Design
 from bvc._support.arrays import Array
@@ -99,7 +99,9 @@ def _combinations(design: Design, factors: list[str]) -> list[str]:
 
 def margins_of(design: Design, name: str) -> Margins:
     """The means at each level of "a" or "a:b"; for "a | b", those of a at each level of b."""
-    focus, _, within = (name, "", "") if name in design.coding.levels else str(name).partition("|")
+    if not isinstance(name, str):
+        raise BvcError(f'Name the factors in one text, as "a", "a:b" or "a | b", and not as {name!r}.')
+    focus, _, within = (name, "", "") if name in design.coding.levels else name.partition("|")
     compared, held = _factors_named(design, focus), _factors_named(design, within) if within else []
     if set(compared) & set(held):
         raise BvcError(f"{name} has a factor on both sides of the bar.")
@@ -108,7 +110,7 @@ def margins_of(design: Design, name: str) -> Margins:
     weights, gaps = _on_kept(design, _grid_rows(design, held + compared, {}))
     # A count's mean is a rate, so it is per unit of exposure.
     offset = 0.0
-    if design.formula.offsets and not design.formula.law:
+    if design.formula.offsets and (not design.formula.law or design.law.is_binomial):
         if design.rows is None or design.rows.offset is None:
             raise MethodError("Means with an offset need the single rows. Declare the model on a DataFrame.")
         offset = float(design.rows.offset.mean())
@@ -138,7 +140,7 @@ def _grid_rows(design: Design, factors: list[str], slopes: dict[Variable, int]) 
 def _refuse_nested_contrasts(column: CodedColumn, factors: list[str]) -> None:
     if {part.expression.value for part in column.term}.intersection(factors):
         raise MethodError(
-            f"With restricted=True, {':'.join(part.name for part in column.term)} is read as contrasts "
+            f"With restricted=True, {term_name(column.term)} is read as contrasts "
             "within a random parent, so it has no marginal means. Use the analysis of variance."
         )
 
@@ -146,7 +148,7 @@ def _refuse_nested_contrasts(column: CodedColumn, factors: list[str]) -> None:
 def _mean_of(design: Design, variable: Variable, power: int) -> float:
     """A covariate's value with its columns of data at their means."""
     if design.rows is not None:
-        means = {name: np.array([mean]) for name, mean in design.rows.column_means.items()}
+        means = {name: np.array([mean]) for name, mean in design.rows.covariate_means.items()}
         return float(evaluate(variable.expression, means, dict(design.learned)).reshape(-1)[power])
     if variable.expression.head == "column" and variable.name in design.fixed.names:
         return float(design.column_means[design.fixed.names.index(variable.name)])
@@ -167,7 +169,7 @@ def hypothesis_of(design: Design, name: str) -> tuple[Array, list[str]]:
     They are the contrasts of its marginal means with those of its first levels. The texts are cautions.
     """
     formula, covariates = design.formula, design.coding.binding.covariates
-    term = next(own for own in formula.fixed if is_same_name(":".join(part.name for part in own), name))
+    term = next(own for own in formula.fixed if is_same_name(term_name(own), name))
     factors = [part for part in term if part not in covariates]
     contrasts = [np.eye(len(design.coding.levels[part.expression.value])) for part in factors]
     contrasts = [

@@ -54,8 +54,7 @@ class RowTerms:
 
     def fixed_values(self, design: Design, coefficients: Array) -> Array:
         """X beta and the offset, (traits, rows, S), from coefficients (p, S)."""
-        edges = np.cumsum([trait.fixed.rank for trait in design.traits])[:-1]
-        parts = zip(design.traits, np.split(coefficients, edges), strict=True)
+        parts = zip(design.traits, design.by_trait(coefficients, 0), strict=True)
         values = np.array([self.matrix[:, trait.fixed.kept] @ own for trait, own in parts])
         return values if self.offset is None else values + self.offset[:, None]
 
@@ -124,9 +123,9 @@ def mean_values(design: Design, coefficients: Array) -> Array:
     formula = design.formula
     if not (formula.offsets or formula.weights or formula.known_variance or len(formula.traits) > 1):
         return (coefficients @ design.column_means)[..., None]
-    rows, has = own_rows(design), ~np.isnan(require_rows(design).response.reshape(-1, len(formula.traits)))
-    shares, edges = (has / has.sum(axis=0)).T, np.cumsum([trait.fixed.rank for trait in design.traits])[:-1]
-    parts = zip(design.traits, shares, np.split(coefficients, edges, axis=-1), strict=True)
+    rows, has = own_rows(design), require_rows(design).has_trait
+    shares = (has / has.sum(axis=0)).T
+    parts = zip(design.traits, shares, design.by_trait(coefficients, -1), strict=True)
     means = np.stack([own @ (share @ rows.matrix)[trait.fixed.kept] for trait, share, own in parts], axis=-1)
     return means if rows.offset is None else means + shares @ rows.offset
 
@@ -134,12 +133,9 @@ def mean_values(design: Design, coefficients: Array) -> Array:
 def fixed_variances(design: Design, coefficients: Array) -> Array:
     """Each trait's sample variance of X beta over its rows, (..., traits), from coefficients (..., p)."""
     formula, found = design.formula, []
-    edges = np.cumsum([trait.fixed.rank for trait in design.traits])[:-1]
-    for number, (trait, own) in enumerate(
-        zip(design.traits, np.split(coefficients, edges, axis=-1), strict=True)
-    ):
+    for number, (trait, own) in enumerate(zip(design.traits, design.by_trait(coefficients, -1), strict=True)):
         if formula.weights or formula.known_variance:  # the reduced rows are weighted
-            has = ~np.isnan(require_rows(design).response.reshape(-1, len(design.traits))[:, number])
+            has = require_rows(design).has_trait[:, number]
             columns, ones = own_rows(design).matrix[has][:, trait.fixed.kept], np.ones(has.sum())
         else:
             columns, ones = trait.fixed.raw[:, trait.fixed.kept], trait.ones
@@ -154,7 +150,7 @@ def fixed_variances(design: Design, coefficients: Array) -> Array:
 
 def residual_sds(design: Design, variances: Array) -> Array:
     """The residual SD of each observed value, trait after trait, at working parameters in user units."""
-    rows, has = own_rows(design), ~np.isnan(require_rows(design).response.reshape(-1, len(design.traits)))
+    rows, has = own_rows(design), require_rows(design).has_trait
     covariances, group = rows.residual_covariances(design, variances[:, None])
     own = covariances[:, 0].diagonal(axis1=1, axis2=2)[group].T
     return np.sqrt(own if rows.weights is None else own / rows.weights)[has.T]

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import NoReturn
 
-from bvc._design.expression import AS_FACTOR, FUNCTIONS, Expression
+from bvc._design.expression import AS_FACTOR, FUNCTIONS, WHOLE_COLUMN, Expression
 from bvc._design.formula import MEMBERSHIPS, Bar, Formula, Product, Variable
 from bvc._support.errors import FormulaError, listing
 from bvc._support.quantities import NAME_TAGS
@@ -406,6 +406,6 @@ class _Parser:
         self.expect(")")
         if name == "days" and arguments[0].head != "column":
             raise FormulaError("days() takes the name of one column of dates.")
-        if name in ("center", "scale", "poly") and not arguments[0].columns():
+        if name in WHOLE_COLUMN and not arguments[0].columns():
             raise FormulaError(f"{name}() needs a column.")
         return Expression(name, tuple(arguments))

@@ -112,7 +112,7 @@ class Rows:
     slopes : the columns of the random terms other than the intercept, (N, r)
     weights : the weights, or the reciprocals of the known variances
     trials, success : for a binomial or Poisson response, each row's trials; and the label of a success
-    column_means : that of each column of the data that a covariate reads
+    covariate_means : that of each column of the data that a covariate reads
     """
 
     cell: Array
@@ -124,7 +124,12 @@ class Rows:
     weights: Array | None = None
     trials: Array | None = None
     success: str | None = None
-    column_means: dict[str, float] = field(default_factory=dict)
+    covariate_means: dict[str, float] = field(default_factory=dict)
+
+    @property
+    def has_trait(self) -> Array:
+        """Which traits each row has, (N, traits)."""
+        return ~np.isnan(self.response.reshape(len(self.response), -1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -384,6 +389,14 @@ class Design:
             return [":".join(map(repr, level)) for level in zip(*parts, strict=True)]
         return labels
 
+    def diagonal_places(self, term: int) -> Array:
+        """The places of a term's variances on a diagonal, with -1 where it has no covariance."""
+        return np.diag(self.variances_of(term) + 1) - 1
+
+    def by_trait(self, coefficients: Array, axis: int) -> list[Array]:
+        """Each trait's part of the coefficients."""
+        return np.split(coefficients, np.cumsum([trait.fixed.rank for trait in self.traits])[:-1], axis)
+
     def finest(self, among: list[int] | None = None) -> list[int]:
         """The terms, of all or `among` some, in which no other is nested. They span the same columns."""
         terms = list(range(len(self.terms))) if among is None else among
@@ -436,6 +449,8 @@ class Design:
         """
         if self.is_structured:
             return np.array([free.min() for free in self.free_columns], dtype=int)
+        if self.fixed.is_mean_only:
+            return self.sizes - 1
         fixed, terms = self.fixed, range(len(self.terms))
         shared = [count_shared(self._level_cosines(k), fixed.whitener, fixed.large_factor) for k in terms]
         return self.sizes - np.array(shared, dtype=int)

@@ -12,7 +12,7 @@ from scipy.sparse.linalg import lsmr
 from bvc._design.cell_rows import CellRows
 from bvc._design.checks import SMALLEST_RESIDUAL
 from bvc._design.coding import CodedColumn, distinct_slopes
-from bvc._design.formula import Formula
+from bvc._design.formula import Formula, term_name
 from bvc._design.patterns import pattern_products
 from bvc._design.record import Design
 from bvc._design.terms import Residual, Term
@@ -47,7 +47,7 @@ def refuse_constant_slopes(
             means = np.bincount(level, ones * values) / np.bincount(level, ones**2)
             size = np.linalg.norm(values) + 1e-5 * abs(table.shift[place]) * np.linalg.norm(ones)
             if np.linalg.norm(values - ones * means[level]) <= 1e-10 * size:
-                written = ":".join(part.name for part in column.term)
+                written = term_name(column.term)
                 other = (
                     ""
                     if column.covariates
@@ -114,11 +114,11 @@ def refuse_unidentified(design: Design) -> None:
             f"These data cannot identify the correlation {names}: no level has rows of both effects. Write "
             "|| in place of |, which fits the variances without a correlation."
         )
-    ends = np.cumsum([len(own) for own in parameters.of_terms])
-    owners = [design.terms[k] for k in np.searchsorted(ends, involved, "right") if k < len(ends)]
-    if is_single and involved.max() == parameters.residual and not any(term.related for term in owners):
+    of_terms = involved[parameters.is_of_term[involved]]
+    owners = [design.terms[k] for k in parameters.owners[of_terms]]
+    if is_single and parameters.residual in involved and not any(term.related for term in owners):
         raise DataError(
-            f"A response of 0 and 1 cannot identify {listing(parameters.names[k] for k in involved[:-1])}: "
+            f"A response of 0 and 1 cannot identify {listing(parameters.names[k] for k in of_terms)}: "
             "single trials show no overdispersion, so a level needs more rows than it has effects. Remove "
             "the term or a slope; or, if rows hold several trials, write cbind(successes, failures)."
         )

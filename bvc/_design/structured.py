@@ -76,7 +76,7 @@ def assemble_structured(
         terms=tuple(term for term, _ in built),
         nested=nested[np.ix_(grouping_of, grouping_of)],
         mixing=np.eye(len(built)),
-        fixed=traits[0].fixed if len(traits) == 1 else _side_by_side(traits),
+        fixed=traits[0].fixed if len(traits) == 1 else _fixed_of_all_traits(traits),
         y=y,
         ols=np.concatenate(fits),
         shift=traits[0].shift,
@@ -122,7 +122,7 @@ def _trait(
     return trait, residual / scale, ols / scale
 
 
-def _side_by_side(traits: tuple[Trait, ...]) -> Fixed:
+def _fixed_of_all_traits(traits: tuple[Trait, ...]) -> Fixed:
     """The fixed part of all traits: each has its own rows and its own coefficients."""
     parts = [trait.fixed for trait in traits]
 
@@ -241,7 +241,7 @@ def _composition(
     working = np.zeros((len(parameters), 1 + len(slopes)))
     for index, columns in enumerate(working_columns):
         working[design.variances_of(index)] = columns
-    owners = np.repeat([*grouping_of, len(groupings)], [*map(len, parameters.of_terms), len(groups.names)])
+    owners = np.array([*grouping_of, len(groupings)])[parameters.owners]
     maps = [congruence(term.within.to_formula, term.within.is_correlated) for term in design.terms]
     scales = np.array([trait.scale for trait in slope_rows])
     of_residual = congruence(np.diag(scales)) if len(scales) > 1 else np.eye(len(groups.names))

@@ -46,10 +46,10 @@ def precision_on(
 
 @dataclass(frozen=True, eq=False)
 class Likelihood:
-    """With the coefficients integrated out if `restricted`, flat unless they have a `prior`; else ML."""
+    """With the coefficients integrated out if `is_reml`, flat unless they have a `prior`; else ML."""
 
     design: Design
-    restricted: bool
+    is_reml: bool
     prior: CoefficientRows | None = None
 
     @cached_property
@@ -83,7 +83,7 @@ class Likelihood:
         """Whether the exact information is cheap enough to compute at every step."""
         if self.design.formula.related:
             return factored_system_of(self.design).cost <= _SMALL_RELATED_COST
-        is_cheap = self.design.crossed_levels <= 150 or self.system.family.cost <= _SMALL_COST
+        is_cheap = self.design.crossed_levels <= 150 or self.system.analysis.cost <= _SMALL_COST
         return bool(is_cheap and self.design.sizes.sum() <= 20_000)
 
     def at(self, variances: Array) -> Point:
@@ -93,13 +93,13 @@ class Likelihood:
     @property
     def df(self) -> int:
         """N - p for REML, N for ML."""
-        return self.design.n - self.restricted * self.design.fixed.rank
+        return self.design.n - self.is_reml * self.design.fixed.rank
 
     def log_likelihood(self, deviance: float) -> float:
         """The log-likelihood in the response's units, with lme4's constants."""
         constant = self.df * np.log(2 * np.pi * self.design.scale**2)
         constant -= self.design.groups.log_weights if self.design.is_structured else 0.0
-        return float(-(deviance + constant) / 2 + self.restricted * self.design.fixed.log_det)
+        return float(-(deviance + constant) / 2 + self.is_reml * self.design.fixed.log_det)
 
 
 class Point:
@@ -108,7 +108,7 @@ class Point:
     def __init__(self, likelihood: Likelihood, variances: Array) -> None:
         self.design = design = likelihood.design
         self._precision = self._integrated = likelihood.precision(variances)
-        if not likelihood.restricted:
+        if not likelihood.is_reml:
             self._integrated = precision_of(design, variances, fixed=False)
         self.variances = self._precision.variances
         self._residual = self.variances[design.parameters.residual]

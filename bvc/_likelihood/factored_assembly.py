@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from itertools import pairwise
-from typing import cast
 
 import numpy as np
 from scipy import sparse
@@ -15,8 +14,9 @@ from bvc._design.related import ByMatrix, WithPrecision
 from bvc._likelihood.bases import Bases, refuse_dense_entries, used_columns
 from bvc._likelihood.factored_system import FactoredSystem, Shear
 from bvc._likelihood.system import MAX_DENSE
-from bvc._support.arrays import Array, Matrix, side_by_side
+from bvc._support.arrays import Array, Matrix, after_empty_columns, nonzero_entries, side_by_side
 from bvc._support.errors import MethodError
+from bvc._support.memory import remembered_or_refused
 
 _MOST_ENTRIES = 2e8
 # A pivot this far below a later variance would make L large, and its derivatives cancel.
@@ -29,7 +29,7 @@ def pivot_orders(design: Design, variances: Array) -> Orders:
     """For each correlated term, its own order if that is safe, and else the largest remaining pivot first."""
     orders = []
     for places in design.parameters.matrices:
-        if places[0, 0] < design.parameters.residual:
+        if design.parameters.is_of_term[places[0, 0]]:
             rest, left, order = variances[places], list(range(len(places))), []
             while left:
                 pivots = rest.diagonal()[left]
@@ -45,16 +45,11 @@ def pivot_orders(design: Design, variances: Array) -> Orders:
 
 def factored_system_of(design: Design, fixed: bool = True, orders: Orders = ()) -> FactoredSystem:
     """The system for all terms, with or without the coefficients. It is built once for a design."""
+    terms, basis = range(len(design.terms)), design.fixed.basis if fixed else None
     key = ("factored system", fixed, orders)
-    if key not in design.cache:
-        try:
-            basis = design.fixed.basis if fixed else None
-            design.cache[key] = build_factored(design, range(len(design.terms)), basis, orders=orders)
-        except MethodError as error:
-            design.cache[key] = str(error)
-    if isinstance(design.cache[key], str):
-        raise MethodError(design.cache[key])
-    return cast(FactoredSystem, design.cache[key])
+    return remembered_or_refused(
+        design.cache, key, lambda: build_factored(design, terms, basis, orders=orders)
+    )
 
 
 def build_factored(
@@ -88,10 +83,9 @@ def build_factored(
             if isinstance(each, ByMatrix)
         )
     )
-    scaled = {k: matrices.get(k, np.diag(design.variances_of(k) + 1) - 1) for k in with_precision}
+    scaled = {k: matrices.get(k, design.diagonal_places(k)) for k in with_precision}
     if prior_rows is not None:
-        before = sparse.csr_array((prior_rows.shape[0], fixed_span.start))
-        prior_rows = sparse.hstack([before, sparse.csr_array(prior_rows)], format="csr")
+        prior_rows = after_empty_columns(fixed_span.start, prior_rows)
 
     shape, traits = (groups.places.size + 1, one + 1, one + 1), np.arange(len(groups.partners))[:, None]
     pair = (
@@ -127,7 +121,9 @@ def build_factored(
         for index in terms
     ]
     variance_of.append(np.full(edges[-1] - edges[-2], -1))
-    family = analysed(design, starts, rows[by_key], cols[by_key], values[by_key], np.concatenate(variance_of))
+    analysis = analysed(
+        design, starts, rows[by_key], cols[by_key], values[by_key], np.concatenate(variance_of)
+    )
     products = np.array(np.unravel_index(used, shape))
     return FactoredSystem(
         spans,
@@ -139,14 +135,14 @@ def build_factored(
         entry_of,
         products,
         shape,
-        family,
+        analysis,
         bases,
         scaled,
         log_determinant,
     )
 
 
-def analysed(design: Design, *entries: Array) -> _solver.Family:
+def analysed(design: Design, *entries: Array) -> _solver.Analysis:
     """The solver's analysis of these arrays. Refuses a system that is too large."""
     starts, rows, columns, values, variance_of = entries
     try:
@@ -203,11 +199,7 @@ def sheared_entries(
     """The lower triangle of T' A T for every A: each entry's numbered product, row, column and value."""
     parts = []
     for entry, gram in grams:
-        if isinstance(gram, np.ndarray):
-            rows, columns = np.nonzero(gram)
-            values = gram[rows, columns]
-        else:
-            rows, columns, values = (cells := gram.tocoo()).row, cells.col, cells.data
+        rows, columns, values = nonzero_entries(gram)
         parts.append((np.full(len(rows), entry), rows, columns, values))
     # A level's own effects meet in the pattern even without data, for their prediction errors.
     unknowns = np.arange(len(shear.starts) - 1)

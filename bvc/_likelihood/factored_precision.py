@@ -82,7 +82,7 @@ class FactoredPrecision:
         np.maximum(factors[:-1], least, out=factors[:-1], where=design.parameters.is_variance)
         self._roots = system.roots(factors)
         self._factor = _solver.Factorisation(
-            system.family, system.coefficients(self._inverses, factors), factors
+            system.analysis, system.coefficients(self._inverses, factors), factors
         )
         self.log_determinant = float(groups.counts @ log_determinants) + self._factor.log_determinant
         self.log_determinant += system.log_prior_determinant
@@ -161,9 +161,9 @@ class FactoredPrecision:
 
     def _dense_forms(self, weights: Array, rows: Array, span: slice) -> Array:
         """`_forms` for the rows of kron(weights, rows), which are too full for the inverse on the pattern."""
-        forms, step = [], max(_NUMBERS_AT_ONCE // self.system.family.size, 1)
+        forms, step = [], max(_NUMBERS_AT_ONCE // self.system.analysis.size, 1)
         for first in range(0, len(rows), step):
-            vectors = np.zeros((self.system.family.size, len(rows[first : first + step])))
+            vectors = np.zeros((self.system.analysis.size, len(rows[first : first + step])))
             vectors[span] = np.kron(weights, rows[first : first + step]).T
             forms.append((vectors * self._factor.solve(vectors)).sum(axis=0))
         return np.concatenate(forms)

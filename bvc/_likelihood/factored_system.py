@@ -83,7 +83,7 @@ class FactoredSystem:
     entry_of: Array
     products: Array
     shape: tuple[int, int, int]
-    family: _solver.Family
+    analysis: _solver.Analysis
     bases: Bases
     scaled: dict[int, Array]
     log_prior_determinant: float
@@ -91,7 +91,7 @@ class FactoredSystem:
     @property
     def cost(self) -> float:
         """Roughly the nanoseconds of a factorisation and a solve."""
-        return self.family.cost + self.bases.cost
+        return self.analysis.cost + self.bases.cost
 
     @cached_property
     def scalings(self) -> Array:
@@ -166,7 +166,7 @@ class FactoredSystem:
 
     def right_sides(self, partners: Array, response: Array, prior_values: Array | None = None) -> Matrix:
         """Each coefficient's part of T' M' R^-1 y, and last of y' R^-1 y; (J, unknowns + 1)."""
-        size, (constant, one, _) = self.family.size, np.array(self.shape) - 1
+        size, (constant, one, _) = self.analysis.size, np.array(self.shape) - 1
         unknowns, targets = (
             np.arange(size).repeat(np.diff(self.shear.starts)),
             np.append(self.shear.targets, size),
@@ -191,7 +191,7 @@ class FactoredSystem:
 
     def sides(self, partners: Array, prior_values: Array | None = None) -> Sides:
         """The map from any response to `right_sides`, for a system without `bases`."""
-        cells, rows, size = sparse.coo_array(self.columns), partners.shape[1], self.family.size
+        cells, rows, size = sparse.coo_array(self.columns), partners.shape[1], self.analysis.size
         owners, entries = self.shear.entries_of(cells.col)
         row, (constant, one, _) = cells.row[owners], np.array(self.shape) - 1
         # Each part holds places in `inverses`, in `factors` and among the unknowns; then columns and weights.

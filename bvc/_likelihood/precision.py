@@ -10,7 +10,7 @@ import numpy as np
 from bvc import _solver
 from bvc._design.record import Design
 from bvc._design.related import Related
-from bvc._likelihood.system import System, system_of
+from bvc._likelihood.system import System
 from bvc._support.arrays import Array, Matrix
 
 # This fraction of the residual variance stands for zero. It changes no digit, and keeps 1 / variance finite.
@@ -44,13 +44,13 @@ class Precision:
     log_determinant : log |V| + log |X' V^-1 X|
     """
 
-    def __init__(self, design: Design, variances: Array, system: System | None = None) -> None:
+    def __init__(self, design: Design, variances: Array, system: System) -> None:
         self.design, self.variances = design, variances
-        self.system = system = system or system_of(design)
+        self.system = system
         self._residual = variances[design.parameters.residual]
         self._positive = np.maximum(variances, NEXT_TO_ZERO * self._residual)
         self._strata = system.strata.variances(variances)
-        self._factor = _solver.Factorisation(system.family, 1 / self._strata, self._positive)
+        self._factor = _solver.Factorisation(system.analysis, 1 / self._strata, self._positive)
         self.log_determinant = (
             float(system.strata.counts @ np.log(self._strata)) + self._factor.log_determinant
         )
@@ -67,7 +67,7 @@ class Precision:
     def solve(self, columns: Array, prior_values: Array | None = None) -> Solution:
         """Apply P. `prior_values` are the columns' entries in the rows of a prior, if they are not zero."""
         system, leaves, scores = self.system, self.system.leaves, {}
-        within, right = columns, np.zeros((system.family.size, columns.shape[1]))
+        within, right = columns, np.zeros((system.analysis.size, columns.shape[1]))
         if leaves:
             totals, within = leaves.split(columns)
             right += leaves.mean_products @ (totals / self._leaf_variances[:, None])

@@ -16,7 +16,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import accumulate, pairwise
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -26,8 +26,9 @@ from bvc._design.covariance import Independent
 from bvc._design.fixed_part import LARGE_FROM
 from bvc._design.record import Design
 from bvc._likelihood.leaves import Leaves
-from bvc._support.arrays import Array, Matrix, side_by_side
+from bvc._support.arrays import Array, Matrix, after_empty_columns, nonzero_entries, side_by_side
 from bvc._support.errors import MethodError
+from bvc._support.memory import remembered_or_refused
 
 MAX_DENSE = 8_000
 MAX_PAIRS = 1e8
@@ -82,7 +83,7 @@ class System:
     varies: Array
     prior_rows: Matrix | None
     strata: Strata
-    family: _solver.Family
+    analysis: _solver.Analysis
 
     @cached_property
     def totals(self) -> Matrix:
@@ -96,7 +97,7 @@ class System:
 
     def right_sides(self, response: Array, pure_ss: float, prior_values: Array | None = None) -> Matrix:
         """Row j holds M_j' y_j and then y_j' y_j, so that C's own coefficients combine them; sparse."""
-        leaves, size = self.leaves, self.family.size
+        leaves, size = self.leaves, self.analysis.size
         within = leaves.split(response[:, None])[1][:, 0] if leaves else response
         varying = np.flatnonzero(self.varies)
         # Each part holds strata, places and values.
@@ -120,17 +121,8 @@ class System:
 
 def system_of(design: Design, fixed: bool = True) -> System:
     """The system for all terms, with or without the coefficients. It is built once for a design."""
-    key = ("system", fixed)
-    if key not in design.cache:
-        try:
-            design.cache[key] = build_system(
-                design, range(len(design.terms)), design.fixed.basis if fixed else None
-            )
-        except MethodError as error:
-            design.cache[key] = str(error)
-    if isinstance(design.cache[key], str):
-        raise MethodError(design.cache[key])
-    return cast(System, design.cache[key])
+    terms, basis = range(len(design.terms)), design.fixed.basis if fixed else None
+    return remembered_or_refused(design.cache, ("system", fixed), lambda: build_system(design, terms, basis))
 
 
 def build_system(
@@ -159,8 +151,7 @@ def build_system(
     *spans, fixed_span = (slice(start, stop) for start, stop in pairwise(edges))
     variance_of = np.array([*map(design.parameters.of_term, others), -1]).repeat(widths)
     if prior_rows is not None:
-        before = sparse.csr_array((prior_rows.shape[0], fixed_span.start))
-        prior_rows = sparse.hstack([before, sparse.csr_array(prior_rows)], format="csr")
+        prior_rows = after_empty_columns(fixed_span.start, prior_rows)
     within, varies = leaves.within(columns) if leaves else (columns.T @ columns, np.ones(edges[-1], bool))
     parts = [_lower_triangle(within, varies)]
     parts += [leaves.between()] if leaves else []
@@ -168,7 +159,7 @@ def build_system(
     starts = np.concatenate([[0], *(part[0][1:] - part[0][:-1] for part in parts)]).cumsum()
     rows, cols, values = (np.concatenate([part[field] for part in parts]) for field in (1, 2, 3))
     try:
-        family = _solver.analyse(starts, rows, cols, values, variance_of, MAX_DENSE)
+        analysis = _solver.analyse(starts, rows, cols, values, variance_of, MAX_DENSE)
     except _solver.TooLargeError as error:
         raise MethodError(
             f"This needs a dense matrix of order {error.width:,} or more (the levels and fixed effects "
@@ -176,7 +167,7 @@ def build_system(
         ) from None
     strata = _strata(design, leaves, has_prior=prior_rows is not None)
     spans_by_term = dict(zip(others, spans, strict=True))
-    return System(leaves, spans_by_term, fixed_span, columns, varies, prior_rows, strata, family)
+    return System(leaves, spans_by_term, fixed_span, columns, varies, prior_rows, strata, analysis)
 
 
 def _columns(design: Design, terms: list[int], fixed: Matrix) -> Matrix:
@@ -186,11 +177,7 @@ def _columns(design: Design, terms: list[int], fixed: Matrix) -> Matrix:
 
 def _lower_triangle(matrix: Matrix, among: Array) -> tuple[Array, Array, Array, Array]:
     """One matrix as `Leaves.between` gives several, in the marked rows and columns only."""
-    if isinstance(matrix, np.ndarray):
-        rows, columns = np.nonzero(matrix)
-        values = matrix[rows, columns]
-    else:
-        rows, columns, values = (entries := matrix.tocoo()).row, entries.col, entries.data
+    rows, columns, values = nonzero_entries(matrix)
     kept = np.flatnonzero((rows >= columns) & among[rows] & among[columns])
     return np.array([0, len(kept)]), rows[kept], columns[kept], values[kept]
 

@@ -44,7 +44,7 @@ class WeightedSystem:
     log_prior_determinant : the sum of log |K|
     shear_rows : the row of each entry of `shear`
     rows, targets, cells, first, second : C[rows, targets] gets grams[cells] * root[first] * root[second]
-    family : has one coefficient for each of those summands, and last one for `precision`
+    analysis : its matrices have one coefficient for each of those summands, and last one for `precision`
     """
 
     def __init__(
@@ -72,7 +72,7 @@ class WeightedSystem:
         correlated = [index for index in terms if design.terms[index].within.is_correlated]
         matrices = dict(zip(correlated, parameters.matrices, strict=True))
         self.scalings = scaling_places(
-            [matrices.get(index, np.diag(design.variances_of(index) + 1) - 1) for index in terms]
+            [matrices.get(index, design.diagonal_places(index)) for index in terms]
         )
         self.shear = shear_of(design, self.spans, matrices, terms, self.size)
         self.shear_rows = np.arange(self.size).repeat(np.diff(self.shear.starts))
@@ -88,7 +88,7 @@ class WeightedSystem:
         self.cells, (self.first, self.second) = cells.astype(np.intp), np.divmod(products, self.root_length)
 
         self.constant = lower = sparse.tril(self.precision, format="coo")
-        self.family = analysed(
+        self.analysis = analysed(
             design,
             np.append(np.arange(len(cells) + 1), len(cells) + lower.nnz),
             np.append(self.rows, lower.row),
@@ -137,7 +137,7 @@ class WeightedSystem:
     def factor(self, root: Array, grams: Array) -> _solver.Factorisation:
         """C, factored."""
         summands = grams[self.cells] * root[self.first] * root[self.second]
-        return _solver.Factorisation(self.family, np.append(summands, 1.0), np.ones(1))
+        return _solver.Factorisation(self.analysis, np.append(summands, 1.0), np.ones(1))
 
     def determinant_slopes(
         self, factor: _solver.Factorisation, root: Array, grams: Array

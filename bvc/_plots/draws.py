@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from bvc._support import drawing as _drawing
+from bvc._support.arrays import spread_out
 from bvc._support.display import at_in_words
 from bvc._support.drawing import COLOURS, QUANTITY_NAMES, label
 from bvc._support.errors import BvcError, MethodError, check_choice, check_level, listing
@@ -128,7 +129,7 @@ def effects(post: Posterior, term: str | None = None, level: float = 0.95, ax: A
     named = len(table) <= _MOST_NAMED_LEVELS
     row_height = 0.36 if max(map(len, table.index)) > 30 else 0.19
     (axis,) = _drawing.panels(ax, 1, (7.0, 0.9 + row_height * len(table) if named else 3.5))
-    _drawing.intervals(axis, table.iloc[_drawing.spread_out(len(table))], table.index if named else None)
+    _drawing.intervals(axis, table.iloc[spread_out(len(table))], table.index if named else None)
     axis.axvline(0, color="0.4", lw=0.8)
     where = " on the latent scale" * bool(post._quantities.link)
     axis.set(

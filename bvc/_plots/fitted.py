@@ -9,6 +9,7 @@ import numpy as np
 from scipy import special
 
 from bvc._support import drawing as _drawing
+from bvc._support.arrays import spread_out
 from bvc._support.drawing import COLOURS, label
 from bvc._support.errors import BvcError, check_choice, check_level
 
@@ -50,7 +51,7 @@ def residuals(fit: Fit, ax: Any = None, *, trait: str | None = None) -> Any:
     elif np.ptp(sds) > 0:
         table, measure = table.assign(residual=table["residual"] / sds), f"{measure} / its row's SD"
     table = table.sort_values("residual")
-    shown = _drawing.spread_out(len(table))
+    shown = spread_out(len(table))
     quantiles = special.ndtri((shown + 0.625) / (len(table) + 0.25))
     spread, table = table["residual"].std(), table.iloc[shown]
     axes = _drawing.panels(ax, 2, (3.9, 2.8))
@@ -132,7 +133,7 @@ def lines(
 
 
 def _draw_level(axis: Any, line: LevelLine, level: float) -> None:
-    shown = _drawing.spread_out(len(line.x), _MOST_POINTS_OF_A_LEVEL)
+    shown = spread_out(len(line.x), _MOST_POINTS_OF_A_LEVEL)
     size = 12 if len(shown) < 40 else 5
     axis.scatter(line.x[shown], line.y[shown], s=size, color="0.35", alpha=0.7, lw=0, rasterized=size < 12)
     marker = "_" if len(line.vertices) == 1 else ""  # a level that was seen at one value has no line to draw

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bvc._support import drawing as _drawing
+from bvc._support.arrays import spread_out
 from bvc._support.drawing import COLOURS, label
 from bvc._support.errors import BvcError, check_choice
 
@@ -56,7 +57,7 @@ def variability(
     (axis,) = _drawing.panels(ax, 1, (8.6, 3.4 + 0.25 * len(names)))
     if model._rows is not None:
         values = model._labelled_response(trait)
-        shown = values.iloc[_drawing.spread_out(len(values))]
+        shown = values.iloc[spread_out(len(values))]
         cell = cells.index.get_indexer(shown.index)
         jitter = np.random.default_rng(0).uniform(-0.13, 0.13, len(shown))
         style = {"s": 9, "color": "0.45", "alpha": 0.55, "lw": 0, "rasterized": len(shown) > 500}

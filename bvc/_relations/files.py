@@ -64,8 +64,8 @@ def pedigree_columns(opened: Opened, given: Sequence[str] | None) -> tuple[pd.Da
             expected = tuple(map(str, given or named_columns(named).values()))
             grid, headings = find_table(grid, replace(options, labels=expected), cautions)
         names, header = dict(headings.names), headings.rows
-        if not grid.typed and names.get(0) == "column_1" and len(names) > 3:
-            del names[0]  # the row numbers that R and pandas write
+        if not grid.typed and names.get(0) == "column_1" and _starts_with_row_numbers(names):
+            del names[0]
     chosen, words = choose_columns(list(names.values()), given, cautions)
     places = [next(place for place, own in names.items() if own == name) for name in chosen]
     if grid.cells.empty:
@@ -73,6 +73,14 @@ def pedigree_columns(opened: Opened, given: Sequence[str] | None) -> tuple[pd.Da
     if not grid.typed:
         check_field_counts(grid, header[-1] if header else _fullest_row(grid), places, cautions)
     return grid.cells[places], words, origin_in(opened, header, grid.cells.index, chosen)
+
+
+def _starts_with_row_numbers(names: dict[int, str]) -> bool:
+    """R and pandas give no name to a first column of row numbers, nor to one of IDs that were row names."""
+    if len(names) <= 3:
+        return False
+    named = named_columns(list(names.values()))
+    return "individual" in named or list(names.values())[1] not in named.values()
 
 
 def _fullest_row(grid: Grid) -> int:

@@ -107,12 +107,15 @@ def _with_labels(table: pd.DataFrame) -> pd.DataFrame:
         raise DataError(
             "The markers need a row for each of two individuals or more, and a column for each marker."
         )
-    if table.index.name is not None or not table.index.equals(pd.RangeIndex(len(table))):
+    if table.index.name is not None or table.index.dtype.kind not in "iu":
         return table
+    # Sorting or filtering leaves row numbers in the index, so a column of labels comes before those.
     first = table.iloc[:, 0]
     are_ids = first.dtype.kind in "iu" and first.is_unique and len(table) > 3
     if first.dtype.kind not in "iufb" or are_ids or name_key(first.name) in _ID_NAMES:
         return table.iloc[:, 1:].set_axis(pd.Index(first))
+    if not table.index.equals(pd.RangeIndex(len(table))):
+        return table
     raise DataError(
         "The markers have no labels for their rows, and levels are never matched by position. Put the "
         "individuals' labels in the index or in the first column."
@@ -124,10 +127,12 @@ def _refuse_codes(called: Array, calls: Array, part: pd.DataFrame) -> None:
     if not len(called) or np.ptp(called) <= 2:
         return
     values = np.unique(called)
-    if np.isfinite(values).all() and (values != np.round(values)).mean() > 0.5 and values[0] >= 0:
-        return
     usual = float(np.median(called))
     is_run = np.diff(values).max() <= 1 and (values[0] >= 0 or values[0] == -values[-1])
+    is_fractional = np.isfinite(values).all() and (values != np.round(values)).mean() > 0.5 and values[0] >= 0
+    # Dosages of a polyploid can have gaps, but not one that is wider than all the rest.
+    if is_fractional and values[-1] - values[-2] <= max(values[-2] - values[0], 1):
+        return
     if not is_run:
         odd = values[0] if values[0] < 0 or abs(values[0] - usual) > abs(values[-1] - usual) else values[-1]
         odd = values[np.abs(values).argmax()] if np.abs(values).max() > 2 else odd

@@ -63,8 +63,6 @@ def known_matrix(table: pd.DataFrame, origin: Origin | None, cautions: list[str]
     is_numbered = isinstance(table.index, pd.RangeIndex) and table.index.equals(pd.RangeIndex(len(table)))
     if table.shape[1] == len(table) + 1 and (is_numbered or table.dtypes.iloc[0].kind not in "iuf"):
         table = table.iloc[:, 1:].set_axis(pd.Index(table.iloc[:, 0]))
-    elif table.shape[1] == len(table) + 1 and str(table.columns[-1]).startswith("__index_level"):
-        table = table.iloc[:, :-1].set_axis(pd.Index(table.iloc[:, -1]))
     elif is_numbered and isinstance(table.columns, pd.RangeIndex):
         cautions.append(
             "The matrix has only the numbers from 0 that pandas gives by default, and they were taken as its "

@@ -17,8 +17,7 @@ from bvc._support.arrays import Array
 from bvc._support.errors import DataError
 from bvc._support.files import identify
 from bvc._tables.column import take_column
-from bvc._tables.compressed import unpack
-from bvc._tables.convert import as_numbers
+from bvc._tables.convert import as_parsed_numbers
 from bvc._tables.frames import with_origin
 from bvc._tables.grid import Grid, is_number
 from bvc._tables.layout import rows_in_use
@@ -26,6 +25,7 @@ from bvc._tables.missing import USUAL_MISSING
 from bvc._tables.origin import Origin
 from bvc._tables.reader import Opened
 from bvc._tables.source import read_source, source_name
+from bvc._tables.unpacking import unpack
 
 _WIDE_FROM = 100  # columns
 
@@ -74,9 +74,8 @@ def labelled_numbers(opened: Opened) -> pd.DataFrame:
     grid, options = opened.grid, opened.options
     if opened.headings is not None:
         table = grid.cells[list(opened.headings.names)].set_axis(list(opened.headings.names.values()), axis=1)
-        return with_origin(
-            table.reset_index(drop=True), origin_in(opened, (), grid.cells.index, ()), opened.cautions
-        )
+        table = _with_stored_index(table.reset_index(drop=True))
+        return with_origin(table, origin_in(opened, (), grid.cells.index, ()), opened.cautions)
     cells = rows_in_use(grid.cells, options)
     is_filled = cells.ne("").to_numpy(dtype=bool)
     is_used = is_filled.any(axis=0)
@@ -95,6 +94,16 @@ def labelled_numbers(opened: Opened) -> pd.DataFrame:
     index = pd.Index(body.iloc[:, 0].tolist(), dtype=object) if has_labels else None
     table = pd.DataFrame(numbers, index, pd.Index(names[has_labels:], dtype=object), copy=False)
     return with_origin(table, origin_in(opened, [int(cells.index[start])], body.index, ()), opened.cautions)
+
+
+def _with_stored_index(table: pd.DataFrame) -> pd.DataFrame:
+    """pandas stores a named index as the last column of a Parquet file."""
+    kinds = [dtype.kind for dtype in table.dtypes]
+    last = table.iloc[:, -1]
+    is_labels = kinds[-1] not in "iufb" or (kinds[-1] in "iu" and len(table) > 3)
+    if len(kinds) > 1 and is_labels and last.is_unique and all(kind in "iufb" for kind in kinds[:-1]):
+        return table.iloc[:, :-1].set_axis(pd.Index(last))
+    return table
 
 
 def _holds_labels(first: pd.Series, names: list[str]) -> bool:
@@ -123,6 +132,6 @@ def _numbers(grid: Grid, names: dict[int, str], opened: Opened) -> Array:
         others = list(range(len(names)))
     if others:
         column = take_column(grid, names, np.array(list(names))[others].tolist())
-        read = as_numbers(column, options, grid.delimiter == ";", opened.cautions)
+        read = as_parsed_numbers(column, options, grid.delimiter == ";", opened.cautions)
         values[:, others] = read.to_numpy(dtype=float).reshape(len(others), -1).T
     return values

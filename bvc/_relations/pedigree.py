@@ -140,4 +140,7 @@ def _has_ids_in_index(table: pd.DataFrame) -> bool:
     if "individual" in named or table.index.nlevels > 1 or table.index.name in table.columns:
         return False
     has_only_parents = len(named) == table.shape[1] and not table.index.equals(pd.RangeIndex(len(table)))
-    return table.index.name is not None or has_only_parents
+    has_names_before_parents = table.index.dtype.kind not in "iu" and any(
+        table.columns[:1].isin(named.values())
+    )
+    return table.index.name is not None or has_only_parents or has_names_before_parents

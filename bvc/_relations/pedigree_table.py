@@ -87,7 +87,8 @@ def choose_columns(
         )
     words = _in_words(chosen, list(guessed))
     is_one_parent_named = len(named.keys() - {"individual"}) == 1 and guessed.keys() - {"individual"}
-    if is_one_parent_named or (guessed and len(others) > len(guessed)):
+    follows_a_parent = "individual" in guessed and chosen["individual"] != names[0]
+    if is_one_parent_named or follows_a_parent or (guessed and len(others) > len(guessed)):
         cautions.append(
             f"The pedigree was read with {words}. If that is wrong, call the columns id, sire and dam, or "
             "give their names as columns= in bvc.Pedigree."

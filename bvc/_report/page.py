@@ -4,16 +4,17 @@ from __future__ import annotations
 
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from bvc._bayes.results.posterior import Posterior
-from bvc._model import At, Model, response_column
+from bvc._formulas import response_column
+from bvc._model import At, Model
 from bvc._report import words
 from bvc._report.pictures import pictures
 from bvc._report.templates import as_download, filled, versions_and_time
 from bvc._studies.comparison import Comparison
 from bvc._studies.i_squared import i_squared
+from bvc._studies.plain_figures import data_mean, far_rows
 from bvc._studies.prior_sensitivity import RULE, Sensitivity
 from bvc._support.display import at_lines, coefficient_table, number
 from bvc._support.errors import BvcError, BvcWarning
@@ -125,7 +126,7 @@ def _sentences(
     sentences += words.correlations(summary, facts, quantities)
     sentences += words.certainty(facts, by_prior.verdicts, quantities)
     if reml is not None and model._rows is not None:
-        sentences += words.outlier_sentences(reml.residuals(), reml._residual_sds())
+        sentences += words.outlier_sentences(far_rows(reml))
     return sentences
 
 
@@ -135,11 +136,10 @@ def _mean_for_cv(model: Model, facts: dict[str, Any]) -> tuple[float | None, str
         return None, "these SDs are on the latent scale"
     if words.slope_components(facts) or model._offset_names or "traits" in facts:
         return None, "the model has no one mean that all these SDs belong to"
-    cells = model.cells()
-    values = cells["mean"] if model._rows is None else model._rows.response
+    values = model.cells()["mean"] if model._rows is None else model._rows.response
     if response_column(model.formula) is None or values.min() < 0:
         return None, "the response is transformed or has negative values"
-    return float(np.average(cells["mean"], weights=cells["count"])), ""
+    return data_mean(model), ""
 
 
 def _components(points: pd.DataFrame, mean: float | None, totals: tuple[str, ...]) -> list[dict[str, Any]]:
@@ -180,7 +180,7 @@ def _reproduction(model: Model, post: Posterior, by_prior: Sensitivity, at: At) 
         *((key, facts[key]) for key in ("family", "link", "residual_by", *_ROW_MEASURES) if key in facts),
         *at_lines(at),
         ("Restricted", "yes" if model.restricted else "no"),
-        *post._description()[-2:],
+        *post._sampling_lines(),
         ("Seed", str(post.seed)),
         ("Other priors", ", ".join(list(by_prior.posteriors)[1:]) or "none"),
         ("Data (SHA-256)", model._fingerprint()),

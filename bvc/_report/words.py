@@ -4,13 +4,11 @@ from __future__ import annotations
 
 from typing import Any
 
-import numpy as np
 import pandas as pd
-from scipy import special
 
 from bvc._model import At
-from bvc._support.arrays import Array
-from bvc._support.display import at_in_words, number, percent
+from bvc._studies.plain_figures import FEW_LEVELS, median_ratio
+from bvc._support.display import POINTS, at_in_words, number, percent
 from bvc._support.errors import listing
 from bvc._support.quantities import Quantities
 
@@ -21,14 +19,12 @@ def _about(row: pd.Series) -> str:
     return f"about {number(row['estimate'], 3)} ({number(row['lower'], 3)} to {number(row['upper'], 3)})"
 
 
-def outlier_sentences(residuals: pd.DataFrame, sds: Array) -> list[str]:
-    """Name the rows that a normal model would produce less than once in a hundred such studies."""
-    distances = residuals["residual"].abs().to_numpy() / sds
-    count = int((distances > -special.ndtri(0.005 / len(residuals))).sum())
-    if not count:
+def outlier_sentences(far: pd.DataFrame) -> list[str]:
+    """Name the furthest of the `far_rows`."""
+    if far.empty:
         return []
-    worst = residuals.iloc[distances.argmax()]
-    trait = f" in {worst.name[0]}" if residuals.index.names[0] == "trait" else ""
+    count, worst = len(far), far.iloc[0]
+    trait = f" in {worst.name[0]}" if far.index.names[0] == "trait" else ""
     return [
         f"{count:,} value(s) lie far from the fit; the furthest is {worst['observed']:.6g}{trait}, where "
         f"{worst['fitted']:.6g} was expected. Check them, since one wrong value can inflate every variance."
@@ -91,12 +87,11 @@ def shares_on_both_scales(
             f"{unit} as they were recorded ({percent(own['lower'])} to {percent(own['upper'])})."
         )
         if facts["link"] != "probit" and ("sd", name) in latent.index and not slope_components(facts):
-            # The median of the absolute difference of two normal effects (Larsen et al. 2000).
-            logs = np.sqrt(2) * special.ndtri(0.75) * latent.loc["sd", name][["estimate", "lower", "upper"]]
+            factors = median_ratio(latent.loc["sd", name][POINTS])
             sentences[-1] += (
                 f" Between two such levels, the {'rate' if facts['link'] == 'log' else 'odds'} typically "
                 f"differ{'s' * (facts['link'] == 'log')} by a factor of "
-                f"{_about(np.exp(np.minimum(logs, 700)))}."
+                f"{_about(factors)}."
             )
     sentences += _more(len(shares), "sources")
     return [*sentences, "The two scales answer different questions, so say which one you report."]
@@ -208,7 +203,7 @@ def correlations(summary: pd.DataFrame, facts: dict[str, Any], quantities: Quant
 def certainty(facts: dict[str, Any], verdicts: pd.DataFrame, quantities: Quantities) -> list[str]:
     """Whether there are enough levels, and whether the prior matters."""
     levels, sentences = {term["name"]: term["levels"] for term in facts["terms"]}, []
-    few = [f"{name} ({count})" for name, count in levels.items() if count < 6]
+    few = [f"{name} ({count})" for name, count in levels.items() if count < FEW_LEVELS]
     if few:
         sentences.append(
             f"There are few levels of {listing(few)}. More levels would help more than more replicates."

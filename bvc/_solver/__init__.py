@@ -10,16 +10,16 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from bvc._solver.analysis import Analysis, TooLargeError, analyse
     from bvc._solver.factorisation import Factorisation, solve_many
-    from bvc._solver.family import Family, TooLargeError, analyse
     from bvc._solver.products import lower_product
 
-__all__ = ["Factorisation", "Family", "TooLargeError", "analyse", "lower_product", "solve_many"]
+__all__ = ["Analysis", "Factorisation", "TooLargeError", "analyse", "lower_product", "solve_many"]
 _HOMES = {"Factorisation": "factorisation", "solve_many": "factorisation", "lower_product": "products"}
 
 
 def __getattr__(name: str) -> Any:
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    home = importlib.import_module(f"{__name__}.{_HOMES.get(name, 'family')}")
+    home = importlib.import_module(f"{__name__}.{_HOMES.get(name, 'analysis')}")
     return globals().setdefault(name, getattr(home, name))  # later uses then find it at once

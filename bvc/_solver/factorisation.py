@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from bvc._solver import elimination
-from bvc._solver.family import Family
+from bvc._solver.analysis import Analysis
 from bvc._solver.tail import Tail
 from bvc._support.arrays import Array, Matrix
 
@@ -28,47 +28,47 @@ class Factorisation:
     Raises numpy's LinAlgError if the matrix is not numerically positive.
     """
 
-    def __init__(self, family: Family, coefficients: Array, variances: Array) -> None:
-        self.family, self.coefficients, self.variances = family, coefficients, variances
-        pattern = family.pattern
+    def __init__(self, analysis: Analysis, coefficients: Array, variances: Array) -> None:
+        self.analysis, self.coefficients, self.variances = analysis, coefficients, variances
+        pattern = analysis.pattern
         self._storage = storage = elimination.new_storage(pattern)
-        elimination.reduce_to_tail(pattern, family.compiled_matrices, coefficients, variances, storage)
+        elimination.reduce_to_tail(pattern, analysis.compiled_matrices, coefficients, variances, storage)
         self._unfactored_tail = self._tail_of(storage.entries).copy(order="F")
         self.log_determinant = elimination.factor_tail(pattern, variances, storage)
         if not np.isfinite(self.log_determinant):
             raise np.linalg.LinAlgError("the matrix is not positive")
 
     def _tail_of(self, entries: Array) -> Array:
-        width = self.family.size - self.family.head
-        return entries[len(self.family.pattern.rows) :].reshape(width, width).T
+        width = self.analysis.size - self.analysis.head
+        return entries[len(self.analysis.pattern.rows) :].reshape(width, width).T
 
     def solve(self, right: Array) -> Array:
         """matrix^-1 times the columns of `right`."""
-        vectors = np.ascontiguousarray(right[self.family.order].T, dtype=float)
-        elimination.solve_rows(self.family.pattern, self._storage, vectors)
-        return vectors.T[self.family.position]
+        vectors = np.ascontiguousarray(right[self.analysis.order].T, dtype=float)
+        elimination.solve_rows(self.analysis.pattern, self._storage, vectors)
+        return vectors.T[self.analysis.position]
 
     def noise(self, wanted: slice, count: int, rng: np.random.Generator) -> Array:
         """Rows of normal draws whose covariance is the part of matrix^-1 for these unknowns."""
-        family, first = self.family, self.family.first_position(wanted)
-        normals = rng.standard_normal((count, family.size - first))
-        elimination.draw_last(family.pattern, self._storage, np.empty(family.size), normals)
-        return normals[:, family.position[wanted] - first]
+        analysis, first = self.analysis, self.analysis.first_position(wanted)
+        normals = rng.standard_normal((count, analysis.size - first))
+        elimination.draw_last(analysis.pattern, self._storage, np.empty(analysis.size), normals)
+        return normals[:, analysis.position[wanted] - first]
 
     @cached_property
     def _tail(self) -> Tail:
-        variance_of = self.family.pattern.variance_of[self.family.head :]
+        variance_of = self.analysis.pattern.variance_of[self.analysis.head :]
         precisions = np.where(variance_of >= 0, 1 / self.variances[variance_of], 0.0)
         return Tail(self._unfactored_tail, self._tail_of(self._storage.entries), precisions)
 
     @cached_property
     def _inverted(self) -> tuple[Array, Array]:
         """The inverse on the pattern, and the log-determinant's derivative in each unknown's variance."""
-        family, (entries, weights, *_) = self.family, self._storage
-        inverse, slopes = np.zeros(len(entries)), np.zeros(family.size)
-        if family.head < family.size:
-            self._tail_of(inverse)[:], slopes[family.head :] = self._tail.inverse, self._tail.slopes
-        elimination.invert_head(family.pattern, self.variances, entries, weights, inverse, slopes)
+        analysis, (entries, weights, *_) = self.analysis, self._storage
+        inverse, slopes = np.zeros(len(entries)), np.zeros(analysis.size)
+        if analysis.head < analysis.size:
+            self._tail_of(inverse)[:], slopes[analysis.head :] = self._tail.inverse, self._tail.slopes
+        elimination.invert_head(analysis.pattern, self.variances, entries, weights, inverse, slopes)
         return inverse, slopes
 
     @cached_property
@@ -77,12 +77,12 @@ class Factorisation:
         return self._gathered(*self._inverted)
 
     def _gathered(self, inverse: Array, slopes: Array) -> tuple[Array, Array]:
-        family = self.family
+        analysis = self.analysis
         # Only one triangle is stored, so every entry but the diagonal's counts twice.
         doubled = 2 * inverse
-        doubled[family.diagonal] = inverse[family.diagonal]
-        by_variance = np.bincount(family.pattern.variance_of + 1, slopes, len(self.variances) + 1)[1:]
-        return family.matrices @ doubled, by_variance
+        doubled[analysis.diagonal] = inverse[analysis.diagonal]
+        by_variance = np.bincount(analysis.pattern.variance_of + 1, slopes, len(self.variances) + 1)[1:]
+        return analysis.matrices @ doubled, by_variance
 
     def gradient_changes(self, coefficient_changes: Array, variance_changes: Array) -> tuple[Array, Array]:
         """The derivative of `gradient` in the direction of each row, carried forward through both passes."""
@@ -96,19 +96,19 @@ class Factorisation:
         self, coefficient_steps: Array, variance_steps: Array
     ) -> Iterator[tuple[Array, Array]]:
         """The changes of `_inverted` for each row of small steps. Each overwrites the one before."""
-        family, pattern, head = self.family, self.family.pattern, self.family.head
+        analysis, pattern, head = self.analysis, self.analysis.pattern, self.analysis.head
         in_head = slice(len(pattern.rows))
         # The head's elimination only writes to the tail, so the tail's real part need not be assembled.
-        assembled = (family.by_place @ self.coefficients)[in_head]
+        assembled = (analysis.by_place @ self.coefficients)[in_head]
         entries, inverse = np.zeros((2, len(self._storage.entries)), dtype=complex)
-        weights, slopes = np.empty(head, dtype=complex), np.zeros(family.size, dtype=complex)
-        if head < family.size:
+        weights, slopes = np.empty(head, dtype=complex), np.zeros(analysis.size, dtype=complex)
+        if head < analysis.size:
             self._tail_of(inverse).real = self._tail.inverse
         for steps, variances in zip(coefficient_steps, self.variances + 1j * variance_steps, strict=True):
             entries.real[in_head], inverse[in_head] = assembled, 0.0
-            entries.imag = family.by_place @ steps if steps.any() else 0.0
+            entries.imag = analysis.by_place @ steps if steps.any() else 0.0
             elimination.eliminate_head(pattern, variances, entries, weights)
-            if head < family.size:
+            if head < analysis.size:
                 own_changes = np.append(variances.imag, 0.0)[pattern.variance_of[head:]]
                 changes = self._tail.changes(self._tail_of(entries).imag, own_changes)
                 self._tail_of(inverse).imag, slopes.imag[head:] = changes
@@ -119,7 +119,7 @@ class Factorisation:
         """v' matrix^-1 v for each row v of a sparse matrix, whose columns are unknowns from `first` on."""
         rows = sparse.csr_array(vectors)
         rows = sparse.csr_array(
-            (rows.data, rows.indices + first, rows.indptr), (rows.shape[0], self.family.size)
+            (rows.data, rows.indices + first, rows.indptr), (rows.shape[0], self.analysis.size)
         )
         pairs = np.cumsum(np.diff(rows.indptr).astype(float) ** 2)
         edges = np.flatnonzero(np.diff(pairs // _NUMBERS_AT_ONCE)) + 1
@@ -139,8 +139,8 @@ class Factorisation:
 
     def _inverse_at(self, rows: Array, columns: Array) -> Array:
         """Entries of the inverse. Those outside the pattern take a solve for each of a few columns."""
-        family = self.family
-        places = family.places(rows, columns)
+        analysis = self.analysis
+        places = analysis.places(rows, columns)
         values, outside = self._inverted[0][places], np.flatnonzero(places < 0)
         if not len(outside):
             return values
@@ -149,27 +149,27 @@ class Factorisation:
         swap = (wanted[rows] > wanted[columns]) | ((wanted[rows] == wanted[columns]) & (rows > columns))
         rows, columns = np.where(swap, columns, rows), np.where(swap, rows, columns)
         solved, which = np.unique(columns, return_inverse=True)
-        step = max(_NUMBERS_AT_ONCE // family.size, 1)
+        step = max(_NUMBERS_AT_ONCE // analysis.size, 1)
         for start in range(0, len(solved), step):
-            units = np.arange(family.size)[:, None] == solved[start : start + step]
+            units = np.arange(analysis.size)[:, None] == solved[start : start + step]
             own = (which >= start) & (which < start + step)
             values[outside[own]] = self.solve(units)[rows[own], which[own] - start]
         return values
 
 
 def solve_many(
-    family: Family, coefficients: Array, variances: Array, right: Array, normals: Array | None = None
+    analysis: Analysis, coefficients: Array, variances: Array, right: Array, normals: Array | None = None
 ) -> tuple[Array, Array, Array, Array]:
     """Factor one member of the family for each row of the arguments.
 
     Returns the log-determinants, which are NaN where the matrix is not positive; right' matrix^-1 right;
     and, given standard normals, the solutions and draws whose covariance is matrix^-1.
     """
-    vectors = np.ascontiguousarray(right[:, family.order], dtype=float)
-    noise = np.empty((0, family.size)) if normals is None else np.array(normals, order="C")
-    results, storage = np.empty((len(vectors), 2)), elimination.new_storage(family.pattern)
+    vectors = np.ascontiguousarray(right[:, analysis.order], dtype=float)
+    noise = np.empty((0, analysis.size)) if normals is None else np.array(normals, order="C")
+    results, storage = np.empty((len(vectors), 2)), elimination.new_storage(analysis.pattern)
     numbers = map(np.ascontiguousarray, (coefficients, variances))
     elimination.solve_each(
-        family.pattern, family.compiled_matrices, storage, *numbers, vectors, noise, results
+        analysis.pattern, analysis.compiled_matrices, storage, *numbers, vectors, noise, results
     )
-    return results[:, 0], results[:, 1], vectors[: len(noise), family.position], noise[:, family.position]
+    return results[:, 0], results[:, 1], vectors[: len(noise), analysis.position], noise[:, analysis.position]

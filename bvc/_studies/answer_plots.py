@@ -10,6 +10,7 @@ import pandas as pd
 
 from bvc._studies.answers import CLASSICAL, POSTERIOR
 from bvc._support import drawing
+from bvc._support.arrays import spread_out
 
 
 def paired_intervals(axis: Any, table: pd.DataFrame, method: str, quantity: str) -> None:
@@ -45,7 +46,7 @@ def legend_above(axis: Any, across: int = 4) -> None:
 
 def name_ticks(axis: Any, names: Sequence[object], places: Sequence[float] | None = None) -> None:
     """Labels along the bottom, thinned and turned so that they do not run together."""
-    shown = drawing.spread_out(len(names), 25)
+    shown = spread_out(len(names), 25)
     texts = [drawing.label(names[at], 14, 1) for at in shown]
     is_crowded = len(texts) * (max(map(len, texts)) + 1) > 42
     axis.set_xticks(shown if places is None else np.array(places)[shown], texts, rotation=90 * is_crowded)

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
@@ -11,10 +12,13 @@ import pandas as pd
 
 from bvc._bayes.priors.spelling import PriorLike
 from bvc._bayes.results.posterior import Posterior
+from bvc._bayes.samplers.gibbs.options import GibbsOptions
 from bvc._classical.fit import Fit
+from bvc._classical.intervals.beside_fit import BIASED_SUM
 from bvc._model import Model
 from bvc._support.arrays import Array
 from bvc._support.display import (
+    POINTS,
     Displayed,
     headed_lines,
     interval_headings,
@@ -32,10 +36,9 @@ from bvc._support.errors import (
     listing,
 )
 
-CLASSICAL = ["estimate", "lower", "upper"]
+CLASSICAL = POINTS
 POSTERIOR = ["posterior", "posterior_lower", "posterior_upper"]
 COLUMNS = [*CLASSICAL, *POSTERIOR]
-_FLAGS_OF_A_SAMPLE = ("method", "fixed_prior", "draws", "warmup", "chains", "executor", "progress", "threads")
 
 
 @dataclass(frozen=True)
@@ -104,16 +107,26 @@ class Study(Displayed):
         return "\n\n".join([self._text(), *(paragraph(caution, "Note: ") for caution in self.warnings)])
 
 
+def unused_sampling(prior: PriorLike, sampling: dict[str, Any]) -> list[BvcWarning]:
+    """A caution for each argument that would go to `Model.sample`, when nothing is sampled."""
+    known = {*inspect.signature(Model.sample).parameters, *(each.name for each in fields(GibbsOptions))}
+    return [
+        BvcWarning(
+            f"{name} is for the posterior, which is not drawn here."
+            if name in known
+            else f"Unknown argument {name!r}."
+        )
+        for name in [*sampling, *["prior"] * (prior is not None)]
+    ]
+
+
 def posterior_of(
     model: Model, is_wanted: bool, prior: PriorLike, seed: int | None, sampling: dict[str, Any]
 ) -> tuple[Posterior | None, list[BvcWarning]]:
     """The posterior and its cautions; or none, and why. A study's unknown arguments end up here."""
     if not is_wanted:
-        for name in [*sampling, *["prior"] * (prior is not None)]:
-            known = name == "prior" or name in _FLAGS_OF_A_SAMPLE
-            raise BvcError(
-                f"{name} is for the posterior, which is off." if known else f"Unknown argument {name!r}."
-            )
+        for caution in unused_sampling(prior, sampling):
+            raise BvcError(str(caution))
         return None, []
     if not model._has_posterior:
         text = (
@@ -125,11 +138,12 @@ def posterior_of(
     return post, list(post.warnings)
 
 
-def posterior_points(draws: Array | None, level: float) -> list[float]:
-    """The median and the limits, or NaN without draws."""
+def posterior_points(draws: Array | None, level: float, are_spread: bool = False) -> list[float]:
+    """The median and the limits, or NaN without draws. Draws that `are_spread` stand at midpoint ranks."""
     if draws is None:
         return [np.nan] * 3
-    return list(np.quantile(draws, [0.5, (1 - level) / 2, (1 + level) / 2], method="hazen"))
+    tails = [0.5, (1 - level) / 2, (1 + level) / 2]
+    return list(np.quantile(draws, tails, method="hazen" if are_spread else "linear"))
 
 
 def sampling_lines(posteriors: Iterable[Posterior | None]) -> list[tuple[str, str]]:
@@ -143,6 +157,11 @@ def side_by_side(table: pd.DataFrame, method: str, level: float) -> pd.DataFrame
     limits = list(interval_headings(level).values())
     shown = table[COLUMNS if table["posterior"].notna().any() else CLASSICAL]
     return shown.set_axis([method, *limits, "posterior", *limits][: shown.shape[1]], axis=1)
+
+
+def three_decimals(table: pd.DataFrame) -> pd.DataFrame:
+    """Coefficients from 0 to 1, as text."""
+    return table.map(lambda value: "-" if np.isnan(value) else f"{value:.3f}")
 
 
 def with_limits(row: pd.Series, columns: Sequence[str], unit: str = "") -> str:
@@ -202,5 +221,5 @@ def limits_or_gaps(
         name = component if isinstance(component, str) else " + ".join(component)
         cautions.append(EstimateWarning(f"The {quantity} of {name} has no confidence interval. {error}"))
         return (np.nan, np.nan), np.nan
-    cautions += [caution for caution in found.warnings if "upward bias" not in str(caution)]
+    cautions += [caution for caution in found.warnings if str(caution) != BIASED_SUM]
     return (found.lower, found.upper), found.df or np.nan

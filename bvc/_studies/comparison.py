@@ -14,6 +14,7 @@ from bvc._bayes.results.posterior import Posterior
 from bvc._classical.fit import Fit
 from bvc._classical.methods import METHODS
 from bvc._model import At, Model, require_model
+from bvc._studies.answers import unused_sampling
 from bvc._studies.boundaries import explanations
 from bvc._support import drawing as _drawing
 from bvc._support.display import Displayed, at_lines, by_quantity, interval_headings, on_scale, scale_lines
@@ -22,6 +23,7 @@ from bvc._support.errors import (
     BvcError,
     BvcWarning,
     DataError,
+    DataWarning,
     MethodError,
     check_choice,
     check_level,
@@ -203,9 +205,16 @@ def compare(
     skipped = {method: _NEEDS_A_GUESS[method] for method in lack_a_guess if methods is None}
     if quantities.link:
         skipped = {"reml": "This response has no REML; see ml."} if methods is None else {}
+    fits, tables, cautions = {}, {}, list(model.warnings)
+    cautions += [] if posterior is True else unused_sampling(prior, sampling)
     if isinstance(posterior, Posterior):
         _refuse_another_model(model, posterior)
-    fits, tables, cautions = {}, {}, list(model.warnings)
+        if not posterior._could_be_of(model._fingerprint(), model.restricted):
+            text = (
+                "That posterior was drawn from other data than this model's, or with another value of "
+                "restricted. Its rows cannot be compared with the classical ones."
+            )
+            cautions.append(DataWarning(text))
     with muted():
         post = posterior if isinstance(posterior, Posterior) else None
         if posterior is True and model._has_posterior:

@@ -21,6 +21,7 @@ from bvc._studies.answer_plots import legend_above
 from bvc._studies.answers import Exhibit, Study
 from bvc._studies.facets import REPLICATES, Facets, Role, facets_of
 from bvc._support import drawing
+from bvc._support.arrays import spread_out
 from bvc._support.display import percent
 from bvc._support.errors import (
     BvcError,
@@ -111,7 +112,7 @@ class Generalizability(Study):
                 ylabel=title,
                 xlabel=drawing.label(_counted(str(names[varied[0]]), 2).replace("2", "Number of", 1), 40, 1),
             )
-            axis.set_xticks(np.unique(rows["x"])[drawing.spread_out(rows["x"].nunique(), 10)])
+            axis.set_xticks(np.unique(rows["x"])[spread_out(rows["x"].nunique(), 10)])
             if 1 < len(set(lines)) <= 8:
                 legend_above(axis, across=3 if len(varied) < 3 else 2)
         return axes
@@ -124,7 +125,7 @@ class Generalizability(Study):
             shown = answers.side_by_side(own, method, self.level)
             if self.posterior:
                 shown = pd.concat([shown, own["probability"].rename(f"P(>{self.target:g})")], axis=1)
-            shown = shown.map(lambda value: "-" if np.isnan(value) else f"{value:.3f}")
+            shown = answers.three_decimals(shown)
             shown.index = pd.Index([_plan_in_words(names, row, range(len(names))) for row in own.index])
             exhibits.append(Exhibit(coefficient, shown, note=_NOTE * (coefficient == "Phi")))
         kinds = {"universe": "the object's own", "relative": "error in G and Phi", "absolute": "error in Phi"}
@@ -188,7 +189,8 @@ def generalizability(
         The term that is measured. Every factor that varies within it is a facet.
     sizes : mapping of facet to one or several numbers, optional
         Every combination is a plan. A nested facet is counted within its parent. A facet that is left out
-        has its median number in the study. "replicates" is the number of scores in each cell, by default 1.
+        has its median number in the study. "replicates" is the number of scores in each cell: by default 1,
+        or the study's own number if there is no other facet.
     fixed : str or sequence of str
         Facets whose levels are the only ones of interest. A fixed factor of the model is one already.
     target : float, default 0.8

@@ -87,7 +87,7 @@ class Heritability(Study):
     def _exhibits(self) -> list[Exhibit]:
         method, forms = self.fit.method.upper(), self.table.index.unique("form")
         shown = answers.side_by_side(self._named(), method, self.level)
-        shown = shown.map(lambda value: "-" if np.isnan(value) else f"{value:.3f}")
+        shown = answers.three_decimals(shown)
         return [
             Exhibit("Heritability", shown, note=" ".join(_NOTES[form] for form in forms)),
             Exhibit("Chart", draw=self.plot, note=f"Each form with its {100 * self.level:g}% intervals."),
@@ -217,7 +217,7 @@ def _of_a_trial(
 
     def row(name: str, odds: Callable[[Any], Array], draws: Array | None) -> Array:
         found = fit._derive(f"the {_NAMES[name]} heritability", odds, level, None, None, name != "standard")
-        return np.array([*found[:3], *answers.posterior_points(draws, level)])
+        return np.array([*found[:3], *answers.posterior_points(draws, level, are_spread=name != "standard")])
 
     if not model._structures:
         rows["standard"] = row("standard", standard, post.draws(standard) if post else None)

@@ -8,9 +8,8 @@ import pandas as pd
 from bvc._bayes.results.posterior import Posterior
 from bvc._classical.fit import Fit
 from bvc._model import At, Model
+from bvc._support.display import POINTS
 from bvc._support.errors import MethodError
-
-_POINTS = ["estimate", "lower", "upper"]
 
 
 def i_squared(
@@ -23,10 +22,10 @@ def i_squared(
     groupings = list(quantities.components_with("share"))
     if isinstance(result, Posterior):
         draws = result.draws("share", groupings, at=at)
-        return result.derive(lambda _: draws, level, hdi)[_POINTS].iloc[0]
+        return result.derive(lambda _: draws, level, hdi)[POINTS].iloc[0]
     try:
         found = model.interval("share", groupings, level=level, at=at)
         limits = [found.lower, found.upper]
     except MethodError:  # the summary has said why its rows have no interval
         limits = [np.nan, np.nan]
-    return pd.Series([result._estimate(quantities.target("share", groupings)), *limits], _POINTS)
+    return pd.Series([result._estimate(quantities.target("share", groupings)), *limits], POINTS)

@@ -11,11 +11,11 @@ from bvc._support.arrays import Array
 from bvc._support.errors import BvcWarning, EstimateWarning, MethodError
 from bvc._support.quantities import Target
 
-Form = dict[str, float]
+Figures = dict[str, float]
 _MOST_OVERSTATEMENT = 0.05
 
 
-def _form(squares: Array, df: Array, expected: Array, level: float) -> Form:
+def _form(squares: Array, df: Array, expected: Array, level: float) -> Figures:
     """The first component's share, with Fleiss and Shrout's (1978) limits for any expected mean squares."""
     inverse = np.linalg.inv(expected)
     top, bottom = inverse[0], inverse.sum(axis=0)
@@ -36,7 +36,7 @@ def _form(squares: Array, df: Array, expected: Array, level: float) -> Form:
     return {"estimate": share(1.0), "lower": lower, "upper": upper, "reach": reach}
 
 
-def few_raters(agreement: Form) -> tuple[BvcWarning, ...]:
+def few_raters(agreement: Figures) -> tuple[BvcWarning, ...]:
     """A caution if Fleiss and Shrout's limit ignores how little a few raters say of the raters' variance."""
     if not agreement.get("lower", 0.0) - max(agreement.get("reach", 1.0), 0.0) > _MOST_OVERSTATEMENT:
         return ()
@@ -48,7 +48,7 @@ def few_raters(agreement: Form) -> tuple[BvcWarning, ...]:
     return (EstimateWarning(text),)
 
 
-def from_model(model: Model, anova: pd.DataFrame, counted: list[str], level: float) -> Form:
+def from_model(model: Model, anova: pd.DataFrame, counted: list[str], level: float) -> Figures:
     """The target's share of the `counted` components; empty if the mean squares do not estimate it."""
     anova = anova.loc[counted]
     expected = anova[[f"ems[{name}]" for name in counted]].to_numpy()
@@ -61,7 +61,9 @@ def from_model(model: Model, anova: pd.DataFrame, counted: list[str], level: flo
     return form | {"F": test["F"], "df1": test["df"], "df2": test["df_denominator"], "p": test["p"]}
 
 
-def doubts(model: Model, name: str, counted: list[str], form: Form, level: float) -> tuple[BvcWarning, ...]:
+def doubts(
+    model: Model, name: str, counted: list[str], form: Figures, level: float
+) -> tuple[BvcWarning, ...]:
     """A caution if the ratings are too unbalanced for a form's approximate limits."""
     if not form or len(counted) == 2:  # those limits are exact
         return ()
@@ -69,7 +71,7 @@ def doubts(model: Model, name: str, counted: list[str], form: Form, level: float
     return model._imbalance_cautions(Target("share", name, top, bottom), level, form["lower"], form["upper"])
 
 
-def _exact_limits(model: Model, level: float) -> Form:
+def _exact_limits(model: Model, level: float) -> Figures:
     """Wald's exact limits where they are positive; they cross zero together with the approximate ones."""
     try:
         exact = model.interval("ratio", "target", "wald_exact", level)
@@ -108,7 +110,7 @@ def _coded(column: pd.Series) -> tuple[Array, pd.Index]:
     return codes, labels
 
 
-def from_matrix(matrix: Array, level: float) -> dict[str, Form] | None:
+def from_matrix(matrix: Array, level: float) -> dict[str, Figures] | None:
     """The three forms of a complete table; None if only a model can judge its tiny residual."""
     (n, k), centre = matrix.shape, matrix.mean()
     deviations = matrix - centre

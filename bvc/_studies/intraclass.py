@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,10 +12,10 @@ import pandas as pd
 from bvc._bayes.priors.spelling import PriorLike, as_prior
 from bvc._bayes.results.posterior import Posterior
 from bvc._model import Model
-from bvc._studies import icc_forms
+from bvc._studies import answers, icc_forms
 from bvc._studies.ratings import long_ratings
 from bvc._support.arrays import Array
-from bvc._support.display import Displayed, interval_headings
+from bvc._support.display import Displayed
 from bvc._support.errors import (
     BvcError,
     BvcWarning,
@@ -39,8 +39,6 @@ _NO_RESIDUAL = (
     "the consistency as 1. That shows only that the noise is smaller than a step of the scale: limits of 1 "
     "are no proof of perfect agreement, and there is no posterior."
 )
-_POINTS = ["estimate", "lower", "upper"]
-_POSTERIOR = ["posterior", "posterior_lower", "posterior_upper"]
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -69,10 +67,7 @@ class Intraclass(Displayed):
     _lines: tuple[tuple[str, str], ...]
 
     def _parts(self) -> tuple[Sequence[tuple[str, str]], Sequence[pd.DataFrame], Iterable[object]]:
-        table = self.table[_POINTS + (_POSTERIOR if self.posteriors else [])]
-        table = table.map(lambda value: "-" if np.isnan(value) else f"{value:.3f}")
-        limits = list(interval_headings(self.level).values())
-        table.columns = ["ANOVA", *limits, "posterior", *limits][: table.shape[1]]
+        table = answers.three_decimals(answers.side_by_side(self.table, "ANOVA", self.level))
         table.index = [f"{form:5} {words}" for form, words in self.table["description"].items()]
         return self._lines, [table], self.warnings
 
@@ -128,6 +123,7 @@ def icc(
         raise BvcError(f"k is a number of raters, and must be at least 1, not {k!r}.")
     given = long_ratings(data, targets, raters, ratings, read)
     table, cautions = given.table, given.cautions
+    cautions += [] if posterior else answers.unused_sampling(prior, sampling)
     seed, posteriors = chosen_seed(seed), {}
     # A complete table needs no model for its classical forms, and is many times faster without one.
     complete = icc_forms.complete_matrix(table)
@@ -140,7 +136,7 @@ def icc(
         used, per_target, rater_count = count * width, np.full(count, width), width
         typical = float(width)
         for name, labels in complete[1].items():
-            if labels.dtype.kind == "O":
+            if labels.dtype.kind in "OU":
                 cautions += map(DataWarning, label_cautions(name, labels.tolist()))
     else:
         with muted():
@@ -176,14 +172,13 @@ def icc(
         ("Average", f"of k = {k:g} raters"),
         *(("Models", formula) for formula in formulas),
     ]
-    if posteriors:
-        lines += [*dict.fromkeys(("Prior", post.prior) for post in posteriors.values()), ("Seed", str(seed))]
+    lines += answers.sampling_lines(posteriors.values())
     return Intraclass(_six_forms(singles, k), k, posteriors, level, distinct(cautions), tuple(lines))
 
 
 def _from_models(
     models: dict[str, Model], posteriors: dict[str, Posterior], level: float, cautions: list[BvcWarning]
-) -> dict[str, icc_forms.Form]:
+) -> dict[str, icc_forms.Figures]:
     singles = {}
     for name, model in models.items():
         anova, post = model.anova("partial"), posteriors.get(name)
@@ -193,18 +188,17 @@ def _from_models(
             cautions += icc_forms.doubts(model, form, counted, singles[form], level)
             if post is not None:
                 draws = post.draws("variance", "target") / post.draws("variance", counted)
-                points = np.quantile(draws, [0.5, (1 - level) / 2, (1 + level) / 2])
-                singles[form] |= dict(zip(_POSTERIOR, points, strict=True))
+                singles[form] |= dict(
+                    zip(answers.POSTERIOR, answers.posterior_points(draws, level), strict=True)
+                )
     return singles
 
 
-def _six_forms(singles: dict[str, icc_forms.Form], k: float) -> pd.DataFrame:
+def _six_forms(singles: dict[str, icc_forms.Figures], k: float) -> pd.DataFrame:
     columns: dict[str, Any] = {}
-    for name in (*_POINTS, *_POSTERIOR, "F", "df1", "df2", "p"):
+    for name in (*answers.COLUMNS, "F", "df1", "df2", "p"):
         single = np.array([singles.get(form, {}).get(name, np.nan) for form in _KINDS], dtype=float)
-        columns[name] = np.append(
-            single, _spearman_brown(single, k) if name in _POINTS + _POSTERIOR else single
-        )
+        columns[name] = np.append(single, _spearman_brown(single, k) if name in answers.COLUMNS else single)
     columns["description"] = [f"{kind}, {unit}" for unit in ("single", "average") for kind in _KINDS.values()]
     return pd.DataFrame(columns, pd.Index([*_KINDS, *(f"{form}k" for form in _KINDS)], name="form"))
 
@@ -252,9 +246,7 @@ def _prior_for(model: Model, prior: PriorLike) -> Prior:
     if not isinstance(chosen, ByComponent):
         return chosen
     absent = {"rater", "target:rater"} - set(model.components)
-    return ByComponent(
-        {name: part for name, part in chosen.priors.items() if name not in absent}, chosen.default
-    )
+    return replace(chosen, priors={name: part for name, part in chosen.priors.items() if name not in absent})
 
 
 def _spearman_brown(single: Array, k: float) -> Array:

@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 
 from bvc._classical.given import Variances
-from bvc._model import Model, response_column
+from bvc._formulas import response_column
+from bvc._model import Model
 from bvc._support.display import Displayed
 from bvc._support.errors import BvcError, check_choice, check_count, emit, muted
 from bvc._tables.frames import as_frame
@@ -270,6 +271,7 @@ def from_counts(counts: Any, factors: Sequence[str] | None = None, *, nested: bo
         raise BvcError(
             "counts must be a list or a rectangular table of whole numbers, with 0 for an empty cell."
         )
+    factors = [factors] if isinstance(factors, str) and table.ndim == 1 else factors
     names = _checked_names(factors or (["group"] if table.ndim == 1 else "abcdefgh"[: table.ndim]))
     if len(names) != table.ndim:
         raise BvcError(f"counts has {table.ndim} axes, and factors names {len(names)}.")

@@ -14,8 +14,9 @@ import pandas as pd
 from bvc._bayes.priors.spelling import PriorLike, as_prior
 from bvc._bayes.results.posterior import Posterior
 from bvc._model import At, Model, require_model
+from bvc._studies.answers import posterior_points
 from bvc._support import drawing as _drawing
-from bvc._support.display import Displayed, at_lines, by_quantity, number, on_scale, scale_lines
+from bvc._support.display import POINTS, Displayed, at_lines, by_quantity, number, on_scale, scale_lines
 from bvc._support.errors import (
     BvcError,
     BvcWarning,
@@ -43,7 +44,6 @@ RULE = (
     "variances and ratios are compared on the scale of their roots. A quantity is sensitive if some prior "
     "shifts its median or a limit by more than 1/8, which is about half a posterior SD."
 )
-_POINTS = ["estimate", "lower", "upper"]
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -56,8 +56,8 @@ class Sensitivity(Displayed):
         Indexed by (prior, quantity, component), with `estimate`, `lower`, `upper`, the shift of each
         (`shift_estimate`, `shift_lower`, `shift_upper`), and ArviZ's `power_scaling` diagnostic.
     verdicts : pandas.DataFrame
-        Indexed by (quantity, component), with `verdict` ("robust" or "sensitive"), the largest `shift`,
-        the `prior` that gave it, the baseline's `power_scaling`, and the same in `words`.
+        Indexed by (quantity, component), with `verdict` ("robust", "sensitive" or "untested"), the largest
+        `shift`, the `prior` that gave it, the baseline's `power_scaling`, and the same in `words`.
     baseline : str
         The first prior that gave a posterior.
     posteriors : dict of str to Posterior
@@ -121,7 +121,7 @@ class Sensitivity(Displayed):
             *scale_lines(baseline._quantities.link, [scale]),
         ]
         lines.append(("Tables", contents))
-        points = self.table[_POINTS].reorder_levels(["quantity", "component", "prior"])
+        points = self.table[POINTS].reorder_levels(["quantity", "component", "prior"])
         by_component = np.arange(len(points)).reshape(len(self.posteriors), -1).T.ravel()
         tables = by_quantity(points.iloc[by_component], list(shown))
         verdicts = self.verdicts.drop(index="sd", level="quantity", errors="ignore")[
@@ -153,7 +153,8 @@ def sensitivity(
     ----------
     model : Model
     priors : sequence of priors, or mapping of name to prior, optional
-        The first is the baseline. By default Neutral, BoxTiao, Hill, HalfT and HalfNormal; and, if the
+        The first is the baseline, but a single one is compared with Neutral().
+        By default Neutral, BoxTiao, Hill, HalfT and HalfNormal; and, if the
         model has correlations, Neutral with LKJ(2) and with LKJ(0.5) on them. One that is improper here, or
         has no meaning for this model, is listed with its reason. A binomial or Poisson response has a
         half-Cauchy in place of BoxTiao, and Exponential in place of HalfT, which is its Neutral.
@@ -229,7 +230,7 @@ def under_priors(
     tables = {}
     for name, (_, summary) in fitted.items():
         shifts = (_comparable(summary) - reference).div(width, axis=0).add_prefix("shift_")
-        tables[name] = pd.concat([summary[_POINTS], shifts, summary["power_scaling"]], axis=1)
+        tables[name] = pd.concat([summary[POINTS], shifts, summary["power_scaling"]], axis=1)
     posteriors = {name: post for name, (post, _) in fitted.items()}
     cautions = _cautions(model, posteriors)
     if len(fitted) == 1:
@@ -289,21 +290,21 @@ def _refit(
 
 
 def _points(post: Posterior, level: float, at: At, scale: str) -> pd.DataFrame:
-    scaling, tails = post.power_scaling(at=at, scale=scale), [0.5, (1 - level) / 2, (1 + level) / 2]
-    points = [np.quantile(post.draws(*row, at=at, scale=scale), tails) for row in scaling.index]
-    return pd.DataFrame(points, scaling.index, _POINTS).assign(power_scaling=scaling)
+    scaling = post.power_scaling(at=at, scale=scale)
+    points = [posterior_points(post.draws(*row, at=at, scale=scale), level) for row in scaling.index]
+    return pd.DataFrame(points, scaling.index, POINTS).assign(power_scaling=scaling)
 
 
 def _comparable(summary: pd.DataFrame) -> pd.DataFrame:
     """On the root scale a variance gets its SD's verdict, and its long tail does not hide the median."""
     rooted = summary.index.get_level_values("quantity").isin(["variance", "ratio"])
-    return summary[_POINTS].pow(np.where(rooted, 0.5, 1.0), axis=0)
+    return summary[POINTS].pow(np.where(rooted, 0.5, 1.0), axis=0)
 
 
 def _verdicts(tables: dict[str, pd.DataFrame]) -> pd.DataFrame:
     names, baseline = list(tables), next(iter(tables.values()))
     shifts = np.stack(
-        [table[[f"shift_{point}" for point in _POINTS]].to_numpy() for table in tables.values()], axis=1
+        [table[[f"shift_{point}" for point in POINTS]].to_numpy() for table in tables.values()], axis=1
     )
     rows = []
     for place, row in enumerate(shifts):
@@ -314,7 +315,7 @@ def _verdicts(tables: dict[str, pd.DataFrame]) -> pd.DataFrame:
         elif abs(shift) <= SENSITIVE_FROM:
             verdict, words = "robust", "The data decide: no prior in the set moves it much."
         else:
-            before, after = (number(table[_POINTS[point]].iloc[place]) for table in (baseline, tables[name]))
+            before, after = (number(table[POINTS[point]].iloc[place]) for table in (baseline, tables[name]))
             moved = ("median", "lower limit", "upper limit")[point]
             verdict, words = (
                 "sensitive",

@@ -93,6 +93,8 @@ def _from_wide(
             _refuse_identifier(frame, column)
     else:
         columns = [match_column(name, frame.columns) for name in raters]
+    if identifier is not None and identifier in columns:
+        raise BvcError(f"{targets} names the targets, so it cannot be one of the raters too.")
     if len(set(columns)) < max(len(columns), 2):
         raise DataError("Wide data need two or more columns of ratings, each with its own name.")
     values = np.column_stack([as_numbers(frame[column], str(column)) for column in columns])

@@ -16,10 +16,12 @@ from bvc._classical.given import Variances
 from bvc._classical.intervals.by_name import INTERVALS
 from bvc._classical.methods import METHODS
 from bvc._model import Model
+from bvc._studies import answers
 from bvc._studies.layouts import Layout
 from bvc._support.arrays import Array
 from bvc._support.errors import (
     BvcError,
+    BvcWarning,
     ConvergenceWarning,
     EstimateWarning,
     MethodError,
@@ -37,10 +39,11 @@ from bvc._support.threads import serial_blas
 
 _BATCH = 10
 Row = tuple[str, str]
+_WARNED = -1  # in place of a row, among the reasons: a run was kept despite a warning
 
 
 @dataclass(frozen=True)
-class _Study:
+class _Simulation:
     layout: Layout
     variances: Variances
     rows: list[Row]
@@ -127,7 +130,7 @@ def simulation_study(
         raise BvcError("Name at least one quantity, and one estimator, interval or prior.")
 
     seeds = seed_sequence(seed).generate_state(2 * runs).reshape(runs, 2)
-    task = functools.partial(_batch, _Study(layout, variances, rows, level, methods, sampling))
+    task = functools.partial(_batch, _Simulation(layout, variances, rows, level, methods, sampling))
     batches = [seeds[start : start + _BATCH] for start in range(0, runs, _BATCH)]
     with Progress("Simulating", len(batches)) as bar:
         outputs = bar.map(task, batches, executor)
@@ -138,7 +141,8 @@ def simulation_study(
         for kind, name in methods
     ]
     lines = {}
-    cautions: dict[tuple[str, str], EstimateWarning] = {}
+    unused = [] if _as_list(priors) else answers.unused_sampling(None, sampling)
+    cautions: dict[tuple[str, str], BvcWarning] = {("", str(each)): each for each in unused}
     for place, row in enumerate(rows):
         for at, name in enumerate(names):
             line = lines[*row, name] = _figures(values[:, at, place], true[place], methods[at][0])
@@ -147,9 +151,9 @@ def simulation_study(
                 text = f"{name} gave no {row[0]} of {row[1]} in {line['failed']} of {runs} runs. {reason}"
                 cautions.setdefault((name, reason), EstimateWarning(text))
     for at, name in enumerate(names):
-        if (at, -1) in reasons:
+        if (at, _WARNED) in reasons:
             cautions[name, ""] = EstimateWarning(
-                f"{name} warned in some runs, which were kept: {reasons[at, -1]}"
+                f"{name} warned in some runs, which were kept: {reasons[at, _WARNED]}"
             )
     table = pd.DataFrame(list(lines.values()), ordered_index(lines, ["quantity", "component", "method"]))
     table.attrs["warnings"] = [str(caution) for caution in cautions.values()]
@@ -178,7 +182,7 @@ def _figures(values: Array, true: float, kind: str) -> dict[str, float]:
     return line | {"failed": len(values) - len(kept)}
 
 
-def _batch(study: _Study, seeds: Array) -> tuple[Array, dict[tuple[int, int], str]]:
+def _batch(study: _Simulation, seeds: Array) -> tuple[Array, dict[tuple[int, int], str]]:
     """(runs, methods, rows, estimate and limits), and a reason for each method and row that failed."""
     values = np.full((len(seeds), len(study.methods), len(study.rows), 3), np.nan)
     reasons: dict[tuple[int, int], str] = {}
@@ -195,11 +199,11 @@ def _batch(study: _Study, seeds: Array) -> tuple[Array, dict[tuple[int, int], st
                         continue
                     for caution in result.warnings:
                         if isinstance(caution, ConvergenceWarning):
-                            reasons[at, -1] = str(caution)
+                            reasons[at, _WARNED] = str(caution)
     return values, reasons
 
 
-def _answerer(study: _Study, model: Model, kind: str, name: Any, seed: int) -> Any:
+def _answerer(study: _Simulation, model: Model, kind: str, name: Any, seed: int) -> Any:
     """A function from a row to ((estimate, lower, upper), the result that gave them)."""
 
     @functools.cache
@@ -216,7 +220,6 @@ def _answerer(study: _Study, model: Model, kind: str, name: Any, seed: int) -> A
         if kind == "fit":
             estimate = result()._estimate(model._quantities.target(*row))
             return (estimate, np.nan, np.nan), result()
-        tails = [0.5, (1 - study.level) / 2, (1 + study.level) / 2]
-        return np.quantile(result().draws(*row), tails), result()
+        return answers.posterior_points(result().draws(*row), study.level), result()
 
     return answer

@@ -17,6 +17,25 @@ def dense(matrix: Matrix) -> Array:
     return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
 
 
+def nonzero_entries(matrix: Matrix) -> tuple[Array, Array, Array]:
+    """The rows, the columns and the values."""
+    if isinstance(matrix, np.ndarray):
+        rows, columns = np.nonzero(matrix)
+        return rows, columns, matrix[rows, columns]
+    entries = matrix.tocoo()
+    return entries.row, entries.col, entries.data
+
+
+def after_empty_columns(count: int, matrix: Matrix) -> Matrix:
+    """The matrix, moved to the right by this many columns."""
+    return sparse.hstack([sparse.csr_array((matrix.shape[0], count)), sparse.csr_array(matrix)], format="csr")
+
+
+def spread_out(count: int, most: int = 4000) -> Array:
+    """Evenly spaced positions, the first and the last among them."""
+    return np.unique(np.linspace(0, count - 1, min(count, most)).round().astype(int))
+
+
 def compressed_rows(matrix: Matrix) -> Matrix:
     """Return the matrix in CSR form. For a small dense one this is several times quicker than scipy."""
     if not isinstance(matrix, np.ndarray):

@@ -15,6 +15,8 @@ from bvc._support.errors import printable
 
 WIDTH = 80
 
+POINTS = ["estimate", "lower", "upper"]
+
 
 def number(value: Any, digits: int = 4) -> str:
     """A value to `digits` significant digits; a dash if it is missing."""
@@ -36,6 +38,8 @@ def number(value: Any, digits: int = 4) -> str:
 
 def percent(share: float) -> str:
     """A share as a percentage that never rounds to 0 or 100."""
+    if math.isnan(share):
+        return "-"
     if not 0.001 <= share <= 0.999:
         return "under 0.1%" if share < 0.5 else "over 99.9%"
     return f"{100 * share:.{0 if 0.095 <= share < 0.99 else 1}f}%"

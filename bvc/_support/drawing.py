@@ -27,7 +27,6 @@ QUANTITY_NAMES = {
     "correlation": "Correlation",
     "covariance": "Covariance",
 }
-_MOST_POINTS = 4000
 
 
 def label(text: object, width: int = 28, lines: int = 3) -> str:
@@ -42,11 +41,6 @@ def label(text: object, width: int = 28, lines: int = 3) -> str:
             broken.append("")
         broken[-1] += piece
     return "\n".join(line.strip() for line in broken).replace("$", r"\$")
-
-
-def spread_out(count: int, most: int = _MOST_POINTS) -> Array:
-    """Evenly spaced positions, the first and the last among them."""
-    return np.unique(np.linspace(0, count - 1, min(count, most)).round().astype(int))
 
 
 def is_own_figure(ax: Any) -> bool:

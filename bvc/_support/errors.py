@@ -100,10 +100,11 @@ def listing(names: Iterable[object], most: int = 12) -> str:
 
 def unknown(kind: str, name: object, known: Iterable[object]) -> str:
     """Word the message for a name that is not among `known`, with the nearest one."""
-    options = {str(option).casefold(): str(option) for option in known}
+    texts = list(dict.fromkeys(map(str, known)))
+    options = {text.casefold(): text for text in texts}
     nearest = difflib.get_close_matches(str(name).casefold(), options, n=1, cutoff=0.5)
     hint = f" Did you mean {options[nearest[0]]!r}?" if nearest else ""
-    return f"Unknown {kind} {name!r}.{hint} Choose from: {listing(options.values(), 24) or 'none'}."
+    return f"Unknown {kind} {name!r}.{hint} Choose from: {listing(texts, 24) or 'none'}."
 
 
 def check_choice(kind: str, name: object, known: Iterable[str]) -> None:

@@ -95,6 +95,21 @@ class Parameters:
         return self.pairs[0] == self.pairs[1]
 
     @cached_property
+    def owners(self) -> Array:
+        """The term that each parameter belongs to. The residual counts as one more."""
+        return np.repeat(np.arange(len(self.of_terms) + 1), [*map(len, self.of_terms), len(self.of_residual)])
+
+    @cached_property
+    def is_of_term(self) -> Array:
+        """Which parameters are not the residual's."""
+        return self.owners < len(self.of_terms)
+
+    @cached_property
+    def is_residual_variance(self) -> Array:
+        """Which are variances of the residual, estimated or known."""
+        return self.is_variance & ~self.is_of_term
+
+    @cached_property
     def components(self) -> Array:
         """The places of the variances that are estimated."""
         return np.flatnonzero(self.is_variance[: self.estimated])
@@ -122,6 +137,23 @@ class Parameters:
     def relative(self, variances: Array) -> Array:
         """The variances over the residual's."""
         return variances / variances[..., self.residual, None]
+
+    def truncated(self, estimates: Array) -> Array:
+        """With every negative variance, and every negative eigenvalue of a matrix, set to zero."""
+        result = np.where(self.is_variance, np.maximum(estimates, 0.0), estimates)
+        for places in self.matrices:
+            if np.isfinite(estimates[places]).all():
+                result[places] = covariances.without_negatives(estimates[places])
+        return result
+
+    def from_roots(self, entries: Array, turns: dict[int, Array] | None = None) -> Array:
+        """From SDs and the entries of Cholesky factors. `turns` rotate some, by their first place."""
+        variances = entries**2
+        for places in self.matrices:
+            root = np.tril(entries[..., places])
+            root = turns[places[0, 0]] @ root if turns and places[0, 0] in turns else root
+            variances[..., places] = root @ root.swapaxes(-1, -2)
+        return variances
 
     def to_user(self, variances: Array) -> Array:
         """From scaled units to the user's."""

@@ -12,7 +12,7 @@ from bvc._tables.convert import (
     as_categories,
     as_inferred,
     as_labels,
-    as_numbers,
+    as_parsed_numbers,
     as_stored_text,
 )
 from bvc._tables.grid import TEXT, Grid
@@ -20,7 +20,7 @@ from bvc._tables.options import Options
 from bvc._tables.selection import Role, Selection
 
 
-def assemble(
+def typed_frame(
     table: Grid, names: dict[int, str], selection: Selection, options: Options, cautions: list[str]
 ) -> pd.DataFrame:
     frame = pd.DataFrame(
@@ -76,7 +76,7 @@ def _convert(
                 f"Column {names[position]!r}, row {copies[0]}: the cell is merged with the one above, so one "
                 "measurement would count twice. Unmerge the cells."
             )
-    return as_numbers(column, options, table.delimiter == ";", cautions)
+    return as_parsed_numbers(column, options, table.delimiter == ";", cautions)
 
 
 def _in_own_type(cells: pd.Series, role: Role, options: Options) -> pd.Series | None:

@@ -14,7 +14,7 @@ import pandas as pd
 
 from bvc._support.errors import DataError
 from bvc._tables import limits
-from bvc._tables.grid import HEAD_ROWS, TEXT, Grid, Rows, is_number, trim, trim_column
+from bvc._tables.grid import HEAD_ROWS, TEXT, Grid, TextRows, is_number, trim, trim_column
 from bvc._tables.header import guess_header, names_occur
 from bvc._tables.options import WHITESPACE, Options
 
@@ -60,7 +60,7 @@ def _detect_delimiter(content: bytes, options: Options) -> str:
     def merit(delimiter: str) -> tuple[bool, bool, bool]:
         try:
             records = _reader(iter(lines), delimiter)
-            rows: Rows = {row: list(map(trim, cells)) for row, cells in enumerate(records) if any(cells)}
+            rows: TextRows = {row: list(map(trim, cells)) for row, cells in enumerate(records) if any(cells)}
         except csv.Error:
             rows = {}
         if not rows:

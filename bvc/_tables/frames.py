@@ -14,12 +14,23 @@ from pandas.api import types
 from bvc._support.arrays import Array
 from bvc._support.errors import BvcError, BvcWarning, DataError, DataWarning
 from bvc._tables.labels import is_date
+from bvc._tables.names import name_key
+from bvc._tables.options import as_texts
 from bvc._tables.origin import Origin
 from bvc._tables.reader import load_table
 from bvc._tables.summaries.removal import frame_cautions
 from bvc._tables.typed import from_other_column, from_other_library, without_arrow_dictionary
 
 _ORIGIN = "bvc origin"
+
+
+class _HeldOrigin(str):
+    """pandas writes a frame's attrs into a Parquet file as JSON, so the origin must pass for text there."""
+
+    origin: Origin
+
+    def __deepcopy__(self, _: object) -> _HeldOrigin:
+        return self
 
 
 def is_file(source: object) -> bool:
@@ -35,11 +46,10 @@ def as_frame(data: Any, read: Mapping[str, Any] | None, **roles: Any) -> pd.Data
     stay in the frame's attrs.
     """
     if is_file(data):
-        loaded = load_table(data, {**roles, **(read or {})})
+        loaded = load_table(data, _with_roles(read or {}, roles))
         if loaded.objection:
             raise DataError(loaded.objection)
-        loaded.frame.attrs[_ORIGIN] = loaded.origin
-        return loaded.frame
+        return with_origin(loaded.frame, loaded.origin, [])
     if read:
         raise BvcError("read= holds options for reading a file, but the data are already a table.")
     if isinstance(data, pd.DataFrame):
@@ -57,6 +67,16 @@ def as_frame(data: Any, read: Mapping[str, Any] | None, **roles: Any) -> pd.Data
         raise DataError(f"These columns do not make a table: {error}.") from None
 
 
+def _with_roles(read: Mapping[str, Any], roles: dict[str, Any]) -> dict[str, Any]:
+    """The user's labels and numbers add to those that the formula implies, and overrule them."""
+    options = {**roles, **read}
+    named = {name_key(name) for role in ("labels", "numbers") for name in as_texts(read.get(role))}
+    for role in ("labels", "numbers"):
+        implied = [name for name in as_texts(roles.get(role)) if name_key(name) not in named]
+        options[role] = [*as_texts(read.get(role)), *implied]
+    return options
+
+
 def reading_cautions(frame: pd.DataFrame) -> list[DataWarning]:
     """What `read_table` said about the file."""
     said = frame.attrs.get("warnings", [])
@@ -72,18 +92,21 @@ def row_cautions(frame: pd.DataFrame, measured: Sequence[object]) -> list[BvcWar
 
 def origin_of(frame: pd.DataFrame) -> Origin | None:
     """The part of a file that `as_frame` read, if it read one."""
-    return frame.attrs.get(_ORIGIN)
+    return getattr(frame.attrs.get(_ORIGIN), "origin", None)
 
 
 def pass_origin(frame: pd.DataFrame, made: pd.DataFrame) -> None:
     """Let a table that was made from `frame` remember its file, so that no result is saved over that."""
-    if origin := origin_of(frame):
-        made.attrs[_ORIGIN] = origin
+    with_origin(made, origin_of(frame), [])
 
 
 def with_origin(made: pd.DataFrame, origin: Origin | None, cautions: list[str]) -> pd.DataFrame:
     """The same, for a table that also keeps the cautions about how it was made."""
-    made.attrs |= ({_ORIGIN: origin} if origin else {}) | ({"warnings": cautions} if cautions else {})
+    if origin:
+        made.attrs[_ORIGIN] = held = _HeldOrigin("a file")
+        held.origin = origin
+    if cautions:
+        made.attrs["warnings"] = cautions
     return made
 
 

@@ -17,7 +17,7 @@ _PADDING = " \t\n\r\v\f\u00a0\u2002\u2003\u2007\u2009\u200b\u200e\u200f\u202f\u2
 
 _NUMBER = re.compile(r"[-+−]?[.,]?\d[\d.,']*(?:[eE][-+]?\d+)?")
 
-Rows = dict[int, list[str]]  # trimmed cells, by the file's row number
+TextRows = dict[int, list[str]]  # trimmed cells, by the file's row number
 
 
 @dataclass(frozen=True)
@@ -76,7 +76,7 @@ def trim_column(column: pd.Series) -> pd.Series:
     return column.astype(TEXT).fillna("").str.strip(_PADDING)
 
 
-def as_rows(cells: pd.DataFrame) -> Rows:
+def as_rows(cells: pd.DataFrame) -> TextRows:
     return dict(zip(cells.index.tolist(), cells.to_numpy(dtype=object).tolist(), strict=True))
 
 

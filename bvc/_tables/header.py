@@ -7,10 +7,12 @@ from collections.abc import Sequence
 from statistics import median_high
 
 from bvc._support.errors import DataError
-from bvc._tables.grid import Rows, is_number, name_rows, quote_row
+from bvc._tables.grid import TextRows, is_number, name_rows, quote_row
 from bvc._tables.headings import is_second_row
 from bvc._tables.names import name_key
 from bvc._tables.options import option
+
+MAY_BE_DATA = "was taken for the column names, but may be data."
 
 _PREAMBLE_ROWS = 50
 
@@ -24,7 +26,7 @@ def names_occur(rows: Sequence[list[str]], expected: frozenset[str]) -> bool:
     return any(holds_names(upper + lower, expected) for upper, lower in itertools.pairwise([*rows, []]))
 
 
-def find_header(rows: Rows, expected: frozenset[str], cautions: list[str]) -> int:
+def find_header(rows: TextRows, expected: frozenset[str], cautions: list[str]) -> int:
     """Choose among the first non-empty `rows`: by the `expected` names if they occur, else by shape.
 
     Of two rows of names, this is the upper.
@@ -55,13 +57,13 @@ def find_header(rows: Rows, expected: frozenset[str], cautions: list[str]) -> in
         )
     elif not named and any(map(is_number, names)):
         cautions.append(
-            f"Row {header} ({quote_row(names)}) was taken for the column names, but may be data. "
+            f"Row {header} ({quote_row(names)}) {MAY_BE_DATA} "
             f"Add a row of names, or confirm it with {option('header', header)}."
         )
     return header
 
 
-def _has_names_above(rows: Rows, header: int, expected: frozenset[str]) -> bool:
+def _has_names_above(rows: TextRows, header: int, expected: frozenset[str]) -> bool:
     """Say whether the row above names groups of columns, and is needed to tell the columns apart."""
     if header - 1 not in rows or not is_second_row(rows, header - 1, expected):
         return False
@@ -73,7 +75,7 @@ def _has_names_above(rows: Rows, header: int, expected: frozenset[str]) -> bool:
     return _filled(above) > 1 and (repeats or (fills_a_gap and not expected))
 
 
-def guess_header(rows: Rows) -> int:
+def guess_header(rows: TextRows) -> int:
     """Take the first row that is about as wide as the table, unless it reads as a preamble."""
     width = median_high(map(_filled, list(rows.values())[len(rows) // 2 :]))
     # An empty first name stands over row names.
@@ -92,7 +94,7 @@ def guess_header(rows: Rows) -> int:
     return header
 
 
-def _is_new_block(rows: Rows, header: int, row: int) -> bool:
+def _is_new_block(rows: TextRows, header: int, row: int) -> bool:
     """Say whether `row` follows a gap and has words over a column of numbers."""
     below = next((cells for number, cells in rows.items() if number > row), [])
     pairs = zip(rows[row], below, strict=False)

@@ -7,7 +7,7 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
-from bvc._tables.grid import Rows, is_number
+from bvc._tables.grid import TextRows, is_number
 from bvc._tables.names import name_key
 
 _SAMPLED_ROWS = 5
@@ -65,7 +65,7 @@ def _over_numbers(below: Sequence[Sequence[str]], width: int) -> list[bool]:
     return [sum(map(is_number, cells)) > len(cells) / 2 for cells in columns]
 
 
-def is_second_row(rows: Rows, first: int, expected: frozenset[str]) -> bool:
+def is_second_row(rows: TextRows, first: int, expected: frozenset[str]) -> bool:
     """Whether the row after `first` names the columns within its groups, and so is not data."""
     following = [cells for row, cells in rows.items() if row > first][: _SAMPLED_ROWS + 1]
     if len(following) < 2 or first + 1 not in rows:
@@ -104,7 +104,7 @@ def _counts_up(names: list[str]) -> bool:
 
 
 def read_headings(
-    rows: Rows,
+    rows: TextRows,
     header: int,
     positions: Sequence[int],
     spans: Mapping[tuple[int, int], int],

@@ -11,9 +11,8 @@ import pandas as pd
 
 from bvc._support.errors import BvcError, DataError, DataWarning, emit, listing, unknown
 from bvc._support.files import identify
-from bvc._tables.assembly import assemble
+from bvc._tables.assembly import typed_frame
 from bvc._tables.cleaning import clean
-from bvc._tables.compressed import unpack
 from bvc._tables.delimited import read_delimited
 from bvc._tables.encoding import to_utf8
 from bvc._tables.formats import Format, detect_format
@@ -26,6 +25,7 @@ from bvc._tables.repeats import written_once
 from bvc._tables.selection import Selection, select
 from bvc._tables.sheet import Sheet
 from bvc._tables.source import Source, read_source, source_name
+from bvc._tables.unpacking import unpack
 
 _WORKBOOKS = ("xlsx", "xls", "ods")
 
@@ -169,7 +169,7 @@ def load_table(source: Source, given: dict[str, Any]) -> Loaded:
             f"{listing(headings.names[at] for at in unnamed)} have no names, and were read as further "
             "columns of the name to their left. If they hold something else, give them names."
         )
-    frame = assemble(table, headings.names, selection, options, cautions)
+    frame = typed_frame(table, headings.names, selection, options, cautions)
     if cautions:
         frame.attrs["warnings"] = list(dict.fromkeys(cautions))
     origin = _origin(source, whole, table, headings, selection, options)

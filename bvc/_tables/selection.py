@@ -48,6 +48,11 @@ def _stacked(headings: Headings, options: Options) -> dict[int, tuple[str, ...]]
         if not pairs or not following:
             raise DataError(f"In wide (--wide), {THROUGH} needs a column on each side, as in A,{THROUGH},F.")
         (start, label), stop = pairs[-1], min(_wide_columns(headings, following[0]))
+        if stop < start:
+            raise DataError(
+                f"In wide (--wide), the columns around {THROUGH} must be in the file's order, and "
+                f"{following[0]} comes before {label}."
+            )
         shared = headings.upper if headings.upper.get(start) == label else {}
         pairs += [(at, shared.get(at, text)) for at, text in headings.names.items() if start < at < stop]
     labels = dict(pairs)

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from bvc._bayes.priors.density import Density
+from bvc._design.formula import term_name
 from bvc._design.record import Design
 from bvc._likelihood.deviance import partial_system, precision_on
 from bvc._likelihood.system import CoefficientRows
@@ -77,7 +78,7 @@ def by_coefficient(design: Design, priors: Mapping[str | None, Normal]) -> dict[
     place_of = {name: place for place, name in enumerate(fixed.names)}
     of_term: dict[str, list[int]] = {}
     for place, index in enumerate(fixed.kept):
-        of_term.setdefault(":".join(part.name for part in fixed.columns[index].term), []).append(place)
+        of_term.setdefault(term_name(fixed.columns[index].term), []).append(place)
     of_term.pop("", None)
     chosen = dict.fromkeys(range(fixed.rank), priors[None]) if None in priors else {}
     for name in sorted((name for name in priors if name is not None), key=lambda name: name in place_of):
@@ -103,8 +104,7 @@ def _as_rows(design: Design, places: Array, means: Array, sds: Array) -> Coeffic
         )
     values = (means - design.coefficients(np.zeros(fixed.rank))[places]) / sds
     # Measured from the compromise between least squares and the prior, neither has large squares to cancel.
-    parameters = design.parameters
-    unit_residual = 1.0 * (parameters.is_variance & (np.arange(len(parameters)) >= parameters.residual))
+    unit_residual = 1.0 * design.parameters.is_residual_variance
     no_terms = precision_on(design, unit_residual, partial_system(design, [], fixed.basis, rows))
     centre = no_terms.solve(design.y[:, None], values[:, None]).beta[:, 0]
     return CoefficientRows(places, rows, values - rows @ centre, centre)

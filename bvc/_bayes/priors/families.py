@@ -75,4 +75,4 @@ def family_moment_limits(design: Design, density: Density) -> Array:
     for index, names in enumerate(design.parameters.of_terms):
         least = min(by_place[place] for place in design.variances_of(index))
         limits += [least + mixed_levels(design, index) / 2] * len(names)
-    return np.array([*limits, np.inf])
+    return design.parameters.join(limits, np.inf)

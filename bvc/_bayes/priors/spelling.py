@@ -129,7 +129,9 @@ def _parse_one(text: str) -> Any:
     parameters = [field.name for field in fields(kind)]
     usage = f"{name.strip()} takes " + (", ".join(parameters) or "no values")
     values: dict[str, Any] = {}
-    for position, item in enumerate(filter(str.strip, "".join(rest).split(","))):
+    for position, item in enumerate("".join(rest).split(",")):
+        if not item.strip():
+            continue
         key, _, number = item.rpartition("=")
         key = key.strip() or (parameters[position] if position < len(parameters) else "")
         if key not in parameters or key in values:

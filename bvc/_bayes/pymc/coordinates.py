@@ -31,7 +31,7 @@ class Coordinates:
         if basis is not None and parameters.matrices and not density.is_reference:
             self.start, self.to_working = basis @ start, np.linalg.inv(basis)
             if parameters.is_residual_known:
-                self.parameters = replace(parameters, known_residual=float(self.start[-1]))
+                self.parameters = replace(parameters, known_residual=float(self.start[parameters.residual]))
             matrices = tuple(_in_own_terms(matrix, basis) for matrix in density.matrices)
             self.density = replace(density, basis=np.eye(len(basis)), matrices=matrices)
         self.origin = self.parameters.unconstrain(self.start)
@@ -84,7 +84,11 @@ class Coordinates:
             root, (rows, columns) = self._root(free, places), np.triu_indices(len(places), 1)
             covariances = (root[rows] * root[columns]).sum(axis=1)
             values = pt.set_subtensor(values[places[0, 1] : places.max() + 1], covariances)
-        return pt.concatenate([values, self.start[-1:]]) if parameters.is_residual_known else values
+        return (
+            pt.concatenate([values, self.start[parameters.estimated :]])
+            if parameters.is_residual_known
+            else values
+        )
 
     def _root(self, free: Any, places: Array) -> Any:
         """Cholesky's factor. An entry is its partial correlation times what earlier ones left of the SD."""

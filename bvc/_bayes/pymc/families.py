@@ -7,26 +7,12 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from scipy import sparse
 
+from bvc._bayes.pymc.products import times
 from bvc._design.families.rows import event_rows, incidence_of
 from bvc._design.families.scales import LINK_VARIANCES, row_loadings
 from bvc._design.observations import require_rows
 from bvc._design.record import Design
-from bvc._support.arrays import Matrix, dense
-
-
-def _times(matrix: Matrix, vector: Any) -> Any:
-    """A matrix with few entries in a row, as a sum of gathers, which every back end can differentiate."""
-    rows = sparse.csr_array(matrix)
-    lengths = np.diff(rows.indptr)
-    if lengths.max(initial=0) * 3 > rows.shape[1]:
-        return pt.dot(dense(matrix), vector)
-    total = 0.0
-    for place in range(lengths.max()):
-        entries = np.minimum(rows.indptr[:-1] + place, rows.nnz - 1)
-        total += rows.data[entries] * (place < lengths) * vector[rows.indices[entries]]
-    return total
 
 
 def observe_events(design: Design, beta: Any, effects: list[Any], variances: Any, by_row: bool) -> Any:
@@ -35,8 +21,8 @@ def observe_events(design: Design, beta: Any, effects: list[Any], variances: Any
     Without `by_row` equal rows are added up, which gives the same posterior faster.
     """
     distinct, rows, link = event_rows(design), require_rows(design), design.law.link
-    fixed = distinct.offset + (_times(distinct.basis, beta) if design.fixed.rank else 0.0)
-    eta = fixed + sum(_times(incidence_of(design, index), own) for index, own in enumerate(effects))
+    fixed = distinct.offset + (times(distinct.basis, beta) if design.fixed.rank else 0.0)
+    eta = fixed + sum(times(incidence_of(design, index), own) for index, own in enumerate(effects))
     if link == "probit":
         log_success, log_failure = (pm.logcdf(pm.Normal.dist(), each) for each in (eta, -eta))
     elif link == "logit":
@@ -56,10 +42,10 @@ def observe_events(design: Design, beta: Any, effects: list[Any], variances: Any
             log_odds = eta if link == "logit" else log_success - log_failure
             pm.Binomial("y", rows.trials.astype(np.int64), logit_p=log_odds[distinct.merged], **given)
     if link in LINK_VARIANCES:
-        return pt.concatenate([variances[:-1], [LINK_VARIANCES[link]]])
+        return pt.concatenate([variances[design.parameters.terms], [LINK_VARIANCES[link]]])
     logs = (
         fixed
         + pt.dot(variances, row_loadings(design, distinct.slopes)) / 2
         + np.log(distinct.counts / design.n)
     )
-    return pt.concatenate([variances[:-1], pt.softplus(-pt.logsumexp(logs))[None]])
+    return pt.concatenate([variances[design.parameters.terms], pt.softplus(-pt.logsumexp(logs))[None]])

@@ -10,10 +10,11 @@ import pytensor.tensor as pt
 from scipy import sparse
 
 from bvc._bayes.pymc.coordinates import entries
+from bvc._bayes.pymc.products import times
 from bvc._bayes.pymc.traits import joint_normal, normal_parts
 from bvc._design.observations import own_rows, require_rows
 from bvc._design.record import Design
-from bvc._support.arrays import Array, Matrix, compressed_rows, indicators
+from bvc._support.arrays import Array, indicators
 
 
 def observe_rows(design: Design, beta: Any, effects: list[Any], variances: Any) -> None:
@@ -21,7 +22,7 @@ def observe_rows(design: Design, beta: Any, effects: list[Any], variances: Any) 
     rows, own, parameters = require_rows(design), own_rows(design), design.parameters
     means, first = [], 0
     for number, trait in enumerate(design.traits):
-        mean = _times(own.matrix[:, trait.fixed.kept], beta[first : first + trait.fixed.rank])
+        mean = times(own.matrix[:, trait.fixed.kept], beta[first : first + trait.fixed.rank])
         for index, (term, values) in enumerate(zip(design.terms, effects, strict=True)):
             # The formula's columns, times the map from the working effects to the formula's.
             to_formula = design.scale * term.within.to_formula[term.within.traits == number]
@@ -29,7 +30,7 @@ def observe_rows(design: Design, beta: Any, effects: list[Any], variances: Any) 
             blocks = [indicators(codes, len(term.members), each) for each in columns.T]
             if term.memberships is not None:
                 blocks = [block @ term.memberships for block in blocks]
-            mean += _times(sparse.hstack(blocks), values)
+            mean += times(sparse.hstack(blocks), values)
         means.append(mean if rows.offset is None else mean + rows.offset)
         first += trait.fixed.rank
     to_user = parameters.to_user(design.quantities.to_formula.diagonal()[parameters.residual :])
@@ -41,9 +42,9 @@ def observe_rows(design: Design, beta: Any, effects: list[Any], variances: Any) 
 def observe_cells(design: Design, beta: Any, effects: list[Any], variances: Any) -> None:
     """The cell means, less any offset, and a potential for the rest. All arguments are in scaled units."""
     groups, residual = design.groups, variances[design.parameters.residual :]
-    fitted = _times(design.fixed.basis, beta + design.ols)
+    fitted = times(design.fixed.basis, beta + design.ols)
     for term, values in zip(design.terms, effects, strict=True):
-        fitted += _times(term.incidence, values)
+        fitted += times(term.incidence, values)
     # The reduced rows again with their traits side by side. Only the cells' means have a constant.
     leading = np.unique(groups.partners.min(axis=0))
     rows, group, roots = groups.partners[:, leading].T, groups.group[leading], design.ones[leading]
@@ -78,18 +79,3 @@ def _observe(
     else:
         model.add_coord("trait", [trait.name for trait in design.traits])
         joint_normal("y", pt.stack(means, axis=1), residual, weights, y, (dim, "trait"))
-
-
-def _times(matrix: Matrix, vector: Any) -> Any:
-    """matrix @ vector. A sparse matrix is padded to rows of one length, which every back end can take."""
-    if isinstance(matrix, np.ndarray) and matrix.shape[1]:
-        return pt.dot(np.ascontiguousarray(matrix), vector)
-    rows = compressed_rows(matrix).copy()
-    rows.eliminate_zeros()
-    lengths = np.diff(rows.indptr)
-    if not lengths.any():
-        return pt.zeros(len(lengths))
-    is_filled = np.arange(lengths.max()) < lengths[:, None]
-    places, values = np.zeros(is_filled.shape, dtype=int), np.zeros(is_filled.shape)
-    places[is_filled], values[is_filled] = rows.indices, rows.data
-    return (entries(vector, places) * values).sum(axis=1)

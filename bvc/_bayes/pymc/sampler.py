@@ -114,7 +114,7 @@ def _prefers_marginal(design: Design) -> bool:
     if design.formula.related:
         return True
     try:
-        cost = factored_system_of(design).family.cost
+        cost = factored_system_of(design).analysis.cost
     except MethodError:
         return False
     return bool(cost <= _SOLVED_COST + _SOLVED_COST_A_ROW * len(design.y))

@@ -34,7 +34,7 @@ class SolvedMarginal:
 
     def _log_likelihood(self, variances: Array) -> tuple[float, Array]:
         parameters = self.design.parameters
-        residuals = variances[parameters.residual :][parameters.is_variance[parameters.residual :]]
+        residuals = variances[parameters.is_residual_variance]
         if variances.max() > _LARGEST_RATIO * residuals.min():
             return -np.inf, np.zeros(len(variances))
         point = self.likelihood.at(variances)

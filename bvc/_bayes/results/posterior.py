@@ -17,6 +17,7 @@ from bvc._bayes.results.margins import posterior_contrasts, posterior_means
 from bvc._bayes.results.outcome import Outcome
 from bvc._bayes.results.summaries import existing_moments, quantile_columns, summarise
 from bvc._design.composition import At
+from bvc._design.description import fingerprint
 from bvc._design.families.scales import SCALES, is_response_scale, response_rows, response_weights
 from bvc._design.functions import Function, Points, evaluate_function, named_functions
 from bvc._design.lines import LevelLines, LineChoice, level_lines
@@ -461,10 +462,18 @@ class Posterior(Displayed):
         beta = self._outcome.beta.mean(axis=(0, 1))[:, None]
         return level_lines(live.design, LineChoice(*choice), beta, effects)
 
+    def _could_be_of(self, data: str, restricted: bool) -> bool:
+        """Whether it may come from the data with this `fingerprint`. A loaded posterior cannot tell."""
+        is_other = isinstance(self._backing, Live) and fingerprint(self._backing.design) != data
+        return not is_other and bool(self._outcome.settings["restricted"]) == restricted
+
     def _description(self) -> list[tuple[str, str]]:
+        return [*self._backing.description, *self._sampling_lines()]
+
+    def _sampling_lines(self) -> list[tuple[str, str]]:
         chains, draws, _ = self._outcome.variances.shape
         sampler = f"{self.sampler}, {chains} chain{'s' * (chains > 1)} of {draws:,} draws, seed {self.seed}"
-        return [*self._backing.description, ("Prior", self.prior), ("Sampler", sampler)]
+        return [("Prior", self.prior), ("Sampler", sampler)]
 
     def _parts(self) -> tuple[Sequence[tuple[str, str]], Sequence[pd.DataFrame], Iterable[object]]:
         link, tables = self._quantities.link, []

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from bvc._bayes.samplers.draws import LARGEST_RESULT
 from bvc._design.memberships import member_labels, membership_matrix, refuse_absent
 from bvc._design.new_rows import new_rows
 from bvc._design.observations import RowTerms, fitted_values, own_rows, require_rows
@@ -17,8 +18,6 @@ from bvc._design.simulation import term_covariance
 from bvc._support.arrays import Array, group_rows
 from bvc._support.covariances import root
 from bvc._support.errors import MethodError
-
-MOST_NUMBERS = 300_000_000
 
 
 @dataclass(frozen=True)
@@ -32,9 +31,9 @@ class Joint:
 
 def refuse_too_many(draws: int, width: int, what: str) -> None:
     """Refuse an array of draws that would not fit in memory."""
-    if draws * width > MOST_NUMBERS:
+    if draws * width > LARGEST_RESULT:
         raise MethodError(
-            f"{draws:,} draws of {width:,} {what} are more than the limit of {MOST_NUMBERS:,} numbers. "
+            f"{draws:,} draws of {width:,} {what} are more than the limit of {LARGEST_RESULT:,} numbers. "
             "Ask for fewer draws."
         )
 
@@ -122,7 +121,7 @@ def _effects_at(
     design: Design, index: int, codes: dict[str, Array], joint: Joint, renewed: bool, rng: np.random.Generator
 ) -> Array:
     """Each row's effects, (q, rows, S): from the posterior for an old level, from the prior for a new one."""
-    term, spread = design.terms[index], np.sqrt(joint.variances[index])
+    term, spread = design.terms[index], np.sqrt(joint.variances[design.parameters.of_term(index)])
     both = {
         name: np.concatenate([design.factors[name].codes[term.members], codes[name]]) for name in term.factors
     }

@@ -77,7 +77,7 @@ class _Conditional:
 
     def __init__(self, design: Design) -> None:
         self.design, self.system = design, system_of(design, fixed=False)
-        self.cost = self.system.family.cost
+        self.cost = self.system.analysis.cost
         self.totals, self.fixed_totals = (
             self.system.totals @ design.y,
             self.system.totals @ design.fixed.basis,
@@ -98,7 +98,7 @@ class _Conditional:
         else:
             right /= residual
         normals = rng.standard_normal(right.shape[::-1])
-        *_, means, noise = _solver.solve_many(system.family, 1 / strata, variances, right.T, normals)
+        *_, means, noise = _solver.solve_many(system.analysis, 1 / strata, variances, right.T, normals)
         unknowns = np.ascontiguousarray((means + noise).T)
         effects = {
             term: design.terms[term].among.effects(unknowns[span]) for term, span in system.spans.items()
@@ -116,8 +116,8 @@ class _FactoredConditional:
     def __init__(self, design: Design) -> None:
         self.design, self.system = design, factored_system_of(design, fixed=False)
         # A dense basis is read once for a whole batch of draws.
-        self.cost = self.system.family.cost + self.system.bases.cost / 25 + 40 * design.groups.partners.size
-        self._mean_sums, self._count = np.zeros(self.system.family.size), 0
+        self.cost = self.system.analysis.cost + self.system.bases.cost / 25 + 40 * design.groups.partners.size
+        self._mean_sums, self._count = np.zeros(self.system.analysis.size), 0
 
     def draw(self, variances: Array, beta: Array, rng: np.random.Generator) -> Array:
         """As in `_Conditional`."""
@@ -133,7 +133,7 @@ class _FactoredConditional:
         right, roots = system.bases.to_unknowns(system.totals @ weighted).T, system.roots(factors)
         right = system.mixed(roots, factors, right[..., None], transposed=True)[..., 0]
         coefficients, normals = system.coefficients(inverses, factors), rng.standard_normal(right.shape)
-        *_, means, noise = _solver.solve_many(system.family, coefficients, factors, right, normals)
+        *_, means, noise = _solver.solve_many(system.analysis, coefficients, factors, right, normals)
         unknowns = system.mixed(roots, factors, (means + noise)[..., None], transposed=False)[..., 0]
         if not design.formula.related:
             return unknowns

@@ -14,6 +14,7 @@ from bvc._support.arrays import Array
 from bvc._support.errors import BvcWarning
 
 FEWEST_FOR_QUANTILES = 400
+LARGEST_RESULT = 300_000_000  # numbers
 _MOST_KEPT = 4_000
 _MOST_NUMBERS = 8_000_000
 _NUMBERS_AT_ONCE = 500_000
@@ -51,7 +52,7 @@ class Effects:
 
 @dataclass(frozen=True)
 class Draws:
-    """Draws of the variances (chains, draws, K + 1) and of the coefficients on X (chains, draws, p).
+    """Draws of the variances (chains, draws, P) and of the coefficients on X (chains, draws, p).
 
     `effects` is called when they are first needed. `statistics` are a sampler's own, (chains, draws).
     `watched` names a few effects whose chains should be judged too. Without `has_exact_tails`, float64

@@ -32,7 +32,7 @@ def has_one_ratio(design: Design) -> bool:
 def is_quick(design: Design) -> bool:
     """Whether a factorisation for each draw is cheap. Only a large fixed factor can make it costly."""
     try:
-        return not len(design.fixed.large_factor) or system_of(design).family.cost <= _COSTLIEST_DRAW
+        return not len(design.fixed.large_factor) or system_of(design).analysis.cost <= _COSTLIEST_DRAW
     except MethodError:
         return False
 
@@ -71,7 +71,7 @@ class _Ratio:
         self.to_reference = self._reference_correction() if density.is_reference else None
 
     def in_batches(self, function: Callable[[Array], Array]) -> Callable[[Array], Array]:
-        step = batch_size(sum(self.right_sides.shape), self.system.family.cost)
+        step = batch_size(sum(self.right_sides.shape), self.system.analysis.cost)
         return lambda x: np.concatenate([function(x[at : at + step]) for at in range(0, len(x), step)])
 
     def _solve(self, variances: Array, normals: Array | None = None) -> tuple[Array, Array, Array, Array]:
@@ -79,7 +79,7 @@ class _Ratio:
         precisions = 1 / self.system.strata.variances(variances)
         right = precisions @ self.right_sides
         determinant, explained, *drawn = _solve_many(self.system, precisions, variances, right, normals)
-        squares = right[:, self.system.family.size] - explained
+        squares = right[:, self.system.analysis.size] - explained
         return determinant, squares, drawn[0], drawn[1]
 
     def log_posterior(self, log_ratios: Array) -> Array:
@@ -106,7 +106,7 @@ class _Ratio:
 
     def draw_rest(self, log_ratios: Array, rng: np.random.Generator) -> Array:
         """s_e and then beta, given each ratio."""
-        normals, fixed = rng.standard_normal((len(log_ratios), self.system.family.size)), self.system.fixed
+        normals, fixed = rng.standard_normal((len(log_ratios), self.system.analysis.size)), self.system.fixed
         _, squares, means, noise = self._solve(self.prior.variances(log_ratios), normals)
         residual = self.prior.with_own_squares(log_ratios, squares) / rng.chisquare(
             self.prior.df, len(squares)
@@ -119,9 +119,9 @@ def _solve_many(
     system: System, precisions: Array, variances: Array, right: Array, normals: Array | None
 ) -> tuple[Array, Array, Array, Array]:
     """`solve_many`. If a coefficient is the only unknown, each matrix is a number and needs no factoring."""
-    if system.family.size != 1 or system.spans:
-        return _solver.solve_many(system.family, precisions, variances, right, normals)
-    pivots = precisions @ dense(system.family.matrices)
+    if system.analysis.size != 1 or system.spans:
+        return _solver.solve_many(system.analysis, precisions, variances, right, normals)
+    pivots = precisions @ dense(system.analysis.matrices)
     pivots, sides = np.where(pivots > 0, pivots, np.nan), right[:, :1]
     means = sides / pivots
     noise = np.empty((0, 1)) if normals is None else normals / np.sqrt(pivots)

@@ -37,7 +37,7 @@ def sample_one_related(design: Design, density: Density, settings: RunSettings) 
     main_seed, effect_seed = settings.seed.spawn(2)
     rng, ratio = np.random.default_rng(main_seed), InterpolatedRatio(design, density)
     log_ratios = draw_log_ratios(ratio.prior, ratio.log_posterior, ratio.limit, rng, settings.chains * draws)
-    _, squares, beta = ratio.at(log_ratios)
+    squares, beta = ratio.at(log_ratios)
     residual = ratio.prior.with_own_squares(log_ratios, squares) / rng.chisquare(ratio.prior.df, len(squares))
     beta += np.sqrt(residual)[:, None] * ratio.coefficient_noise(log_ratios, rng)
     variances = (residual[:, None] * ratio.prior.variances(log_ratios)).reshape(settings.chains, draws, 2)
@@ -81,7 +81,7 @@ class InterpolatedRatio:
     def _factored(self, log_ratio: float) -> _solver.Factorisation:
         factors = self.system.factors(self.prior.variances(np.array([log_ratio]))[0])
         return _solver.Factorisation(
-            self.system.family, self.system.coefficients(np.ones((1, 1, 1)), factors), factors
+            self.system.analysis, self.system.coefficients(np.ones((1, 1, 1)), factors), factors
         )
 
     def _solved(self, log_ratio: float) -> Array:
@@ -98,7 +98,7 @@ class InterpolatedRatio:
         self.nodes = np.array(sorted(self._found))
         values = np.array([self._found[node] for node in self.nodes])
         self._spline = interpolate.make_interp_spline(self.nodes, values[:, :2], k=min(5, len(values) - 1))
-        self._beta = interpolate.make_interp_spline(self.nodes, values, k=min(5, len(values) - 1))
+        self._whole_spline = interpolate.make_interp_spline(self.nodes, values, k=min(5, len(values) - 1))
 
     def _refine(self) -> None:
         """Halve each step that could carry mass, until the splines foretell its middle."""
@@ -128,10 +128,10 @@ class InterpolatedRatio:
             np.maximum(log_ratios - self.nodes[-1], 0.0), self._slopes[: values.shape[1]]
         )
 
-    def at(self, log_ratios: Array) -> tuple[Array, Array, Array]:
-        """The log-determinant, y'Py and the coefficients."""
-        values = self._continued(self._beta, log_ratios)
-        return values[:, 0], np.exp(values[:, 1]), values[:, 2:]
+    def at(self, log_ratios: Array) -> tuple[Array, Array]:
+        """y'Py and the coefficients."""
+        values = self._continued(self._whole_spline, log_ratios)
+        return np.exp(values[:, 1]), values[:, 2:]
 
     def log_posterior(self, log_ratios: Array) -> Array:
         """Up to a constant."""
@@ -145,7 +145,9 @@ class InterpolatedRatio:
             np.clip(log_ratios, *self.nodes[[0, -1]]),
         )
         points = np.floor(inside / _NOISE_STEP + rng.random(len(inside)))
-        step = batch_size(self.system.family.size - self.system.family.first_position(self.system.fixed), 0.0)
+        step = batch_size(
+            self.system.analysis.size - self.system.analysis.first_position(self.system.fixed), 0.0
+        )
         for point in np.unique(points) if noise.size else ():
             own, factored = (
                 np.flatnonzero(points == point),

@@ -134,7 +134,7 @@ def _gap_to_coefficients(likelihood: Likelihood) -> float:
 def can_search(likelihood: Likelihood) -> bool:
     """Whether the model is small enough for some hundred factorisations."""
     try:
-        return likelihood.system.family.cost <= _COSTLIEST_SEARCH
+        return likelihood.system.analysis.cost <= _COSTLIEST_SEARCH
     except MethodError:
         return False
 

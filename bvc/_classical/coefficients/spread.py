@@ -51,7 +51,7 @@ class CoefficientSpread:
 
     def _over_residual(self, columns: Array) -> Array:
         if (groups := self.design.residual.groups) is None:
-            return columns / self.variances[-1]
+            return columns / self.variances[self.design.parameters.residual]
         return groups.multiply(np.linalg.inv(groups.matrices(self.variances)), columns)
 
     def _images(self, weights: Array) -> tuple[Array, Array]:

@@ -11,7 +11,7 @@ from scipy import special
 
 from bvc._classical.coefficients.spread import CoefficientSpread, SmallSample
 from bvc._classical.coefficients.tukey import range_quantile, range_tail
-from bvc._classical.intervals.large_sample import likelihood_covariance
+from bvc._classical.likelihood.information import likelihood_covariance
 from bvc._design.margins import Margins, with_notes
 from bvc._likelihood.deviance import Likelihood
 from bvc._support.arrays import Array
@@ -62,7 +62,7 @@ def from_likelihood(likelihood: Likelihood, variances: Array, method: str) -> Sm
     As in pbkrtest, Kenward and Roger's takes the expected information of every variance.
     """
     is_kenward_roger = method == "kenward_roger"
-    if not (is_kenward_roger and likelihood.restricted):
+    if not (is_kenward_roger and likelihood.is_reml):
         require_satterthwaite(method)
     spread, kind = (
         CoefficientSpread(likelihood.design, variances),

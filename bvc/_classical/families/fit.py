@@ -19,9 +19,10 @@ from bvc._classical.families.maximum import Maximum, checked_nodes, maximum_of
 from bvc._classical.families.profiles import Measure, interval_about, measure_of
 from bvc._classical.fit import Fit, by_component
 from bvc._classical.given import Variances
-from bvc._classical.intervals.by_name import INTERVALS, tail_of
+from bvc._classical.intervals.by_name import INTERVALS
 from bvc._classical.intervals.limits import Limits
-from bvc._classical.methods import LIKELIHOODS, METHODS
+from bvc._classical.intervals.result import tail_of
+from bvc._classical.methods import LIKELIHOODS, METHODS, NEGATIVE_CHOICES
 from bvc._classical.summary_columns import with_intervals
 from bvc._design.composition import At
 from bvc._design.families.rows import weighted_design
@@ -39,7 +40,7 @@ from bvc._support.errors import BvcError, BvcWarning, EstimateWarning, MethodErr
 def fit_family(design: Design, method: str, negative: str, options: dict[str, Any]) -> Fit:
     """`Model.fit`."""
     check_choice("method", method, METHODS)
-    check_choice("negative", negative, ("keep", "truncate", "project"))
+    check_choice("negative", negative, NEGATIVE_CHOICES)
     if method not in LIKELIHOODS:
         design.require_intercepts(method, "")
     for option in options.keys() - {"quadrature"}:
@@ -194,8 +195,10 @@ class FamilyFit(Fit):
         rows, separation = self._peak.surface.rows, self._peak.surface.separation
         weights = rows.law.curvatures(self._peak.eta, rows.events, rows.trials).expected
         basis = rows.basis @ separation.free if separation.is_separated.any() else rows.basis
+        parameters = self._design.parameters
         return precision_of(
-            weighted_design(self._design, weights, basis), np.append(self._variances[:-1], 1.0)
+            weighted_design(self._design, weights, basis),
+            parameters.join(self._variances[parameters.terms], 1.0),
         )
 
     def _error_variances(self, term: int) -> Array:

@@ -16,7 +16,7 @@ from bvc._design.covariance import Independent
 from bvc._design.record import Design
 from bvc._likelihood.laplace import EffectsMode
 from bvc._support.arrays import Array
-from bvc._support.errors import MethodError, check_count, listing
+from bvc._support.errors import MethodError, check_choice, check_count, listing
 from bvc._support.threads import blas_for
 
 MAX_NODES = 100
@@ -29,6 +29,13 @@ def has_one_scalar_term(design: Design) -> bool:
     if design.parameters.estimated != 1:
         return False
     return isinstance(design.terms[0].among, Independent) and not design.terms[0].is_overlay
+
+
+def require_ml(design: Design, based_on: str | None) -> None:
+    """Refuse any other likelihood."""
+    check_choice("likelihood", based_on or "ml", ("ml", "reml"))
+    if based_on == "reml":
+        design.require_intercepts("REML", "")
 
 
 def checked_nodes(design: Design, quadrature: object) -> int:
@@ -129,7 +136,7 @@ def _search(surface: Surface) -> Maximum:
             "likelihood has no maximum, and no row is left to say anything of a variance. Use the posterior, "
             "whose priors keep the coefficients finite."
         )
-    point, deviance, hessian, converged = minimise(surface, surface.start, surface.differences)
+    point, deviance, hessian, converged = minimise(surface, surface.start, surface.step_sizes)
     if not np.isfinite(deviance):
         raise MethodError(
             f"The likelihood of {design.formula.response.name} cannot be computed. Use the posterior."

@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 
 from bvc._classical.families.cautions import fit_cautions
-from bvc._classical.families.maximum import Maximum, checked_nodes, maximum_of
-from bvc._classical.intervals.by_name import INTERVALS, Interval, finished, tail_of
+from bvc._classical.families.maximum import Maximum, checked_nodes, maximum_of, require_ml
+from bvc._classical.intervals.by_name import INTERVALS
 from bvc._classical.intervals.limits import Limits
+from bvc._classical.intervals.result import Interval, finished, tail_of
 from bvc._classical.likelihood.region import Span
 from bvc._design.composition import At
 from bvc._design.families.scales import is_response_scale, response_values, response_weights
@@ -67,7 +68,7 @@ def profile_interval(
         design.require_intercepts(str(method), "")
     for option in options.keys() - {"quadrature", "based_on"}:
         raise BvcError(unknown("option for profile:", option, ["quadrature"]))
-    check_choice("likelihood", options.get("based_on", "ml"), ("ml", "reml"))
+    require_ml(design, options.get("based_on"))
     peak = maximum_of(design, checked_nodes(design, options.get("quadrature")))
     found = interval_about(peak, measure_of(peak, quantity, component, *where), tail, level, side)
     return replace(found, scale=where[1], warnings=distinct([*fit_cautions(peak), *found.warnings]))
@@ -77,7 +78,9 @@ def interval_about(peak: Maximum, measure: Measure, tail: float, level: float, s
     """The same, about a given maximum."""
     target, estimate = measure.target, float(measure.values(peak.point[None])[0])
     with blas_for(peak.surface.width):
-        span = _span(peak, measure, tail) if peak.surface.roots else Span(estimate, estimate, True)
+        # Without a random term, a count's link variance still follows the coefficients.
+        can_vary = peak.surface.roots or peak.slopes(measure.values).any()
+        span = _span(peak, measure, tail) if can_vary else Span(estimate, estimate, True)
     text = f"A search in the profile of {target.component} did not converge; the limits may be too narrow."
     is_at_edge = span.lower == target.bounds[0] or span.upper == target.bounds[1]
     limits = Limits(

@@ -102,9 +102,9 @@ class Surface:
     @property
     def width(self) -> int:
         """The order of the largest dense matrix."""
-        return self.system.family.width if self.system else 0
+        return self.system.analysis.width if self.system else 0
 
-    def differences(self, point: Array) -> Array:
+    def step_sizes(self, point: Array) -> Array:
         """A step in each coordinate that is small beside the scale on which the deviance bends."""
         sizes = np.full(len(point), 0.1)
         sizes[: self.roots] = np.maximum(np.abs(point[: self.roots]), self._least_sd)
@@ -112,7 +112,7 @@ class Surface:
 
     def _lower(self, points: Array) -> Array:
         entries = np.zeros((*points.shape[:-1], len(self.design.parameters)))
-        entries[..., :-1][..., self._is_free] = points[..., : self.roots]
+        entries[..., self.design.parameters.terms][..., self._is_free] = points[..., : self.roots]
         return entries
 
     def fixed_part(self, point: Array) -> Array:
@@ -140,12 +140,8 @@ class Surface:
 
     def variances(self, points: Array) -> Array:
         """The working parameters, with the link's variance."""
-        entries = self._lower(points)
-        variances = entries**2
         turns = {self.design.parameters.of_term(index): turn for index, turn in self._turns.items()}
-        for places in self.design.parameters.matrices:
-            root = turns.get(places[0, 0], np.eye(len(places))) @ np.tril(entries[..., places])
-            variances[..., places] = root @ root.swapaxes(-1, -2)
+        variances = self.design.parameters.from_roots(self._lower(points), turns)
         return with_link_variance(self.design, variances, self.coefficients(points))
 
     def root(self, point: Array) -> Array:

@@ -26,6 +26,7 @@ from bvc._classical.moments import oktaba
 from bvc._classical.moments.chi_squares import probability_positive, satterthwaite_df
 from bvc._classical.moments.equations import Table
 from bvc._design.compressed import MAX_COMPRESSED
+from bvc._design.formula import term_name
 from bvc._design.record import Design
 from bvc._support.arrays import dense
 from bvc._support.errors import (
@@ -37,7 +38,7 @@ from bvc._support.errors import (
     check_level,
     unknown,
 )
-from bvc._support.quantities import PAIR_QUANTITIES
+from bvc._support.quantities import PAIR_QUANTITIES, is_same_name
 
 _RESIDUAL = Tested("residual", is_fixed=False)
 
@@ -191,7 +192,7 @@ TESTS: dict[str, Callable[..., TestResult]] = {
 
 def tested_by_name(design: Design, name: str) -> tuple[Tested, tuple[BvcWarning, ...]]:
     """Look a name up. variance(x) and coef(x) settle one that is both, which otherwise means the variance."""
-    fixed = [":".join(part.name for part in term) for term in design.formula.fixed]
+    fixed = [term_name(term) for term in design.formula.fixed]
     pairs = [
         each
         for each in design.parameters.names[: design.parameters.estimated]
@@ -204,6 +205,7 @@ def tested_by_name(design: Design, name: str) -> tuple[Tested, tuple[BvcWarning,
             return Tested(design.quantities.target(tagged[1], inner).component, is_fixed=False), ()
         if tagged[1] == "variance":
             return Tested(design.parameters.names[design.component_index(inner)], is_fixed=False), ()
+        inner = next((known for known in fixed if is_same_name(known, inner)), inner)
         check_choice("fixed term", inner, fixed)
         return Tested(inner, is_fixed=True), ()
     if name in fixed and name in design.components:
@@ -219,6 +221,8 @@ def tested_by_name(design: Design, name: str) -> tuple[Tested, tuple[BvcWarning,
     try:
         return Tested(design.parameters.names[design.component_index(name)], is_fixed=False), ()
     except BvcError:
+        if respelled := next((known for known in fixed if is_same_name(known, name)), None):
+            return Tested(respelled, is_fixed=True), ()
         raise BvcError(unknown("term", name, [*design.components, *pairs, *fixed])) from None
 
 

@@ -15,9 +15,8 @@ from scipy import special
 
 from bvc._classical import methods
 from bvc._classical.hypotheses.result import Tested, TestResult
-from bvc._classical.intervals.bootstrap import refit, replicate
+from bvc._classical.intervals.bootstrap import refit, replicate, without_failures
 from bvc._classical.likelihood.optimiser import Optimum
-from bvc._classical.moments.structured_minque import truncated
 from bvc._design.embedding import Embedding, embedding
 from bvc._design.record import Design
 from bvc._likelihood.deviance import dense_order
@@ -26,9 +25,14 @@ from bvc._support.errors import BvcWarning, ConvergenceWarning, EstimateWarning,
 from bvc._support.threads import blas_for
 
 # A smaller rise in the deviance is only the optimiser's own error.
-_NO_RISE = 1e-7
+NO_RISE = 1e-7
 _FEW_LEVELS = 30
-UNSETTLED = "A fit in this test did not converge, so its p-value may be wrong."
+
+
+def unsettled(converged: bool, rise: float) -> list[BvcWarning]:
+    """A caution unless both fits converged. A null fit that beats the full one shows that one did not."""
+    text = "A fit in this test did not converge, so its p-value may be wrong."
+    return [] if converged and rise > -1e-4 else [ConvergenceWarning(text)]
 
 
 def mixture_p(statistic: float, df: int, on_boundary: int) -> float:
@@ -54,11 +58,11 @@ def on_boundary(design: Design, variances: Array) -> int:
 def _statistic(design: Design, place: int, full: Optimum, null: Optimum) -> float:
     is_zero = design.quantities.to_formula[place] @ full.variances == 0
     rise = null.deviance - full.deviance
-    return 0.0 if is_zero or rise < _NO_RISE * design.is_structured else float(rise)
+    return 0.0 if is_zero or rise < NO_RISE * design.is_structured else float(rise)
 
 
-def _refitted(restricted: bool, place: int, design: Design) -> float:
-    full, null = refit(design, restricted), refit(design, restricted, place)
+def _refitted(is_reml: bool, place: int, design: Design) -> float:
+    full, null = refit(design, is_reml), refit(design, is_reml, place)
     return np.nan if full is None or null is None else _statistic(design, place, full, null)
 
 
@@ -80,6 +84,10 @@ def of_parameter(
     cautions: tuple[BvcWarning, ...] = ()
     if replicates is None:
         p = mixture_p(statistic, df, is_variance)
+        if seed is not None or executor is not None:
+            cautions += (
+                EstimateWarning("Without replicates= nothing is simulated, so no seed or executor is used."),
+            )
         if on_boundary(design, null.variances) > is_variance:
             text = (
                 "Another variance is on the boundary too, so the 50:50 mixture is rough."
@@ -88,11 +96,12 @@ def of_parameter(
             )
             cautions += (EstimateWarning(f"{text} Simulate with replicates=."),)
     else:
-        task = functools.partial(_refitted, likelihood.restricted, place)
-        values, cautions = replicate(design, null.variances, task, replicates, seed, executor)
+        task = functools.partial(_refitted, likelihood.is_reml, place)
+        values, cautions = without_failures(
+            replicate(design, null.variances, task, replicates, seed, executor)
+        )
         p = (1 + (values >= statistic).sum()) / (1 + len(values))
-    if not (full.converged and null.converged):
-        cautions += (ConvergenceWarning(UNSETTLED),)
+    cautions += (*unsettled(full.converged and null.converged, null.deviance - full.deviance),)
     hypothesis = tested.null if is_variance else f"the correlation {tested.name} is 0"
     return TestResult(statistic, (df,), float(p), False, hypothesis, warnings=cautions)
 
@@ -107,7 +116,7 @@ def against_simpler(design: Design, simpler: Design, based_on: str | None) -> Te
     df = parameters_beyond(design, simpler)
     with blas_for(dense_order(design)):
         (likelihood, full), (own, null) = (methods.optimum(each, based_on) for each in (design, simpler))
-        at_null = truncated(design, found.matrix @ null.variances)
+        at_null = design.parameters.truncated(found.matrix @ null.variances)
         if based_on == "reml":  # its constant depends on how X is coded, so one model must give both values
             rise = likelihood.at(at_null).deviance - full.deviance
         else:
@@ -136,11 +145,10 @@ def nested_result(
     based_on: str,
 ) -> TestResult:
     """The test, from the rise in the deviance and the simpler model's estimate in the fuller one's terms."""
-    statistic = float(rise) if rise > _NO_RISE else 0.0
+    statistic = float(rise) if rise > NO_RISE else 0.0
     held = on_boundary(design, found.matrix @ (simpler.parameters.is_variance * simpler.residual.guess))
     cautions = ratio_doubts(design, on_boundary(design, at_null) > held, found.has_same_fixed_part)
-    if not converged or rise < -1e-4:
-        cautions.append(ConvergenceWarning(UNSETTLED))
+    cautions += unsettled(converged, rise)
     return TestResult(
         statistic,
         (df,),

@@ -17,6 +17,7 @@ from bvc._design.simulation import resimulate
 from bvc._likelihood.deviance import Likelihood
 from bvc._support.arrays import Array
 from bvc._support.errors import BvcWarning, ConvergenceWarning, EstimateWarning, MethodError, check_count
+from bvc._support.memory import remembered
 from bvc._support.progress import Progress
 from bvc._support.seeds import seed_sequence
 from bvc._support.threads import serial_blas
@@ -27,29 +28,34 @@ _BATCH = 50
 def replicate(
     design: Design,
     variances: Array,
-    statistic: Callable[[Design], float],
+    statistic: Callable[[Design], float | Array],
     replicates: int,
     seed: int | None,
     executor: Executor | None,
-) -> tuple[Array, tuple[BvcWarning, ...]]:
-    """The statistic on simulated responses, without those for which it is NaN, and a caution about them."""
+) -> Array:
+    """The statistic on simulated responses."""
     check_count("replicates", replicates, 20)
     seeds = seed_sequence(seed).spawn(replicates)
     batches = [seeds[start : start + _BATCH] for start in range(0, replicates, _BATCH)]
     task = functools.partial(_batch, replace(design, rows=None, cache={}), variances, statistic)
     with Progress("Bootstrap", len(batches)) as bar:
-        values = np.concatenate(bar.map(task, batches, executor))
+        return np.concatenate(bar.map(task, batches, executor))
+
+
+def without_failures(values: Array) -> tuple[Array, tuple[BvcWarning, ...]]:
+    """The replicates that are not NaN, and a caution about the others."""
     failed = int(np.isnan(values).sum())
-    if failed > replicates / 2:
-        raise MethodError(f"{failed} of {replicates} bootstrap refits failed. Use profile.")
-    text = f"{failed} of {replicates} bootstrap refits failed and were left out, which can bias the result."
+    told = f"{failed} of {len(values)} bootstrap refits failed or left the quantity undefined."
+    if failed > len(values) / 2:
+        raise MethodError(f"{told} Use profile.")
+    text = f"{told} They were left out, which can bias the result."
     return values[~np.isnan(values)], (ConvergenceWarning(text),) if failed else ()
 
 
 def _batch(
     design: Design,
     variances: Array,
-    statistic: Callable[[Design], float],
+    statistic: Callable[[Design], float | Array],
     seeds: list[np.random.SeedSequence],
 ) -> Array:
     with serial_blas():
@@ -58,18 +64,18 @@ def _batch(
         )
 
 
-def refit(design: Design, restricted: bool, zero: int | None = None) -> Optimum | None:
+def refit(design: Design, is_reml: bool, zero: int | None = None) -> Optimum | None:
     """The optimum, or None if the fit failed."""
     try:
-        optimum = methods.highest_peak(Likelihood(design, restricted), zero)
+        optimum = methods.highest_peak(Likelihood(design, is_reml), zero)
     except np.linalg.LinAlgError:
         return None
     return optimum if optimum.converged else None
 
 
-def _refitted(restricted: bool, value: Callable[[Array], Array], design: Design) -> float:
-    optimum = refit(design, restricted)
-    return np.nan if optimum is None else float(value(optimum.variances))
+def _refitted(is_reml: bool, design: Design) -> Array:
+    optimum = refit(design, is_reml)
+    return np.full(len(design.parameters), np.nan) if optimum is None else optimum.variances
 
 
 def bootstrap(
@@ -80,11 +86,21 @@ def bootstrap(
     executor: Executor | None = None,
 ) -> Limits:
     """Percentile limits from refits to responses that are simulated at the estimates."""
-    likelihood, optimum = methods.optimum(request.design, based_on)
-    statistic = functools.partial(_refitted, likelihood.restricted, request.target.value)
-    values, cautions = replicate(request.design, optimum.variances, statistic, replicates, seed, executor)
-    upper, lower = np.quantile(values, request.probabilities)
     design = request.design
+    likelihood, optimum = methods.optimum(design, based_on)
+    statistic = functools.partial(_refitted, likelihood.is_reml)
+    simulate = functools.partial(replicate, design, optimum.variances, statistic, replicates, seed, executor)
+    # The rows of a summary share one seed, and so one set of refits.
+    is_shared = seed is not None and executor is None
+    refits = (
+        remembered(design.results, ("refits", based_on, repr((replicates, seed))), simulate)
+        if is_shared
+        else simulate()
+    )
+    values, cautions = without_failures(
+        np.where(np.isnan(refits).any(axis=1), np.nan, request.target.value(refits))
+    )
+    upper, lower = np.quantile(values, request.probabilities)
     if any(
         free < 20 and request.target.top[design.variances_of(k)].any()
         for k, free in enumerate(design.free_levels)

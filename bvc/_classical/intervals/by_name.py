@@ -2,14 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, cast
 
-import numpy as np
-import pandas as pd
-
-from bvc._classical import methods
 from bvc._classical.given import check_options
 from bvc._classical.intervals import mean_squares, one_way, pivot
 from bvc._classical.intervals.bootstrap import bootstrap
@@ -18,20 +14,16 @@ from bvc._classical.intervals.heterogeneity import is_meta_analysis, q_profile
 from bvc._classical.intervals.large_sample import large_sample
 from bvc._classical.intervals.limits import Limits, Request
 from bvc._classical.intervals.profile import profile
+from bvc._classical.intervals.result import Interval, finished, tail_of
 from bvc._design.record import Design
 from bvc._likelihood.deviance import dense_order
 from bvc._support.arrays import Array
-from bvc._support.display import Displayed, number
 from bvc._support.errors import (
     BvcError,
-    BvcWarning,
-    DataError,
-    EstimateWarning,
     MethodError,
     check_choice,
-    check_level,
 )
-from bvc._support.quantities import PAIR_QUANTITIES, Quantities, Target
+from bvc._support.quantities import Target
 from bvc._support.threads import blas_for
 
 # Past this many crossed levels a profile takes many minutes.
@@ -65,12 +57,8 @@ INTERVALS: dict[str, Callable[..., Limits]] = {
     "profile": profile,
     "bootstrap": bootstrap,
 }
-_BIASED_SUM = (
-    "The interval of the total is that of the estimate shown, and shares its upward bias: if some true "
-    "variances are near zero, its lower limit is often too high. model.interval gives the one for the "
-    "unbiased total."
-)
-_WITHOUT_MEAN_SQUARES = ("q_profile", "large_sample", "profile", "bootstrap")
+FROM_LIKELIHOOD = ("large_sample", "profile", "bootstrap")
+_WITHOUT_MEAN_SQUARES = ("q_profile", *FROM_LIKELIHOOD)
 _OWN_ESTIMATES = {
     "wald_exact": "partial",
     **dict.fromkeys(_WITHOUT_MEAN_SQUARES, "reml"),
@@ -79,67 +67,6 @@ _OWN_ESTIMATES = {
         "unweighted_means",
     ),
 }
-
-
-@dataclass(frozen=True, repr=False)
-class Interval(Displayed):
-    """A confidence interval. `Model.interval` makes it.
-
-    Attributes
-    ----------
-    quantity, component, method, side : str
-    level : float
-    estimate : float
-        The estimate that the method itself is built on.
-    estimator : str
-        Whose estimate that is, such as "reml" or "henderson3". It may differ from that of your fit.
-    scale : str or None
-        "latent" or "response", unless the response is normal.
-    lower, upper : float
-        The limits, within the range of the quantity. The open end of a one-sided interval is that range's.
-    clipped : bool
-        Whether a limit was moved to the edge of that range, or the method found none inside it.
-    raw_lower, raw_upper : float
-        The limits before clipping. For an SD, a negative one is minus the root of the variance's.
-    df : float or None
-        The degrees of freedom of a chi-square or Satterthwaite interval.
-    failures : int
-        Bootstrap refits that failed.
-    warnings : tuple of BvcWarning
-    """
-
-    quantity: str
-    component: str
-    method: str
-    level: float
-    side: str
-    estimate: float
-    lower: float
-    upper: float
-    clipped: bool
-    raw_lower: float
-    raw_upper: float
-    df: float | None = None
-    failures: int = 0
-    warnings: tuple[BvcWarning, ...] = ()
-    estimator: str = ""
-    scale: str | None = None
-
-    def _parts(self) -> tuple[Sequence[tuple[str, str]], Sequence[pd.DataFrame], Iterable[object]]:
-        text = f"{number(self.lower)} to {number(self.upper)}"
-        if self.clipped:
-            text += f" (clipped; raw {number(self.raw_lower)} to {number(self.raw_upper)})"
-        sided = "" if self.side == "two" else f", {self.side} limit only"
-        method = self.method + sided + ("" if self.df is None else f", {self.df:.4g} df")
-        scale = f" on the {self.scale} scale" if self.scale else ""
-        estimate = (
-            f"{number(self.estimate)} ({self.quantity} of {self.component}{scale}, by {self.estimator})"
-        )
-        return (
-            [("Estimate", estimate), (f"{100 * self.level:g}% interval", text), ("Method", method)],
-            [],
-            self.warnings,
-        )
 
 
 def interval(
@@ -169,50 +96,6 @@ def interval(
         limits = _limits(request, method, options)
     estimator = _estimator(design, method, options.get("based_on"))
     return finished(target, limits, design.scale**2, method, level, side, estimator)
-
-
-def tail_of(level: float, side: str) -> float:
-    """The probability beyond each limit."""
-    check_level(level)
-    check_choice("side", side, ("two", "lower", "upper"))
-    if side != "two" and level <= 0.5:
-        raise BvcError(f"A one-sided interval needs a level above 0.5, not {level}.")
-    return (1 - level) / (2 if side == "two" else 1)
-
-
-def finished(
-    target: Target, limits: Limits, unit: float, method: str, level: float, side: str, estimator: str
-) -> Interval:
-    """A method's limits in the user's units, within the range of the quantity. `unit` is a variance's."""
-    values = np.array([limits.estimate, limits.lower, limits.upper], dtype=float)
-    values *= unit if target.quantity in ("variance", "sd", "covariance") else 1.0
-    if target.quantity == "sd":
-        values = np.sign(values) * np.sqrt(np.abs(values))
-        values[0] = values[0] if values[0] >= 0 else np.nan
-    least, most = target.bounds
-    raw = [least if side == "upper" else float(values[1]), most if side == "lower" else float(values[2])]
-    lower, upper = (float(np.clip(limit, least, most)) for limit in raw)
-    clipped = [lower, upper] != raw or (limits.clipped and (side != "upper" or upper == least))
-    cautions = limits.cautions
-    if upper == least and target.quantity != "correlation":
-        text = (
-            f"The whole interval for {target.component} is at zero: its levels differ much less than "
-            "the model expects even with no variance. Check the model and the data before you trust it."
-        )
-        cautions += (EstimateWarning(text),)
-    described = (target.quantity, target.component, method, level, side, float(values[0]))
-    return Interval(
-        *described,
-        lower,
-        upper,
-        bool(clipped),
-        raw[0],
-        raw[1],
-        limits.df,
-        limits.failures,
-        cautions,
-        estimator=estimator,
-    )
 
 
 def _estimator(design: Design, method: str, based_on: str | None) -> str:
@@ -293,65 +176,3 @@ def _by_default(request: Request) -> tuple[str, Limits]:
             return method, limits
         doubtful[method] = limits
     return next(iter(doubtful.items()))
-
-
-def _own_interval(design: Design, target: Target, level: float, estimator: str) -> Interval | None:
-    """The interval that rests on this method of `Model.fit` itself, if it has one that suits the data."""
-    if estimator in methods.LIKELIHOODS:
-        method = "profile"
-    elif estimator in methods.TABLES and target.bottom is None:
-        method = "graybill_wang" if target.single is None else "ting"
-    else:
-        return None
-    if method == "profile" and not is_profile_in_reach(design):
-        return None
-    try:
-        found = interval(design, target, method, level, "two", {"based_on": estimator})
-    except MethodError:
-        return None
-    return found if method == "profile" or not found.warnings else None
-
-
-def fit_interval(
-    design: Design, target: Target, method: str | None, level: float, fitted: tuple[str, Array, Array]
-) -> Interval:
-    """The interval that stands beside a fit, whose method, raw estimates and final ones are `fitted`.
-
-    Where the final ones have moved a negative estimate, a function of several components follows them.
-    """
-    (estimator, raw, final), involved = fitted, target.involved
-    moved = involved.sum() > 1 and np.isfinite(final).all() and (raw != final)[involved].any()
-    moved = moved and not design.is_structured  # no likelihood interval follows a moved estimate
-    options: dict[str, Any] = {}
-    if method in _WITHOUT_MEAN_SQUARES[1:] and estimator in methods.LIKELIHOODS:
-        options["based_on"] = estimator
-    found = interval(design, target, method, level, "two", options, final if moved else None)
-    estimate = float(target.value(final * design.scale**2))
-    is_possible = estimate > 0 or (target.quantity in PAIR_QUANTITIES and np.isfinite(estimate))
-    if moved and target.bottom is None:
-        return replace(found, warnings=(*found.warnings, EstimateWarning(_BIASED_SUM)))
-    if method is None and is_possible and not moved and not found.lower <= estimate <= found.upper:
-        return _own_interval(design, target, level, estimator) or found
-    return found
-
-
-def summary_intervals(
-    design: Design, level: float, method: str | None, fitted: tuple[str, Array, Array], quantities: Quantities
-) -> list[Interval]:
-    """One for each row of a summary: by `method` where that applies, and else by default, or it says why."""
-    found, refusals = [], []
-    for row in quantities.rows():
-        for attempt in dict.fromkeys([method, None]):
-            try:
-                found.append(fit_interval(design, quantities.target(*row), attempt, level, fitted))
-                break
-            except (MethodError, DataError) as error:
-                refusals.append(error)
-        else:
-            caution = EstimateWarning(f"Some rows have no interval. {refusals[-1]}")
-            none = dict.fromkeys(("estimate", "lower", "upper", "raw_lower", "raw_upper"), np.nan)
-            limits: dict[str, Any] = {**none, "clipped": False, "warnings": (caution,)}
-            found.append(Interval(*row, "none", level, "two", **limits))
-    if method is not None and all(each.method != method for each in found):
-        raise refusals[0]
-    return found

@@ -1,4 +1,4 @@
-"""The information matrix of a likelihood, and the normal interval that it gives."""
+"""The normal interval that the information matrix gives."""
 
 from __future__ import annotations
 
@@ -7,44 +7,8 @@ from scipy import special
 
 from bvc._classical import methods
 from bvc._classical.intervals.limits import Limits, Request
-from bvc._classical.likelihood.cone import Chart, Cone
-from bvc._likelihood.deviance import Likelihood
-from bvc._support.arrays import Array
-from bvc._support.errors import EstimateWarning, MethodError, check_choice
-
-
-def likelihood_information(likelihood: Likelihood, variances: Array, kind: str) -> Array:
-    """The expected or observed information at scaled variances."""
-    check_choice("information", kind, ("expected", "observed"))
-    key, results = (
-        ("information", likelihood.restricted, kind, variances.tobytes()),
-        likelihood.design.results,
-    )
-    if key not in results:
-        results[key] = getattr(likelihood.at(variances), kind) / 2
-    return np.array(results[key])
-
-
-def likelihood_covariance(likelihood: Likelihood, variances: Array, kind: str, hold_zeros: bool) -> Array:
-    """The inverse information. With `hold_zeros`, what is on the boundary stays there; a zero gets NaN."""
-    design = likelihood.design
-    directions = np.eye(len(variances))[:, : design.parameters.estimated]
-    if hold_zeros and design.is_structured:
-        cone = Cone.of(design)
-        chart = Chart(cone, cone.nearest(variances), np.zeros(len(variances)))
-        directions = chart.directions[:, chart.is_inside]
-    elif hold_zeros:
-        directions = directions[:, variances > 0]
-    information = directions.T @ likelihood_information(likelihood, variances, kind) @ directions
-    scaling = np.outer(*[1 / np.sqrt(np.abs(np.diag(information)))] * 2)
-    if np.linalg.eigvalsh(information * scaling).min(initial=1.0) < 1e-11:
-        raise MethodError(
-            f"The {kind} information is singular here, so it gives no standard errors. Use profile."
-        )
-    matrix = directions @ (np.linalg.inv(information * scaling) * scaling) @ directions.T
-    is_held = ~directions.any(axis=1)
-    matrix[is_held], matrix[:, is_held] = np.nan, np.nan
-    return matrix
+from bvc._classical.likelihood.information import likelihood_covariance
+from bvc._support.errors import EstimateWarning, MethodError
 
 
 def estimate_and_error(request: Request, based_on: str, information: str = "expected") -> tuple[float, float]:

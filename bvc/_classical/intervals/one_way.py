@@ -103,7 +103,7 @@ def donner_wells(request: Request) -> Limits:
     values = [one.icc, one.icc - margin, one.icc + margin]
     if request.target.quantity == "ratio":
         values = [rho / (1 - rho) if rho < 1 else np.inf for rho in values]
-    elif request.target.single == 1:
+    elif request.target.single == request.design.parameters.residual:
         values = [1 - values[0], 1 - values[2], 1 - values[1]]
     limits = Limits(*values)
     if len(one.sizes) < 25:

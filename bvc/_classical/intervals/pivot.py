@@ -155,6 +155,6 @@ def from_ratio(request: Request, limits: Limits) -> Limits:
     ratios = (limits.estimate, limits.lower, limits.upper)
     shares = [-np.inf if ratio <= -1 else 1.0 if np.isinf(ratio) else ratio / (1 + ratio) for ratio in ratios]
     estimate, lower, upper = shares
-    if request.target.single == 1:
+    if request.target.single == request.design.parameters.residual:
         estimate, lower, upper = 1 - estimate, 1 - upper, 1 - lower
     return Limits(estimate, lower, upper, clipped=limits.clipped, cautions=limits.cautions)

@@ -15,7 +15,7 @@ from scipy import optimize
 from scipy.linalg import lapack
 
 from bvc._classical.likelihood.cone import Chart, Cone
-from bvc._classical.likelihood.optimiser import Optimum
+from bvc._classical.likelihood.optimiser import Optimum, best_of
 from bvc._design.record import Design
 from bvc._likelihood.deviance import Likelihood, Point
 from bvc._likelihood.factored_precision import LEAST_RESIDUAL
@@ -32,6 +32,7 @@ _EXACT_UP_TO = 1e5  # nanoseconds
 _CHEAP_STEPS = 10
 _FEW_LEVELS_FOR_EACH = 8
 _FEW_ROWS = 20
+_MOST_DOUBTFUL_PLACES = 20
 _SPIKE = 0.5  # the deviance's slope in the log of a residual variance; it is 1 for each singular direction
 _SAME_PEAK = 2.0  # twice the deviance by the quadratic model
 
@@ -111,20 +112,16 @@ def maximise_on(likelihood: Likelihood, cone: Cone | None = None) -> Optimum:
     """The best optimum from several starts, in the whole cone or in this part of it."""
     design, whole = likelihood.design, Cone.of(likelihood.design)
     cone, rough = cone or whole, rough_variances(design)
-    found = [climb(likelihood, cone, cone.nearest(rough))]
+    found = [descend_on(likelihood, cone, cone.nearest(rough))]
     for start in (*within_level_starts(design), *_far_starts(likelihood, found[0].variances, rough)):
         with contextlib.suppress(np.linalg.LinAlgError):
-            found.append(climb(likelihood, cone, cone.nearest(start), known=found))
+            found.append(descend_on(likelihood, cone, cone.nearest(start), known=found))
     regular = _without_spikes(likelihood, cone, found) if design.formula.related else found
-    found, has_spike = regular, len(regular) < len(found)
-    best = min(found, key=lambda optimum: optimum.deviance + 1e-7 * (not optimum.converged))
-    others = {round(o.deviance, 4) for o in found if o.converged and o.deviance > best.deviance + 1e-3}
+    best, has_spike = best_of(regular), len(regular) < len(found)
     lowered, deviance = whole.lowered(best.variances), best.deviance
     if best.gradient is not None:
         deviance += best.gradient @ (lowered - best.variances)
-    return replace(
-        best, variances=lowered, deviance=deviance, rivals=tuple(sorted(others)), has_spike=has_spike
-    )
+    return replace(best, variances=lowered, deviance=deviance, has_spike=has_spike)
 
 
 def _without_spikes(likelihood: Likelihood, cone: Cone, found: list[Optimum]) -> list[Optimum]:
@@ -137,14 +134,14 @@ def _without_spikes(likelihood: Likelihood, cone: Cone, found: list[Optimum]) ->
         return found
     slopes = np.array([0.0 if each.gradient is None else each.gradient[places].sum() for each in found])
     # A matrix that is singular but for rounding gives a finite spike, which is as empty.
-    is_steep = slopes > (_SPIKE / LEAST_RESIDUAL if likelihood.restricted else 1e3 + 10 * design.n)
+    is_steep = slopes > (_SPIKE / LEAST_RESIDUAL if likelihood.is_reml else 1e3 + 10 * design.n)
     if not is_steep.all():
         return [each for each, steep in zip(found, is_steep, strict=True) if not steep]
     if slopes.min() < _SPIKE / LEAST_RESIDUAL:
         return found
-    remedy = "Check for duplicated rows, or use the posterior." if likelihood.restricted else "Use reml."
+    remedy = "Check for duplicated rows, or use the posterior." if likelihood.is_reml else "Use reml."
     raise MethodError(
-        f"The {'REML' if likelihood.restricted else 'ML'} likelihood has no maximum: the matrix of related "
+        f"The {'REML' if likelihood.is_reml else 'ML'} likelihood has no maximum: the matrix of related "
         "levels is singular, and the likelihood rises without limit as the residual variance falls to zero. "
         f"{remedy}"
     )
@@ -160,7 +157,7 @@ def without_covariance(likelihood: Likelihood, pair: str) -> Optimum:
         with contextlib.suppress(np.linalg.LinAlgError):
             for width in (1e-1, 1e-2, 1e-3, 1e-5):
                 pull = Pull(target, 0.0, width * sds.prod())
-                optimum = climb(likelihood, cone, cone.nearest(start), pull)
+                optimum = descend_on(likelihood, cone, cone.nearest(start), pull)
                 start = optimum.variances
             found.append(optimum)
     return min(found, key=lambda optimum: optimum.deviance + 1e-5 * (not optimum.converged))
@@ -174,7 +171,7 @@ def _far_starts(likelihood: Likelihood, best: Array, rough: Array) -> Iterator[A
     doubtful = doubtful_places(design)
     if not (doubtful or design.formula.known_variance or design.formula.weights or design.formula.related):
         return
-    is_term = np.arange(len(parameters)) < parameters.residual
+    is_term = parameters.is_of_term
     high = np.where(is_term & parameters.is_variance, _tenfold(design, best, rough), rough)
     # With the terms at zero, each residual variance is the mean square of its own rows.
     low = np.where(is_term, 0.0, rough)
@@ -188,9 +185,9 @@ def _far_starts(likelihood: Likelihood, best: Array, rough: Array) -> Iterator[A
             np.arange(len(parameters)), parameters.residual_variances[design.groups.has_spare_rows]
         )
         yield np.where(is_term | is_spare, high, 1e-3 * rough)
-    for places in doubtful[:_FEW_ROWS]:
+    for places in doubtful[:_MOST_DOUBTFUL_PLACES]:
         own = np.isin(np.arange(len(parameters)), places)
-        if places[0, 0] >= parameters.residual:
+        if not is_term[places[0, 0]]:
             yield np.where(own, rough, low)
             yield np.where(own, 10 * low, best)
         elif own.sum() < is_term.sum():
@@ -215,7 +212,7 @@ def ridge_starts(likelihood: Likelihood, best: Array, slopes: Array) -> Iterator
     """Starts for a pull on a quantity with these slopes, which can move through any of its parts."""
     design = likelihood.design
     high = _tenfold(design, best, rough_variances(design))
-    for places in doubtful_places(design)[:_FEW_ROWS] if likelihood.is_small else []:
+    for places in doubtful_places(design)[:_MOST_DOUBTFUL_PLACES] if likelihood.is_small else []:
         others = np.delete(slopes, places.ravel())
         if slopes[places.diagonal()].max() > 0 and (len(places) > 1 or others.any()):
             start, sizes = best.copy(), np.where(slopes > 0, high, 1e-3 * high)
@@ -224,7 +221,7 @@ def ridge_starts(likelihood: Likelihood, best: Array, slopes: Array) -> Iterator
             yield from _lines(best, high, places)
 
 
-def climb(
+def descend_on(
     likelihood: Likelihood,
     cone: Cone,
     start: Array,
@@ -237,7 +234,7 @@ def climb(
     Stops once a step would lower that by less than about `tolerance`, or next to a `known` optimum.
     """
     here, gain, earlier_gain = _Objective(likelihood.at(start), pull), np.inf, np.inf
-    is_exact = likelihood.system.family.cost * len(start) <= _EXACT_UP_TO
+    is_exact = likelihood.system.analysis.cost * len(start) <= _EXACT_UP_TO
     for count in range(_MOST_PULLED_STEPS if pull else _MOST_STEPS):
         chart = Chart(cone, here.variances, here.gradient)
         if not len(chart.bending):

@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bvc._classical.likelihood.cone import Cone
-from bvc._classical.likelihood.cone_optimiser import Pull, climb, maximise_on, ridge_starts
+from bvc._classical.likelihood.cone_optimiser import Pull, descend_on, maximise_on, ridge_starts
 from bvc._classical.likelihood.optimiser import Optimum
 from bvc._likelihood.deviance import Likelihood
 from bvc._support.arrays import Array
@@ -99,7 +99,7 @@ class ConeProfile:
 
     def _error(self, gradient: Array) -> float:
         """A quantity's standard error, as if there were no boundary."""
-        results, key = self.likelihood.design.results, ("profile covariance", self.likelihood.restricted)
+        results, key = self.likelihood.design.results, ("profile covariance", self.likelihood.is_reml)
         design = self.likelihood.design
         count = design.parameters.estimated
         if key not in results:
@@ -125,7 +125,7 @@ class ConeProfile:
     def _may_be_zero(self, form: Array) -> bool:
         results, key = (
             self.likelihood.design.results,
-            ("rise at zero", self.likelihood.restricted, form.tobytes()),
+            ("rise at zero", self.likelihood.is_reml, form.tobytes()),
         )
         cone = self.cone.without(form)
         if cone is None or form @ self.start > _CLEAR_OF_ZERO * self._error(form):
@@ -160,7 +160,7 @@ class ConeProfile:
     def _rest(
         self, pull: Pull, start: Array, side: float, known: list[Optimum] | None = None
     ) -> _ProfilePoint:
-        found = climb(self.likelihood, self.cone, start, pull, known, tolerance=1e-6)
+        found = descend_on(self.likelihood, self.cone, start, pull, known, tolerance=1e-6)
         value = float(self.target.value(found.variances))
         force = side * (pull.centre - value) / pull.width
         rise = found.deviance - force**2 - self.optimum.deviance

@@ -76,9 +76,14 @@ def maximise(likelihood: Likelihood, zero: Array | None = None) -> Optimum:
                 corners += [np.where(one, high, best * ~doubtful), np.where(one, 0.0, high)]
         for corner in dict.fromkeys(map(tuple, corners)):
             found.append(descend(likelihood, np.array(corner), free, known=found))
-    best_found = min(found, key=lambda optimum: optimum.deviance + 1e-7 * (not optimum.converged))
-    others = {round(o.deviance, 4) for o in found if o.converged and o.deviance > best_found.deviance + 1e-3}
-    return replace(best_found, rivals=tuple(sorted(others)))
+    return best_of(found)
+
+
+def best_of(found: list[Optimum]) -> Optimum:
+    """The one with the least deviance, and the others as its rivals."""
+    best = min(found, key=lambda optimum: optimum.deviance + 1e-7 * (not optimum.converged))
+    others = {round(o.deviance, 4) for o in found if o.converged and o.deviance > best.deviance + 1e-3}
+    return replace(best, rivals=tuple(sorted(others)))
 
 
 def descend(

@@ -35,7 +35,7 @@ class Smooth(Protocol):
 
     def variances(self, points: Array) -> Array: ...
 
-    def differences(self, point: Array) -> Array: ...
+    def step_sizes(self, point: Array) -> Array: ...
 
     @property
     def is_diagonal(self) -> Array: ...
@@ -43,7 +43,7 @@ class Smooth(Protocol):
 
 def slopes_of(function: OfPoints, surface: Smooth, point: Array) -> Array:
     """The derivatives of a cheap function of many points at once."""
-    steps = surface.differences(point)
+    steps = surface.step_sizes(point)
     up, down = np.split(function(point + np.vstack([np.diag(steps), -np.diag(steps)])), 2)
     with np.errstate(invalid="ignore"):
         return (up - down).T / (2 * steps)

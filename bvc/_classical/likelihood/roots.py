@@ -34,7 +34,7 @@ class RootSurface:
         """Which coordinates lie on the diagonal of a root."""
         return np.pad(self.design.parameters.is_variance[self._is_free], (0, len(self.start) - self.count))
 
-    def differences(self, point: Array) -> Array:
+    def step_sizes(self, point: Array) -> Array:
         """A step in each coordinate that is small beside the scale on which the deviance bends."""
         return 1e-4 * np.append(
             np.maximum(np.abs(point[: self.count]), self._least_sd), np.ones(len(point) - self.count)
@@ -47,17 +47,12 @@ class RootSurface:
 
     def variances(self, points: Array) -> Array:
         """The working parameters, in scaled units."""
-        entries = self._entries(points)
-        variances = entries**2
-        for places in self.design.parameters.matrices:
-            root = np.tril(entries[..., places])
-            variances[..., places] = root @ root.swapaxes(-1, -2)
-        return variances
+        return self.design.parameters.from_roots(self._entries(points))
 
     def __call__(self, point: Array) -> tuple[float, Array]:
         """The deviance and its gradient."""
         entries, normals, variances = self._entries(point), point[self.count :], self.variances(point)
-        if not self.design.is_structured and not variances[-1] > 1e-30:
+        if not self.design.is_structured and not variances[self.design.parameters.residual] > 1e-30:
             return np.inf, np.zeros(len(point))
         try:
             found = self.likelihood.at(variances)

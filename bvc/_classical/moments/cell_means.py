@@ -152,7 +152,10 @@ def _given_contrasts(design: Design, name: str, given: Any, removed: Array) -> A
                     f"A contrast for {name} names {cell!r}, which is no filled cell. A cell is a tuple of "
                     f"labels for {listing(design.factors)}."
                 )
-            matrix[cells[key], column] = coefficient
+            try:
+                matrix[cells[key], column] = coefficient
+            except (TypeError, ValueError):
+                raise MethodError(f"A contrast for {name} has {coefficient!r}, which is no number.") from None
     if not np.isfinite(matrix).all() or np.linalg.norm(removed.T @ matrix) > 1e-9 * np.linalg.norm(matrix):
         raise MethodError(
             f"The contrasts for {name} must add up to zero overall, and within each level of every term "

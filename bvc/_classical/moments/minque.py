@@ -81,6 +81,8 @@ class _MinqueForms:
 
 def minque(design: Design, prior: Variances | None = None, iterate: bool = False) -> Equations:
     """MINQUE at the prior values (all equal by default), or iterated until it returns its own prior."""
+    if isinstance(iterate, str):
+        raise MethodError(f"iterate must be True or False, not {iterate!r}.")
     guess = _guess(design, prior)
     if iterate and design.is_structured:
         return iterated(design, guess)
@@ -143,7 +145,14 @@ def lamotte(
 ) -> Equations:
     """LaMotte's (1973) least mean squared error at guessed variances and, in C0 and C3, fixed effects."""
     check_choice("variant", variant, ("C0", "C1", "C2", "C3", "C4"))
-    guess = _guess(design, prior)
+    equations = _lamotte(design, variant, _guess(design, prior), beta)
+    if beta is None or variant in ("C0", "C3"):
+        return equations
+    unused = EstimateWarning(f"The variant {variant} does not use beta; only C0 and C3 do.")
+    return replace(equations, cautions=(*equations.cautions, unused))
+
+
+def _lamotte(design: Design, variant: str, guess: Array, beta: Any) -> Equations:
     if variant == "C4":
         return _at(design, guess)
     space, (inverse, residual) = compress(design, "lamotte"), _precision(design, guess)

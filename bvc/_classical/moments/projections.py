@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from bvc._classical.moments.forms import Form, Piece
-from bvc._design.formula import Product
+from bvc._design.formula import Product, term_name
 from bvc._design.record import Design
 from bvc._likelihood.system import MAX_DENSE
 from bvc._support.arrays import Array, Matrix, dense, group_rows, indicators, scale_rows, side_by_side
@@ -99,7 +99,7 @@ def mean_sources(design: Design) -> list[Source]:
 
 
 def _fixed_source(design: Design, term: Product) -> Source:
-    fixed, name = design.fixed, ":".join(part.name for part in term)
+    fixed, name = design.fixed, term_name(term)
     cells = grouping(design, tuple(part.expression.value for part in term if part in design.coding.factors))
     covariates = frozenset(part.name for part in term if part not in design.coding.factors)
     if not covariates and term not in fixed.contrasts:

@@ -13,7 +13,6 @@ from bvc._design.patterns import covariance_times
 from bvc._design.record import Design
 from bvc._likelihood.factored_precision import precision_of
 from bvc._support.arrays import Array
-from bvc._support.covariances import without_negatives
 from bvc._support.errors import ConvergenceWarning, MethodError
 
 _MOST_STEPS = 500
@@ -23,8 +22,11 @@ _MOST_NUMBERS = 6e7
 def equal_guess(design: Design, of_terms: float = 1.0) -> Array:
     """No correlations, and each working column with `of_terms` times the residual variance."""
     parameters = design.parameters
-    is_term = np.arange(len(parameters)) < parameters.residual
-    return parameters.is_variance * np.where(is_term, of_terms, 1.0) * (parameters.known_residual or 1.0)
+    return (
+        parameters.is_variance
+        * np.where(parameters.is_of_term, of_terms, 1.0)
+        * (parameters.known_residual or 1.0)
+    )
 
 
 def equations_at(design: Design, guess: Array) -> Equations:
@@ -38,7 +40,8 @@ def equations_at(design: Design, guess: Array) -> Equations:
         ) from None
     squares, traces = precision.squares(precision.solve(design.y[:, None])), precision.second_traces.copy()
     if design.parameters.is_residual_known:
-        squares[-1], traces[-1] = guess[-1], design.parameters.only(len(guess) - 1)
+        known = design.parameters.residual
+        squares[known], traces[known] = guess[known], design.parameters.only(known)
     return Equations(design, squares, traces, _ReducedForms(design, guess))
 
 
@@ -46,14 +49,14 @@ def iterated(design: Design, guess: Array) -> Equations:
     """MINQUE again and again, at the allowed point that is nearest to its last estimate."""
     design.require_residual("Iterated MINQUE")
     parameters = design.parameters
-    is_residual = np.arange(len(parameters)) >= parameters.residual
+    is_residual = ~parameters.is_of_term
     for step in range(1, _MOST_STEPS + 1):
         equations = equations_at(design, guess)
         estimate = equations.weights @ equations.values
         if np.isnan(estimate).any():
             break
         floor = 0.1 * guess * is_residual  # the equations divide by the residual's covariance
-        following = floor + truncated(design, estimate - floor)
+        following = floor + design.parameters.truncated(estimate - floor)
         sizes = np.sqrt((guess + design.residual.guess * ~is_residual)[parameters.pairs].prod(axis=0))
         if np.all(np.abs(following - guess) <= 1e-7 * sizes):
             return replace(equations, details={"iterations": step})
@@ -62,15 +65,6 @@ def iterated(design: Design, guess: Array) -> Equations:
         # Half steps end the cycling that plain iteration can fall into.
         guess = following if step < 20 else (guess + following) / 2
     return replace(equations, cautions=(ConvergenceWarning("Iterated MINQUE did not settle. Use reml."),))
-
-
-def truncated(design: Design, estimates: Array) -> Array:
-    """The estimates with every negative variance, and every negative eigenvalue of a matrix, set to zero."""
-    result = np.where(design.parameters.is_variance, np.maximum(estimates, 0.0), estimates)
-    for places in design.parameters.matrices:
-        if np.isfinite(estimates[places]).all():
-            result[places] = without_negatives(estimates[places])
-    return result
 
 
 @dataclass(frozen=True, eq=False)

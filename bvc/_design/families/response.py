@@ -55,7 +55,7 @@ def read_events(binding: Binding, frame: pd.DataFrame, learned: dict[Expression,
         (values[:, 0], values.sum(axis=1)) if values.ndim == 2 else (values, np.ones(len(values)))
     )
     if len(events):
-        _refuse_constant(formula, events, trials)
+        _refuse_constant(formula, events, trials, columns.offset)
         cautions += _doubts_about_cbind(formula, values) if values.ndim == 2 else []
     return Events(replace(columns, response=events), trials, success, int(is_empty.sum()), cautions)
 
@@ -121,8 +121,10 @@ def _refuse_impossible(formula: Formula, values: Array, index: pd.Index) -> None
     refuse(table.max(axis=1) > _LARGEST_COUNT, f"The count {name} is above {_LARGEST_COUNT:g}", remedy)
 
 
-def _refuse_constant(formula: Formula, events: Array, trials: Array) -> None:
+def _refuse_constant(formula: Formula, events: Array, trials: Array, offset: Array | None) -> None:
     assert formula.law is not None
+    if not formula.law.is_binomial and events.any() and offset is not None and np.ptp(offset):
+        return  # counting up to a preset number puts all the variation in the exposure
     if formula.law.is_binomial and (not events.any() or np.array_equal(events, trials)):
         same = f"every trial is a {'success' if events.any() else 'failure'}"
     elif not np.ptp(events) and not np.ptp(trials):

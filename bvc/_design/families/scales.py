@@ -113,14 +113,14 @@ def with_link_variance(design: Design, variances: Array, beta: Array) -> Array:
     """The parameters with the link's variance in the residual's place. Any leading axes are kept."""
     variances, link = variances.copy(), design.law.link
     if link in LINK_VARIANCES:
-        variances[..., -1] = LINK_VARIANCES[link]
+        variances[..., design.parameters.residual] = LINK_VARIANCES[link]
         return variances
     spread, points = _spread_of(design), variances.reshape(-1, variances.shape[-1])
     for own, eta in spread.batches(beta.reshape(len(points), -1)):
         eta += points[own] @ spread.loadings / 2
         largest = eta.max(axis=1)
         log_mean = largest + np.log(np.exp(eta - largest[:, None]) @ spread.shares)
-        points[own, -1] = np.logaddexp(0.0, -np.minimum(log_mean, 300.0))
+        points[own, design.parameters.residual] = np.logaddexp(0.0, -np.minimum(log_mean, 300.0))
     return points.reshape(variances.shape)
 
 

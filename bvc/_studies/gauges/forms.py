@@ -14,6 +14,7 @@ import pandas as pd
 from bvc._support.errors import BvcError, BvcWarning, DataError, DataWarning, listing, unknown
 from bvc._tables import match_column
 from bvc._tables.frames import as_frame, as_numbers, is_file, origin_of, pass_origin, row_cautions
+from bvc._tables.header import MAY_BE_DATA
 from bvc._tables.headings import Headings
 from bvc._tables.names import name_key
 from bvc._tables.reader import headings_of
@@ -47,7 +48,7 @@ class GaugeData:
 
 
 @dataclass(frozen=True)
-class _Form:
+class _Stacking:
     """The columns to stack, and what their names tell, which is a key of `_COLUMNS_FOR`."""
 
     wide: list[str]
@@ -77,7 +78,7 @@ def _find(role: str, given: str | None, names: list[str]) -> str | None:
 def _rereadable(data: Any, read: dict[str, Any]) -> Callable[[], Any]:
     """The names are read first and the table after them, which a pipe would not allow."""
     if not is_file(data):
-        frame = as_frame(data, read)
+        frame = as_frame(data, {name: value for name, value in read.items() if name != "wide"})
         if frame.columns.nlevels > 1:
             frame = frame.set_axis([" ".join(map(str, own)).strip() for own in frame.columns], axis=1)
         if any(name is not None and name not in frame.columns for name in frame.index.names):
@@ -138,11 +139,11 @@ def _is_bookkeeping(name: str) -> bool:
     return bool(_ORDER.fullmatch(key)) or (_is_called("trial", name) and not key.startswith(("meas", "read")))
 
 
-def _form_of(headings: Headings, columns: dict[str, str], others: list[str], wide: Any) -> _Form | None:
+def _form_of(headings: Headings, columns: dict[str, str], others: list[str], wide: Any) -> _Stacking | None:
     """The stacked columns tell the role that has no column of its own. None is for names that leave doubt."""
     role = "part" if "part" not in columns else "trial" if "operator" in columns else "operator"
     if wide is not None:
-        return _Form([wide] if isinstance(wide, str) else list(wide), role)
+        return _Stacking([wide] if isinstance(wide, str) else list(wide), role)
     if headings.upper and role != "trial":
         return _under_two_rows(headings, role)
     wide = [name for name in others if not (_is_bookkeeping(name) or summary_word(name))]
@@ -154,10 +155,10 @@ def _form_of(headings: Headings, columns: dict[str, str], others: list[str], wid
         is_clear = all(_is_numbered(role, name) for name in wide)
     if role == "part" and all(name.isdecimal() for name in wide):  # bare numbers could as well be trials
         is_clear = any(_is_called("trial", name) for name in others)
-    return _Form(wide, role) if is_clear and len(wide) > 1 else None
+    return _Stacking(wide, role) if is_clear and len(wide) > 1 else None
 
 
-def _under_two_rows(headings: Headings, role: str) -> _Form | None:
+def _under_two_rows(headings: Headings, role: str) -> _Stacking | None:
     """The upper row names the parts as a whole, or the operators, or the trials with the operators below."""
     upper, lower = (list(dict.fromkeys(row.values())) for row in (headings.upper, headings.lower))
     if role == "part":
@@ -165,11 +166,11 @@ def _under_two_rows(headings: Headings, role: str) -> _Form | None:
             _is_called("part", name) or (_is_numbered("part", name) and not name.isdecimal())
             for name in upper
         )
-        return _Form(upper, role) if is_clear else None
+        return _Stacking(upper, role) if is_clear else None
     are_trials = [all(_is_numbered("trial", name) for name in row) for row in (upper, lower)]
     if len(upper) == 1:
-        return _Form(upper, "named operator" if _is_called("operator", upper[0]) else "trial")
-    return _Form(lower if are_trials[0] and not are_trials[1] else upper, "named operator")
+        return _Stacking(upper, "named operator" if _is_called("operator", upper[0]) else "trial")
+    return _Stacking(lower if are_trials[0] and not are_trials[1] else upper, "named operator")
 
 
 def _operator_of(heading: str) -> str:
@@ -208,7 +209,7 @@ def _from_long(
 
 
 def _from_form(
-    source: Any, read: dict[str, Any], columns: dict[str, str], form: _Form, name: str
+    source: Any, read: dict[str, Any], columns: dict[str, str], form: _Stacking, name: str
 ) -> GaugeData:
     """A DataFrame goes through the reader too, which knows the forms' rows of averages and ranges."""
     is_own_table = not is_file(source)
@@ -231,9 +232,7 @@ def _from_form(
     if not is_own_table:
         pass_origin(frame, table)
     # The reader doubts a row of names that are numbers, but on this form they are the parts.
-    cautions = [
-        each for each in row_cautions(frame, [_VALUE]) if "taken for the column names" not in str(each)
-    ]
+    cautions = [each for each in row_cautions(frame, [_VALUE]) if MAY_BE_DATA not in str(each)]
     unused = [
         own for own in (origin.unused if origin else ()) if not (_is_bookkeeping(own) or summary_word(own))
     ]

@@ -75,6 +75,16 @@ class GaugeLayout:
 
 def layout_of(table: pd.DataFrame, nested: bool | None, cautions: list[BvcWarning]) -> GaugeLayout:
     """Parts count as nested if no two operators share one."""
+    measured = table.dropna(subset=["part", "measurement"])
+    if (
+        "operator" in table
+        and measured["operator"].nunique() < 2
+        and (gaps := measured["operator"].isna().sum())
+    ):
+        raise DataError(
+            f"The operator is missing in {gaps:,} row(s), and no two are named in the others. Fill the "
+            "column in, or give operator=None (--no-operator)."
+        )
     complete = table.dropna()
     if complete["part"].nunique() < 2:
         raise DataError("A gauge study needs measurements of two or more parts.")

@@ -14,7 +14,7 @@ from bvc._classical.fit import Fit
 from bvc._model import Model
 from bvc._studies import answers
 from bvc._studies.gauges import verdicts
-from bvc._studies.gauges.charts import control_cells
+from bvc._studies.gauges.control import control_cells
 from bvc._studies.gauges.forms import long_readings
 from bvc._studies.gauges.result import Gauge
 from bvc._studies.gauges.risks import RISKS, risk

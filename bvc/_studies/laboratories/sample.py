@@ -11,8 +11,10 @@ import pandas as pd
 from bvc._bayes.priors.spelling import PriorLike
 from bvc._bayes.results.posterior import Posterior
 from bvc._classical.fit import Fit
-from bvc._model import Model, response_column
+from bvc._formulas import response_column
+from bvc._model import Model
 from bvc._studies import answers
+from bvc._studies.plain_figures import data_mean
 from bvc._support.arrays import Array
 from bvc._support.errors import BoundaryWarning, BvcWarning, DataWarning, EstimateWarning, muted
 from bvc._support.quantities import ordered_index
@@ -33,7 +35,6 @@ class Sample:
     """
 
     model: Model
-    fit: Fit
     post: Posterior | None
     mean: float
     parts: dict[str, list[str]]
@@ -70,7 +71,7 @@ def fit_sample(
         _frame(sums, "sum"),
         anova[["df", "ss", "ms"]].rename_axis("component"),
     )
-    return Sample(model, fit, post, mean, parts, term, *tables, cautions)
+    return Sample(model, post, mean, parts, term, *tables, cautions)
 
 
 def _frame(rows: dict[tuple[str, str], Array], name: str) -> pd.DataFrame:
@@ -79,8 +80,7 @@ def _frame(rows: dict[tuple[str, str], Array], name: str) -> pd.DataFrame:
 
 def _mean(model: Model, cautions: list[BvcWarning]) -> tuple[float, float]:
     """The mean of the data, and what turns an SD into a CV."""
-    cells = model.cells()
-    mean = float(np.average(cells["mean"], weights=cells["count"]))
+    mean = data_mean(model)
     if response_column(model.formula) is None or not mean > 0:
         why = (
             "the response is transformed"

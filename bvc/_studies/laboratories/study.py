@@ -10,13 +10,15 @@ import numpy as np
 import pandas as pd
 
 from bvc._bayes.priors.spelling import PriorLike
-from bvc._model import Model, as_precision_formula, factors_of, shared_table
+from bvc._formulas import as_precision_formula, factors_of, shared_table
+from bvc._model import Model
 from bvc._studies import answers
 from bvc._studies.laboratories.charts import sum_in_words
 from bvc._studies.laboratories.claims import claim_sentence, judge, read_claims
 from bvc._studies.laboratories.mandel import flagged, mandel_table
 from bvc._studies.laboratories.result import PrecisionStudy
 from bvc._studies.laboratories.sample import Sample, fit_sample
+from bvc._studies.plain_figures import FEW_LEVELS
 from bvc._support.display import number, percent
 from bvc._support.errors import (
     BvcError,
@@ -40,7 +42,7 @@ from bvc._tables.names import name_key
 _LABORATORY = re.compile(
     r"(lab(o|or|oratory|oratories|s)?|sites?|cent(er|re)s?)([\s_.]*(id|no|nr|code|name))?"
 )
-_ONE_SAMPLE, _FEW_LEVELS = "all", 6
+_ONE_SAMPLE = "all"
 
 
 def precision(
@@ -231,7 +233,7 @@ def _findings(
 
 def _few_levels(sample: Sample) -> list[str]:
     terms = sample.model._outline()["terms"]
-    few = [f"{term['name']} ({term['levels']})" for term in terms if term["levels"] < _FEW_LEVELS]
+    few = [f"{term['name']} ({term['levels']})" for term in terms if term["levels"] < FEW_LEVELS]
     text = (
         f"There are few levels of {listing(few)}. The standards' chi-square interval of a sum with such a "
         "source is often too narrow, so rely on the posterior's upper limit."

@@ -11,12 +11,10 @@ import math
 from collections import defaultdict
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-Array = NDArray[Any]
+from bvc._support.arrays import Array
 
 # A row without a name is held only to these. Any reading may equal another, and so a minimum or a median.
 COMMON = ("mean", "total", "range", "SD", "difference")

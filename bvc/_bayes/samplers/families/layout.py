@@ -46,12 +46,12 @@ class StandInLayout:
         )
         self._keys = np.union1d(self._of_matrix, self._of_side)
         self.products = np.array([np.zeros_like(self._keys), *np.divmod(self._keys, length)])
-        self._places = system.family.places(
+        self._places = system.analysis.places(
             np.append(system.rows, system.constant.row), np.append(system.targets, system.constant.col)
         )
         self._columns = sparse_rows(system.columns)
         self.cost = (
-            system.family.cost + 2.0 * len(self._columns.values) + 15.0 * (len(rows.events) + system.size)
+            system.analysis.cost + 2.0 * len(self._columns.values) + 15.0 * (len(rows.events) + system.size)
         )
 
     def _by_product(self, keys: Array, places: Array, values: Array) -> SparseRows:
@@ -64,7 +64,7 @@ class StandInLayout:
     def density(self, centres: Array, slopes: Array, weights: Array) -> BlockDensity:
         """With this stand-in. `for_one_chain` gives it scratch space."""
         design, system, rows = self._design, self.system, event_rows(self._design)
-        position, nothing = system.family.position, np.empty(0)
+        position, nothing = system.analysis.position, np.empty(0)
         entries = np.append(system.grams(weights)[system.cells], system.constant.data)
         totals = system.totals @ (slopes + weights * (centres - self._offset))
         sides = np.append(totals[system.shear_rows], self._prior_side)
@@ -73,7 +73,7 @@ class StandInLayout:
         shear = map(as_indices, (system.shear_rows, position[system.shear.targets], system.shear.places))
         rows_and_fit = (rows.events, rows.trials, self._offset, centres, weights, slopes)
         return BlockDensity(
-            pattern=system.family.pattern,
+            pattern=system.analysis.pattern,
             matrices=self._by_product(self._of_matrix, self._places, entries),
             right_sides=self._by_product(
                 self._of_side, np.append(position[system.shear.targets], position), sides
@@ -82,7 +82,7 @@ class StandInLayout:
             offsets=offsets,
             weights=summand_weights,
             powers=powers,
-            storage=new_storage(system.family.pattern),
+            storage=new_storage(system.analysis.pattern),
             precisions=np.empty(len(self._keys)),
             vector=np.empty(system.size + 1),
             residual=design.parameters.residual,

@@ -9,7 +9,14 @@ import numpy as np
 
 from bvc._bayes.priors.density import Density
 from bvc._bayes.samplers.conditional import formula_effects, on_levels
-from bvc._bayes.samplers.draws import FEWEST_FOR_QUANTILES, Draws, Effects, RunSettings, effect_stride
+from bvc._bayes.samplers.draws import (
+    FEWEST_FOR_QUANTILES,
+    LARGEST_RESULT,
+    Draws,
+    Effects,
+    RunSettings,
+    effect_stride,
+)
 from bvc._bayes.samplers.families.chain import Kernel, TurnRecord, advance
 from bvc._bayes.samplers.families.layout import StandInLayout
 from bvc._bayes.samplers.families.start import start_for
@@ -24,7 +31,6 @@ from bvc._support.progress import Progress, available_cores
 
 _CHEAP_EVALUATION, _COSTLIEST_DRAW, _MOST_SWEEPS = 1e5, 2e7, 20  # the first two in nanoseconds
 _WIDEST = 2_500
-_MOST_KEPT = 300_000_000
 
 
 def sample_family(design: Design, density: Density, settings: RunSettings, options: GibbsOptions) -> Draws:
@@ -37,7 +43,7 @@ def sample_family(design: Design, density: Density, settings: RunSettings, optio
         start.system.fixed.start,
         start.mode.curvatures,
     )
-    if (width := start.system.family.width) > _WIDEST:
+    if (width := start.system.analysis.width) > _WIDEST:
         raise MethodError(
             f"Each step of the sampler would factor a dense matrix of order {width:,} (the effects that "
             f"crossing or relationships tie together); the limit is {_WIDEST:,}. Use ml, or fit fewer levels."
@@ -92,10 +98,10 @@ def _stride(design: Design, settings: RunSettings, draws: int) -> int:
     levels, total = sum(design.effect_levels.values()), settings.chains * draws
     stride = effect_stride(settings.chains, draws, levels, settings.keep_effects)
     stride = stride or max(total // FEWEST_FOR_QUANTILES, 1)
-    if levels * total // stride > _MOST_KEPT:
+    if levels * total // stride > LARGEST_RESULT:
         raise MethodError(
             f"The sampler keeps {total // stride:,} draws of the {levels:,} random effects, which is more "
-            f"than the limit of {_MOST_KEPT:,} numbers. Use ml, or fit fewer levels."
+            f"than the limit of {LARGEST_RESULT:,} numbers. Use ml, or fit fewer levels."
         )
     return stride
 
@@ -106,7 +112,10 @@ def _first_state(design: Design, kernel: Kernel, variances: Array, rng: np.rando
     logs = design.parameters.unconstrain(variances) + reach * rng.uniform(-1, 1, design.parameters.estimated)
     normals = 0.5 * rng.standard_normal(kernel.levels + design.fixed.rank)
     return State(
-        np.exp(logs), normals, [kernel.moves.widths.copy(), 0.3 * design.parameters.is_variance[:-1]], rng
+        np.exp(logs),
+        normals,
+        [kernel.moves.widths.copy(), 0.3 * design.parameters.is_variance[design.parameters.terms]],
+        rng,
     )
 
 

@@ -31,7 +31,7 @@ def start_for(design: Design, prior: CoefficientRows | None) -> Start:
     system = WeightedSystem(design) if prior is None else WeightedSystem(design, rows.basis, prior.rows)
     fixed = rows.offset + (0.0 if prior is None else rows.basis @ prior.centre)
     variances, unknowns = _FIRST_VARIANCE * parameters.is_variance, np.zeros(system.size)
-    variances[-1], own = 1.0, parameters.components
+    variances[parameters.residual], own = 1.0, parameters.components
     for step in range(_STEPS + 1):
         root = np.append(np.sqrt(variances), 1.0)
         mode = find_mode(system, rows, root, fixed, unknowns)

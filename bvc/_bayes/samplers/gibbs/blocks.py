@@ -42,7 +42,7 @@ def lone_block(likelihood: Likelihood, density: Density, moves: Moves, pooled: P
         sides = sparse_rows(system.right_sides(design.groups.partners, likelihood.response, prior_values))
     else:
         sides = sparse_rows(system.right_sides(likelihood.response, design.residual.pure_ss, prior_values))
-    first_drawn = system.family.first_position(system.fixed)
+    first_drawn = system.analysis.first_position(system.fixed)
     own = _block_density(design, system, density, sides, draws_effects=False)
     if pooled and own.structure and isinstance(system, FactoredSystem):
         own = own._replace(structure=structure_layout.with_repeats(own.structure, system, pooled))
@@ -113,25 +113,25 @@ def with_own_scratch(block: Block, widths: Array) -> Block:
 def evaluation_cost(system: System | FactoredSystem) -> float:
     """Roughly the nanoseconds of one evaluation of a block's density."""
     if isinstance(system, FactoredSystem):
-        return 300 + 1.2 * system.family.cost + 6 * system.products.shape[1]
-    return 200 + 1.2 * system.family.cost + 12 * len(system.strata.counts)
+        return 300 + 1.2 * system.analysis.cost + 6 * system.products.shape[1]
+    return 200 + 1.2 * system.analysis.cost + 12 * len(system.strata.counts)
 
 
 def _by_position(system: System | FactoredSystem, rows: SparseRows) -> SparseRows:
-    position = np.append(system.family.position, system.family.size)
+    position = np.append(system.analysis.position, system.analysis.size)
     return rows._replace(columns=as_indices(position[rows.columns]))
 
 
 def _effect_at(design: Design, system: System | FactoredSystem, coefficients: Array) -> Array:
     firsts = first_effects(design)
     numbers = [np.arange(firsts[term], firsts[term + 1]) for term in system.spans]
-    return as_indices(np.concatenate([*numbers, firsts[-1] + coefficients])[system.family.order])
+    return as_indices(np.concatenate([*numbers, firsts[-1] + coefficients])[system.analysis.order])
 
 
 def _block_density(
     design: Design, system: System | FactoredSystem, density: Density, sides: SparseRows, draws_effects: bool
 ) -> BlockDensity:
-    family, summands, structure = system.family, density.of_logs(design.parameters), None
+    analysis, summands, structure = system.analysis, density.of_logs(design.parameters), None
     if isinstance(system, FactoredSystem):
         drawn = {term: int(first_effects(design)[term]) for term in system.spans if draws_effects}
         structure = structure_layout.structure_of(design, system, density, drawn)
@@ -139,16 +139,16 @@ def _block_density(
     else:
         strata = system.strata
     return BlockDensity(
-        pattern=family.pattern,
-        matrices=family.compiled_matrices,
+        pattern=analysis.pattern,
+        matrices=analysis.compiled_matrices,
         right_sides=_by_position(system, sides),
         forms=sparse_rows(np.vstack([strata.loadings, *(each.loadings for each in summands)])),
         offsets=np.append(strata.constants, [each.offset for each in summands]),
         weights=np.append(-strata.counts / 2, [each.weight for each in summands]),
         powers=np.append(np.zeros(len(strata.counts)), [each.power for each in summands]),
-        storage=new_storage(family.pattern)._replace(entries=np.empty(0)),
+        storage=new_storage(analysis.pattern)._replace(entries=np.empty(0)),
         precisions=np.empty(len(sides.starts) - 1),
-        vector=np.empty(family.size + 1),
+        vector=np.empty(analysis.size + 1),
         residual=0 if structure else design.parameters.residual,
         structure=structure,
     )
@@ -218,7 +218,7 @@ def _pooling(
     likelihood: Likelihood, system: System, rows: int, moves_residual: bool
 ) -> tuple[SparseRows, SparseRows]:
     """`System.right_sides` as a linear function of `Outside.totals`, which starts with `rows` totals."""
-    leaves, size, varying = system.leaves, system.family.size, np.flatnonzero(system.varies)
+    leaves, size, varying = system.leaves, system.analysis.size, np.flatnonzero(system.varies)
     count = leaves.term.size if leaves else 0
     totals = sparse.eye_array(rows + count + 3, format="csr")
     leaf_totals, leaf_squares = totals[:count], totals[rows : rows + count]

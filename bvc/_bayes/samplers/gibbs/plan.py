@@ -132,7 +132,7 @@ def first_plan(likelihood: Likelihood, density: Density, collapse: str) -> Plan:
     if len(block_contents(likelihood)) <= 1 and not design.has_restricted_terms:
         return joint_plan(likelihood, density)
     if needs_joint or collapse == "all":
-        if (width := likelihood.system.family.width) > MAX_JOINT:
+        if (width := likelihood.system.analysis.width) > MAX_JOINT:
             raise MethodError(
                 f"Integrating out all effects needs a dense matrix of order {width:,} at every step; the "
                 f"limit is {MAX_JOINT:,}. Sample the unrestricted model with collapse='auto'; its total and "
@@ -151,7 +151,7 @@ def first_plan(likelihood: Likelihood, density: Density, collapse: str) -> Plan:
 def _related_plan(likelihood: Likelihood, density: Density, collapse: str) -> Plan:
     if collapse == "blocks":
         raise MethodError("Related levels need all effects integrated out: collapse='all'.")
-    if (cost := likelihood.system.family.cost) > _COSTLIEST_RELATED:
+    if (cost := likelihood.system.analysis.cost) > _COSTLIEST_RELATED:
         raise MethodError(
             "With related levels, every step of the Gibbs sampler factors all the equations. Here that is as "
             f"much work as a dense matrix of order {cholesky_order(cost):,.0f}; the limit is "
@@ -169,7 +169,7 @@ def joint_costs_less(likelihood: Likelihood, budget: float = np.inf) -> bool:
     if len(design.parameters) * pairs > budget:
         return False
     try:
-        return likelihood.system.family.width <= MAX_JOINT and _joint_draw_cost(likelihood) <= budget
+        return likelihood.system.analysis.width <= MAX_JOINT and _joint_draw_cost(likelihood) <= budget
     except MethodError:
         return False
 

@@ -79,9 +79,9 @@ def with_repeats(structure: Structure, system: FactoredSystem, pooled: Pooled) -
     """The structure of a pooled design's system, with the levels that count again."""
     count = pooled.design.terms[pooled.terms[0]].size
     firsts = np.concatenate(
-        [np.arange(system.family.size)[system.spans[term]][::count] for term in pooled.terms]
+        [np.arange(system.analysis.size)[system.spans[term]][::count] for term in pooled.terms]
     )
-    positions = system.family.position[(firsts[:, None] + pooled.levels).ravel()]
+    positions = system.analysis.position[(firsts[:, None] + pooled.levels).ravel()]
     return structure._replace(
         repeated=positions.astype(np.int64), repeats=np.tile(pooled.repeats, len(firsts))
     )

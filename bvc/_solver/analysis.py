@@ -28,7 +28,7 @@ class TooLargeError(Exception):
 
 
 @dataclass(frozen=True, eq=False)
-class Family:
+class Analysis:
     """The matrices sum_j coefficient_j A_j + diag(1 / variance).
 
     Attributes
@@ -84,7 +84,7 @@ class Family:
 
 def analyse(
     starts: Array, rows: Array, columns: Array, values: Array, variance_of: Array, limit: int
-) -> Family:
+) -> Analysis:
     """Order the unknowns and lay out the factor.
 
     A_j has the entries from starts[j] up to starts[j + 1], each pair of unknowns in one triangle only.
@@ -112,7 +112,7 @@ def analyse(
     places = _places(pattern, position[rows], position[columns]).astype(np.int32)
     shape = (len(starts) - 1, len(pattern.rows) + (size - head) ** 2)
     matrices = _by_rows(starts, places, values, shape)
-    return Family(order, position, pattern, matrices, max(size - head, longest), cost + 0.8 * len(values))
+    return Analysis(order, position, pattern, matrices, max(size - head, longest), cost + 0.8 * len(values))
 
 
 def _by_rows(starts: Array, places: Array, values: Array, shape: tuple[int, int]) -> Matrix:
