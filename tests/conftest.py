@@ -27,7 +27,7 @@ def each_optimisation(request, monkeypatch):
     from scipy import sparse
 
     from bvc._likelihood import system
-    from bvc._solver import family, ordering
+    from bvc._solver import analysis, ordering
 
     if request.param in ("no pooling", "half tail"):
         monkeypatch.setattr(system, "POOL_LEAVES", False)
@@ -40,4 +40,4 @@ def each_optimisation(request, monkeypatch):
         )
     share = {"all head": 1.0, "all tail": 0.0, "half tail": 0.5}.get(request.param)
     if share is not None:
-        monkeypatch.setattr(family, "cheapest_head", lambda counts, _: (int(share * len(counts)), 100.0))
+        monkeypatch.setattr(analysis, "cheapest_head", lambda counts, _: (int(share * len(counts)), 100.0))

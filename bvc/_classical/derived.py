@@ -24,7 +24,7 @@ from bvc._design.record import Design
 from bvc._likelihood.deviance import Likelihood, dense_order
 from bvc._support.arrays import Array
 from bvc._support.covariances import root
-from bvc._support.errors import BvcWarning, ConvergenceWarning, EstimateWarning, MethodError, check_choice
+from bvc._support.errors import BvcWarning, EstimateWarning, MethodError, check_choice
 from bvc._support.threads import blas_for
 
 FUNCTION_INTERVALS = ("generalized_pivot", "profile", "large_sample")
@@ -183,10 +183,7 @@ def profile_limits(
 ) -> Limits:
     """Those of `Region.any_span`."""
     span = region.any_span(values, is_positive)
-    text = f"A search in the profile of {name} did not converge; the limits may be too narrow."
-    return Limits(
-        np.nan, span.lower, span.upper, cautions=() if span.converged else (ConvergenceWarning(text),)
-    )
+    return Limits(np.nan, span.lower, span.upper, cautions=span.cautions(name))
 
 
 def _by_delta(derived: Derived) -> tuple[str, Limits]:

@@ -9,10 +9,12 @@ from bvc._classical.families.maximum import MAX_NODES, Maximum, has_one_scalar_t
 from bvc._design.families.dispersion import CHECK_BELOW, can_show_dispersion, overdispersion_text
 from bvc._design.families.rows import level_totals, mixed_levels
 from bvc._design.observations import require_rows
+from bvc._design.record import Design
 from bvc._support.errors import BvcWarning, ConvergenceWarning, DataWarning, EstimateWarning, listing
 
 # A level's information, as the variance of its number of events. Ten even trials have 2.5.
 _LITTLE_INFORMATION = {"binomial": 2.6, "poisson": 1.0}
+_FEW_LEVELS = 10
 _LARGE_VARIANCE = 100.0
 _QUADRATURE_ERROR = 0.01  # in the log-likelihood
 
@@ -24,6 +26,16 @@ def fit_cautions(peak: Maximum) -> list[BvcWarning]:
         text = "ML did not converge, so these estimates may be wrong. Use the posterior."
         cautions.append(ConvergenceWarning(text))
     return [*cautions, *dispersion_cautions(peak)]
+
+
+def few_levels_cautions(design: Design) -> list[BvcWarning]:
+    """For an interval. ML ignores that the coefficients were estimated, and has no REML to mend that."""
+    few = dict.fromkeys(term.name for term in design.terms if len(term.recorded) < _FEW_LEVELS)
+    text = (
+        f"With fewer than {_FEW_LEVELS} levels of {listing(few)}, the upper limits from maximum likelihood "
+        "tend to be too low: with 8 levels, 95% intervals covered as little as 87%. Use the posterior."
+    )
+    return [EstimateWarning(text)] if few else []
 
 
 def separation_cautions(peak: Maximum) -> list[BvcWarning]:

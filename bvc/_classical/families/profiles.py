@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from bvc._classical.families.cautions import fit_cautions
+from bvc._classical.families.cautions import few_levels_cautions, fit_cautions
 from bvc._classical.families.maximum import Maximum, checked_nodes, maximum_of, require_ml
 from bvc._classical.intervals.by_name import INTERVALS
 from bvc._classical.intervals.limits import Limits
@@ -18,7 +18,7 @@ from bvc._design.composition import At
 from bvc._design.families.scales import is_response_scale, response_values, response_weights
 from bvc._design.record import Design
 from bvc._support.arrays import Array
-from bvc._support.errors import BvcError, ConvergenceWarning, check_choice, distinct, unknown
+from bvc._support.errors import BvcError, check_choice, distinct, unknown
 from bvc._support.quantities import Target
 from bvc._support.threads import blas_for
 
@@ -81,7 +81,6 @@ def interval_about(peak: Maximum, measure: Measure, tail: float, level: float, s
         # Without a random term, a count's link variance still follows the coefficients.
         can_vary = peak.surface.roots or peak.slopes(measure.values).any()
         span = _span(peak, measure, tail) if can_vary else Span(estimate, estimate, True)
-    text = f"A search in the profile of {target.component} did not converge; the limits may be too narrow."
     is_at_edge = span.lower == target.bounds[0] or span.upper == target.bounds[1]
     limits = Limits(
         estimate,
@@ -90,7 +89,7 @@ def interval_about(peak: Maximum, measure: Measure, tail: float, level: float, s
         None,
         is_at_edge,
         0,
-        () if span.converged else (ConvergenceWarning(text),),
+        (*span.cautions(target.component), *few_levels_cautions(peak.surface.design)),
     )
     return finished(target, limits, 1.0, "profile", level, side, estimator="ml")
 

@@ -16,6 +16,7 @@ from scipy import optimize
 from bvc._classical.likelihood.newton import axes_of
 from bvc._design.record import Design
 from bvc._support.arrays import Array
+from bvc._support.errors import BvcWarning, ConvergenceWarning
 
 OfPoints = Callable[[Array], Array]
 
@@ -70,6 +71,11 @@ class Span:
     lower: float
     upper: float
     converged: bool
+
+    def cautions(self, name: str) -> tuple[BvcWarning, ...]:
+        """One if a search for the limits of this quantity did not converge."""
+        text = f"A search in the profile of {name} did not converge; the limits may be too narrow."
+        return () if self.converged else (ConvergenceWarning(text),)
 
 
 class Region:
