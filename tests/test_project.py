@@ -116,8 +116,12 @@ def test_examples_run(script, tmp_path, monkeypatch, capsys):
 
 
 def pages():
-    for path in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]:
-        if re.search(r"```python|^\$ bvc", path.read_text(), re.MULTILINE):
+    """Those that show no output. test_tutorials.py has the others."""
+    for path in sorted((ROOT / "docs").glob("*.md")):
+        if (
+            re.search(r"```python|^\$ bvc", path.read_text(), re.MULTILINE)
+            and "```text" not in path.read_text()
+        ):
             yield pytest.param(
                 path, id=path.stem, marks=[pytest.mark.slow] * (path.stem in ("pymc", "large-data"))
             )
@@ -143,6 +147,12 @@ def test_the_code_in_the_manual_runs(path, tmp_path, monkeypatch, capsys):
 
 
 def test_links_in_the_manual_resolve():
-    paths = [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]
-    links = [(path, link) for path in paths for link in re.findall(r"\]\(([^)#]+)", path.read_text())]
-    assert [link for path, link in links if not (path.parent / link).exists()] == []
+    paths = [ROOT / "README.md", *(ROOT / "docs").rglob("*.md")]
+    for path in paths:
+        for file, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", path.read_text()):
+            target = path.parent / file if file else path
+            assert target.exists(), (path, file)
+            if anchor:
+                headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
+                slugs = [re.sub(r"[^\w -]", "", each).lower().replace(" ", "-") for each in headings]
+                assert anchor in slugs, (path, file, anchor)

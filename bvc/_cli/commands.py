@@ -11,6 +11,7 @@ from bvc import datasets as bundled
 from bvc._cli import inputs
 from bvc._cli.output import Output, check_outputs, model_keys, save_plot, scale_keys
 from bvc._model import At, Model
+from bvc._studies.plain_figures import expected_squares
 from bvc._support.display import (
     headed_lines,
     paragraph,
@@ -46,7 +47,7 @@ def anova(arguments: Namespace) -> Output:
     with muted() as cautions:
         table = model.anova(arguments.method, **inputs.options(arguments))
     tests = table[["df", "ss", "ms", "F", "df_denominator", "p"]].rename(columns={"df_denominator": "df2"})
-    expected = table[[f"ems[{name}]" for name in model.components]].set_axis(model.components, axis=1)
+    expected = expected_squares(table, model.components)
     against = [
         paragraph(
             f"{source}: {row.denominator}"

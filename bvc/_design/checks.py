@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 
 import numpy as np
-from scipy.sparse.linalg import LinearOperator, lsmr
+from scipy.sparse.linalg import LinearOperator
 
 from bvc._design.cells import SMALLEST_VALUE, Cells
 from bvc._design.fixed_part import LARGE_FROM
@@ -13,6 +13,7 @@ from bvc._design.record import Design
 from bvc._design.terms import Term
 from bvc._support.arrays import Array, dense, group_rows
 from bvc._support.errors import BvcWarning, DataError, DataWarning, listing
+from bvc._support.residuals import DENSE_WORK, iterated_fit
 from bvc._tables import label_cautions
 from bvc._tables.frames import is_numeral
 from bvc._tables.labels import is_date
@@ -104,7 +105,7 @@ def _lack_of_fit(design: Design, terms: list[Term]) -> float:
     lengths = [np.ones(design.fixed.rank), *(np.sqrt(term.counts) for term in terms)]
     edges = np.cumsum([0, *(block.shape[1] for block in blocks)])
     y, scaling = design.y, 1 / np.concatenate(lengths)
-    if len(y) * float(edges[-1]) ** 2 <= 2e7:
+    if len(y) * float(edges[-1]) ** 2 <= DENSE_WORK:
         matrix = np.hstack([dense(block) for block in blocks]) * scaling
         residual = y - matrix @ np.linalg.lstsq(matrix, y, rcond=1e-11)[0]
         return float(residual @ residual)
@@ -120,12 +121,7 @@ def _lack_of_fit(design: Design, terms: list[Term]) -> float:
         return scaling * np.concatenate([blocks[0].T @ vector, *(term.totals @ vector for term in terms)])
 
     operator = LinearOperator((len(y), edges[-1]), matvec=fitted, rmatvec=totals, dtype=float)
-    # A loose pass settles it when a clear residual remains; only a near-exact fit needs the tight one.
-    for tolerance in (2e-3, 1e-13):
-        _, stop, _, length, *_ = lsmr(operator, y, atol=tolerance, btol=tolerance, conlim=0, maxiter=3000)
-        if stop == 2 and length > 0.1 * np.linalg.norm(y):
-            break
-    return float(length**2)
+    return iterated_fit(operator, y)[1] ** 2
 
 
 def confounded_components(design: Design) -> tuple[str, ...]:

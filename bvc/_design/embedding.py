@@ -14,10 +14,10 @@ from bvc._design.fixed_part import indicator_columns
 from bvc._design.formula import Variable
 from bvc._design.observations import RowTerms, own_rows
 from bvc._design.record import Design
-from bvc._design.structure_checks import least_squares
 from bvc._support.arrays import Array, group_rows, side_by_side
 from bvc._support.covariances import triangle_of
 from bvc._support.errors import MethodError, listing
+from bvc._support.residuals import residual_and_rank
 
 _PROBES = 4
 _ROUNDING = 1e-7
@@ -162,7 +162,7 @@ def _refuse_other_fixed_part(
             ("fixed part", wanted @ rng.standard_normal(wanted.shape[1])),
             ("offset", (offsets[1] - offsets[0])[is_observed]),
         ):
-            if np.linalg.norm(least_squares(own, vector)[0]) > 10 * _ROUNDING * np.linalg.norm(vector):
+            if np.linalg.norm(residual_and_rank(own, vector)[0]) > 10 * _ROUNDING * np.linalg.norm(vector):
                 raise _not_nested(f"no values of this model's coefficients give its {name}")
 
 

@@ -5,9 +5,6 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import structural_rank
-from scipy.sparse.linalg import lsmr
 
 from bvc._design.cell_rows import CellRows
 from bvc._design.checks import SMALLEST_RESIDUAL
@@ -16,11 +13,11 @@ from bvc._design.formula import Formula, term_name
 from bvc._design.patterns import pattern_products
 from bvc._design.record import Design
 from bvc._design.terms import Residual, Term
-from bvc._support.arrays import Array, Matrix, dense, side_by_side
+from bvc._support.arrays import Matrix, side_by_side
 from bvc._support.errors import BvcWarning, DataError, DataWarning, listing
+from bvc._support.residuals import residual_and_rank
 
 _FEW_DEGREES = 5
-_DENSE_WORK = 2e7
 _NEARLY_COPIES = 3e-3  # the root of 1 less the residual correlation
 _NOT_BINOMIAL = (
     "If they are successes and failures, this is the wrong model: that needs family='binomial' (--family "
@@ -155,7 +152,7 @@ def judge_traits(design: Design, are_counts: bool) -> list[BvcWarning]:
         if untouched.sum() >= len(own):
             residuals = values[untouched]
         else:
-            fits = [least_squares(everything, column) for column in values.T]
+            fits = [residual_and_rank(everything, column) for column in values.T]
             if len(rows) - fits[0][1] < len(own):
                 continue
             residuals = np.column_stack([residual for residual, _ in fits])
@@ -183,32 +180,6 @@ def _all_columns(design: Design) -> Matrix:
     return side_by_side([design.fixed.basis, *(term.incidence for term in design.terms)])
 
 
-def least_squares(columns: Matrix, values: Array) -> tuple[Array, int]:
-    """The residual, and the rank; or for a large matrix a bound on it, which is right if it is full."""
-    lengths = np.sqrt(np.asarray((columns * columns).sum(axis=0)).ravel())
-    used = np.flatnonzero(lengths > 1e-12)
-    columns = columns[:, used] * (1 / lengths[used])
-    if len(values) * len(used) * min(columns.shape) <= _DENSE_WORK:
-        solution, _, exact_rank, _ = np.linalg.lstsq(dense(columns), values, rcond=1e-10)
-        return values - columns @ solution, int(exact_rank)
-    columns = sparse.csr_array(columns)
-
-    def residual_of(vector: Array) -> Array:
-        # A loose pass settles it when a clear residual remains; only a near-exact fit needs the tight one.
-        for tolerance in (2e-3, 1e-13):
-            solution, stop, _, length, *_ = lsmr(
-                columns, vector, atol=tolerance, btol=tolerance, conlim=0, maxiter=3000
-            )
-            if stop == 2 and length > 0.1 * np.linalg.norm(vector):
-                break
-        return vector - columns @ solution
-
-    rank = int(structural_rank(sparse.csr_matrix(columns))) if len(used) >= len(values) else len(used)
-    if rank == len(values):
-        rank -= round(float((residual_of(np.random.default_rng(0).standard_normal(rank)) ** 2).sum()))
-    return residual_of(values), rank
-
-
 def judged_residual(design: Design) -> Residual:
     """The residual with a guess at each variance, and with what its own rows can say of it."""
     groups, floor = design.groups, SMALLEST_RESIDUAL**2
@@ -223,7 +194,7 @@ def judged_residual(design: Design) -> Residual:
     columns = _all_columns(design) if len(unsure) else np.empty((0, 0))
     for number in unsure:
         rows = np.flatnonzero((variance_of == number) & ~is_pure)
-        residual, rank = least_squares(columns[rows], design.y[rows])
+        residual, rank = residual_and_rank(columns[rows], design.y[rows])
         squares[number], df[number] = squares[number] + residual @ residual, df[number] + len(rows) - rank
     is_tied = (df > 0) & (squares <= floor * df)
     if is_tied.any() and (is_tied.all() or not design.formula.residual_by):

@@ -12,7 +12,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cache
-from typing import cast
 
 import numpy as np
 from scipy import special
@@ -23,6 +22,7 @@ from bvc._design.families.rows import EventRows, event_rows, working_columns
 from bvc._design.record import Design
 from bvc._likelihood.weighted_system import WeightedSystem
 from bvc._support.arrays import Array
+from bvc._support.memory import remembered
 
 _MOST_STEPS = 200
 # Newton's method squares its error, so one more step after this gain leaves only rounding.
@@ -61,9 +61,7 @@ class Integral:
 
 def weighted_system_of(design: Design) -> WeightedSystem:
     """The system without X. It is built once for a design."""
-    if "weighted system" not in design.cache:
-        design.cache["weighted system"] = WeightedSystem(design)
-    return cast(WeightedSystem, design.cache["weighted system"])
+    return remembered(design.cache, "weighted system", lambda: WeightedSystem(design))
 
 
 def find_mode(

@@ -7,6 +7,7 @@ from scipy import sparse
 
 from bvc._design.record import Design
 from bvc._support.arrays import Array, Matrix, dense, scale_rows
+from bvc._support.memory import remembered
 
 _LEAST_GAIN = 3.0  # in deviance
 _MOST_REFITTED = 500
@@ -14,9 +15,7 @@ _MOST_REFITTED = 500
 
 def rough_variances(design: Design) -> Array:
     """Positive variances near the estimates: each term's one-way estimate, less those of its parents."""
-    if "rough" not in design.results:
-        design.results["rough"] = _rough_variances(design, design.y)
-    return np.array(design.results["rough"])
+    return np.array(remembered(design.results, "rough", lambda: _rough_variances(design, design.y)))
 
 
 def within_level_starts(design: Design) -> list[Array]:

@@ -14,7 +14,7 @@ from bvc._report.pictures import pictures
 from bvc._report.templates import as_download, filled, versions_and_time
 from bvc._studies.comparison import Comparison
 from bvc._studies.i_squared import i_squared
-from bvc._studies.plain_figures import data_mean, far_rows
+from bvc._studies.plain_figures import data_mean, expected_squares, far_rows
 from bvc._studies.prior_sensitivity import RULE, Sensitivity
 from bvc._support.display import at_lines, coefficient_table, number
 from bvc._support.errors import BvcError, BvcWarning
@@ -161,7 +161,7 @@ def _anova(model: Model) -> dict[str, Any]:
         table = model.anova()
     except BvcError as error:
         return {"anova": None, "anova_problem": str(error)}
-    expected = table[[f"ems[{name}]" for name in model.components]].set_axis(model.components, axis=1)
+    expected = expected_squares(table, model.components)
     spelled = [
         " + ".join(
             f"{weight:.4g} × {name}".removeprefix("1 × ") for name, weight in row[::-1].items() if weight

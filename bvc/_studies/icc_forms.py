@@ -7,6 +7,7 @@ import pandas as pd
 from scipy import special
 
 from bvc._model import Model
+from bvc._studies.plain_figures import expected_squares
 from bvc._support.arrays import Array
 from bvc._support.errors import BvcWarning, EstimateWarning, MethodError
 from bvc._support.quantities import Target
@@ -51,7 +52,7 @@ def few_raters(agreement: Figures) -> tuple[BvcWarning, ...]:
 def from_model(model: Model, anova: pd.DataFrame, counted: list[str], level: float) -> Figures:
     """The target's share of the `counted` components; empty if the mean squares do not estimate it."""
     anova = anova.loc[counted]
-    expected = anova[[f"ems[{name}]" for name in counted]].to_numpy()
+    expected = expected_squares(anova, counted).to_numpy()
     if not np.isfinite(expected).all() or np.linalg.cond(expected) > 1e12:
         return {}
     form = _form(anova["ms"].to_numpy(), anova["df"].to_numpy(), expected, level)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 from scipy import special
@@ -29,3 +31,8 @@ def data_mean(model: Model) -> float:
     """The plain mean of the response, which a CV divides by."""
     cells = model.cells()
     return float(np.average(cells["mean"], weights=cells["count"]))
+
+
+def expected_squares(anova: pd.DataFrame, components: Sequence[str]) -> pd.DataFrame:
+    """The coefficients of the expected mean squares, with a column for each of these components."""
+    return anova[[f"ems[{name}]" for name in components]].set_axis(list(components), axis=1)

@@ -27,10 +27,7 @@ _COMPACT_DATE = re.compile(r"((?:19|20)\d\d)(\d\d)(\d\d)")
 
 def label_cautions(column: str, labels: Sequence[object]) -> list[str]:
     """Word a caution for distinct labels that differ only in case, spacing or the spelling of a date."""
-    if getattr(getattr(labels, "dtype", None), "kind", "O") not in "OUT":
-        return []
-    values = labels.tolist() if hasattr(labels, "tolist") else labels
-    texts = [label for label in values if isinstance(label, str)]
+    texts = [label for label in labels if isinstance(label, str)]
     if len(texts) < 2:
         return []
     differences = {

@@ -5,7 +5,6 @@ from __future__ import annotations
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import cast
 
 import numpy as np
 from scipy import optimize
@@ -24,6 +23,7 @@ from bvc._classical.moments.projections import (
 from bvc._design.record import Design
 from bvc._support.arrays import Array, dense, side_by_side
 from bvc._support.errors import MethodError
+from bvc._support.memory import remembered
 
 _SPECTRUM_UP_TO = 600
 
@@ -58,9 +58,7 @@ class Pivot:
 
 def pivot(design: Design, term: int) -> Pivot:
     """Wald's pivot for a term that has degrees of freedom left when all other effects are fitted."""
-    if ("pivot", term) not in design.results:
-        design.results["pivot", term] = _pivot(design, term)
-    return cast(Pivot, design.results["pivot", term])
+    return remembered(design.results, ("pivot", term), lambda: _pivot(design, term))
 
 
 def _pivot(design: Design, term: int) -> Pivot:

@@ -14,6 +14,7 @@ from bvc._design.record import Design
 from bvc._likelihood.system import MAX_DENSE
 from bvc._support.arrays import Array, Matrix, dense, group_rows, indicators, scale_rows, side_by_side
 from bvc._support.errors import MethodError
+from bvc._support.memory import remembered
 from bvc._support.subspaces import orthonormal_beyond, whitening
 
 _MOST_ENTRIES = 1e8
@@ -88,9 +89,13 @@ def random_sources(design: Design) -> list[Source]:
 
 def fixed_sources(design: Design) -> list[Source]:
     """The fixed terms, without the mean."""
-    if "fixed_sources" not in design.cache:
-        design.cache["fixed_sources"] = [_fixed_source(design, term) for term in design.formula.fixed]
-    return list(cast(list[Source], design.cache["fixed_sources"]))
+    return list(
+        remembered(
+            design.cache,
+            "fixed_sources",
+            lambda: [_fixed_source(design, term) for term in design.formula.fixed],
+        )
+    )
 
 
 def mean_sources(design: Design) -> list[Source]:
@@ -165,9 +170,7 @@ def projector(design: Design, sources: list[Source]) -> tuple[Form, int]:
         s for s in dict.fromkeys(sources) if not s.is_grouping or not any(g.contains(s) for g in groupings)
     ]
     key = ("projector", frozenset(needed))
-    if key not in design.cache:
-        design.cache[key] = _projector(design, needed)
-    return cast(tuple[Form, int], design.cache[key])
+    return remembered(design.cache, key, lambda: _projector(design, needed))
 
 
 def covariate_basis(design: Design, sources: list[Source]) -> Array:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import cast
 
 import numpy as np
 from scipy import sparse
@@ -13,6 +12,7 @@ from bvc._design.memberships import row_squares
 from bvc._design.observations import own_rows, require_rows
 from bvc._design.record import Design
 from bvc._support.arrays import Array, Matrix, group_rows, scale_rows
+from bvc._support.memory import remembered
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,9 +49,7 @@ class EventRows:
 
 def event_rows(design: Design) -> EventRows:
     """They are found once for a design."""
-    if "event rows" not in design.results:
-        design.results["event rows"] = _merged(design)
-    return cast(EventRows, design.results["event rows"])
+    return remembered(design.results, "event rows", lambda: _merged(design))
 
 
 def _merged(design: Design) -> EventRows:
