@@ -242,5 +242,5 @@ def test_an_outlier_is_judged_by_its_own_rows_sd():
     data = {"lab": np.repeat(["fine", "rough"], 100), "y": rng.normal(0, np.repeat([0.1, 10], 100))}
     data["y"][0] = 1.25
     fit = bvc.Model("y ~ lab", data, residual_by="lab").fit()
-    (sentence,) = outlier_sentences(fit.residuals(), fit._residual_sds())
+    (sentence,) = outlier_sentences(far_rows(fit))
     assert sentence.startswith("1 value(s) lie far from the fit; the furthest is 1.25,")

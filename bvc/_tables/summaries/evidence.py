@@ -11,10 +11,12 @@ import math
 from collections import defaultdict
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from bvc._support.arrays import Array
+Array = NDArray[Any]  # the shared one would load scipy, which reading a table does not need
 
 # A row without a name is held only to these. Any reading may equal another, and so a minimum or a median.
 COMMON = ("mean", "total", "range", "SD", "difference")

@@ -7,12 +7,12 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from bvc._support.arrays import Array
 from bvc._support.errors import DataError, listing
 from bvc._tables.column import as_text
 from bvc._tables.grid import name_rows, quote_row
 from bvc._tables.numbers import numbers_if_any
 from bvc._tables.options import Options, option
+from bvc._tables.summaries.evidence import Array
 from bvc._tables.summaries.search import find_summaries
 from bvc._tables.summaries.suspects import LONGEST_FOOT, Labels
 from bvc._tables.summaries.verdicts import Finding

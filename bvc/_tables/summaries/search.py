@@ -6,8 +6,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from bvc._support.arrays import Array
-from bvc._tables.summaries.evidence import COMMON, EVERY, Readings, Tally
+from bvc._tables.summaries.evidence import COMMON, EVERY, Array, Readings, Tally
 from bvc._tables.summaries.suspects import (
     LONGEST_FOOT,
     SET_OFF,

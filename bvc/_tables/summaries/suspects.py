@@ -12,9 +12,9 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from bvc._support.arrays import Array
 from bvc._tables.grid import is_number
 from bvc._tables.missing import USUAL_MISSING
+from bvc._tables.summaries.evidence import Array
 from bvc._tables.summaries.words import Word, summary_word
 
 # How far a sign speaks for a summary, on the scale of the numbers' evidence.
