@@ -228,9 +228,9 @@ def test_blocks_agree_with_the_joint_sampler(shape):
 def test_jumps_keep_the_posterior_whatever_their_proposal(distortion, monkeypatch):
     fit, chosen = proposals.from_draws, []
 
-    def distorted(modes, logs):
+    def distorted(modes, logs, *shape):
         centre = logs.mean(axis=0)
-        return fit(modes, centre + distortion[0] + distortion[1] * (logs - centre))
+        return fit(modes, centre + distortion[0] + distortion[1] * (logs - centre), *shape)
 
     monkeypatch.setattr(proposals, "from_draws", distorted)
     monkeypatch.setattr(proposals, "jumps_wanted", lambda *trial: chosen.append(trial) or 3)

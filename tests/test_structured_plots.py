@@ -237,6 +237,7 @@ def test_the_report_of_traits_from_partitions(tmp_path):
 
 def test_an_outlier_is_judged_by_its_own_rows_sd():
     from bvc._report.words import outlier_sentences
+    from bvc._studies.plain_figures import far_rows
 
     rng = np.random.default_rng(0)
     data = {"lab": np.repeat(["fine", "rough"], 100), "y": rng.normal(0, np.repeat([0.1, 10], 100))}

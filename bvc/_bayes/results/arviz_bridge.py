@@ -55,12 +55,10 @@ def _dataset(values: Array) -> Any:
 def diagnostics(values: Array) -> dict[str, Array]:
     """ess_bulk, ess_tail and r_hat for each column of (chains, draws, columns). One chain has no r_hat.
 
-    ArviZ's array layer is used, because its labelled layer takes another second or two to import.
+    ArviZ's array layer serves beside either version, and the rest takes another second or two to import.
     """
-    if _is_version_one():
-        from arviz_stats.base import array_stats as layer
-    else:
-        layer = arviz()
+    from arviz_stats.base import array_stats as layer
+
     columns = np.moveaxis(values, 2, 0)
     with np.errstate(all="ignore"):
         found = {

@@ -23,6 +23,7 @@ from bvc._bayes.samplers.families.start import start_for
 from bvc._bayes.samplers.families.warm_up import FIRST_KICKS, warm_up
 from bvc._bayes.samplers.gibbs.chain import Stage, State
 from bvc._bayes.samplers.gibbs.options import GibbsOptions
+from bvc._bayes.samplers.gibbs.randomness import new_generator
 from bvc._bayes.samplers.gibbs.warm_up import efficiency_of
 from bvc._design.record import Design
 from bvc._support.arrays import Array
@@ -60,7 +61,7 @@ def sample_family(design: Design, density: Density, settings: RunSettings, optio
     warmup = (480 if is_cheap else 240) if settings.warmup is None else settings.warmup
     stride = _stride(design, settings, draws)
     effect_seed, *seeds = settings.seed.spawn(settings.chains + 1)
-    states = [_first_state(design, kernel, start.variances, np.random.default_rng(seed)) for seed in seeds]
+    states = [_first_state(design, kernel, start.variances, new_generator(seed)) for seed in seeds]
     if settings.executor is None:
         advance(kernel, Stage(1), states[0])  # so that it compiles in the main thread, where Ctrl-C arrives
 
@@ -80,7 +81,7 @@ def sample_family(design: Design, density: Density, settings: RunSettings, optio
         np.stack([record.trace for record in records]), [design.parameters.estimated], -1
     )
     variances = design.parameters.constrain(np.log(positives))
-    rng, effects = np.random.default_rng(effect_seed), []
+    rng, effects = new_generator(effect_seed), []
     for own, record in zip(variances[:, ::stride], records, strict=True):
         by_term = (
             on_levels(design, k, record.kept[:, span], own, rng) for k, span in start.system.spans.items()

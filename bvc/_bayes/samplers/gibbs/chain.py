@@ -18,7 +18,7 @@ from bvc._support.arrays import Array
 from bvc._support.threads import serial_blas
 
 _NANOSECONDS_PER_CALL = 5e7
-_NUMBERS_AT_ONCE = 100_000
+_NUMBERS_AT_ONCE = 300_000
 _NO_PROPOSAL = Proposal(np.empty(0), np.empty((0, 0, KNOTS)), np.empty((0, 0, 0)), 0)
 
 

@@ -25,6 +25,11 @@ uniform = _from_numpy("random_standard_uniform")
 normal = _from_numpy("random_standard_normal")
 
 
+def new_generator(seed: np.random.SeedSequence) -> np.random.Generator:
+    """A chain's own. Normal draws are a fifth of a large sweep, and SFC64 makes them faster than PCG64."""
+    return np.random.Generator(np.random.SFC64(seed))
+
+
 def stream_of(rng: np.random.Generator) -> int:
     """What `uniform` and `normal` take to draw from this generator, which the caller must keep alive."""
     return int(rng.bit_generator.ctypes.bit_generator.value)

@@ -23,6 +23,7 @@ from bvc._bayes.samplers.gibbs.plan import (
     joint_costs_less,
     joint_plan,
 )
+from bvc._bayes.samplers.gibbs.randomness import new_generator
 from bvc._bayes.samplers.gibbs.warm_up import first_state, sweeps_wanted, warm_up, with_jumps
 from bvc._bayes.samplers.modes import (
     Mode,
@@ -64,7 +65,7 @@ def sample_gibbs(design: Design, density: Density, settings: RunSettings, option
     draws = settings.draws or (_MANY_DRAWS if is_cheap else _FEW_DRAWS)
     warmup = (500 if is_cheap else 300) if settings.warmup is None else settings.warmup
     effect_seed, *seeds = settings.seed.spawn(settings.chains + 1)
-    rngs = [np.random.default_rng(seed) for seed in seeds]
+    rngs = list(map(new_generator, seeds))
     states = [first_state(likelihood, plan, modes, number, rng) for number, rng in enumerate(rngs)]
     if settings.executor is None and not (plan.is_joint and _is_compiled(plan)):
         advance(plan, Stage(1), states[0])  # so that it compiles in the main thread, where Ctrl-C arrives

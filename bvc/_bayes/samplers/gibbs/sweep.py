@@ -125,7 +125,8 @@ def run(
                 if not is_factored:
                     log_density(density, variances)
                 draw_effects(density, block.inside, block.outside.totals, variances, effects, stream)
-        for column in range(trace.shape[1]):
-            place = column - len(variances)
-            trace[draw, column] = variances[column] if place < 0 else effects[traced[place]]
+        for place in range(len(variances)):
+            trace[draw, place] = variances[place]
+        for place in range(len(traced)):
+            trace[draw, len(variances) + place] = effects[traced[place]]
     return current
