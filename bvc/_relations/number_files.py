@@ -100,7 +100,8 @@ def _with_stored_index(table: pd.DataFrame) -> pd.DataFrame:
     """pandas stores a named index as the last column of a Parquet file."""
     kinds = [dtype.kind for dtype in table.dtypes]
     last = table.iloc[:, -1]
-    is_labels = kinds[-1] not in "iufb" or (kinds[-1] in "iu" and len(table) > 3)
+    # Whole numbers are labels only if they can be neither calls nor the last column of a square matrix.
+    is_labels = kinds[-1] not in "iufb" or (kinds[-1] in "iu" and 3 < len(table) != len(kinds))
     if len(kinds) > 1 and is_labels and last.is_unique and all(kind in "iufb" for kind in kinds[:-1]):
         return table.iloc[:, :-1].set_axis(pd.Index(last))
     return table
