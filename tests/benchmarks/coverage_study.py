@@ -13,12 +13,15 @@ from concurrent.futures import ProcessPoolExecutor
 import numpy as np
 import pandas as pd
 from measuring import heading, row
+from scipy import special
 
 import bvc
 from bvc._bayes import sampling
+from bvc._classical import methods
 from bvc._classical.intervals import by_name as intervals
 from bvc._classical.intervals import profile
 from bvc._classical.intervals.limits import Limits
+from bvc._classical.likelihood.profiling import Profile
 from bvc._design.simulation import resimulate
 from bvc._support.threads import serial_blas
 
@@ -86,9 +89,11 @@ def methods_for(kind, label, run):
 
 def profile_verdict(variances, request, based_on="reml"):
     """In place of the profile's limits: ones that hold the truth exactly if the real ones do."""
-    curve, truth = profile._Profile(request, based_on), float(request.target.value(variances))
+    likelihood, optimum = methods.optimum(request.design, based_on)
+    curve = Profile(likelihood, optimum, request.target, -special.ndtri(request.tail))
+    truth = float(request.target.value(variances))
     curve.inside = {curve.estimate: curve.optimum.variances}
-    rise = curve.likelihood.at(variances, order=0).deviance - curve.optimum.deviance
+    rise = curve.likelihood.at(variances).deviance - curve.optimum.deviance
     covers = rise <= curve.quantile**2 or curve.excess(truth) <= 0 or curve._finds_higher_ridge(truth)
     return Limits(curve.estimate, truth * (0.999 if covers else 1.001), truth * 1.002)
 
@@ -147,11 +152,11 @@ def cell(part):
 def show(title, parts):
     """One row for each (layout, heading) and its settings; one column for each method that has any."""
     present = {method for _, part in parts for method in part["method"]}
-    methods = [method for method in (*PRIORS, *CLASSICAL) if method in present]
+    columns = [method for method in (*PRIORS, *CLASSICAL) if method in present]
     print()
-    heading("Layout", title, *methods)
+    heading("Layout", title, *columns)
     for key, part in parts:
-        row(*key, *(cell(part[part["method"] == method]) for method in methods))
+        row(*key, *(cell(part[part["method"] == method]) for method in columns))
 
 
 def report(table):
