@@ -60,6 +60,30 @@ def test_markers_and_their_matrix_pass_through_parquet(markers, tmp_path, prefix
     assert first == pytest.approx(second)
 
 
+INDEXES = {
+    "a run of numbers": lambda table: table,
+    "a run without a name": lambda table: table.rename_axis(None),
+    "text without a name": lambda table: table.rename(index="line{}".format).rename_axis(None),
+    "three that look like calls": lambda table: table[:3].set_axis(pd.Index([2, 0, 1], name="id")),
+    "row numbers beside labels": lambda table: table.reset_index().iloc[[5, 0, 3, 7]],
+    "categories": lambda table: table.set_axis(pd.CategoricalIndex(list("hgfedcba"), name="line")),
+}
+
+
+@pytest.mark.parametrize("name", INDEXES)
+def test_a_parquet_file_of_markers_keeps_its_index(markers, tmp_path, name):
+    table = INDEXES[name](markers)
+    table.to_parquet(tmp_path / "markers.parquet")
+    labels = table.get("id", table.index)
+    for skipped in ([], [2]):
+        found = bvc.genomic_matrix(tmp_path / "markers.parquet", read={"skip_rows": skipped})
+        is_kept = ~np.isin(np.arange(1, len(table) + 1), skipped)
+        calls = table.filter(like="m").to_numpy()[is_kept]
+        centred = calls - calls.mean(axis=0)
+        assert found.index.tolist() == labels[is_kept].tolist()
+        np.testing.assert_allclose(found, centred @ centred.T / (centred**2).sum(axis=1).mean(), atol=1e-12)
+
+
 def test_a_pedigree_may_have_its_ids_as_row_names_and_a_trait_beside():
     text = '"","sire","dam","bw"\na,NA,NA,31.5\nb,NA,NA,30.2\nc,a,b,29\nd,a,b,28.4\ne,c,d,33.1\n'
     for source in (io.StringIO(text), pd.read_csv(io.StringIO(text), index_col=0)):

@@ -20,6 +20,7 @@ from bvc._tables.column import take_column
 from bvc._tables.convert import as_parsed_numbers
 from bvc._tables.frames import with_origin
 from bvc._tables.grid import Grid, is_number
+from bvc._tables.headings import Headings
 from bvc._tables.layout import rows_in_use
 from bvc._tables.missing import USUAL_MISSING
 from bvc._tables.origin import Origin
@@ -73,8 +74,7 @@ def labelled_numbers(opened: Opened) -> pd.DataFrame:
     """The table below a row of labels. A column of labels at its left becomes the index."""
     grid, options = opened.grid, opened.options
     if opened.headings is not None:
-        table = grid.cells[list(opened.headings.names)].set_axis(list(opened.headings.names.values()), axis=1)
-        table = _with_stored_index(table.reset_index(drop=True))
+        table = _typed_table(grid, opened.headings)
         return with_origin(table, origin_in(opened, (), grid.cells.index, ()), opened.cautions)
     cells = rows_in_use(grid.cells, options)
     is_filled = cells.ne("").to_numpy(dtype=bool)
@@ -96,15 +96,17 @@ def labelled_numbers(opened: Opened) -> pd.DataFrame:
     return with_origin(table, origin_in(opened, [int(cells.index[start])], body.index, ()), opened.cautions)
 
 
-def _with_stored_index(table: pd.DataFrame) -> pd.DataFrame:
-    """pandas stores a named index as the last column of a Parquet file."""
-    kinds = [dtype.kind for dtype in table.dtypes]
-    last = table.iloc[:, -1]
-    # Whole numbers are labels only if they can be neither calls nor the last column of a square matrix.
-    is_labels = kinds[-1] not in "iufb" or (kinds[-1] in "iu" and 3 < len(table) != len(kinds))
-    if len(kinds) > 1 and is_labels and last.is_unique and all(kind in "iufb" for kind in kinds[:-1]):
-        return table.iloc[:, :-1].set_axis(pd.Index(last))
-    return table
+def _typed_table(grid: Grid, headings: Headings) -> pd.DataFrame:
+    """The frame that was saved, with its index if the file has one."""
+    table = grid.cells[list(headings.names)].set_axis(list(headings.names.values()), axis=1)
+    if headings.read_index is None:
+        return table.reset_index(drop=True)
+    index = headings.read_index()
+    if index.name is None and index.equals(pd.RangeIndex(len(index))):  # only row numbers
+        return table.reset_index(drop=True)
+    labels = index[table.index - 1]  # rows count from 1, and some may have been skipped
+    is_also_a_column = not isinstance(index, pd.RangeIndex) and index.name in table.columns
+    return (table.drop(columns=index.name) if is_also_a_column else table).set_axis(labels)
 
 
 def _holds_labels(first: pd.Series, names: list[str]) -> bool:

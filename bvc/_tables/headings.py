@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import itertools
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+
+import pandas as pd
 
 from bvc._tables.grid import TextRows, is_number
 from bvc._tables.names import name_key
@@ -23,6 +25,7 @@ class Headings:
     upper, lower : for a column under a name that several share, that name and the one below it, if any
     rows : the file's rows that hold the names
     guessed : whether only empty names, and no merge or second row, show that the names are shared
+    read_index : gives the labels of all the rows, if the format can keep them apart from its columns
     """
 
     names: dict[int, str]
@@ -30,6 +33,7 @@ class Headings:
     lower: dict[int, str] = field(default_factory=dict)
     rows: tuple[int, ...] = ()
     guessed: bool = False
+    read_index: Callable[[], pd.Index] | None = None
 
     def is_guessed(self, position: int) -> bool:
         """Whether a column has no name, and only its place puts it under that to its left."""

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import functools
 import re
 
+import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
@@ -43,4 +45,20 @@ def read_parquet(content: bytes, options: Options) -> tuple[Grid, Headings]:
     for position in needed:
         if fields[position] in categorical:
             columns[position] = columns[position].astype("category")
-    return typed_grid(columns), Headings(names)
+    return typed_grid(columns), Headings(names, read_index=functools.partial(_pandas_index, file))
+
+
+def _pandas_index(file: pq.ParquetFile) -> pd.Index:
+    """pandas keeps an index in last columns, or a run of whole numbers only in its note."""
+    stored = (file.schema_arrow.pandas_metadata or {}).get("index_columns", [])
+    rows = pd.RangeIndex(file.metadata.num_rows)
+    if len(stored) != 1:
+        return rows
+    (entry,) = stored
+    if isinstance(entry, dict):
+        run = pd.RangeIndex(entry["start"], entry["stop"], entry["step"], name=entry["name"])
+        return run if len(run) == len(rows) else rows  # another program may have filtered the file
+    if entry not in file.schema_arrow.names:
+        return rows
+    labels = from_arrow(entry, file.read(columns=[entry])[entry])
+    return pd.Index(labels).rename(None if _UNNAMED_INDEX.fullmatch(entry) else trim(entry))
