@@ -28,6 +28,8 @@ from bvc._support.errors import BvcWarning, EstimateWarning, MethodError, check_
 from bvc._support.threads import blas_for
 
 FUNCTION_INTERVALS = ("generalized_pivot", "profile", "large_sample")
+# A study gives these cautions too, and has no argument that chooses the interval.
+_OTHER_INTERVALS = "Use profile in fit.derive, or the posterior's interval."
 _MOST_COEFFICIENTS = {"generalized_pivot": 300, "profile": 60}
 
 # From scaled parameters (S, P), and a call that gives the named coefficients (S, p), to S values.
@@ -140,7 +142,7 @@ def _by_pivots(derived: Derived) -> tuple[str, Limits]:
         worst = max(worst, inflation_of_sum(table, np.nan_to_num(slope, posinf=0.0, neginf=0.0), near))
     text = (
         f"The layout is too unbalanced for generalized pivots of {derived.name}: its mean squares are not "
-        "chi-square, so a limit may miss more often than stated. Use profile."
+        f"chi-square, so a limit may miss more often than stated. {_OTHER_INTERVALS}"
     )
     cautions = (EstimateWarning(text),) * bool(worst > MOST_INFLATION)
     lower, upper = values[order[ends]].tolist()
@@ -222,6 +224,5 @@ def _by_delta(derived: Derived) -> tuple[str, Limits]:
         or (not is_log and derived.design.free_levels.min(initial=99) < 30)
     ):
         text = f"The large-sample interval for {derived.name} is rough: a variance is poorly known."
-        text += " Use profile."
-        limits = replace(limits, cautions=(EstimateWarning(text),))
+        limits = replace(limits, cautions=(EstimateWarning(f"{text} {_OTHER_INTERVALS}"),))
     return "large_sample" + ", log scale" * bool(is_log), limits

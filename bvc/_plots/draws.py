@@ -131,6 +131,7 @@ def effects(post: Posterior, term: str | None = None, level: float = 0.95, ax: A
     (axis,) = _drawing.panels(ax, 1, (7.0, 0.9 + row_height * len(table) if named else 3.5))
     _drawing.intervals(axis, table.iloc[spread_out(len(table))], table.index if named else None)
     axis.axvline(0, color="0.4", lw=0.8)
+    _drawing.few_ticks(axis.xaxis, 6)
     where = " on the latent scale" * bool(post._quantities.link)
     axis.set(
         xlabel=f"Effect{where} (median and {100 * level:g}% interval)",
