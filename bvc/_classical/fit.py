@@ -34,8 +34,9 @@ from bvc._design.lines import LevelLines, LineChoice, level_lines
 from bvc._design.margins import Margins, estimability_cautions, margins_of
 from bvc._design.observations import fitted_values, require_rows, residual_sds
 from bvc._design.record import Design
+from bvc._likelihood.any_precision import precision_of
 from bvc._likelihood.deviance import Likelihood
-from bvc._likelihood.factored_precision import FactoredPrecision, precision_of
+from bvc._likelihood.factored_precision import FactoredPrecision
 from bvc._likelihood.precision import Precision, Solution
 from bvc._support.arrays import Array
 from bvc._support.covariances import rank_of, reliabilities

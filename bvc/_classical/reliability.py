@@ -14,8 +14,8 @@ import numpy as np
 from bvc._classical.likelihood.newton import minimise
 from bvc._classical.likelihood.roots import RootSurface
 from bvc._design.record import Design
+from bvc._likelihood.any_precision import precision_of
 from bvc._likelihood.deviance import Likelihood, dense_order
-from bvc._likelihood.factored_precision import precision_of
 from bvc._support.arrays import Array
 from bvc._support.errors import MethodError
 from bvc._support.threads import blas_for

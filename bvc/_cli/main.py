@@ -14,14 +14,13 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, TextIO
 
 from bvc._cli.arguments import build_parser
+from bvc._cli.study_arguments import STUDIES
 from bvc._support.errors import BvcError, muted, printable
 from bvc._support.interrupts import finish_regardless, interruptible
 from bvc._version import __version__
 
 if TYPE_CHECKING:
     from bvc._cli.output import Output
-
-_STUDIES = ("gauge", "precision", "generalizability", "heritability")
 
 
 def program() -> int:
@@ -64,7 +63,7 @@ def _run(arguments: Namespace) -> None:
     from bvc._support.files import written_together
 
     with muted(), written_together():
-        home = {"fit": fitting, **dict.fromkeys(_STUDIES, studies)}.get(arguments.command, commands)
+        home = {"fit": fitting, **dict.fromkeys(STUDIES, studies)}.get(arguments.command, commands)
         output = getattr(home, arguments.command)(arguments)
         if getattr(arguments, "csv", None):
             write_csv(output.table, arguments.csv)

@@ -9,8 +9,9 @@ from functools import cached_property
 import numpy as np
 
 from bvc._design.record import Design
+from bvc._likelihood.any_precision import precision_of
 from bvc._likelihood.factored_assembly import build_factored, factored_system_of
-from bvc._likelihood.factored_precision import FactoredPrecision, precision_of
+from bvc._likelihood.factored_precision import FactoredPrecision
 from bvc._likelihood.factored_system import FactoredSystem
 from bvc._likelihood.precision import Precision, Solution
 from bvc._likelihood.system import CoefficientRows, System, build_system, system_of

@@ -16,8 +16,7 @@ from bvc._design.related import ByMatrix, ByPedigree, WithPrecision
 from bvc._design.terms import Term
 from bvc._likelihood.factored_assembly import factored_system_of, pivot_orders
 from bvc._likelihood.factored_system import FactoredSystem, with_one
-from bvc._likelihood.precision import NEXT_TO_ZERO, Precision, Solution
-from bvc._likelihood.system import system_of
+from bvc._likelihood.precision import NEXT_TO_ZERO, Solution
 from bvc._support.arrays import Array, Matrix
 
 # The equations divide by the residual variance. Where the likelihood stays finite as that falls to zero,
@@ -33,10 +32,8 @@ _STEP = 1e-30
 _NUMBERS_AT_ONCE = 2_000_000
 
 
-def precision_of(design: Design, variances: Array, fixed: bool = True) -> Precision | FactoredPrecision:
-    """P for any design; without `fixed`, V^-1."""
-    if not design.is_structured:
-        return Precision(design, variances, system_of(design, fixed))
+def factored_precision_of(design: Design, variances: Array, fixed: bool = True) -> FactoredPrecision:
+    """P, in the order of pivots that suits these parameters."""
     return FactoredPrecision(
         design, variances, factored_system_of(design, fixed, pivot_orders(design, variances))
     )
@@ -148,7 +145,9 @@ class FactoredPrecision:
         """The variance of the BLUP of each of the formula's effects about its true value."""
         (root, pivots), own = self._root(term), self.design.terms[term]
         if isinstance(own.among, ByPedigree) and own.among.unknowns < own.size:
-            return precision_of(_with_whole_pedigrees(self.design), self.variances).error_variances(term)
+            return factored_precision_of(_with_whole_pedigrees(self.design), self.variances).error_variances(
+                term
+            )
         span, sizes = self.system.spans[term], np.sqrt(pivots) if term in self.system.scaled else pivots > 0
         combinations = own.within.to_formula @ (root * sizes)
         if not isinstance(own.among, ByMatrix):

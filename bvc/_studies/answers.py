@@ -12,6 +12,7 @@ import pandas as pd
 
 from bvc._bayes.priors.spelling import PriorLike
 from bvc._bayes.results.posterior import Posterior
+from bvc._bayes.results.summaries import median_and_tails
 from bvc._bayes.samplers.gibbs.options import GibbsOptions
 from bvc._classical.fit import Fit
 from bvc._classical.intervals.beside_fit import BIASED_SUM
@@ -107,17 +108,19 @@ class Study(Displayed):
         return "\n\n".join([self._text(), *(paragraph(caution, "Note: ") for caution in self.warnings)])
 
 
-def unused_sampling(prior: PriorLike, sampling: dict[str, Any]) -> list[BvcWarning]:
-    """A caution for each argument that would go to `Model.sample`, when nothing is sampled."""
+def _objections_to_sampling(prior: PriorLike, sampling: dict[str, Any]) -> list[str]:
     known = {*inspect.signature(Model.sample).parameters, *(each.name for each in fields(GibbsOptions))}
     return [
-        BvcWarning(
-            f"{name} is for the posterior, which is not drawn here."
-            if name in known
-            else f"Unknown argument {name!r}."
-        )
+        f"{name} is for the posterior, which is not drawn here."
+        if name in known
+        else f"Unknown argument {name!r}."
         for name in [*sampling, *["prior"] * (prior is not None)]
     ]
+
+
+def unused_sampling(prior: PriorLike, sampling: dict[str, Any]) -> list[BvcWarning]:
+    """A caution for each argument that would go to `Model.sample`, when nothing is sampled."""
+    return list(map(BvcWarning, _objections_to_sampling(prior, sampling)))
 
 
 def posterior_of(
@@ -125,8 +128,8 @@ def posterior_of(
 ) -> tuple[Posterior | None, list[BvcWarning]]:
     """The posterior and its cautions; or none, and why. A study's unknown arguments end up here."""
     if not is_wanted:
-        for caution in unused_sampling(prior, sampling):
-            raise BvcError(str(caution))
+        if objections := _objections_to_sampling(prior, sampling):
+            raise BvcError(objections[0])
         return None, []
     if not model._has_posterior:
         text = (
@@ -142,8 +145,7 @@ def posterior_points(draws: Array | None, level: float, are_spread: bool = False
     """The median and the limits, or NaN without draws. Draws that `are_spread` stand at midpoint ranks."""
     if draws is None:
         return [np.nan] * 3
-    tails = [0.5, (1 - level) / 2, (1 + level) / 2]
-    return list(np.quantile(draws, tails, method="hazen" if are_spread else "linear"))
+    return list(np.quantile(draws, median_and_tails(level), method="hazen" if are_spread else "linear"))
 
 
 def sampling_lines(posteriors: Iterable[Posterior | None]) -> list[tuple[str, str]]:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bvc._design.record import Design
-from bvc._likelihood.factored_precision import precision_of
+from bvc._likelihood.any_precision import precision_of
 from bvc._likelihood.system import CoefficientRows
 from bvc._support import covariances
 from bvc._support.arrays import Array

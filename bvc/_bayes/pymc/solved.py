@@ -11,8 +11,8 @@ import pytensor.tensor as pt
 from bvc._bayes.pymc.operations import LogDensity, SquareMatrix
 from bvc._bayes.pymc.priors import informed_whitener
 from bvc._design.record import Design
+from bvc._likelihood.any_precision import precision_of
 from bvc._likelihood.deviance import Likelihood
-from bvc._likelihood.factored_precision import precision_of
 from bvc._likelihood.system import CoefficientRows
 from bvc._support.arrays import Array, dense
 

@@ -10,11 +10,16 @@ from bvc._support.arrays import Array
 from bvc._support.errors import check_level
 
 
+def median_and_tails(level: float) -> list[float]:
+    """The probabilities at which the estimate and the limits of an equal-tailed interval stand."""
+    return [0.5, (1 - level) / 2, (1 + level) / 2]
+
+
 def quantile_columns(values: Array, level: float, hdi: bool = False) -> dict[str, Array]:
     """The median and the interval of each column of (chains, draws, columns)."""
     check_level(level)
     flat = values.reshape(values.shape[0] * values.shape[1], values.shape[2])
-    estimate, lower, upper = np.quantile(flat, [0.5, (1 - level) / 2, (1 + level) / 2], axis=0)
+    estimate, lower, upper = np.quantile(flat, median_and_tails(level), axis=0)
     if hdi and values.size:
         lower, upper = arviz_bridge.highest_density(values, level)
     return {"estimate": estimate, "lower": lower, "upper": upper}

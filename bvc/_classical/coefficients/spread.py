@@ -14,7 +14,7 @@ import numpy as np
 
 from bvc._design.patterns import pattern_times
 from bvc._design.record import Design
-from bvc._likelihood.factored_precision import precision_of
+from bvc._likelihood.any_precision import precision_of
 from bvc._support.arrays import Array, dense
 from bvc._support.covariances import root
 from bvc._support.errors import MethodError

@@ -30,7 +30,8 @@ from bvc._design.families.scales import is_response_scale, response_rows, respon
 from bvc._design.margins import Margins
 from bvc._design.observations import require_rows
 from bvc._design.record import Design
-from bvc._likelihood.factored_precision import FactoredPrecision, precision_of
+from bvc._likelihood.any_precision import precision_of
+from bvc._likelihood.factored_precision import FactoredPrecision
 from bvc._likelihood.precision import Precision
 from bvc._support.arrays import Array
 from bvc._support.display import on_scale, scale_lines

@@ -9,7 +9,7 @@ from bvc._classical import methods
 from bvc._classical.intervals.limits import Limits, Request
 from bvc._classical.moments.chi_squares import chi2_quantile
 from bvc._design.record import Design
-from bvc._likelihood.factored_precision import precision_of
+from bvc._likelihood.any_precision import precision_of
 from bvc._support.errors import MethodError
 
 

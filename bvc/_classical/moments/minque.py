@@ -13,13 +13,15 @@ import numpy as np
 from bvc._classical.given import Variances, scaled_variances
 from bvc._classical.moments.equations import Equations
 from bvc._classical.moments.forms import DenseForms
-from bvc._classical.moments.structured_minque import equal_guess, equations_at, iterated
+from bvc._classical.moments.structured_minque import equal_guess, equations_at, next_guess
 from bvc._design.compressed import compress
 from bvc._design.record import Design
 from bvc._likelihood.precision import Precision
 from bvc._likelihood.system import system_of
 from bvc._support.arrays import Array
 from bvc._support.errors import ConvergenceWarning, EstimateWarning, MethodError, check_choice, listing
+
+_MOST_STEPS = 500
 
 
 def _guess(design: Design, prior: Variances | None) -> Array:
@@ -84,24 +86,32 @@ def minque(design: Design, prior: Variances | None = None, iterate: bool = False
     if isinstance(iterate, str):
         raise MethodError(f"iterate must be True or False, not {iterate!r}.")
     guess = _guess(design, prior)
-    if iterate and design.is_structured:
-        return iterated(design, guess)
-    equations = _at(design, guess)
-    if not iterate:
-        return equations
+    return _iterated(design, guess) if iterate else _at(design, guess)
+
+
+def _iterated(design: Design, guess: Array) -> Equations:
+    """MINQUE again and again, at the allowed point that is nearest to its last estimate."""
     design.require_residual("Iterated MINQUE")
-    for step in range(1, 501):
+    advance = next_guess if design.is_structured else _next_guess_of_intercepts
+    for step in range(1, _MOST_STEPS + 1):
+        equations = _at(design, guess)
         estimate = equations.weights @ equations.values
         if np.isnan(estimate).any():
-            raise MethodError("Iterated MINQUE needs every component to be estimable. Use minque1.")
-        residual = guess[design.parameters.residual]
-        following = np.maximum(estimate, design.parameters.join(0.0, 0.1 * residual))
-        if np.all(np.abs(following - guess) <= 1e-10 * (guess + residual)):
+            raise MethodError("Iterated MINQUE needs every component to be estimable. Use minque1 or reml.")
+        following, is_settled = advance(design, guess, estimate)
+        if is_settled:
             return replace(equations, details={"iterations": step})
+        if following is None:
+            break
         # Half steps end the cycling that plain iteration can fall into.
         guess = following if step < 20 else (guess + following) / 2
-        equations = _at(design, guess)
     return replace(equations, cautions=(ConvergenceWarning("Iterated MINQUE did not settle. Use reml."),))
+
+
+def _next_guess_of_intercepts(design: Design, guess: Array, estimate: Array) -> tuple[Array | None, bool]:
+    residual = guess[design.parameters.residual]
+    following = np.maximum(estimate, design.parameters.join(0.0, 0.1 * residual))
+    return following, bool(np.all(np.abs(following - guess) <= 1e-10 * (guess + residual)))
 
 
 def minque0(design: Design) -> Equations:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -11,11 +11,10 @@ from bvc._classical.moments.equations import Equations
 from bvc._design.compressed import MAX_COMPRESSED
 from bvc._design.patterns import covariance_times
 from bvc._design.record import Design
-from bvc._likelihood.factored_precision import precision_of
+from bvc._likelihood.any_precision import precision_of
 from bvc._support.arrays import Array
-from bvc._support.errors import ConvergenceWarning, MethodError
+from bvc._support.errors import MethodError
 
-_MOST_STEPS = 500
 _MOST_NUMBERS = 6e7
 
 
@@ -45,26 +44,19 @@ def equations_at(design: Design, guess: Array) -> Equations:
     return Equations(design, squares, traces, _ReducedForms(design, guess))
 
 
-def iterated(design: Design, guess: Array) -> Equations:
-    """MINQUE again and again, at the allowed point that is nearest to its last estimate."""
-    design.require_residual("Iterated MINQUE")
+def next_guess(design: Design, guess: Array, estimate: Array) -> tuple[Array | None, bool]:
+    """The allowed point nearest to the estimate, and whether that is the guess again.
+
+    There is no point if a residual variance is running to zero.
+    """
     parameters = design.parameters
     is_residual = ~parameters.is_of_term
-    for step in range(1, _MOST_STEPS + 1):
-        equations = equations_at(design, guess)
-        estimate = equations.weights @ equations.values
-        if np.isnan(estimate).any():
-            break
-        floor = 0.1 * guess * is_residual  # the equations divide by the residual's covariance
-        following = floor + design.parameters.truncated(estimate - floor)
-        sizes = np.sqrt((guess + design.residual.guess * ~is_residual)[parameters.pairs].prod(axis=0))
-        if np.all(np.abs(following - guess) <= 1e-7 * sizes):
-            return replace(equations, details={"iterations": step})
-        if following[parameters.residual_variances].min(initial=1.0) < 1e-6 * design.residual.guess:
-            break
-        # Half steps end the cycling that plain iteration can fall into.
-        guess = following if step < 20 else (guess + following) / 2
-    return replace(equations, cautions=(ConvergenceWarning("Iterated MINQUE did not settle. Use reml."),))
+    floor = 0.1 * guess * is_residual  # the equations divide by the residual's covariance
+    following = floor + parameters.truncated(estimate - floor)
+    sizes = np.sqrt((guess + design.residual.guess * ~is_residual)[parameters.pairs].prod(axis=0))
+    is_settled = bool(np.all(np.abs(following - guess) <= 1e-7 * sizes))
+    is_lost = following[parameters.residual_variances].min(initial=1.0) < 1e-6 * design.residual.guess
+    return None if is_lost else following, is_settled
 
 
 @dataclass(frozen=True, eq=False)

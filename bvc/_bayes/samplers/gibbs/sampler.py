@@ -24,7 +24,7 @@ from bvc._bayes.samplers.gibbs.plan import (
     joint_plan,
 )
 from bvc._bayes.samplers.gibbs.randomness import new_generator
-from bvc._bayes.samplers.gibbs.warm_up import first_state, sweeps_wanted, warm_up, with_jumps
+from bvc._bayes.samplers.gibbs.warm_up import Runner, first_state, sweeps_wanted, warm_up, with_jumps
 from bvc._bayes.samplers.modes import (
     Mode,
     can_search,
@@ -71,51 +71,26 @@ def sample_gibbs(design: Design, density: Density, settings: RunSettings, option
         advance(plan, Stage(1), states[0])  # so that it compiles in the main thread, where Ctrl-C arrives
 
     with Progress("Sampling", settings.chains * (warmup + draws), settings.progress) as bar:
-
-        def run(stage: Stage, starts: list[State]) -> list[Record]:
-            step = functools.partial(advance, plan, stage)
-            if settings.executor is not None:
-                return bar.map(step, starts, settings.executor, each=stage.draws)
-            # The reference prior's traces hold the interpreter, so threads would only queue for it.
-            threads = 1 if stage.correction else options.threads or available_cores()
-            return bar.in_threads(step, starts, threads)
-
-        def warmed(states: list[State]) -> tuple[list[Record], Stage | None]:
-            if design.is_structured and plan.is_joint and len(modes) == 1 and not density.is_reference:
-                return warm_up_with_hops(run, plan, modes[0], states, warmup)
-            return warm_up(run, plan, modes, states, warmup), None
-
-        records, with_hops = warmed(states)
+        run = _runner(plan, settings, options, bar)
+        records, with_hops = _warmed(design, density, run, plan, modes, states, warmup)
         wanted = sweeps_wanted(plan, records)
-        if (
-            may_switch
-            and not plan.is_joint
-            and wanted > 1
-            and joint_costs_less(likelihood, wanted * plan.cost)
-        ):
+        blocks_are_slow = may_switch and not plan.is_joint and wanted > 1
+        if blocks_are_slow and joint_costs_less(likelihood, wanted * plan.cost):
             plan, modes = joint_plan(likelihood, density), modes or find_modes(likelihood, density, starts)
             states = [
                 first_state(likelihood, plan, modes, n, each.state.rng) for n, each in enumerate(records)
             ]
             bar.total += settings.chains * warmup
-            records, with_hops = warmed(states)
+            run = _runner(plan, settings, options, bar)
+            records, with_hops = _warmed(design, density, run, plan, modes, states, warmup)
             wanted = sweeps_wanted(plan, records)
 
-        cost = plan.cost if with_hops is None else sweep_cost(plan, with_hops)
-        sweeps = int(options.thin or min(wanted, _MOST_SWEEPS, max(_COSTLIEST_DRAW // cost, 1)))
-        if with_hops and not settings.draws and sweeps * cost <= _CHEAP_DRAW:
-            bar.total += settings.chains * (_MANY_DRAWS - draws)
-            draws = _MANY_DRAWS
-        stride = (
-            0 if plan.is_joint else effect_stride(settings.chains, draws, plan.levels, settings.keep_effects)
-        )
-        final = Stage(draws, sweeps, stride=stride)
-        if with_hops:
-            final = replace(with_hops, draws=draws, sweeps=sweeps)
-        elif density.is_reference:
+        final = _kept_stage(plan, with_hops, settings, options, draws, wanted)
+        bar.total += settings.chains * (final.draws - draws)
+        if density.is_reference:
             final = replace(final, correction=functools.partial(_reference_correction, design, density))
             records = run(replace(final, draws=min(warmup, 30), sweeps=1), [each.state for each in records])
-        elif plan.is_joint:
+        elif plan.is_joint and with_hops is None:
             final = with_jumps(run, plan, modes, records, final)
             if final.jumps and len(modes) == 1:  # enough of them were chosen to make one sweep a draw
                 final = replace(final, sweeps=options.thin or 1)
@@ -123,6 +98,53 @@ def sample_gibbs(design: Design, density: Density, settings: RunSettings, option
 
     found = _gathered(likelihood, plan, final, records, effect_seed, settings.keep_effects)
     return replace(found, cautions=_about_modes(design, plan, modes, bool(starts), found.variances))
+
+
+def _runner(plan: Plan, settings: RunSettings, options: GibbsOptions, bar: Progress) -> Runner:
+    """What runs a stage on every chain, in the user's executor or in threads."""
+
+    def run(stage: Stage, starts: list[State]) -> list[Record]:
+        step = functools.partial(advance, plan, stage)
+        if settings.executor is not None:
+            return bar.map(step, starts, settings.executor, each=stage.draws)
+        # The reference prior's traces hold the interpreter, so threads would only queue for it.
+        threads = 1 if stage.correction else options.threads or available_cores()
+        return bar.in_threads(step, starts, threads)
+
+    return run
+
+
+def _warmed(
+    design: Design,
+    density: Density,
+    run: Runner,
+    plan: Plan,
+    modes: list[Mode],
+    states: list[State],
+    warmup: int,
+) -> tuple[list[Record], Stage | None]:
+    """The chains after warm-up, and a stage with hops if they were tuned."""
+    if design.is_structured and plan.is_joint and len(modes) == 1 and not density.is_reference:
+        return warm_up_with_hops(run, plan, modes[0], states, warmup)
+    return warm_up(run, plan, modes, states, warmup), None
+
+
+def _kept_stage(
+    plan: Plan,
+    with_hops: Stage | None,
+    settings: RunSettings,
+    options: GibbsOptions,
+    draws: int,
+    wanted_sweeps: float,
+) -> Stage:
+    """As many of the wanted sweeps as a draw can afford, and more draws if hops have made them cheap."""
+    cost = plan.cost if with_hops is None else sweep_cost(plan, with_hops)
+    sweeps = int(options.thin or min(wanted_sweeps, _MOST_SWEEPS, max(_COSTLIEST_DRAW // cost, 1)))
+    if with_hops:
+        can_draw_more = not settings.draws and sweeps * cost <= _CHEAP_DRAW
+        return replace(with_hops, draws=_MANY_DRAWS if can_draw_more else draws, sweeps=sweeps)
+    stride = 0 if plan.is_joint else effect_stride(settings.chains, draws, plan.levels, settings.keep_effects)
+    return Stage(draws, sweeps, stride=stride)
 
 
 def _is_compiled(plan: Plan) -> bool:
