@@ -1,5 +1,6 @@
 """No output replaces an input, and a failure ends in one message, the right code and the old file."""
 
+import contextlib
 import os
 import resource
 import signal
@@ -198,6 +199,23 @@ def test_no_library_can_swallow_ctrl_c(library, capsys, monkeypatch):
     assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
     with _interrupts.interruptible():
         usual_model("dyestuff").sample(draws=10).save("x.nc")
+
+
+@pytest.mark.usefixtures("usual_ctrl_c")
+def test_long_work_ends_after_a_library_has_cleared_ctrl_c():
+    finished = []
+
+    def work():
+        with _interrupts.interruptible():
+            with contextlib.suppress(BaseException):
+                signal.raise_signal(signal.SIGINT)
+            for _ in range(3000):
+                time.sleep(0.01)
+            finished.append(True)
+
+    with pytest.raises(KeyboardInterrupt):
+        work()
+    assert not finished
 
 
 @pytest.mark.slow

@@ -1,20 +1,23 @@
 """Ctrl-C that no library can swallow.
 
 PyMC and nutpie catch KeyboardInterrupt and return what they have, and Python drops an exception that is
-raised in a callback of numba's compiler. So the signal is also written down, and raised again on leaving.
+raised in a callback of numba's compiler. Some compiled modules clear one that arrives during their
+import. So the signal is also written down, repeated until the work ends, and raised again on leaving.
 """
 
 from __future__ import annotations
 
+import _thread
 import os
 import signal
 import sys
 import threading
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-_SECONDS_BEFORE_RETRY = 0.05
+_SECONDS_BETWEEN_PRESSES = 0.5
 
 
 class _Interrupted(BaseException):
@@ -24,7 +27,6 @@ class _Interrupted(BaseException):
 class _Watch:
     """Not a dataclass, whose import would add a third to the time of `bvc --help`."""
 
-    active: bool = False
     pressed: bool = False
     ignoring: bool = False
 
@@ -46,18 +48,17 @@ def interruptible() -> Iterator[None]:
     def on_signal(*_: Any) -> None:
         # A forked chain leaves it to its parent, which ends them all; and a second press must not spoil that.
         if os.getpid() == process and not _watch.ignoring and not isinstance(sys.exception(), _Interrupted):
-            _watch.pressed = True
+            if not _watch.pressed:
+                _watch.pressed = True
+                # threading.Thread takes locks, which the interrupted code may hold.
+                _thread.start_new_thread(_keep_pressing, ())
             raise _Interrupted
 
     def on_dropped_exception(dropped: Any) -> None:
         if not _watch.pressed:
             usual_hook(dropped)
-        elif isinstance(dropped.exc_value, _Interrupted):
-            retry = threading.Timer(_SECONDS_BEFORE_RETRY, _press_again)
-            retry.daemon = True
-            retry.start()
 
-    _watch.active, _watch.pressed, _watch.ignoring = True, False, False
+    _watch.pressed, _watch.ignoring = False, False
     try:
         sys.unraisablehook = on_dropped_exception
         signal.signal(signal.SIGINT, on_signal)
@@ -68,14 +69,16 @@ def interruptible() -> Iterator[None]:
             raise KeyboardInterrupt from None
         raise
     finally:
-        _watch.active, _watch.ignoring, _watch.pressed = False, True, False
+        _watch.ignoring, _watch.pressed = True, False
         sys.unraisablehook = usual_hook
         signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
-def _press_again() -> None:
-    if _watch.active:
+def _keep_pressing() -> None:
+    time.sleep(_SECONDS_BETWEEN_PRESSES)
+    while _watch.pressed:
         signal.raise_signal(signal.SIGINT)
+        time.sleep(_SECONDS_BETWEEN_PRESSES)
 
 
 def stop_if_interrupted() -> None:
