@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from bvc import priors
+from bvc._bayes.samplers import one_ratio
 from bvc._bayes.samplers.gibbs import jumps, plan, proposals, target
 from bvc._bayes.samplers.gibbs.blocks import with_own_scratch
 from bvc._bayes.samplers.gibbs.randomness import stream_of
@@ -33,8 +34,9 @@ def condition(outside, effects, values):
 @numba.njit
 def proposed(proposal, stream, variances, logs):
     for row in range(len(variances)):
-        jumps.propose(proposal, variances[row], logs[row], stream)
+        at_the_draw = jumps.propose(proposal, variances[row], logs[row], stream)
         logs[row, 0] = jumps.log_proposal(proposal, variances[row], logs[row])
+        logs[row, 1] = at_the_draw
 
 
 def log_prior(s):
@@ -105,25 +107,38 @@ def test_a_blocks_density_given_the_other_effects(shape, with_fixed_prior):
         assert np.ptp(gaps) < 1e-7
 
 
-def test_the_proposal_is_drawn_from_its_own_density():
+@pytest.mark.parametrize("parts", [1, 2])
+def test_the_proposal_is_drawn_from_its_own_density(parts):
     rng = np.random.default_rng(0)
     modes = [
         Mode(rng.normal(size=2) + shift, np.tril(rng.random((2, 2)) + 0.3), m)
-        for shift, m in ((0, 0.7), (4, 0.3))
+        for shift, m in ((0, 0.7), (4, 0.3))[:parts]
     ]
     variances, logs, plain = np.empty((40_000, 2)), np.empty((40_000, 2)), proposals.from_modes(modes)
     proposed(plain, stream_of(rng), variances, logs)
     parts = [stats.multivariate_t(m.centre, m.root @ m.root.T, plain.df) for m in modes]
     expected = np.log(plain.shares @ [part.pdf(np.log(variances)) for part in parts])
     assert_allclose(logs[:, 0] - expected, logs[0, 0] - expected[0])
+    assert_allclose(logs[:, 1], logs[:, 0], atol=1e-9)
     constant = logs[0, 0] - expected[0]
 
     # Importance weights from a bent proposal must integrate any narrower density to 1.
     proposed(
         proposals.from_draws(modes, np.sinh(rng.normal(size=(2000, 2))) * 3), stream_of(rng), variances, logs
     )
+    assert_allclose(logs[:, 1], logs[:, 0], atol=1e-9)
     for centre in (-1.0, 3.0):
         weights = np.exp(
             stats.norm(centre, 0.8).logpdf(np.log(variances)).sum(axis=1) - logs[:, 0] + constant
         )
         assert_mean(weights.reshape(4, -1), 1.0)
+
+
+def test_the_guide_table_finds_the_steps_that_a_search_finds():
+    rng = np.random.default_rng(0)
+    masses = rng.lognormal(0, 4, 3000) * (rng.random(3000) < 0.7)
+    cumulative = np.cumsum([0.0, *masses])
+    on_edges = np.append(np.arange(4096) / 4096, cumulative[cumulative < cumulative[-1]] / cumulative[-1])
+    uniforms = np.concatenate([rng.random(50_000), on_edges, [1 - 2.0**-53]])
+    expected = np.searchsorted(cumulative, uniforms * cumulative[-1], side="right") - 1
+    assert np.array_equal(one_ratio._steps_holding(cumulative, uniforms), expected)

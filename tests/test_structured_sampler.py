@@ -204,9 +204,11 @@ def test_the_mode_is_where_the_dense_density_is_level(shape):
 
 @numba.njit
 def hopped(proposal, stream, rows, scores):
-    for row in rows:
+    log_densities = np.empty(len(rows))
+    for number, row in enumerate(rows):
         jumps.log_proposal(proposal, row, scores[0])
-        jumps.propose_hop(proposal, scores[0], 0.6, row, scores[1], stream)
+        log_densities[number] = jumps.propose_hop(proposal, scores[0], 0.6, row, scores[1], stream)
+    return log_densities
 
 
 @pytest.mark.parametrize("size", [2, 3])
@@ -214,10 +216,12 @@ def test_a_hop_is_reversible_under_the_proposal(size):
     rng = np.random.default_rng(size)
     mode = Mode(rng.normal(size=size), np.tril(rng.random((size, size)) + 0.3), 1.0)
     proposal = proposals.from_modes([mode])
-    before = stats.multivariate_t(mode.centre, mode.root @ mode.root.T, proposal.df).rvs(40_000, rng)
+    law = stats.multivariate_t(mode.centre, mode.root @ mode.root.T, proposal.df)
+    before = law.rvs(40_000, rng)
     after = np.exp(before)
-    hopped(proposal, stream_of(rng), after, np.empty((2, size)))
+    log_densities = hopped(proposal, stream_of(rng), after, np.empty((2, size)))
     after = np.log(after)
+    assert np.ptp(log_densities - law.logpdf(after)) < 1e-9
     assert stats.kstest(mode.distances(after) / size, stats.f(size, proposal.df).cdf).pvalue > 1e-4
     assert_mean(np.sign(mode.distances(after) - mode.distances(before)).reshape(4, -1), 0.0)
     assert_allclose(np.corrcoef(before[:, 0], after[:, 0])[0, 1], 0.8, atol=0.01)

@@ -221,8 +221,9 @@ def _cut_tails(design: Design, variances: Array) -> list[BvcWarning]:
     from bvc._bayes.samplers.gibbs.structure_layout import largest_ratio
 
     parameters, ratio = design.parameters, largest_ratio(design) / 100 if design.is_structured else 1e13
-    residuals = variances[..., parameters.is_residual_variance]
-    if (variances.max(axis=-1) > ratio * residuals.min(axis=-1)).mean() <= 0.002:
+    by_parameter = np.moveaxis(variances, -1, 0).copy()  # numpy is slow to reduce a short last axis
+    least_residual = by_parameter[parameters.is_residual_variance].min(axis=0)
+    if (by_parameter.max(axis=0) > ratio * least_residual).mean() <= 0.002:
         return []
     text = (
         f"The posterior reaches variances over 1e{int(np.log10(ratio))} times the residual's, where float64 "

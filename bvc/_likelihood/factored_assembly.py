@@ -99,7 +99,7 @@ def build_factored(
     shear = shear_of(design, spans, matrices, scaled, edges[-1])
     parts, log_determinant = [sheared_entries(grams, shear, shape)], 0.0
     for index, among in with_precision.items():
-        lower, count = sparse.tril(among.precision, format="coo"), len(scaled[index])
+        lower, count = sparse.tril(sparse.coo_array(among.precision), format="coo"), len(scaled[index])
         for first in range(spans[index].start, spans[index].stop, among.unknowns):
             parts.append(
                 (np.full(lower.nnz, np.prod(shape) - 1), first + lower.row, first + lower.col, lower.data)

@@ -36,6 +36,13 @@ def spread_out(count: int, most: int = 4000) -> Array:
     return np.unique(np.linspace(0, count - 1, min(count, most)).round().astype(int))
 
 
+def column_ranks(values: Array) -> Array:
+    """Each entry's rank in its column, from 0. Of equal entries the earlier is the lower."""
+    ranks = np.empty(values.shape, dtype=np.intp)
+    np.put_along_axis(ranks, values.argsort(axis=0, kind="stable"), np.arange(len(values))[:, None], axis=0)
+    return ranks
+
+
 def compressed_rows(matrix: Matrix) -> Matrix:
     """Return the matrix in CSR form. For a small dense one this is several times quicker than scipy."""
     if not isinstance(matrix, np.ndarray):

@@ -68,11 +68,13 @@ def partial_correlations(matrices: Array) -> Array:
 
 def from_partial_correlations(sds: Array, log_odds: Array) -> Array:
     """The matrices with these SDs, and below the diagonal these log odds of the partial correlations."""
-    order = sds.shape[-1]
-    halves = np.tril(log_odds, -1) / 2
-    kept = 1 / np.cosh(halves)
-    remaining = np.cumprod(kept, axis=-1) / kept
-    cholesky = sds[..., :, None] * remaining * (np.tanh(halves) + np.eye(order))
+    cholesky, remaining = np.zeros(log_odds.shape), np.array(sds, dtype=float)
+    for column in range(sds.shape[-1]):
+        cholesky[..., column, column] = remaining[..., column]
+        below = slice(column + 1, None)
+        halves = log_odds[..., below, column] / 2
+        cholesky[..., below, column] = remaining[..., below] * np.tanh(halves)
+        remaining[..., below] /= np.cosh(halves)
     return cholesky @ np.swapaxes(cholesky, -1, -2)
 
 

@@ -94,6 +94,8 @@ class Target:
 
 def _combine(variances: Array, weights: Array) -> Array:
     used = weights != 0
+    if used.sum() == 1:  # a product with one column takes many times as long
+        return variances[..., used.argmax()] * weights[used.argmax()]
     return variances[..., used] @ weights[used]
 
 

@@ -15,6 +15,7 @@ NEGLIGIBLE = 25.0  # in the log density
 _LOG_RATIO_RANGE = 200.0
 _LOG_DENSITY_ERROR = 1e-4
 _IMPOSSIBLE = -1e30
+_GUIDE_SIZE = 2**12  # a power of two, so that a share falls in its cell without rounding
 
 
 class RatioPrior:
@@ -93,6 +94,18 @@ def _invert(grid: Array, values: Array, uniforms: Array) -> Array:
     masses = widths * np.exp(values[:-1]) * np.expm1(rises) / rises
     cumulative = np.concatenate([[0.0], np.cumsum(masses)])
     targets = uniforms * cumulative[-1]
-    step = np.minimum(np.searchsorted(cumulative, targets, side="right") - 1, len(masses) - 1)
+    step = np.minimum(_steps_holding(cumulative, uniforms), len(masses) - 1)
     fraction = np.clip((targets - cumulative[step]) / masses[step], 0.0, 1 - 1e-16)
-    return grid[step] + widths[step] * np.log1p(fraction * np.expm1(rises[step])) / rises[step]
+    return grid[step] + widths[step] * np.log1p(fraction * np.expm1(rises)[step]) / rises[step]
+
+
+def _steps_holding(cumulative: Array, uniforms: Array) -> Array:
+    """The last step that starts at or below each share of the whole mass.
+
+    A search is slow for targets in random order, so a guide table answers most of them (Chen and Asau 1974).
+    """
+    guide = cumulative.searchsorted(np.arange(_GUIDE_SIZE) / _GUIDE_SIZE * cumulative[-1], side="right") - 1
+    steps, targets = guide[(uniforms * _GUIDE_SIZE).astype(np.intp)], uniforms * cumulative[-1]
+    later = np.flatnonzero(np.append(cumulative, np.inf)[steps + 1] <= targets)
+    steps[later] = cumulative.searchsorted(targets[later], side="right") - 1
+    return steps

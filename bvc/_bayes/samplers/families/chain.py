@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -63,7 +62,7 @@ def advance(
     kernel: Kernel, stage: Stage, start: State, tick: Callable[[int], None] | None = None
 ) -> TurnRecord:
     """As for the normal family, `start` is not changed."""
-    state, count = copy.deepcopy(start), len(start.variances)
+    state, count = start.copy(), len(start.variances)
     density, size = for_one_chain(kernel.density, state.effects), len(start.effects)
     assert density.stand_in is not None
     rows, width = len(density.stand_in.events), count + size - kernel.levels

@@ -102,7 +102,9 @@ def run(
 
             is_factored = True
             if schedule.jumps and uniform(stream) >= schedule.slice_share:
-                current, _, is_factored = jump_sweep(density, proposal, schedule, chain, current, stream)
+                current, _, _, is_factored = jump_sweep(
+                    density, proposal, schedule, chain, current, math.nan, stream
+                )
             else:
                 current = slice_sweep(
                     density, moves, variances, current, schedule.adapt, schedule.backwards, stream

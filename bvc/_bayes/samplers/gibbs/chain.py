@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -12,7 +11,7 @@ from bvc._bayes.samplers.gibbs import sweep
 from bvc._bayes.samplers.gibbs.blocks import with_own_scratch
 from bvc._bayes.samplers.gibbs.jumps import KNOTS, Proposal
 from bvc._bayes.samplers.gibbs.plan import Plan
-from bvc._bayes.samplers.gibbs.randomness import stream_of
+from bvc._bayes.samplers.gibbs.randomness import copy_of, stream_of
 from bvc._bayes.samplers.gibbs.shelf import shelf_for
 from bvc._support.arrays import Array
 from bvc._support.threads import serial_blas
@@ -37,6 +36,11 @@ class State:
     effects: Array
     widths: list[Array]
     rng: np.random.Generator
+
+    def copy(self) -> State:
+        """One that shares nothing with this."""
+        widths = [each.copy() for each in self.widths]
+        return State(self.variances.copy(), self.effects.copy(), widths, copy_of(self.rng))
 
 
 @dataclass(frozen=True)
@@ -89,7 +93,7 @@ def advance(plan: Plan, stage: Stage, start: State, tick: Callable[[int], None] 
     The compiled code is left about twenty times a second, to call `tick` with the draws made since.
     """
     levels = 0 if plan.is_joint or stage.adapt else plan.levels
-    chain = _Running(plan, stage, copy.deepcopy(start), np.append(plan.traced, np.arange(levels)))
+    chain = _Running(plan, stage, start.copy(), np.append(plan.traced, np.arange(levels)))
     width, sums = len(start.variances) + len(plan.traced), np.zeros((2, levels))
     trace = np.empty((stage.draws, width))
     kept = np.empty((len(range(0, stage.draws, stage.stride)) if stage.stride else 0, levels))

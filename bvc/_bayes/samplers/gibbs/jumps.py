@@ -52,8 +52,8 @@ def log_proposal(proposal: Proposal, variances: Array, scores: Array) -> float:
         squares, stretch = 0.0, 1.0
         for own in range(len(variances)):
             position, knot = math.log(variances[own]), 0
-            while knot < KNOTS - 2 and position > knots[part, own, knot + 1]:
-                knot += 1
+            for inner in range(1, KNOTS - 1):  # counted, since a search would mislead the branch predictor
+                knot += position > knots[part, own, inner]
             rise = knots[part, own, knot + 1] - knots[part, own, knot]
             score = FIRST_KNOT + KNOT_STEP * (knot + (position - knots[part, own, knot]) / rise)
             for other in range(own):
@@ -67,9 +67,9 @@ def log_proposal(proposal: Proposal, variances: Array, scores: Array) -> float:
 
 
 @compiled()
-def propose(proposal: Proposal, variances: Array, scores: Array, stream: int) -> None:
-    """Fill `variances` with a draw from the proposal."""
-    shares, knots, roots, df = proposal
+def propose(proposal: Proposal, variances: Array, scores: Array, stream: int) -> float:
+    """Fill `variances` with a draw from the proposal, and return `log_proposal` there."""
+    shares, df = proposal.shares, proposal.df
     part, remaining = _FIRST_PART, uniform(stream) - shares[0]
     while remaining > 0.0 and part < len(shares) - 1:
         part += 1
@@ -77,21 +77,26 @@ def propose(proposal: Proposal, variances: Array, scores: Array, stream: int) ->
     spread = math.sqrt(df / _chi_square(df, stream))
     for own in range(len(variances)):
         scores[own] = spread * normal(stream)
-    _bend(knots, roots, part, scores, variances)
+    in_own_part = _bend(proposal, part, scores, variances)
+    return in_own_part if len(shares) == 1 else log_proposal(proposal, variances, scores)
 
 
 @compiled()
 def propose_hop(
     proposal: Proposal, position: Array, reach: float, variances: Array, scores: Array, stream: int
-) -> None:
-    """Move from the scores `position` of a proposal with one part. A `reach` of 1 forgets their direction."""
+) -> float:
+    """Move from the scores `position` of a proposal with one part, and return `log_proposal` at the end.
+
+    A `reach` of 1 forgets the direction of the scores.
+    """
     squares = 1.0 * proposal.df
     for score in position:
         squares += score * score
     spread = reach * math.sqrt(squares / _chi_square(proposal.df + len(position), stream))
+    kept = math.sqrt(1.0 - reach * reach)
     for own in range(len(variances)):
-        scores[own] = math.sqrt(1.0 - reach * reach) * position[own] + spread * normal(stream)
-    _bend(proposal.knots, proposal.roots, _FIRST_PART, scores, variances)
+        scores[own] = kept * position[own] + spread * normal(stream)
+    return _bend(proposal, _FIRST_PART, scores, variances)
 
 
 @compiled()
@@ -104,13 +109,19 @@ def _chi_square(df: int, stream: int) -> float:
 
 
 @compiled()
-def _bend(knots: Array, roots: Array, part: int, scores: Array, variances: Array) -> None:
+def _bend(proposal: Proposal, part: int, scores: Array, variances: Array) -> float:
+    """Turn uncorrelated scores into variances. Returns that part's log density there, without its share."""
+    _, knots, roots, df = proposal
+    squares, stretch = 0.0, 1.0
     for own in range(len(variances)):
         score = 0.0
         for other in range(own + 1):
             score += roots[part, own, other] * scores[other]
         place, knot = (score - FIRST_KNOT) / KNOT_STEP, 0
-        while knot < KNOTS - 2 and place > 1.0:
-            place, knot = place - 1.0, knot + 1
-        below, above = knots[part, own, knot], knots[part, own, knot + 1]
-        variances[own] = math.exp(below + place * (above - below))
+        for inner in range(1, KNOTS - 1):
+            knot += place > inner
+        rise = knots[part, own, knot + 1] - knots[part, own, knot]
+        variances[own] = math.exp(knots[part, own, knot] + (place - knot) * rise)
+        squares += scores[own] * scores[own]
+        stretch *= rise * roots[part, own, own]
+    return -0.5 * (df + len(variances)) * math.log(1.0 + squares / df) - math.log(stretch)

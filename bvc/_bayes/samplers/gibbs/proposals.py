@@ -9,7 +9,7 @@ from scipy import special
 
 from bvc._bayes.samplers.gibbs.jumps import FIRST_KNOT, KNOT_STEP, KNOTS, Proposal
 from bvc._bayes.samplers.modes import Mode
-from bvc._support.arrays import Array
+from bvc._support.arrays import Array, column_ranks
 
 _SCORES = FIRST_KNOT + KNOT_STEP * np.arange(KNOTS)
 _FEWEST_DRAWS = 200
@@ -49,7 +49,7 @@ def from_draws(modes: list[Mode], logs: Array, df: int = _HEAVY_TAILS, flare: fl
             ends = quantiles[:, [0, -1]] + flare * (quantiles[:, [0, -1]] - quantiles[:, [1, -2]])
             quantiles = np.column_stack([ends[:, 0], quantiles, ends[:, 1]])
         if np.all(np.diff(quantiles) > 0):
-            scores = special.ndtri((own.argsort(axis=0, kind="stable").argsort(axis=0) + 0.5) / len(own))
+            scores = special.ndtri((np.arange(len(own)) + 0.5) / len(own))[column_ranks(own)]
             correlations = np.corrcoef(scores, rowvar=False) + 1e-6 * np.eye(len(quantiles))
             knots[part], roots[part] = quantiles, np.linalg.cholesky(correlations)
     return Proposal(_shares(np.bincount(nearest, minlength=len(modes)) + 1.0), knots, roots, df)

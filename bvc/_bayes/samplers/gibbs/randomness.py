@@ -14,6 +14,7 @@ import numpy as np
 from bvc._support.compiling import linked
 
 _library = ctypes.CDLL(np.random._generator.__file__)
+_ANY_SEED = np.random.SeedSequence(0)
 
 
 def _from_numpy(name: str) -> Any:
@@ -28,6 +29,13 @@ normal = _from_numpy("random_standard_normal")
 def new_generator(seed: np.random.SeedSequence) -> np.random.Generator:
     """A chain's own. Normal draws are a fifth of a large sweep, and SFC64 makes them faster than PCG64."""
     return np.random.Generator(np.random.SFC64(seed))
+
+
+def copy_of(rng: np.random.Generator) -> np.random.Generator:
+    """A generator in the same state. `copy.deepcopy` takes several times as long."""
+    bits = type(rng.bit_generator)(_ANY_SEED)
+    bits.state = rng.bit_generator.state
+    return np.random.Generator(bits)
 
 
 def stream_of(rng: np.random.Generator) -> int:

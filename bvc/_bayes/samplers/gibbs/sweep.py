@@ -59,28 +59,39 @@ class Chain(NamedTuple):
 
 @compiled()
 def jump_sweep(
-    density: BlockDensity, proposal: Proposal, schedule: Schedule, chain: Chain, current: float, stream: int
-) -> tuple[float, bool, bool]:
-    """Returns the log density, whether the variances moved, and whether the last factorisation was theirs."""
+    density: BlockDensity,
+    proposal: Proposal,
+    schedule: Schedule,
+    chain: Chain,
+    current: float,
+    under_proposal: float,
+    stream: int,
+) -> tuple[float, float, bool, bool]:
+    """Move on from variances with these two log densities. The proposal's is NaN unless a jump left it.
+
+    Returns the new two, whether the variances moved, and whether the last factorisation was theirs.
+    """
     variances, _, _, candidate, scores, position, jump_counts = chain
-    has_moved, is_factored, weight = False, True, current - log_proposal(proposal, variances, position)
+    if math.isnan(under_proposal):
+        under_proposal = log_proposal(proposal, variances, position)
+    has_moved, is_factored = False, True
     for _ in range(schedule.jumps):
         is_hop = schedule.hop_share > 0.0 and uniform(stream) < schedule.hop_share
         if is_hop:
             reach = schedule.reach * (1.0 - 0.6 * uniform(stream))
-            propose_hop(proposal, position, reach, candidate, scores, stream)
+            proposed = propose_hop(proposal, position, reach, candidate, scores, stream)
         else:
-            propose(proposal, candidate, scores, stream)
+            proposed = propose(proposal, candidate, scores, stream)
         found = log_density(density, candidate)
-        found_weight = found - log_proposal(proposal, candidate, scores)
+        weight, found_weight = current - under_proposal, found - proposed
         is_factored = weight + math.log(1.0 - uniform(stream)) < found_weight < math.inf
         jump_counts[2 * is_hop] += 1
         if is_factored:
             jump_counts[2 * is_hop + 1] += 1
-            has_moved, current, weight = True, found, found_weight
+            has_moved, current, under_proposal = True, found, proposed
             for own in range(len(variances)):
                 variances[own], position[own] = candidate[own], scores[own]
-    return current, has_moved, is_factored
+    return current, under_proposal, has_moved, is_factored
 
 
 @entry_point(is_slow=True)
@@ -100,7 +111,7 @@ def run(
     known, and the new one is returned.
     """
     variances, effects, traced = chain.variances, chain.effects, chain.traced
-    block = put(shelf[0].ctypes.data, first_block)
+    block, under_proposal = put(shelf[0].ctypes.data, first_block), math.nan
     for draw in range(len(trace)):
         for turn in range(schedule.sweeps * len(shelf)):
             if len(shelf) > 1:
@@ -112,10 +123,11 @@ def run(
 
             has_moved = is_factored = True
             if schedule.jumps and uniform(stream) >= schedule.slice_share:
-                current, has_moved, is_factored = jump_sweep(
-                    density, proposal, schedule, chain, current, stream
+                current, under_proposal, has_moved, is_factored = jump_sweep(
+                    density, proposal, schedule, chain, current, under_proposal, stream
                 )
             else:
+                under_proposal = math.nan
                 current = slice_sweep(
                     density, block.moves, variances, current, schedule.adapt, schedule.backwards, stream
                 )

@@ -158,8 +158,9 @@ def log_summands(density: BlockDensity, parameters: Array, strata: int) -> float
         weight, power = density.weights[form], density.powers[form]
         if form < strata:
             density.precisions[form] = 1.0 / value
-        if form < strata and weight == -0.5 and 1e-200 < product * value < 1e200:
-            product *= value  # logs are slow, and many strata have one row
+        # Logs are slow, so roots share one. A stratum of one row gives a root, and so do the usual priors.
+        if power == 0.0 and math.fabs(weight) == 0.5 and 1e-100 < value < 1e100 and 1e-200 < product < 1e200:
+            product *= value if weight < 0.0 else 1.0 / value
         else:
             total += weight * (math.log(value) if power == 0.0 else value**power)
     return total if product == 1.0 else total - 0.5 * math.log(product)

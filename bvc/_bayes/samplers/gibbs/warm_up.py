@@ -18,7 +18,7 @@ from bvc._bayes.samplers.modes import WIDE, Mode, that_matter
 from bvc._design.simulation import draw_effects
 from bvc._likelihood.deviance import Likelihood
 from bvc._likelihood.start import rough_variances
-from bvc._support.arrays import Array
+from bvc._support.arrays import Array, column_ranks
 
 Runner = Callable[[Stage, list[State]], list[Record]]
 
@@ -117,7 +117,7 @@ def with_trades(plan: Plan, records: list[Record]) -> list[State]:
     late = np.vstack([record.trace[len(record.trace) // 3 :, :count] for record in records])
     if len(late) < 40:
         return [record.state for record in records]
-    correlations = np.atleast_2d(np.corrcoef(_ranks(late), rowvar=False))
+    correlations = np.atleast_2d(np.corrcoef(column_ranks(late), rowvar=False))
     states = []
     for record in records:
         widths = []
@@ -127,10 +127,6 @@ def with_trades(plan: Plan, records: list[Record]) -> list[State]:
             widths.append(np.where((partner >= 0) & (correlations[own, partner] < -0.25), FIRST_WIDTH, tuned))
         states.append(replace(record.state, widths=widths))
     return states
-
-
-def _ranks(values: Array) -> Array:
-    return values.argsort(axis=0, kind="stable").argsort(axis=0)
 
 
 def sweeps_wanted(plan: Plan, records: list[Record]) -> float:
@@ -150,7 +146,7 @@ def efficiency_of(traces: list[Array]) -> float:
         trace = np.concatenate([trace[..., :20], trace[..., -20:]], axis=-1)
     if trace.shape[0] * trace.shape[1] < 6 * _BATCH:
         return 1.0
-    ranks = _ranks(trace.reshape(-1, trace.shape[2]))
+    ranks = column_ranks(trace.reshape(-1, trace.shape[2]))
     means = ranks.reshape(-1, _BATCH, trace.shape[2]).mean(axis=1)
     efficiency = float((ranks.var(axis=0) / (_BATCH * means.var(axis=0, ddof=1) + 1e-300)).min())
     return 0.0 if efficiency < 3 / _BATCH else efficiency  # batches flatter such a chain
