@@ -124,7 +124,7 @@ def quantity_of(dense, quantity, name, scale):
         residual = {"logit": np.pi**2 / 3, "probit": 1}.get(dense.link) or np.log1p(
             1 / np.exp(fixed + total / 2).mean()
         )
-        return own.mean() / (total.mean() + residual)
+        return own.mean() / (residual if quantity == "ratio" else total.mean() + residual)
 
     return value
 
@@ -208,6 +208,33 @@ def test_at_a_profile_limit_the_dense_likelihood_has_fallen_by_the_quantile(
             options={"ftol": 1e-9},
         )
         assert fit.loglik + best.fun == pytest.approx(RISE, abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("seed", "quantity", "name"), [(1, "variance", "x|g"), (1, "ratio", "g"), (3, "ratio", "g")]
+)
+def test_with_five_levels_an_upper_limit_is_the_farthest_of_several(seed, quantity, name):
+    """The contour has long arms here, and a search can end in the wrong one or run out of it."""
+    dense = layout("slope", "log", seed=seed, levels=5, rows=60)
+    model, value = dense.model(), quantity_of(dense, quantity, name, "latent")
+    fit, found = model.fit("ml"), model.interval(quantity, name)
+    assert "converge" not in texts(found)
+    at_the_limit = {
+        "type": "eq",
+        "fun": lambda point: np.log(value(dense.values_of(point[:-2]), point[-2:]) / found.upper),
+    }
+    searches = [
+        optimize.minimize(
+            lambda point: -dense.laplace(dense.values_of(point[:-2]), point[-2:]),
+            [*roots, *fit.fixed_effects()["estimate"]],
+            method="SLSQP",
+            bounds=[(-4, 4)] * 5,
+            constraints=at_the_limit,
+            options={"ftol": 1e-9},
+        )
+        for roots in ([1, 0.5, 0.5], [2.5, 0.2, 1], [2.5, 0.2, -1])
+    ]
+    assert fit.loglik + min(each.fun for each in searches if each.success) == pytest.approx(RISE, abs=1e-3)
 
 
 def test_a_variance_of_zero_is_said_and_has_an_upper_limit():

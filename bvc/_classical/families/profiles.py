@@ -102,4 +102,7 @@ def _span(peak: Maximum, measure: Measure, tail: float) -> Span:
         not region.variance_span(row).lower for row in np.asarray(target.bottom)
     ):
         return Span(-1.0, 1.0, True)  # beside a variance of 0 it can be anything
+    if target.quantity == "ratio":  # a count's link variance shrinks exponentially as the others grow
+        logs = region.span(lambda points: np.log1p(measure.values(points)), target.bounds, measure.key)
+        return replace(logs, lower=float(np.expm1(logs.lower)), upper=float(np.expm1(logs.upper)))
     return region.span(measure.values, target.bounds, measure.key)

@@ -25,6 +25,7 @@ _LEAST_CURVATURE = 0.5
 _AT_THE_EDGE = 1e-7  # of the function's own range within the region
 _LARGEST_ROOT = 1e4
 _PROBES = 200
+_MOST_BOXES, _MOST_RETRIES = 24, 4
 
 
 class Smooth(Protocol):
@@ -88,7 +89,8 @@ class Region:
         values, axes = axes_of(hessian + _LEAST_CURVATURE * np.eye(len(centre)))
         # In these coordinates the region is roughly the unit ball.
         self._axes = critical * axes * np.sqrt(2 / np.abs(values))
-        self._found: dict[object, _Extreme] = {}
+        self._nearest: dict[object, _Extreme] = {}
+        self._farthest: dict[object, _Extreme] = {}
         self._has_higher_peak = False
 
     def span(
@@ -99,15 +101,17 @@ class Region:
         The region has an arm along each variance, and a function that `has_arms` may peak in each.
         """
         key = object() if key is None else key
-        low, high = (self._extreme(function, key, sign, has_arms) for sign in (-1, 1))
+        extreme = self._farthest_extreme if has_arms else self._nearest_extreme
+        low, high = extreme(function, key, -1), extreme(function, key, 1)
         slack = _AT_THE_EDGE * min(high.value - low.value, abs(function(self.centre[None])[0]) + 1.0)
         lower = bounds[0] if low.value < bounds[0] + slack else low.value
         upper = bounds[1] if high.value > bounds[1] - slack else high.value
         return Span(lower, upper, low.converged and high.converged and not self._has_higher_peak)
 
     def variance_span(self, loadings: Array) -> Span:
-        """That of one variance of the formula."""
-        return self.span(self._variance(loadings), (0.0, np.inf), loadings.tobytes(), has_arms=False)
+        """That of one variance of the formula. Through a correlation it can grow in another's arm."""
+        has_arms = bool(self.surface.design.parameters.matrices)
+        return self.span(self._variance(loadings), (0.0, np.inf), loadings.tobytes(), has_arms)
 
     def any_span(self, function: OfPoints, is_positive: bool | None = None) -> Span:
         """Of a user's function. A positive one may be a root, or divide by a variance that can vanish."""
@@ -132,22 +136,29 @@ class Region:
     def _variance(self, loadings: Array) -> OfPoints:
         return lambda points: self.surface.variances(points) @ loadings
 
-    def _extreme(self, function: OfPoints, key: object, sign: int, has_arms: bool) -> _Extreme:
-        if (key, sign) not in self._found:
-            design, start = self.surface.design, self._off_zero(self.centre, 0.3)
+    def _nearest_extreme(self, function: OfPoints, key: object, sign: int) -> _Extreme:
+        """The one that a search from the centre comes to."""
+        if (key, sign) not in self._nearest:
+            start = self._off_zero(self.centre, 0.3)
             slope = self._slope(function, start)
-            best = self._search(
-                function, sign, start + 0.7 * sign * self._axes @ slope / (np.linalg.norm(slope) or 1.0)
-            )
+            start = start + 0.7 * sign * self._axes @ slope / (np.linalg.norm(slope) or 1.0)
+            self._nearest[key, sign] = self._search(function, sign, start)
+        return self._nearest[key, sign]
+
+    def _farthest_extreme(self, function: OfPoints, key: object, sign: int) -> _Extreme:
+        """The best of the nearest one, and of searches from the tips of the arms that come close to it."""
+        if (key, sign) not in self._farthest:
+            design, best = self.surface.design, self._nearest_extreme(function, key, sign)
             reach = abs(best.value - function(self.centre[None])[0])
             arms = design.quantities.to_formula[design.parameters.components]
-            for row in arms if has_arms and len(arms) > 1 else ():
-                tip = self._extreme(self._variance(row), row.tobytes(), 1, False).point
-                if not best.converged or sign * (function(tip[None])[0] - best.value) > -reach / 2:
-                    other = self._search(function, sign, self._off_zero(tip, 0.1))
+            for row in arms if len(arms) > 1 else ():
+                tip = self._nearest_extreme(self._variance(row), row.tobytes(), 1)
+                comes_close = sign * (function(tip.point[None])[0] - best.value) > -reach / 2
+                if tip is not best and (comes_close or not best.converged):
+                    other = self._search(function, sign, self._off_zero(tip.point, 0.1))
                     best = max(best, other, key=lambda found: (found.converged, sign * found.value))
-            self._found[key, sign] = best
-        return self._found[key, sign]
+            self._farthest[key, sign] = best
+        return self._farthest[key, sign]
 
     def _off_zero(self, point: Array, reach: float) -> Array:
         """Nothing has a slope in a root that is 0, so a search would never leave it."""
@@ -181,8 +192,10 @@ class Region:
         def slope(place: Array) -> Array:
             return self._slope(function, self._point_at(place))
 
-        place, converged = np.linalg.solve(self._axes, start - self.centre), False
-        for _ in range(4):  # a search that ends far from its start had the wrong unit, and is repeated
+        place, converged, retries = np.linalg.solve(self._axes, start - self.centre), False, 0
+        for _ in range(_MOST_BOXES):
+            # Far outside, a variance outgrows the deviance and would draw the search on. A box holds it.
+            middle, half_width = place, 2 * max(np.abs(place).max(), 1.0)
             unit = float(np.linalg.norm(slope(place))) or 1.0
             rounding = min(1e-11 * abs(value(place)) / unit, 1e-3)
             found = optimize.minimize(
@@ -190,6 +203,7 @@ class Region:
                 place,
                 jac=lambda own, factor=-sign / unit: factor * slope(own),
                 method="SLSQP",
+                bounds=optimize.Bounds(middle - half_width, middle + half_width),
                 constraints={
                     "type": "ineq",
                     "fun": lambda own: room(own)[0],
@@ -198,10 +212,15 @@ class Region:
                 options={"ftol": max(1e-9, rounding), "maxiter": 80},
             )
             place = np.nan_to_num(found.x)
-            converged = bool(found.success) and room(place)[0] > -1e-5
+            is_inside, is_held = room(place)[0] > -1e-5, np.abs(place - middle).max() > 0.999 * half_width
+            converged = bool(found.success) and is_inside and not is_held
             converged = converged or _is_tangent(sign * slope(place), *room(place))
+            # A search that ends far from its start had the wrong unit, and is repeated.
             if converged and (room(place)[0] > 1e-3 or np.linalg.norm(slope(place)) > unit / 100):
                 break
+            retries += not (is_inside and is_held)
             while room(place)[0] < -0.5:
                 place = place / 2
+            if retries == _MOST_RETRIES:
+                break
         return _Extreme(value(place), self._point_at(place), converged)
