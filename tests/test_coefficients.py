@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from dense_structures import layout
 from numpy.testing import assert_allclose
 from references import table
 from scipy import stats
@@ -71,6 +72,38 @@ def test_balanced_slopes_give_the_t_test_of_each_subjects_own(df):
     assert_allclose(
         found[["t", "df", "lower", "upper"]], [exact.statistic, 17, *exact.confidence_interval()], 1e-4
     )
+
+
+@pytest.mark.parametrize(
+    ("shape", "seed"), [("slope", 1), ("three_columns", 2), ("factor_slopes", 1), ("nested_slopes", 2)]
+)
+def test_satterthwaite_at_a_singular_fit_is_that_of_the_matrices_roots(shape, seed):
+    """lmerTest's definition. In the roots the maximum is a stationary point, whatever the ranks."""
+    dense, rng = layout(shape, seed, levels=(5, 6)), np.random.default_rng(seed)
+    dense.data = dense.with_response(dense.simulate(dense.random_parameters(rng, (0.03,)), rng))
+    fit = dense.model().fit()
+    estimates, roots, flatness = dense.vector(fit.estimates()), [], []
+    for block in dense.blocks:
+        values, axes = np.linalg.eigh(estimates[np.vectorize(dense.names.index)(block)])
+        root = np.linalg.qr((axes * np.sqrt(values.clip(0))).T[::-1], mode="r").T
+        roots += list(root[np.tril_indices(len(block))])
+        flatness.append(values[0] / values[-1])
+    assert min(flatness) < 1e-12
+
+    def score(entries):
+        values, jacobian = dense.from_roots(entries)
+        return dense.score(values) @ jacobian
+
+    def variances(entries):
+        weighted = np.linalg.solve(dense.V(dense.from_roots(entries)[0]), dense.X)
+        return np.linalg.inv(dense.X.T @ weighted).diagonal()
+
+    hessian, slopes = (
+        np.array([of(roots + step) - of(roots - step) for step in 1e-5 * np.eye(len(roots))]) / 2e-5
+        for of in (score, variances)
+    )
+    expected = 2 * variances(roots) ** 2 / (slopes * np.linalg.solve(-hessian, slopes)).sum(axis=0)
+    assert_allclose(fit.fixed_effects(df="satterthwaite")["df"], expected, rtol=1e-3)
 
 
 def test_unequal_residuals_give_welchs_test():

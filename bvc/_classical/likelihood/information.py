@@ -25,14 +25,20 @@ def likelihood_information(likelihood: Likelihood, variances: Array, kind: str) 
 def likelihood_covariance(likelihood: Likelihood, variances: Array, kind: str, hold_zeros: bool) -> Array:
     """The inverse information. With `hold_zeros`, what is on the boundary stays there; a zero gets NaN."""
     design = likelihood.design
-    directions = np.eye(len(variances))[:, : design.parameters.estimated]
+    directions, bending = np.eye(len(variances))[:, : design.parameters.estimated], np.zeros(())
     if hold_zeros and design.is_structured:
+        # The singular matrices form a curved surface. Where the likelihood still rises across it, that
+        # curvature is part of what is observed along it.
         cone = Cone.of(design)
-        chart = Chart(cone, cone.nearest(variances), np.zeros(len(variances)))
-        directions = chart.directions[:, chart.is_inside]
+        gradient = likelihood.at(variances).gradient if kind == "observed" else np.zeros(len(variances))
+        chart = Chart(cone, cone.nearest(variances), gradient)
+        directions, bending = (
+            chart.directions[:, chart.is_inside],
+            np.diag(chart.bending[chart.is_inside]) / 2,
+        )
     elif hold_zeros:
         directions = directions[:, variances > 0]
-    information = directions.T @ likelihood_information(likelihood, variances, kind) @ directions
+    information = directions.T @ likelihood_information(likelihood, variances, kind) @ directions + bending
     scaling = np.outer(*[1 / np.sqrt(np.abs(np.diag(information)))] * 2)
     if np.linalg.eigvalsh(information * scaling).min(initial=1.0) < 1e-11:
         raise MethodError(
