@@ -7,7 +7,7 @@ import pytest
 from dense import assert_rate
 from dense_structures import DenseStructure, layout, small_and_rough
 from references import table
-from scipy import stats
+from scipy import optimize, stats
 from structure_cases import CASES, case_data, case_model
 
 import bvc
@@ -76,6 +76,25 @@ def test_every_profile_limit_of_a_small_layout(shape):
 )
 def test_a_profile_with_two_ridges_follows_the_higher(shape, seed, row):
     assert_profile(small_and_rough(shape, seed), row, starts=4)
+
+
+def test_a_faint_matrix_has_two_ridges_even_with_many_levels():
+    dense = layout("slope", 64, levels=(20, 24), keep=0.5, counts=(1, 2))
+    dense.data = dense.with_response(np.random.default_rng(64).normal(size=dense.n))
+    model, total = dense.model(), dense.quantity("variance", "total")
+    upper = model.interval("variance", "total", "profile").upper
+    # The total can grow through the residual, or through lines that cross in the middle of the data.
+    ridges = [
+        optimize.minimize(
+            lambda roots: -dense.loglik(dense.from_roots(roots)[0]),
+            start,
+            method="SLSQP",
+            constraints={"type": "eq", "fun": lambda roots: total(dense.from_roots(roots)[0]) - upper},
+        )
+        for start in ([0.05, 0.2, 0.05, 1.1], [1.2, -0.45, 0.02, 1.0])
+    ]
+    rises = [2 * (model.fit().loglik + ridge.fun) for ridge in ridges]
+    assert rises[0] > RISE + 0.1 and rises[1] == pytest.approx(RISE, abs=0.01)
 
 
 def test_the_profile_of_sleepstudy_is_lme4s():

@@ -208,11 +208,15 @@ def _lines(variances: Array, sizes: Array, places: Array) -> Iterator[Array]:
         yield start
 
 
-def ridge_starts(likelihood: Likelihood, best: Array, slopes: Array) -> Iterator[Array]:
-    """Starts for a pull on a quantity with these slopes, which can move through any of its parts."""
+def ridge_starts(likelihood: Likelihood, best: Array, slopes: Array, faint: list[Array]) -> Iterator[Array]:
+    """Starts for a pull on a quantity with these slopes, which can move through any of its parts.
+
+    However many its levels, a `faint` matrix can grow with either sign of its correlations.
+    """
     design = likelihood.design
     high = _tenfold(design, best, rough_variances(design))
-    for places in doubtful_places(design)[:_MOST_DOUBTFUL_PLACES] if likelihood.is_small else []:
+    doubtful = list({places[0, 0]: places for places in [*doubtful_places(design), *faint]}.values())
+    for places in doubtful[:_MOST_DOUBTFUL_PLACES] if likelihood.is_small else []:
         others = np.delete(slopes, places.ravel())
         if slopes[places.diagonal()].max() > 0 and (len(places) > 1 or others.any()):
             start, sizes = best.copy(), np.where(slopes > 0, high, 1e-3 * high)

@@ -24,6 +24,7 @@ _LONGEST_TURN = 0.5  # of a correlation
 _MOST_POINTS = 40
 _NEAR = 0.01  # in the root of the rise; a last step along the slope leaves about its square
 _CLEAR_OF_ZERO = 8.0  # standard errors
+_FAINT = 2.0  # standard errors
 _SINGULAR = 1e-11
 _LIFT = 1e-3
 
@@ -177,11 +178,20 @@ class ConeProfile:
         """A sum can grow through any of its parts, and each way is a local optimum. Try them all."""
         if self.target.quantity == "correlation":
             return None
-        known = [at.optimum]
-        for start in ridge_starts(self.likelihood, self.start, side * self.target.gradient(at.variances)):
+        known, slopes = [at.optimum], side * self.target.gradient(at.variances)
+        for start in ridge_starts(self.likelihood, self.start, slopes, self._faint_matrices()):
             with contextlib.suppress(np.linalg.LinAlgError):
                 other = self._rest(pull, start, side, known)
                 is_further = side * (other.value - at.value) > 0  # or two ridges that cross could take turns
                 if is_further and other.optimum.deviance < at.optimum.deviance - 1e-3:
                     return other
         return None
+
+    def _faint_matrices(self) -> list[Array]:
+        """Those with a variance that the data can hardly tell from zero."""
+        parameters = self.likelihood.design.parameters
+        return [
+            places
+            for places in parameters.matrices
+            if any(self.start[own] < _FAINT * self._error(parameters.only(own)) for own in places.diagonal())
+        ]
