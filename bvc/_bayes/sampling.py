@@ -98,6 +98,9 @@ def sample(
     for name, value, least in zip(("chains", "draws", "warmup"), sizes, (1, 4, 0), strict=True):
         if value is not None or name == "chains":
             check_count(name, value, least)
+    for name, value in (dataclasses.asdict(extras) | {"progress": progress}).items():
+        if not isinstance(value, bool | np.bool_):
+            raise BvcError(f"{name} must be True or False, not {value!r}.")
     seed = chosen_seed(seed)
     density, limits = proper_density(design, prior, fixed_prior)
     total = sizes[0] * (sizes[1] or 1000)
@@ -126,6 +129,8 @@ def sample(
             *(name for name, _ in found.watched),
         ]
         cautions += mixing_cautions(judged, labels)
+    elif settings.warmup:
+        cautions.append(BvcWarning(_needless("warmup")))
     cautions += [] if found.has_exact_tails else _cut_tails(design, variances)
     recorded = {"formula": design.formula.text, "restricted": design.restricted, "prior": density.description}
     recorded |= {"sampler": found.sampler, "seed": seed}
@@ -176,6 +181,8 @@ def _run(
         if option not in known:
             raise BvcError(unknown("option for this sampler:", option, known) + " Others need method='pymc'.")
     chosen = GibbsOptions(**options)
+    if chosen.threads and settings.executor is not None:
+        raise BvcError("The chains run either on threads or on an executor. Give one of the two.")
     if design.formula.law:
         if method == "exact":
             raise MethodError(
@@ -191,6 +198,11 @@ def _run(
         if not design.formula.has_memberships:
             design.require_intercepts("The exact sampler", "Use method='gibbs'.")
         raise MethodError(f"The exact sampler needs {lacking}. Use method='gibbs'.")
+    steering = [name for name in ("collapse", "thin") if getattr(chosen, name) not in ("auto", None)]
+    if method == "exact" and (steering or settings.warmup):
+        raise MethodError(_needless(steering[0] if steering else "warmup"))
+    if steering:  # only the Gibbs sampler can do as they ask
+        method = "gibbs"
     with serial_blas():
         if method != "gibbs" and not lacking and design.is_structured:
             from bvc._bayes.samplers.exact_related import sample_one_related  # its splines are slow to import
@@ -202,6 +214,13 @@ def _run(
 
         refuse_large_reference(design, density)
         return sample_gibbs(design, density, settings, chosen)
+
+
+def _needless(option: str) -> str:
+    return (
+        f"The exact sampler's draws are independent, so it has no use for {option}. Leave {option} out, or "
+        "use method='gibbs'."
+    )
 
 
 def _lacking_for_exact(design: Design, density: Density) -> str:
