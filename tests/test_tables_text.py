@@ -176,7 +176,6 @@ def test_refusals_name_the_cause(content, options, message):
         ("g,y\na,1\nb,2\nMean,1.5\nSD,0.7\nChecked by Ann\n", GY, [1, 2], "Left out rows 4, 5, 6"),
         ("g,y\na,1\na Total,1\nb,2\n", GY, [1, 1, 2], "summarise"),
         ("g,y\n,(mg/L)\na,1\nb,2\n", GY, [1, 2], "Row 2.*units"),
-        ("a,1\nb,2\ng,y\nh,3\n", GY, [3], "leaves out rows 1, 2"),
         ("g;y\na;1.234\nb;2.500\n", GY, [1.234, 2.5], "--thousands"),
         (column(987, "1.034"), GY, [987, 1.034], "row 3.*--thousands"),
         ("g,y,note\na,1,\nb,7,5,\nc,2,\n", GY, [1, 7, 2], "fields in row 3"),

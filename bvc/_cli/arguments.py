@@ -102,6 +102,7 @@ READING = (
     "decimal",
     "thousands",
     "header",
+    "names",
     "missing",
     "wide",
     "wide_names",
@@ -288,6 +289,8 @@ def _add_reading(name: str, command: argparse.ArgumentParser) -> None:
     add("--decimal", metavar="MARK", help="the decimal mark")
     add("--thousands", metavar="MARK", help="the thousands separator")
     add("--header", type=int, metavar="ROW", help="the row with the column names, from 1")
+    add("--no-header", action="store_true", help="there is none: the columns are column_1, column_2, ...")
+    add("--names", type=_names, metavar="A,B", help="a name for each column of a file that has none")
     add("--missing", action="append", metavar="TEXT", help="a spelling of missing; may be repeated")
     add("--skip-rows", type=_rows, action="extend", metavar="ROWS", help="rows to leave out, such as 5,9-11")
     add(

@@ -30,6 +30,10 @@ def sampling(arguments: Namespace) -> dict[str, Any]:
 def source(arguments: Namespace) -> tuple[Any, dict[str, Any], datasets.Dataset | None]:
     """The data, the options for reading it, and its description if it is bundled. A file comes first."""
     name, read = arguments.data, given(arguments, *READING)
+    if arguments.no_header:
+        if "header" in read:
+            raise BvcError("--header and --no-header contradict each other. Keep one.")
+        read["header"] = False
     if name == "-" or _exists(name):
         return name, read, None
     if name in datasets.names():

@@ -57,14 +57,14 @@ def _detect_delimiter(content: bytes, options: Options) -> str:
     lines = content[: 2**20].decode(errors="ignore").split("\n")[: HEAD_ROWS + (options.header or 0)]
     lines = [line for line in lines[(options.header or 1) - 1 :] if line.strip()]
 
-    def merit(delimiter: str) -> tuple[bool, bool, bool]:
+    def merit(delimiter: str) -> tuple[bool, bool, bool, bool]:
         try:
             records = _reader(iter(lines), delimiter)
             rows: TextRows = {row: list(map(trim, cells)) for row, cells in enumerate(records) if any(cells)}
         except csv.Error:
             rows = {}
         if not rows:
-            return False, False, False
+            return False, False, False, False
         names = rows[guess_header(rows)]
         split = sum(len(cells) > 1 for cells in rows.values()) > len(rows) / 2
         fits = sum(map(bool, names)) > 1 and not any(map(is_number, names))
@@ -72,6 +72,7 @@ def _detect_delimiter(content: bytes, options: Options) -> str:
             split and names_occur(list(rows.values()), options.expected),
             split and fits and len(names) == mode(map(len, rows.values())),
             split,
+            split and all(map(is_number, names)),  # without names, 1 51,2 is not split at its comma
         )
 
     merits = {delimiter: merit(delimiter) for delimiter in _DELIMITERS}

@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from bvc._support.errors import DataError
+from bvc._support.errors import DataError, listing
 from bvc._tables.grid import HEAD_ROWS, Grid, as_rows, is_number, name_rows, quote_row
 from bvc._tables.header import find_header
 from bvc._tables.headings import Headings, read_headings
@@ -32,7 +32,20 @@ _FAILED_READING = re.compile(r"(?i)[<>≤≥#].*|n\.? ?[dq]\.?|b?lo[dq]|bdl|-?in
 def find_table(grid: Grid, options: Options, cautions: list[str]) -> tuple[Grid, Headings]:
     """Return the rows below the column names and any units, and those names."""
     cells = rows_in_use(grid.cells, options)
-    header = options.header or find_header(as_rows(cells.iloc[:HEAD_ROWS]), options.expected, cautions)
+    if options.header is False or (options.names and not options.header):
+        return _without_names(replace(grid, cells=cells), options, cautions)
+    header, has_names = options.header, True
+    if header is None:
+        header, has_names = find_header(as_rows(cells.iloc[:HEAD_ROWS]), options.expected, cautions)
+    if not has_names:
+        table, headings = _without_names(replace(grid, cells=cells.loc[header:]), options, cautions)
+        if unnamed := options.expected.difference(headings.names.values()):
+            raise DataError(
+                f"The file has no column {min(unnamed)!r}: row {header} ({quote_row(cells.loc[header])}) "
+                "holds data, not names. Name the columns in order with names= (--names), or call them "
+                f"{listing(headings.names.values(), 3)}."
+            )
+        return table, headings
     start = int(cells.index.searchsorted(header))
     if start == len(cells) or cells.index[start] != header:
         raise DataError(f"{option('header', header)} points at an empty row. Rows are counted from 1.")
@@ -70,7 +83,27 @@ def find_table(grid: Grid, options: Options, cautions: list[str]) -> tuple[Grid,
     _refuse_long_rows(
         table, [upper or lower for upper, lower in zip(head[header], titles, strict=True)], header
     )
-    return table, replace(headings, names=names)
+    return table, renamed(replace(headings, names=names), options)
+
+
+def _without_names(grid: Grid, options: Options, cautions: list[str]) -> tuple[Grid, Headings]:
+    """A table that starts with its data. The columns are named by their positions, or by `names`."""
+    body = grid.cells if options.summaries == "keep" else _without_footer(grid.cells, cautions)
+    names = {position: f"column_{position + 1}" for position in body.columns if body[position].ne("").any()}
+    return replace(grid, cells=body), renamed(Headings(names), options)
+
+
+def renamed(headings: Headings, options: Options) -> Headings:
+    """The headings with the user's `names`, of which an empty one changes nothing."""
+    if not options.names:
+        return headings
+    if len(options.names) != len(headings.names):
+        raise DataError(
+            f"names (--names) gives {len(options.names)} name(s), but the table has {len(headings.names)} "
+            "column(s) with data. Give one for each, in order; that of an unused column may be empty."
+        )
+    pairs = zip(headings.names.items(), options.names, strict=True)
+    return replace(headings, names={position: given or own for (position, own), given in pairs})
 
 
 def rows_in_use(cells: pd.DataFrame, options: Options) -> pd.DataFrame:
@@ -188,11 +221,15 @@ def _refuse_long_rows(table: Grid, titles: list[str], header: int) -> None:
         )
 
 
-def check_field_counts(table: Grid, header: int, needed: Collection[int], cautions: list[str]) -> None:
-    """Refuse rows that stop short of a needed column; caution where values may have shifted."""
+def check_field_counts(table: Grid, header: int | None, needed: Collection[int], cautions: list[str]) -> None:
+    """Refuse rows that stop short of a needed column; caution where values may have shifted.
+
+    Without a `header`, the fullest row sets the width.
+    """
     if table.fields is None or table.fields.min() == table.fields.max():
         return
     fields: pd.Series = table.fields.loc[table.cells.index]
+    header = int(fields.idxmax()) if header is None else header
     width, usual = int(table.fields.loc[header]), int(np.bincount(fields).argmax())
     # Between spaces an empty cell leaves no trace, so any of the columns may be the absent one.
     short = fields[fields < (width if table.delimiter == WHITESPACE else max(needed, default=0) + 1)]

@@ -26,7 +26,8 @@ class Options:
     delimiter: str | None
     decimal: str | None
     thousands: str | None
-    header: int | None
+    header: int | None  # False if the file has no row of names
+    names: tuple[str, ...]
     missing: tuple[str, ...] | None
     wide: tuple[str, ...]
     wide_names: tuple[str, ...]
@@ -35,8 +36,8 @@ class Options:
     summaries: str
 
     def __post_init__(self) -> None:
-        if self.header is not None:
-            check_count("header (the row of the column names, counted from 1)", self.header, 1)
+        if self.header is not None and self.header is not False:
+            check_count("header (the row of the column names, counted from 1; or False)", self.header, 1)
         if self.decimal not in (None, ".", ","):
             raise DataError(f'decimal (--decimal) must be "." or ",", not {self.decimal!r}.')
         if self.thousands not in (None, ".", ",", " ", "'"):
@@ -57,6 +58,8 @@ class Options:
     @property
     def expected(self) -> frozenset[str]:
         """The keys of the names that the file's header must hold."""
+        if self.names or self.header is False:
+            return frozenset()
         names = frozenset(map(name_key, (*self.labels, *self.numbers, *(self.columns or ()))))
         if not self.wide:
             return names

@@ -42,6 +42,7 @@ def read_table(
     decimal: str | None = None,
     thousands: str | None = None,
     header: int | None = None,
+    names: Iterable[str] = (),
     missing: Iterable[str] | None = None,
     wide: Iterable[str] | None = None,
     wide_names: tuple[str, ...] = ("column", "value"),
@@ -74,7 +75,10 @@ def read_table(
     decimal, thousands
         The marks in numbers that are written as text.
     header
-        The row of the column names, counted from 1.
+        The row of the column names, counted from 1; or False if there is none. The columns of a file
+        without names are ``column_1``, ``column_2`` and so on.
+    names
+        A name for each column, in order. The file is taken to have none, unless `header` gives their row.
     missing
         The spellings of a missing value, for labels too. They replace the usual ones (``NA``,
         ``n/a``, ``.`` and so on), which apply to labels only where they cannot be levels. An empty
@@ -163,7 +167,7 @@ def load_table(source: Source, given: dict[str, Any]) -> Loaded:
         whole, headings = find_table(whole, options, cautions)
     table, selection = clean(whole, headings, select(headings, options), options, cautions)
     if not whole.typed:
-        check_field_counts(table, headings.rows[-1], selection.needed, cautions)
+        check_field_counts(table, max(headings.rows, default=None), selection.needed, cautions)
     if unnamed := [at for at in selection.stacked if headings.is_guessed(at)]:
         cautions.append(
             f"{listing(headings.names[at] for at in unnamed)} have no names, and were read as further "
@@ -183,7 +187,7 @@ def _options(given: dict[str, Any]) -> Options:
         if name not in values:
             raise BvcError(unknown("option for reading", name, values))
     values |= given
-    for name in ("labels", "numbers", "wide", "wide_names"):
+    for name in ("labels", "numbers", "names", "wide", "wide_names"):
         values[name] = as_texts(values[name])
     columns, missing, fill_down, rows = (
         values[name] for name in ("columns", "missing", "fill_down", "skip_rows")
@@ -211,6 +215,8 @@ def _load(source: Source, options: Options, cautions: list[str]) -> tuple[Grid, 
         return read_delimited(content, options), None
     if kind in _WORKBOOKS:
         return _read_sheet(content, kind, options).grid(cautions), None
+    if options.names:
+        raise DataError("names (--names) is for text files and workbooks; this file names its own columns.")
     if kind == "parquet":
         from bvc._tables.parquet import read_parquet
 
