@@ -161,15 +161,12 @@ class Coding:
         """One column per power of each poly() in the term. A part has a suffix and a label, if a factor."""
         covariates = [part for part, *_ in parts if part in self.binding.covariates]
         levels = tuple((part.expression.value, label) for part, suffix, label in parts if suffix)
-        degrees = [
-            int(part.expression.arguments[1].value) if part.expression.head == "poly" else 1
-            for part in covariates
-        ]
+        degrees = [part.expression.width or 1 for part in covariates]
         columns = []
         for choice in itertools.product(*map(range, degrees)):
             chosen = dict(zip(covariates, choice, strict=True))
             name = ":".join(
-                part.name + (f"[{chosen[part] + 1}]" if part.expression.head == "poly" else suffix)
+                part.name + (f"[{chosen[part] + 1}]" if part.expression.width else suffix)
                 for part, suffix, _ in parts
             )
             if name == "Intercept" and self.binding.formula.intercept:

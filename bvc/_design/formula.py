@@ -3,11 +3,15 @@
 from __future__ import annotations
 
 import re
-from dataclasses import dataclass, field
+from collections.abc import Collection
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
+from bvc._design.calls import with_constants_as_columns
 from bvc._design.expression import Expression
 from bvc._design.families.law import ResponseLaw
+from bvc._support.errors import FormulaError
 
 # A row has the sum of its columns' effects, or their mean.
 MEMBERSHIPS = ("overlay", "mm")
@@ -15,7 +19,7 @@ MEMBERSHIPS = ("overlay", "mm")
 
 @dataclass(frozen=True)
 class Variable:
-    """One factor or covariate. `as_factor` is set by C(x) and its R spellings."""
+    """One factor or covariate. `as_factor` is set by C(x), by a condition, and by whatever makes labels."""
 
     name: str = field(compare=False)
     expression: Expression
@@ -36,7 +40,7 @@ class Bar:
 
     Attributes
     ----------
-    parts : the grouping between its colons; each is a column, or overlay() or mm() of several
+    parts : the grouping between its colons; each is a column, a derived one, or overlay() or mm() of several
     """
 
     parts: tuple[Expression, ...]
@@ -47,7 +51,7 @@ class Bar:
     @cached_property
     def factors(self) -> tuple[str, ...]:
         """The columns that it groups by."""
-        return tuple(dict.fromkeys(name for part in self.parts for name in part.columns()))
+        return tuple(dict.fromkeys(name for part in self.parts for name in part.inputs()))
 
     @cached_property
     def name(self) -> str:
@@ -70,7 +74,7 @@ class Bar:
     @property
     def grouping(self) -> frozenset[tuple[str, frozenset[str]]]:
         """What two terms of one grouping have in common, in whatever order they write it."""
-        return frozenset((part.head, frozenset(part.columns())) for part in self.parts)
+        return frozenset((part.head, frozenset(part.inputs())) for part in self.parts)
 
 
 @dataclass(frozen=True)
@@ -91,11 +95,23 @@ class Formula:
     fixed: tuple[Product, ...]
     random: tuple[Bar, ...]
     offsets: tuple[Variable, ...] = ()
-    residual_by: str | None = None
+    residual_grouping: Expression | None = None
     weights: Variable | None = None
     known_variance: Variable | None = None
     related: tuple[str, ...] = ()
     law: ResponseLaw | None = None
+    residual_by: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.residual_grouping:
+            object.__setattr__(self, "residual_by", self.residual_grouping.value)
+        elif self.residual_by:
+            object.__setattr__(self, "residual_grouping", Expression("column", value=self.residual_by))
+
+    @property
+    def needs_whole_columns(self) -> bool:
+        """Whether a row's values depend on the other rows."""
+        return self.whole_column_call is not None
 
     @property
     def structures(self) -> list[str]:
@@ -144,39 +160,78 @@ class Formula:
         names = [name for bar in self.random for name in bar.factors]
         return list(dict.fromkeys([*names, *filter(None, [self.residual_by])]))
 
+    @cached_property
+    def _groupings(self) -> list[Expression]:
+        parts = [part for bar in self.random for part in bar.parts]
+        parts = [each for part in parts for each in (part.arguments if part.head in MEMBERSHIPS else [part])]
+        return [*parts, *filter(None, [self.residual_grouping])]
+
+    @cached_property
+    def _expressions(self) -> list[Expression]:
+        return [*(part.expression for part in (*self.measures, *self.predictors)), *self._groupings]
+
     @property
     def columns(self) -> list[str]:
         """Every column that the formula reads."""
-        read = [name for part in (*self.measures, *self.predictors) for name in part.expression.columns()]
-        return list(dict.fromkeys([*read, *self.grouping_columns]))
+        return list(dict.fromkeys(name for node in self._expressions for name in node.columns()))
+
+    @cached_property
+    def derived(self) -> list[Expression]:
+        """The columns that it computes from the table as a whole: see `DerivedColumns`."""
+        found: dict[str, Expression] = {}
+        for node in (node for each in self._expressions for node in each.walk() if node.head == "derived"):
+            if found.setdefault(node.value, node) != node:
+                raise FormulaError(f"The formula gives the levels of {node.value} in two ways. Keep one.")
+        return list(found.values())
+
+    @property
+    def constants(self) -> set[str]:
+        """The names such as pi in it, which a column of the data would hide."""
+        return {node.value for each in self._expressions for node in each.walk() if node.head == "constant"}
+
+    def on_table(self, names: Collection[object]) -> Formula:
+        """The formula for a table with these columns."""
+        hidden = [name for name in self.constants if name in names]
+
+        def rewritten(part: Any) -> Any:
+            if isinstance(part, Expression):
+                return with_constants_as_columns(part, hidden)
+            if isinstance(part, Formula | Bar | Variable):
+                return replace(part, **{key: rewritten(getattr(part, key)) for key in part.__match_args__})
+            return tuple(map(rewritten, part)) if isinstance(part, tuple) else part
+
+        return rewritten(self) if hidden else self
+
+    def _operands(self, role: str) -> list[str]:
+        return [name for node in self._expressions for name, own in node.operands() if own == role]
 
     @property
     def number_columns(self) -> list[str]:
         """The columns that must hold numbers: those in the measures or in arithmetic."""
-        computed = [part for part in self.predictors if part.expression.head != "column"]
-        measures = self.measures[self.may_have_labels :]
-        read = [name for part in (*measures, *computed) for name in part.expression.columns()]
+        measures = [part.expression for part in self.measures[self.may_have_labels :]]
+        read = [*(node.value for node in measures if node.head == "column"), *self._operands("number")]
         return [name for name in dict.fromkeys(read) if name not in self.date_columns]
 
     @cached_property
     def date_columns(self) -> list[str]:
         """The columns in days()."""
-        parts = (*self.measures, *self.predictors)
-        return [name for part in parts for name in part.expression.date_columns()]
+        return [name for node in self._expressions for name in node.date_columns()]
 
     @property
     def label_columns(self) -> list[str]:
         """The columns that are used only as labels, whatever they hold."""
-        forced = [part.expression.value for part in self.predictors if part.as_factor]
-        other = [name for part in self.predictors if not part.as_factor for name in part.expression.columns()]
-        other += self.number_columns
-        labels = [name for name in (*self.grouping_columns, *forced) if name not in other]
-        return list(dict.fromkeys([*labels, *self.date_columns]))
+        factors = [*self._groupings, *(part.expression for part in self.predictors if part.as_factor)]
+        forced = [*(node.value for node in factors if node.head == "column"), *self._operands("label")]
+        bare = [part.expression for part in self.predictors if not part.as_factor]
+        other = [*(node.value for node in bare if node.head == "column"), *self.number_columns]
+        return list(dict.fromkeys([*(name for name in forced if name not in other), *self.date_columns]))
 
     @property
-    def needs_whole_columns(self) -> bool:
-        """Whether a row's values depend on the other rows."""
-        return any(part.expression.needs_whole_column() for part in (*self.measures, *self.predictors))
+    def whole_column_call(self) -> str | None:
+        """The first part of it whose value in a row depends on the other rows, if there is one."""
+        named = [(part.name, part.expression) for part in (*self.measures, *self.predictors)]
+        named += [(node.value, node) for node in self._groupings]
+        return next((name for name, node in named if node.needs_whole_column()), None)
 
 
 def quoted(column: str) -> str:

@@ -24,7 +24,9 @@ def new_rows(design: Design, data: pd.DataFrame) -> RowTerms:
     """The rows in the model's terms. They need every column of the model but the response."""
     binding, formula = design.coding.binding, design.formula
     computed = [*formula.measures[len(formula.traits) :], *binding.covariates]
-    needed = [*binding.factors, *(name for part in computed for name in part.expression.columns())]
+    derived = {node.value: node.columns() for node in formula.derived}
+    needed = [name for factor in binding.factors for name in derived.get(factor, [factor])]
+    needed += [name for part in computed for name in part.expression.columns()]
     binding = replace(binding, source={name: match_column(name, data.columns) for name in needed})
     columns = extract(binding, data, dict(design.learned), with_response=False)
     if columns.missing or not len(data):

@@ -3,70 +3,62 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
-from typing import NoReturn
+from dataclasses import replace
 
-from bvc._design.expression import AS_FACTOR, FUNCTIONS, WHOLE_COLUMN, Expression
+from bvc._design import calls
+from bvc._design.arithmetic import ExpressionParser
+from bvc._design.expression import COMPARISONS, LABEL_READERS, Expression
 from bvc._design.formula import MEMBERSHIPS, Bar, Formula, Product, Variable
-from bvc._support.errors import FormulaError, listing
+from bvc._support.errors import FormulaError
 from bvc._support.quantities import NAME_TAGS
 
-MAX_LENGTH = 10_000
-MAX_DEPTH = 40
 MAX_FIXED_TERMS = 1_000
 MAX_RANDOM_TERMS = 63
-MAX_POLY_DEGREE = 12
 
-_TOKEN = re.compile(
-    r"\s*(?:(?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?(?![\w.]))"
-    r"|`(?P<quoted>[^`]+)`|(?P<name>[\w.]+)|(?P<symbol>\*\*|\|\||%in%|[-+*/:^~|(),])|(?P<other>\S))"
-)
 _EXAMPLE = "y ~ 1 + (1|group)"
-_PLACES = {
-    "offset": "as a term of the fixed part, as in y ~ x + offset(z) + (1|group)",
-    "overlay": "after the bar of a random term, as in (1|overlay(female, male))",
-    "mm": "after the bar of a random term, as in (1|mm(school1, school2))",
-    "cbind": "as the response, as in cbind(y1, y2) ~ 1 + (1|group)",
-}
+_OF_A_BAR = ("diag", "us")
+_OF_A_FACTOR = ("interaction(", "cut(", "paste(", "factor(", "ifelse(", "I(")
 
 
 def parse_formula(text: str) -> Formula:
     """Parse a formula such as ``y ~ x + (1|a/b)``."""
     if not isinstance(text, str):
         raise FormulaError(f"The formula must be text such as {_EXAMPLE!r}, and comes before the data.")
-    if len(text) > MAX_LENGTH:
-        raise FormulaError(f"The formula has {len(text):,} characters; the limit is {MAX_LENGTH:,}.")
     return _Parser(text).formula()
 
 
 def parse_expression(text: str) -> Expression:
     """Parse arithmetic such as ``4 * sire / total``, in which ``coef(x)`` is one name."""
-    if len(text) > MAX_LENGTH:
-        raise FormulaError(f"The expression has {len(text):,} characters; the limit is {MAX_LENGTH:,}.")
-    parser = _Parser(text, NAME_TAGS)
-    expression = parser.arithmetic()
-    if parser.peek().kind != "end":
-        parser.fail("an operator or the end")
+    parser = ExpressionParser(text, NAME_TAGS)
+    expression = parser.expression()
+    parser.finish("an operator or the end")
     return expression
 
 
-@dataclass(frozen=True)
-class _Token:
-    kind: str
-    text: str
-    start: int
-    end: int
+def parse_measure(text: str) -> Variable:
+    """The weights or the known variances: a column's name as it is, or arithmetic in I()."""
+    if not text.startswith("I("):
+        return Variable(text, Expression("column", value=text))
+    parser = _Parser(text)
+    measure = parser.measure(text)
+    parser.finish("an operator or the end")
+    return replace(measure, name=text)
 
 
-def _tokens(text: str) -> list[_Token]:
-    tokens = []
-    for match in _TOKEN.finditer(text.rstrip()):
-        kind = str(match.lastgroup)
-        word = "^" if kind == "symbol" and match[kind] == "**" else match[kind]
-        tokens.append(_Token(kind, word, match.end() - len(match[0].lstrip()), match.end()))
-    return [*tokens, _Token("end", "", len(text), len(text))]
+def parse_grouping(text: str) -> Expression:
+    """The residual's groups: a column's name as it is, several joined by colons, or a computed factor."""
+    if text.startswith(_OF_A_FACTOR):
+        parser = _Parser(text)
+        factor = parser.variable()
+        parser.finish("the end")
+        if not factor.as_factor:
+            raise FormulaError(f"residual_by needs a factor, and {text} is a number. Put it in factor().")
+        return factor.expression
+    # A colon in backticks is part of a name.
+    names = [name.strip().strip("`") for name in re.findall(r"(?:`[^`]*`|[^:])+", text)]
+    if len(names) < 2:
+        return Expression("column", value=names[0] if text.startswith("`") else text)
+    return Expression("derived", (calls.combinations_of(names),), ":".join(names))
 
 
 def _distinct(terms: list[Product]) -> list[Product]:
@@ -88,15 +80,13 @@ def _all_of(terms: list[Product]) -> list[Product]:
     return [tuple(dict.fromkeys(variable for term in terms for variable in term))]
 
 
-class _Parser:
+class _Parser(ExpressionParser):
     """Recursive descent, with R's precedence: ^ binds tightest, then :, %in%, * and /, + and -."""
 
-    def __init__(self, text: str, name_tags: tuple[str, ...] = ()) -> None:
-        self.text, self.name_tags = text, name_tags
-        self.tokens = _tokens(text)
-        self.position = 0
-        self.depth = 0
+    def __init__(self, text: str) -> None:
+        super().__init__(text)
         self.intercept = True
+        self.in_variables: set[int] = set()  # the tokens inside calls, whose operators are not a formula's
         self.is_grouping = False
         self.random: list[Bar] = []
         self.offsets: list[Variable] = []
@@ -109,14 +99,12 @@ class _Parser:
         response = traits[0] if len(traits) == 1 else Variable(self.source(0), together)
         self.expect("~")
         fixed = self.sum(top=True)
-        if self.peek().kind != "end":
-            self.fail("+ or the end of the formula")
+        self.finish("+ or the end of the formula")
         if len(self.random) > MAX_RANDOM_TERMS:
             raise FormulaError(f"The formula has more than {MAX_RANDOM_TERMS} random terms, the limit.")
         text, ordered = " ".join(self.text.split()), tuple(sorted(fixed, key=len))
-        return Formula(
-            text, response, traits, self.intercept, ordered, tuple(self.random), tuple(self.offsets)
-        )
+        offsets = tuple(dict.fromkeys(self.offsets))
+        return Formula(text, response, traits, self.intercept, ordered, tuple(self.random), offsets)
 
     def traits(self) -> tuple[Variable, ...]:
         is_bound = self.accept_call("cbind")
@@ -130,55 +118,43 @@ class _Parser:
         return tuple(traits)
 
     def measure(self, what: str) -> Variable:
-        first, expression = self.position, self.arithmetic()
-        if not expression.columns():
+        first, expression = self.position, calls.naming_a_column(self.expression())
+        if not expression.varies:
             raise FormulaError(f"{what} must name a column. Put a name that is a number in backticks.")
-        return Variable(self.source(first), expression)
-
-    def accept_call(self, function: str) -> bool:
-        is_called = self.peek().kind == "name" and (self.peek().text, self.peek(1).text) == (function, "(")
-        self.position += 2 * is_called
-        return is_called
-
-    def peek(self, ahead: int = 0) -> _Token:
-        return self.tokens[min(self.position + ahead, len(self.tokens) - 1)]
-
-    def accept(self, *symbols: str) -> str:
-        token = self.peek()
-        if token.kind != "symbol" or token.text not in symbols:
-            return ""
-        self.position += 1
-        return token.text
-
-    def expect(self, symbol: str) -> None:
-        if not self.accept(symbol):
-            self.fail(repr(symbol))
-
-    def fail(self, wanted: str) -> NoReturn:
-        token = self.peek()
-        found = "the end" if token.kind == "end" else f"{token.text!r} at character {token.start + 1}"
-        if token.text in ("|", "||"):
-            hint = "A random term stands alone in its own brackets, as in + (1|group)."
-        elif token.text == "$" or (token.text == "[" and self.peek(1).text in "[,\"'"):
-            hint = (
-                f"Name the columns alone, without {self.peek(-1).text}{token.text}: the data come as an "
-                "argument."
+        if expression.kind in ("labels", "list") or expression.width:
+            raise FormulaError(
+                f"{self.source(first)} makes a term; it cannot be part of the response or of arithmetic."
             )
-        else:
-            hint = "A column name with spaces or symbols goes in backticks, as in `lot no`."
-        raise FormulaError(f"Cannot read the formula: expected {wanted}, found {found}. {hint}")
+        return Variable(self.source(first), self.with_derived(expression))
 
-    def source(self, first: int) -> str:
-        """The formula's own text from token `first` up to here, without backticks."""
-        return self.text[self.tokens[first].start : self.peek(-1).end].replace("`", "")
+    def variable(self) -> Variable:
+        """A column, a call, or a condition in brackets."""
+        first, node = self.position, calls.naming_a_column(self.operand())
+        name = self.source(first)
+        self.in_variables |= set(range(first, self.position))
+        if not node.varies:
+            raise FormulaError(f"The term {name} names no column, or has one value for all rows.")
+        if node.kind not in ("labels", "logical"):
+            return Variable(name, self.with_derived(node))
+        inner, is_plain = node, True
+        while inner.head in ("factor", "relevel"):
+            is_plain &= inner.head == "factor" and not any(each.arguments for each in inner.arguments[1:])
+            inner = inner.arguments[0]
+        if inner.head == "column" and is_plain:
+            return Variable(name, inner, as_factor=True)
+        # With its levels in another order a factor is still itself, in the other terms and in means().
+        column = inner.value if inner.head == "column" else self.spelling.setdefault(node, name)
+        return Variable(name, Expression("derived", (node,), column), as_factor=True)
 
-    @contextmanager
-    def deeper(self) -> Iterator[None]:
-        self.depth += 1
-        if self.depth > MAX_DEPTH:
-            raise FormulaError(f"The formula is nested more than {MAX_DEPTH} deep, which is the limit.")
-        yield
-        self.depth -= 1
+    def with_derived(self, node: Expression) -> Expression:
+        """Make a column of each part that reads labels, or that may have a value where a column has a gap."""
+        heads, names = {part.head for part in node.walk()}, set(node.columns())
+        may_skip_a_gap = node.head in ("ifelse", "&", "|") and (len(names) > 1 or heads & {"is.na", "%in%"})
+        makes_a_gap = node.head == "ifelse" and Expression("constant", value="NA") in node.walk()
+        implied = [part for part in node.arguments if part not in self.spelling]  # as in dummy()
+        if may_skip_a_gap or makes_a_gap or any(part.head in LABEL_READERS for part in (node, *implied)):
+            return Expression("derived", (node,), self.spelling[node])
+        return replace(node, arguments=tuple(map(self.with_derived, node.arguments)))
 
     def sum(self, top: bool = False, before_bar: bool = False) -> list[Product]:
         terms: list[Product] = []
@@ -190,6 +166,9 @@ class _Parser:
                 self.intercept = (token.text == "1") == (sign == "+")
             elif top and sign == "+" and self.bar_ahead():
                 self.random_terms()
+            elif top and sign == "+" and token.text in _OF_A_BAR and self.bar_ahead(1):
+                self.position += 1
+                self.random_terms(may_correlate=token.text == "us")
             elif top and sign == "+" and self.accept_call("offset"):
                 self.offsets.append(self.measure("offset()"))
                 self.expect(")")
@@ -201,19 +180,22 @@ class _Parser:
             sign = self.accept("+", "-")
         return terms
 
-    def bar_ahead(self) -> int:
-        """The index of the | in the bracket that opens here, or 0."""
+    def bar_ahead(self, ahead: int = 0) -> int:
+        return self.in_bracket(("|", "||"), ahead)
+
+    def in_bracket(self, symbols: tuple[str, ...], ahead: int = 0) -> int:
+        """The index of the first of these symbols in the bracket that opens here, or 0."""
         depth = 0
-        for index in range(self.position, len(self.tokens)):
+        for index in range(self.position + ahead, len(self.tokens)):
             symbol = self.tokens[index].text if self.tokens[index].kind == "symbol" else ""
             depth += (symbol == "(") - (symbol == ")")
             if depth <= 0:
                 break
-            if depth == 1 and symbol in ("|", "||"):
+            if depth == 1 and symbol in symbols:
                 return index
         return 0
 
-    def random_terms(self) -> None:
+    def random_terms(self, may_correlate: bool = True) -> None:
         first, bar = self.position, self.bar_ahead()
         self.position += 1
         fixed_intercept, self.intercept = self.intercept, True
@@ -225,12 +207,14 @@ class _Parser:
         self.is_grouping = True
         terms = self.sum()
         self.is_grouping = False
-        operators = {token.text for token in self.tokens[bar : self.position] if token.kind == "symbol"}
+        between = (self.tokens[index] for index in set(range(bar, self.position)) - self.in_variables)
+        operators = {token.text for token in between if token.kind == "symbol"}
         self.expect(")")
         written = self.source(first)
         if not (intercept or slopes):
             raise FormulaError(f"{written} has no effect before its bar. Write (1|group) or (x|group).")
-        plain = all(part.expression.head in ("column", *MEMBERSHIPS) for term in terms for part in term)
+        heads = ("column", *MEMBERSHIPS)
+        plain = all(part.as_factor or part.expression.head in heads for term in terms for part in term)
         # A sum is taken only beside a /, as in VCA's (a + b)/c.
         if not plain or operators & {"-", "*", "^"} or ("+" in operators and "/" not in operators):
             raise FormulaError(
@@ -241,7 +225,7 @@ class _Parser:
             parts = tuple(variable.expression for variable in term)
             if sum(part.head in MEMBERSHIPS for part in parts) > 1:
                 raise FormulaError(f"{written} has more than one overlay() or mm(). A grouping can have one.")
-            self.random.append(Bar(parts, intercept, slopes, self.tokens[bar].text == "|"))
+            self.random.append(Bar(parts, intercept, slopes, may_correlate and self.tokens[bar].text == "|"))
 
     def memberships(self) -> Expression:
         """overlay(a, b, ...) or mm(a, b, ...)."""
@@ -295,6 +279,8 @@ class _Parser:
 
     def atom(self) -> list[Product]:
         first, token = self.position, self.peek()
+        if not self.bar_ahead() and self.in_bracket((*COMPARISONS, "&", "!")):
+            return [(self.variable(),)]
         if self.accept("("):
             if self.peek(1).text in ("|", "||"):
                 self.position += 1
@@ -311,101 +297,9 @@ class _Parser:
         if calling and self.is_grouping and token.text in MEMBERSHIPS:
             expression = self.memberships()
             return [(Variable(self.source(first), expression),)]
-        expression = self.call(outermost=True) if calling else self.operand()
-        if not expression.columns():
-            raise FormulaError(f"The term {self.source(first)} names no column.")
-        if expression.head not in AS_FACTOR:
-            return [(Variable(self.source(first), expression),)]
-        if expression.arguments[0].head != "column":
-            raise FormulaError(f"{self.source(first)}: {expression.head}() takes one column name.")
-        return [(Variable(self.source(first), expression.arguments[0], as_factor=True),)]
-
-    def arithmetic(self, operators: tuple[str, ...] = ("+", "-")) -> Expression:
-        def operand() -> Expression:
-            return self.arithmetic(("*", "/")) if "+" in operators else self.signed()
-
-        node = operand()
-        for _ in range(MAX_DEPTH):
-            symbol = self.accept(*operators)
-            if not symbol:
-                return self.shallow(node)
-            node = Expression(symbol, (node, operand()))
-        raise FormulaError(f"An expression chains more than {MAX_DEPTH} operations, which is the limit.")
-
-    def shallow(self, node: Expression) -> Expression:
-        """Refuse a tree that is too tall to walk: long chains in brackets add up."""
-        layer = [node]
-        for _ in range(3 * MAX_DEPTH):
-            layer = [child for parent in layer for child in parent.arguments]
-            if not layer:
-                return node
-        raise FormulaError(f"The formula is nested more than {MAX_DEPTH} deep, which is the limit.")
-
-    def signed(self) -> Expression:
-        with self.deeper():
-            if symbol := self.accept("+", "-"):
-                return Expression("negate" if symbol == "-" else "I", (self.signed(),))
-            node = self.operand()
-            return Expression("^", (node, self.signed())) if self.accept("^") else node
-
-    def operand(self) -> Expression:
-        token = self.peek()
-        if self.accept("("):
-            node = self.arithmetic()
-            self.expect(")")
-            return node
-        if token.kind == "name" and self.peek(1).text == "(":
-            return self.call(outermost=False)
-        if token.kind not in ("number", "name", "quoted"):
-            self.fail("a column name or a number")
-        self.position += 1
-        if self.name_tags and token.kind != "number":  # part:operator and x|group are names here
-            name = token.text
-            while self.peek().text in (":", "|") and self.peek(1).kind in ("name", "quoted"):
-                name, self.position = name + self.peek().text + self.peek(1).text, self.position + 2
-            return Expression("column", value=name)
-        return Expression("number" if token.kind == "number" else "column", value=token.text)
-
-    def bracketed(self) -> str:
-        """The text in the brackets of the call that starts here, whatever symbols it holds."""
-        self.position += 2
-        first, depth = self.position, 0
-        while self.peek().kind != "end" and (
-            depth or (self.peek().kind, self.peek().text) != ("symbol", ")")
-        ):
-            if self.peek().kind == "symbol":
-                depth += (self.peek().text == "(") - (self.peek().text == ")")
-            self.position += 1
-        text = self.source(first)
-        self.expect(")")
-        return text
-
-    def call(self, outermost: bool) -> Expression:
-        name = self.peek().text.removeprefix("np.")
-        if name in self.name_tags:
-            return Expression("column", value=f"{name}({self.bracketed()})")
-        if name in _PLACES:
-            raise FormulaError(f"{name}() stands alone {_PLACES[name]}.")
-        if name not in FUNCTIONS:
-            raise FormulaError(
-                f"The function {self.peek().text}() is not allowed in a formula. Compute that column "
-                f"first, or use one of: {listing(FUNCTIONS, most=len(FUNCTIONS))}."
-            )
-        if not outermost and name in (*AS_FACTOR, "poly"):
-            raise FormulaError(f"{name}() makes a term; it cannot be part of the response or of arithmetic.")
-        self.position += 2
-        arguments = [self.arithmetic()]
-        if name == "poly":
-            self.expect(",")
-            degree = self.peek().text
-            if degree not in [str(allowed) for allowed in range(1, MAX_POLY_DEGREE + 1)]:
-                self.fail(f"a degree from 1 to {MAX_POLY_DEGREE}")
-            arguments.append(self.operand())
-        if self.accept(","):
-            raise FormulaError(f"{name}() takes no further arguments in a formula.")
-        self.expect(")")
-        if name == "days" and arguments[0].head != "column":
-            raise FormulaError("days() takes the name of one column of dates.")
-        if name in WHOLE_COLUMN and not arguments[0].columns():
-            raise FormulaError(f"{name}() needs a column.")
-        return Expression(name, tuple(arguments))
+        variable = self.variable()
+        if self.is_grouping and token.text == "interaction" and calling:
+            factors = variable.expression.arguments[0].arguments[1:]
+            if all(factor.head == "column" for factor in factors):  # then it is a:b
+                return [tuple(dict.fromkeys(Variable(factor.value, factor) for factor in factors))]
+        return [(variable,)]
