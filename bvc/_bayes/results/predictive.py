@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
+import math
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -18,6 +20,9 @@ from bvc._design.simulation import term_covariance
 from bvc._support.arrays import Array, group_rows
 from bvc._support.covariances import root
 from bvc._support.errors import MethodError
+
+_NUMBERS_AT_ONCE = 2_000_000
+_FEWEST_DRAWS_AT_ONCE = 16  # each piece finds the rows' levels anew
 
 
 @dataclass(frozen=True)
@@ -38,9 +43,24 @@ def refuse_too_many(draws: int, width: int, what: str) -> None:
         )
 
 
+def _in_pieces(compute: Callable[[Joint], Array], joint: Joint, shape: tuple[int, ...]) -> Array:
+    """An array (*shape, S), from a few draws at a time, so that no temporary is as large as it."""
+    draws, width = joint.beta.shape[1], max(math.prod(shape), sum(map(len, joint.effects)))
+    step, result = max(_NUMBERS_AT_ONCE // width, _FEWEST_DRAWS_AT_ONCE), np.empty((*shape, draws), order="F")
+    for own in (slice(start, start + step) for start in range(0, draws, step)):
+        effects = [each[:, own] for each in joint.effects]
+        result[..., own] = compute(Joint(joint.variances[:, own], joint.beta[:, own], effects))
+    return result
+
+
 def log_likelihood(design: Design, joint: Joint) -> Array:
     """The log density of each row given the effects, (N, S). A row's traits count together."""
-    rows, fitted = own_rows(design), fitted_values(design, joint.beta, joint.effects)
+    rows = own_rows(design)
+    return _in_pieces(partial(_log_densities, design, rows), joint, rows.matrix.shape[:1])
+
+
+def _log_densities(design: Design, rows: RowTerms, joint: Joint) -> Array:
+    fitted = fitted_values(design, joint.beta, joint.effects)
     if rows.trials is not None:
         events, trials = require_rows(design).response[:, None], rows.trials[:, None]
         return design.law.log_kernel(fitted[0], events, trials) + design.law.log_constant(events, trials)
@@ -66,6 +86,13 @@ def predict(
     """A new observation for each row, (traits, rows, S). Groupings in or within `fresh` get new levels."""
     rows = own_rows(design) if data is None else new_rows(design, data)
     refuse_too_many(joint.beta.shape[1], rows.matrix.shape[0] * len(design.traits), "rows")
+    shape = (len(design.traits), rows.matrix.shape[0])
+    return _in_pieces(partial(_observations, design, rows, fresh, rng), joint, shape)
+
+
+def _observations(
+    design: Design, rows: RowTerms, fresh: Collection[int], rng: np.random.Generator, joint: Joint
+) -> Array:
     values = rows.fixed_values(design, joint.beta)
     for index, term in enumerate(design.terms):
         renewed = any(design.terms[other].name == term.name or design.nested[index, other] for other in fresh)
