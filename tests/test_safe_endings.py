@@ -1,6 +1,7 @@
 """No output replaces an input, and a failure ends in one message, the right code and the old file."""
 
 import contextlib
+import io
 import os
 import resource
 import signal
@@ -12,6 +13,8 @@ from pathlib import Path
 
 import numba
 import pytest
+import xarray
+from matplotlib.figure import Figure
 from references import table, usual_model
 
 import bvc
@@ -45,6 +48,16 @@ def assert_one_message(stderr, words):
     assert words in lines[0]
 
 
+def run_quietly(command):
+    with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
+        return main(command.split())
+
+
+def old_output(flag, name):
+    assert run_quietly(f"fit dyestuff --draws 4 --chains 1 {flag} {name}") == 0
+    return Path(name).read_bytes()
+
+
 def test_no_spelling_of_the_input_is_overwritten(data, capsys, monkeypatch):
     monkeypatch.setenv("HOME", os.getcwd())
     Path("folder").mkdir()
@@ -68,6 +81,74 @@ def test_python_calls_do_not_overwrite_the_input_either(data):
         with pytest.raises(bvc.BvcError, match="overwrite the data file"):
             write("./d.csv")
     assert Path("d.csv").read_bytes() == data
+
+
+def users_files():
+    """Files in the formats that bvc writes, which it did not write."""
+    Path("excel.csv").write_bytes(b"\xef\xbb\xbfbatch,yield\r\nA,1\r\n")
+    Path("meta.csv").write_bytes(b"\xef\xbb\xbfterm,estimate,lower,upper\nA,1,0,2\n")
+    Path("edited.csv").write_bytes(old_output("--csv", "edited.csv").replace(b"\n", b",my note\r\n"))
+    Path("page.html").write_text('<!DOCTYPE html>\n<html lang="en">\n<head>\n<title>bvc</title>')
+    xarray.Dataset({"rain": ("day", [1.0, 2.0])}).to_netcdf("rain.nc", engine="h5netcdf")
+    Path("cut.nc").write_bytes(Path("rain.nc").read_bytes()[:300])
+    for suffix in ("png", "pdf", "svg"):
+        Figure().savefig(f"figure.{suffix}")
+    return {path: path.read_bytes() for path in Path().iterdir()}
+
+
+def test_no_output_replaces_a_users_file(capsys, monkeypatch):
+    before = users_files()
+    model = bvc.Model(FORMULA, bvc.read_table("d.csv"))
+    post, study = model.sample(draws=10), bvc.heritability(model, "batch", posterior=False)
+    for name in ("d.csv", "page.html"):
+        for result in (model, study):
+            with pytest.raises(bvc.BvcError, match="not a report from bvc"):
+                bvc.report(result, name, **({"draws": 10} if result is model else {}))
+    monkeypatch.setattr(bvc.Model, "sample", lambda *_, **__: pytest.fail("the work began"))
+    for path in before:
+        with pytest.raises(bvc.BvcError, match="not a saved posterior from bvc"):
+            post.save(path)
+        for command in ("fit --csv", "fit --effects", "fit --save", "report -o", "compare --plot"):
+            assert main([*command.split(), str(path), "dyestuff"]) == 2
+            assert_one_message(capsys.readouterr().err, "would overwrite a file that is not")
+    assert {path: path.read_bytes() for path in Path().iterdir()} == before
+
+
+@pytest.mark.parametrize(
+    "command",
+    [
+        "fit dyestuff --draws 10 --save out --csv out.csv --effects effects.csv",
+        "fit sleepstudy --method reml --csv out.csv --effects effects.csv",
+        "anova dyestuff --csv out.csv",
+        "compare dyestuff --draws 10 --methods reml --csv out.csv --plot out.png",
+        "sensitivity dyestuff --draws 10 --prior box-tiao --csv out.csv --plot out.svg",
+        "icc dyestuff --targets batch --ratings yield --no-posterior --csv out.csv",
+        "precision dyestuff --no-posterior --csv out.csv",
+        "generalizability penicillin --object plate --no-posterior --csv out.csv",
+        "heritability dyestuff --genotype batch --no-posterior --csv out.csv --plot out.pdf -o out.html",
+        "report dyestuff --draws 10 -o out.html",
+    ],
+)
+def test_a_command_can_be_run_again_over_its_own_outputs(command):
+    assert [run_quietly(command), run_quietly(command)] == [0, 0]
+
+
+def test_a_table_replaces_any_table_of_results_and_no_other_output():
+    saved = old_output("--save", "out")
+    old_output("--csv", "out.csv")
+    assert run_quietly("anova dyestuff --csv out.csv") == 0
+    assert run_quietly("anova dyestuff --csv out") == run_quietly("fit dyestuff --save out.csv") == 2
+    assert Path("out").read_bytes() == saved
+
+
+def test_load_gives_the_file_as_it_is_while_another_reader_holds_the_old_one():
+    first, second = (usual_model("dyestuff").sample(draws=10, seed=seed) for seed in (1, 2))
+    first.save("p.nc")
+    held = xarray.open_datatree(Path("p.nc").resolve(), engine="h5netcdf")
+    held["posterior"]["variance"].load()
+    second.save("p.nc")
+    assert bvc.load("p.nc").seed == 2
+    held.close()
 
 
 def test_two_outputs_cannot_share_a_file(capsys):
@@ -95,8 +176,7 @@ def test_a_bad_folder_is_noticed_before_any_work(path, capsys, monkeypatch):
 
 
 def test_a_full_disk_leaves_all_the_old_files():
-    for name in ("x.nc", "x.csv"):
-        Path(name).write_text("old")
+    old = [old_output("--save", "x.nc"), old_output("--csv", "x.csv")]
     ended = subprocess.run(
         [*BVC, "fit", "dyestuff", "--save", "x.nc", "--csv", "x.csv"],
         capture_output=True,
@@ -105,17 +185,17 @@ def test_a_full_disk_leaves_all_the_old_files():
     )
     assert (ended.returncode, ended.stdout) == (2, "")
     assert_one_message(ended.stderr, "Cannot write x.nc")
-    assert [path.read_text() for path in Path().glob("x.*")] == ["old", "old"]
+    assert [Path(name).read_bytes() for name in ("x.nc", "x.csv")] == old
     assert not list(Path().glob(".bvc-*"))
 
 
 def test_a_full_standard_output():
-    Path("x.csv").write_text("old")
+    old = old_output("--csv", "x.csv")
     with open("/dev/full", "w") as full:
         ended = subprocess.run(
             [*BVC, "anova", "dyestuff", "--csv", "x.csv"], stdout=full, stderr=subprocess.PIPE, text=True
         )
-    assert (ended.returncode, Path("x.csv").read_text()) == (2, "old")
+    assert (ended.returncode, Path("x.csv").read_bytes()) == (2, old)
     assert_one_message(ended.stderr, "No space left")
 
 
@@ -190,12 +270,11 @@ def turned_into_an_error():
 @pytest.mark.usefixtures("usual_ctrl_c")
 @pytest.mark.parametrize("library", [caught, dropped, turned_into_an_error])
 def test_no_library_can_swallow_ctrl_c(library, capsys, monkeypatch):
-    real = _model.estimate
+    real, old = _model.estimate, old_output("--csv", "x.csv")
     monkeypatch.setattr(_model, "estimate", lambda *arguments: library() or real(*arguments))
-    Path("x.csv").write_text("old")
     assert main(["fit", "dyestuff", "--method", "reml", "--csv", "x.csv"]) == 130
     assert capsys.readouterr() == ("", "bvc: interrupted\n")
-    assert Path("x.csv").read_text() == "old"
+    assert Path("x.csv").read_bytes() == old
     assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
     with _interrupts.interruptible():
         usual_model("dyestuff").sample(draws=10).save("x.nc")
@@ -239,7 +318,7 @@ def test_ctrl_c_stops_every_pymc_chain(cores, tuning):
 @pytest.mark.slow
 @pytest.mark.parametrize("delay", [0.3, 2, 6])
 def test_ctrl_c_from_a_terminal_reaches_pymcs_processes_too(delay):
-    Path("x.nc").write_text("old")
+    old = old_output("--save", "x.nc")
     process = subprocess.Popen(
         [*BVC, "fit", "dyestuff", "--method", "pymc", "--warmup", "10000000", "--save", "x.nc"],
         stdout=subprocess.PIPE,
@@ -256,5 +335,5 @@ def test_ctrl_c_from_a_terminal_reaches_pymcs_processes_too(delay):
         stdout, stderr = process.communicate(timeout=120)
     finally:
         process.kill()
-    assert (process.returncode, stdout, Path("x.nc").read_text()) == (130, "", "old")
+    assert (process.returncode, stdout, Path("x.nc").read_bytes()) == (130, "", old)
     assert_one_message(stderr, "interrupted")

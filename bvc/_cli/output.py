@@ -19,7 +19,16 @@ from bvc._support.errors import (
     check_level,
 )
 from bvc._support.export import safe_csv, with_scale_column
+from bvc._support.file_kinds import PLOT_CREATOR, FileKind
 from bvc._support.files import check_writable, identify, write_file
+
+_KIND_OF_FLAG: dict[str, FileKind] = {
+    "csv": "table of results",
+    "effects": "table of results",
+    "save": "saved posterior",
+    "plot": "plot",
+    "output": "report",
+}
 
 
 @dataclass(frozen=True)
@@ -42,8 +51,8 @@ def check_outputs(arguments: Namespace) -> None:
     check_level(getattr(arguments, "level", 0.95), "--level")
     flag_of: dict[Path, str] = {}
     read = [identify(path) for path in (arguments.data, *inputs.related_files(arguments))]
-    for flag, path in inputs.given(arguments, "csv", "save", "plot", "output", "effects").items():
-        other = flag_of.setdefault(check_writable(path, read), flag)
+    for flag, path in inputs.given(arguments, *_KIND_OF_FLAG).items():
+        other = flag_of.setdefault(check_writable(path, read, _KIND_OF_FLAG[flag]), flag)
         if other != flag:
             raise BvcError(f"--{other} and --{flag} both name {path}. Give each its own file.")
         if flag == "plot" and Path(path).suffix.lower() not in (".png", ".pdf", ".svg"):
@@ -71,5 +80,7 @@ def save_plot(draw: Callable[..., Any], arguments: Namespace) -> None:
         figure = Figure()
         draw(*inputs.given(arguments, "plot_quantity").values(), ax=figure)
         picture = io.BytesIO()
-        figure.savefig(picture, format=Path(path).suffix[1:].lower(), dpi=150)
+        figure.savefig(
+            picture, format=Path(path).suffix[1:].lower(), dpi=150, metadata={"Creator": PLOT_CREATOR}
+        )
         write_file(path, picture.getvalue())

@@ -1,8 +1,9 @@
-"""Writing a file whole or not at all, and never over an input."""
+"""Writing a file whole or not at all, and only over an earlier output of the same kind."""
 
 from __future__ import annotations
 
 import contextlib
+import io
 import os
 import secrets
 import stat
@@ -13,6 +14,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from bvc._support.errors import BvcError
+from bvc._support.file_kinds import FileKind, kind_of
 from bvc._support.interrupts import stop_if_interrupted
 
 PathLike = str | os.PathLike[str]
@@ -67,8 +69,13 @@ def _explained(path: PathLike) -> Iterator[None]:
         raise BvcError(f"Cannot write {path}: {cause}.") from error
 
 
-def check_writable(path: PathLike, inputs: Iterable[FileIdentity | None] = ()) -> Path:
-    """The full path, if a file can be put there and would replace none of the `inputs`."""
+def check_writable(
+    path: PathLike, inputs: Iterable[FileIdentity | None] = (), kind: FileKind | None = None
+) -> Path:
+    """The full path, if a file can be put there and would replace none of the `inputs`.
+
+    With `kind`, it also refuses before the work what `write_file` would refuse after it.
+    """
     if not isinstance(path, str | os.PathLike):
         raise BvcError(f"Give the path of the file to write, not {path!r}.")
     with _explained(path):
@@ -87,6 +94,8 @@ def check_writable(path: PathLike, inputs: Iterable[FileIdentity | None] = ()) -
                 )
             if not mode & 0o222 or not os.access(target, os.W_OK):
                 raise BvcError(f"Cannot write {path}: the file is read-only. Give another name.")
+            if kind:
+                _refuse_other_kind(path, target, kind)
         # Only trying shows whether the folder takes a new file.
         probe = _beside(target)
         try:
@@ -94,6 +103,15 @@ def check_writable(path: PathLike, inputs: Iterable[FileIdentity | None] = ()) -
         finally:
             _remove(probe)
     return target
+
+
+def _refuse_other_kind(path: PathLike, target: Path, kind: FileKind | None) -> None:
+    with target.open("rb") as file:
+        if file.peek(1) and (kind is None or kind_of(file) != kind):
+            raise BvcError(
+                f"Writing {path} would overwrite a file that is not a {kind or 'result'} from bvc. Give "
+                "another name, or delete that file first."
+            )
 
 
 def _beside(target: Path) -> Path:
@@ -105,10 +123,12 @@ def _remove(path: Path) -> None:
         path.unlink()
 
 
-def write_file(path: PathLike, content: bytes, inputs: Iterable[FileIdentity | None] = ()) -> None:
+def write_file(path: PathLike, content: bytes) -> None:
     """Write beside `path`, then move the whole file into place with the old one's permissions."""
-    target = check_writable(path, inputs)
+    target = check_writable(path)
     with written_together() as waiting, _explained(path):
+        if target.exists():
+            _refuse_other_kind(path, target, kind_of(io.BytesIO(content)))
         temporary = _beside(target)
         waiting.append((temporary, target, path))
         with temporary.open("xb") as file:

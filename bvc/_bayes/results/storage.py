@@ -17,6 +17,7 @@ from bvc._bayes.samplers.draws import Effects
 from bvc._support import errors as _errors
 from bvc._support.arrays import Array
 from bvc._support.errors import BvcError, BvcWarning, DataError
+from bvc._support.file_kinds import FORMAT_ATTRIBUTE, HDF5_SIGNATURE
 from bvc._support.files import check_writable, write_file
 from bvc._support.parameters import Parameters
 from bvc._support.quantities import Quantities
@@ -24,7 +25,6 @@ from bvc._version import __version__
 
 FORMAT_VERSION = 2
 _OWN_GROUP = "bvc"
-_HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _CAUTIONS = (_errors.DataWarning, _errors.EstimateWarning, _errors.ConvergenceWarning)
 
 
@@ -32,7 +32,7 @@ def write(path: str | os.PathLike[str], outcome: Outcome, backing: Backing, grou
     """Write ArviZ's groups, and one of our own with what they lack."""
     import xarray
 
-    check_writable(path, backing.input_files)
+    check_writable(path, backing.input_files, "saved posterior")
     effects, terms = backing.effects, outcome.quantities.terms
     notes = {
         "settings": outcome.settings,
@@ -69,7 +69,7 @@ def write(path: str | os.PathLike[str], outcome: Outcome, backing: Backing, grou
         arrays["effect_draws"] = (("chain", "draw", "effect"), effects.draws)
     own = dataset(arrays, {}).drop_vars(["byte", "effect"])
     tree = xarray.DataTree.from_dict({**groups, _OWN_GROUP: own})
-    tree.attrs = {"bvc_format_version": version, "bvc_version": __version__}
+    tree.attrs = {FORMAT_ATTRIBUTE: version, "bvc_version": __version__}
     # A checksum makes damage to the draws an error on reading, not a wrong number.
     encoding = {
         f"/{name}": {
@@ -98,12 +98,14 @@ def read(path: str | os.PathLike[str]) -> tuple[Outcome, Stored]:
         raise DataError(f"Give the path of a saved posterior, not {path!r}.")
     try:
         with Path(path).expanduser().open("rb") as file:
-            if not _HDF5_SIGNATURE.startswith(file.read(8)):
+            if not HDF5_SIGNATURE.startswith(start := file.read(8)):
                 raise DataError(f"{path} is not a netCDF-4 file, so Posterior.save did not write it.")
+            # By its path, xarray would take a handle from its cache, which may be to a file since replaced.
+            content = io.BytesIO(start + file.read())
     except OSError as error:
         raise DataError(f"Cannot open {path}: {error.strerror}.") from None
     try:
-        with xarray.open_datatree(Path(path).expanduser().resolve(), engine="h5netcdf") as tree:
+        with xarray.open_datatree(content, engine="h5netcdf") as tree:
             _check_version(path, tree.attrs)
             groups = {name: node.to_dataset().load() for name, node in tree.children.items()}
         return _from_groups(groups)
@@ -116,11 +118,11 @@ def read(path: str | os.PathLike[str]) -> tuple[Outcome, Stored]:
 
 
 def _check_version(path: object, attrs: dict[str, Any]) -> None:
-    if "bvc_format_version" not in attrs:
+    if FORMAT_ATTRIBUTE not in attrs:
         raise DataError(f"{path} is a netCDF file, but bvc did not write it. Open it with arviz.from_netcdf.")
-    if int(attrs["bvc_format_version"]) > FORMAT_VERSION:
+    if int(attrs[FORMAT_ATTRIBUTE]) > FORMAT_VERSION:
         raise DataError(
-            f"{path} has format version {attrs['bvc_format_version']}, from a newer bvc; this bvc "
+            f"{path} has format version {attrs[FORMAT_ATTRIBUTE]}, from a newer bvc; this bvc "
             f"({__version__}) reads up to version {FORMAT_VERSION}. Upgrade bvc."
         )
 
