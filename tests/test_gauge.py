@@ -123,6 +123,15 @@ def forms():
         [f"Operator {'ABC'.index(name) + 1} Trial {trial}" for name, trial in by_operator], axis=1
     )
     yield io.StringIO(once.to_csv(index=False, sep=";", decimal=","))
+    for stem in ("V", "x", "Value "):
+        yield by_trial.set_axis([f"{stem}{trial}" for trial in (1, 2, 3)], axis=1).assign(Gauge="caliper")
+    for pattern in ("{}.0", "X{}"):
+        yield DATA.pivot(index=["Operator", "Trial"], columns="Part", values="y").rename(
+            columns=pattern.format
+        )
+    yield DATA.assign(
+        Gauge="caliper", Note=["burr", *[None] * 89], USL=4, Day=DATA["Trial"].map("day {}".format)
+    )
     yield DATA.rename(columns={"Part": "Part No.", "Operator": "Appraiser", "y": "Measurement"})
 
 
@@ -147,6 +156,7 @@ def test_a_form_is_refused_where_trials_or_operators_could_be_taken_for_parts():
     for form in (
         by_trial.rename(columns={"Part": "Widget"}),
         by_trial.drop(columns="Part"),
+        by_trial.drop(columns="Operator").set_axis(["Part", "M1", "M2", "T1"], axis=1),
         io.StringIO(f"Widget,A,,,B,,,C,,\n{',1,2,3' * 3}\n{two_rows}"),
     ):
         with pytest.raises(bvc.DataError, match="name part="):
@@ -187,9 +197,8 @@ def test_no_operator_and_no_repeats():
     ):
         assert variances(found)["gauge"] == pytest.approx(own.groupby("Part")["y"].var().mean())
         assert np.isnan(variances(found)["reproducibility"]) and len(found.plot(ax=Figure())) == 4
-    assert "Who went unused" in str(
-        classical(DATA.rename(columns={"Operator": "Who"}), measurement="y").warnings[0]
-    )
+    with pytest.raises(bvc.DataError, match="Who could hold the operators"):
+        classical(DATA.rename(columns={"Operator": "Who"}), measurement="y")
     once = DATA[DATA["Trial"] == 1]
     found, (_, operator, both, _) = classical(once), mean_squares(once)
     assert variances(found)["gauge"] == pytest.approx(both + (operator - both) / 10)
@@ -232,6 +241,7 @@ def test_fixed_operators_count_with_the_variance_of_their_own_effects():
 def test_repeats_that_agree_exactly_have_no_posterior_and_a_slip_is_flagged():
     found = bvc.gauge(FILES / "gauge_identical_trials.csv")
     assert found.posterior is None and variances(found)["repeatability"] == 0
+    assert found.table["upper"].isna().all() and "cannot judge" in found.words
     assert any("no posterior" in str(caution) for caution in found.warnings)
     slipped = classical(DATA.assign(y=DATA["y"].mask(DATA.index == 9, 5.6)))
     assert any("far above its control limit for part 2 by A" in str(caution) for caution in slipped.warnings)
@@ -289,6 +299,10 @@ def test_the_control_charts_have_aiags_limits(study):
         (DATA, {"tolerance": -1}, "above 0"),
         (DATA, {"limits": (3, 1)}, r"\(lower, upper\)"),
         (DATA, {"limits": (1, 3), "tolerance": 5}, "2 apart"),
+        (DATA, {"limits": (90, 110)}, "same units"),
+        (DATA, {"tolerance": {"bore": 1}}, "by="),
+        (DATA, {"by": ["Trial"]}, "one column"),
+        (DATA, {"by": "Part"}, "different columns"),
         (DATA, {"pool": 5}, "p-value"),
         (DATA, {"measurement": "width"}, "Unknown column 'width'"),
         (DATA, {"operator": "Opertor"}, "Did you mean 'Operator'"),
@@ -301,6 +315,97 @@ def test_the_control_charts_have_aiags_limits(study):
 def test_bad_input_is_named(data, options, message):
     with pytest.raises(bvc.BvcError, match=message):
         classical(data, **options)
+
+
+STACKED = pd.read_csv(FILES / "g_stacked.csv")
+
+
+@pytest.mark.parametrize("name", ["g_text_column.csv", "g_form_parts_1.0.csv"])
+def test_ordinary_files_give_the_figures_of_the_plain_table(name):
+    plain = classical(STACKED[STACKED["Characteristic"] == "Bore"].drop(columns="Characteristic"))
+    assert_allclose(classical(FILES / name).table, plain.table, atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("data", "message"),
+    [
+        (FILES / "g_stacked.csv", "by='Characteristic'"),
+        (STACKED.rename(columns={"Characteristic": "Merkmal"}), "by='Merkmal'"),
+        (STACKED.assign(Part=STACKED["Part"] + 10 * (STACKED.index >= 60)), "by='Characteristic'"),
+        (STACKED.drop(columns="Characteristic"), "occurs more than once"),
+        (
+            STACKED.pivot(index=["Characteristic", "Operator", "Trial"], columns="Part", values="Value"),
+            "by='Characteristic'",
+        ),
+        (
+            STACKED.pivot(index=["Part", "Operator", "Trial"], columns="Characteristic", values="Value")
+            .set_axis(["V1", "V2"], axis=1)
+            .droplevel("Trial"),
+            "differ too much to be trials",
+        ),
+    ],
+)
+def test_several_characteristics_are_not_pooled(data, message):
+    with pytest.raises(bvc.DataError, match=message):
+        classical(data)
+
+
+def test_each_characteristic_has_its_own_study(tmp_path, capsys):
+    found = bvc.gauge(STACKED, by="Characteristic", limits={"Bore": (11, 13)}, seed=1, draws=200)
+    ratios = found.table["estimate"].xs(("study_variation", "gauge"), level=(1, 2))
+    assert ratios.round(1).to_dict() == {"Bore": 5.6, "Depth": 6.2}
+    alone = bvc.gauge(STACKED.iloc[:60], limits=(11, 13), seed=1, draws=200)
+    assert_allclose(found.table.loc["Bore"], alone.table)
+    assert_allclose(found.risks.loc["Bore"], alone.risks)
+    assert_allclose(found.probabilities["Bore"], alone.probabilities)
+    assert "tolerance" not in found.table.loc["Depth"].index and len(found.plot(ax=Figure())) == 1
+    pooled = classical(STACKED, by=False).table.loc[("study_variation", "gauge"), "estimate"]
+    assert pooled == pytest.approx(87.7, abs=0.05)
+    flags = ["--by", "Characteristic", "--lower", "Bore=11", "--upper", "Bore=13", "--tolerance", "Depth=1"]
+    assert main(["gauge", str(FILES / "g_stacked.csv"), *flags, "--no-posterior", "--json"]) == 0
+    rows = pd.DataFrame(json.loads(capsys.readouterr().out)["table"]).query("source == 'gauge'")
+    sds, tolerances = (rows.loc[rows["quantity"] == name, "estimate"] for name in ("sd", "tolerance"))
+    assert_allclose(tolerances, 600 * sds.to_numpy() / [2, 1])
+
+
+@pytest.mark.parametrize("limits", [(None, 3), (-3, None)])
+def test_a_single_limit_is_compared_with_three_sds(limits):
+    found = bvc.gauge(DATA, limits=limits, seed=1, draws=1000)
+    limit = limits[0] or limits[1]
+    row = found.table.loc["tolerance", "gauge"]
+    assert row["estimate"] == pytest.approx(300 * AIAG_SDS[2] / abs(limit - DATA["y"].mean()), rel=1e-4)
+    ratio = found.posterior.derive(f"300 * sqrt(total - part) / sqrt((({limit}) - mean)^2)").iloc[0]
+    assert_allclose(row[["posterior", "posterior_lower"]], ratio[["estimate", "lower"]], rtol=0.01)
+    assert row["upper"] > 300 * found.table.loc[("sd", "gauge"), "upper"] / abs(limit - DATA["y"].mean())
+
+
+def test_a_limit_near_the_mean_gives_no_upper_limit_and_one_beyond_it_no_tolerance():
+    near = bvc.gauge(DATA, limits=(None, 0.3), seed=1, draws=200)
+    assert np.isinf(near.table.loc[("tolerance", "gauge"), ["upper", "posterior_upper"]]).all()
+    assert near.probabilities["tolerance", "under 30%"] == 0
+    beyond = classical(DATA, limits=(None, -0.3))
+    assert "tolerance" not in beyond.table.index and "not within the limit" in str(beyond.warnings[0])
+
+
+def test_the_limits_are_those_of_the_unpooled_model(study):
+    limits = 60 * mean_squares(DATA)[3] / stats.chi2.ppf([0.975, 0.025], 60)
+    assert_allclose(study.table.loc[("variance", "repeatability"), ["lower", "upper"]], limits, rtol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("operators", "both", "fixed"), [(0.0, 0.0, False), (1.0, 0.7, True)], ids=["agree", "fixed"]
+)
+def test_the_classical_limits_hold_their_level(operators, both, fixed):
+    """Pooled limits cover 47% in the second case, and truncated pivots 83% in the first."""
+    rng, (part, operator, _) = np.random.default_rng(1), np.indices((10, 3, 2)).reshape(3, -1)
+    reproducibility, hits = operators**2 * 2 / 3 + both**2, []
+    truth = [1, reproducibility, 1 + reproducibility, 25, 26 + reproducibility]
+    for _ in range(50):
+        y = 5 * rng.normal(size=10)[part] + operators * (operator - 1) + rng.normal(size=60)
+        data = {"part": part, "operator": operator, "y": y + both * rng.normal(size=(10, 3))[part, operator]}
+        table = classical(data, fixed_operators=fixed).table.loc["variance"]
+        hits.append((table["lower"] <= truth) & (truth <= table["upper"]))
+    assert np.mean(hits, axis=0).min() >= 0.88
 
 
 def test_the_command(tmp_path, capsys):

@@ -1,5 +1,6 @@
 """Precision studies: VCA's figures, the standards' sums, claims, samples, and Mandel's statistics."""
 
+import io
 import json
 from pathlib import Path
 
@@ -14,11 +15,18 @@ import bvc
 from bvc._cli.main import main
 
 REFERENCE = Path(__file__).parent / "reference"
+TRIAL = Path(__file__).parents[1] / "docs" / "tutorials" / "data" / "cooperative_trial.csv"
 POINTS = ["estimate", "lower", "upper"]
+STANDARD = ["estimate", "standard_lower", "standard_upper"]
 
 
 def classical(formula, data, **options):
     return bvc.precision(formula, data, posterior=False, **options)
+
+
+def graybill_wang(parts, df):
+    below, above = (np.linalg.norm(parts * (df / stats.chi2.ppf(p, df) - 1)) for p in (0.975, 0.025))
+    return np.array([parts.sum() - below, parts.sum() + above])
 
 
 def sites(seed=0, mean=100.0, count=8):
@@ -41,8 +49,10 @@ def test_a_negative_estimate_has_vcas_figures(formula):
     )
     for quantity in ("sd", "cv"):
         values = [expected[f"total_{quantity}"], *expected[f"total_{quantity}_95"], expected["total_df"]]
-        assert_allclose(table.loc[quantity, "total"][[*POINTS, "df"]], values, rtol=1e-8)
+        assert_allclose(table.loc[quantity, "total"][[*STANDARD, "df"]], values, rtol=1e-8)
     assert_allclose(found.sums.loc["sd", "repeatability"][POINTS[1:]], expected["repeatability_sd_95"])
+    limits = graybill_wang(found.anova["ms"] * [1 / 4, 1 / 4, 1 / 2], found.anova["df"])
+    assert_allclose(table.loc["variance", "total"][POINTS[1:]], limits)
     assert found.mean == pytest.approx(expected["mean"]) and "day:run was negative" in str(found.warnings[0])
     assert list(found.sums.loc["sd"].index) == ["repeatability", "within_laboratory"] and found.mandel is None
     assert "DF SS MS variance share % SD CV %" in " ".join(repr(found).split())
@@ -65,21 +75,113 @@ def test_the_sums_and_the_claims_follow_from_the_mean_squares():
         "within_laboratory": [0, 1 / 3, 2 / 3],
         "reproducibility": [1 / 12, 1 / 4, 2 / 3],
     }
-    for (name, own), claim, (_, row) in zip(
-        weights.items(), [0.8, 0.02 * data["y"].mean(), 3.0], found.claims.iterrows(), strict=True
-    ):
+    for name, own in weights.items():
         variance = own @ squares
         df = variance**2 / ((own * squares) ** 2 / [7, 24, 64]).sum()
         limits = 2.8 * np.sqrt(variance * np.array([1, *df / stats.chi2.ppf([0.975, 0.025], df)]))
-        assert_allclose(found.sums.loc["limit", name][POINTS], limits)
-        assert row["p_above"] == pytest.approx(stats.chi2.sf(df * variance / claim**2, df))
-        assert row["verified"] == (row["p_above"] > 0.05)
+        assert_allclose(found.sums.loc["limit", name][STANDARD], limits)
+        ours = graybill_wang(own * squares, np.array([7, 24, 64]))
+        assert_allclose(found.sums.loc["variance", name][POINTS[1:]], ours)
+    within = (0.02 * data["y"].mean()) ** 2
+    claimed = np.cumsum([0.64, 3 * (within - 0.64), 12 * (9 - within)])[::-1]  # the expected mean squares
+    for own, (_, row) in zip(weights.values(), found.claims.iterrows(), strict=True):
+        df = (own @ claimed) ** 2 / ((own * claimed) ** 2 / [7, 24, 64]).sum()
+        assert row["p_above"] == pytest.approx(stats.chi2.sf(df * (own @ squares) / (own @ claimed), df))
+        assert row["verified"] == row["standard_verified"] == (row["p_above"] > 0.05)
     post = found.posteriors["all"]
     assert found.claims.loc["total", "probability"] == post.probability("sd", "total", below=3.0)
-    assert found.table.loc[("cv", "site"), "posterior"] == pytest.approx(
-        100 * np.median(post.draws("sd", "site")) / data["y"].mean()
-    )
     assert "is rejected" in found.words and "is not rejected" in found.words
+
+
+def test_a_cv_allows_for_the_uncertain_mean():
+    data = sites(count=3)
+    found = bvc.precision("y ~ site/day", data.assign(y=data["y"] - 92), seed=1)
+    derived = found.posteriors["all"].derive("100 * sqrt(total) / mean").iloc[0]
+    row = found.table.loc["cv", "total"]
+    assert_allclose(row[["posterior", "posterior_lower", "posterior_upper"]], derived[POINTS])
+    # The residual and the mean are independent, and their pivots are exact.
+    rng, (between, _, within) = np.random.default_rng(0), found.anova["ss"]
+    means = found.mean + np.sqrt(between / 2 / 36) * rng.standard_t(2, 10**5)
+    cvs = np.where(means > 0, 100 * np.sqrt(within / rng.chisquare(24, 10**5)) / means, np.inf)
+    assert_allclose(found.table.loc["cv", "residual"][POINTS[1:]], np.quantile(cvs, [0.025, 0.975]), rtol=0.1)
+    near_zero = bvc.precision("y ~ site/day", data.assign(y=data["y"] - data["y"].mean() + 0.5), seed=1)
+    assert np.isinf(near_zero.table.loc["cv", "total"][["upper", "posterior_upper"]]).all()
+
+
+def test_claims_have_the_verification_limits_of_ep15():
+    rng, (sample, day, _) = np.random.default_rng(0), np.indices((3, 5, 5)).reshape(3, -1)
+    data = {"sample": sample, "day": day, "y": 50 + rng.normal(size=75)}
+    claims = classical("y ~ day", data, by="sample", claims={"repeatability": 1, "total": 1.5}).claims
+    assert_allclose(
+        claims.xs("repeatability", level=1)[["df", "verification_limit"]], [[20, 1.336]] * 3, atol=5e-4
+    )
+    df = 2.25**2 / ((7.25 / 5) ** 2 / 4 + 0.8**2 / 20)
+    limit = 1.5 * np.sqrt(stats.chi2.isf(0.05 / 3, df) / df)
+    assert_allclose(claims.xs("total", level=1)[["df", "verification_limit"]], [[df, limit]] * 3)
+
+
+def test_a_truncation_does_not_reject_a_claim():
+    found = classical("y ~ day/run", REFERENCE / "files" / "negative.csv", claims={"total": 1.0})
+    row, unbiased = found.claims.iloc[0], found.anova["ms"] @ [1 / 4, 1 / 4, 1 / 2]
+    assert row["p"] == pytest.approx(stats.chi2.sf(row["df"] * unbiased, row["df"]))
+    assert row["verified"] and not row["standard_verified"] and "although" in found.words
+
+
+def test_with_bars_the_other_terms_are_fixed():
+    found = classical("conc ~ specimen + (1|lab/batch)", TRIAL)
+    expected = bvc.Model("conc ~ specimen + (1|lab/batch)", TRIAL).fit().components
+    assert_allclose(found.table.loc["variance", "estimate"].drop("total"), expected, rtol=1e-5)
+    assert found.sums.loc[("sd", "within_laboratory"), "estimate"] == pytest.approx(0.366, abs=5e-4)
+    assert found.mandel is None and "specimen (factor" in repr(found)
+
+
+def test_several_samples_are_not_pooled():
+    trial = pd.read_csv(TRIAL)
+    apart = pd.concat(
+        [sites(1).assign(pool="a"), sites(2, 10).assign(pool="b", day=lambda own: own["day"] + 4)]
+    )
+    for formula, data, column in [
+        ("conc ~ lab/batch", TRIAL, "specimen"),
+        ("conc ~ lab/batch", io.StringIO(TRIAL.read_text()), "specimen"),
+        ("log(conc) ~ lab/batch", trial.rename(columns={"specimen": "Probe"}), "Probe"),
+        ("y ~ site/day", apart, "pool"),
+    ]:
+        with pytest.raises(bvc.DataError, match=f"by='{column}'"):
+            classical(formula, data)
+    assert classical("conc ~ lab/batch", TRIAL, by=False).anova["df"].sum() == 251
+
+
+def test_unused_columns_that_tell_no_samples_apart_change_nothing():
+    data = sites()
+    more = data.assign(
+        sample=data["site"] + data["day"].astype(str),
+        level="high",
+        replicate=np.resize([1, 2, 3], len(data)),
+        rounded=data["y"].round(),
+        flag=data["y"] > 100,
+    )
+    for formula in ("y ~ site/day", "y ~ site"):
+        assert_allclose(classical(formula, more).table, classical(formula, data).table)
+
+
+def test_mandels_statistics_with_unequal_numbers():
+    """h is about the general mean, k has the plain mean of the variances, and each flags 5% by chance."""
+    rng, sizes = np.random.default_rng(0), np.array([2, 2, 3, 8, 12])
+    lab = np.repeat(np.arange(5), sizes)
+    y = rng.normal(size=len(lab))
+    data = pd.DataFrame({"lab": lab, "y": y - pd.Series(y).groupby(lab).transform("mean") + lab / 100})
+
+    def statistics(means, variances):
+        deviations = means - means @ sizes[:, None] / sizes.sum()
+        h = deviations / np.sqrt((deviations**2).sum(axis=-1, keepdims=True) / 4)
+        return h, np.sqrt(5 * variances / variances.sum(axis=-1, keepdims=True))
+
+    table, groups = classical("y ~ lab", data).mandel, data.groupby("lab")["y"]
+    assert_allclose(table[["h", "k"]].T, statistics(groups.mean().to_numpy(), groups.var().to_numpy()))
+    shape = (50_000, 5)
+    h, k = statistics(rng.normal(size=shape) / np.sqrt(sizes), rng.chisquare(sizes - 1, shape) / (sizes - 1))
+    assert_allclose((np.abs(h) > table["h_straggler"].to_numpy()).mean(axis=0), 0.05, atol=0.004)
+    assert_allclose((k > table["k_straggler"].to_numpy()).mean(axis=0), 0.05, atol=0.025)
 
 
 def test_vcas_crossed_spelling_is_fitted_in_its_order():

@@ -30,6 +30,7 @@ def hostile_model():
 
 STUDIES = {
     "gauge": lambda **own: bvc.gauge(hostile_data(), operator=HOSTILE, limits=(None, 12), **own),
+    "gauges": lambda **own: bvc.gauge(hostile_data(), operator=None, by=HOSTILE, **own),
     "precision": lambda **own: bvc.precision(
         f"y ~ `{HOSTILE}`", hostile_data(), by="Part", laboratory=HOSTILE, claims={"total": "3%"}, **own
     ),
@@ -66,6 +67,15 @@ def test_the_command_writes_a_report_but_not_over_the_data(tmp_path, capsys):
     assert data.read_bytes() == GAUGE.read_bytes()
     with pytest.raises(bvc.BvcError, match="only path and title"):
         bvc.report(study, tmp_path / "other.html", seed=1)
+
+
+def test_a_models_report_allows_for_the_uncertain_mean_in_a_cv(tmp_path):
+    model = bvc.Model("y ~ (1|Part)", pd.read_csv(GAUGE).assign(y=lambda own: own["y"] + 2.5))
+    html = bvc.report(model, tmp_path / "r.html", seed=1, draws=500).read_text()
+    upper = model.sample(seed=1, draws=500).derive("100 * sqrt(total) / mean")["upper"].item()
+    assert (
+        f"{upper:.3g}" in html.partition('<tr class="total">')[2].partition("</tr>")[0].rpartition("<td")[2]
+    )
 
 
 def test_a_models_report_merges_equal_methods_and_has_no_python(tmp_path):

@@ -33,22 +33,48 @@ def _output(study: Study, arguments: Namespace) -> Output:
     return Output(study._text(), data, study.warnings, study.table)
 
 
+def _numbers(arguments: Namespace, name: str) -> Any:
+    """A flag's one number, or its mapping from characteristic to number, or None."""
+    texts = getattr(arguments, name)
+    try:
+        if texts is None or (len(texts) == 1 and "=" not in texts[0]):
+            return texts and float(texts[0])
+        return {label: float(text) for label, text in inputs.pairs(texts, f"--{name}").items()}
+    except ValueError:
+        raise BvcError(
+            f"--{name} takes one number, or with --by NAME=NUMBER for each characteristic."
+        ) from None
+
+
+def _limits(arguments: Namespace) -> Any:
+    ends = [_numbers(arguments, end) for end in ("lower", "upper")]
+    if not (labels := [label for end in ends if isinstance(end, dict) for label in end]):
+        return None if ends == [None, None] else ends
+    if any(isinstance(end, float) for end in ends):
+        raise BvcError("Give both --lower and --upper as NAME=NUMBER, or both as one number.")
+    return {label: [end and end.get(label) for end in ends] for label in labels}
+
+
+def _by(arguments: Namespace) -> Any:
+    return False if arguments.no_by else arguments.by
+
+
 def gauge(arguments: Namespace) -> Output:
     """bvc gauge."""
-    settings = _settings(
-        arguments, "part", "operator", "measurement", "tolerance", "pool", "nested", "fixed_operators"
-    )
+    settings = _settings(arguments, "part", "operator", "measurement", "pool", "nested", "fixed_operators")
     settings |= {"operator": None} if arguments.no_operator else {}
-    settings |= (
-        {"limits": (arguments.lower, arguments.upper)} if inputs.given(arguments, "lower", "upper") else {}
-    )
+    settings |= {
+        "by": _by(arguments),
+        "tolerance": _numbers(arguments, "tolerance"),
+        "limits": _limits(arguments),
+    }
     data, read, _ = inputs.source(arguments)
     return _output(bvc.gauge(data, read=read, **settings), arguments)
 
 
 def precision(arguments: Namespace) -> Output:
     """bvc precision."""
-    settings, (data, read, bundled) = _settings(arguments, "by", "laboratory"), inputs.source(arguments)
+    settings, (data, read, bundled) = _settings(arguments, "laboratory"), inputs.source(arguments)
     if bundled and bundled.count:
         raise BvcError(f"A precision study needs the single results, and {bundled.name} holds cell means.")
     claims = {
@@ -56,7 +82,9 @@ def precision(arguments: Namespace) -> Output:
         for name, value in inputs.pairs(arguments.claim, "--claim").items()
     }
     formula = inputs.formula_of(arguments, bundled)
-    return _output(bvc.precision(formula, data, claims=claims, read=read, **settings), arguments)
+    return _output(
+        bvc.precision(formula, data, by=_by(arguments), claims=claims, read=read, **settings), arguments
+    )
 
 
 def generalizability(arguments: Namespace) -> Output:

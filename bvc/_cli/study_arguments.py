@@ -11,6 +11,7 @@ STUDIES = {
   bvc gauge form.xlsx --tolerance 8 --report gauge.html
   bvc gauge long.csv --part piece --operator appraiser --measurement width
   bvc gauge long.csv --lower 9.95 --upper 10.05 --fixed-operators
+  bvc gauge all.csv --by feature --tolerance bore=0.1 --tolerance length=0.5
 """,
     ),
     "precision": (
@@ -46,14 +47,22 @@ def add_study_flags(name: str, command: argparse.ArgumentParser) -> None:
         who("--operator", metavar="COLUMN", help="default: one called operator, appraiser or the like")
         who("--no-operator", action="store_true", help="the study has no operators")
         add("--measurement", metavar="COLUMN", help="of a long table, if several could be it")
-        add("--tolerance", type=float, metavar="WIDTH", help="the upper specification limit less the lower")
+        each = "; with --by, also NAME=VALUE for each"
+        width = f"the upper specification limit less the lower{each}"
+        add("--tolerance", action="append", metavar="WIDTH", help=width)
         for end in ("lower", "upper"):
-            add(f"--{end}", type=float, metavar="LIMIT", help=f"the {end} specification limit, for the risks")
+            add(f"--{end}", action="append", metavar="LIMIT", help=f"the {end} specification limit{each}")
         add("--pool", type=float, metavar="P", help="pool the interaction above this p-value (default: 0.05)")
         add("--nested", action="store_true", help="each operator has their own parts, whatever the labels")
         add("--fixed-operators", action="store_true", help="these are the only operators")
+    if name in ("gauge", "precision"):
+        things, split = (
+            "characteristics" if name == "gauge" else "samples",
+            command.add_mutually_exclusive_group(),
+        )
+        split.add_argument("--by", metavar="COLUMN", help=f"analyse each of its {things} on its own")
+        split.add_argument("--no-by", action="store_true", help=f"pool what seem to be several {things}")
     if name == "precision":
-        add("--by", metavar="COLUMN", help="fit each of its samples on its own")
         add("--laboratory", metavar="COLUMN", help="default: a factor called lab, site or the like")
         add(
             "--claim",

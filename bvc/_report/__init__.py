@@ -82,7 +82,7 @@ def write_report(
     require_model(model, "report")
     check_level(level)
     model._quantities_at(at)  # a wrong column is refused before the long run
-    check_writable(path, model._input_files)
+    check_writable(path, model._input_files, "report")
     model._check_prior(prior, sampling.get("fixed_prior"))
     with muted():
         post = model.sample(prior, seed=seed, **sampling)

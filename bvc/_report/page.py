@@ -12,8 +12,10 @@ from bvc._model import At, Model
 from bvc._report import words
 from bvc._report.pictures import pictures
 from bvc._report.templates import as_download, filled, versions_and_time
+from bvc._studies.answers import posterior_points
 from bvc._studies.comparison import Comparison
 from bvc._studies.i_squared import i_squared
+from bvc._studies.limits import cv_draws
 from bvc._studies.plain_figures import data_mean, expected_squares, far_rows
 from bvc._studies.prior_sensitivity import RULE, Sensitivity
 from bvc._support.display import at_lines, coefficient_table, number
@@ -59,7 +61,9 @@ def render(
         "is_structured": bool(model._structures),
         "has_slopes": bool(words.slope_components(facts)),
         "where_taken": words.where_taken(facts, bool(words.slope_components(facts)), at),
-        "components": _components(points, mean, quantities.totals),
+        "components": _components(
+            points, None if mean is None else _cvs(post, points, level, at), quantities.totals
+        ),
         "mean": mean,
         "why_no_cv": why_no_cv,
         "points": points,
@@ -142,7 +146,16 @@ def _mean_for_cv(model: Model, facts: dict[str, Any]) -> tuple[float | None, str
     return data_mean(model), ""
 
 
-def _components(points: pd.DataFrame, mean: float | None, totals: tuple[str, ...]) -> list[dict[str, Any]]:
+def _cvs(post: Posterior, points: pd.DataFrame, level: float, at: At) -> dict[str, pd.Series]:
+    """Each draw of an SD goes over the same draw of the mean."""
+    mean = post.draws("mean")
+    draws = {name: cv_draws(post.draws("sd", name, at=at), mean, level) for name in points.loc["sd"].index}
+    return {name: pd.Series(posterior_points(own, level), points.columns) for name, own in draws.items()}
+
+
+def _components(
+    points: pd.DataFrame, cvs: dict[str, pd.Series] | None, totals: tuple[str, ...]
+) -> list[dict[str, Any]]:
     return [
         {
             "name": name,
@@ -150,7 +163,7 @@ def _components(points: pd.DataFrame, mean: float | None, totals: tuple[str, ...
             "sd": points.loc["sd", name],
             "is_total": name in totals,
             "share": 100 * points.loc["share", name] if ("share", name) in points.index else None,
-            "cv": None if mean is None else 100 * points.loc["sd", name] / mean,
+            "cv": None if cvs is None else cvs[name],
         }
         for name in points.loc["variance"].index
     ]

@@ -15,7 +15,6 @@ from bvc._bayes.results.posterior import Posterior
 from bvc._bayes.results.summaries import median_and_tails
 from bvc._bayes.samplers.gibbs.options import GibbsOptions
 from bvc._classical.fit import Fit
-from bvc._classical.intervals.beside_fit import BIASED_SUM
 from bvc._model import Model
 from bvc._support.arrays import Array
 from bvc._support.display import (
@@ -33,7 +32,6 @@ from bvc._support.errors import (
     BvcWarning,
     DataError,
     EstimateWarning,
-    MethodError,
     listing,
 )
 
@@ -145,7 +143,10 @@ def posterior_points(draws: Array | None, level: float, are_spread: bool = False
     """The median and the limits, or NaN without draws. Draws that `are_spread` stand at midpoint ranks."""
     if draws is None:
         return [np.nan] * 3
-    return list(np.quantile(draws, median_and_tails(level), method="hazen" if are_spread else "linear"))
+    chances = median_and_tails(level)
+    if np.isinf(draws).any():  # there is nothing to interpolate towards
+        return list(np.quantile(draws, chances, method="nearest"))
+    return list(np.quantile(draws, chances, method="hazen" if are_spread else "linear"))
 
 
 def sampling_lines(posteriors: Iterable[Posterior | None]) -> list[tuple[str, str]]:
@@ -206,22 +207,3 @@ def zero_cautions(fit: Fit) -> list[BvcWarning]:
         "that source from noise, which does not show that it is absent."
     )
     return [BoundaryWarning(text)] if len(negative) else []
-
-
-def limits_or_gaps(
-    fit: Fit,
-    quantity: str,
-    component: str | list[str],
-    method: str | None,
-    level: float,
-    cautions: list[BvcWarning],
-) -> tuple[tuple[float, float], float]:
-    """A confidence interval and its df, as beside this fit. Where there is none, a caution says why."""
-    try:
-        found = fit._interval(quantity, component, method, level)
-    except (MethodError, DataError) as error:
-        name = component if isinstance(component, str) else " + ".join(component)
-        cautions.append(EstimateWarning(f"The {quantity} of {name} has no confidence interval. {error}"))
-        return (np.nan, np.nan), np.nan
-    cautions += [caution for caution in found.warnings if str(caution) != BIASED_SUM]
-    return (found.lower, found.upper), found.df or np.nan

@@ -1,4 +1,4 @@
-"""The coverage of a gauge's share of the study variation, and of the intervals of derived functions."""
+"""The coverage of the intervals of derived functions."""
 
 import itertools
 import multiprocessing
@@ -6,37 +6,11 @@ import warnings
 from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
-import pandas as pd
 from measuring import heading, row
 
 import bvc
-from bvc._bayes import sampling
-from bvc._studies.gauges import study
 
 RUNS = 400
-# The SDs of the part, the operator and their interaction, with a repeatability of 1.
-GAUGES = {
-    "operators agree": (10, 0, 0),
-    "all three alike": (8, 1, 1),
-    "small interaction": (5, 0.5, 0.5),
-    "operators differ most": (8, 2.5, 0.3),
-}
-
-
-def _gauge_coverage_of(setting):
-    number, (kind, operators, repeats) = setting
-    warnings.simplefilter("ignore")
-    sampling.mixing_cautions, study.SOURCES = lambda *_: [], ("gauge",)  # the other rows only take time
-    rng, sds, hits = np.random.default_rng(number), GAUGES[kind], []
-    part, operator, _ = np.indices((10, operators, repeats)).reshape(3, -1)
-    truth = 100 * np.sqrt(1 - sds[0] ** 2 / (1 + np.square(sds).sum()))
-    for seed in range(RUNS):
-        codes = (part, operator, part * operators + operator)
-        y = sum(rng.normal(0, sd, own.max() + 1)[own] for sd, own in zip(sds, codes, strict=True))
-        data = pd.DataFrame({"part": part, "operator": operator, "y": y + rng.normal(size=len(y))})
-        found = bvc.gauge(data, chains=1, draws=3000, seed=seed).table.loc["study_variation", "gauge"]
-        hits.append([found[f"{own}lower"] <= truth <= found[f"{own}upper"] for own in ("", "posterior_")])
-    return 100 * np.mean(hits, axis=0)
 
 
 def _derived_coverage_of(setting):
@@ -61,12 +35,6 @@ def _rows(function, settings):
     with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
         for setting, found in zip(settings, pool.map(function, enumerate(settings)), strict=True):
             row(*setting, *(f"{value:.1f}" for value in found))
-
-
-def gauge_coverage():
-    """Of the 95% intervals, with ten parts."""
-    heading("Gauge", "Operators", "Repeats", "ANOVA", "Posterior")
-    _rows(_gauge_coverage_of, list(itertools.product(GAUGES, (2, 3), (2, 3))))
 
 
 def derived_coverage():

@@ -29,8 +29,7 @@ def draw_chart(axis: Any, kind: str, table: pd.DataFrame, readings: pd.DataFrame
     if kind == "components":
         shown = table.loc["study_variation"].drop("total").dropna(subset="estimate")
         paired_intervals(axis, shown, "ANOVA", "% of the study variation")
-        axis.vlines([10, 30], 0, 1, transform=axis.get_xaxis_transform(), color="0.5", lw=0.8, ls=":")
-        axis.set_xlim(0, 101)
+        mark_verdicts(axis)
     elif kind in ("parts", "operators"):
         _by_level(axis, readings, kind[:-1])
         axis.set_ylabel(measured)
@@ -40,6 +39,12 @@ def draw_chart(axis: Any, kind: str, table: pd.DataFrame, readings: pd.DataFrame
     else:
         _control(axis, control_cells(readings), kind[:-1])
     axis.set_title(CHARTS[kind], fontsize=10, loc="left")
+
+
+def mark_verdicts(axis: Any) -> None:
+    """The usual limits, on an axis of percentages."""
+    axis.vlines([10, 30], 0, 1, transform=axis.get_xaxis_transform(), color="0.5", lw=0.8, ls=":")
+    axis.set_xlim(0, 101)
 
 
 def _by_level(axis: Any, readings: pd.DataFrame, factor: str) -> None:

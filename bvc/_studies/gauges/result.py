@@ -29,11 +29,13 @@ _NOTES = {
     "figures": (
         "Repeatability is the variation when one operator measures one part again. Reproducibility is that "
         "between operators. The gauge is the two together. The study variation compares SDs, so its "
-        "percentages do not add up to 100. The tolerance is compared with 6 SDs."
+        "percentages do not add up to 100. The tolerance is compared with 6 SDs, or the distance from the "
+        "mean to a single limit with 3."
     ),
     "intervals": (
-        "The ANOVA columns have confidence intervals. The posterior columns have the median and a credible "
-        "interval, and they keep any interaction of part and operator."
+        "The ANOVA columns have confidence intervals, and the posterior columns have the median and a "
+        "credible interval. Both allow for an interaction of part and operator, even if the estimate "
+        "pools it."
     ),
     "charts": (
         "In a good study the ranges stay between their limits, which shows that the repeats are consistent, "

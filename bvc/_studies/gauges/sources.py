@@ -115,19 +115,30 @@ def layout_of(table: pd.DataFrame, nested: bool | None, cautions: list[BvcWarnin
     return layout
 
 
-def classical_sources(layout: GaugeLayout, values: Mapping[str, Array]) -> dict[str, Array]:
-    """As a function for `Fit.derive`.
-
-    Fixed operators have the variance of their estimated effects, less what the noise in those adds to it.
-    """
-    names = [name for name in values if name.startswith("C(operator)[")]
-    if not names:
-        return layout.sources(values, values.get("operator", 0.0))
-    effects = np.array([0 * values["residual"], *(values[name] for name in names)])
+def operator_noise(layout: GaugeLayout, components: Mapping[str, Array]) -> Array:
+    """The sampling variance of an operator's mean, averaged over the operators."""
     by_operator = layout.counts.groupby("operator", observed=True)
-    noise = values.get(INTERACTION, 0.0) * (1 / by_operator.size()).mean()
-    noise = noise + values["residual"] * (1 / by_operator.sum()).mean()
-    return layout.sources(values, np.maximum(effects.var(axis=0) - noise * (1 - 1 / len(effects)), 0.0))
+    of_cells = components.get(INTERACTION, 0.0) * (1 / by_operator.size()).mean()
+    return of_cells + components["residual"] * (1 / by_operator.sum()).mean()
+
+
+def fixed_spread(fit: Fit) -> float:
+    """The variance of the estimated effects of fixed operators, with their number as the divisor."""
+
+    def spread(values: Mapping[str, Array]) -> Array:
+        effects = [values[name] for name in values if name.startswith("C(operator)[")]
+        return np.var([0 * values["residual"], *effects], axis=0)
+
+    return fit._value(spread)[0]
+
+
+def estimated_sources(layout: GaugeLayout, fit: Fit, fixed_operators: bool) -> dict[str, Array]:
+    """Each as an array of one value. Fixed operators have their spread, less what noise adds to that."""
+    components = {str(name): np.array([value]) for name, value in fit.components.items()}
+    if not fixed_operators:
+        return layout.sources(components, components.get("operator", 0.0))
+    noise = operator_noise(layout, components) * (1 - 1 / layout.operators)
+    return layout.sources(components, (fixed_spread(fit) - noise).clip(0))
 
 
 def posterior_variances(post: Posterior, fixed_operators: bool) -> dict[str, Array]:
@@ -136,6 +147,12 @@ def posterior_variances(post: Posterior, fixed_operators: bool) -> dict[str, Arr
     if fixed_operators:
         draws["operator"] = post._effect_draws("operator").var(axis=2).ravel()
     return draws
+
+
+def posterior_mean(post: Posterior, fixed_operators: bool) -> Array:
+    """The draws of the true mean. That of fixed operators includes their own effects."""
+    of_operators = post._effect_draws("operator").mean(axis=2) if fixed_operators else 0.0
+    return (post.draws("mean") + of_operators).ravel()
 
 
 def interaction_p(layout: GaugeLayout, anova: pd.DataFrame, cautions: list[BvcWarning]) -> float:
@@ -154,7 +171,6 @@ def interaction_p(layout: GaugeLayout, anova: pd.DataFrame, cautions: list[BvcWa
     )
 
 
-def classical_fit(full: Model, table: pd.DataFrame, formula: str) -> Fit:
-    """That of the formula which is left after any pooling."""
-    model = full if formula == full.formula else Model(formula, table)
+def classical_fit(model: Model) -> Fit:
+    """By the analysis of variance, with each term adjusted for the others."""
     return require_estimates(model.fit("henderson3", adjust="partial", negative="truncate"))

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Mapping, Sequence
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -12,22 +12,25 @@ import pandas as pd
 from bvc._bayes.priors.spelling import PriorLike
 from bvc._classical.fit import Fit
 from bvc._model import Model
-from bvc._studies import answers
+from bvc._studies import answers, samples
 from bvc._studies.gauges import verdicts
 from bvc._studies.gauges.control import control_cells
-from bvc._studies.gauges.forms import long_readings
+from bvc._studies.gauges.figures import Analysis, gauge_table, risk_table
+from bvc._studies.gauges.forms import GaugeData, long_readings
+from bvc._studies.gauges.pivots import gauge_pivots
 from bvc._studies.gauges.result import Gauge
-from bvc._studies.gauges.risks import RISKS, risk
+from bvc._studies.gauges.several import Gauges
 from bvc._studies.gauges.sources import (
-    SOURCES,
     GaugeLayout,
     classical_fit,
-    classical_sources,
+    estimated_sources,
+    fixed_spread,
     interaction_p,
     layout_of,
+    posterior_mean,
     posterior_variances,
 )
-from bvc._support.arrays import Array
+from bvc._studies.gauges.specification import Specification, specification, specifications
 from bvc._support.display import number
 from bvc._support.errors import (
     BoundaryWarning,
@@ -37,12 +40,28 @@ from bvc._support.errors import (
     check_level,
     distinct,
     emit,
+    listing,
     muted,
 )
-from bvc._support.quantities import ordered_index
+from bvc._support.seeds import chosen_seed
 
-_SPREAD, _CATEGORIES = 6.0, 1.41  # SDs in the study variation; AIAG's rounding of the root of 2
 _FAR_RANGE = 1.4  # times the control limit
+
+Limits = Sequence[float | None]
+
+
+@dataclass(frozen=True)
+class _Settings:
+    """The arguments of `gauge` that are the same for every characteristic."""
+
+    pool: float
+    nested: bool | None
+    fixed_operators: bool
+    level: float
+    posterior: bool
+    prior: PriorLike
+    seed: int
+    sampling: dict[str, Any]
 
 
 def gauge(
@@ -51,8 +70,9 @@ def gauge(
     operator: str | None = "operator",
     measurement: str | None = None,
     *,
-    tolerance: float | None = None,
-    limits: Sequence[float | None] | None = None,
+    by: str | Literal[False] | None = None,
+    tolerance: float | Mapping[Any, float] | None = None,
+    limits: Limits | Mapping[Any, Limits] | None = None,
     pool: float = 0.05,
     nested: bool | None = None,
     fixed_operators: bool = False,
@@ -62,7 +82,7 @@ def gauge(
     seed: int | None = None,
     read: Mapping[str, Any] | None = None,
     **sampling: Any,
-) -> Gauge:
+) -> Gauge | Gauges:
     """Analyse a study of gauge repeatability and reproducibility, crossed, nested or unbalanced.
 
     Parameters
@@ -75,14 +95,17 @@ def gauge(
         for a study without operators.
     measurement : str, optional
         The column of a long table, if several could be it.
+    by : str or False, optional
+        A column of characteristics, each of which is analysed on its own. Without it, a table that seems to
+        hold several is refused. False pools them.
     tolerance : float, optional
-        The upper specification limit less the lower.
+        The upper specification limit less the lower. With `by`, it may be a mapping from characteristic.
     limits : (float, float), optional
-        The specification limits, of which one may be None. They give the risks of a wrong decision, and two
-        give the tolerance too.
+        The specification limits, of which one may be None. They give the tolerance, and the risks of a wrong
+        decision. With `by`, they may be a mapping from characteristic.
     pool : float, default 0.05
-        In the classical figures, the interaction joins the repeatability if its p-value is above this. With
-        1 it always stays. The posterior always keeps it.
+        In the classical estimates, the interaction joins the repeatability if its p-value is above this. With
+        1 it always stays. The intervals and the posterior always keep it.
     nested : bool, optional
         Whether each operator has their own parts, as in a destructive test. Give True if the operators use
         the same labels for different parts.
@@ -101,143 +124,116 @@ def gauge(
 
     Returns
     -------
-    Gauge
+    Gauge, or Gauges with `by`
     """
     check_level(level)
     if isinstance(pool, bool) or not isinstance(pool, int | float) or not 0 <= pool <= 1:
         raise BvcError(f"pool is a p-value, between 0 and 1, not {pool!r}.")
-    ends, tolerance = _specification(limits, tolerance)
-    given = long_readings(data, part, operator, measurement, read)
-    table, cautions = given.table, given.cautions
-    layout = layout_of(table, nested, cautions)
-    if fixed_operators and layout.kind == "alone":
+    column = samples.check_by(by)
+    settings = _Settings(pool, nested, fixed_operators, level, posterior, prior, chosen_seed(seed), sampling)
+    given = long_readings(data, part, operator, measurement, by, read)
+    study: Gauge | Gauges
+    if column is None:
+        study = _one(given, specification(limits, tolerance), settings)
+    else:
+        study = _several(given, column, limits, tolerance, settings)
+    emit(study.warnings)
+    return study
+
+
+def _several(given: GaugeData, by: str, limits: Any, tolerance: Any, settings: _Settings) -> Gauges:
+    cautions = list(given.cautions)
+    labels = given.table.pop("by")
+    tables = samples.split(given.table, labels, by, cautions)
+    specs = specifications(limits, tolerance, list(tables))
+    studies, skipped = samples.each_sample(
+        tables, lambda label, table: _one(GaugeData(table, label, [], []), specs[label], settings)
+    )
+    cautions += samples.sample_cautions(
+        by, {label: [*own.warnings] for label, own in studies.items()}, skipped
+    )
+    lines = [line for line in next(iter(studies.values()))._lines if line[0] == "File"] + given.lines
+    lines += [("Characteristics", f"{len(studies):,}, by {by}: {listing(studies)}")]
+    lines += [
+        (heading, f"{label}: {text}")
+        for label, own in studies.items()
+        for heading, text in own._lines
+        if heading not in ("File", "Prior", "Seed")
+    ]
+    return Gauges(
+        table=samples.joined({label: own.table for label, own in studies.items()}, by),
+        level=settings.level,
+        warnings=distinct(cautions),
+        _title=f"Gauge study of {given.name}, by {by}",
+        _lines=(*lines, *answers.sampling_lines(own.posterior for own in studies.values())),
+        _sentences=tuple(
+            f"For {by} {label}, t{own.words.removeprefix('T')}" for label, own in studies.items()
+        ),
+        _sources=tuple(own._sources[0] for own in studies.values()),
+        studies=studies,
+        skipped=skipped,
+        _by=by,
+    )
+
+
+def _one(given: GaugeData, spec: Specification, settings: _Settings) -> Gauge:
+    table, cautions, is_fixed = given.table, given.cautions, settings.fixed_operators
+    layout = layout_of(table, settings.nested, cautions)
+    if is_fixed and layout.kind == "alone":
         raise BvcError("fixed_operators is for a study with two or more operators.")
+    readings = _in_order(table.dropna(), layout)
+    spec.check_units(readings["measurement"])
+    mean = float(readings["measurement"].mean())
+    sampling = settings.sampling | ({"effects": True} if is_fixed and settings.posterior else {})
     with muted() as said:
         full = Model(layout.formula(layout.has_interaction), table)
         anova = full.anova("partial")
         p = interaction_p(layout, anova, cautions)
-        fit = classical_fit(full, table, layout.formula(p <= pool, fixed_operators))
-        sampling |= {"effects": True} if fixed_operators and posterior else {}
-        post, of_posterior = answers.posterior_of(full, posterior, prior, seed, sampling)
-        variances = posterior_variances(post, fixed_operators) if post else {}
-        sources = layout.sources(variances, variances.get("operator", 0.0)) if post else {}
-        found, draws = _table(layout, fit, sources, tolerance, level)
-        risks = ends and _risks(
-            layout, fit, sources | {"mean": post.draws("mean").ravel()} if post else {}, ends, level
+
+        def model_of(with_interaction: bool, with_fixed: bool) -> Model:
+            formula = layout.formula(with_interaction, with_fixed)
+            return full if formula == full.formula else Model(formula, table)
+
+        is_tested = not np.isnan(p)
+        fit = classical_fit(model_of(p <= settings.pool, is_fixed))
+        spread = fixed_spread(classical_fit(model_of(is_tested, True))) if is_fixed else None
+        pivots = gauge_pivots(model_of(is_tested, False), layout, mean, spread, settings.level)
+        post, of_posterior = answers.posterior_of(
+            full, settings.posterior, settings.prior, settings.seed, sampling
         )
-    readings = _in_order(table.dropna(), layout)
+        variances = posterior_variances(post, is_fixed) if post else {}
+        drawn = layout.sources(variances, variances.get("operator", 0.0)) if post else {}
+        drawn |= {"mean": posterior_mean(post, is_fixed)} if post and spec.ends else {}
+        estimates = estimated_sources(layout, fit, is_fixed) | {"mean": np.array([mean])}
+        analysis = Analysis(layout, estimates, pivots, drawn)
+        figures, draws = gauge_table(analysis, spec)
+        risks = risk_table(analysis, spec.ends) if spec.ends else None
     cells = control_cells(readings)
-    cautions += [*_in_these_terms(said, fit), *of_posterior, *_unusual(cells, readings, ends)]
+    cautions += [*_in_these_terms(said, fit), *of_posterior]
+    # One study in five has a range just above its limit by chance, so only a far one gets a warning.
+    cautions += map(DataWarning, verdicts.wide_ranges(cells, _FAR_RANGE))
     probabilities = verdicts.verdict_probabilities(draws)
-    sentences = [*verdicts.findings(found, probabilities, risks), *verdicts.wide_ranges(cells, 1.0)]
-    sentences += [verdicts.what_limits(layout, variances, fixed_operators)] if post else []
+    sentences = [*verdicts.findings(figures, probabilities, risks), *verdicts.wide_ranges(cells, 1.0)]
+    sentences += [verdicts.what_limits(layout, variances, is_fixed)] if post else []
     lines = [line for line in full._description() if line[0] == "File"] + given.lines
-    lines += [*_lines(layout, p, pool, fixed_operators, tolerance, ends), *answers.sampling_lines([post])]
-    emit(distinct(cautions))
-    common = (
-        found,
-        level,
-        distinct(cautions),
-        f"Gauge study of {given.name}",
-        tuple(lines),
-        tuple(sentences),
-    )
+    lines += [*_lines(layout, p, settings.pool, is_fixed), *spec.lines(mean), *answers.sampling_lines([post])]
     return Gauge(
-        *common, ((full, post),), probabilities, risks, anova, fit, post, layout, readings, given.name
+        table=figures,
+        level=settings.level,
+        warnings=distinct(cautions),
+        _title=f"Gauge study of {given.name}",
+        _lines=tuple(lines),
+        _sentences=tuple(sentences),
+        _sources=((full, post),),
+        probabilities=probabilities,
+        risks=risks,
+        anova=anova,
+        fit=fit,
+        posterior=post,
+        _layout=layout,
+        _readings=readings,
+        _name=given.name,
     )
-
-
-def _specification(limits: Any, tolerance: Any) -> tuple[tuple[float, float] | None, float | None]:
-    """The limits, with an infinite one for None, and the tolerance."""
-    width = None if tolerance is None else answers.check_positive("tolerance", tolerance)
-    if limits is None:
-        return None, width
-    try:
-        low, high = (
-            float(default if end is None else end)
-            for end, default in zip(limits, (-np.inf, np.inf), strict=True)
-        )
-    except (TypeError, ValueError):
-        low = high = np.nan
-    if isinstance(limits, str) or not low < high or np.isinf([low, high]).all():
-        raise BvcError(f"limits is (lower, upper), of which one may be None, not {limits!r}.")
-    if np.isinf(high - low):
-        return (low, high), width
-    if width is not None and not np.isclose(width, high - low, rtol=1e-6, atol=0):
-        raise BvcError(
-            f"The limits are {high - low:g} apart, but the tolerance is {width:g}. Give one of them."
-        )
-    return (low, high), high - low
-
-
-def _classical(layout: GaugeLayout, fit: Fit, source: str, level: float) -> tuple[Array, Array]:
-    """The estimate and the limits of a source's variance, and of its share."""
-
-    def variance(values: Mapping[str, Array]) -> Array:
-        return classical_sources(layout, values)[source]
-
-    def share(values: Mapping[str, Array]) -> Array:
-        return variance(values) / classical_sources(layout, values)["total"]
-
-    if source == "reproducibility" and layout.kind == "alone":
-        return np.full(3, np.nan), np.full(3, np.nan)
-    variances = np.array(fit._derive(f"the {source} variance", variance, level, None, None)[:3])
-    if variances[0] > 0 and (source == "repeatability" or (source, layout.kind) == ("gauge", "alone")):
-        exact = fit._interval("variance", "residual", None, level)
-        variances[1:] = exact.lower, exact.upper
-    if source == "total":
-        return variances, np.ones(3)
-    return variances, np.array(fit._derive(f"the {source} share", share, level, None, None)[:3])
-
-
-def _table(
-    layout: GaugeLayout, fit: Fit, sources: dict[str, Array], tolerance: float | None, level: float
-) -> tuple[pd.DataFrame, dict[tuple[str, str], Array]]:
-    """Every quantity rises or falls with a variance or a share, so only those need an interval."""
-    rows: dict[tuple[str, str], Array] = {}
-    draws: dict[tuple[str, str], Array] = {}
-    for source in SOURCES:
-        variance, share = _classical(layout, fit, source, level)
-        rows |= _quantities(source, variance, share, tolerance)
-        if sources and not np.isnan(variance[0]):
-            draws |= _quantities(source, sources[source], sources[source] / sources["total"], tolerance)
-    rows["categories", "gauge"] = rows["categories", "gauge"][[0, 2, 1]]
-    order = list(dict.fromkeys(quantity for quantity, _ in rows))
-    keys = sorted(rows, key=lambda key: order.index(key[0]))
-    values = [[*rows[key], *answers.posterior_points(draws.get(key), level)] for key in keys]
-    return pd.DataFrame(values, ordered_index(keys, ["quantity", "source"]), answers.COLUMNS), draws
-
-
-def _quantities(
-    source: str, variance: Array, share: Array, tolerance: float | None
-) -> dict[tuple[str, str], Array]:
-    found = {
-        "variance": variance,
-        "sd": np.sqrt(variance),
-        "contribution": 100 * share,
-        "study_variation": 100 * np.sqrt(share),
-    }
-    if tolerance is not None:
-        found["tolerance"] = 100 * _SPREAD * np.sqrt(variance) / tolerance
-    if source == "gauge":
-        with np.errstate(divide="ignore"):
-            found["categories"] = _CATEGORIES * np.sqrt((1 / share - 1).clip(0))
-    return {(quantity, source): values for quantity, values in found.items()}
-
-
-def _risks(
-    layout: GaugeLayout, fit: Fit, draws: dict[str, Array], ends: tuple[float, float], level: float
-) -> pd.DataFrame:
-    def classical(name: str, values: Mapping[str, Array]) -> Array:
-        own = classical_sources(layout, values)
-        return risk(name, ends, values["mean"], own["part"], own["gauge"])
-
-    rows = []
-    for name, words in RISKS.items():
-        found = fit._derive(f"the chance that {words}", functools.partial(classical, name), level, None, None)
-        chances = risk(name, ends, draws["mean"], draws["part"], draws["gauge"]) if draws else None
-        rows.append([*found[:3], *answers.posterior_points(chances, level)])
-    return pd.DataFrame(rows, pd.Index(list(RISKS), name="risk"), answers.COLUMNS)
 
 
 def _in_order(readings: pd.DataFrame, layout: GaugeLayout) -> pd.DataFrame:
@@ -254,26 +250,7 @@ def _in_these_terms(said: list[BvcWarning], fit: Fit) -> list[BvcWarning]:
     return [*kept, *answers.zero_cautions(fit)]
 
 
-def _unusual(
-    cells: pd.DataFrame, readings: pd.DataFrame, ends: tuple[float, float] | None
-) -> list[BvcWarning]:
-    """One study in five has a range just above its limit by chance, so only a far one gets a warning."""
-    cautions: list[BvcWarning] = [*map(DataWarning, verdicts.wide_ranges(cells, _FAR_RANGE))]
-    if ends and not readings["measurement"].between(*ends).any():
-        cautions.append(
-            DataWarning("No measurement lies within the limits. Check that they are in the same units.")
-        )
-    return cautions
-
-
-def _lines(
-    layout: GaugeLayout,
-    p: float,
-    pool: float,
-    fixed_operators: bool,
-    tolerance: float | None,
-    ends: tuple[float, float] | None,
-) -> list[tuple[str, str]]:
+def _lines(layout: GaugeLayout, p: float, pool: float, fixed_operators: bool) -> list[tuple[str, str]]:
     repeats = " to ".join(map(str, dict.fromkeys([layout.counts.min(), layout.counts.max()])))
     who = f"{layout.operators} {'fixed ' * fixed_operators}operators"
     phrases = {
@@ -288,12 +265,9 @@ def _lines(
     lines = [("Study", study)]
     if not np.isnan(p):
         fate = (
-            f"above {pool:g}, so the ANOVA figures pool it with the repeatability"
+            f"above {pool:g}, so the ANOVA estimates pool it with the repeatability"
             if p > pool
             else f"not above {pool:g}, so it is kept"
         )
         lines.append(("Interaction", f"p = {number(p, 3)}, {fate}"))
-    if ends:
-        named = zip(("lower", "upper"), ends, strict=True)
-        lines.append(("Limits", ", ".join(f"{name} {end:.10g}" for name, end in named if np.isfinite(end))))
-    return lines + ([("Tolerance", f"{tolerance:.10g}")] if tolerance else [])
+    return lines

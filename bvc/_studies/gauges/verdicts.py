@@ -33,6 +33,11 @@ def verdict_probabilities(draws: dict[tuple[str, str], Array]) -> pd.Series:
 
 def findings(table: pd.DataFrame, probabilities: pd.Series, risks: pd.DataFrame | None) -> list[str]:
     """What the gauge takes of each basis, how many categories it tells apart, and what mistakes it makes."""
+    if np.isnan(table.loc[("sd", "repeatability"), "upper"]):
+        return [
+            "The repeats agree exactly, so the scale is too coarse to show the repeatability, and this study "
+            "cannot judge the gauge. Repeat it with one more digit."
+        ]
     sentences = []
     for basis, name in _BASES.items():
         if (basis, "gauge") not in table.index:

@@ -1,4 +1,4 @@
-"""A claimed SD or CV, tested as in CLSI EP05 and EP15, with the posterior probability that it holds."""
+"""A claimed SD or CV, tested as in CLSI EP15, with the posterior probability that it holds."""
 
 from __future__ import annotations
 
@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from bvc._classical.moments.chi_squares import chi2_quantile
 from bvc._studies.answers import check_positive
-from bvc._studies.laboratories.sample import Sample
+from bvc._studies.laboratories.sample import Sample, sum_df
 from bvc._support.display import number, percent
 from bvc._support.errors import BvcError, check_choice
 
-COLUMNS = ["claim", "estimate", "df", "chi_square", "p_above", "p_below", "verified", "probability"]
 _NAMES = ("repeatability", "within_laboratory", "reproducibility", "residual", "total")
 
 
@@ -49,38 +49,90 @@ def read_claims(claims: Mapping[Any, Any] | None, samples: list[str] | None) -> 
     return sorted(found, key=lambda claim: claim.sample is not None)
 
 
-def judge(claims: list[Claim], label: str, sample: Sample, level: float) -> pd.DataFrame:
-    """A claim is verified unless the one-sided chi-square test finds the SD above it."""
-    rows, parts = {}, sample.parts | {"residual": ["residual"], "total": list(sample.model.components)}
-    variances = pd.concat(
-        [sample.sums.loc["variance"], sample.table.loc["variance"].loc[["residual", "total"]]]
-    )
-    for claim in claims:
-        if claim.sample not in (None, label):
-            continue
-        if claim.name not in parts:
-            raise BvcError(
-                f"This study gives no {claim.name} to claim. It gives {', '.join(sample.parts)}. If a factor "
-                "is the laboratory, name it with laboratory= (--laboratory)."
-            )
-        has_cv = np.isfinite(sample.table.loc[("cv", "total"), "estimate"])
-        sd = claim.value * (1.0 if not claim.is_cv else sample.mean / 100 if has_cv else np.nan)
-        variance, df = variances.loc[claim.name, ["estimate", "df"]]
-        statistic = df * variance / sd**2
-        above, below = special.chdtrc(df, statistic), special.chdtr(df, statistic)
-        draws = sample.post.draws("variance", parts[claim.name]) if sample.post else None
-        chance = np.nan if draws is None or np.isnan(sd) else np.mean(draws <= sd**2)
-        verified = None if np.isnan(above) else bool(above >= 1 - level)
-        rows[claim.name] = (sd, np.sqrt(variance), df, statistic, above, below, verified, chance)
-    return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="sum"), COLUMNS)
+def judge(claims: list[Claim], samples: Mapping[str, Sample], level: float) -> dict[str, pd.DataFrame]:
+    """Each sample's verdicts. The samples that have claims share the chance of a false rejection."""
+    by_sample = {
+        label: {claim.name: claim for claim in claims if claim.sample in (None, label)} for label in samples
+    }
+    alpha = (1 - level) / max(sum(map(bool, by_sample.values())), 1)
+    return {label: _verdicts(own, samples[label], alpha) for label, own in by_sample.items()}
+
+
+def _verdicts(claims: dict[str, Claim], sample: Sample, alpha: float) -> pd.DataFrame:
+    parts = sample.parts | {"residual": ["residual"], "total": list(sample.model.components)}
+    if lacking := [name for name in claims if name not in parts]:
+        raise BvcError(
+            f"This study gives no {lacking[0]} to claim. It gives {', '.join(sample.parts)}. If a factor "
+            "is the laboratory, name it with laboratory= (--laboratory)."
+        )
+    per_cent = sample.mean / 100 if np.isfinite(sample.table.loc[("cv", "total"), "estimate"]) else np.nan
+    sds = {name: claim.value * (per_cent if claim.is_cv else 1.0) for name, claim in claims.items()}
+    variances = _as_claimed(sample.fit.components, [(parts[name], sd**2) for name, sd in sds.items()])
+    rows = [
+        _verdict(claim, sds[name], sample, parts[name], sum_df(sample.anova, variances, parts[name]), alpha)
+        for name, claim in claims.items()
+    ]
+    return pd.DataFrame(rows, pd.Index(list(claims), name="sum"))
+
+
+def _as_claimed(estimates: pd.Series, claims: list[tuple[list[str], float]]) -> pd.Series:
+    """The components that the degrees of freedom are taken at: in the claimed ratios, where there are any.
+
+    What a claimed sum adds to the one inside it is shared out as the estimates are.
+    """
+    variances, done = estimates.copy(), list[str]()
+    known = sorted((claim for claim in claims if np.isfinite(claim[1])), key=lambda claim: len(claim[0]))
+    for names, variance in known:
+        if added := [name for name in names if name not in done]:
+            weights = estimates[added] if estimates[added].any() else estimates[added] + 1.0
+            variances[added] = max(variance - variances[done].sum(), 0.0) * weights / weights.sum()
+            done += added
+    return variances
+
+
+def _verdict(
+    claim: Claim, sd: float, sample: Sample, names: list[str], df: float, alpha: float
+) -> dict[str, Any]:
+    """The standard's test, and ours, which allows for a truncation and for the uncertain mean in a CV."""
+    variance = sample.fit.components[names].sum()
+    statistic = df * variance / sd**2
+    limit = sd * np.sqrt(chi2_quantile(1 - alpha, df) / df)
+    # The estimate has a relative variance of 2 / df, and the squared mean adds its own.
+    wider_df = 1 / (1 / df + (2 * sample.mean_variance / sample.mean**2 if claim.is_cv and sd > 0 else 0.0))
+    p = special.chdtrc(wider_df, wider_df * max(sample.fit.raw_components[names].sum(), 0.0) / sd**2)
+    return {
+        "claim": sd,
+        "estimate": np.sqrt(variance),
+        "df": df,
+        "verification_limit": limit,
+        "chi_square": statistic,
+        "p_above": special.chdtrc(df, statistic),
+        "p_below": special.chdtr(df, statistic),
+        "standard_verified": None if np.isnan(limit) else bool(variance <= limit**2),
+        "p": p,
+        "verified": None if np.isnan(p) else bool(p >= alpha),
+        "probability": np.nan if np.isnan(sd) else _probability(claim, sample, names),
+    }
+
+
+def _probability(claim: Claim, sample: Sample, names: list[str]) -> float:
+    if sample.post is None:
+        return np.nan
+    most = claim.value * sample.post.draws("mean") / 100 if claim.is_cv else claim.value
+    return float(np.mean(np.sqrt(sample.post.draws("variance", names)) <= most))
 
 
 def claim_sentence(name: str, row: pd.Series) -> str:
     """The verdict on one row of `judge`."""
-    if np.isnan(row["p_above"]):
+    if np.isnan(row["p"]):
         return f"The claim for the {name} could not be tested."
     verdict = "is not rejected" if row["verified"] else "is rejected"
-    text = f"The claimed {name} SD of {number(row['claim'], 3)} {verdict} (p = {number(row['p_above'], 2)})."
+    link = "and" if row["verified"] == row["standard_verified"] else "although"
+    side = "within" if row["standard_verified"] else "above"
+    text = (
+        f"The claimed {name} SD of {number(row['claim'], 3)} {verdict} (p = {number(row['p'], 2)}), "
+        f"{link} the estimate is {side} EP15's verification limit of {number(row['verification_limit'], 3)}."
+    )
     if np.isnan(row["probability"]):
         return text
-    return f"{text} The probability that the true SD is within the claim is {percent(row['probability'])}."
+    return f"{text} The probability that the claim is met is {percent(row['probability'])}."

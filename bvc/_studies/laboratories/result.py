@@ -15,10 +15,19 @@ from bvc._studies.answers import Exhibit, Study, side_by_side
 from bvc._studies.laboratories.charts import draw_mandel, draw_profile, sum_in_words
 from bvc._studies.laboratories.sample import Sample
 from bvc._support import drawing
-from bvc._support.display import number
+from bvc._support.display import interval_headings, number
 from bvc._support.errors import BvcError, check_choice
 
 _MOST_PANELS = 12
+_CLAIM_HEADINGS = {
+    "claim": "claim",
+    "estimate": "SD",
+    "df": "DF",
+    "verification_limit": "EP15 limit",
+    "p": "p",
+    "verified": "verified",
+    "probability": "P(met)",
+}
 _NOTES = {
     "components": (
         "The sums of squares are sequential, and a negative variance is set to 0. The total's degrees of "
@@ -27,12 +36,17 @@ _NOTES = {
     "sums": (
         "Repeatability is the scatter among replicates. Within-laboratory precision adds all that varies in "
         "one laboratory, and reproducibility adds the laboratories. Two results differ by less than the "
-        "limit, 2.8 SDs, 95 times in 100. The ANOVA intervals are the standards' chi-square ones, which are "
-        "too narrow when a large source has few levels; the posterior ones allow for that."
+        "limit, 2.8 SDs, 95 times in 100. The intervals of a CV allow for the uncertain mean."
+    ),
+    "standard": (
+        "These are the chi-square intervals on Satterthwaite's degrees of freedom that CLSI EP05 prescribes. "
+        "They are too narrow when a large source has few levels, and too high after a variance was set to 0."
     ),
     "claims": (
-        "A claim is verified unless a one-sided chi-square test finds the SD above it. That does not show "
-        "that the claim is met; the last column is the posterior probability that it is."
+        "EP15 verifies a claim if the SD is within its limit. The p-value is of the same test, but allows "
+        "for a variance that was set to 0 and for the uncertain mean in a CV. The samples share the chance "
+        "of a false rejection. No test shows that a claim is met; the last column is the posterior "
+        "probability that it is."
     ),
     "profile": "The precision at each sample's mean, with its confidence interval.",
     "mandel": (
@@ -53,14 +67,15 @@ class PrecisionStudy(Study):
     ----------
     table : pandas.DataFrame
         By (quantity, component), for `variance`, `sd`, `cv` in % and `share` as a fraction. The total and the
-        residual also have their `df`.
+        residual also have their `df`, and the chi-square limits of CLSI EP05 as `standard_lower` and
+        `standard_upper`.
     anova : pandas.DataFrame
         `df`, `ss` and `ms` by component.
     sums : pandas.DataFrame
         Like `table`, for `repeatability`, `within_laboratory` and `reproducibility`, with their `limit`.
     claims : pandas.DataFrame or None
-        The `claim` and the `estimate` as SDs, the chi-square test, whether the claim is `verified`, and the
-        posterior `probability` that the SD is within it.
+        The `claim`, the `estimate` and EP15's `verification_limit` as SDs, and that standard's test; then
+        `p`, whether the claim is `verified`, and the posterior `probability` that it is met.
     mandel : pandas.DataFrame or None
         By laboratory: `h`, `k`, their critical values, and a flag for each.
     mean : float or pandas.Series
@@ -129,13 +144,16 @@ class PrecisionStudy(Study):
             notes = _NOTES if place == 0 else dict.fromkeys(_NOTES, "")
             heading = f"{name}{sample.model.n_rows:,} results with a mean of {number(sample.mean, 5)}"
             exhibits.append(Exhibit(heading, _one_table(sample), note=notes["components"]))
-            sums = side_by_side(sample.sums.drop("variance").dropna(subset="estimate"), "ANOVA", self.level)
+            sums = sample.sums.drop("variance").dropna(subset="estimate").rename(index=sum_in_words, level=1)
             sums = sums.rename(index={"sd": "SD", "cv": "CV, %", "limit": "limit, 2.8 SD"}, level=0)
             heading = f"{name}{'p' if name else 'P'}recision, with {100 * self.level:g}% intervals"
-            exhibits.append(Exhibit(heading, sums.rename(index=sum_in_words, level=1), note=notes["sums"]))
+            exhibits.append(Exhibit(heading, side_by_side(sums, "ANOVA", self.level), note=notes["sums"]))
+            heading = f"{name}{'t' if name else 'T'}he standard's intervals (CLSI EP05)"
+            exhibits.append(Exhibit(heading, _standard_table(sample, self.level), note=notes["standard"]))
             if label in claims:
-                shown = claims[label].drop(columns="p_below").rename(index=sum_in_words)
-                shown.columns = ["claim", "SD", "DF", "chi-sq", "p", "verified", "P(met)"]
+                shown = claims[label][list(_CLAIM_HEADINGS)].rename(
+                    index=sum_in_words, columns=_CLAIM_HEADINGS
+                )
                 exhibits.append(Exhibit(f"{name}claims" if name else "Claims", shown, note=notes["claims"]))
             if label in mandel:
                 shown = mandel[label][["n", "mean", "sd", "h", "h_flag", "k", "k_flag"]]
@@ -154,6 +172,14 @@ class PrecisionStudy(Study):
         return {
             name: getattr(self, name) for name in ("mean", "anova", "sums", "claims", "mandel", "skipped")
         }
+
+
+def _standard_table(sample: Sample, level: float) -> pd.DataFrame:
+    columns = {"DF": sample.sums.loc["sd", "df"]}
+    for quantity in ("sd", "cv"):
+        for end, heading in interval_headings(level).items():
+            columns[f"{quantity.upper()} {heading}"] = sample.sums.loc[quantity, f"standard_{end}"]
+    return pd.DataFrame(columns).dropna(axis=1, how="all").rename(index=sum_in_words)
 
 
 def _one_table(sample: Sample) -> pd.DataFrame:

@@ -11,16 +11,18 @@ import pandas as pd
 from bvc._bayes.priors.spelling import PriorLike
 from bvc._bayes.results.posterior import Posterior
 from bvc._classical.fit import Fit
+from bvc._classical.moments.chi_squares import chi2_quantile, satterthwaite_df
 from bvc._formulas import response_column
 from bvc._model import Model
 from bvc._studies import answers
-from bvc._studies.plain_figures import data_mean
+from bvc._studies.limits import around, component_pivots, cv_draws, default_limits, mean_limits, ratio_limits
+from bvc._studies.plain_figures import data_mean, expected_squares
 from bvc._support.arrays import Array
 from bvc._support.errors import BoundaryWarning, BvcWarning, DataWarning, EstimateWarning, muted
 from bvc._support.quantities import ordered_index
 
 LIMIT_IN_SDS = 2.8  # two results differ by less with a chance of 95%
-_WITH_DF = [*answers.COLUMNS, "df"]
+_COLUMNS = [*answers.COLUMNS, "df", "standard_lower", "standard_upper"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,9 +34,11 @@ class Sample:
     mean : that of the data
     parts : the components in each of the standards' sums
     laboratory : the term whose levels are the laboratories, if there is one
+    anova : the sequential analysis, with its expected mean squares
     """
 
     model: Model
+    fit: Fit
     post: Posterior | None
     mean: float
     parts: dict[str, list[str]]
@@ -43,6 +47,22 @@ class Sample:
     sums: pd.DataFrame
     anova: pd.DataFrame
     cautions: list[BvcWarning]
+
+    @property
+    def fixed_terms(self) -> list[str]:
+        """Their names."""
+        return [name for name in self.anova.index if name not in self.model.components]
+
+    @property
+    def mean_variance(self) -> float:
+        """The sampling variance of the mean of the data."""
+        counts = self.model.cells()["count"]
+        weights = counts / counts.sum()
+        of_terms = [
+            self.fit.components[name] * (weights.groupby(list(factors), observed=True).sum() ** 2).sum()
+            for name, factors in self.model._groupings().items()
+        ]
+        return float(sum(of_terms) + self.fit.components["residual"] / counts.sum())
 
 
 def fit_sample(
@@ -53,45 +73,60 @@ def fit_sample(
         fit = answers.require_estimates(model.fit("henderson3", negative="truncate"))
         anova = model.anova("sequential")
         post, of_posterior = answers.posterior_of(model, *settings)
-        cautions = [caution for caution in fit.warnings if not isinstance(caution, BoundaryWarning)]
-        cautions += [*answers.zero_cautions(fit), *of_posterior]
-        mean, per_cent = _mean(model, cautions)
-        term, parts = _sums(model, laboratory)
-        names = {name: [name] for name in model.components} | {"total": list(model.components)}
-        variances = {name: _variance(fit, post, own, level, cautions) for name, own in names.items()}
-        rows = _scaled(variances, {"variance": None, "sd": 1.0, "cv": per_cent})
-        rows |= {("share", name): _share(fit, post, name, level, cautions) for name in model.components}
-        of_sums = {name: _variance(fit, post, own, level, cautions) for name, own in parts.items()}
-    sums = _scaled(of_sums, {"variance": None, "sd": 1.0, "cv": per_cent, "limit": LIMIT_IN_SDS})
-    if (fit.raw_components < 0).any():
-        text = "A sum that includes that 0 is a little too high on average, and so is its lower limit."
-        cautions.append(EstimateWarning(text))
-    tables = (
-        _frame(rows, "component"),
-        _frame(sums, "sum"),
-        anova[["df", "ss", "ms"]].rename_axis("component"),
+    cautions = [caution for caution in fit.warnings if not isinstance(caution, BoundaryWarning)]
+    cautions += [*answers.zero_cautions(fit), *of_posterior]
+    mean = data_mean(model)
+    term, parts = _sums(model, laboratory)
+    names = {name: [name] for name in model.components} | {"total": list(model.components)}
+    with muted() as said:
+        of_mean = mean_limits(fit, level) if _has_cv(model, mean, cautions) else None
+        rows = {name: _rows(model, fit, post, anova, own, of_mean, level) for name, own in names.items()}
+        sums = {name: _rows(model, fit, post, anova, own, of_mean, level) for name, own in parts.items()}
+        shares = {("share", name): _share(model, fit, post, name, level) for name in model.components}
+    cautions += [caution for caution in said if not isinstance(caution, BoundaryWarning)]
+    return Sample(
+        model=model,
+        fit=fit,
+        post=post,
+        mean=mean,
+        parts=parts,
+        laboratory=term,
+        table=_frame(_by_quantity(rows, ("variance", "sd", "cv")) | shares, "component"),
+        sums=_frame(_by_quantity(sums, ("variance", "sd", "cv", "limit")), "sum"),
+        anova=anova.rename_axis("component"),
+        cautions=cautions,
     )
-    return Sample(model, post, mean, parts, term, *tables, cautions)
+
+
+def sum_df(anova: pd.DataFrame, variances: pd.Series, names: list[str]) -> float:
+    """Satterthwaite's df for a sum of components, from the mean squares that these variances imply."""
+    random = anova.loc[variances.index]
+    expected = expected_squares(random, list(variances.index)).to_numpy()
+    weights = np.linalg.solve(expected.T, variances.index.isin(names).astype(float))
+    weights[np.abs(weights) < 1e-12] = 0.0
+    return satterthwaite_df(weights * (expected @ variances.to_numpy()), random["df"].to_numpy(float))
+
+
+def _by_quantity(
+    rows: dict[str, dict[str, Array]], quantities: tuple[str, ...]
+) -> dict[tuple[str, str], Array]:
+    return {(quantity, name): own[quantity] for quantity in quantities for name, own in rows.items()}
 
 
 def _frame(rows: dict[tuple[str, str], Array], name: str) -> pd.DataFrame:
-    return pd.DataFrame(list(rows.values()), ordered_index(rows, ["quantity", name]), _WITH_DF)
+    return pd.DataFrame(list(rows.values()), ordered_index(rows, ["quantity", name]), _COLUMNS)
 
 
-def _mean(model: Model, cautions: list[BvcWarning]) -> tuple[float, float]:
-    """The mean of the data, and what turns an SD into a CV."""
-    mean = data_mean(model)
-    if response_column(model.formula) is None or not mean > 0:
-        why = (
-            "the response is transformed"
-            if response_column(model.formula) is None
-            else "the mean is not above 0"
-        )
+def _has_cv(model: Model, mean: float, cautions: list[BvcWarning]) -> bool:
+    """Where there is none, a caution says why."""
+    is_transformed = response_column(model.formula) is None or bool(model._offset_names)
+    if is_transformed or not mean > 0:
+        why = "the response is transformed" if is_transformed else "the mean is not above 0"
         cautions.append(EstimateWarning(f"There is no CV, because {why}."))
-        return mean, np.nan
+        return False
     if model._rows is not None and model._rows.response.min() < 0:
         cautions.append(DataWarning("Some results are negative, so a CV means little. Report the SD."))
-    return mean, 100 / mean
+    return True
 
 
 def _sums(model: Model, laboratory: str | None) -> tuple[str | None, dict[str, list[str]]]:
@@ -108,30 +143,46 @@ def _sums(model: Model, laboratory: str | None) -> tuple[str | None, dict[str, l
     }
 
 
-def _variance(
-    fit: Fit, post: Posterior | None, names: list[str], level: float, cautions: list[BvcWarning]
-) -> Array:
-    """The six columns and the df. A sum with the residual has the chi-square interval that VCA gives."""
-    method = None if "residual" not in names else "chi_square" if len(names) == 1 else "satterthwaite"
-    estimate, component = (
-        fit.components[names].sum(),
-        "total" if len(names) == len(fit.components) > 1 else names,
-    )
-    limits, df = answers.limits_or_gaps(fit, "variance", component, method, level, cautions)
+def _rows(
+    model: Model,
+    fit: Fit,
+    post: Posterior | None,
+    anova: pd.DataFrame,
+    names: list[str],
+    of_mean: Array | None,
+    level: float,
+) -> dict[str, Array]:
+    """Each quantity of a sum of components. Without the limits of the mean there is no CV."""
+    variance = around(fit.components[names].sum(), *default_limits(model, "variance", names, level))
     draws = post.draws("variance", names) if post else None
-    return np.array([estimate, *limits, *answers.posterior_points(draws, level), df if method else np.nan])
+    posterior = answers.posterior_points(draws, level)
+    df = sum_df(anova, fit.components, names) if "residual" in names else np.nan
+    standard = variance[0] * df / np.array([chi2_quantile((1 + side * level) / 2, df) for side in (1, -1)])
 
+    def of_sd(factor: float) -> Array:
+        return np.r_[factor * np.sqrt([*variance, *posterior]), df, factor * np.sqrt(standard)]
 
-def _share(fit: Fit, post: Posterior | None, name: str, level: float, cautions: list[BvcWarning]) -> Array:
-    limits, _ = answers.limits_or_gaps(fit, "share", name, None, level, cautions)
-    points = answers.posterior_points(post.draws("share", name) if post else None, level)
-    return np.array([fit.components[name] / fit.components.sum(), *limits, *points, np.nan])
-
-
-def _scaled(variances: dict[str, Array], factors: dict[str, float | None]) -> dict[tuple[str, str], Array]:
-    """Each quantity is the variance itself, or a multiple of its root."""
+    cv = np.full(len(_COLUMNS), np.nan)
+    if of_mean is not None:
+        mean = data_mean(model)
+        cvs = cv_draws(np.sqrt(draws), post.draws("mean"), level) if post and draws is not None else None
+        classical = 100 * ratio_limits(np.sqrt(variance), mean, of_mean)
+        cv = np.r_[classical, answers.posterior_points(cvs, level), df, 100 * np.sqrt(standard) / mean]
     return {
-        (quantity, name): row if factor is None else np.append(factor * np.sqrt(row[:-1]), row[-1])
-        for quantity, factor in factors.items()
-        for name, row in variances.items()
+        "variance": np.r_[variance, posterior, df, standard],
+        "sd": of_sd(1.0),
+        "cv": cv,
+        "limit": of_sd(LIMIT_IN_SDS),
     }
+
+
+def _share(model: Model, fit: Fit, post: Posterior | None, name: str, level: float) -> Array:
+    lower, upper = default_limits(model, "share", [name], level)
+    if name == "residual" and len(model.components) > 2 and upper < 1:
+        # Several small terms that are each held at 0 or above would add up to too much.
+        pivots, _ = component_pivots(model)
+        shares = pivots[name] / np.maximum(sum(pivots.values()), pivots[name])
+        upper = max(upper, np.quantile(shares, (1 + level) / 2))
+    share = around(fit.components[name] / fit.components.sum(), lower, upper)
+    posterior = answers.posterior_points(post.draws("share", name) if post else None, level)
+    return np.r_[share, posterior, np.full(3, np.nan)]

@@ -4,15 +4,16 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
 from bvc._bayes.priors.spelling import PriorLike
+from bvc._design.parser import parse_formula
 from bvc._formulas import as_precision_formula, factors_of, shared_table
 from bvc._model import Model
-from bvc._studies import answers
+from bvc._studies import answers, samples
 from bvc._studies.laboratories.charts import sum_in_words
 from bvc._studies.laboratories.claims import claim_sentence, judge, read_claims
 from bvc._studies.laboratories.mandel import flagged, mandel_table
@@ -23,9 +24,7 @@ from bvc._support.display import number, percent
 from bvc._support.errors import (
     BvcError,
     BvcWarning,
-    DataError,
     DataWarning,
-    MethodError,
     check_level,
     distinct,
     emit,
@@ -33,15 +32,16 @@ from bvc._support.errors import (
     muted,
     unknown,
 )
-from bvc._support.quantities import ordered_index
 from bvc._support.seeds import chosen_seed
-from bvc._tables import label_cautions, match_column
-from bvc._tables.frames import reading_cautions
+from bvc._tables import match_column
+from bvc._tables.frames import is_file, origin_of, reading_cautions
 from bvc._tables.names import name_key
 
 _LABORATORY = re.compile(
     r"(lab(o|or|oratory|oratories|s)?|sites?|cent(er|re)s?)([\s_.]*(id|no|nr|code|name))?"
 )
+_REPLICATE = re.compile(r"rep(eat|licate|etition|l)?s?([\s_.]*(id|no|nr|number))?")
+_OF_THE_REPLICATES = 0.9  # an unused column that explains more of their variance tells samples apart
 _ONE_SAMPLE = "all"
 
 
@@ -49,7 +49,7 @@ def precision(
     formula: str,
     data: Any,
     *,
-    by: str | None = None,
+    by: str | Literal[False] | None = None,
     claims: Mapping[Any, float | str] | None = None,
     laboratory: str | None = None,
     level: float = 0.95,
@@ -64,13 +64,15 @@ def precision(
     Parameters
     ----------
     formula : str
-        Every factor is random, so ``"result ~ site/day"`` and ``"result ~ (1|site/day)"`` are the same.
+        Without bars every factor is random, so ``"result ~ site/day"`` and ``"result ~ (1|site/day)"`` are
+        the same. With bars, the other terms are fixed, as in `Model`.
     data : DataFrame or path
-    by : str, optional
+    by : str or False, optional
         A column; each of its samples is fitted on its own. One that cannot be is reported, and skipped.
+        Without it, a table that seems to hold several samples is refused. False pools them.
     claims : mapping, optional
         From "repeatability", "within_laboratory", "reproducibility" or "total" to a claimed SD, or to a CV
-        such as "2.5%". A key such as ``("P1", "total")`` is for one sample.
+        such as "2.5%". A key such as ``("P1", "total")`` is for one sample. The test is that of CLSI EP15.
     laboratory : str, optional
         The factor whose levels are laboratories. By default one with a name such as "lab" or "site".
     level : float, default 0.95
@@ -90,63 +92,68 @@ def precision(
     check_level(level)
     if not isinstance(formula, str):
         raise BvcError('The formula comes first and the data second, as in precision("y ~ day/run", data).')
-    text = as_precision_formula(formula)
-    laboratory, settings = (
-        _laboratory(laboratory, factors_of(text), by),
-        (posterior, prior, chosen_seed(seed), sampling),
-    )
-    frame = shared_table([text], data, read, (None, None, None), (), None, by)
+    column = samples.check_by(by)
+    text = formula if factors_of(formula) else as_precision_formula(formula)
+    laboratory = _laboratory(laboratory, factors_of(text), column)
+    settings = (posterior, prior, chosen_seed(seed), sampling)
+    opened = samples.rereadable(data)
+    frame = shared_table([text], opened(), read, (None, None, None), (), None, column)
     cautions: list[BvcWarning] = [*reading_cautions(frame)]
-    frames = _split(frame, by, cautions)
-    stated, samples, skipped = read_claims(claims, list(frames) if by else None), {}, {}
-    for label, own in frames.items():
-        try:
-            with muted():
-                samples[label] = fit_sample(_model(text, own), laboratory, level, settings)
-        except (DataError, MethodError) as error:
-            if by is None:
-                raise
-            skipped[label] = str(error)
-    if not samples:
-        raise DataError(
-            f"No sample could be fitted. For {next(iter(skipped))}: {next(iter(skipped.values()))}"
-        )
-    verdicts = {label: judge(stated, label, sample, level) for label, sample in samples.items()}
+    frames = {_ONE_SAMPLE: frame}
+    if column is not None:
+        frames = samples.split(frame, frame[match_column(column, frame.columns)], column, cautions)
+    stated = read_claims(claims, list(frames) if column else None)
+    if by is not False:
+        _require_one_sample(text, frame, opened(), read, column)
+
+    def analyse(_: str, rows: pd.DataFrame) -> Sample:
+        with muted():
+            return fit_sample(_model(text, rows), laboratory, level, settings)
+
+    skipped: dict[str, str] = {}
+    if column is None:
+        fitted = {_ONE_SAMPLE: analyse(_ONE_SAMPLE, frame)}
+    else:
+        fitted, skipped = samples.each_sample(frames, analyse)
+    verdicts = judge(stated, fitted, level)
+    # A laboratory's mean would depend on which levels of a fixed term it happened to have.
     mandel = {
-        label: mandel_table(own.model, own.laboratory) for label, own in samples.items() if own.laboratory
+        label: mandel_table(own.model, own.laboratory)
+        for label, own in fitted.items()
+        if own.laboratory and not own.fixed_terms
     }
-    cautions += _by_sample(samples, mandel, skipped, by)
+    by_sample = {label: _cautions(own, mandel.get(label)) for label, own in fitted.items()}
+    cautions += samples.sample_cautions(column, by_sample, skipped) if column else by_sample[_ONE_SAMPLE]
     emit(distinct(cautions))
 
     def joined(tables: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
-        if by is None:
-            return tables[_ONE_SAMPLE]
-        table = pd.concat(tables, names=[by])
-        return table.set_axis(ordered_index(table.index, list(table.index.names)))
+        return samples.joined(tables, column) if column else tables[_ONE_SAMPLE]
 
-    first, judged = next(iter(samples.values())), {label: own for label, own in verdicts.items() if len(own)}
-    means = pd.Series({label: sample.mean for label, sample in samples.items()}, name="mean").rename_axis(by)
+    first, judged = next(iter(fitted.values())), {label: own for label, own in verdicts.items() if len(own)}
+    means = pd.Series({label: sample.mean for label, sample in fitted.items()}, name="mean").rename_axis(
+        column
+    )
     sentences = []
-    for label, sample in samples.items():
-        found = _findings(sample, verdicts[label], mandel.get(label), is_brief=by is not None)
-        sentences += [f"For {by} {label}, t{' '.join(found).removeprefix('T')}"] if by else found
+    for label, sample in fitted.items():
+        found = _findings(sample, verdicts[label], mandel.get(label), is_brief=column is not None)
+        sentences += [f"For {column} {label}, t{' '.join(found).removeprefix('T')}"] if column else found
     return PrecisionStudy(
-        table=joined({label: sample.table for label, sample in samples.items()}),
+        table=joined({label: sample.table for label, sample in fitted.items()}),
         level=level,
         warnings=distinct(cautions),
         _title=f"Precision of {first.model._response_name}",
-        _lines=_lines(first, samples, by, laboratory),
+        _lines=_lines(first, fitted, column, laboratory),
         _sentences=(*sentences, *_few_levels(first)),
-        _sources=tuple((sample.model, sample.post) for sample in samples.values()),
-        anova=joined({label: sample.anova for label, sample in samples.items()}),
-        sums=joined({label: sample.sums for label, sample in samples.items()}),
+        _sources=tuple((sample.model, sample.post) for sample in fitted.values()),
+        anova=joined({label: sample.anova[["df", "ss", "ms"]] for label, sample in fitted.items()}),
+        sums=joined({label: sample.sums for label, sample in fitted.items()}),
         claims=joined(judged) if judged else None,
         mandel=joined(mandel) if mandel else None,
-        mean=means if by else first.mean,
-        posteriors={label: sample.post for label, sample in samples.items() if sample.post},
+        mean=means if column else first.mean,
+        posteriors={label: sample.post for label, sample in fitted.items() if sample.post},
         skipped=skipped,
-        _samples=samples,
-        _by=by,
+        _samples=fitted,
+        _by=column,
     )
 
 
@@ -170,42 +177,41 @@ def _model(formula: str, frame: pd.DataFrame) -> Model:
     return model
 
 
-def _split(frame: pd.DataFrame, by: str | None, cautions: list[BvcWarning]) -> dict[str, pd.DataFrame]:
-    """The samples in the order of their first rows."""
-    if by is None:
-        return {_ONE_SAMPLE: frame}
-    column = frame[match_column(by, frame.columns)]
-    if absent := int(column.isna().sum()):
-        cautions.append(DataWarning(f"{absent:,} row(s) have no {by}, and were left out."))
-    frames = {str(label): own for label, own in frame.groupby(column, sort=False, observed=True)}
-    if not frames:
-        raise DataError(f"Column {by!r} is empty.")
-    if len(frames) < column.nunique():
-        raise DataError(
-            f"Column {by!r} holds the same label as a number and as text. Make it one or the other."
+def _require_one_sample(
+    formula: str, frame: pd.DataFrame, data: Any, read: Mapping[str, Any] | None, by: str | None
+) -> None:
+    """Refuse a table in which a column that the formula leaves out tells several samples apart."""
+    parsed, origin = parse_formula(formula), origin_of(frame)
+    measured = parsed.response.expression.columns()
+    used = [match_column(name, frame.columns) for name in [*parsed.columns, *([by] if by else [])]]
+    response = match_column(measured[0], frame.columns)
+    if is_file(data):
+        unused = [name for name in origin.unused if origin.unused.count(name) == 1] if origin else []
+        if not unused:
+            return
+        labels = [*(name for name in used if name != response), *unused]
+        frame = samples.as_written(data, read, labels=labels, numbers=[response], columns=[*labels, response])
+    factors = frame[list(dict.fromkeys(name for name in used if name != response))]
+    others = [name for name in frame if name not in used and not _REPLICATE.fullmatch(name_key(name))]
+    others = [name for name in others if others.count(name) == 1]
+    if name := samples.pooled_column(
+        factors, frame[response], frame[others].rename(columns=str), _OF_THE_REPLICATES
+    ):
+        raise samples.pooling_error(
+            frame[match_column(name, frame.columns)],
+            "samples",
+            by,
+            " If it is a source of variation, add it to the formula.",
         )
-    if not pd.api.types.is_numeric_dtype(column):
-        cautions += map(DataWarning, label_cautions(by, list(frames)))
-    for own in frames.values():  # what reading the file said is said once
-        own.attrs.pop("warnings", None)
-    return frames
 
 
-def _by_sample(
-    samples: dict[str, Sample], mandel: dict[str, pd.DataFrame], skipped: dict[str, str], by: str | None
-) -> list[BvcWarning]:
-    """Each caution once, with the samples that it is about."""
-    labels: dict[tuple[type[BvcWarning], str], list[str]] = {}
-    for label, sample in samples.items():
-        outliers = flagged(mandel[label], "outlier", sample.laboratory) if label in mandel else []
-        text = (
-            f"At the 1% level, Mandel's statistics flag {listing(outliers)}. Nothing was left out; look for "
-            "a cause."
-        )
-        for caution in distinct([*sample.cautions, *[DataWarning(text)] * bool(outliers)]):
-            labels.setdefault((type(caution), str(caution)), []).append(label)
-    cautions = [kind(f"{by} {listing(own)}: {text}" if by else text) for (kind, text), own in labels.items()]
-    return [*(DataWarning(f"{by} {label} was skipped: {why}") for label, why in skipped.items()), *cautions]
+def _cautions(sample: Sample, mandel: pd.DataFrame | None) -> list[BvcWarning]:
+    outliers = [] if mandel is None else flagged(mandel, "outlier", sample.laboratory)
+    text = (
+        f"At the 1% level, Mandel's statistics flag {listing(outliers)}. Nothing was left out; "
+        "look for a cause."
+    )
+    return [*sample.cautions, *[DataWarning(text)] * bool(outliers)]
 
 
 def _findings(
@@ -235,18 +241,18 @@ def _few_levels(sample: Sample) -> list[str]:
     terms = sample.model._outline()["terms"]
     few = [f"{term['name']} ({term['levels']})" for term in terms if term["levels"] < FEW_LEVELS]
     text = (
-        f"There are few levels of {listing(few)}. The standards' chi-square interval of a sum with such a "
-        "source is often too narrow, so rely on the posterior's upper limit."
+        f"There are few levels of {listing(few)}, so a sum with such a source is poorly known. The "
+        "standards' chi-square interval hides that, and is often too narrow."
     )
     return [text] if few else []
 
 
 def _lines(
-    first: Sample, samples: dict[str, Sample], by: str | None, laboratory: str | None
+    first: Sample, fitted: dict[str, Sample], by: str | None, laboratory: str | None
 ) -> tuple[tuple[str, str], ...]:
     lines = [line for line in first.model._description() if by is None or line[0] in ("Model", "File")]
-    lines = [line for line in lines if line[0] != "Fixed"]
-    lines += [("Samples", f"{len(samples):,}, by {by}: {listing(samples)}")] if by else []
+    lines = [line for line in lines if line[0] != "Fixed" or first.fixed_terms]
+    lines += [("Samples", f"{len(fitted):,}, by {by}: {listing(fitted)}")] if by else []
     sites = (
         f"the levels of {laboratory}"
         if laboratory
@@ -255,5 +261,5 @@ def _lines(
     return (
         *lines,
         ("Laboratories", sites),
-        *answers.sampling_lines(sample.post for sample in samples.values()),
+        *answers.sampling_lines(sample.post for sample in fitted.values()),
     )

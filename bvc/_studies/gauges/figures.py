@@ -1,0 +1,119 @@
+"""The table of a gauge study and its risks, in both schools."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+from operator import itemgetter
+
+import numpy as np
+import pandas as pd
+
+from bvc._studies import answers
+from bvc._studies.gauges.pivots import Pivots, Sources
+from bvc._studies.gauges.risks import RISKS, risk
+from bvc._studies.gauges.sources import SOURCES, GaugeLayout
+from bvc._studies.gauges.specification import Specification
+from bvc._studies.limits import around, ratio_draws, ratio_limits
+from bvc._support.arrays import Array
+from bvc._support.errors import EstimateWarning, emit
+from bvc._support.quantities import ordered_index
+
+_SPREAD, _CATEGORIES = 6.0, 1.41  # SDs in the study variation; AIAG's rounding of the root of 2
+_POINTS_FOR_RISKS = 2**13  # each takes an integral
+
+Rows = dict[tuple[str, str], Array]
+
+
+@dataclass(frozen=True, eq=False)
+class Analysis:
+    """The five sources and the mean: the estimates, their pivots, and the posterior's draws or nothing."""
+
+    layout: GaugeLayout
+    estimates: Sources
+    pivots: Pivots
+    draws: Sources
+
+    def classical(self, function: Callable[[Sources], Array], points: int | None = None) -> Array:
+        """The estimate and the limits of a function."""
+        estimate = function(self.estimates).item()
+        if not self.pivots.truncated["repeatability"].any():  # the scale hides it, so nothing bounds it
+            return np.array([estimate, np.nan, np.nan])
+        return around(estimate, *self.pivots.limits(function, points))
+
+
+def _share(source: str, sources: Sources) -> Array:
+    return np.minimum(sources[source] / sources["total"], 1.0)
+
+
+def _quantities(source: str, variance: Array, share: Array) -> Rows:
+    found = {
+        "variance": variance,
+        "sd": np.sqrt(variance),
+        "contribution": 100 * share,
+        "study_variation": 100 * np.sqrt(share),
+    }
+    return {(quantity, source): values for quantity, values in found.items()}
+
+
+def _categories(contribution: Array) -> Array:
+    with np.errstate(divide="ignore"):
+        return _CATEGORIES * np.sqrt((100 / contribution - 1).clip(0))
+
+
+def _tolerances(analysis: Analysis, spec: Specification, rows: Rows, draws: Rows) -> None:
+    """Add the rows of the tolerance. With one limit, they allow for the uncertain distance to it."""
+    if spec.width is not None:
+        for own in (rows, draws):
+            sds = {source: sd for (quantity, source), sd in own.items() if quantity == "sd"}
+            own |= {("tolerance", source): 100 * _SPREAD * sd / spec.width for source, sd in sds.items()}
+        return
+    if not spec.is_one_sided:
+        return
+    room = analysis.classical(lambda sources: spec.room(sources["mean"]))
+    if room[0] <= 0:
+        emit([EstimateWarning("The mean is not within the limit, so there is no percentage of tolerance.")])
+        return
+    factor = 100 * _SPREAD / 2
+    for source in SOURCES:
+        rows["tolerance", source] = factor * ratio_limits(rows["sd", source], room[0], room[1:])
+        if ("sd", source) in draws:
+            rooms = spec.room(analysis.draws["mean"])
+            draws["tolerance", source] = factor * ratio_draws(draws["sd", source], rooms)
+
+
+def gauge_table(analysis: Analysis, spec: Specification) -> tuple[pd.DataFrame, Rows]:
+    """The table, and the posterior's draws of its rows."""
+    rows: Rows = {}
+    draws: Rows = {}
+    for source in SOURCES:
+        if source == "reproducibility" and analysis.layout.kind == "alone":
+            rows |= _quantities(source, np.full(3, np.nan), np.full(3, np.nan))
+            continue
+        share = functools.partial(_share, source)
+        rows |= _quantities(source, analysis.classical(itemgetter(source)), analysis.classical(share))
+        if analysis.draws:
+            draws |= _quantities(source, analysis.draws[source], share(analysis.draws))
+    _tolerances(analysis, spec, rows, draws)
+    rows["categories", "gauge"] = _categories(rows["contribution", "gauge"])[[0, 2, 1]]
+    if draws:
+        draws["categories", "gauge"] = _categories(draws["contribution", "gauge"])
+    order = list(dict.fromkeys(quantity for quantity, _ in rows))
+    keys = sorted(rows, key=lambda key: order.index(key[0]))
+    values = [[*rows[key], *answers.posterior_points(draws.get(key), analysis.pivots.level)] for key in keys]
+    return pd.DataFrame(values, ordered_index(keys, ["quantity", "source"]), answers.COLUMNS), draws
+
+
+def risk_table(analysis: Analysis, ends: tuple[float, float]) -> pd.DataFrame:
+    """The chances of a wrong decision."""
+
+    def chance(name: str, sources: Sources) -> Array:
+        return risk(name, ends, sources["mean"], sources["part"], sources["gauge"])
+
+    rows = []
+    for name in RISKS:
+        classical = analysis.classical(functools.partial(chance, name), _POINTS_FOR_RISKS)
+        draws = chance(name, analysis.draws) if analysis.draws else None
+        rows.append([*classical, *answers.posterior_points(draws, analysis.pivots.level)])
+    return pd.DataFrame(rows, pd.Index(list(RISKS), name="risk"), answers.COLUMNS)

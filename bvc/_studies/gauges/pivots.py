@@ -1,0 +1,78 @@
+"""Generalised pivots (Weerahandi 1993) for the five sources of a gauge study and for its mean.
+
+They come from the mean squares before any pooling, since an interaction that the test has missed would leave
+the limits too narrow.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from bvc._model import Model
+from bvc._studies.gauges.sources import INTERACTION, GaugeLayout, operator_noise
+from bvc._studies.limits import component_pivots
+from bvc._support.arrays import Array
+
+Sources = dict[str, Array]
+
+
+@dataclass(frozen=True, eq=False)
+class Pivots:
+    """The sources and the mean at each point of a fixed sample, in two versions.
+
+    With each negative component at 0, a sum of small components is too high, and so is its lower limit. With
+    only the sums held in range, an upper limit can fall below what one component already shows. So a limit is
+    the wider of the two.
+    """
+
+    truncated: Sources
+    summed: Sources
+    level: float
+
+    def limits(self, function: Callable[[Sources], Array], points: int | None = None) -> tuple[float, float]:
+        """Those of a function of the sources, from all the points or the first so many."""
+        tails = [(1 - self.level) / 2, (1 + self.level) / 2]
+        ends = [
+            np.quantile(function({name: own[:points] for name, own in sources.items()}), tails)
+            for sources in (self.truncated, self.summed)
+        ]
+        return min(lower for lower, _ in ends), max(upper for _, upper in ends)
+
+
+def gauge_pivots(
+    model: Model, layout: GaugeLayout, mean: float, fixed_spread: float | None, level: float
+) -> Pivots:
+    """`fixed_spread` is the variance of the estimated effects of fixed operators."""
+    raw, (for_mean, along, across) = component_pivots(model, [2, 2, max(layout.operators - 2, 1)])
+    random = {name: own for name, own in raw.items() if name != "operator" or fixed_spread is None}
+    if fixed_spread is not None:
+        # The spread is the square of the true one's root plus a normal error, and then the errors across it.
+        noise = operator_noise(layout, raw).clip(0) / layout.operators
+        length = np.sqrt((fixed_spread - noise * across * (layout.operators > 2)).clip(0))
+        raw["operator"] = (length - np.sqrt(noise) * _normal(along)).clip(0) ** 2
+    of_mean = sum(own * _share_in_mean(layout, name) for name, own in random.items())
+    means = {"mean": mean + np.sqrt(np.maximum(of_mean, 0.0)) * _normal(for_mean)}
+
+    clipped = {name: own.clip(0) for name, own in raw.items()}
+    summed = layout.sources(raw, raw.get("operator", 0.0))
+    floor = np.minimum(raw["residual"], np.quantile(raw["residual"], (1 - level) / 2))
+    summed = {name: own.clip(floor if name in ("gauge", "total") else 0) for name, own in summed.items()}
+    return Pivots(layout.sources(clipped, clipped.get("operator", 0.0)) | means, summed | means, level)
+
+
+def _normal(chi_square: Array) -> Array:
+    """The standard normal quantiles at the ranks of a chi-square on 2 df."""
+    return special.ndtri(np.exp(-chi_square / 2))
+
+
+def _share_in_mean(layout: GaugeLayout, component: str) -> float:
+    """What a component of 1 adds to the variance of the mean of all readings."""
+    counts = layout.counts
+    if component == "residual":
+        return 1 / counts.sum()
+    totals = counts if component == INTERACTION else counts.groupby(component, observed=True).sum()
+    return float(((totals / counts.sum()) ** 2).sum())
