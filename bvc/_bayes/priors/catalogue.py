@@ -16,10 +16,14 @@ from bvc._support.quantities import is_same_name
 
 
 def _free_residual(space: PriorSpace, place: int) -> list[Summand]:
-    """1 / s_e. Where the likelihood stays finite at zero that would be improper, so (s_e total)^(-1/2)."""
+    """1 / s_e. Where the likelihood stays finite at zero that would be improper, so it levels off there."""
+    own = space.only(place)
     if space.has_spare_rows(place):
-        return [Summand(space.only(place), -1.0)]
-    return [Summand(space.only(place), -0.5), Summand(space.total(place), -0.5)]
+        return [Summand(own, -1.0)]
+    if space.design.formula.residual_by:
+        # A factor in the total for each of many groups would crush the terms, so a constant sets the scale.
+        return [Summand(own, -0.5), Summand(own, -0.5, offset=space.pooled_residual)]
+    return [Summand(own, -0.5), Summand(space.total(place), -0.5)]
 
 
 def _refuse_without_residual(prior: Prior, design: Design) -> None:

@@ -9,10 +9,12 @@ import numpy as np
 
 from bvc._design.record import Design
 from bvc._design.terms import Term
-from bvc._support.arrays import Array
+from bvc._support.arrays import Array, side_by_side
 from bvc._support.covariances import congruence
+from bvc._support.residuals import residual_and_rank
 
 _LINK_SD = 2.5
+_EXACT_FIT = 1e-14
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,7 +26,7 @@ class PriorSpace:
 
     Attributes
     ----------
-    stated : the places of the variances for which the user gave a number. Their terms are not centred.
+    stated : the places of the variances for which the user gave a number
     """
 
     design: Design
@@ -39,13 +41,14 @@ class PriorSpace:
         return place >= self.design.parameters.residual
 
     def effect_basis(self, index: int) -> Array:
-        """Takes a term's working effects to those that the prior is on."""
+        """Takes a term's working effects to those that the prior is on.
+
+        A number for an intercept speaks of the formula's. One for a slope holds wherever the intercept lies.
+        """
         within = self.design.terms[index].within
-        return (
-            within.to_centred
-            if self.stated.isdisjoint(self.design.variances_of(index))
-            else within.to_formula
-        )
+        is_intercept = np.resize(within.sources == 0, len(within))
+        is_stated = not self.stated.isdisjoint(self.design.variances_of(index)[is_intercept])
+        return within.to_formula if is_stated else within.to_centred
 
     @cached_property
     def centred_terms(self) -> list[str]:
@@ -166,6 +169,19 @@ class PriorSpace:
         return not design.is_structured or bool(
             design.groups.has_spare_rows[place - design.parameters.residual]
         )
+
+    @cached_property
+    def pooled_residual(self) -> float:
+        """The residual mean square with the groups of `residual_by` pooled.
+
+        If the pooled rows have none to spare, it is the variance after the fixed part, which is 1.
+        """
+        design = self.design
+        columns = side_by_side([design.fixed.basis, *(term.incidence for term in design.terms)])
+        residual, rank = residual_and_rank(columns, design.y)
+        squares, df = float(residual @ residual), design.n - rank
+        mean_square = squares / df if df > 0 and squares > _EXACT_FIT * df else 1.0
+        return mean_square * design.groups.mean_weight
 
     def usual_sd(self, place: int) -> float:
         """A prior's default scale: the trait's SD after the fixed effects, or 2.5 on a link's scale,
