@@ -12,14 +12,21 @@ from bvc._bayes.priors.density import Density
 from bvc._bayes.results.arviz_bridge import arviz
 from bvc._bayes.results.outcome import quantity_dimensions
 from bvc._bayes.samplers.families.start import start_for
-from bvc._bayes.samplers.modes import can_search, find_modes, other_starts, that_matter, unweighed_caution
+from bvc._bayes.samplers.modes import (
+    can_search,
+    find_modes,
+    modes_in_words,
+    other_starts,
+    that_matter,
+    unsearched_caution,
+)
 from bvc._design.families.rows import event_rows, weighted_design
 from bvc._design.record import Design
 from bvc._likelihood.deviance import Likelihood
 from bvc._likelihood.start import rough_variances
 from bvc._likelihood.system import CoefficientRows
 from bvc._support.arrays import Array, dense
-from bvc._support.errors import BvcWarning, MethodError
+from bvc._support.errors import BvcWarning, ConvergenceWarning, MethodError
 
 arviz()  # before PyMC imports it, so that its notice on import is filtered
 
@@ -36,8 +43,11 @@ from bvc._bayes.pymc.marginal import Marginal  # noqa: E402
 _SINGULAR_FROM = 12.0
 
 
-def start_of(design: Design, density: Density) -> tuple[Array, tuple[BvcWarning, ...]]:
-    """The variances to start from, and a caution if NUTS may not weigh the posterior's modes."""
+def start_of(design: Design, density: Density, to_sample: bool) -> tuple[Array, tuple[BvcWarning, ...]]:
+    """The variances to start from. NUTS cannot weigh several modes, so we do not sample where there are.
+
+    A user who extends the model may change its modes, and gets a caution.
+    """
     if design.formula.law:
         return start_for(design, density.coefficients).variances, ()
     likelihood = Likelihood(design, True, density.coefficients)
@@ -46,11 +56,14 @@ def start_of(design: Design, density: Density) -> tuple[Array, tuple[BvcWarning,
     if not (starts or design.parameters.matrices):
         return rough_variances(design), ()
     if not can_search(likelihood):
-        return rough_variances(design), (unweighed_caution(design, None, ""),) if starts else ()
+        return rough_variances(design), (unsearched_caution(),) if starts else ()
     modes = that_matter(find_modes(likelihood, density, starts))
-    cautions = (
-        [unweighed_caution(design, modes, "method='gibbs' moves between them.")] if len(modes) > 1 else []
-    )
+    cautions = []
+    if len(modes) > 1:
+        text = f"{modes_in_words(design, modes)} PyMC cannot weigh them. method='gibbs' moves between them."
+        if to_sample:
+            raise MethodError(text)
+        cautions.append(ConvergenceWarning(text))
     log_odds = modes[0].centre[~design.parameters.is_variance[: design.parameters.estimated]]
     if (np.abs(log_odds) > _SINGULAR_FROM).any():
         return rough_variances(design), tuple(cautions)

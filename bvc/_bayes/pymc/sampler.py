@@ -49,7 +49,7 @@ def sample_pymc(design: Design, density: Density, settings: RunSettings, options
     marginal = bool(options.pop("marginal") if "marginal" in options else _prefers_marginal(design))
     pymc_seed, effect_seed = settings.seed.spawn(2)
     effect_variables = [] if marginal else [effect_names(name)[0] for name in design.effect_levels]
-    start, cautions = start_of(design, density)
+    start, cautions = start_of(design, density, to_sample=True)
     coordinates = Coordinates(design.parameters, density, start)
     arguments = {
         "draws": settings.draws or 1500,

@@ -171,20 +171,22 @@ def that_matter(modes: list[Mode]) -> list[Mode]:
     return [mode for mode in apart if mode.mass > _MASS_THAT_MATTERS]
 
 
-def unweighed_caution(design: Design, modes: list[Mode] | None, remedy: str) -> BvcWarning:
-    """For a sampler that does not move between these modes; None stands for a model too large to search."""
-    if modes is None:
-        return ConvergenceWarning(
-            f"{_CONFLICT}, which can give the posterior a second mode, and this model is too large to search "
-            "for one. Compare with a wider prior, or add the levels' means of the covariates."
-        )
+def unsearched_caution() -> BvcWarning:
+    """For a model with signs of a second mode, which is too large to search."""
+    return ConvergenceWarning(
+        f"{_CONFLICT}, which can give the posterior a second mode, and this model is too large to search "
+        "for one. Compare with a wider prior, or add the levels' means of the covariates."
+    )
+
+
+def modes_in_words(design: Design, modes: list[Mode]) -> str:
+    """Why there are several, and how they differ."""
     first, second = modes[:2]
     apart = np.abs(first.centre - second.centre) > np.hypot(first.sds, second.sds)
     names = np.array(design.parameters.names[: len(apart)])[apart if apart.any() else ~apart]
-    return ConvergenceWarning(
-        f"{_CONFLICT}, so the posterior has {len(modes)} modes, which differ in "
-        f"{listing(names)}; the largest holds about {first.mass:.0%}. These chains may not weigh them "
-        f"rightly. {remedy}"
+    return (
+        f"{_CONFLICT}, so the posterior has {len(modes)} modes, which differ in {listing(names)}; the "
+        f"largest holds about {first.mass:.0%}."
     )
 
 

@@ -29,14 +29,15 @@ from bvc._bayes.samplers.modes import (
     Mode,
     can_search,
     find_modes,
+    modes_in_words,
     other_starts,
     that_matter,
-    unweighed_caution,
+    unsearched_caution,
 )
 from bvc._design.record import Design
 from bvc._likelihood.deviance import Likelihood
 from bvc._support.arrays import Array
-from bvc._support.errors import BvcWarning, ConvergenceWarning
+from bvc._support.errors import BvcWarning, ConvergenceWarning, MethodError
 from bvc._support.progress import Progress, available_cores
 
 _COSTLIEST_DRAW = 2e7  # nanoseconds
@@ -196,9 +197,9 @@ def _stacked(kept: list[Array], stride: int, sums: Array, count: int) -> Effects
 def _about_modes(
     design: Design, plan: Plan, modes: list[Mode], has_conflict: bool, variances: Array
 ) -> tuple[BvcWarning, ...]:
-    """A caution unless the chains have moved between the modes often enough to weigh them."""
+    """A caution, or for blocks a refusal, unless the chains have moved between the modes often enough."""
     if not modes:
-        return (unweighed_caution(design, None, ""),) if has_conflict else ()
+        return (unsearched_caution(),) if has_conflict else ()
     modes = that_matter(modes)
     if len(modes) == 1 and not has_conflict:
         return ()
@@ -216,5 +217,10 @@ def _about_modes(
     expected = np.array([mode.mass * (1 - mode.mass) for mode in modes]) * len(logs)
     if np.all(np.bincount(entered, minlength=len(modes)) >= np.floor(np.minimum(expected / 20, 200))):
         return ()
-    remedy = "Raise draws" if plan.is_joint else "Use collapse='all'"
-    return (unweighed_caution(design, modes, f"{remedy}, or remove the conflict."),)
+    described = modes_in_words(design, modes)
+    if not plan.is_joint:
+        raise MethodError(
+            f"{described} Sampling in blocks did not move between them. Use collapse='all', or remove the "
+            "conflict."
+        )
+    return (ConvergenceWarning(f"{described} These chains are too short to weigh them. Raise draws."),)
