@@ -22,8 +22,8 @@ from bvc._classical.fit import Fit
 from bvc._classical.given import Variances, scaled_variances
 from bvc._classical.hypotheses.by_name import power, run_test
 from bvc._classical.hypotheses.f_tests import anova_frame
-from bvc._classical.hypotheses.likelihood_ratio import against_simpler
 from bvc._classical.hypotheses.result import TestResult
+from bvc._classical.hypotheses.two_models import test_of_two_models
 from bvc._classical.intervals.by_name import interval
 from bvc._classical.intervals.imbalance import imbalance_cautions
 from bvc._classical.intervals.limits import Request
@@ -203,7 +203,8 @@ class Model(Displayed):
             coefficients or fixed terms. It is in the user's units. By default the prior is flat,
             or for a binomial or Poisson response a wide normal one.
         method : {"auto", "exact", "gibbs", "pymc"}
-            "auto" is exact for one random term where the prior allows, and Gibbs otherwise.
+            "auto" is exact for one random term where the prior allows and neither `thin` nor `collapse` is
+            given, and Gibbs otherwise.
         draws, warmup : int, optional
             For each chain. By default 2,500 and 500; 1,000 and 300 for a large design; 1,500 and 1,000
             in PyMC.
@@ -260,7 +261,7 @@ class Model(Displayed):
         sampling.refuse_large_reference(self._design, density)
         from bvc._bayes.pymc.model import render, start_of
 
-        start, cautions = start_of(self._design, density)
+        start, cautions = start_of(self._design, density, to_sample=False)
         emit([*density.cautions, *cautions])
         return render(self._design, density, start, marginal)
 
@@ -378,7 +379,7 @@ class Model(Displayed):
             slopes, unequal residuals, several traits or a family it is "likelihood_ratio", or Cochran's Q
             in a meta-analysis.
             A fixed term that mean squares cannot test gets "wald_satterthwaite", a Type III Wald test at the
-            REML variances; "kenward_roger" is its better form for few levels.
+            REML variances, or "kenward_roger" if one of those is on the boundary.
             The page on intervals and tests lists them all.
         **options
             `ratio` or `icc` for "exact_f" and `variance` for "chi_square", each with `alternative`;
@@ -397,19 +398,23 @@ class Model(Displayed):
         return result
 
     def test_against(self, simpler: Model, *, based_on: str | None = None) -> TestResult:
-        """Test a simpler model against this one, by the ratio of their likelihoods.
+        """Test a simpler model against this one.
+
+        Variances are tested by the ratio of the REML likelihoods, and coefficients by Kenward and Roger's F.
+        If the models differ in both, the two add up to one statistic. A binomial or Poisson response has
+        ML's likelihood ratio.
 
         Parameters
         ----------
         simpler : Model
             A special case of this model, on the same rows and with the same response.
         based_on : {"reml", "ml"}, optional
-            By default REML if the two fixed parts are the same, and otherwise ML.
+            Take the ratio of these likelihoods alone. With few levels, ML's rejects a fixed term too often.
 
         Returns
         -------
         TestResult
-            Its `df` is the number of parameters that the simpler model lacks. The p-value allows for
+            Its first `df` is the number of parameters that the simpler model lacks. The p-value allows for
             variances that are zero, on the boundary. It is `conservative` if several are at once.
 
         Raises
@@ -418,7 +423,7 @@ class Model(Displayed):
             If the models are not nested, or are not on the same data.
         """
         require_model(simpler, "test_against")
-        test = test_of_simpler if self._design.formula.law else against_simpler
+        test = test_of_simpler if self._design.formula.law else test_of_two_models
         result = test(self._design, simpler._design, based_on)
         emit(result.warnings)
         return result
@@ -580,15 +585,14 @@ class Model(Displayed):
     def _check_prior(self, prior: PriorLike, fixed_prior: FixedPriorLike) -> None:
         sampling.proper_density(self._design, prior, fixed_prior)
 
-    def _imbalance_cautions(
-        self, target: Target, level: float, lower: float, upper: float
-    ) -> tuple[BvcWarning, ...]:
-        """A caution if the partial mean squares are too far from chi-square to give these limits."""
-        request, table = (
-            Request(self._design, target, (1 - level) / 2),
-            methods.table(self._design, "partial"),
-        )
-        return imbalance_cautions(request, table, lower, upper, "the posterior's")
+    def _is_too_unbalanced(self, target: Target, level: float, lower: float, upper: float) -> bool:
+        """Whether the partial mean squares are too far from chi-square to give these limits."""
+        request = Request(self._design, target, (1 - level) / 2)
+        return bool(imbalance_cautions(request, methods.table(self._design, "partial"), lower, upper))
+
+    def _interval_of(self, target: Target, level: float) -> Interval:
+        """The default one, for a quantity that has no name."""
+        return interval(self._design, target, None, level, "two", {})
 
 
 def require_model(model: object, function: str) -> None:

@@ -12,12 +12,15 @@ from scipy import special
 
 from bvc._classical import methods
 from bvc._classical.coefficients.spread import CoefficientSpread
-from bvc._classical.intervals.by_name import is_profile_cheap, is_profile_in_reach
+from bvc._classical.intervals.costs import is_profile_bearable, is_profile_cheap
 from bvc._classical.intervals.generalized import pivot_table, pivots
 from bvc._classical.intervals.imbalance import MOST_INFLATION, inflation_of_sum
+from bvc._classical.intervals.large_sample import rests_on_few_levels
 from bvc._classical.intervals.limits import Limits
+from bvc._classical.likelihood import bartlett
 from bvc._classical.likelihood.information import likelihood_covariance
 from bvc._classical.likelihood.newton import differenced
+from bvc._classical.likelihood.poles import crosses_a_pole, unbounded_caution
 from bvc._classical.likelihood.region import Region
 from bvc._classical.likelihood.roots import RootSurface
 from bvc._design.record import Design
@@ -27,9 +30,10 @@ from bvc._support.covariances import root
 from bvc._support.errors import BvcWarning, EstimateWarning, MethodError, check_choice
 from bvc._support.threads import blas_for
 
-FUNCTION_INTERVALS = ("generalized_pivot", "profile", "large_sample")
+FUNCTION_INTERVALS = ("generalized_pivot", "profile", "bartlett_profile", "large_sample")
 # A study gives these cautions too, and has no argument that chooses the interval.
 _OTHER_INTERVALS = "Use profile in fit.derive, or the posterior's interval."
+_MOST_BENDING = 0.3  # the difference between the two arms of an interval, over its length
 _MOST_COEFFICIENTS = {"generalized_pivot": 300, "profile": 60}
 
 # From scaled parameters (S, P), and a call that gives the named coefficients (S, p), to S values.
@@ -53,6 +57,11 @@ class Derived:
     likelihood: str
     is_costly: bool = False
 
+    def at_joined(self, points: Array) -> Array:
+        """Its values where each row holds the parameters, and then any coefficients that it reads."""
+        variances, beta = np.hsplit(points, [len(self.design.parameters)])
+        return self.values(variances, lambda: beta)
+
     def coefficients_at(self, variances: Array, method: str) -> tuple[Array, Array]:
         """The estimates at these variances, and the derivatives of their covariance, if they are read."""
         design, rank = self.design, self.design.fixed.rank * self.reads_beta
@@ -73,25 +82,24 @@ class Derived:
 def limits_of(derived: Derived, method: str | None) -> tuple[str, Limits]:
     """By the named method; or by the first default without a caution, and failing that the best with one."""
     design = derived.design
-    chosen = {"generalized_pivot": _by_pivots, "profile": _by_profile, "large_sample": _by_delta}
+    chosen = dict(zip(FUNCTION_INTERVALS, (_by_pivots, _by_profile, _by_bartlett, _by_delta), strict=True))
     with blas_for(dense_order(design)):
         if method is not None:
             check_choice("interval for a function", method, FUNCTION_INTERVALS)
             return chosen[method](derived)
         has_pivots = not (design.is_structured or derived.is_costly) and design.fixed.rank > 0
         order = ["profile", "large_sample"] if is_profile_cheap(design) else ["large_sample", "profile"]
-        can_wait = is_profile_cheap if derived.is_costly else is_profile_in_reach
+        if bartlett.factor_of_residual_groups(design, None) > 1:
+            order = ["bartlett_profile", "large_sample"]
         doubtful: list[tuple[str, Limits]] = []
         refusal = MethodError("No interval applies.")
         for name in ["generalized_pivot"] * has_pivots + order:
-            if name == "profile" and doubtful and not can_wait(design):
-                break
             try:
                 found = chosen[name](derived)
             except MethodError as error:
                 refusal = error
                 continue
-            if name == "profile" or not found[1].cautions:
+            if name.endswith("profile") or not found[1].cautions or np.isneginf(found[1].lower):
                 return found
             doubtful.append(found)
     if not doubtful:
@@ -133,8 +141,13 @@ def _by_pivots(derived: Derived) -> tuple[str, Limits]:
     values = derived.values(variances, drawn)
     if np.isnan(values).any():
         raise MethodError(f"{derived.name} is undefined for some values of the variances. Use profile.")
+    points = np.hstack([variances, drawn()]) if derived.reads_beta else variances
+    sides = crosses_a_pole(derived.at_joined, np.append(centre, beta), points)
+    values = np.where(sides == 0, values, np.copysign(np.inf, sides))
     order = np.argsort(values, kind="stable")
     ends = [int(derived.tail * len(order)), int((1 - derived.tail) * len(order))]
+    if sides[order[ends]].any():
+        return "generalized_pivot", _unbounded(derived.name)
     worst = 1.0
     for end in ends:  # the mean squares are judged at the variances that give each limit
         near = variances[order[max(end - 200, 0) : end + 200]].mean(axis=0)
@@ -147,6 +160,10 @@ def _by_pivots(derived: Derived) -> tuple[str, Limits]:
     cautions = (EstimateWarning(text),) * bool(worst > MOST_INFLATION)
     lower, upper = values[order[ends]].tolist()
     return "generalized_pivot", Limits(np.nan, lower, upper, cautions=cautions)
+
+
+def _unbounded(name: str) -> Limits:
+    return Limits(np.nan, -np.inf, np.inf, cautions=(unbounded_caution(name),))
 
 
 def _slopes(function: Callable[[Array], Array], point: Array) -> Array:
@@ -178,6 +195,12 @@ def _by_profile(derived: Derived) -> tuple[str, Limits]:
         )
 
     return "profile", profile_limits(region, values, derived.name, True if derived.is_costly else None)
+
+
+def _by_bartlett(derived: Derived) -> tuple[str, Limits]:
+    """REML's profile, with its cut-off raised for small residual groups."""
+    tail = bartlett.widened_tail(derived.tail, bartlett.factor_of_residual_groups(derived.design, None))
+    return "bartlett_profile", _by_profile(replace(derived, tail=tail, likelihood="reml"))[1]
 
 
 def profile_limits(
@@ -215,14 +238,18 @@ def _by_delta(derived: Derived) -> tuple[str, Limits]:
     limits = Limits(
         np.nan, *(estimate * np.exp(margins / estimate) if is_log else estimate + margins).tolist()
     )
-    on_boundary = (slope[: derived.design.parameters.estimated] != 0) & is_held[
-        : derived.design.parameters.estimated
-    ]
-    if (
-        np.sqrt(of_variances) > 0.3 * abs(estimate)
-        or on_boundary.any()
-        or (not is_log and derived.design.free_levels.min(initial=99) < 30)
-    ):
-        text = f"The large-sample interval for {derived.name} is rough: a variance is poorly known."
+    estimated, design = slice(derived.design.parameters.estimated), derived.design
+    can_wait = is_profile_cheap if derived.is_costly else is_profile_bearable
+    is_on_boundary = ((slope != 0) & is_held)[estimated].any()
+    is_rough = rests_on_few_levels(likelihood, variances, slope)
+    is_rough |= (np.sqrt(of_variances) > 0.3 * abs(estimate) or is_on_boundary) and can_wait(design)
+    # The coefficients' own errors are those of Student's t, and a ratio of them need not be near normal.
+    is_rough |= not is_log and design.free_levels.min(initial=99) < 30
+    if len(beta):
+        shift = special.ndtri(derived.tail) * (up - down) @ steps / (0.01 * np.linalg.norm(up - down) or 1.0)
+        ends = derived.values(held[:1].repeat(2, axis=0), lambda: beta + np.array([shift, -shift]))
+        is_rough |= not abs(ends.sum() - 2 * estimate) <= _MOST_BENDING * np.ptp(ends) + 1e-9 * abs(estimate)
+    if is_rough:
+        text = f"The large-sample interval for {derived.name} is rough: what it rests on is poorly known."
         limits = replace(limits, cautions=(EstimateWarning(f"{text} {_OTHER_INTERVALS}"),))
     return "large_sample" + ", log scale" * bool(is_log), limits

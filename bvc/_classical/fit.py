@@ -8,17 +8,21 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
+from bvc._classical import methods
 from bvc._classical.coefficients.spread import CoefficientSpread, SmallSample
 from bvc._classical.coefficients.tables import (
     Uncertainty,
     contrasts_table,
+    default_df_method,
     from_likelihood,
     means_table,
     require_satterthwaite,
     t_columns,
 )
 from bvc._classical.derived import Derived, estimate_cautions, limits_of
+from bvc._classical.effect_limits import effect_limits
 from bvc._classical.given import Variances, scaled_variances
 from bvc._classical.intervals.beside_fit import Fitted, fit_interval, summary_intervals
 from bvc._classical.intervals.limits import Limits
@@ -35,7 +39,7 @@ from bvc._design.margins import Margins, estimability_cautions, margins_of
 from bvc._design.observations import fitted_values, require_rows, residual_sds
 from bvc._design.record import Design
 from bvc._likelihood.any_precision import precision_of
-from bvc._likelihood.deviance import Likelihood
+from bvc._likelihood.deviance import Likelihood, dense_order
 from bvc._likelihood.factored_precision import FactoredPrecision
 from bvc._likelihood.precision import Precision, Solution
 from bvc._support.arrays import Array
@@ -52,6 +56,7 @@ from bvc._support.errors import (
 )
 from bvc._support.quantities import PAIR_QUANTITIES, Target
 from bvc._support.seeds import chosen_seed
+from bvc._support.threads import blas_for
 
 
 class Fit(Displayed):
@@ -143,11 +148,10 @@ class Fit(Displayed):
         -------
         pandas.DataFrame
             Indexed by (quantity, component), with `estimate`, `lower`, `upper`, `se`, `interval` (the
-            method that `Model.interval` takes by default for that row), `clipped`, `raw_lower`,
-            `raw_upper` and `note`. The intervals depend on the data, not on this fit's method, except that
-            totals and shares follow a negative estimate that was truncated or projected, and that an estimate
-            outside the default interval gets its own method's, if that has one. After "ml", an `interval`
-            that rests on the likelihood takes ML's.
+            method, which is mostly the default of `Model.interval`), `clipped`, `raw_lower`,
+            `raw_upper` and `note`. Where the likelihood's limits hold their level, an unbalanced "reml" fit
+            has those in place of ones from mean squares. Any estimate outside the default interval gets its
+            own method's on the same terms. After "ml", an `interval` that rests on the likelihood takes ML's.
         """
         check_level(level)
         design, table = self._design, self.estimates(at=at, scale=scale).to_frame()
@@ -449,14 +453,21 @@ class Fit(Displayed):
             columns |= t_columns(columns["estimate"], columns["se"], freedom, level)
         return pd.DataFrame(columns, pd.Index(design.fixed.names, name="coef"))
 
-    def _uncertainty(self, df: str) -> Uncertainty:
-        if isinstance(self._source, Likelihood):
+    def _uncertainty(self, df: str | None) -> Uncertainty:
+        design = self._design
+        if isinstance(self._source, Likelihood) and df is not None:
             return from_likelihood(self._source, self._variances, df)
+        if isinstance(self._source, Likelihood):
+            # ML's variances are too small with few levels, so by default its errors are REML's too.
+            likelihood, optimum = methods.optimum(design, "reml")
+            return from_likelihood(
+                likelihood, optimum.variances, default_df_method(design, optimum.variances)
+            )
         require_satterthwaite(df)
         spread = CoefficientSpread(self._design, self._known)
         return SmallSample(spread, self._working_covariance(None, "expected") / self._design.scale**4, False)
 
-    def means(self, factor: str, level: float = 0.95, *, df: str = "satterthwaite") -> pd.DataFrame:
+    def means(self, factor: str, level: float = 0.95, *, df: str | None = None) -> pd.DataFrame:
         """Tabulate the marginal means of a fixed factor.
 
         Each weights the levels of the other fixed factors equally, and holds covariates at their means.
@@ -467,8 +478,10 @@ class Fit(Displayed):
             A fixed factor, or several joined by colons. "a | b" gives those of a at each level of b, and its
             contrasts stay within a level of b.
         level : float, default 0.95
-        df : {"satterthwaite", "kenward_roger"}
-            As in `fixed_effects`. A binomial or Poisson response has normal intervals on the latent scale.
+        df : {"satterthwaite", "kenward_roger"}, optional
+            As in `fixed_effects`. By default Satterthwaite's, or Kenward and Roger's if an estimate is on the
+            boundary. After "ml" the default takes REML's variances. A binomial or Poisson response has
+            normal intervals on the latent scale.
 
         Returns
         -------
@@ -477,7 +490,7 @@ class Fit(Displayed):
         """
         return self._of_margins(means_table, factor, level, df)
 
-    def contrasts(self, factor: str, level: float = 0.95, *, df: str = "satterthwaite") -> pd.DataFrame:
+    def contrasts(self, factor: str, level: float = 0.95, *, df: str | None = None) -> pd.DataFrame:
         """Tabulate the difference of each pair of marginal means. The parameters are those of `means`.
 
         Returns
@@ -492,7 +505,7 @@ class Fit(Displayed):
         return margins_of(self._design, factor)
 
     def _of_margins(
-        self, tabulate: Callable[..., pd.DataFrame], factor: str, level: float, df: str
+        self, tabulate: Callable[..., pd.DataFrame], factor: str, level: float, df: str | None
     ) -> pd.DataFrame:
         check_level(level)
         margins, uncertainty = self._margins(factor), self._uncertainty(df)
@@ -500,33 +513,40 @@ class Fit(Displayed):
         self._add_cautions(estimability_cautions(table))
         return on_scale(table, self._design.quantities.link and "latent")
 
-    def random_effects(self, term: str | None = None) -> pd.DataFrame:
+    def random_effects(self, term: str | None = None, level: float = 0.95) -> pd.DataFrame:
         """Give the best linear unbiased predictions (BLUPs) of the random effects.
 
         Parameters
         ----------
         term : str, optional
             A component, such as "subject" or "days|subject".
+        level : float, default 0.95
 
         Returns
         -------
         pandas.DataFrame
-            `estimate` and `se` by level; by (term, level) if no term is named. `se` is the root of the
-            prediction error variance: that of the BLUP about the level's true effect. It allows for the
-            estimated coefficients, and takes the variances as known. With related levels there is a row for
-            every level of the pedigree or the matrix, and a `reliability`: the squared correlation of the
-            BLUP with the true effect.
+            `estimate`, `se`, `lower` and `upper` by level; by (term, level) if no term is named. `se` is the
+            root of the prediction error variance: that of the BLUP about the level's true effect. It allows
+            for the estimated coefficients, and takes the variances as known. The limits allow for the
+            estimated variances too. With related levels there is a row for every level of the pedigree or
+            the matrix, and a `reliability`: the squared correlation of the BLUP with the true effect.
         """
+        check_level(level)
         design, tables, effects = self._design, {}, self._coefficients_and_effects()[1]
         wanted = design.effect_levels if term is None else design.effects_named(term)
-        for index, own in enumerate(design.terms):
-            if not set(own.within.names).isdisjoint(wanted):
-                levels = pd.Index(design.level_labels(own), name="level")
-                errors = design.scale * np.sqrt(self._error_variances(index))
-                columns = np.column_stack([effects[index], errors])
-                for name, values in zip(own.within.names, np.split(columns, len(own.within)), strict=True):
-                    if name in wanted:
-                        tables[name] = pd.DataFrame(values, levels, ["estimate", "se"])
+        terms = [
+            index for index, own in enumerate(design.terms) if not set(own.within.names).isdisjoint(wanted)
+        ]
+        with blas_for(dense_order(design)):
+            limits = effect_limits(*self._normal_model(), terms, level) if terms else {}
+        for index in terms:
+            own, errors = design.terms[index], design.scale * np.sqrt(self._error_variances(index))
+            normal = effects[index][:, 0] + special.ndtri((1 + level) / 2) * np.outer([-1, 1], errors)
+            columns = np.column_stack([effects[index], errors, *limits.get(index, normal)])
+            levels = pd.Index(design.level_labels(own), name="level")
+            for name, values in zip(own.within.names, np.split(columns, len(own.within)), strict=True):
+                if name in wanted:
+                    tables[name] = pd.DataFrame(values, levels, ["estimate", "se", "lower", "upper"])
         if not tables:
             raise MethodError("The model has no random term.")
         for name, diagonal in design.relationship_diagonals.items():
@@ -539,6 +559,18 @@ class Fit(Displayed):
             pd.concat(tables, names=["term"])
             if term is None or len(tables) > 1
             else next(iter(tables.values()))
+        )
+
+    def _normal_model(self) -> tuple[Design, Array, Array]:
+        """The design, the reduced response and the variances that the effects' limits rest on.
+
+        ML's variances are too small with few levels, so there they are REML's.
+        """
+        design = self._design
+        return (
+            design,
+            design.y,
+            methods.optimum(design, "reml")[1].variances if self.method == "ml" else self._known,
         )
 
     def _error_variances(self, term: int) -> Array:

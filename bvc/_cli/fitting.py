@@ -153,7 +153,7 @@ def _classical_fit(model: Model, arguments: Namespace, at: At) -> Output:
     interval = arguments.interval if arguments.interval in FUNCTION_INTERVALS else None
     derived = result.derive(functions, arguments.level, at=at, interval=interval) if functions else None
     if arguments.effects:
-        write_csv(result.random_effects(), arguments.effects)
+        write_csv(result.random_effects(level=arguments.level), arguments.effects)
     heterogeneity, its_key = _i_squared(model, result, arguments, at)
     lines = [*model._description(), *result._method_lines(), *at_lines(at), *scale_lines(link, scales)]
     blocks = [headed_lines([*lines, *heterogeneity])]

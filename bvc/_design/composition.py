@@ -11,8 +11,9 @@ import numpy as np
 import pandas as pd
 
 from bvc._design.coding import CodedColumn
-from bvc._design.columns import level_text
+from bvc._design.columns import as_factor, level_text
 from bvc._design.dates import as_days
+from bvc._design.derived import with_derived
 from bvc._design.expression import Expression, evaluate
 from bvc._support.arrays import Array
 from bvc._support.errors import BvcError, listing, unknown
@@ -40,7 +41,7 @@ class Slope:
     @property
     def columns(self) -> list[str]:
         """The columns of the data that it reads."""
-        return [*(name for node, _ in self.covariates for name in node.columns()), *dict(self.levels)]
+        return [*(name for node, _ in self.covariates for name in node.inputs()), *dict(self.levels)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,7 +124,7 @@ class Composition:
             name for slope in self.slopes for node, _ in slope.covariates for name in node.date_columns()
         ]
         checked: dict[str, Any] = {}
-        for name, value in at.items():
+        for name, value in with_derived(at, known, self.labels, self.learned, as_factor).items():
             if name not in known:
                 raise BvcError(f"In at, no variance depends on {name!r}. {unknown('column', name, known)}")
             if name in self.labels:
@@ -147,7 +148,7 @@ class Composition:
             raise BvcError(f"The slope {slope.name} depends on {listing(lacking)} too. Add that to at.")
         value = 1.0
         for node, power in slope.covariates:
-            values = {name: np.array([_number(name, at[name])]) for name in node.columns()}
+            values = {name: np.array([_number(name, at[name])]) for name in node.inputs()}
             value *= float(evaluate(node, values, dict(self.learned)).reshape(-1)[power])
         if not np.isfinite(value):
             raise BvcError(f"The slope {slope.name} is infinite or undefined at these values.")

@@ -9,12 +9,13 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import linalg
 
 from bvc._design.fixed_part import indicator_columns
 from bvc._design.formula import Variable
 from bvc._design.observations import RowTerms, own_rows
 from bvc._design.record import Design
-from bvc._support.arrays import Array, group_rows, side_by_side
+from bvc._support.arrays import Array, dense, group_rows, side_by_side
 from bvc._support.covariances import triangle_of
 from bvc._support.errors import MethodError, listing
 from bvc._support.residuals import residual_and_rank
@@ -36,13 +37,7 @@ def embedding(fuller: Design, simpler: Design) -> Embedding:
     """Refuses models that are not on the same data, or of which the second does not lie within the first."""
     _refuse_other_data(fuller, simpler)
     rng, is_real = np.random.default_rng(0), fuller.rows is not None and simpler.rows is not None
-    if is_real:
-        assert fuller.rows is not None
-        rows = own_rows(fuller), own_rows(simpler)
-        has = fuller.rows.has_trait.T
-    else:
-        rows = _stand_in_rows(fuller, simpler, rng)
-        has = np.ones((len(fuller.traits), rows[0].matrix.shape[0]), dtype=bool)
+    rows, has = _rows_of_both(fuller, simpler)
     _refuse_other_fixed_part(fuller, simpler, rows, has, is_real)
 
     triangles, count = [], len(fuller.parameters)
@@ -61,6 +56,34 @@ def embedding(fuller: Design, simpler: Design) -> Embedding:
     matrix *= simpler.parameters.unit / fuller.parameters.unit
     _refuse_other_variances(fuller, simpler, matrix, is_missed)
     return Embedding(matrix, fuller.fixed.rank == simpler.fixed.rank)
+
+
+def held_coefficients(fuller: Design, simpler: Design) -> tuple[Array, Array]:
+    """Independent rows over the fuller model's named coefficients, and their values under the simpler one."""
+    rows, has = _rows_of_both(fuller, simpler)
+    offsets = [np.zeros(has.shape[1]) if own.offset is None else own.offset for own in rows]
+    weights, claimed = [], []
+    for is_observed, *traits in zip(has, fuller.traits, simpler.traits, strict=True):
+        # On the bases, which are well conditioned whatever the covariates' origins.
+        own, wanted = (
+            each.matrix[is_observed][:, trait.fixed.kept] @ trait.fixed.to_raw
+            for each, trait in zip(rows, traits, strict=True)
+        )
+        gap = (offsets[1] - offsets[0])[is_observed]
+        right = np.column_stack([dense(own.T @ wanted), own.T @ gap])
+        images = np.linalg.solve(dense(own.T @ own), right)
+        normals = np.linalg.qr(images[:, :-1], mode="complete")[0][:, wanted.shape[1] :]
+        weights.append(np.linalg.solve(dense(traits[0].fixed.to_raw).T, normals).T)
+        claimed.append(normals.T @ images[:, -1])
+    return linalg.block_diag(*weights), np.concatenate(claimed)
+
+
+def _rows_of_both(fuller: Design, simpler: Design) -> tuple[tuple[RowTerms, RowTerms], Array]:
+    """The same rows in each model's terms, and which of them have each trait."""
+    if fuller.rows is not None and simpler.rows is not None:
+        return (own_rows(fuller), own_rows(simpler)), fuller.rows.has_trait.T
+    rows = _stand_in_rows(fuller, simpler, np.random.default_rng(1))
+    return rows, np.ones((len(fuller.traits), rows[0].matrix.shape[0]), dtype=bool)
 
 
 def _not_nested(reason: str) -> MethodError:

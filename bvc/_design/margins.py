@@ -1,14 +1,15 @@
 """Marginal means and Type III hypotheses, as linear functions of the coefficients.
 
 A marginal mean weights the levels of the other factors equally, and holds covariates at their means. Every
-coded column is a product of indicators and covariates, so its mean over that grid is a product too.
+coded column is a product of indicators and covariates, so its mean over that grid is a product too. Only
+nested factors are averaged together, each over the levels that its parents have.
 """
 
 from __future__ import annotations
 
-import functools
 import itertools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,6 +20,7 @@ from bvc._design.coding import CodedColumn
 from bvc._design.columns import label_texts
 from bvc._design.expression import evaluate
 from bvc._design.formula import Product, Variable, term_name
+from bvc._design.nested_factors import nested_grid, parents_of_factors
 from bvc._design.new_rows import estimability_gaps
 from bvc._design.record import Design
 from bvc._support.arrays import Array
@@ -26,7 +28,7 @@ from bvc._support.errors import BvcError, BvcWarning, EstimateWarning, MethodErr
 from bvc._support.quantities import is_same_name
 
 MOST_MEANS, MOST_PAIRS = 5_000, 100_000
-NOT_ESTIMABLE = "not estimable"
+NOT_ESTIMABLE, SEPARATED = "not estimable", "infinite under separation"
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +39,7 @@ class Margins:
     ----------
     groups : the ending of the labels in each set of means that are compared, such as " | female"
     gaps : what each row asks of the dropped columns beyond the kept ones. It is estimable if that is 0.
+    runaways : the same for the directions in which the coefficients run off under separation
     """
 
     labels: list[str]
@@ -45,6 +48,7 @@ class Margins:
     weights: Array
     offset: float
     gaps: Array
+    runaways: Array | None = None
 
     @property
     def index(self) -> pd.Index:
@@ -58,12 +62,16 @@ class Margins:
         return pd.MultiIndex.from_product([self.traits, labels], names=["trait", name])
 
     @property
-    def is_estimable(self) -> Array:
-        """For each mean."""
-        return np.asarray(~self.gaps.any(axis=1))
+    def notes(self) -> Array:
+        """For each mean, why the data cannot estimate it; or nothing."""
+        return self._notes(lambda gaps: gaps.any(axis=1))
+
+    def _notes(self, has_gap: Callable[[Array], Array]) -> Array:
+        is_separated = self.runaways is not None and has_gap(self.runaways)
+        return np.where(has_gap(self.gaps), NOT_ESTIMABLE, np.where(is_separated, SEPARATED, ""))
 
     def pairs(self) -> tuple[pd.Index, Array, Array, Array]:
-        """Each pair within a trait and group: its label, its rows, and whether it is estimable."""
+        """Each pair within a trait and group: its label, its rows, and its note."""
         count = len(self.labels)
         if (pairs := len(self.groups) * math.comb(count, 2)) > MOST_PAIRS:
             raise MethodError(f"These levels make {pairs:,} pairs; the limit is {MOST_PAIRS:,}.")
@@ -71,9 +79,12 @@ class Margins:
         labels = [f"{self.labels[a]} - {self.labels[b]}" for a, b in zip(first, second, strict=True)]
         starts = np.arange(0, len(self.weights), count)[:, None]
         first, second = (starts + first).ravel(), (starts + second).ravel()
-        marks = self.gaps @ np.random.default_rng(0).standard_normal(self.gaps.shape[1])
-        is_estimable = np.abs(marks[first] - marks[second]) <= 1e-8 * np.abs(marks).max(initial=0.0)
-        return self._indexed(labels, "contrast"), first, second, is_estimable
+
+        def differ(gaps: Array) -> Array:
+            marks = gaps @ np.random.default_rng(0).standard_normal(gaps.shape[1])
+            return np.abs(marks[first] - marks[second]) > 1e-8 * np.abs(marks).max(initial=0.0)
+
+        return self._indexed(labels, "contrast"), first, second, self._notes(differ)
 
 
 def _factors_named(design: Design, name: str) -> list[str]:
@@ -107,7 +118,10 @@ def margins_of(design: Design, name: str) -> Margins:
         raise BvcError(f"{name} has a factor on both sides of the bar.")
     if (count := math.prod(len(design.coding.levels[own]) for own in held + compared)) > MOST_MEANS:
         raise MethodError(f"{name} has {count:,} means; the limit is {MOST_MEANS:,}.")
-    weights, gaps = _on_kept(design, _grid_rows(design, held + compared, {}))
+    for variable in design.coding.binding.covariates if design.rows is None else ():
+        if variable.expression.head != "column" and variable in design.formula.variables:
+            raise _needs_rows(variable)  # the mean of a square is not the square of the mean
+    weights, gaps = _on_kept(design, _grid_rows(design, held + compared, {}, parents_of_factors(design)))
     # A count's mean is a rate, so it is per unit of exposure.
     offset = 0.0
     if design.formula.offsets and (not design.formula.law or design.law.is_binomial):
@@ -118,22 +132,33 @@ def margins_of(design: Design, name: str) -> Margins:
     return Margins(_combinations(design, compared), groups, design.quantities.traits, weights, offset, gaps)
 
 
-def _grid_rows(design: Design, factors: list[str], slopes: dict[Variable, int]) -> Array:
+def _grid_rows(
+    design: Design, factors: list[str], slopes: dict[Variable, int], parents: dict[str, list[str]]
+) -> Array:
     """Each column's mean at each combination of these factors, or its derivative in these covariates."""
-    levels = {name: np.array(label_texts(labels)) for name, labels in design.coding.levels.items()}
-    columns = []
+    codes = {
+        name: {text: code for code, text in enumerate(label_texts(labels))}
+        for name, labels in design.coding.levels.items()
+    }
+    sizes = [len(codes[name]) for name in factors]
+    rows = dict(zip(factors, np.indices(sizes).reshape(len(factors), math.prod(sizes)), strict=True))
+    grid, columns = nested_grid(design, parents, rows), []
     for column in design.traits[0].fixed.columns:
-        own = dict(column.levels)
+        own = {name: codes[name][text] for name, text in column.levels}
         if column.term in design.fixed.contrasts:
             _refuse_nested_contrasts(column, factors)
             value = 0.0
         elif slopes.items() <= dict(column.covariates).items():
-            value = math.prod(_mean_of(design, *each) for each in column.covariates if each[0] not in slopes)
-            value /= math.prod(len(levels[name]) for name in own if name not in factors)
+            value = math.prod(mean_of(design, *each) for each in column.covariates if each[0] not in slopes)
         else:
             value = 0.0
-        parts = [levels[name] == own[name] if name in own else np.ones(len(levels[name])) for name in factors]
-        columns.append(functools.reduce(np.kron, parts, np.array([value])))
+        means = np.full(math.prod(sizes), value)
+        for name, code in own.items():
+            if name in rows:
+                means *= rows[name] == code
+            elif name not in grid.codes:
+                means /= len(codes[name])
+        columns.append(means * grid.share_with({name: own[name] for name in own.keys() - rows.keys()}))
     return np.array(columns).T
 
 
@@ -145,14 +170,25 @@ def _refuse_nested_contrasts(column: CodedColumn, factors: list[str]) -> None:
         )
 
 
-def _mean_of(design: Design, variable: Variable, power: int) -> float:
+def mean_of(design: Design, variable: Variable, power: int) -> float:
     """A covariate's value with its columns of data at their means."""
     if design.rows is not None:
         means = {name: np.array([mean]) for name, mean in design.rows.covariate_means.items()}
         return float(evaluate(variable.expression, means, dict(design.learned)).reshape(-1)[power])
-    if variable.expression.head == "column" and variable.name in design.fixed.names:
-        return float(design.column_means[design.fixed.names.index(variable.name)])
-    raise MethodError(
+    # Without the rows, the mean is that of its column; or of its columns for the levels of a factor.
+    fixed, ones = design.traits[0].fixed, design.traits[0].ones
+    by_term: dict[Product, list[int]] = {}
+    for index, column in enumerate(fixed.columns):
+        if column.covariates == ((variable, power),):
+            by_term.setdefault(column.term, []).append(index)
+    for own in by_term.values():
+        if len(own) == math.prod(len(design.coding.levels[name]) for name, _ in fixed.columns[own[0]].levels):
+            return float((fixed.raw[:, own].T @ ones / (ones @ ones) + fixed.centres[own]).sum())
+    raise _needs_rows(variable)
+
+
+def _needs_rows(variable: Variable) -> MethodError:
+    return MethodError(
         f"To hold {variable.name} at its mean needs the single rows. Declare the model on a DataFrame."
     )
 
@@ -179,9 +215,10 @@ def hypothesis_of(design: Design, name: str) -> tuple[Array, list[str]]:
     own_slopes = dict.fromkeys(
         column.covariates for column in design.traits[0].fixed.columns if column.term == term
     )
-    grids = (
-        _grid_rows(design, [part.expression.value for part in factors], dict(each)) for each in own_slopes
-    )
+    names = [part.expression.value for part in factors]
+    # The test of a nested factor compares its levels within a parent, and those contrasts need no average.
+    parents = {child: own for child, own in parents_of_factors(design).items() if child not in names}
+    grids = (_grid_rows(design, names, dict(each), parents) for each in own_slopes)
     product: Array = np.ones((1, 1))
     for own in contrasts:
         product = np.kron(product, own)
@@ -199,18 +236,6 @@ def hypothesis_of(design: Design, name: str) -> tuple[Array, list[str]]:
             f"No contrast of the marginal means of {name} is estimable: the other fixed terms span it, or "
             "an interaction has empty cells. Simplify the fixed part."
         )
-    beside = {
-        part.name: 0
-        for own in formula.fixed
-        if set(term) < set(own)
-        for part in own
-        if part in covariates and part not in term
-    }
-    if beside:
-        cautions.append(
-            f"The effect of {name} changes with {listing(beside)}, and is tested at the mean. A Type III "
-            "analysis of variance tests it at 0."
-        )
     return weights, cautions
 
 
@@ -223,19 +248,24 @@ def _has_margin(design: Design, term: Product, factor: Variable) -> bool:
     )
 
 
-def with_notes(table: pd.DataFrame, is_estimable: Array) -> pd.DataFrame:
+def with_notes(table: pd.DataFrame, notes: Array) -> pd.DataFrame:
     """The table with a `note`, and without numbers in the rows that the data cannot estimate."""
     table = table.astype(float)
-    table.loc[~is_estimable] = np.nan
-    return table.assign(note=np.where(is_estimable, "", NOT_ESTIMABLE))
+    table.loc[notes != ""] = np.nan
+    return table.assign(note=notes)
 
 
 def estimability_cautions(table: pd.DataFrame) -> list[BvcWarning]:
     """About the rows that `with_notes` has emptied."""
-    lacking = table.index[table["note"] == NOT_ESTIMABLE].get_level_values(-1)
-    text = (
-        f"The data cannot estimate {listing(lacking, 6)}: a combination of levels has no rows, or factors "
-        "are confounded. Those rows are empty. Name all the factors of the interaction, or simplify the "
-        "fixed part."
-    )
-    return [EstimateWarning(text)] if len(lacking) else []
+    causes = {
+        NOT_ESTIMABLE: "a combination of levels has no rows, or factors are confounded. Those rows are "
+        "empty. Name all the factors of the interaction, or simplify the fixed part.",
+        SEPARATED: "the fixed part predicts some rows perfectly, so the estimate runs off to infinity. "
+        "Those rows are empty. The posterior keeps them finite.",
+    }
+    lacking = {note: table.index[table["note"] == note].get_level_values(-1) for note in causes}
+    return [
+        EstimateWarning(f"The data cannot estimate {listing(labels, 6)}: {causes[note]}")
+        for note, labels in lacking.items()
+        if len(labels)
+    ]

@@ -6,18 +6,23 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from bvc._classical.moments.chi_squares import even_sample
 from bvc._model import Model
 from bvc._studies.plain_figures import expected_squares
 from bvc._support.arrays import Array
-from bvc._support.errors import BvcWarning, EstimateWarning, MethodError
+from bvc._support.errors import BvcWarning, MethodError
 from bvc._support.quantities import Target
 
 Figures = dict[str, float]
-_MOST_OVERSTATEMENT = 0.05
+STANDARD = ("standard_lower", "standard_upper")
 
 
 def _form(squares: Array, df: Array, expected: Array, level: float) -> Figures:
-    """The first component's share, with Fleiss and Shrout's (1978) limits for any expected mean squares."""
+    """The first component's share, with our limits and with Fleiss and Shrout's (1978).
+
+    With two mean squares theirs are exact. With more they ignore how little a few raters say of the raters'
+    variance, and ours are those of the generalised pivot.
+    """
     inverse = np.linalg.inv(expected)
     top, bottom = inverse[0], inverse.sum(axis=0)
 
@@ -26,50 +31,39 @@ def _form(squares: Array, df: Array, expected: Array, level: float) -> Figures:
         return float(top @ scaled / (bottom @ scaled)) if bottom @ scaled > 0 else -np.inf
 
     if not squares[1:].any():
-        return dict.fromkeys(("estimate", "lower", "upper"), 1.0)
+        return dict.fromkeys(("estimate", "lower", "upper", *STANDARD), 1.0)
     parts = (share(1.0) * bottom - top)[1:] * squares[1:]
     several = np.count_nonzero(parts) > 1 and parts.sum() > 0
     freedom = parts.sum() ** 2 / (parts**2 / df[1:]).sum() if several else df[1 + np.abs(parts).argmax()]
-    lower, upper = (share(special.fdtri(df[0], freedom, p)) for p in ((1 + level) / 2, (1 - level) / 2))
-    # Where the ICC would be if only the second mean square, the raters', stood at its own upper limit.
-    raised = squares * np.where(np.arange(len(df)) == 1, df[1] / special.chdtri(df[1], (1 + level) / 2), 1.0)
-    reach = float(top @ raised / (bottom @ raised)) if bottom @ raised > 0 else lower
-    return {"estimate": share(1.0), "lower": lower, "upper": upper, "reach": reach}
+    tails = ((1 - level) / 2, (1 + level) / 2)
+    limits = standard = [share(special.fdtri(df[0], freedom, 1 - tail)) for tail in tails]
+    if len(df) > 2:
+        # The targets' variance may be negative, as in the estimate and in the other forms.
+        targets, *others = inverse @ (squares * df / even_sample(df)).T
+        totals = np.maximum(targets + np.maximum(others, 0.0).sum(axis=0), 1e-100)
+        limits = np.quantile(targets / totals, tails).tolist()
+    return dict(zip(("estimate", "lower", "upper", *STANDARD), (share(1.0), *limits, *standard), strict=True))
 
 
-def few_raters(agreement: Figures) -> tuple[BvcWarning, ...]:
-    """A caution if Fleiss and Shrout's limit ignores how little a few raters say of the raters' variance."""
-    if not agreement.get("lower", 0.0) - max(agreement.get("reach", 1.0), 0.0) > _MOST_OVERSTATEMENT:
-        return ()
-    text = (
-        "With so few raters, the published lower limit of ICC2 is too high more often than stated: the "
-        f"raters' variance alone leaves room for {max(agreement['reach'], 0.0):.2f}. Use the posterior's "
-        "limits."
-    )
-    return (EstimateWarning(text),)
-
-
-def from_model(model: Model, anova: pd.DataFrame, counted: list[str], level: float) -> Figures:
+def from_model(
+    model: Model, anova: pd.DataFrame, counted: list[str], level: float, cautions: list[BvcWarning]
+) -> Figures:
     """The target's share of the `counted` components; empty if the mean squares do not estimate it."""
     anova = anova.loc[counted]
     expected = expected_squares(anova, counted).to_numpy()
     if not np.isfinite(expected).all() or np.linalg.cond(expected) > 1e12:
         return {}
     form = _form(anova["ms"].to_numpy(), anova["df"].to_numpy(), expected, level)
+    top, bottom = (np.isin(model.components, names) * 1.0 for names in (["target"], counted))
+    share = Target("share", "target", top, bottom)
     if len(counted) == 2:
         form |= _exact_limits(model, level)
+    elif not model._fits_exactly and model._is_too_unbalanced(share, level, form["lower"], form["upper"]):
+        found = model._interval_of(share, level)
+        form |= {"lower": found.lower, "upper": found.upper}
+        cautions += found.warnings
     test = anova.loc["target"]
     return form | {"F": test["F"], "df1": test["df"], "df2": test["df_denominator"], "p": test["p"]}
-
-
-def doubts(
-    model: Model, name: str, counted: list[str], form: Figures, level: float
-) -> tuple[BvcWarning, ...]:
-    """A caution if the ratings are too unbalanced for a form's approximate limits."""
-    if not form or len(counted) == 2:  # those limits are exact
-        return ()
-    top, bottom = (np.isin(model.components, names) * 1.0 for names in (["target"], counted))
-    return model._imbalance_cautions(Target("share", name, top, bottom), level, form["lower"], form["upper"])
 
 
 def _exact_limits(model: Model, level: float) -> Figures:

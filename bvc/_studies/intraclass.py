@@ -34,6 +34,7 @@ from bvc.priors import ByComponent, Prior
 _ONE_WAY = "rating ~ 1 + (1|target)"
 _TWO_WAY = f"{_ONE_WAY} + (1|rater)"
 _KINDS = {"ICC1": "one-way", "ICC2": "agreement", "ICC3": "consistency"}
+_TEST = ("F", "df1", "df2", "p")
 _NO_RESIDUAL = (
     "The raters differ only by a constant, so the residual variance is estimated as 0 and "
     "the consistency as 1. That shows only that the noise is smaller than a step of the scale: limits of 1 "
@@ -50,7 +51,8 @@ class Intraclass(Displayed):
     table : pandas.DataFrame
         Indexed by form (ICC1, ICC2, ICC3, ICC1k, ICC2k, ICC3k), with the classical `estimate`, `lower` and
         `upper`; `posterior`, `posterior_lower` and `posterior_upper`; the test that the ICC is zero (`F`,
-        `df1`, `df2`, `p`); and the form's `description`.
+        `df1`, `df2`, `p`); Shrout and Fleiss's own limits, `standard_lower` and `standard_upper`, which for
+        ICC2 cover too seldom with few raters; and the form's `description`.
     k : float
         The number of raters that the average forms are for.
     posteriors : dict of str to Posterior
@@ -69,7 +71,10 @@ class Intraclass(Displayed):
     def _parts(self) -> tuple[Sequence[tuple[str, str]], Sequence[pd.DataFrame], Iterable[object]]:
         table = answers.three_decimals(answers.side_by_side(self.table, "ANOVA", self.level))
         table.index = [f"{form:5} {words}" for form, words in self.table["description"].items()]
-        return self._lines, [table], self.warnings
+        lower, upper = self.table.loc["ICC2", list(icc_forms.STANDARD)]
+        standard = f"{lower:.3f} to {upper:.3f} for ICC2, which covers too seldom with few raters"
+        lines = [*self._lines, *[("Shrout-Fleiss", standard)] * bool(lower < upper)]
+        return lines, [table], self.warnings
 
 
 def icc(
@@ -156,7 +161,6 @@ def icc(
         typical = max(float(np.median(per_target)), 2.0)
     k = typical if k is None else float(k)
 
-    cautions += icc_forms.few_raters(singles.get("ICC2", {}))
     if any(form.get("estimate", 0) < 0 for form in singles.values()):
         text = (
             "A classical ICC is negative: the targets differ less than the noise alone would make "
@@ -184,8 +188,7 @@ def _from_models(
         anova, post = model.anova("partial"), posteriors.get(name)
         for form in ("ICC1",) if name == "one-way" else ("ICC2", "ICC3"):
             counted = [part for part in model.components if form != "ICC3" or part != "rater"]
-            singles[form] = icc_forms.from_model(model, anova, counted, level)
-            cautions += icc_forms.doubts(model, form, counted, singles[form], level)
+            singles[form] = icc_forms.from_model(model, anova, counted, level, cautions)
             if post is not None:
                 draws = post.draws("variance", "target") / post.draws("variance", counted)
                 singles[form] |= dict(
@@ -196,9 +199,9 @@ def _from_models(
 
 def _six_forms(singles: dict[str, icc_forms.Figures], k: float) -> pd.DataFrame:
     columns: dict[str, Any] = {}
-    for name in (*answers.COLUMNS, "F", "df1", "df2", "p"):
+    for name in (*answers.COLUMNS, *_TEST, *icc_forms.STANDARD):
         single = np.array([singles.get(form, {}).get(name, np.nan) for form in _KINDS], dtype=float)
-        columns[name] = np.append(single, _spearman_brown(single, k) if name in answers.COLUMNS else single)
+        columns[name] = np.append(single, single if name in _TEST else _spearman_brown(single, k))
     columns["description"] = [f"{kind}, {unit}" for unit in ("single", "average") for kind in _KINDS.values()]
     return pd.DataFrame(columns, pd.Index([*_KINDS, *(f"{form}k" for form in _KINDS)], name="form"))
 

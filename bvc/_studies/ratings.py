@@ -131,11 +131,14 @@ def _rater_columns(
         remedy = "List the raters in raters= (--raters) to settle that."
         left_out = settle_columns(findings, names, summaries == "auto", remedy, said)
     used = [place for place in range(len(names)) if place not in left_out]
+    # Columns that are all called so, as visit_1 and visit_2 are, hold the ratings of a retest.
+    is_retest = len({re.sub(r"[\W_].*", "", names[place]).casefold() for place in used}) == 1
     for place in [] if named else used:
-        if _NOT_A_RATER.fullmatch(names[place]) or _is_on_another_scale(values[:, used], used.index(place)):
-            said.append(
-                f"Column {names[place]!r} was used as a rater, but looks like something else. List the "
-                "raters in raters= (--raters) to leave it out, or to confirm it."
+        has_other_name = not is_retest and _NOT_A_RATER.fullmatch(names[place])
+        if has_other_name or _is_on_another_scale(values[:, used], used.index(place)):
+            raise DataError(
+                f"Column {names[place]!r} looks like something else than a rater's ratings. List the raters "
+                "in raters= (--raters) to leave it out, or to confirm it."
             )
     cautions += map(DataWarning, said)
     return used

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import numpy as np
 import pandas as pd
 
 from bvc._bayes.results.summaries import quantile_columns
@@ -21,15 +20,15 @@ def _summarised(values: Array, level: float, hdi: bool) -> pd.DataFrame:
 def posterior_means(margins: Margins, beta: Array, level: float, hdi: bool) -> pd.DataFrame:
     """`Posterior.means`."""
     columns = quantile_columns(beta @ margins.weights.T + margins.offset, level, hdi)
-    return with_notes(pd.DataFrame(columns, margins.index), margins.is_estimable)
+    return with_notes(pd.DataFrame(columns, margins.index), margins.notes)
 
 
 def posterior_contrasts(margins: Margins, beta: Array, level: float, hdi: bool) -> pd.DataFrame:
     """`Posterior.contrasts`."""
-    (index, first, second, is_estimable), means = margins.pairs(), beta @ margins.weights.T
+    (index, first, second, notes), means = margins.pairs(), beta @ margins.weights.T
     step = max(_NUMBERS_AT_ONCE // means[..., 0].size, 1)
     parts = (slice(start, start + step) for start in range(0, len(first), step))
     table = pd.concat(
         [_summarised(means[..., first[own]] - means[..., second[own]], level, hdi) for own in parts]
     )
-    return with_notes(table.set_axis(index), np.asarray(is_estimable))
+    return with_notes(table.set_axis(index), notes)

@@ -22,12 +22,17 @@ from bvc._support.errors import MethodError
 _MOST_NUMBERS, _MOST_COEFFICIENTS, _NUMBERS_AT_ONCE = 50_000_000, 5_000, 4_000_000
 
 
+def is_within_limits(design: Design) -> bool:
+    """Whether the model is small enough for degrees of freedom."""
+    return design.fixed.rank * len(design.y) <= _MOST_NUMBERS and design.fixed.rank <= _MOST_COEFFICIENTS
+
+
 class CoefficientSpread:
     """At these scaled variances. `weights` are over the named coefficients. Results are in user units."""
 
     def __init__(self, design: Design, variances: Array) -> None:
         rank = design.fixed.rank
-        if rank * len(design.y) > _MOST_NUMBERS or rank > _MOST_COEFFICIENTS:
+        if not is_within_limits(design):
             raise MethodError(
                 f"Degrees of freedom for {rank:,} coefficients on {len(design.y):,} distinct rows are past "
                 f"the limit of {_MOST_COEFFICIENTS:,} coefficients, or {_MOST_NUMBERS:,} for their product. "
@@ -159,8 +164,6 @@ def _matched_moments(count: int, first: float, second: float) -> tuple[float, fl
     df = 4 + (count + 2) / (ratio - 1)
     scale = df * inverse_mean / (df - 2)
     if not (df > 0 and 0 < scale < np.inf):
-        raise MethodError(
-            "Kenward and Roger's approximation breaks down here, since the variances are too poorly known. "
-            "Use wald_satterthwaite."
-        )
+        # With so few levels F has no moments to match. The exact case's degrees of freedom still serve.
+        return 1.0, 2 * count / second
     return float(scale), float(df)

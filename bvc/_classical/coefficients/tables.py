@@ -11,8 +11,10 @@ from scipy import special
 
 from bvc._classical.coefficients.spread import CoefficientSpread, SmallSample
 from bvc._classical.coefficients.tukey import range_quantile, range_tail
-from bvc._classical.likelihood.information import likelihood_covariance
+from bvc._classical.likelihood.bartlett import factor_of_residual_groups
+from bvc._classical.likelihood.information import likelihood_covariance, on_boundary
 from bvc._design.margins import Margins, with_notes
+from bvc._design.record import Design
 from bvc._likelihood.deviance import Likelihood
 from bvc._support.arrays import Array
 from bvc._support.errors import MethodError, check_choice
@@ -47,13 +49,25 @@ class LargeSample:
         return np.sqrt(variances.clip(0)), np.full(len(first), np.inf)
 
 
-def require_satterthwaite(method: str) -> None:
+def require_satterthwaite(method: str | None) -> None:
     """For a fit that is not REML."""
-    check_choice("method for the degrees of freedom", method, DF_METHODS)
+    check_choice(
+        "method for the degrees of freedom", "satterthwaite" if method is None else method, DF_METHODS
+    )
     if method == "kenward_roger":
         raise MethodError(
             "Kenward and Roger's method needs a reml fit of a normal response. Use satterthwaite."
         )
+
+
+def default_df_method(design: Design, variances: Array) -> str:
+    """At REML's estimates.
+
+    Satterthwaite's method takes what is on the boundary as known, and the weights of small residual groups
+    too, and then falls short.
+    """
+    falls_short = on_boundary(design, variances) or factor_of_residual_groups(design, None) > 1
+    return "kenward_roger" if falls_short else "satterthwaite"
 
 
 def from_likelihood(likelihood: Likelihood, variances: Array, method: str) -> SmallSample:
@@ -86,18 +100,18 @@ def means_table(margins: Margins, beta: Array, uncertainty: Uncertainty, level: 
     estimates, (errors, df) = margins.weights @ beta + margins.offset, uncertainty.errors(margins.weights)
     columns = {"estimate": estimates, "se": errors, **t_columns(estimates, errors, df, level)}
     table = pd.DataFrame(columns, margins.index)[["estimate", "lower", "upper", "se", "df"]]
-    return with_notes(table, margins.is_estimable)
+    return with_notes(table, margins.notes)
 
 
 def contrasts_table(margins: Margins, beta: Array, uncertainty: Uncertainty, level: float) -> pd.DataFrame:
     """`Fit.contrasts`. With unequal standard errors Tukey's method is Kramer's extension of it."""
-    index, first, second, is_estimable = margins.pairs()
+    index, first, second, notes = margins.pairs()
     means, count = margins.weights @ beta, len(margins.labels)
     estimates, (errors, df) = (
         means[first] - means[second],
         uncertainty.differences(margins.weights, first, second),
     )
-    columns, used = t_columns(estimates, errors, df, level), is_estimable & (errors > 0) & (df > 0)
+    columns, used = t_columns(estimates, errors, df, level), (notes == "") & (errors > 0) & (df > 0)
     p, spans = np.full((2, len(first)), np.nan)
     p[used] = range_tail(np.sqrt(2) * np.abs(columns["t"][used]), count, df[used])
     spans[used] = range_quantile(level, count, df[used]) / np.sqrt(2) * errors[used]
@@ -107,4 +121,4 @@ def contrasts_table(margins: Margins, beta: Array, uncertainty: Uncertainty, lev
     table = table.assign(
         se=errors, df=df, t=columns["t"], p=np.maximum(p, columns["p"]), p_unadjusted=columns["p"]
     )
-    return with_notes(table, is_estimable)
+    return with_notes(table, notes)

@@ -119,7 +119,7 @@ class FamilyFit(Fit):
     def _beta(self) -> Array:
         return self._peak.surface.coefficients(self._peak.point)
 
-    def _uncertainty(self, df: str) -> Uncertainty:
+    def _uncertainty(self, df: str | None) -> Uncertainty:
         require_satterthwaite(df)
         slopes = self._peak.surface.coefficient_slopes
         return LargeSample(slopes @ self._peak.covariance @ slopes.T)
@@ -129,7 +129,7 @@ class FamilyFit(Fit):
         margins = super()._margins(factor)
         lost = margins.weights @ self._peak.surface.lost_coefficients
         lost *= np.abs(lost) > 1e-7 * np.abs(self._peak.surface.lost_coefficients).max(initial=0.0)
-        return replace(margins, gaps=np.hstack([margins.gaps, lost]))
+        return replace(margins, runaways=lost)
 
     def _delta_error(self, measure: Measure) -> float:
         slopes = self._peak.slopes(measure.values)
@@ -177,8 +177,8 @@ class FamilyFit(Fit):
         }
         return on_scale(pd.DataFrame(columns, pd.Index(self._design.fixed.names, name="coef")), "latent")
 
-    def random_effects(self, term: str | None = None) -> pd.DataFrame:
-        return on_scale(super().random_effects(term), "latent")
+    def random_effects(self, term: str | None = None, level: float = 0.95) -> pd.DataFrame:
+        return on_scale(super().random_effects(term, level), "latent")
 
     def _coefficients_and_effects(self) -> tuple[Array, list[Array]]:
         surface, effects = self._peak.surface, []
@@ -191,16 +191,25 @@ class FamilyFit(Fit):
         return surface.coefficients(self._peak.point)[:, None], effects
 
     @cached_property
-    def _linearised(self) -> Precision | FactoredPrecision:
-        """The normal model with the working weights, whose prediction errors stand for this one's."""
-        rows, separation = self._peak.surface.rows, self._peak.surface.separation
-        weights = rows.law.curvatures(self._peak.eta, rows.events, rows.trials).expected
-        basis = rows.basis @ separation.free if separation.is_separated.any() else rows.basis
+    def _working_model(self) -> tuple[Design, Array, Array]:
+        """The normal model with the working weights and response, whose predictions stand for this one's."""
+        rows, separation, eta = self._peak.surface.rows, self._peak.surface.separation, self._peak.eta
+        curvatures = rows.law.curvatures(eta, rows.events, rows.trials)
+        weights, basis = curvatures.expected, rows.basis
+        basis = basis @ separation.free if separation.is_separated.any() else basis
+        roots = np.sqrt(weights)
+        response = roots * (eta - rows.offset) + curvatures.score / np.where(roots > 0, roots, np.inf)
         parameters = self._design.parameters
-        return precision_of(
-            weighted_design(self._design, weights, basis),
-            parameters.join(self._variances[parameters.terms], 1.0),
-        )
+        variances = parameters.join(self._variances[parameters.terms], 1.0)
+        return weighted_design(self._design, weights, basis), response, variances
+
+    def _normal_model(self) -> tuple[Design, Array, Array]:
+        return self._working_model
+
+    @cached_property
+    def _linearised(self) -> Precision | FactoredPrecision:
+        design, _, variances = self._working_model
+        return precision_of(design, variances)
 
     def _error_variances(self, term: int) -> Array:
         return self._linearised.error_variances(term)

@@ -13,6 +13,7 @@ from bvc._classical.families.surface import Restriction
 from bvc._classical.hypotheses import likelihood_ratio
 from bvc._classical.hypotheses.by_name import TESTS, tested_by_name
 from bvc._classical.hypotheses.result import TestResult
+from bvc._classical.likelihood.information import on_boundary
 from bvc._design.embedding import embedding
 from bvc._design.formula import term_name
 from bvc._design.record import Design
@@ -47,7 +48,7 @@ def test_of_term(design: Design, name: str, method: str | None, options: dict[st
     rise = null.deviance - full.deviance
     statistic = rise if rise > likelihood_ratio.NO_RISE else 0.0
     doubts = [*cautions, *_about_the_model(full)]
-    if likelihood_ratio.on_boundary(design, null.variances) > is_variance and not tested.is_fixed:
+    if on_boundary(design, null.variances) > is_variance and not tested.is_fixed:
         doubts.append(EstimateWarning("Another variance is on the boundary too, so the p-value is rough."))
     doubts += likelihood_ratio.ratio_doubts(design, False, not tested.is_fixed)
     doubts += likelihood_ratio.unsettled(full.converged and null.converged, rise)

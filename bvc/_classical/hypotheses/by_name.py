@@ -18,7 +18,7 @@ from bvc._classical.given import Variances, check_options, scaled_variances
 from bvc._classical.hypotheses import f_tests, likelihood_ratio
 from bvc._classical.hypotheses.power import rejection_rate
 from bvc._classical.hypotheses.result import Tested, TestResult
-from bvc._classical.hypotheses.wald import WALD_TESTS, wald
+from bvc._classical.hypotheses.wald import WALD_TESTS, default_wald_test, wald
 from bvc._classical.intervals.heterogeneity import cochran_q, is_meta_analysis
 from bvc._classical.intervals.one_way import OneWay
 from bvc._classical.intervals.pivot import pivot, residual_squares
@@ -238,7 +238,7 @@ def _run_structured(
 ) -> TestResult:
     """Cochran's exact test in a meta-analysis, else the likelihood ratio; Wald's for a fixed term."""
     if tested.is_fixed and method in (None, *WALD_TESTS):
-        return _run(design, tested, method or "wald_satterthwaite", options)
+        return _run(design, tested, method or default_wald_test(design), options)
     if method is None:
         method = "chi_square" if is_meta_analysis(design) and not options else "likelihood_ratio"
     check_choice("test", method, TESTS)
@@ -262,7 +262,7 @@ def _run(design: Design, tested: Tested, method: str | None, options: dict[str, 
         except MethodError:
             if not tested.is_fixed or design.residual.is_zero:
                 raise
-        return _run(design, tested, "wald_satterthwaite", {})
+        return _run(design, tested, default_wald_test(design), {})
     if method is None:
         method = (
             "chi_square" if tested == _RESIDUAL else "satterthwaite" if "based_on" in options else "exact_f"

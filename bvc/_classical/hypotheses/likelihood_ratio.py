@@ -16,8 +16,10 @@ from scipy import special
 from bvc._classical import methods
 from bvc._classical.hypotheses.result import Tested, TestResult
 from bvc._classical.intervals.bootstrap import refit, replicate, without_failures
+from bvc._classical.likelihood import bartlett
+from bvc._classical.likelihood.information import on_boundary
 from bvc._classical.likelihood.optimiser import Optimum
-from bvc._design.embedding import Embedding, embedding
+from bvc._design.embedding import Embedding
 from bvc._design.record import Design
 from bvc._likelihood.deviance import dense_order
 from bvc._support.arrays import Array
@@ -42,17 +44,6 @@ def mixture_p(statistic: float, df: int, on_boundary: int) -> float:
     if not on_boundary:
         return float(special.chdtrc(df, statistic))
     return float(special.chdtrc(df, statistic) + (special.chdtrc(df - 1, statistic) if df > 1 else 0.0)) / 2
-
-
-def on_boundary(design: Design, variances: Array) -> int:
-    """How many parameters lie on the boundary: m (m + 1) / 2 for a matrix with m eigenvalues of zero."""
-    parameters, count = design.parameters, 0
-    for place in parameters.components:
-        if place == (places := parameters.matrix_at(place))[0, 0]:
-            values = np.linalg.eigvalsh(variances[places])
-            zeros = int((values <= 1e-10 * max(values[-1], design.residual.guess)).sum())
-            count += zeros * (zeros + 1) // 2
-    return count
 
 
 def _statistic(design: Design, place: int, full: Optimum, null: Optimum) -> float:
@@ -83,7 +74,8 @@ def of_parameter(
     statistic = _statistic(design, place, full, null)
     cautions: tuple[BvcWarning, ...] = ()
     if replicates is None:
-        p = mixture_p(statistic, df, is_variance)
+        factor = 1.0 if is_variance else bartlett.factor_of_correlation(design, place)
+        p = mixture_p(statistic / factor, df, is_variance)
         if seed is not None or executor is not None:
             cautions += (
                 EstimateWarning("Without replicates= nothing is simulated, so no seed or executor is used."),
@@ -106,13 +98,11 @@ def of_parameter(
     return TestResult(statistic, (df,), float(p), False, hypothesis, warnings=cautions)
 
 
-def against_simpler(design: Design, simpler: Design, based_on: str | None) -> TestResult:
-    """That the simpler model holds: by REML if the fixed parts agree, and else by ML."""
-    found = embedding(design, simpler)
-    based_on = based_on or ("reml" if found.has_same_fixed_part else "ml")
+def against_simpler(design: Design, simpler: Design, found: Embedding, based_on: str) -> TestResult:
+    """That the simpler model holds. For REML the fixed parts must agree."""
     check_choice("likelihood", based_on, methods.LIKELIHOODS)
     if based_on == "reml" and not found.has_same_fixed_part:
-        raise MethodError("REML cannot compare models whose fixed parts differ. Use based_on='ml'.")
+        raise MethodError("REML cannot compare models whose fixed parts differ. Leave based_on out.")
     df = parameters_beyond(design, simpler)
     with blas_for(dense_order(design)):
         (likelihood, full), (own, null) = (methods.optimum(each, based_on) for each in (design, simpler))
@@ -147,21 +137,26 @@ def nested_result(
     """The test, from the rise in the deviance and the simpler model's estimate in the fuller one's terms."""
     statistic = float(rise) if rise > NO_RISE else 0.0
     held = on_boundary(design, found.matrix @ (simpler.parameters.is_variance * simpler.residual.guess))
-    cautions = ratio_doubts(design, on_boundary(design, at_null) > held, found.has_same_fixed_part)
+    allows_for_coefficients = found.has_same_fixed_part or based_on == "reml"
+    cautions = ratio_doubts(design, on_boundary(design, at_null) > held, allows_for_coefficients)
     cautions += unsettled(converged, rise)
+    # On the boundary the mixture is conservative with few levels, and needs no correction.
+    factor = bartlett.factor_of_models(design, simpler, df) if based_on == "reml" and not held else 1.0
     return TestResult(
         statistic,
         (df,),
-        mixture_p(statistic, df, held),
+        mixture_p(statistic / factor, df, held),
         False,
-        f"the simpler model holds: {_spelled(simpler)}",
-        f"likelihood_ratio ({based_on})",
+        simpler_holds(simpler),
+        f"likelihood_ratio ({based_on}{', Bartlett-corrected' * (factor > 1)})",
         warnings=tuple(cautions),
         conservative=held > 1,
     )
 
 
-def ratio_doubts(design: Design, is_null_on_boundary: bool, has_same_fixed_part: bool) -> list[BvcWarning]:
+def ratio_doubts(
+    design: Design, is_null_on_boundary: bool, allows_for_coefficients: bool
+) -> list[BvcWarning]:
     messages = []
     if is_null_on_boundary:
         messages.append(
@@ -169,7 +164,7 @@ def ratio_doubts(design: Design, is_null_on_boundary: bool, has_same_fixed_part:
             "two models without the variance or correlation that its fit warns of."
         )
     fewest = int(design.free_levels.min(initial=design.n - design.fixed.rank))
-    if not has_same_fixed_part and fewest < _FEW_LEVELS:
+    if not allows_for_coefficients and fewest < _FEW_LEVELS:
         messages.append(
             f"A variance rests on only {fewest} degrees of freedom, and with so few the likelihood ratio "
             "gives fixed effects a p-value that is too small. If it is close, see the coefficients' "
@@ -178,6 +173,8 @@ def ratio_doubts(design: Design, is_null_on_boundary: bool, has_same_fixed_part:
     return [EstimateWarning(text) for text in messages]
 
 
-def _spelled(design: Design) -> str:
+def simpler_holds(design: Design) -> str:
+    """The hypothesis, in words."""
     columns = design.composition.residual_column if design.composition else {}
-    return ", ".join([design.formula.text, *(f"{role}={name!r}" for role, name in columns.items())])
+    options = (f"{role}={name!r}" for role, name in columns.items())
+    return f"the simpler model holds: {', '.join([design.formula.text, *options])}"

@@ -1,15 +1,19 @@
-"""Type III Wald tests of a fixed term, at the REML variances."""
+"""Wald tests of the coefficients, at the REML variances."""
 
 from __future__ import annotations
 
+from dataclasses import replace
+
+import numpy as np
 from scipy import special
 
 from bvc._classical import methods
-from bvc._classical.coefficients.tables import from_likelihood
+from bvc._classical.coefficients.tables import default_df_method, from_likelihood
 from bvc._classical.hypotheses.result import Tested, TestResult
 from bvc._design.margins import hypothesis_of
 from bvc._design.record import Design
 from bvc._likelihood.deviance import dense_order
+from bvc._support.arrays import Array
 from bvc._support.errors import BvcWarning, ConvergenceWarning, EstimateWarning, MethodError
 from bvc._support.threads import blas_for
 
@@ -23,13 +27,25 @@ def wald(df_method: str, design: Design, tested: Tested) -> TestResult:
             f"A Wald test is for a fixed term, and {tested.name} is a variance. Use likelihood_ratio."
         )
     weights, texts = hypothesis_of(design, tested.name)
+    result = f_test(design, df_method, weights, np.zeros(len(weights)), tested.null)
+    return replace(result, warnings=(*map(EstimateWarning, texts), *result.warnings))
+
+
+def default_wald_test(design: Design) -> str:
+    """The name of the one that holds its level at this fit."""
+    with blas_for(dense_order(design)):
+        df_method = default_df_method(design, methods.optimum(design, "reml")[1].variances)
+    return next(name for name, own in WALD_TESTS.items() if own == df_method)
+
+
+def f_test(design: Design, df_method: str, weights: Array, claimed: Array, hypothesis: str) -> TestResult:
+    """That `weights` times the named coefficients are as `claimed`."""
     with blas_for(dense_order(design)):
         likelihood, optimum = methods.optimum(design, "reml")
         beta = design.coefficients(likelihood.solve(likelihood.precision(optimum.variances)).beta[:, 0])
-        statistic, df = from_likelihood(likelihood, optimum.variances, df_method).f_test(
-            weights, weights @ beta
-        )
-    cautions: list[BvcWarning] = list(map(EstimateWarning, texts))
+        uncertainty = from_likelihood(likelihood, optimum.variances, df_method)
+        statistic, df = uncertainty.f_test(weights, weights @ beta - claimed)
+    cautions: list[BvcWarning] = []
     if not optimum.converged:
         cautions.append(ConvergenceWarning("REML did not converge, so this test may be wrong."))
     if df_method == "satterthwaite" and not optimum.variances[design.parameters.components].all():
@@ -40,5 +56,5 @@ def wald(df_method: str, design: Design, tested: Tested) -> TestResult:
         cautions.append(EstimateWarning(text))
     p = special.fdtrc(len(weights), min(df, 1e12), statistic)
     return TestResult(
-        statistic, (float(len(weights)), df), float(p), False, tested.null, warnings=tuple(cautions)
+        statistic, (float(len(weights)), df), float(p), False, hypothesis, warnings=tuple(cautions)
     )

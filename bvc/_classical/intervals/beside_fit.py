@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from bvc._classical import methods
-from bvc._classical.intervals.by_name import FROM_LIKELIHOOD, interval, is_profile_in_reach
+from bvc._classical.intervals.by_name import FROM_LIKELIHOOD, interval
+from bvc._classical.intervals.costs import is_profile_cheap
 from bvc._classical.intervals.result import Interval
+from bvc._design.description import is_balanced
 from bvc._design.record import Design
 from bvc._support.arrays import Array
 from bvc._support.errors import (
@@ -19,11 +20,9 @@ from bvc._support.errors import (
 )
 from bvc._support.quantities import PAIR_QUANTITIES, Quantities, Target
 
-BIASED_SUM = (
-    "The interval of the total is that of the estimate shown, and shares its upward bias: if some true "
-    "variances are near zero, its lower limit is often too high. model.interval gives the one for the "
-    "unbiased total."
-)
+_FROM_MEAN_SQUARES = ("ting", "graybill_wang", "sen_graybill_ting", "generalized_pivot")
+# With a term of fewer degrees of freedom, the profile covers less often than the mean squares do.
+_LIKELIHOOD_FROM_DF = {"reml": 4, "ml": 15}
 
 
 class Fitted(NamedTuple):
@@ -36,20 +35,20 @@ class Fitted(NamedTuple):
 
 
 def _own_interval(design: Design, target: Target, level: float, estimator: str) -> Interval | None:
-    """The interval that rests on this method of `Model.fit` itself, if it has one that suits the data."""
+    """The interval that rests on this method of `Model.fit` itself, if it has one that holds its level."""
     if estimator in methods.LIKELIHOODS:
-        method = "profile"
+        if design.free_levels.min(initial=design.n) < _LIKELIHOOD_FROM_DF[estimator]:
+            return None
+        method = "profile" if is_profile_cheap(design) else "large_sample"
     elif estimator in methods.TABLES and target.bottom is None:
         method = "graybill_wang" if target.single is None else "ting"
     else:
-        return None
-    if method == "profile" and not is_profile_in_reach(design):
         return None
     try:
         found = interval(design, target, method, level, "two", {"based_on": estimator})
     except MethodError:
         return None
-    return found if method == "profile" or not found.warnings else None
+    return None if found.warnings else found
 
 
 def fit_interval(
@@ -57,20 +56,24 @@ def fit_interval(
 ) -> Interval:
     """The interval that stands beside a fit.
 
-    Where its final estimates have moved a negative estimate, a function of several components follows them.
+    It does not follow a negative estimate that was moved, since it would share that upward bias. Only VCA's
+    does, which is "satterthwaite".
     """
     (estimator, raw, final, seed), involved = fitted, target.involved
     moved = involved.sum() > 1 and np.isfinite(final).all() and (raw != final)[involved].any()
-    moved = moved and not design.is_structured  # no likelihood interval follows a moved estimate
     options: dict[str, Any] = {"seed": seed} if method == "bootstrap" else {}
     if method in FROM_LIKELIHOOD and estimator in methods.LIKELIHOODS:
         options["based_on"] = estimator
-    found = interval(design, target, method, level, "two", options, final if moved else None)
+    shown = final if moved and method == "satterthwaite" else None
+    found = interval(design, target, method, level, "two", options, shown)
+    if method is not None or moved:
+        return found
     estimate = float(target.value(final * design.scale**2))
     is_possible = estimate > 0 or (target.quantity in PAIR_QUANTITIES and np.isfinite(estimate))
-    if moved and target.bottom is None:
-        return replace(found, warnings=(*found.warnings, EstimateWarning(BIASED_SUM)))
-    if method is None and is_possible and not moved and not found.lower <= estimate <= found.upper:
+    is_outside = is_possible and not found.lower <= estimate <= found.upper
+    # Only in a balanced layout do mean squares give REML's estimates.
+    is_about_another = estimator == "reml" and found.method in _FROM_MEAN_SQUARES and not is_balanced(design)
+    if is_outside or is_about_another:
         return _own_interval(design, target, level, estimator) or found
     return found
 

@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any, cast
 
 from bvc._classical.given import check_options
 from bvc._classical.intervals import mean_squares, one_way, pivot
 from bvc._classical.intervals.bootstrap import bootstrap
+from bvc._classical.intervals.costs import is_profile_cheap
 from bvc._classical.intervals.generalized import generalized_pivot
 from bvc._classical.intervals.heterogeneity import is_meta_analysis, q_profile
 from bvc._classical.intervals.large_sample import large_sample
 from bvc._classical.intervals.limits import Limits, Request
-from bvc._classical.intervals.profile import profile
+from bvc._classical.intervals.profile import bartlett_factor, bartlett_profile, profile
 from bvc._classical.intervals.result import Interval, finished, tail_of
 from bvc._design.record import Design
 from bvc._likelihood.deviance import dense_order
@@ -26,16 +27,8 @@ from bvc._support.errors import (
 from bvc._support.quantities import Target
 from bvc._support.threads import blas_for
 
-# Past this many crossed levels a profile takes many minutes.
-_PROFILE_UP_TO = 1500
-# Relatives say little each, so even with many levels a large-sample interval is poor.
-_RELATED_PROFILE_UP_TO = 700
-# Each has two rows in a summary, and makes every step of every profile dearer.
-_MANY_COVARIANCES = 15
 # With a term of so few degrees of freedom, the profile of a share covers too seldom: see docs/coverage.md.
 _PIVOTS_UP_TO_DF = 3
-# With this many for each term, a truncated sum gets VCA's interval; with few, that covers far too seldom.
-_SATTERTHWAITE_FROM_DF = 15
 
 INTERVALS: dict[str, Callable[..., Limits]] = {
     "chi_square": pivot.chi_square,
@@ -55,10 +48,12 @@ INTERVALS: dict[str, Callable[..., Limits]] = {
     "q_profile": q_profile,
     "large_sample": large_sample,
     "profile": profile,
+    "bartlett_profile": bartlett_profile,
     "bootstrap": bootstrap,
 }
+_PROFILES = ("profile", "bartlett_profile")
 FROM_LIKELIHOOD = ("large_sample", "profile", "bootstrap")
-_WITHOUT_MEAN_SQUARES = ("q_profile", *FROM_LIKELIHOOD)
+_WITHOUT_MEAN_SQUARES = ("q_profile", "bartlett_profile", *FROM_LIKELIHOOD)
 _OWN_ESTIMATES = {
     "wald_exact": "partial",
     **dict.fromkeys(_WITHOUT_MEAN_SQUARES, "reml"),
@@ -109,40 +104,32 @@ def _estimator(design: Design, method: str, based_on: str | None) -> str:
     return f"{name}, negative components at 0" if method == "generalized_pivot" else name
 
 
-def is_profile_in_reach(design: Design) -> bool:
-    """Whether a profile is worth its wait where the other methods are in doubt."""
-    return dense_order(design) <= _PROFILE_UP_TO
-
-
-def is_profile_cheap(design: Design) -> bool:
-    """A profile takes some hundred factorisations, which is too many for a large design."""
-    is_small = dense_order(design) <= (_RELATED_PROFILE_UP_TO if design.formula.related else 300)
-    return bool(
-        is_small
-        and len(design.counts) <= 20_000
-        and (~design.parameters.is_variance).sum() <= _MANY_COVARIANCES
-    )
-
-
-def _defaults(request: Request) -> list[str]:
+def _defaults(request: Request) -> Iterator[str]:
     """Exact where possible; then the methods that rest on mean squares; then the likelihood."""
     design, target = request.design, request.target
-    likelihood = ["profile"] if is_profile_cheap(design) else ["large_sample", "profile"]
-    if design.is_structured:
-        return ["q_profile"] if is_meta_analysis(design) else likelihood
-    is_variance = target.quantity == "variance"
-    exact = "chi_square" if is_variance else "wald_exact"
-    if not design.fixed.rank:
-        return [exact, *likelihood]  # the terms then hold the mean, and mean squares part ways with REML
-    fewest = int(design.free_levels.min(initial=design.n))
-    if is_variance and target.single is not None:
-        return [exact, "ting", *likelihood]
-    if is_variance:
-        like_vca = request.shown is not None and fewest >= _SATTERTHWAITE_FROM_DF
-        return [*["satterthwaite"] * like_vca, "graybill_wang", *likelihood]
-    if request.shown is not None or design.residual.is_zero:
-        return [exact, "generalized_pivot", *likelihood]
-    return [exact, "sen_graybill_ting", *["generalized_pivot"] * (fewest <= _PIVOTS_UP_TO_DF), *likelihood]
+    if design.is_structured and is_meta_analysis(design):
+        yield "q_profile"
+        return
+    if not design.is_structured:
+        yield "chi_square" if target.quantity == "variance" else "wald_exact"
+    # Without a fixed part the terms hold the mean, and mean squares part ways with REML.
+    if not design.is_structured and design.fixed.rank:
+        yield from _from_mean_squares(design, target)
+    if bartlett_factor(request) > 1:
+        yield "bartlett_profile"
+        return
+    if not is_profile_cheap(design):
+        yield "large_sample"
+    yield "profile"
+
+
+def _from_mean_squares(design: Design, target: Target) -> list[str]:
+    if target.quantity == "variance":
+        return ["graybill_wang" if target.single is None else "ting"]
+    if design.residual.is_zero:
+        return ["generalized_pivot"]
+    has_few_levels = design.free_levels.min(initial=design.n) <= _PIVOTS_UP_TO_DF
+    return ["sen_graybill_ting", *["generalized_pivot"] * bool(has_few_levels)]
 
 
 def _limits(request: Request, method: str, options: dict[str, Any]) -> Limits:
@@ -160,19 +147,17 @@ def _limits(request: Request, method: str, options: dict[str, Any]) -> Limits:
 
 
 def _by_default(request: Request) -> tuple[str, Limits]:
-    """The first default that has no caution about itself; failing that, the best one that has."""
+    """The first default that has no caution about itself, or else the last."""
     doubtful: dict[str, Limits] = {}
     for method in _defaults(request):
-        if method == "profile" and doubtful and not is_profile_in_reach(request.design):
-            break
         try:
             limits = _limits(request, method, {})
         except MethodError:
-            if method == "profile" and not doubtful:
+            if method in _PROFILES and not doubtful:
                 request.design.require_residual("An interval that rests on the residual", advise=False)
                 raise
             continue
-        if not limits.cautions or method == "profile":
+        if not limits.cautions or method in _PROFILES:
             return method, limits
         doubtful[method] = limits
     return next(iter(doubtful.items()))

@@ -6,9 +6,16 @@ import numpy as np
 from scipy import special
 
 from bvc._classical import methods
+from bvc._classical.intervals.costs import is_profile_bearable
 from bvc._classical.intervals.limits import Limits, Request
-from bvc._classical.likelihood.information import likelihood_covariance
+from bvc._classical.likelihood.information import errors_and_df, likelihood_covariance
+from bvc._classical.moments.chi_squares import chi2_quantile
+from bvc._likelihood.deviance import Likelihood
+from bvc._support.arrays import Array
 from bvc._support.errors import EstimateWarning, MethodError
+
+# Both are those of a mean square on 50 degrees of freedom, whose normal 95% interval covers 93.3%.
+_MOST_RELATIVE_ERROR, _MOST_GROWTH = 0.2, 1.55
 
 
 def estimate_and_error(request: Request, based_on: str, information: str = "expected") -> tuple[float, float]:
@@ -37,25 +44,32 @@ def _size(request: Request, based_on: str, estimate: float) -> float:
     return float(np.sqrt(variances.prod()))
 
 
+def rests_on_few_levels(likelihood: Likelihood, variances: Array, gradient: Array) -> bool:
+    """Whether a function's standard error could be far larger, with each variance at its own upper limit."""
+    errors, df = errors_and_df(likelihood, variances)
+    parts = np.nan_to_num(gradient[: len(df)]) * errors
+    growth = df / chi2_quantile(0.025, df)
+    return bool(np.linalg.norm(parts * growth) > _MOST_GROWTH * np.linalg.norm(parts))
+
+
 def large_sample(request: Request, based_on: str = "reml", information: str = "expected") -> Limits:
     """The estimate plus and minus a normal quantile times its standard error."""
+    target, (likelihood, optimum) = request.target, methods.optimum(request.design, based_on)
     estimate, error = estimate_and_error(request, based_on, information)
-    margin = -special.ndtri(request.tail) * error
-    cautions = []
-    if request.target.quantity == "correlation":
+    quantiles = special.ndtri(request.tail) * np.array([1, -1])
+    if target.quantity == "correlation":
         # Fisher's transformation keeps the limits inside the range, and is far closer to normal.
-        centre, spread = np.arctanh(estimate), error / (1 - estimate**2)
-        lower, upper = np.tanh(centre + np.array([1, -1]) * special.ndtri(request.tail) * spread)
-        text = (
-            f"The large-sample interval for {request.target.component} is rough, since the correlation is "
-            "poorly known. Use profile."
-        )
-        return Limits(estimate, lower, upper, cautions=(EstimateWarning(text),) * bool(spread > 0.2))
-    if error > 0.2 * _size(request, based_on, estimate):
-        cautions.append(
-            EstimateWarning(
-                f"The large-sample interval for {request.target.component} covers too seldom, since its "
-                "standard error is over a fifth of the estimate. Use profile."
-            )
-        )
-    return Limits(estimate, estimate - margin, estimate + margin, cautions=tuple(cautions))
+        relative_error = error / (1 - estimate**2)
+        lower, upper = np.tanh(np.arctanh(estimate) + quantiles * relative_error)
+    else:
+        relative_error = error / (_size(request, based_on, estimate) or 1e-300)
+        lower, upper = estimate + quantiles * error
+    # A variance that is small beside the noise has a large relative error, and yet may rest on many levels.
+    is_rough = rests_on_few_levels(likelihood, optimum.variances, target.gradient(optimum.variances)) or (
+        relative_error > _MOST_RELATIVE_ERROR and is_profile_bearable(request.design)
+    )
+    text = (
+        f"The large-sample interval for {target.component} covers too seldom, since it is poorly known or "
+        "rests on few levels. Use profile."
+    )
+    return Limits(estimate, lower, upper, cautions=(EstimateWarning(text),) * bool(is_rough))

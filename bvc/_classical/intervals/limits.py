@@ -14,7 +14,7 @@ from bvc._support.quantities import Target
 class Request:
     """A target (never an SD: that is the root of a variance's interval) and the probability in each tail.
 
-    `shown` holds the variances of a fit that has moved a negative estimate, if the interval goes beside them.
+    `shown` holds the variances of a fit that has moved a negative estimate, for VCA's interval beside them.
     """
 
     design: Design

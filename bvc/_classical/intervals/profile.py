@@ -9,9 +9,11 @@ from scipy import special
 
 from bvc._classical import methods
 from bvc._classical.intervals.limits import Limits, Request
+from bvc._classical.likelihood import bartlett
 from bvc._classical.likelihood.cone_profiling import ConeProfile
 from bvc._classical.likelihood.profiling import Profile
 from bvc._support.errors import ConvergenceWarning
+from bvc._support.quantities import PAIR_QUANTITIES
 
 
 def profile(request: Request, based_on: str = "reml") -> Limits:
@@ -32,6 +34,23 @@ def profile(request: Request, based_on: str = "reml") -> Limits:
         )
         cautions.append(ConvergenceWarning(text))
     return Limits(curve.estimate, lower, upper, clipped=bool(is_at_edge), cautions=tuple(cautions))
+
+
+def bartlett_profile(request: Request) -> Limits:
+    """REML's profile, with its cut-off raised by Bartlett's factor."""
+    return profile(replace(request, tail=bartlett.widened_tail(request.tail, bartlett_factor(request))))
+
+
+def bartlett_factor(request: Request) -> float:
+    """It is 1 where the plain profile holds its level."""
+    design, target = request.design, request.target
+    if target.quantity in PAIR_QUANTITIES:
+        factor = bartlett.factor_of_correlation(design, design.parameters.names.index(target.component))
+        return max(
+            factor if target.quantity == "correlation" else 1.0,
+            bartlett.factor_of_residual_groups(design, None),
+        )
+    return bartlett.factor_of_residual_groups(design, target.single if target.bottom is None else None)
 
 
 def _of_infinite_ratio(request: Request, based_on: str) -> Limits:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from bvc._classical.likelihood.cone import Chart, Cone
+from bvc._design.record import Design
 from bvc._likelihood.deviance import Likelihood
 from bvc._support.arrays import Array
 from bvc._support.errors import MethodError, check_choice
@@ -20,6 +21,32 @@ def likelihood_information(likelihood: Likelihood, variances: Array, kind: str) 
     if key not in results:
         results[key] = getattr(likelihood.at(variances), kind) / 2
     return np.array(results[key])
+
+
+def on_boundary(design: Design, variances: Array) -> int:
+    """How many parameters lie on the boundary: m (m + 1) / 2 for a matrix with m eigenvalues of zero."""
+    parameters, count = design.parameters, 0
+    for place in parameters.components:
+        if place == (places := parameters.matrix_at(place))[0, 0]:
+            values = np.linalg.eigvalsh(variances[places])
+            zeros = int((values <= 1e-10 * max(values[-1], design.residual.guess)).sum())
+            count += zeros * (zeros + 1) // 2
+    return count
+
+
+def errors_and_df(likelihood: Likelihood, variances: Array) -> tuple[Array, Array]:
+    """Each estimated parameter's standard error, even on the boundary, and the degrees of freedom behind it.
+
+    Those are Satterthwaite's for its score, tr(P V_k)^2 / tr(P V_k P V_k). A covariance has the fewer of its
+    variances'.
+    """
+    parameters = likelihood.design.parameters
+    own = slice(parameters.estimated)
+    information = likelihood_information(likelihood, variances, "expected")[own]
+    diagonal = information[:, own].diagonal()
+    df = np.maximum(2 * (information @ variances) ** 2 / diagonal, 1.0)
+    inverse = np.linalg.pinv(information[:, own] / np.sqrt(np.outer(diagonal, diagonal)), hermitian=True)
+    return np.sqrt(inverse.diagonal() / diagonal), df[parameters.pairs[:, own]].min(axis=0)
 
 
 def likelihood_covariance(likelihood: Likelihood, variances: Array, kind: str, hold_zeros: bool) -> Array:

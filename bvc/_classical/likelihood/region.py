@@ -14,6 +14,7 @@ import numpy as np
 from scipy import optimize
 
 from bvc._classical.likelihood.newton import axes_of
+from bvc._classical.likelihood.poles import crosses_a_pole, unbounded_caution
 from bvc._design.record import Design
 from bvc._support.arrays import Array
 from bvc._support.errors import BvcWarning, ConvergenceWarning
@@ -72,9 +73,12 @@ class Span:
     lower: float
     upper: float
     converged: bool
+    has_pole: bool = False
 
     def cautions(self, name: str) -> tuple[BvcWarning, ...]:
-        """One if a search for the limits of this quantity did not converge."""
+        """One if this quantity has no bounds, or a search for its limits did not converge."""
+        if self.has_pole:
+            return (unbounded_caution(name),)
         text = f"A search in the profile of {name} did not converge; the limits may be too narrow."
         return () if self.converged else (ConvergenceWarning(text),)
 
@@ -121,7 +125,7 @@ class Region:
             is_positive = not (function(probes) < 0).any()
         unit = float(function(near[None])[0])
         if not (is_positive and 0 < unit < np.inf):
-            return self.span(function, (-np.inf, np.inf), None)
+            return self._signed_span(function)
 
         def bounded(points: Array) -> Array:
             with np.errstate(divide="ignore", over="ignore"):
@@ -132,6 +136,18 @@ class Region:
             unit * np.sqrt(end / (1 - end)) if end < 1 else np.inf for end in (found.lower, found.upper)
         )
         return Span(float(lower), float(upper), found.converged)
+
+    def _signed_span(self, function: OfPoints) -> Span:
+        """A search that is drawn to a pole ends just short of it, or beyond it."""
+        key, extremes = object(), []
+        for search in (self._nearest_extreme, self._farthest_extreme):
+            extremes += [search(function, key, sign) for sign in (-1, 1)]
+        steps = np.array([extreme.point for extreme in extremes]) - self.centre
+        points = self.centre + np.vstack([steps * fraction for fraction in (0.25, 0.5, 0.75, 1.001)])
+        crossing = points[crosses_a_pole(function, self.centre, points) != 0]
+        if any(self._room(np.linalg.solve(self._axes, point - self.centre))[0] > -0.01 for point in crossing):
+            return Span(-np.inf, np.inf, True, has_pole=True)
+        return self.span(function, (-np.inf, np.inf), key)
 
     def _variance(self, loadings: Array) -> OfPoints:
         return lambda points: self.surface.variances(points) @ loadings

@@ -45,7 +45,7 @@ def satterthwaite_df(parts: Array, freedom: Array) -> float:
     return float(parts.sum() ** 2 / (parts[used] ** 2 / freedom[used]).sum()) if used.any() else np.nan
 
 
-def chi2_quantile(probability: float, df: float | Array) -> Array:
+def chi2_quantile(probability: float | Array, df: float | Array) -> Array:
     """The lower-tail quantile of chi-square."""
     return 2 * special.gammaincinv(np.divide(df, 2), probability)
 

@@ -11,6 +11,7 @@ from bvc._classical.moments.forms import Form, Piece, crossed_piece
 from bvc._classical.moments.projections import (
     Source,
     adjusted,
+    at_means,
     covariate_basis,
     fixed_sources,
     fixed_span,
@@ -114,7 +115,7 @@ def method_three(design: Design, adjust: str = "sequential", with_fixed: bool = 
             if adjust == "fitting_constants":
                 given = [other for other in given if order(other) <= order(source)]
         if source.term is None:
-            given = [*mean_sources(design), *given]
+            given = [*mean_sources(design), *(at_means(design, other, source) for other in given)]
         else:
             given = [fixed_span(design), *(other for other in given if other.term is not None)]
         form, df = adjusted(design, source, given)
@@ -123,16 +124,15 @@ def method_three(design: Design, adjust: str = "sequential", with_fixed: bool = 
 
 
 def _origin_caution(design: Design, source: Source, given: list[Source]) -> str:
-    """Adjusted for its own interaction with a covariate, a fixed term is tested where that covariate is 0."""
+    """Adjusted for its own power, a covariate is tested by its coefficient, which is its slope at 0."""
     variables = {part.name: part.expression for part in design.coding.binding.covariates}
     own = {column for name in source.covariates for column in variables[name].columns()}
     for other in given if source.term is None else []:
         if not set(source.factors) <= set(other.factors):
             continue
         for name in sorted(other.covariates - source.covariates):
-            is_product = source.covariates < other.covariates
             is_power = variables[name].head == "I" and bool(own.intersection(variables[name].columns()))
-            if (is_product or is_power) and not _is_centred(design, variables[name]):
+            if is_power and not _is_centred(design, variables[name]):
                 return (
                     f"{source.name} is adjusted for {other.name}, so it is tested where "
                     f"{' and '.join(dict.fromkeys(variables[name].columns()))} is 0, and the result changes "
@@ -177,7 +177,8 @@ def type_three(design: Design) -> Table:
         refuse_past_limit(design, "Type III")
     for source in everything:
         above = [other for other in everything if _covers(other, source)]
-        others = [*mean_sources(design), *(o for o in everything if o is not source and o not in above)]
+        others = [at_means(design, own, source) for own in everything if own not in (source, *above)]
+        others = [*mean_sources(design), *others]
         form, df = adjusted(design, source, others)
         if above and df:
             form, df = _type_three_form(design, source, above, others)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 from typing import Any, cast
 
@@ -9,7 +10,8 @@ import numpy as np
 from scipy import sparse
 
 from bvc._classical.moments.forms import Form, Piece
-from bvc._design.formula import Product, term_name
+from bvc._design.formula import Product, Variable, term_name
+from bvc._design.margins import mean_of
 from bvc._design.record import Design
 from bvc._likelihood.system import MAX_DENSE
 from bvc._support.arrays import Array, Matrix, dense, group_rows, indicators, scale_rows, side_by_side
@@ -32,6 +34,7 @@ class Source:
     is_grouping : whether `columns` are just the indicators of that grouping
     term : the number of a random term
     noise : with covariates, the length below which what is left of each column is only rounding
+    slopes : with covariates, the product of them in each run of `size` columns
     """
 
     name: str
@@ -43,6 +46,7 @@ class Source:
     is_grouping: bool = True
     term: int | None = None
     noise: Array | None = None
+    slopes: tuple[frozenset[tuple[Variable, int]], ...] = ()
 
     @property
     def size(self) -> int:
@@ -111,13 +115,14 @@ def _fixed_source(design: Design, term: Product) -> Source:
         return Source(name, cells.factors, cells.codes, cells.members, cells.columns)
     own = [index for index, column in enumerate(fixed.columns) if column.term == term]
     columns, noise = fixed.raw[:, own], fixed.noise[own]
+    slopes = tuple(dict.fromkeys(frozenset(fixed.columns[index].covariates) for index in own))
     if covariates and cells.factors:
         # X holds a slope for each level only as contrasts; recombine them into one column per level.
         codes = {factor: design.factors[factor].codes for factor in design.factors}
         sloped = [each for each in design.formula.fixed if set(each) - set(design.coding.factors)]
         coded, patterns = design.coding.patterns(codes, len(design.counts), sloped)
         levels, blocks, floors = dense(indicators(cells.codes, cells.size)), [], []
-        for key in dict.fromkeys(frozenset(fixed.columns[index].covariates) for index in own):
+        for key in slopes:
             alike = [index for index, column in enumerate(coded) if frozenset(column.covariates) == key]
             weights = np.linalg.lstsq(dense(patterns[:, alike]), levels, rcond=1e-10)[0]
             places = [fixed.columns.index(coded[index]) for index in alike]
@@ -125,7 +130,28 @@ def _fixed_source(design: Design, term: Product) -> Source:
             floors.append(np.full(cells.size, 10 * fixed.noise[places].max()))
         columns, noise = np.hstack(blocks), np.concatenate(floors)
     source = Source(name, cells.factors, cells.codes, cells.members, columns, covariates, is_grouping=False)
-    return replace(source, noise=noise) if covariates else source
+    return replace(source, noise=noise, slopes=slopes) if covariates else source
+
+
+def at_means(design: Design, other: Source, tested: Source) -> Source:
+    """`other` with those covariates that `tested` lacks taken about their means.
+
+    Adjusted for f:x as it stands, f would be tested where x is 0. Nothing changes in a model that lacks the
+    margin, such as f:x without f, since there the origin is part of the model.
+    """
+    if tested.term is not None or not tested.covariates < other.covariates:
+        return other
+    margins = (own for own in fixed_sources(design) if own.covariates == tested.covariates)
+    margin = next((own for own in margins if set(own.factors) == set(other.factors)), None)
+    if margin is None or not (margin.is_grouping or margin.slopes):
+        return other
+    levels, blocks = margin.codes[other.members], []
+    for slope, block in zip(other.slopes, np.hsplit(dense(other.columns), len(other.slopes)), strict=True):
+        kept = frozenset(each for each in slope if each[0].name in tested.covariates)
+        mean = math.prod(mean_of(design, *each) for each in slope - kept)
+        first = margin.slopes.index(kept) * margin.size if kept else 0
+        blocks.append(block - mean * dense(margin.columns[:, first + levels]))
+    return replace(other, columns=np.hstack(blocks))
 
 
 def fixed_span(design: Design) -> Source:

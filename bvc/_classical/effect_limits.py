@@ -1,0 +1,95 @@
+"""Limits for the random effects that allow for the estimated variances.
+
+Given the variances, an effect is normal about its BLUP with the prediction error variance. With few levels
+that alone covers far too seldom, and has no width at all where a variance is estimated as zero. So the limits
+are quantiles of a mixture of those normal laws, over generalised pivots of the variances.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import special
+
+from bvc._classical.intervals.costs import is_profile_cheap
+from bvc._classical.likelihood.information import errors_and_df
+from bvc._classical.moments.chi_squares import chi2_quantile
+from bvc._design.record import Design
+from bvc._likelihood.any_precision import precision_of
+from bvc._likelihood.deviance import Likelihood
+from bvc._support.arrays import Array
+from bvc._support.covariances import root
+
+_PIVOTS, _PIVOTS_IF_COSTLY = 48, 8
+_WELL_KNOWN = 0.15  # a variance's standard error over its estimate
+_LEAST_RESIDUAL = 0.05  # of its estimate
+_HALVINGS = 22
+
+
+def effect_limits(
+    design: Design, response: Array, variances: Array, terms: list[int], level: float
+) -> dict[int, Array]:
+    """The lower and upper limits, (2, effects), of those terms for which the uncertain variances matter.
+
+    `design` is a normal model with this reduced `response`, and `variances` are its estimates.
+    """
+    parameters = design.parameters
+    errors, df = errors_and_df(Likelihood(design, is_reml=True), variances)
+    is_uncertain = np.pad(errors, (0, len(variances) - len(errors))) > _WELL_KNOWN * variances
+    terms = [
+        index
+        for index in terms
+        if is_uncertain[design.variances_of(index)].any() or is_uncertain[parameters.residual_variances].any()
+    ]
+    centres: dict[int, list[Array]] = {index: [] for index in terms}
+    sds: dict[int, list[Array]] = {index: [] for index in terms}
+    for pivot in _variance_pivots(design, variances, errors, df) if terms else ():
+        precision = precision_of(design, pivot)
+        effects = precision.effects(precision.solve(response[:, None]))
+        for index in terms:
+            centres[index].append(design.terms[index].within.in_formula(effects[index])[:, 0])
+            sds[index].append(np.sqrt(np.maximum(precision.error_variances(index), 0.0)))
+    tails = ((1 - level) / 2, (1 + level) / 2)
+    return {
+        index: design.scale
+        * np.array([_mixture_quantile(np.array(centres[index]), np.array(sds[index]), p) for p in tails])
+        for index in terms
+    }
+
+
+def _variance_pivots(design: Design, variances: Array, errors: Array, df: Array) -> Array:
+    """A fixed, even sample of them, (pivots, P).
+
+    A variance plus the noise in its levels is like a mean square, whose size follows from the standard error
+    and the degrees of freedom. A matrix is like a Wishart one, and is drawn by Bartlett's decomposition.
+    """
+    parameters, count = design.parameters, _PIVOTS if is_profile_cheap(design) else _PIVOTS_IF_COSTLY
+    rng, pivots = np.random.default_rng(0), np.tile(variances, (count, 1))
+    probabilities = [rng.permutation((np.arange(count) + 0.5) / count) for _ in range(parameters.estimated)]
+    matrices = {
+        parameters.matrix_at(place)[0, 0]: parameters.matrix_at(place) for place in parameters.components
+    }
+    for places in matrices.values():
+        own, freedom = places.diagonal(), df[places.diagonal()].min()
+        noise = np.diag(np.maximum(errors[own] * np.sqrt(df[own] / 2) - variances[own], 0.0))
+        bartlett = np.zeros((count, *places.shape))
+        for row, column in zip(*np.tril_indices(len(places)), strict=True):
+            at = probabilities[places[row, column]]
+            is_diagonal = row == column
+            bartlett[:, row, column] = (
+                np.sqrt(chi2_quantile(at, max(freedom - row, 1.0))) if is_diagonal else special.ndtri(at)
+            )
+        roots = root(variances[places] + noise) @ np.linalg.inv(bartlett)
+        pivots[:, places] = freedom * roots @ roots.swapaxes(1, 2) - noise
+    floors = _LEAST_RESIDUAL * variances * ~parameters.is_of_term
+    return np.array([floors + parameters.truncated(pivot - floors) for pivot in pivots])
+
+
+def _mixture_quantile(centres: Array, sds: Array, probability: float) -> Array:
+    """Of each column's equal mixture of normal laws. It lies among their own quantiles."""
+    own = centres + special.ndtri(probability) * sds
+    low, high, sds = own.min(axis=0), own.max(axis=0), np.maximum(sds, 1e-150)
+    for _ in range(_HALVINGS):
+        middle = (low + high) / 2
+        is_below = special.ndtr((middle - centres) / sds).mean(axis=0) < probability
+        low, high = np.where(is_below, middle, low), np.where(is_below, high, middle)
+    return (low + high) / 2
