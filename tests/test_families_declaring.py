@@ -91,9 +91,9 @@ REFUSED = {
     "a two": ("y ~ (1|g)", changed("y", 2), {}, "not 0 or 1.*index 7"),
     "third label": (
         "y ~ (1|g)",
-        DATA.assign(y=["Yes", *["no"] * 60, *["yes"] * 59]),
+        DATA.assign(y=["yse", *["no"] * 60, *["yes"] * 59]),
         {},
-        "has 3.*'Yes' in 1",
+        "has 3.*'yse' in 1",
     ),
     "one label": ("y ~ (1|g)", DATA.assign(y="pass"), {}, "never varies.*'pass'"),
     "all ones": ("y ~ (1|g)", DATA.assign(y=1), {}, "never varies.*success"),
@@ -115,10 +115,10 @@ def test_bad_input_is_refused_with_its_cause(case):
         bvc.Model(formula, data, **({"family": "binomial"} | arguments))
 
 
-def test_likely_mistakes_draw_a_warning():
-    with pytest.warns(bvc.DataWarning, match=r"number of trials.*cbind\(count, n - count\)"):
+def test_likely_mistakes_are_named():
+    with pytest.raises(bvc.DataError, match=r"number of trials.*cbind\(count, n - count\)"):
         binomial("cbind(count, n) ~ (1|g)")
-    with pytest.warns(bvc.DataWarning, match="both hold only 0 and 1"):
+    with pytest.raises(bvc.DataError, match="hold only 0 and 1"):
         binomial("cbind(y, z) ~ (1|g)", DATA.assign(z=DATA["row"] % 2))
     with pytest.warns(bvc.DataWarning, match="only the two values 0 and 1.*family="):
         assert bvc.Model("y ~ (1|g)", DATA).fit().components["g"] > 0

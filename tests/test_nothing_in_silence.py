@@ -106,16 +106,16 @@ def test_a_reversed_range_of_wide_columns_is_refused():
         bvc.read_table(io.StringIO("A,B,C,D\n1,2,3,4\n5,7,6,9\n"), wide=["D", "...", "A"])
 
 
-def test_arrow_labels_that_differ_in_case_warn(rows):
+def test_arrow_labels_that_differ_in_case_are_refused(rows):
     rows["lot"] = rows["g"].map(dict(enumerate("AaBCDEFG")))
-    with pytest.warns(bvc.DataWarning, match="letter case"):
+    with pytest.raises(bvc.DataError, match="letter case"):
         bvc.Model("y ~ (1|lot)", rows.convert_dtypes(dtype_backend="pyarrow"))
 
 
-def test_durations_warn_as_a_factor_and_count_in_days(rows):
+def test_durations_are_refused_as_a_factor_and_count_in_days(rows):
     rows["days"] = np.tile(np.arange(12) / 2, 8)
     rows["age"] = pd.to_timedelta(rows["days"], unit="D")
-    with pytest.warns(bvc.DataWarning, match="age holds durations"):
+    with pytest.raises(bvc.DataError, match="age holds durations"):
         bvc.Model("y ~ age + (1|g)", rows)
     first, second = (bvc.Model(f"y ~ {x} + (1|g)", rows).fit().fixed_effects() for x in ("days(age)", "days"))
     np.testing.assert_allclose(first, second)
@@ -237,7 +237,7 @@ def test_an_argument_without_effect_warns(rows, call, text):
         (lambda _, data: bvc.icc(data[["g", "x", "y"]][::12], "g", ["g", "x", "y"]), "g names the targets"),
         (
             lambda _, data: bvc.gauge(
-                pd.DataFrame({"part": data["g"], "operator": data["a"].replace("q", np.nan), "y": data["y"]})
+                pd.DataFrame({"part": data["g"], "operator": data["a"].replace("p", np.nan), "y": data["y"]})
             ),
             "operator is missing in 48",
         ),

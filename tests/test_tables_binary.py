@@ -82,11 +82,14 @@ def test_merged_labels_fill_down_and_merged_measurements_do_not():
         bvc.read_table(saved(book), **GY)
 
 
-def test_hidden_rows_are_read_with_a_caution():
+def test_hidden_rows_are_refused_until_their_fate_is_given():
     book = workbook(data=ROWS)
     book["data"].row_dimensions[3].hidden = True
-    with pytest.warns(bvc.DataWarning, match="filters out row 3"):
-        assert bvc.read_table(saved(book), **GY).to_dict("list") == EXPECTED
+    with pytest.raises(bvc.DataError, match="filters out row 3"):
+        bvc.read_table(saved(book), **GY)
+    assert bvc.read_table(saved(book), hidden_rows="keep", **GY).to_dict("list") == EXPECTED
+    shown = bvc.read_table(saved(book), hidden_rows="drop", **GY)
+    assert shown["y"].tolist() == [EXPECTED["y"][0], *EXPECTED["y"][2:]]
 
 
 @pytest.mark.parametrize(

@@ -211,12 +211,13 @@ def test_an_ods_is_read_as_it_is_shown():
     rows += ods_row(ods_cell("01", 1, 'table:number-rows-spanned="2"'), ods_cell("1,5", 1.5))
     rows += ods_row("<table:covered-table-cell/>", ods_cell("2,5", 2.5))
     rows += ods_row(ods_cell("1", 1), ods_cell("7", 7), attributes='table:visibility="filter"')
-    found = bvc.read_table(ods(rows), labels="g")
+    found = bvc.read_table(ods(rows), labels="g", hidden_rows="keep")
     assert found.to_dict("list") == {"g": ["01", "01", "1"], "y": [1.5, 2.5, 7]}
-    assert "filters out row 4" in found.attrs["warnings"][0]
+    with pytest.raises(bvc.DataError, match="filters out row 4"):
+        bvc.read_table(ods(rows))
     error = ods_cell("#DIV/0!", attributes='table:formula="of:=1/0" calcext:value-type="error"')
     with pytest.raises(bvc.DataError, match=r"row 5.*spreadsheet error"):
-        bvc.read_table(ods(rows + ods_row(ods_cell("b"), error)), numbers="y")
+        bvc.read_table(ods(rows + ods_row(ods_cell("b"), error)), numbers="y", hidden_rows="keep")
     flood = ods_row(
         ods_cell("1", 1, 'table:number-columns-repeated="9999"'),
         attributes='table:number-rows-repeated="999999"',
@@ -266,10 +267,8 @@ def test_long_identifiers_with_a_null_stay_apart():
     for source in (arrow, arrow.to_batches()[0], polars, longer, polars.to_dict(), parquet):
         assert_same_fit(bvc.Model(BATCHES, source), BATCHES, data.iloc[1:])
     assert bvc.read_table(stream(parquet.getvalue()))["batch"].dropna().tolist() == ids[1:]
-    with np.errstate(all="ignore"):
-        assert "too long to hold every digit" in said(
-            bvc.Model(BATCHES, data.assign(batch=np.repeat(np.arange(6) * 64.0, 5) + 1e17))
-        )
+    with np.errstate(all="ignore"), pytest.raises(bvc.DataError, match="too long to hold every digit"):
+        bvc.Model(BATCHES, data.assign(batch=np.repeat(np.arange(6) * 64.0, 5) + 1e17))
 
 
 def test_arrow_and_polars_keep_their_categories():
@@ -295,4 +294,5 @@ def test_decimals_are_a_covariate_wherever_they_come_from():
     lazy = dd.from_pandas(exact, npartitions=3)
     for source in (exact, lazy, lazy[lazy["y"] > 0], pa.Table.from_pandas(exact), stream(exact.to_parquet())):
         assert_same_fit(bvc.Model(formula, source), formula, data)
-    assert "stored as text" in said(bvc.Model(formula, data.astype({"x": str})))
+    with pytest.raises(bvc.DataError, match="stored as text"):
+        bvc.Model(formula, data.astype({"x": str}))

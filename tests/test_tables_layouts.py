@@ -148,7 +148,9 @@ def test_rs_bare_na_among_labels():
     assert bvc.read_table(stream(as_r_writes), missing="")["g"].notna().all()
 
 
-@pytest.mark.parametrize("labels", [["*", "**", "***"], ["None", "1", "2"], ["-", "+", "++"]])
+@pytest.mark.parametrize(
+    "labels", [["*", "**", "***"], ["none", "1", "2"], ["None", "low", "high"], ["-", "+", "++"]]
+)
 def test_levels_that_only_look_missing_stay(labels):
     found = bvc.read_table(stream(pd.DataFrame({"g": labels * 2, "y": range(6)})), labels="g")
     assert found["g"].tolist() == labels * 2

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import bvc
-from bvc._tables import label_cautions, match_column
+from bvc._tables import match_column
 
 
 @pytest.mark.parametrize(
@@ -43,9 +43,13 @@ def test_match_column_refuses(columns, message):
     ],
 )
 def test_labels_that_may_be_one_level(pair, difference):
-    (message,) = label_cautions("day", [*pair, "other", None])
-    assert difference in message and all(repr(label) in message for label in pair)
-    assert label_cautions("day", ["other", *reversed(pair)]) == [message]
+    data = pd.DataFrame({"day": [*pair, pair[0], "other", None]})
+    with pytest.raises(bvc.DataError, match=difference) as refusal:
+        bvc.read_table(data, labels="day")
+    assert all(repr(label.strip()) in str(refusal.value) for label in pair)
+    merged, kept = (bvc.read_table(data, labels="day", spellings=each)["day"] for each in ("merge", "keep"))
+    assert merged.dropna().tolist() == [pair[0]] * 3 + ["other"]
+    assert kept.nunique() == 3
 
 
 @pytest.mark.parametrize(
@@ -54,10 +58,12 @@ def test_labels_that_may_be_one_level(pair, difference):
         ["01", "1", "1.1", "1.10"],
         ["01/02/2024", "02/01/2024", "3/1/2024"],
         ["a", "b"],
+        ["AA", "Aa", "aa"],
         [1, 2.5],
         np.arange(3),
         [],
     ],
 )
 def test_distinct_labels_draw_no_caution(labels):
-    assert label_cautions("g", labels) == []
+    found = bvc.read_table(pd.DataFrame({"g": labels}), labels="g")
+    assert (found["g"].tolist(), found.attrs) == (list(labels), {})

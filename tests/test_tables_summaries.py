@@ -24,7 +24,7 @@ from sheets import (
 import bvc
 from bvc._cli.main import main
 
-STATISTICS = {"mean": "mean", "sd": "std", "range": np.ptp, "total": "sum"}
+STATISTICS = {"mean": pd.Series.mean, "sd": pd.Series.std, "range": np.ptp, "total": pd.Series.sum}
 WORDS = {
     "english": {"mean": "Mean", "sd": "SD", "range": "Range", "total": "Total"},
     "not on any list": {"mean": "Meðaltal", "sd": "Frávik", "range": "Spönn", "total": "Samtals"},
@@ -37,7 +37,7 @@ KINDS = pytest.mark.parametrize(
 
 
 def statistic(values, kind):
-    return round(float(values.agg(STATISTICS[kind])), 2)
+    return round(float(STATISTICS[kind](values)), 2)
 
 
 @pytest.mark.parametrize(
@@ -68,7 +68,9 @@ def test_after_each_group(words, kinds, column):
         ]
         parts += [rows, pd.DataFrame(extra)]
     sheet = pd.concat(parts)
-    assert_right(BATCHES, stream(sheet if column == "rep" else sheet[["batch", "y"]]))
+    sheet = sheet if column == "rep" else sheet[["batch", "y"]]
+    assert_right(BATCHES, stream(sheet))
+    assert_right(BATCHES, sheet)
 
 
 @LANGUAGES
@@ -108,6 +110,7 @@ def test_group_means_in_other_places(place):
             ]
         ),
     }[place]()
+    assert_right(BATCHES, sheet)
     assert_right(BATCHES, stream(sheet))
 
 
@@ -158,10 +161,12 @@ def test_weak_evidence_is_refused_and_an_option_settles_it(capsys, tmp_path):
         assert json.loads(capsys.readouterr().out)["model"]["rows"] == rows
 
 
-def test_a_row_that_only_stands_apart_is_kept_with_a_caution():
-    model = bvc.Model(BATCHES, stream(dyestuff().to_csv(index=False) + "\nControl,1491\n"))
-    assert model.n_rows == 31
-    assert "--skip-rows 33" in said(model)
+def test_a_row_that_only_stands_apart_is_refused():
+    text = dyestuff().to_csv(index=False) + "\nControl,1491\n"
+    with pytest.raises(bvc.DataError, match=r"Row 33 .* stands apart"):
+        bvc.Model(BATCHES, stream(text))
+    assert bvc.Model(BATCHES, stream(text), read={"summaries": "keep"}).n_rows == 31
+    assert_right(BATCHES, stream(text), summaries="drop")
 
 
 @pytest.mark.parametrize("name", ["SD", "Range", "Max", "Media"])
@@ -222,10 +227,10 @@ def test_clean_tables_lose_nothing():
             assert (len(found), found.attrs) == (values.size, {})
 
 
-def test_the_users_own_table_is_never_changed_but_draws_a_warning():
-    model = bvc.Model(BATCHES, pd.read_csv(FILES / "group_mean_rows.csv"))
-    assert model.n_rows == 36
-    assert "index 5, 11, 17, 23, 29, 35 look like summaries" in said(model)
+def test_the_users_own_table_loses_its_summaries_in_the_model_alone():
+    data = pd.read_csv(FILES / "group_mean_rows.csv")
+    assert "Left out rows 5, 11, 17, 23, 29, 35 as" in said(assert_right(BATCHES, data))
+    assert (len(data), data.attrs) == (36, {})
 
 
 @pytest.mark.parametrize("name", ["Mean", "Meðaltal", "j5"])

@@ -120,12 +120,18 @@ def test_code_pages(encoding, name, label):
 def test_numbers(values, options, expected):
     frame = read(column(*values), **GY, **options)
     np.testing.assert_array_equal(frame["y"], expected)
-    assert not frame.attrs
+    assert "warnings" not in frame.attrs
 
 
 @pytest.mark.parametrize(
     ("content", "options", "message"),
     [
+        ("a,1\nb,2\ng,y\nh,3\n", GY, "rows 1, 2 above them.*--header 3"),
+        ("g,y\na,1\na Total,1\nb,2\nb,3\n", GY, "Row 3 .* may be a summary"),
+        ("g;y\na;1.234\nb;2.500\n", GY, "--thousands"),
+        (column(987, "1.034"), GY, "row 3.*--thousands"),
+        ("g,y\n1,1\n1,2\nl,3\n2,4\n2,5\n", GY, "row 4.*slip"),
+        ("g,y\nA,1\na,2\n", GY, "letter case"),
         (column(1, "1,234"), GY, r"row 3: '1,234' is ambiguous.*--thousands ,.*--decimal ,"),
         (column(7.5, "7,485"), GY, "row 3: '7,485' is ambiguous"),
         (column(7.5, 7.6, "7,4"), GY, "row 4: '7,4' does not have the decimal mark"),
@@ -173,15 +179,10 @@ def test_refusals_name_the_cause(content, options, message):
     ("content", "options", "y", "message"),
     [
         ("g,y\na,1\nb,2\nTotal,3\n", GY, [1, 2], "Left out row 4"),
-        ("g,y\na,1\nb,2\nMean,1.5\nSD,0.7\nChecked by Ann\n", GY, [1, 2], "Left out rows 4, 5, 6"),
-        ("g,y\na,1\na Total,1\nb,2\n", GY, [1, 1, 2], "summarise"),
+        ("g,y\na,1\nb,2\nMean,1.5\nSD,0.7\nChecked by Ann\n", GY, [1, 2], "Left out rows 4, 5 as"),
         ("g,y\n,(mg/L)\na,1\nb,2\n", GY, [1, 2], "Row 2.*units"),
-        ("g;y\na;1.234\nb;2.500\n", GY, [1.234, 2.5], "--thousands"),
-        (column(987, "1.034"), GY, [987, 1.034], "row 3.*--thousands"),
         ("g,y,note\na,1,\nb,7,5,\nc,2,\n", GY, [1, 7, 2], "fields in row 3"),
         ("g,y\na,1\n,2\n,3\nb,4\n", GY, [1, 2, 3, 4], "fill the labels down"),
-        ("g,y\n1,1\n1,2\nl,3\n2,4\n2,5\n", GY, [1, 2, 3, 4, 5], "row 4.*slip"),
-        ("g,y\nA,1\na,2\n", GY, [1, 2], "letter case"),
         (column(1, 2, "x"), {}, ["1", "2", "x"], "row 4.*kept as text"),
         (column("01", 1), {}, ["01", "1"], "kept as text"),
         (column("1.1", "1.10"), {}, [1.1, 1.1], "are the same"),
@@ -207,11 +208,12 @@ def test_one_label_in_two_unicode_forms_is_one_level():
 
 def test_a_site_called_na():
     content = "g,y\nNA,1\nEU,2\n,3\n"
-    default, kept, dropped = (read(content, missing=missing, **GY) for missing in (None, [], "NA"))
-    assert default["g"].isna().tolist() == kept["g"].isna().tolist() == [False, False, True]
+    with pytest.raises(bvc.DataError, match=r'missing="NA" \(--missing NA\)'):
+        read(content, **GY)
+    kept, dropped = (read(content, missing=missing, **GY) for missing in ([], "NA"))
+    assert kept["g"].isna().tolist() == [False, False, True]
     assert dropped["g"].isna().tolist() == [True, False, True]
-    assert 'missing="NA" (--missing NA)' in cautions(default)
-    assert not kept.attrs and not dropped.attrs
+    assert not cautions(kept) and not cautions(dropped)
 
 
 def test_single_column_with_decimal_commas():
@@ -239,7 +241,7 @@ def test_wide_table_is_stacked():
 def test_large_file_keeps_its_values_and_row_numbers(middle):
     half = "".join(f'"a",{n}.5\n' for n in range(20_000))
     content = f"title\ng,y\n{half}{middle}{half}"
-    frame = read(content + "Total,1\n", **GY)
+    frame = read(content + f"Total,{20_000**2}\n", **GY)
     assert len(frame) == 40_000 + ("b" in middle)
     assert frame["y"].sum() == 20_000**2
     row = content.count("\n") + 1

@@ -109,6 +109,9 @@ READING = (
     "fill_down",
     "skip_rows",
     "summaries",
+    "spellings",
+    "shared_labels",
+    "hidden_rows",
 )
 
 
@@ -292,6 +295,20 @@ def _add_reading(name: str, command: argparse.ArgumentParser) -> None:
     add("--no-header", action="store_true", help="there is none: the columns are column_1, column_2, ...")
     add("--names", type=_names, metavar="A,B", help="a name for each column of a file that has none")
     add("--missing", action="append", metavar="TEXT", help="a spelling of missing; may be repeated")
+    add(
+        "--missing-in",
+        action="append",
+        metavar="COLUMN=TEXT",
+        help="the same for one column, such as weight=0; weight= confirms that it has no code",
+    )
+    add(
+        "--spellings",
+        choices=("auto", "merge", "keep"),
+        help="labels that differ only in case or spacing: auto refuses them, merge makes them one level, and "
+        "keep takes them as written",
+    )
+    add("--shared-labels", type=_names, metavar="A,B", help="a label that comes again is the same level")
+    add("--hidden-rows", choices=("drop", "keep"), help="of a sheet; they are refused without this")
     add("--skip-rows", type=_rows, action="extend", metavar="ROWS", help="rows to leave out, such as 5,9-11")
     add(
         "--summaries",

@@ -34,6 +34,10 @@ def source(arguments: Namespace) -> tuple[Any, dict[str, Any], datasets.Dataset 
         if "header" in read:
             raise BvcError("--header and --no-header contradict each other. Keep one.")
         read["header"] = False
+    if arguments.missing_in:
+        if "missing" in read:
+            raise BvcError("Give either --missing for all columns, or --missing-in for each that needs it.")
+        read["missing"] = _by_column(arguments.missing_in)
     if name == "-" or _exists(name):
         return name, read, None
     if name in datasets.names():
@@ -43,6 +47,14 @@ def source(arguments: Namespace) -> tuple[Any, dict[str, Any], datasets.Dataset 
     if name.isidentifier():
         raise DataError(f"There is no file {name!r}. {unknown('data set', name, datasets.names())}")
     return name, read, None
+
+
+def _by_column(items: list[str]) -> dict[str, list[str]]:
+    spellings: dict[str, list[str]] = {}
+    for item in items:
+        ((column, spelling),) = pairs([item], "--missing-in").items()
+        spellings.setdefault(column, []).append(spelling)
+    return spellings
 
 
 def _exists(name: str) -> bool:

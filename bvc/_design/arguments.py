@@ -4,12 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import replace
-from typing import Any
 
-from bvc._design.expression import Expression
 from bvc._design.families.law import ResponseLaw
-from bvc._design.formula import Formula, Variable, quoted
-from bvc._design.parser import parse_expression, parse_formula
+from bvc._design.formula import Formula, quoted
+from bvc._design.parser import parse_formula, parse_grouping, parse_measure
 from bvc._support.errors import FormulaError
 from bvc._support.quantities import is_same_name
 from bvc._tables.names import name_key
@@ -36,14 +34,12 @@ def with_residual(formula: Formula, by: object, weights: object, known_variance:
             f"{refused[0]} does not work with several traits, whose residuals have one covariance matrix. "
             "Fit one trait at a time."
         )
-    measures: dict[str, Any] = {
-        argument: Variable(
-            text, parse_expression(text) if text.startswith("I(") else Expression("column", value=text)
-        )
-        for argument, text in named.items()
-        if argument != "residual_by" and isinstance(text, str)
-    }
-    return replace(formula, residual_by=by if isinstance(by, str) else None, **measures)
+    return replace(
+        formula,
+        residual_grouping=parse_grouping(by) if isinstance(by, str) else None,
+        weights=parse_measure(weights) if isinstance(weights, str) else None,
+        known_variance=parse_measure(known_variance) if isinstance(known_variance, str) else None,
+    )
 
 
 def related_groupings(formula: Formula, names: Iterable[object]) -> dict[str, str]:

@@ -99,8 +99,10 @@ def design_from_cells(
     """The design for a table of cell counts and means."""
     if formula.response.expression.head != "column":
         raise FormulaError("With cell means the response must be a plain column: means do not transform.")
-    if formula.needs_whole_columns:
-        raise FormulaError("scale(), center() and poly() need the single rows. Use I() with cell means.")
+    if formula.whole_column_call:
+        raise FormulaError(
+            f"{formula.whole_column_call} needs the single rows. With cell means, compute that column first."
+        )
     binding = bind(formula, frame)
     columns = extract(binding, frame, {})
     counts = as_numbers(frame[match_column(count, frame.columns)], count)

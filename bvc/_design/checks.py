@@ -14,9 +14,6 @@ from bvc._design.terms import Term
 from bvc._support.arrays import Array, dense, group_rows
 from bvc._support.errors import BvcWarning, DataError, DataWarning, listing
 from bvc._support.residuals import DENSE_WORK, iterated_fit
-from bvc._tables import label_cautions
-from bvc._tables.frames import is_numeral
-from bvc._tables.labels import is_date
 
 # With the residual SD below this fraction of the total, float64 cannot separate it from rounding.
 SMALLEST_RESIDUAL = 1e-7
@@ -146,17 +143,14 @@ def confounded_components(design: Design) -> tuple[str, ...]:
 
 
 def design_cautions(design: Design) -> list[BvcWarning]:
-    """Signs that the data may not mean what the formula says."""
+    """What the user should know of the design. Refuses a column that rounding hides altogether."""
     messages = []
-    for name, factor in design.factors.items():
-        if factor.labels.dtype.kind in "OU":
-            messages += label_cautions(str(design.coding.binding.source[name]), factor.labels.tolist())
-        elif factor.labels.dtype.kind == "f" and _past_whole_numbers(factor.labels.to_numpy()):
-            messages.append(
-                f"The labels of {name} are floats too long to hold every digit, so different ones may have "
-                "become one level. Load that column as text or as nullable integers."
-            )
     aliased = [column.name for column in np.delete(np.array(design.fixed.columns), design.fixed.kept)]
+    if hidden := [name for name in design.fixed.imprecise if name in aliased]:
+        raise DataError(
+            f"Rounding hides {listing(hidden)}: the values are very large for their spread. Subtract a "
+            "typical value from each covariate, as center() does."
+        )
     if aliased:
         messages.append(
             f"The fixed part is rank deficient, so {len(aliased)} column(s) were dropped: "
@@ -164,7 +158,7 @@ def design_cautions(design: Design) -> list[BvcWarning]:
         )
     if design.fixed.imprecise:
         messages.append(
-            f"Rounding spoils or hides {listing(design.fixed.imprecise)}: the values are very large for "
+            f"Rounding spoils {listing(design.fixed.imprecise)}: the values are very large for "
             "their spread, so the results may be wrong. Subtract a typical value from each covariate, as "
             "center() does."
         )
@@ -187,52 +181,7 @@ def design_cautions(design: Design) -> list[BvcWarning]:
             f"These data cannot tell apart the variances of {listing(design.confounded)}. Only the prior "
             "splits their sum. Remove one of these terms."
         )
-    return [DataWarning(text) for text in (*messages, *_doubtful_roles(design), *_restarting_labels(design))]
-
-
-def _past_whole_numbers(labels: Array) -> bool:
-    return bool((np.spacing(np.abs(labels[np.isfinite(labels)])) > 1).any())
-
-
-def _doubtful_roles(design: Design) -> list[str]:
-    messages = []
-    alone = [term.name for term in design.terms]
-    grouping = [name for term in design.terms for name in term.factors]
-    for variable in (part for part in design.formula.variables if part in design.coding.binding.covariates):
-        if variable.name in grouping and variable.name not in alone:
-            messages.append(
-                f"{variable.name} is numeric, so the fixed part takes it as a covariate with one slope, "
-                f"though a random term groups by it. If it is a factor, write C({variable.name})."
-            )
-    for variable in (
-        part for part in design.formula.predictors if part not in design.coding.binding.covariates
-    ):
-        labels = design.factors[variable.expression.value].labels
-        are_durations = labels.dtype.kind == "m"
-        if not variable.as_factor and (are_durations or all(map(is_date, labels))):
-            kind = "durations" if are_durations else "dates"
-            messages.append(
-                f"{variable.name} holds {kind}, and is taken as a factor with {len(labels)} levels. For a "
-                f"trend over time write days({variable.name}); C({variable.name}) confirms the factor."
-            )
-        elif not variable.as_factor and len(labels) > 4:
-            texts = [label for label in labels if not is_numeral(label)]
-            if (
-                not texts
-                and labels.dtype.kind in "OU"
-                and not all(float(label).is_integer() for label in labels)
-            ):
-                messages.append(
-                    f"{variable.name} is taken as a factor with {len(labels)} levels because its numbers are "
-                    f"stored as text. Convert it if it is a covariate, or write C({variable.name})."
-                )
-            if 0 < len(texts) < len(labels) / 4:
-                messages.append(
-                    f"{variable.name} is taken as a factor with {len(labels)} levels because it holds text "
-                    f"({listing(map(repr, texts), 3)}). Correct that if it is a covariate, or write "
-                    f"C({variable.name})."
-                )
-    return messages
+    return [DataWarning(text) for text in messages]
 
 
 def crossed_pairs(design: Design) -> list[tuple[Term, Term]]:
@@ -248,28 +197,3 @@ def crossed_pairs(design: Design) -> list[tuple[Term, Term]]:
         for j, k in itertools.combinations(singles, 2)
         if not (design.nested[j, k] or design.nested[k, j])
     ]
-
-
-def _restarting_labels(design: Design) -> list[str]:
-    """Crossed factors where one's labels run 1, 2, ... within each level of the other, to varying ends."""
-    messages = []
-    for pair in crossed_pairs(design):
-        if len(design.counts) > 50_000:
-            break
-        for outer, inner in (pair, pair[::-1]):
-            _, members = group_rows([outer.codes, inner.codes], [outer.size, inner.size], len(outer.codes))
-            if len(members) == outer.size * inner.size:  # a full crossing
-                break
-            filled = np.bincount(outer.codes[members])
-            last = inner.codes[members][np.cumsum(filled) - 1]
-            short = (filled < inner.size).sum() >= max(2, outer.size / 4)
-            # A full crossing with a stray level has one odd end; labels that restart have several.
-            varying = outer.size - np.bincount(filled).max() >= 2
-            if np.array_equal(last + 1, filled) and short and varying:
-                messages.append(
-                    f"{outer.name} and {inner.name} were read as crossed, but the labels of {inner.name} "
-                    f"seem to restart within each {outer.name}. If they do, write "
-                    f"(1|{outer.name}/{inner.name})."
-                )
-                break
-    return messages

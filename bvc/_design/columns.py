@@ -13,13 +13,12 @@ import pandas as pd
 from pandas.api import types
 
 from bvc._design.cells import LARGEST_VALUE
-from bvc._design.dates import as_days
+from bvc._design.derived import DerivedColumns
 from bvc._design.expression import Expression, evaluate
 from bvc._design.formula import Formula, Variable
 from bvc._support.arrays import Array
 from bvc._support.errors import DataError, FormulaError
 from bvc._tables import match_column
-from bvc._tables.frames import as_numbers
 from bvc._tables.typed import without_arrow_dictionary
 
 
@@ -71,6 +70,7 @@ class Columns:
 def bind(formula: Formula, frame: Any) -> Binding:
     """Find each column of the formula, and settle which predictors are factors."""
     known = frame.columns.tolist()
+    formula = formula.on_table(known)
     source = {name: match_column(name, known) for name in formula.columns}
     for name, column in source.items():
         first = next(other for other in source if source[other] == column)
@@ -103,20 +103,20 @@ def extract(
     traits = formula.traits if with_response else ()
     needed = [*formula.measures[len(formula.traits) :], *binding.covariates]
     computed = [*traits, *needed]
-    names = dict.fromkeys(name for variable in computed for name in variable.expression.columns())
-    dates = binding.formula.date_columns
-    values = {
-        name: (as_days if name in dates else as_numbers)(frame[binding.source[name]], name) for name in names
-    }
-    factors = {name: as_factor(frame[binding.source[name]], name) for name in binding.factors}
+    names = dict.fromkeys(name for variable in computed for name in variable.expression.inputs())
+    read = {name: frame[column] for name, column in binding.source.items()}
+    table = DerivedColumns(read, formula.derived, formula.date_columns, learned, as_factor)
+    values = {name: table.numbers(name) for name in names}
+    factors = {name: as_factor(table.labels(name), name) for name in binding.factors}
+    table.learn(part.expression for part in computed)
 
     gaps = {name: np.isnan(column) for name, column in values.items()}
     lacking: dict[Variable, Array] = {}
     if len(traits) > 1:  # a row stays as long as it has one trait
         lacking = {
-            trait: np.any([gaps[name] for name in trait.expression.columns()], axis=0) for trait in traits
+            trait: np.any([gaps[name] for name in trait.expression.inputs()], axis=0) for trait in traits
         }
-        for name in set(gaps).difference(name for part in needed for name in part.expression.columns()):
+        for name in set(gaps).difference(name for part in needed for name in part.expression.inputs()):
             gaps[name] = gaps[name] & np.all(list(lacking.values()), axis=0)
     gaps |= {name: factor.codes < 0 for name, factor in factors.items()}
     missing = Counter({name: int(gap.sum()) for name, gap in gaps.items() if gap.any()})
@@ -132,7 +132,7 @@ def extract(
     outcome = np.full((len(index), len(traits)), np.nan) if lacking else np.zeros(len(index))
     for place, (trait, gap) in enumerate(lacking.items()):
         has = ~gap[complete]
-        own = {name: values[name][has] for name in trait.expression.columns()}
+        own = {name: values[name][has] for name in trait.expression.inputs()}
         outcome[has, place] = _evaluated(trait, own, learned, index[has])
     return Columns(
         results[traits[0]] if len(traits) == 1 else outcome,
@@ -145,7 +145,7 @@ def extract(
         {
             name: float(values[name].sum() / max(len(index), 1))
             for part in binding.covariates
-            for name in part.expression.columns()
+            for name in part.expression.inputs()
         },
     )
 
@@ -180,7 +180,7 @@ def _weights(formula: Formula, results: dict[Variable, Array], index: pd.Index) 
 
 def _refuse_infinite(variable: Variable, values: dict[str, Array], finite: Array, rows: pd.Index) -> None:
     row = int(np.argmin(finite))
-    inputs = ", ".join(f"{name} = {values[name][row]:g}" for name in set(variable.expression.columns()))
+    inputs = ", ".join(f"{name} = {values[name][row]:g}" for name in set(variable.expression.inputs()))
     raise DataError(
         f"{variable.name} is infinite or undefined in {int((~finite).sum()):,} row(s), first at index "
         f"{rows[row]} ({inputs}). Correct or remove those rows."
@@ -229,11 +229,15 @@ def _used(codes: Array, labels: pd.Index) -> Factor:
 
 
 def label_order(labels: pd.Index) -> Array:
-    """The order of the levels: by value if the labels are numbers or numerals, else by their text."""
+    """The order of the levels: by value if the labels are numbers or numerals, else by their text.
+
+    As in R, case only breaks ties, and then the small letter comes first.
+    """
     if not types.is_string_dtype(labels.dtype):
         return labels.argsort()
     texts = np.array([str(label) for label in labels.tolist()], dtype=object)
-    order = np.array(sorted(range(len(texts)), key=texts.__getitem__), dtype=int)
+    keys = [f"{text.casefold()}\0{text.swapcase()}" for text in texts]
+    order = np.array(sorted(range(len(keys)), key=keys.__getitem__), dtype=int)
     try:
         return order[np.argsort(texts[order].astype(float), kind="stable")]
     except ValueError:

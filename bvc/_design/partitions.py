@@ -19,7 +19,8 @@ from bvc._design.build import (
 from bvc._design.cell_rows import CellRows, merge_rows
 from bvc._design.cells import Cells, merge
 from bvc._design.coding import Coding
-from bvc._design.columns import Binding, bind, extract, holds_numbers, label_order
+from bvc._design.columns import Binding, as_factor, bind, extract, holds_numbers, label_order
+from bvc._design.derived import DerivedColumns
 from bvc._design.formula import Formula
 from bvc._design.record import Design
 from bvc._design.residual_groups import code_sizes
@@ -35,16 +36,20 @@ def is_dask_frame(data: object) -> bool:
     return type(data).__module__.startswith("dask") and hasattr(data, "columns")
 
 
+def prepared(formula: Formula, frame: Any) -> Any:
+    """The frame with its numbers as such. Refuses a formula that cannot work on partitions."""
+    if formula.whole_column_call:
+        raise FormulaError(
+            f"{formula.whole_column_call} needs all rows at once, so it does not work on a Dask frame. "
+            "Compute that column first."
+        )
+    return _with_decimals_as_numbers(formula, frame)
+
+
 def design_from_partitions(formula: Formula, frame: Any, restricted: bool) -> Design:
     """Two passes: the first finds the levels, the second tabulates."""
     import dask
 
-    if formula.needs_whole_columns:
-        raise FormulaError(
-            "scale(), center() and poly() need all rows at once, so they do not work on a Dask frame. "
-            "Compute that column first, or use I()."
-        )
-    frame = _with_decimals_as_numbers(formula, frame)
     binding = bind(formula, frame)
     frame = frame[list(dict.fromkeys(binding.source.values()))]
     if formula.known_variance:  # the typical variance needs each row's leverage; there is one row for a study
@@ -100,7 +105,9 @@ def _survey(part: pd.DataFrame, wrapped: _Opaque) -> tuple[Any, ...]:
     binding: Binding = wrapped.value
     columns = extract(binding, part, {})
     labels = {name: factor.labels for name, factor in columns.factors.items()}
-    declared = {name: getattr(part[binding.source[name]].dtype, "categories", None) for name in labels}
+    read = {name: part[column] for name, column in binding.source.items()}
+    table = DerivedColumns(read, binding.formula.derived, binding.formula.date_columns, {}, as_factor)
+    declared = {name: getattr(table.labels(name).dtype, "categories", None) for name in labels}
     return len(part), len(columns.response), columns.missing, labels, declared
 
 

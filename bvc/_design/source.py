@@ -10,15 +10,28 @@ import pandas as pd
 
 from bvc._design.arguments import related_groupings, with_family, with_residual
 from bvc._design.build import design_from_cells, design_from_rows
+from bvc._design.doubts import refuse_doubts
 from bvc._design.formula import Formula
 from bvc._design.memberships import Relations
 from bvc._design.parser import parse_formula
-from bvc._design.partitions import design_from_partitions, is_dask_frame
+from bvc._design.partitions import design_from_partitions, is_dask_frame, prepared
 from bvc._design.record import Design
 from bvc._design.related import ByMatrix
-from bvc._support.errors import BvcError, BvcWarning, DataError, FormulaError, MethodError, distinct, unknown
+from bvc._support.errors import (
+    BvcError,
+    BvcWarning,
+    DataError,
+    DataWarning,
+    FormulaError,
+    MethodError,
+    distinct,
+    unknown,
+)
 from bvc._support.threads import blas_for, serial_blas
-from bvc._tables.frames import as_frame, origin_of, reading_cautions, row_cautions
+from bvc._tables.frames import as_frame, origin_of, reading_cautions, shared_labels, with_file_rows
+from bvc._tables.names import name_key
+from bvc._tables.options import as_texts
+from bvc._tables.partitions import tidy_partitions
 
 
 def declare(
@@ -88,8 +101,8 @@ def _from_data(
     relations: Relations,
 ) -> Design:
     with serial_blas():
-        if is_dask_frame(data) and summaries is None and not read:
-            return design_from_partitions(formula, data, restricted)
+        if is_dask_frame(data) and summaries is None:
+            return _from_partitions(formula, prepared(formula, data), restricted, read or {})
         frame = frame_for([formula], data, read, summaries or ())
         said = reading_cautions(frame)
         try:
@@ -97,16 +110,36 @@ def _from_data(
                 design = design_from_rows(formula, frame, restricted, relations)
             else:
                 design = design_from_cells(formula, frame, *summaries, restricted, relations)
+            refuse_doubts(design, shared_labels(frame), _categorical(design, frame))
         except DataError as error:
-            if not said:
-                raise
             # The cause may lie in how the file was read, and an error would lose those cautions.
-            raise DataError(f"{error} On reading the file: {' '.join(map(str, said))}") from None
-    response = [design.coding.binding.source[name] for name in formula.response.expression.columns()]
-    cautions, origin = row_cautions(frame, response), origin_of(frame)
-    if not cautions and not origin:
+            on_reading = f" On reading the data: {' '.join(map(str, said))}" * bool(said)
+            raise DataError(with_file_rows(str(error), frame) + on_reading) from None
+    if not said and not origin_of(frame):
         return design
-    return replace(design, cautions=distinct([*cautions, *design.cautions]), origin=origin)
+    return replace(design, cautions=distinct([*said, *design.cautions]), origin=origin_of(frame))
+
+
+def _from_partitions(formula: Formula, data: Any, restricted: bool, read: Mapping[str, Any]) -> Design:
+    said: list[str] = []
+    tidy = tidy_partitions(data, read, _roles([formula], ()), said)
+    if tidy is None:
+        return _from_data(formula, data.compute(), restricted, read, None, {})
+    design = design_from_partitions(formula, tidy, restricted)
+    refuse_doubts(design, set(map(name_key, as_texts(read.get("shared_labels")))), _categorical(design, data))
+    return replace(design, cautions=(*map(DataWarning, said), *design.cautions))
+
+
+def _categorical(design: Design, frame: Any) -> list[Any]:
+    """The fixed part's columns that the table declares to be factors."""
+    source = design.coding.binding.source
+    names = [
+        source[name]
+        for part in design.formula.predictors
+        for name in part.expression.columns()
+        if name in source
+    ]
+    return [name for name in names if isinstance(frame[name].dtype, pd.CategoricalDtype)]
 
 
 def frame_for(
@@ -117,15 +150,22 @@ def frame_for(
     further_labels: Sequence[str] = (),
 ) -> pd.DataFrame:
     """The data as one table for all these formulas. Reading a file needs to know each column's role."""
+    return as_frame(data, read, **_roles(formulas, summaries, further_labels))
+
+
+def _roles(
+    formulas: Sequence[Formula], summaries: Sequence[object], further_labels: Sequence[str] = ()
+) -> dict[str, Any]:
     extra = [name for name in summaries if isinstance(name, str)]
     columns = list(dict.fromkeys(name for formula in formulas for name in formula.columns))
     numbers = list(dict.fromkeys(name for formula in formulas for name in formula.number_columns))
     others = {name for formula in formulas for name in formula.columns if name not in formula.label_columns}
     labels = dict.fromkeys(name for each in formulas for name in each.label_columns if name not in others)
-    return as_frame(
-        data,
-        read,
-        labels=[*labels, *further_labels],
-        numbers=[*numbers, *extra],
-        columns=[*columns, *extra, *further_labels],
-    )
+    measured = (trait for formula in formulas if formula.law is None for trait in formula.traits)
+    return {
+        "labels": [*labels, *further_labels],
+        "numbers": [*numbers, *extra],
+        # Whether pi is a constant or a column shows only among all the columns.
+        "columns": None if any(each.constants for each in formulas) else [*columns, *extra, *further_labels],
+        "responses": [name for trait in measured for name in trait.expression.columns()],
+    }

@@ -9,6 +9,7 @@ import numpy as np
 from bvc._design.cell_rows import CellRows
 from bvc._design.checks import SMALLEST_RESIDUAL
 from bvc._design.coding import CodedColumn, distinct_slopes
+from bvc._design.families.success import NAMES_FAILURES
 from bvc._design.formula import Formula, term_name
 from bvc._design.patterns import pattern_products
 from bvc._design.record import Design
@@ -212,10 +213,21 @@ def judged_residual(design: Design) -> Residual:
     return replace(design.residual, guess=float(guesses.mean()), groups=groups)
 
 
+def _refuse_successes_as_traits(formula: Formula) -> None:
+    first, second = (trait.expression for trait in formula.traits)
+    is_remainder = second.head == "-" and second.arguments[-1] == first
+    if is_remainder or (second.head == "column" and NAMES_FAILURES.fullmatch(second.value)):
+        raise DataError(
+            f"{formula.response.name} would be fitted as two normal traits. {_NOT_BINOMIAL} If two traits "
+            "are meant, write I(...) around the second."
+        )
+
+
 def structure_cautions(design: Design, are_counts: bool) -> list[BvcWarning]:
     """Signs that the data can hardly bear the model, or that another one was meant."""
     groups, messages = design.groups, []
     if are_counts and len(design.traits) == 2:
+        _refuse_successes_as_traits(design.formula)
         messages.append(
             f"{design.formula.response.name} is fitted as two normal traits, but both hold counts. "
             f"{_NOT_BINOMIAL}"

@@ -15,7 +15,8 @@ from bvc._tables.convert import (
     as_parsed_numbers,
     as_stored_text,
 )
-from bvc._tables.grid import TEXT, Grid
+from bvc._tables.grid import HEAD_ROWS, TEXT, Grid
+from bvc._tables.numbers import proves_decimal_point
 from bvc._tables.options import Options
 from bvc._tables.selection import Role, Selection
 
@@ -23,9 +24,16 @@ from bvc._tables.selection import Role, Selection
 def typed_frame(
     table: Grid, names: dict[int, str], selection: Selection, options: Options, cautions: list[str]
 ) -> pd.DataFrame:
+    # Between semicolons a point may separate thousands, unless the numbers elsewhere show otherwise.
+    labels = [position for name, position in selection.positions.items() if selection.roles[name] == "label"]
+    semicolons = table.delimiter == ";" and not proves_decimal_point(
+        table.cells.iloc[:HEAD_ROWS].drop(columns=labels)
+    )
     frame = pd.DataFrame(
         {
-            name: _convert(table, names, [position], selection.roles[name], options, cautions)
+            name: _convert(
+                table, names, [position], selection.roles[name], options.of(name), semicolons, cautions
+            )
             for name, position in selection.positions.items()
         },
         index=pd.RangeIndex(len(table.cells)),
@@ -37,7 +45,9 @@ def typed_frame(
     frame = pd.concat([frame] * len(selection.stacked), ignore_index=True)
     for name, labels in zip(label_names, zip(*selection.stacked.values(), strict=True), strict=True):
         frame[name] = np.repeat(labels, len(table.cells))
-    frame[number] = _convert(table, names, list(selection.stacked), "number", options, cautions)
+    frame[number] = _convert(
+        table, names, list(selection.stacked), "number", options.of(number), semicolons, cautions
+    )
     return frame[list(selection.roles)]
 
 
@@ -47,6 +57,7 @@ def _convert(
     positions: list[int],
     role: Role,
     options: Options,
+    semicolons: bool,
     cautions: list[str],
 ) -> pd.Series:
     cells, name = table.cells[positions[0]], names[positions[0]]
@@ -62,21 +73,21 @@ def _convert(
             "were read as one; show the times in the sheet to tell them apart."
         )
     if role != "number" and isinstance(cells.dtype, pd.CategoricalDtype):
-        return as_categories(name, cells, options, cautions)
+        return as_categories(name, cells, options, cautions, role == "label")
     column = take_column(table, names, positions)
     if role == "label":
-        return as_labels(column, options, cautions)
+        return as_labels(column, options, cautions, is_label=True)
     if role == "inferred" and table.typed and cells.dtype == TEXT:
         return as_stored_text(column, options, cautions)
     if role == "inferred":
-        return as_inferred(column, options, table.delimiter == ";", cautions)
+        return as_inferred(column, options, semicolons, cautions)
     for position in positions:
         if len(copies := table.cells.index.intersection(table.merged.get(position, []))):
             raise DataError(
                 f"Column {names[position]!r}, row {copies[0]}: the cell is merged with the one above, so one "
                 "measurement would count twice. Unmerge the cells."
             )
-    return as_parsed_numbers(column, options, table.delimiter == ";", cautions)
+    return as_parsed_numbers(column, options, semicolons, cautions)
 
 
 def _in_own_type(cells: pd.Series, role: Role, options: Options) -> pd.Series | None:

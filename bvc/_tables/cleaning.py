@@ -18,6 +18,7 @@ from bvc._tables.repeats import filled_down, without_ditto_marks
 from bvc._tables.selection import Selection
 from bvc._tables.summaries import removal
 from bvc._tables.summaries.words import summary_word
+from bvc._tables.typed import label_counts
 
 
 def clean(
@@ -84,8 +85,18 @@ def _summary_rows(
         position: headings.lower.get(position, headings.names.get(position, "")) for position in measured
     }
     measured = [position for position in measured if not summary_word(names[position])] or measured
-    findings = removal.summary_rows(cells, measured, labels, options)
-    return removal.settle_rows(findings, cells, options, cautions)
+    asked_for = [
+        position
+        for position, role in roles.items()
+        if (role == "label" or (role == "inferred" and options.columns))
+        and cells[position].dtype.kind in "OU"
+    ]
+    named = {at: removal.summary_labels(label_counts(cells[at])) for at in asked_for}
+    findings = removal.summary_rows(
+        cells, measured, labels, options, {at: own for at, own in named.items() if own}
+    )
+    by_place = dict(zip(cells.index.get_indexer(list(findings)).tolist(), findings.values(), strict=True))
+    return list(cells.index[removal.settle_rows(by_place, cells, options, cautions)].tolist())
 
 
 def _without_summary_columns(

@@ -18,14 +18,14 @@ Mask = NDArray[np.bool_]
 class Column:
     """Text cells indexed by the file's row: one of its columns, or several end to end.
 
-    `stored` has the cells that the file holds as numbers, and NaN elsewhere. With `bare_na`, the file
-    sets its NA apart from text, as R does.
+    `stored` has the cells that the file holds as numbers, and NaN elsewhere. In a file that quotes
+    its text, `bare_na` says whether it sets its NA apart from that, as R does.
     """
 
     sources: tuple[str, ...]
     text: pd.Series
     stored: NDArray[np.float64] | None
-    bare_na: bool = False
+    bare_na: bool | None = None
 
     @property
     def name(self) -> str:
@@ -40,6 +40,10 @@ class Column:
         source = self.sources[position * len(self.sources) // len(self.text)]
         more = f" (and {others:,} more like it)" if others else ""
         return f"Column {source!r}, row {self.text.index[position]}: {self.first(chosen)[:60]!r}{more}"
+
+    def point_to(self, labels: Sequence[str]) -> str:
+        """Start a message about the first cell that holds one of these."""
+        return self.point_at(mask(self.text.isin(labels)))
 
 
 def take_column(grid: Grid, names: dict[int, str], positions: Sequence[int]) -> Column:
@@ -57,7 +61,7 @@ def take_column(grid: Grid, names: dict[int, str], positions: Sequence[int]) -> 
         None
         if all(n is None for n in numbers)
         else np.concatenate([blank if n is None else n for n in numbers]),
-        grid.bare_na,
+        grid.bare_na if grid.quotes_text else None,
     )
 
 
@@ -65,7 +69,10 @@ def as_text(cells: pd.Series) -> pd.Series:
     if cells.dtype == TEXT:
         return cells
     codes, distinct = pd.factorize(cells)
-    spellings = [text.removesuffix(".0") for text in distinct.astype(str)]
+    spellings = [
+        value if isinstance(value, str) else text.removesuffix(".0")
+        for value, text in zip(distinct, distinct.astype(str), strict=True)
+    ]
     # The code of a missing value, -1, picks the last spelling.
     return pd.Series(pd.array([*spellings, ""], dtype=TEXT).take(codes), index=cells.index)
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numbers
-import os
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -12,15 +12,16 @@ import pandas as pd
 from pandas.api import types
 
 from bvc._support.arrays import Array
-from bvc._support.errors import BvcError, BvcWarning, DataError, DataWarning
+from bvc._support.errors import BvcWarning, DataError, DataWarning
 from bvc._tables.labels import is_date
 from bvc._tables.names import name_key
 from bvc._tables.options import as_texts
 from bvc._tables.origin import Origin
-from bvc._tables.reader import load_table
-from bvc._tables.summaries.removal import frame_cautions
-from bvc._tables.typed import from_other_column, from_other_library, without_arrow_dictionary
+from bvc._tables.reader import load_frame, load_table
+from bvc._tables.source import is_file as is_file
+from bvc._tables.typed import as_pandas, without_arrow_dictionary
 
+_SETTLED = "bvc settled"
 _ORIGIN = "bvc origin"
 
 
@@ -28,46 +29,35 @@ class _HeldOrigin(str):
     """pandas writes a frame's attrs into a Parquet file as JSON, so the origin must pass for text there."""
 
     origin: Origin
+    rows: pd.Index | None = None
 
     def __deepcopy__(self, _: object) -> _HeldOrigin:
         return self
 
 
-def is_file(source: object) -> bool:
-    """Whether this is a path or an open file, and not a table."""
-    is_open = hasattr(source, "read") and not hasattr(source, "columns")
-    return isinstance(source, str | os.PathLike) or is_open
-
-
 def as_frame(data: Any, read: Mapping[str, Any] | None, **roles: Any) -> pd.DataFrame:
-    """A DataFrame from a file, a mapping of columns or another library's table.
+    """A DataFrame of readings from a file, a mapping of columns or any library's table.
 
     `roles` are the labels, numbers and columns for `read_table`. Its cautions, and the frame's origin,
-    stay in the frame's attrs.
+    stay in the frame's attrs. Without roles or options, a table in memory is taken as it is.
     """
     if is_file(data):
-        loaded = load_table(data, _with_roles(read or {}, roles))
+        loaded = load_table(data, with_roles(read or {}, roles))
         if loaded.objection:
             raise DataError(loaded.objection)
-        return with_origin(loaded.frame, loaded.origin, [])
-    if read:
-        raise BvcError("read= holds options for reading a file, but the data are already a table.")
-    if isinstance(data, pd.DataFrame):
-        return data
-    if hasattr(data, "to_pandas"):
-        return from_other_library(data)
-    if not isinstance(data, Mapping):
-        lazy = " Call its collect() first." if hasattr(data, "collect") else ""
-        raise DataError(
-            f"The data must be a DataFrame or the path of a file, not {type(data).__name__}.{lazy}"
-        )
-    try:
-        return pd.DataFrame({name: from_other_column(name, values) for name, values in data.items()})
-    except ValueError as error:
-        raise DataError(f"These columns do not make a table: {error}.") from None
+        frame = with_origin(loaded.frame, loaded.origin, [])
+        frame.attrs[_ORIGIN].rows = loaded.rows
+    else:
+        frame = as_pandas(data)
+        if not read and (not roles or frame.attrs.get(_SETTLED)):
+            return frame
+        frame = load_frame(frame, with_roles(read or {}, roles), read or {})
+    if "columns" in roles:
+        frame.attrs[_SETTLED] = True
+    return frame
 
 
-def _with_roles(read: Mapping[str, Any], roles: dict[str, Any]) -> dict[str, Any]:
+def with_roles(read: Mapping[str, Any], roles: Mapping[str, Any]) -> dict[str, Any]:
     """The user's labels and numbers add to those that the formula implies, and overrule them."""
     options = {**roles, **read}
     named = {name_key(name) for role in ("labels", "numbers") for name in as_texts(read.get(role))}
@@ -84,10 +74,21 @@ def reading_cautions(frame: pd.DataFrame) -> list[DataWarning]:
 
 
 def row_cautions(frame: pd.DataFrame, measured: Sequence[object]) -> list[BvcWarning]:
-    """What reading the file said; or, of the user's own table, whether it holds rows of summaries."""
-    if (said := reading_cautions(frame)) or origin_of(frame):
-        return [*said]
-    return [DataWarning(text) for text in frame_cautions(frame, measured)]
+    """To be deleted once the studies call `reading_cautions`."""
+    return [*reading_cautions(frame)]
+
+
+def shared_labels(frame: pd.DataFrame) -> set[str]:
+    """The keys of the columns in which a label is known to mean one level, wherever it stands."""
+    return set(map(name_key, frame.attrs.get("read", {}).get("shared_labels", ())))
+
+
+def with_file_rows(message: str, frame: pd.DataFrame) -> str:
+    """A message about the frame, with the file's rows in place of its index if it came from one."""
+    rows = getattr(frame.attrs.get(_ORIGIN), "rows", None)
+    if rows is None:
+        return message
+    return re.sub(r"at index (\d+)", lambda found: f"in row {rows[int(found[1])]}", message)
 
 
 def origin_of(frame: pd.DataFrame) -> Origin | None:
@@ -97,7 +98,13 @@ def origin_of(frame: pd.DataFrame) -> Origin | None:
 
 def pass_origin(frame: pd.DataFrame, made: pd.DataFrame) -> None:
     """Let a table that was made from `frame` remember its file, so that no result is saved over that."""
-    with_origin(made, origin_of(frame), [])
+    as_settled(with_origin(made, origin_of(frame), []))
+
+
+def as_settled(made: pd.DataFrame) -> pd.DataFrame:
+    """Mark a table that bvc made itself, so that a model takes its rows and labels as they are."""
+    made.attrs |= {_SETTLED: True, "read": {"shared_labels": list(map(str, made.columns))}}
+    return made
 
 
 def with_origin(made: pd.DataFrame, origin: Origin | None, cautions: list[str]) -> pd.DataFrame:

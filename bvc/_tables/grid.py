@@ -38,6 +38,8 @@ class Grid:
         The title of a workbook's sheet.
     hidden_times
         The columns whose dates were read without a time that the sheet hides.
+    hidden_rows
+        The rows that the sheet hides or filters out.
     fields
         The number of fields in each row of a text file.
     delimiter
@@ -56,6 +58,7 @@ class Grid:
     spans: dict[tuple[int, int], int] = field(default_factory=dict)
     sheet: str | None = None
     hidden_times: frozenset[int] = frozenset()
+    hidden_rows: tuple[int, ...] = ()
     fields: pd.Series | None = None
     delimiter: str | None = None
     quotes_text: bool = False

@@ -8,8 +8,6 @@ import unicodedata
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 
-from bvc._support.errors import listing
-
 Day = tuple[int, int, int]  # year within the century, month, day
 
 _MONTH_NAMES = "january february march april may june july august september october november december"
@@ -22,26 +20,25 @@ _DATE = re.compile(
 )
 _TIME_OF_DAY = re.compile(r"[ t]\d\d?:\d\d.*")
 _ZEROS = str.maketrans("123456789", "000000000")
+_GENOTYPE = re.compile(r"(?i)(?:([a-z])/?\1)+")  # in AA, Aa and aa the case is the allele
 _COMPACT_DATE = re.compile(r"((?:19|20)\d\d)(\d\d)(\d\d)")
 
 
-def label_cautions(column: str, labels: Sequence[object]) -> list[str]:
-    """Word a caution for distinct labels that differ only in case, spacing or the spelling of a date."""
-    texts = [label for label in labels if isinstance(label, str)]
-    if len(texts) < 2:
-        return []
+def spelled_apart(labels: list[str]) -> dict[str, list[set[str]]]:
+    """The groups of labels that differ only in case, spacing or the like, by that difference in words."""
+    if len(labels) < 2 or (len(labels) > 2 and all(map(_GENOTYPE.fullmatch, labels))):
+        return {}
     differences = {
-        "letter case or spacing": _same_letters(texts),
-        "the spelling of a date": _same_day(texts),
-        "a final '.0'": _same_whole_number(texts),
+        "letter case or spacing": _same_letters(labels),
+        "the spelling of a date": _same_day(labels),
+        "a final '.0'": _same_whole_number(labels),
     }
-    return [
-        f"Column {column!r} has labels that differ only in {difference}: "
-        f"{listing(sorted(' and '.join(map(repr, sorted(group))) for group in groups), 5)}. "
-        "They count as different levels; if they are the same, spell them alike."
-        for difference, groups in differences.items()
-        if groups
-    ]
+    return {difference: groups for difference, groups in differences.items() if groups}
+
+
+def label_cautions(column: str, labels: Sequence[object]) -> list[str]:
+    """To be deleted once the studies leave this to `as_frame`."""
+    return []
 
 
 def is_date(label: object) -> bool:

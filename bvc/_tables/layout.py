@@ -165,11 +165,12 @@ def _holds_units(rows: list[list[str]]) -> bool:
 
 
 def _without_footer(body: pd.DataFrame, cautions: list[str]) -> pd.DataFrame:
-    """Leave out the last rows that their labels alone show to be notes or summaries."""
+    """Leave out the notes at the foot. A row that has a number is left to the search for summaries."""
     if body.shape[1] < 2:
         return body
     tail = as_rows(body.iloc[1:].iloc[-_FOOTER_ROWS:])
-    footer: list[int] = []
+    notes: list[int] = []
+    passed: list[int] = []
     for count, (row, cells) in enumerate(reversed(tail.items()), 1):
         column, first = next((position, cell) for position, cell in enumerate(cells) if cell)
         texts = body.iloc[:, column]
@@ -177,16 +178,19 @@ def _without_footer(body: pd.DataFrame, cautions: list[str]) -> pd.DataFrame:
         summary = SUMMARY.fullmatch(first)
         if not (alone or summary or _STATISTIC.fullmatch(first)) or texts.eq(first).sum() > 1:
             break
+        if not any(character.isdigit() for cell in cells[column + 1 :] for character in cell):
+            passed.append(row)
         above = texts.iloc[:-count].iloc[-_FOOTER_ROWS:]
         set_apart = row - 1 != above.index[-1] or all(map(is_number, above))
         if summary or set_apart or (alone and " " in first):
-            footer = list(tail)[-count:]
-    if footer:
-        cautions.append(
-            f"Left out {name_rows(footer)} at the foot of the table ({quote_row(tail[footer[0]])}) as a "
-            f"summary or a note. If that is data, use {option('summaries', 'keep')}."
-        )
-    return body.iloc[: len(body) - len(footer)]
+            notes = sorted(passed)
+    if not notes:
+        return body
+    cautions.append(
+        f"Left out {name_rows(notes)} at the foot of the table ({quote_row(tail[notes[0]])}) as a "
+        f"note. If that is data, use {option('summaries', 'keep')}."
+    )
+    return body.drop(index=notes)
 
 
 def _refuse_second_header(body: pd.DataFrame, titles: list[str]) -> None:

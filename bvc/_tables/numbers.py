@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from bvc._support.errors import DataError
 from bvc._tables.column import Column, Mask, as_text, mask
+from bvc._tables.grid import is_number
 from bvc._tables.missing import find_missing, refuse_spreadsheet_errors
 from bvc._tables.options import Options, option
 
@@ -78,15 +79,15 @@ def _without_grouping(text: pd.Series, decimal: str) -> NDArray[np.float64]:
     return text.astype("float64[pyarrow]").to_numpy(dtype=float, na_value=np.nan)
 
 
-def read_numbers(
-    column: Column, options: Options, semicolons: bool, cautions: list[str]
-) -> NDArray[np.float64]:
+def read_numbers(column: Column, options: Options, semicolons: bool) -> NDArray[np.float64]:
     """Return the column's values, NaN where missing, or refuse the first cell that is in doubt."""
     absent = find_missing(column, options.missing)
+    if all(is_number(spelling) for spelling in options.missing or () if spelling):
+        absent |= find_missing(column, None)  # a code such as -999 comes beside NA, not in its place
     values = np.full(len(absent), np.nan) if column.stored is None else column.stored.copy()
     typed = ~absent & np.isnan(values)
     if typed.any():
-        values[typed] = _parse(column, typed, options, semicolons, cautions)
+        values[typed] = _parse(column, typed, options, semicolons)
     if (unbounded := ~absent & ~np.isfinite(values)).any():
         raise _not_a_number(column, unbounded, "a finite number")
     for spelling in options.missing or ():
@@ -104,9 +105,7 @@ def _cast(text: pd.Series) -> NDArray[np.float64] | None:
         return None
 
 
-def _parse(
-    column: Column, typed: Mask, options: Options, semicolons: bool, cautions: list[str]
-) -> NDArray[np.float64]:
+def _parse(column: Column, typed: Mask, options: Options, semicolons: bool) -> NDArray[np.float64]:
     def spread(chosen: Mask) -> Mask:
         everywhere = typed.copy()
         everywhere[typed] = chosen
@@ -117,9 +116,9 @@ def _parse(
     values = None if stated == "," else _cast(text)
     if values is not None:
         if stated is None and (doubt := _points_in_doubt(text, values, semicolons)).any():
-            cautions.append(
-                f"{column.point_at(spread(doubt))} was read with a decimal point, but the point may separate "
-                f"thousands. Settle it with {option('decimal', '.')} or {option('thousands', '.')}."
+            raise DataError(
+                f"{column.point_at(spread(doubt))} is ambiguous. Use {option('thousands', '.')} if the '.' "
+                f"separates thousands, or {option('decimal', '.')} if it marks decimals."
             )
         return values
 
@@ -153,6 +152,16 @@ def _points_in_doubt(text: pd.Series, values: NDArray[np.float64], semicolons: b
         return np.zeros(len(text), dtype=bool)
     pointed, size = mask(text.str.contains(".", regex=False)), np.abs(values)
     return pointed & (semicolons or size[~pointed].max(initial=0) > 10 * size[pointed].min(initial=np.inf))
+
+
+def proves_decimal_point(cells: pd.DataFrame) -> bool:
+    """Whether some column has values like 7.25 or 0.125, and none has a decimal comma."""
+    columns = [as_text(column) for _, column in cells.items()]
+    if any(_matches(text, r"[-+]?[0-9.]*,[0-9]+").any() for text in columns):
+        return False
+    return any(
+        _matches(text, r"[-+]?(?:0\.[0-9]+|[0-9]+\.(?:[0-9]{1,2}|[0-9]{4,}))").any() for text in columns
+    )
 
 
 def _not_a_number(column: Column, chosen: Mask, kind: str) -> DataError:

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import shlex
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
 
 from bvc._support.errors import DataError, check_choice, check_count
 from bvc._tables.names import name_key
@@ -16,7 +16,11 @@ _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": WHITESPACE, "comma": ",",
 
 @dataclass(frozen=True)
 class Options:
-    """The arguments of `read_table`, with every list of names as a tuple."""
+    """The arguments of `read_table`, with every list of names as a tuple.
+
+    `missing_in` has the spellings that were given for single columns, by the keys of their names.
+    `responses` are the columns of measurements, in which 0 may be a code; in counts it never is.
+    """
 
     labels: tuple[str, ...]
     numbers: tuple[str, ...]
@@ -34,6 +38,11 @@ class Options:
     fill_down: bool | tuple[str, ...]
     skip_rows: tuple[int, ...]
     summaries: str
+    spellings: str
+    shared_labels: tuple[str, ...]
+    hidden_rows: str | None
+    missing_in: Mapping[str, tuple[str, ...]]
+    responses: tuple[str, ...]
 
     def __post_init__(self) -> None:
         if self.header is not None and self.header is not False:
@@ -54,6 +63,19 @@ class Options:
         for row in self.skip_rows:
             check_count("each of skip_rows (a row of the file, counted from 1)", row, 1)
         check_choice("choice for summaries", self.summaries, ("auto", "drop", "keep"))
+        check_choice("choice for spellings", self.spellings, ("auto", "merge", "keep"))
+        if self.hidden_rows is not None:
+            check_choice("choice for hidden_rows", self.hidden_rows, ("drop", "keep"))
+
+    def of(self, column: object) -> Options:
+        """The options for one column, with any spellings of missing that were given for it alone."""
+        own = self.missing_in.get(name_key(column)) if self.missing_in else None
+        return self if own is None else replace(self, missing=own)
+
+    @property
+    def trusts_the_rest(self) -> bool:
+        """Whether the user has said that an empty cell is missing, and that no other code is."""
+        return self.missing is not None and (not self.missing or "" in self.missing)
 
     @property
     def expected(self) -> frozenset[str]:

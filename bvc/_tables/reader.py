@@ -1,37 +1,47 @@
-"""`read_table`: from a file's bytes to a DataFrame."""
+"""`read_table`: from a file's bytes, or from a table in memory, to a DataFrame of readings."""
 
 from __future__ import annotations
 
+import functools
 import inspect
-from collections.abc import Iterable
+import io
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from bvc._support.errors import BvcError, DataError, DataWarning, emit, listing, unknown
 from bvc._support.files import identify
 from bvc._tables.assembly import typed_frame
 from bvc._tables.cleaning import clean
+from bvc._tables.codes import refuse_codes
 from bvc._tables.delimited import read_delimited
 from bvc._tables.encoding import to_utf8
 from bvc._tables.formats import Format, detect_format
-from bvc._tables.grid import TEXT, Grid, trim
+from bvc._tables.grid import TEXT, Grid, name_rows, trim
 from bvc._tables.headings import Headings
+from bvc._tables.in_memory import roles_in, tidy_frame
 from bvc._tables.layout import check_field_counts, find_table, without_skipped
-from bvc._tables.options import Options, as_delimiter, as_texts
+from bvc._tables.names import match_column, name_key
+from bvc._tables.options import Options, as_delimiter, as_texts, option
 from bvc._tables.origin import Origin
 from bvc._tables.repeats import written_once
 from bvc._tables.selection import Selection, select
 from bvc._tables.sheet import Sheet
-from bvc._tables.source import Source, read_source, source_name
+from bvc._tables.source import Source, is_file, read_source, source_name
+from bvc._tables.typed import as_pandas, typed_grid
 from bvc._tables.unpacking import unpack
 
 _WORKBOOKS = ("xlsx", "xls", "ods")
+_FOR_FILES = ("sheet", "encoding", "delimiter", "header", "names", "skip_rows", "hidden_rows")
+# These settle doubts, so a model on the table must know them too.
+_DECISIONS = ("missing", "summaries", "spellings", "shared_labels")
 
 
 def read_table(
-    source: Source,
+    source: Any,
     *,
     labels: Iterable[str] = (),
     numbers: Iterable[str] = (),
@@ -43,12 +53,15 @@ def read_table(
     thousands: str | None = None,
     header: int | None = None,
     names: Iterable[str] = (),
-    missing: Iterable[str] | None = None,
+    missing: Iterable[object] | Mapping[str, object] | None = None,
     wide: Iterable[str] | None = None,
     wide_names: tuple[str, ...] = ("column", "value"),
     fill_down: bool | Iterable[str] = False,
     skip_rows: Iterable[int] = (),
     summaries: str = "auto",
+    spellings: str = "auto",
+    shared_labels: Iterable[str] = (),
+    hidden_rows: str | None = None,
 ) -> pd.DataFrame:
     """Read a text file, a workbook, or a Parquet, Stata, SAS or SPSS file, as people really save it.
 
@@ -59,6 +72,7 @@ def read_table(
     ----------
     source
         A path, ``"-"`` for standard input, or an open file. It may be compressed, and holds at most 1 GiB.
+        A pandas, Polars or Arrow table gets the same care, and keeps its types and its index.
     labels
         Columns that stay text, so that ``01`` and ``1`` differ. Here and below, a name may differ
         from the file's in letter case and spacing.
@@ -82,7 +96,8 @@ def read_table(
     missing
         The spellings of a missing value, for labels too. They replace the usual ones (``NA``,
         ``n/a``, ``.`` and so on), which apply to labels only where they cannot be levels. An empty
-        cell is always missing.
+        cell is always missing. A mapping gives them by column, as in ``{"weight": 0}``. The spelling
+        ``""`` confirms that nothing else is missing, such as a 0 far below the other values.
     wide
         Columns that hold one rater or replicate each, to be stacked. A name over several columns
         stands for them all, and ``"..."`` for those between its neighbours. `labels`, `numbers` and
@@ -97,11 +112,20 @@ def read_table(
     summaries : {"auto", "drop", "keep"}
         What to do with rows and wide columns of means, ranges, totals and the like. "auto" leaves out the
         clear ones and refuses the doubtful; "drop" leaves out both; "keep" reads everything as data.
+    spellings : {"auto", "merge", "keep"}
+        What to do with labels that differ only in case, spacing or the like. "auto" refuses them, "merge"
+        gives them their commonest spelling, and "keep" takes every label for a level as it is written.
+    shared_labels
+        Columns in which a label that comes again means the same level. It settles a model's doubt about
+        a study with several effects, or about labels that seem to restart within another factor.
+    hidden_rows : {"drop", "keep"}, optional
+        What to do with rows of data that a sheet hides or filters out. Without it they are refused.
 
     Returns
     -------
     pandas.DataFrame
-        Columns keep the file's spelling. The messages of any warnings are in ``attrs["warnings"]``.
+        Columns keep the file's spelling. The messages of any warnings are in ``attrs["warnings"]``, and
+        the options that settle doubts in ``attrs["read"]``, where a model finds them.
 
     Raises
     ------
@@ -122,16 +146,27 @@ def read_table(
     1   1   7.25
     """
     given = dict(locals())
-    frame = load_table(given.pop("source"), given).frame
+    del given["source"]
+    stated = {name: value for name, value in given.items() if not _is_default(name, value)}
+    if is_file(source):
+        frame = load_table(source, stated).frame
+    else:
+        frame = load_frame(as_pandas(source), stated, stated)
+        if columns is not None and not wide:
+            frame = frame[list(roles_in(frame, as_options(stated)))]
     emit(map(DataWarning, frame.attrs.get("warnings", [])))
     return frame
 
 
 @dataclass(frozen=True)
 class Loaded:
-    """A table, where it came from, and a reason why no model should be fitted to it as it is, if any."""
+    """A table, where it came from, and a reason why no model should be fitted to it as it is, if any.
+
+    `rows` has the file's row for each of the frame's.
+    """
 
     frame: pd.DataFrame
+    rows: pd.Index
     origin: Origin
     objection: str | None
 
@@ -149,7 +184,7 @@ class Opened:
 
 def open_cells(source: Source, given: dict[str, Any]) -> Opened:
     """The first step of `load_table`."""
-    options, cautions = _options(given), list[str]()
+    options, cautions = as_options(given), list[str]()
     return Opened(source, options, *_load(source, options, cautions), cautions)
 
 
@@ -161,10 +196,15 @@ def headings_of(source: Source, given: dict[str, Any]) -> Headings:
 
 def load_table(source: Source, given: dict[str, Any]) -> Loaded:
     """Read a file with some options of `read_table`. The cautions stay in the frame's attrs."""
-    opened = open_cells(source, given)
+    return _loaded(open_cells(source, given), given)
+
+
+def _loaded(opened: Opened, given: Mapping[str, Any]) -> Loaded:
     whole, headings, options, cautions = opened.grid, opened.headings, opened.options, opened.cautions
     if headings is None:
         whole, headings = find_table(whole, options, cautions)
+    whole, options = _without_hidden_rows(whole, options)
+    refuse_unknown_columns(given, [*headings.names.values(), *options.wide_names * bool(options.wide)])
     table, selection = clean(whole, headings, select(headings, options), options, cautions)
     if not whole.typed:
         check_field_counts(table, max(headings.rows, default=None), selection.needed, cautions)
@@ -174,21 +214,90 @@ def load_table(source: Source, given: dict[str, Any]) -> Loaded:
             "columns of the name to their left. If they hold something else, give them names."
         )
     frame = typed_frame(table, headings.names, selection, options, cautions)
+    rows = table.cells.index
+    if selection.stacked:
+        rows = pd.Index(np.tile(rows, len(selection.stacked)))
+        options = replace(options, responses=(*options.responses, options.wide_names[-1]))
+    refuse_codes(frame, dict(selection.roles.items()), options, rows)
+    _note(frame, cautions, given)
+    origin = _origin(opened.source, whole, table, headings, selection, options)
+    return Loaded(frame, rows, origin, _objection(table, selection, frame, options))
+
+
+def load_frame(table: pd.DataFrame, given: Mapping[str, Any], stated: Mapping[str, Any]) -> pd.DataFrame:
+    """The same for a DataFrame. Of the `given` options, the user `stated` some, and the formula the rest."""
+    for name in (name for name in _FOR_FILES if name in stated and not _is_default(name, stated[name])):
+        raise BvcError(f"{name} is an option for reading a file, but the data are already a table.")
+    refuse_unknown_columns(stated, table.columns)
+    given = {**table.attrs.get("read", {}), **given}
+    options, cautions = as_options(given), list[str]()
+    if options.wide:
+        grid = typed_grid(
+            {place: column.reset_index(drop=True) for place, (_, column) in enumerate(table.items())}
+        )
+        headings = Headings(dict(enumerate(map(str, table.columns))))
+        return _loaded(Opened(io.BytesIO(), options, grid, headings, cautions), given).frame
+    frame = tidy_frame(table, options, stated, cautions)
+    _note(frame, cautions, given)
+    return frame
+
+
+def _note(frame: pd.DataFrame, cautions: list[str], given: Mapping[str, Any]) -> None:
+    """Keep the cautions and the user's decisions in the attrs, as plain data that Parquet can store."""
     if cautions:
-        frame.attrs["warnings"] = list(dict.fromkeys(cautions))
-    origin = _origin(source, whole, table, headings, selection, options)
-    return Loaded(frame, origin, _objection(table, selection, frame, options))
+        frame.attrs["warnings"] = list(dict.fromkeys([*frame.attrs.get("warnings", []), *cautions]))
+    if decided := [name for name in _DECISIONS if name in given and not _is_default(name, given[name])]:
+        options = as_options({name: given[name] for name in decided})
+        plain = vars(options) | ({"missing": options.missing_in} if options.missing_in else {})
+        frame.attrs["read"] = {name: plain[name] for name in decided}
 
 
-def _options(given: dict[str, Any]) -> Options:
+def refuse_unknown_columns(given: Mapping[str, Any], names: Iterable[Any]) -> None:
+    """A misspelt column in an option must not leave that option without effect."""
+    missing = given.get("missing")
+    for name in (*(missing if isinstance(missing, Mapping) else ()), *as_texts(given.get("shared_labels"))):
+        match_column(str(name), names)
+
+
+def _without_hidden_rows(table: Grid, options: Options) -> tuple[Grid, Options]:
+    hidden = [row for row in table.hidden_rows if row in table.cells.index]
+    if not hidden or options.hidden_rows == "keep":
+        return table, options
+    if options.hidden_rows is None:
+        raise DataError(
+            f"Sheet {table.sheet!r} hides or filters out {name_rows(hidden)}. Leave them out with "
+            f"{option('hidden_rows', 'drop')}, or read them with {option('hidden_rows', 'keep')}."
+        )
+    cells = without_skipped(table.cells, replace(options, skip_rows=tuple(hidden)))
+    return replace(table, cells=cells), replace(options, skip_rows=(*options.skip_rows, *hidden))
+
+
+@functools.cache
+def _defaults() -> dict[str, Any]:
     parameters = list(inspect.signature(read_table).parameters.values())[1:]
-    values = {parameter.name: parameter.default for parameter in parameters}
+    return {parameter.name: parameter.default for parameter in parameters}
+
+
+def _is_default(name: str, value: object) -> bool:
+    default = _defaults()[name]
+    return type(value) is type(default) and value == default
+
+
+def as_options(given: Mapping[str, Any]) -> Options:
+    """Check some options of `read_table`. Unless `responses` are given, all `numbers` count as such."""
     for name in given:
-        if name not in values:
-            raise BvcError(unknown("option for reading", name, values))
-    values |= given
-    for name in ("labels", "numbers", "names", "wide", "wide_names"):
+        if name not in _defaults() and name != "responses":
+            raise BvcError(unknown("option for reading", name, _defaults()))
+    values = {**_defaults(), **given}
+    by_column = values["missing"] if isinstance(values["missing"], Mapping) else {}
+    values["missing_in"] = {
+        name_key(name): tuple(map(trim, as_texts(own))) for name, own in by_column.items()
+    }
+    if isinstance(values["missing"], Mapping):
+        values["missing"] = None
+    for name in ("labels", "numbers", "names", "wide", "wide_names", "shared_labels"):
         values[name] = as_texts(values[name])
+    values["responses"] = as_texts(given.get("responses", values["numbers"]))
     columns, missing, fill_down, rows = (
         values[name] for name in ("columns", "missing", "fill_down", "skip_rows")
     )
@@ -214,7 +323,7 @@ def _load(source: Source, options: Options, cautions: list[str]) -> tuple[Grid, 
         content = to_utf8(content, "utf-8" if was_text else options.encoding, options.expected, cautions)
         return read_delimited(content, options), None
     if kind in _WORKBOOKS:
-        return _read_sheet(content, kind, options).grid(cautions), None
+        return _read_sheet(content, kind, options).grid(), None
     if options.names:
         raise DataError("names (--names) is for text files and workbooks; this file names its own columns.")
     if kind == "parquet":
@@ -224,7 +333,7 @@ def _load(source: Source, options: Options, cautions: list[str]) -> tuple[Grid, 
     else:
         from bvc._tables.statistical import read_statistical
 
-        table, headings = read_statistical(content, kind, options)
+        table, headings = read_statistical(content, kind, options, cautions)
     return replace(table, cells=without_skipped(table.cells, options)), headings
 
 
@@ -259,10 +368,12 @@ def _origin(
 
 
 def _objection(table: Grid, selection: Selection, frame: pd.DataFrame, options: Options) -> str | None:
-    if "" in (options.missing or ()):
-        return None
     for name, position in selection.positions.items():
         is_label = name in frame and frame[name].dtype.kind == "O" and table.cells[position].dtype == TEXT
-        if is_label and (objection := written_once(name, table.cells[position])):
+        if (
+            is_label
+            and not options.of(name).trusts_the_rest
+            and (objection := written_once(name, table.cells[position]))
+        ):
             return objection
     return None

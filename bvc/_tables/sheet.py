@@ -14,7 +14,7 @@ import pandas as pd
 
 from bvc._support.errors import DataError, listing, unknown
 from bvc._tables import limits
-from bvc._tables.grid import HEAD_ROWS, TEXT, Grid, name_rows, trim
+from bvc._tables.grid import HEAD_ROWS, TEXT, Grid, trim
 from bvc._tables.header import names_occur
 from bvc._tables.names import name_key
 from bvc._tables.options import Options, option
@@ -58,7 +58,7 @@ class Sheet:
         self.stored[column].pop(row, None)
         self.texts[column][row] = text
 
-    def grid(self, cautions: list[str]) -> Grid:
+    def grid(self) -> Grid:
         """A merged cell fills the rows below it."""
         texts, stored = {column: cells for column, cells in self.texts.items() if cells}, self.stored
         rows = pd.Index(sorted(set().union(*texts.values())), dtype="int64")
@@ -73,11 +73,6 @@ class Sheet:
                 texts[column].update(dict.fromkeys(below, texts[column][top]))
                 if top in stored[column]:
                     stored[column].update(dict.fromkeys(below, stored[column][top]))
-        if hidden := [row for row in self.hidden_rows if row in rows]:
-            cautions.append(
-                f"Sheet {self.title!r} hides or filters out {name_rows(hidden)}. Hidden rows are read like "
-                "the others; delete them to leave them out."
-            )
         columns = {at: pd.Series(texts[at], dtype=TEXT).reindex(rows, fill_value="") for at in sorted(texts)}
         return Grid(
             pd.DataFrame(columns),
@@ -86,6 +81,7 @@ class Sheet:
             spans={(each.top, each.left): each.right for each in self.merges if each.right > each.left},
             sheet=self.title,
             hidden_times=frozenset(hidden_times),
+            hidden_rows=tuple(self.hidden_rows),
         )
 
     def _show_times_if_they_merge(self, column: int) -> bool:

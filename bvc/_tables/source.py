@@ -14,6 +14,12 @@ Source = str | os.PathLike[str] | IO[bytes] | IO[str]
 _CHUNK = 2**24
 
 
+def is_file(source: object) -> bool:
+    """Whether this is a path or an open file, and not a table."""
+    is_open = hasattr(source, "read") and not hasattr(source, "columns")
+    return isinstance(source, str | os.PathLike) or is_open
+
+
 def read_source(source: Source) -> tuple[bytes, bool]:
     """Return the content, and whether it came as text and is therefore UTF-8 by now."""
     name = "The input"

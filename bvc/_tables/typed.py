@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,7 +11,24 @@ import pandas as pd
 
 from bvc._support.errors import DataError
 from bvc._tables.column import as_text
-from bvc._tables.grid import Grid, trim_column
+from bvc._tables.grid import Grid, trim, trim_column
+
+
+def as_pandas(data: Any) -> pd.DataFrame:
+    """A DataFrame as it is, or one made from another library's table or from a mapping of columns."""
+    if isinstance(data, pd.DataFrame):
+        return data
+    if hasattr(data, "to_pandas"):
+        return from_other_library(data)
+    if not isinstance(data, Mapping):
+        lazy = "".join(f" Call its {step}() first." for step in ("collect", "compute") if hasattr(data, step))
+        raise DataError(
+            f"The data must be a DataFrame or the path of a file, not {type(data).__name__}.{lazy}"
+        )
+    try:
+        return pd.DataFrame({name: from_other_column(name, values) for name, values in data.items()})
+    except ValueError as error:
+        raise DataError(f"These columns do not make a table: {error}.") from None
 
 
 def from_other_library(data: Any) -> pd.DataFrame:
@@ -91,6 +109,31 @@ def with_value_labels(codes: pd.Series, labels: Mapping[Any, str], as_labels: bo
     return pd.Series(pd.Categorical(codes, used).rename_categories(names), codes.index)
 
 
+def label_counts(column: pd.Series) -> dict[str, int]:
+    """The rows of each label that is text."""
+    if column.dtype.kind not in "OU":
+        return {}
+    with contextlib.suppress(TypeError, NotImplementedError):  # cells that hold lists are refused if used
+        codes, labels = pd.factorize(without_arrow_dictionary(column))
+        pairs = zip(labels.tolist(), np.bincount(codes + 1)[1:].tolist(), strict=True)
+        return {label: count for label, count in pairs if isinstance(label, str)}
+    return {}
+
+
+def relabelled(column: pd.Series, changes: Mapping[str, str]) -> pd.Series:
+    """The column with some labels replaced, by "" where they are missing. Categories keep their order."""
+    if not changes:
+        return column
+    column = without_arrow_dictionary(column)
+    is_declared = isinstance(column.dtype, pd.CategoricalDtype)
+    codes, labels = (column.cat.codes, column.cat.categories) if is_declared else pd.factorize(column)
+    replaced = [(changes[label] or None) if label in changes else label for label in labels.tolist()]
+    places, kept = pd.factorize(np.array(replaced, dtype=object))
+    values = pd.Categorical.from_codes(np.append(places, -1)[codes], kept, is_declared and column.cat.ordered)
+    found = pd.Series(values, column.index, name=column.name)
+    return found if is_declared else found.astype(column.dtype)
+
+
 def typed_grid(columns: Mapping[int, pd.Series]) -> Grid:
     """Rows count from 1. Text is trimmed, in categories too."""
     cells = pd.DataFrame({position: _trimmed(column) for position, column in columns.items()})
@@ -104,7 +147,6 @@ def _trimmed(column: pd.Series) -> pd.Series:
         return column if column.dtype.kind in "iufbM" else trim_column(column)
     if column.cat.categories.dtype.kind in "iufbM":
         return column
-    texts = trim_column(column.cat.categories.to_series())
-    places, categories = pd.factorize(texts.mask(texts == "").astype(object))
-    codes = np.append(places, -1)[column.cat.codes]
-    return pd.Series(pd.Categorical.from_codes(codes, categories.tolist(), column.cat.ordered), column.index)
+    labels = column.cat.categories.astype(str)
+    changes = {label: trim(label) for label in labels if trim(label) != label or not label}
+    return relabelled(column.cat.rename_categories(labels), changes)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,7 +9,8 @@ import pandas as pd
 
 from bvc._design.columns import Binding, Columns, as_factor, extract, holds_numbers, label_texts
 from bvc._design.expression import Expression, evaluate
-from bvc._design.formula import Formula
+from bvc._design.families.success import NAMES_FAILURES, NAMES_TRIALS, success_among
+from bvc._design.formula import Formula, quoted
 from bvc._support.arrays import Array
 from bvc._support.errors import BvcWarning, DataError, DataWarning, listing
 from bvc._tables import match_column
@@ -18,7 +18,7 @@ from bvc._tables.frames import as_numbers
 
 # A float holds every whole number up to about 9e15, and the likelihood multiplies a count by its log.
 _LARGEST_COUNT = 1e12
-_NAMES_A_TOTAL = re.compile(r"n|size|.*(total|trials|tested|inspected).*", re.IGNORECASE)
+_FEWEST_NEAR_THE_TOP = 5
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,6 @@ def read_events(binding: Binding, frame: pd.DataFrame, learned: dict[Expression,
         cautions.append(DataWarning(f"Dropped {is_empty.sum():,} row(s) with no trials, which say nothing."))
         used = columns.complete.copy()
         used[used] = ~is_empty
-        learned.clear()
         columns = replace(extract(binding, frame[used], learned), complete=used, missing=columns.missing)
     values, index = columns.response, frame.index[columns.complete]
     _refuse_impossible(formula, values, index)
@@ -56,12 +55,13 @@ def read_events(binding: Binding, frame: pd.DataFrame, learned: dict[Expression,
     )
     if len(events):
         _refuse_constant(formula, events, trials, columns.offset)
-        cautions += _doubts_about_cbind(formula, values) if values.ndim == 2 else []
+        if values.ndim == 2:
+            _refuse_doubtful_cbind(formula, values)
     return Events(replace(columns, response=events), trials, success, int(is_empty.sum()), cautions)
 
 
 def _with_zeros_and_ones(binding: Binding, frame: pd.DataFrame) -> tuple[pd.DataFrame, str | None]:
-    """Of two labels the later one is the success, as in R: yes, pass, True."""
+    """The frame with a response of two labels as 0 and 1, and the label of the success."""
     name = binding.formula.response.expression.value
     column = frame[binding.source[name]]
     if holds_numbers(column) or column.isna().all():
@@ -80,9 +80,9 @@ def _with_zeros_and_ones(binding: Binding, frame: pd.DataFrame) -> tuple[pd.Data
             f"The response {name} never varies: it is {labels[0]!r} in every row, so there is no variation "
             "to split."
         )
-    coded = frame.copy(deep=False)
-    coded[binding.source[name]] = np.where(factor.codes < 0, np.nan, factor.codes)
-    return coded, labels[1] if labels else None
+    coded, success = frame.copy(deep=False), success_among(labels) if labels else 1
+    coded[binding.source[name]] = np.where(factor.codes < 0, np.nan, factor.codes == success)
+    return coded, labels[success] if labels else None
 
 
 def _refuse_impossible(formula: Formula, values: Array, index: pd.Index) -> None:
@@ -99,13 +99,11 @@ def _refuse_impossible(formula: Formula, values: Array, index: pd.Index) -> None
 
     is_fraction = np.abs(table - np.round(table)).max(axis=1) > 1e-8
     if formula.law.is_binomial and values.ndim == 1:
-        remedy = (
-            "For several trials a row, or a proportion, write cbind(successes, failures). For codes such as "
-            f"1 and 2, write I({name} - 1)."
-        )
-        refuse(
-            is_fraction | (values < 0) | (values > 1), f"The binomial response {name} is not 0 or 1", remedy
-        )
+        is_wrong = is_fraction | (values < 0) | (values > 1)
+        if is_wrong.any():
+            refuse(
+                is_wrong, f"The binomial response {name} is not 0 or 1", _remedy_for_one_column(name, values)
+            )
         return
     refuse(table[:, 0] < 0, f"The count {name} is negative", "Correct those rows, or make them missing.")
     refuse(
@@ -119,6 +117,27 @@ def _refuse_impossible(formula: Formula, values: Array, index: pd.Index) -> None
     refuse(is_fraction, f"The count {name} is fractional, and not a whole number,", remedy)
     remedy = "Fit its logarithm with the normal family."
     refuse(table.max(axis=1) > _LARGEST_COUNT, f"The count {name} is above {_LARGEST_COUNT:g}", remedy)
+
+
+def _remedy_for_one_column(name: str, values: Array) -> str:
+    """What the values seem to be, and how to write that."""
+    distinct, counts = np.unique(values, return_counts=True)
+    is_whole = np.array_equal(distinct, np.round(distinct))
+    if (is_whole and len(distinct) == 2 and distinct[0] > 0) or distinct.tolist() == [-1, 1]:
+        low, high = distinct
+        codes = [f"{name} - {low:g}".replace("- -", "+ "), f"{high:g} - {name}"]
+        up, down = (code if high - low == 1 else f"({code}) / {high - low:g}" for code in codes)
+        return f"If {high:g} is the success, write I({up}); if {low:g} is, write I({down})."
+    if counts[np.isin(distinct, (0, 1))].sum() > 0.8 * len(values) and len(distinct) <= 4:
+        return "Correct those rows, or make them missing. For several trials a row, write cbind(k, n - k)."
+    if is_whole and distinct[0] >= 0:
+        return f"For successes out of n trials, write cbind({name}, n - {name})."
+    if distinct[0] >= 0 and distinct[-1] <= 100:
+        kind = "proportion" if distinct[-1] <= 1 else "percentage or a rate"
+        return (
+            f"A {kind} does not say how many trials it rests on. For k successes of n, write cbind(k, n - k)."
+        )
+    return "For a measurement, leave the family out."
 
 
 def _refuse_constant(formula: Formula, events: Array, trials: Array, offset: Array | None) -> None:
@@ -136,24 +155,25 @@ def _refuse_constant(formula: Formula, events: Array, trials: Array, offset: Arr
     )
 
 
-def _doubts_about_cbind(formula: Formula, values: Array) -> list[BvcWarning]:
+def _refuse_doubtful_cbind(formula: Formula, values: Array) -> None:
     first, second = formula.response.expression.arguments
-    if first.head != "column" or second.head != "column":
-        return []
-    is_total = _NAMES_A_TOTAL.fullmatch(second.value) or not np.ptp(values[:, 1])
-    if is_total and (values[:, 0] <= values[:, 1]).all():
-        text = (
-            f"{second.value} was taken as the number of failures, but it looks like the number of trials. "
-            f"If it is, write cbind({first.value}, {second.value} - {first.value})."
+    if second.head != "column" or NAMES_FAILURES.fullmatch(second.value):
+        return
+    events, other = values.T
+    successes, name = quoted(first.value) if first.head == "column" else "successes", quoted(second.value)
+    confirm = f"If {name} holds the failures, say so with cbind({successes}, I({name}))."
+    # Successes that often come up to the other column, and never pass it, are bounded by it.
+    is_ceiling = (events > np.maximum(0.75 * other, 1)).sum() >= max(_FEWEST_NEAR_THE_TOP, len(events) / 20)
+    if (events <= other).all() and (NAMES_TRIALS.fullmatch(second.value) or not np.ptp(other) or is_ceiling):
+        raise DataError(
+            f"cbind() takes the successes and the failures, but {name} looks like the number of trials. If "
+            f"it is, write cbind({successes}, {name} - {successes}). {confirm}"
         )
-    elif values.max() == 1 and (values.sum(axis=1) == 2).any():
-        text = (
-            f"{formula.response.name} was taken as successes and failures, but both hold only 0 and 1. "
-            "Several traits do not work with a binomial response: if these are two, fit one at a time."
+    if values.max() == 1 and (values.sum(axis=1) == 2).any():
+        raise DataError(
+            f"Both columns of {formula.response.name} hold only 0 and 1. Several traits do not work with a "
+            f"binomial response: if these are two, fit one at a time. {confirm}"
         )
-    else:
-        return []
-    return [DataWarning(text)]
 
 
 def new_trials(formula: Formula, data: pd.DataFrame) -> Array:

@@ -3,53 +3,82 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from statistics import median
 
 import numpy as np
 import pandas as pd
 
 from bvc._support.errors import DataError, listing
 from bvc._tables.column import as_text
-from bvc._tables.grid import name_rows, quote_row
+from bvc._tables.grid import name_rows, quote_row, trim_column
 from bvc._tables.numbers import numbers_if_any
 from bvc._tables.options import Options, option
 from bvc._tables.summaries.evidence import Array
-from bvc._tables.summaries.search import find_summaries
+from bvc._tables.summaries.search import NAMED_ONLY, find_summaries
 from bvc._tables.summaries.suspects import LONGEST_FOOT, Labels
 from bvc._tables.summaries.verdicts import Finding
-from bvc._tables.summaries.words import summary_word
+from bvc._tables.summaries.words import NEVER_A_LEVEL, SUMMARY
 
 # A longer table is searched whole only if its head or its foot gives cause.
-_ALWAYS_SEARCHED = 5_000
-_HEAD_ROWS = 1_000
-# On a column this short, pandas takes longer to find the distinct cells than to list them all.
-_LISTED_UP_TO = 200
+ALWAYS_SEARCHED = 5_000
+HEAD_ROWS = 1_000
 _CELLS_TO_JUDGE_A_COLUMN = 200
 _KEEP = option("summaries", "keep")
 
 
+def summary_labels(counts: Mapping[str, int]) -> list[str]:
+    """The labels that call for a search, given the rows of each: "Total", or "Lot A Total" in one row."""
+    found = [label for label in counts if label[-1:] not in "0123456789" and SUMMARY.fullmatch(label.strip())]
+    if not found or median(counts.values()) > 1:
+        return found
+    # Among names, any last word may occur.
+    return [label for label in found if (group := label.strip().rpartition(" ")[0]) in counts or not group]
+
+
+def may_be_a_level(label: str, rows: int) -> bool:
+    """Whether one of those labels is believed if its numbers sum nothing up, as Average is after Poor."""
+    return rows > 1 and not NEVER_A_LEVEL.fullmatch(label.strip())
+
+
 def summary_rows(
-    cells: pd.DataFrame, measured: Sequence[int], labels: Sequence[int], options: Options
+    cells: pd.DataFrame,
+    measured: Sequence[int],
+    labels: Sequence[int],
+    options: Options,
+    suspects: Mapping[int, Sequence[str]],
 ) -> dict[int, Finding]:
-    """Findings by the file's row."""
+    """Findings by the table's row. `suspects` has the `summary_labels` of the columns that were asked for."""
 
     def search(part: pd.DataFrame) -> dict[int, Finding]:
         rows = part.index.to_numpy()
         gaps = (np.diff(rows, prepend=rows[0]) > 1) & ~np.isin(rows - 1, options.skip_rows)
-        texts = [as_text(part[position]).tolist() for position in labels]
+        texts = [_texts(part[position]) for position in labels]
         found = find_summaries(numbers_in(part, measured, options), texts, gaps)
         return {int(rows[place]): finding for place, finding in found.items()}
 
-    if len(cells) > _ALWAYS_SEARCHED and not (
-        search(cells.iloc[:_HEAD_ROWS]) or _foot_gives_cause(cells.iloc[-_HEAD_ROWS:], labels)
-    ):
+    named = [(position, label) for position, own in suspects.items() for label in own]
+    head = cells.iloc[:HEAD_ROWS]
+    is_long = len(cells) > ALWAYS_SEARCHED and all(
+        may_be_a_level(label, as_text(head[position]).eq(label).sum()) for position, label in named
+    )
+    if is_long and not (search(head) or _foot_gives_cause(cells.iloc[-HEAD_ROWS:], labels)):
         return {}
-    return search(cells)
+    findings = search(cells)
+    for position, label in named:
+        rows = cells.index[as_text(cells[position]).eq(label).to_numpy(dtype=bool)].tolist()
+        if not may_be_a_level(label, len(rows)) or any(row in findings for row in rows):
+            findings = dict.fromkeys(rows, NAMED_ONLY) | findings
+    return dict(sorted(findings.items()))
+
+
+def _texts(column: pd.Series) -> list[str]:
+    return list(trim_column(as_text(column)).tolist())
 
 
 def _foot_gives_cause(tail: pd.DataFrame, labels: Sequence[int]) -> bool:
     if (np.diff(tail.index[-LONGEST_FOOT:]) > 1).any():
         return True
-    columns = [Labels(as_text(tail[position]).tolist()) for position in labels]
+    columns = [Labels(_texts(tail[position])) for position in labels]
     marked = (each for column in columns for each in column.suspects(columns))
     return any(each.rows[0] >= len(tail) - LONGEST_FOOT for each in marked)
 
@@ -68,31 +97,24 @@ def summary_columns(values: Array, *headings: Sequence[str]) -> dict[int, Findin
 def settle_rows(
     findings: Mapping[int, Finding], cells: pd.DataFrame, options: Options, cautions: list[str]
 ) -> list[int]:
-    """The rows to leave out."""
+    """The places of the rows to leave out. Here `findings` are by place, and the index names the rows."""
 
-    def quoted(row: int) -> str:
-        return f"{row} ({quote_row(as_text(cells.loc[row].astype(object)))})"
+    def quoted(place: int) -> str:
+        texts = (str(cell).removesuffix(".0") for cell in cells.iloc[place].dropna())
+        return f"{cells.index[place]} ({quote_row(texts)})"
 
-    by_verdict = {
-        verdict: [row for row, finding in findings.items() if finding.verdict == verdict]
-        for verdict in ("summary", "doubtful", "apart")
-    }
-    if (doubtful := by_verdict["doubtful"]) and options.summaries == "auto":
-        others = f" So may {name_rows(doubtful[1:])}." if doubtful[1:] else ""
+    doubtful = [place for place, finding in findings.items() if finding.verdict != "summary"]
+    if doubtful and options.summaries == "auto":
+        others = f" So may {name_rows(cells.index[doubtful[1:]])}." if doubtful[1:] else ""
         raise DataError(
             f"Row {quoted(doubtful[0])} may be a summary and not a reading: {findings[doubtful[0]].reason}."
             f"{others} Leave such rows out with {option('summaries', 'drop')}, or read all rows with {_KEEP}."
         )
-    for row in by_verdict["apart"]:
+    if left_out := sorted(findings):
         cautions.append(
-            f"Row {quoted(row)} was read as data, though {findings[row].reason}. If it is not data, use "
-            f"{option('skip_rows', row)}; {_KEEP} confirms it."
-        )
-    if left_out := sorted(by_verdict["summary"] + doubtful):
-        cautions.append(
-            f"Left out {name_rows(left_out, 12)} as {'summaries' if left_out[1:] else 'a summary'} of other "
-            f"rows. Row {quoted(left_out[0])} is one because {findings[left_out[0]].reason}. If such rows "
-            f"are data, use {_KEEP}."
+            f"Left out {name_rows(cells.index[left_out], 12)} as "
+            f"{'summaries' if left_out[1:] else 'a summary'} of other rows. Row {quoted(left_out[0])} is one "
+            f"because {findings[left_out[0]].reason}. If such rows are data, use {_KEEP}."
         )
     return left_out
 
@@ -115,35 +137,3 @@ def settle_columns(
             f"is one because {findings[left_out[0]].reason}. {remedy}"
         )
     return left_out
-
-
-def _distinct(column: pd.Series | pd.Index) -> list[object]:
-    try:
-        cells = np.asarray(column.array) if len(column) <= _LISTED_UP_TO else column.unique()
-        return list(set(cells.tolist()))
-    except (TypeError, NotImplementedError):  # cells that hold lists
-        return list(column.tolist())
-
-
-def frame_cautions(frame: pd.DataFrame, measured: Sequence[object]) -> list[str]:
-    """Warn of rows that are labelled as summaries in a table of the user's own, which is never changed."""
-    if not 3 <= len(frame) <= _ALWAYS_SEARCHED:
-        return []
-    texts = [column for _, column in frame.items() if column.dtype.kind in "OU"]
-    texts += [frame.index] if frame.index.dtype.kind in "OU" and frame.index.nlevels == 1 else []
-    # One letter, such as n, is far more often a level; and the search would slow every small fit.
-    labels = (label for column in texts for label in _distinct(column))
-    if not any(summary_word(label) for label in labels if isinstance(label, str) and label[1:]):
-        return []
-    values = np.column_stack([pd.to_numeric(frame[name], errors="coerce").astype(float) for name in measured])
-    found = find_summaries(
-        values, [["" if pd.isna(label) else str(label) for label in column] for column in texts]
-    )
-    places = [place for place, finding in found.items() if finding.verdict != "apart"]
-    if not places:
-        return []
-    return [
-        f"The rows at index {listing(frame.index[places], 6)} look like summaries of other rows, and were "
-        f"used as data. In the first, {found[places[0]].reason}. Remove them, or pass the file's path, which "
-        "leaves them out."
-    ]

@@ -22,9 +22,12 @@ from bvc._tables.summaries.verdicts import CERTAIN, WEAK, Finding, Setting, verd
 
 # A set of rows is given up if its evidence is this low after so many of them.
 _HOPELESS, _CHECKED_AFTER = -2.0, (2, 4, 8, 16, 64, 256)
+# Groups of equal readings all equal their mean, which says nothing for or against however many they are.
+_MANY, _LEAST_A_ROW = 64, 0.1
 # In a small, wide table each row has numbers enough to be tried by itself.
 _EACH_ROW_UP_TO, _EACH_ROW_FROM_WIDTH = 100, 4
 _LABELLED = Finding("summary", "it is labelled as one")
+NAMED_ONLY = Finding("doubtful", "it is labelled as one, but its numbers do not show that")
 _FOLLOWS = "it follows a summary, and has no reading's label"
 
 
@@ -152,22 +155,25 @@ class _Search:
         for count, row in enumerate(rows[self.has_numbers[rows]].tolist(), 1):
             # Any term of a sum is the difference of the others, so an unmarked row only sums up those above.
             tally.add(row, blocks.of(row, anywhere=suspects.suspicion > 0))
-            if count in _CHECKED_AFTER and suspects.suspicion < WEAK and tally.evidence < _HOPELESS:
+            least = _HOPELESS if count < _MANY else _LEAST_A_ROW * count
+            if count in _CHECKED_AFTER and suspects.suspicion < WEAK and tally.evidence < least:
                 return None
         return tally if tally.hit_rate > 0.5 else None
 
     def _without_a_match(self, suspects: Suspects, rows: Array, pool: Array) -> dict[int, Finding]:
         """What the labels and the place say alone."""
         readings, first = pool[self.suspicion[pool] == 0], int(rows[0])
+        is_named = suspects.word is not None and (suspects.word.plain or "total" in suspects.word.statistics)
+        if is_named and len(rows) == 1 and len(readings) and first > readings[-1]:
+            # A last level may really be called Total, but it would hardly lie far off, or among summaries.
+            is_clear = self.readings.outlying(first, readings) or not self.is_data[readings[-1] :].all()
+            return {first: _LABELLED if is_clear else NAMED_ONLY}
         if suspects.standing < UNLABELLED or not len(readings) or (np.diff(rows) == 1).any():
             return {}  # nothing marks them, or they come together as a level's readings do
         at_foot, in_each_group = first > readings[-1], len(rows) > 1 and np.ptp(np.diff(rows)) == 0
-        if suspects.word and suspects.standing == SET_OFF:
-            if suspects.word.plain and at_foot:
-                return dict.fromkeys(rows.tolist(), _LABELLED)
-            if suspects.word.plain or in_each_group or self.readings.outlying(first, readings):
-                reason = "it is labelled as one, but its numbers do not show that"
-                return dict.fromkeys(rows.tolist(), Finding("doubtful", reason))
+        is_set_off = suspects.word is not None and suspects.standing == SET_OFF
+        if is_set_off and (is_named or in_each_group or self.readings.outlying(first, readings)):
+            return dict.fromkeys(rows.tolist(), NAMED_ONLY)
         far_in_each_group = (
             in_each_group and suspects.standing == SET_OFF and self.readings.outlying(rows[-1], readings)
         )

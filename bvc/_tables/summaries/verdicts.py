@@ -54,6 +54,9 @@ def verdict_on(suspects: Suspects, tally: Tally, setting: Setting) -> Verdict | 
     """For rows most of whose numbers fit a statistic. None says that they are readings."""
     if suspects.suspicion >= CERTAIN:
         return "summary"
+    is_plain = suspects.word is not None and suspects.word.plain and "mean" in suspects.word.statistics
+    if is_plain and setting.near_foot and len(suspects.rows) == 1:
+        return "summary"  # a last row called Mean or Total, which is one
     suspicion = suspects.suspicion + _COMPANY * (setting.in_company and suspects.suspicion > 0)
     weight = suspicion + tally.evidence
     if suspicion >= SET_OFF + 1:

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 SUMMARY = re.compile(
     r"(?i)(?:.+ )?(?:(?:sub)?totals?|sum|mean|average|avg|summe|gesamt|mittelwert|moyenne|promedio)[.:]?"
 )
+NEVER_A_LEVEL = re.compile(r"(?i)(?:(?:grand|overall) .+|subtotals?|sum|mean|avg|summe|mittelwert)[.:]?")
 
 # By statistic: words that mean little else, and words that also name people, places and treatments.
 _WORDS = {

@@ -1,0 +1,182 @@
+"""Give a DataFrame the care that a file gets. It keeps its types and its index."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bvc._support.errors import DataError
+from bvc._tables.codes import refuse_codes
+from bvc._tables.column import Column, as_text, mask
+from bvc._tables.convert import as_parsed_numbers
+from bvc._tables.grid import trim_column
+from bvc._tables.levels import settle_levels
+from bvc._tables.missing import SPREADSHEET_ERRORS, refuse_spreadsheet_errors
+from bvc._tables.names import match_column
+from bvc._tables.options import Options, as_texts
+from bvc._tables.repeats import DITTO_MARKS, without_ditto_marks, written_once
+from bvc._tables.selection import Role
+from bvc._tables.summaries import removal
+from bvc._tables.summaries.screen import gives_cause
+from bvc._tables.summaries.verdicts import Finding
+from bvc._tables.typed import label_counts, relabelled
+
+Roles = dict[Hashable, Role]
+
+
+def tidy_frame(
+    given: pd.DataFrame, options: Options, stated: Mapping[str, Any], cautions: list[str]
+) -> pd.DataFrame:
+    """The table without its summary rows, and with its labels settled. The user `stated` some options."""
+    frame, roles = given.copy(deep=False), roles_in(given, options)
+    if not len(frame):
+        return frame
+    counts = {name: label_counts(frame[name]) for name, role in roles.items() if role != "number"}
+    for name in (name for name in counts if any(mark in counts[name] for mark in DITTO_MARKS)):
+        text = without_ditto_marks(str(name), trim_column(frame[name]), cautions)
+        frame[name] = text.mask(text.eq("")).to_numpy(dtype=object, na_value=np.nan)
+    findings = {} if options.summaries == "keep" else summary_findings(frame, roles, counts, options)
+    left_out = removal.settle_rows(findings, frame, options, cautions) if findings else []
+    for name in _to_fill(frame, roles, options):  # first, since a group's only label may stand by its mean
+        frame[name] = frame[name].mask(mask(trim_column(frame[name]).eq(""))).ffill()
+    if left_out:
+        frame = frame.take(np.delete(np.arange(len(frame)), left_out))
+    is_changed = bool(cautions or options.fill_down)
+    for name, role in roles.items():
+        column, own = frame[name], options.of(name)
+        if role == "number" or column.dtype.kind in "iuf":
+            settled = _as_numbers(column, own, bool(stated) and role == "number")
+        else:
+            labels = label_counts(column) if is_changed else counts[name]
+            settled = relabelled(column, label_changes(column, labels, own, role, cautions))
+        if role == "label" and not own.trusts_the_rest:
+            _refuse_written_once(settled)
+        if settled is not column:
+            frame[name] = settled.array
+    for name in (match_column(name, frame.columns) for name in as_texts(stated.get("labels"))):
+        if frame[name].dtype.kind in "iuf":
+            frame[name] = frame[name].astype("category")
+    refuse_codes(frame, roles, options, frame.index)
+    return frame
+
+
+def roles_in(frame: Any, options: Options) -> Roles:
+    """The columns that were asked for, or else all that have a name of their own."""
+    known = frame.columns.tolist()
+    if options.columns is None:
+        wanted = frame.columns[~frame.columns.duplicated(keep=False)].tolist()
+    else:
+        wanted = [match_column(name, known) for name in options.columns]
+    labels, numbers = (
+        {match_column(name, known) for name in each} for each in (options.labels, options.numbers)
+    )
+    return {
+        name: "number" if name in numbers else "label" if name in labels else "inferred" for name in wanted
+    }
+
+
+def label_changes(
+    column: pd.Series, counts: Mapping[str, int], options: Options, role: Role, cautions: list[str]
+) -> dict[str, str]:
+    """`settle_levels` for a DataFrame's column."""
+    name = str(column.name)
+    cells = functools.cache(lambda: Column((name,), as_text(column.astype(object)), None))
+    errors = [
+        error for error in SPREADSHEET_ERRORS if error in counts and error not in (options.missing or ())
+    ]
+    if errors and (role == "label" or options.columns is not None):
+        refuse_spreadsheet_errors(cells(), mask(cells().text.isin(errors)))
+    return settle_levels(
+        name, counts, options, lambda labels: cells().point_to(labels), cautions, is_label=role == "label"
+    )
+
+
+def summary_findings(
+    frame: pd.DataFrame, roles: Roles, counts: Mapping[Hashable, Mapping[str, int]], options: Options
+) -> dict[int, Finding]:
+    """By the place of the row. Labels count in any column, and in the index."""
+    named = [name for name, role in roles.items() if role == "number"]
+    guessed = (name for name, role in roles.items() if role == "inferred" and frame[name].dtype.kind in "iuf")
+    measured = [frame.columns.get_loc(name) for name in named or guessed]
+    if len(frame) < 3 or not measured:
+        return {}
+    asked_for = [name for name in counts if roles[name] == "label" or options.columns is not None]
+    suspects = {name: labels for name in asked_for if (labels := removal.summary_labels(counts[name]))}
+    ends = [frame]
+    if len(frame) > removal.ALWAYS_SEARCHED:
+        ends = [frame.iloc[: removal.HEAD_ROWS], frame.iloc[-removal.HEAD_ROWS :]]
+    if not suspects and not any(_gives_cause(part, measured) for part in ends):
+        return {}
+    cells = frame.set_axis(range(frame.shape[1]), axis=1).reset_index(drop=True)
+    if frame.index.dtype.kind in "OU":
+        for level in range(frame.index.nlevels):
+            cells[cells.shape[1]] = frame.index.get_level_values(level)
+    cells = cells[cells.notna().any(axis=1)]
+    labels = [place for place in cells.columns if place not in measured and _can_label(cells[place])]
+    by_place = {frame.columns.get_loc(name): labels for name, labels in suspects.items()}
+    return removal.summary_rows(cells, measured, labels, options, by_place)
+
+
+def _can_label(column: pd.Series | pd.Index) -> bool:
+    """Lists and records cannot."""
+    return column.dtype.kind != "O" or all(map(pd.api.types.is_hashable, column.array[:20]))
+
+
+def _gives_cause(frame: pd.DataFrame, measured: list[int]) -> bool:
+    columns = [column for _, column in frame.items()]
+    values = [pd.to_numeric(columns[place], errors="coerce") for place in measured]
+    labels = [
+        each for place, each in enumerate(columns) if place not in measured and each.dtype.kind in "OUiuf"
+    ]
+    if frame.index.dtype.kind in "OU":
+        labels += [frame.index.get_level_values(level) for level in range(frame.index.nlevels)]
+    return gives_cause(
+        [each.to_numpy(dtype=float, na_value=np.nan) for each in values if each.dtype.kind in "iuf"],
+        [_as_array(each) for each in labels if _can_label(each)],
+    )
+
+
+def _as_array(column: Any) -> Any:
+    return column.to_numpy(float, na_value=np.nan) if column.dtype.kind in "iuf" else column.to_numpy(object)
+
+
+def _to_fill(frame: pd.DataFrame, roles: Roles, options: Options) -> list[Hashable]:
+    if isinstance(options.fill_down, bool):
+        return [
+            name
+            for name, role in roles.items()
+            if options.fill_down
+            and (role == "label" or (role == "inferred" and frame[name].dtype.kind in "OU"))
+        ]
+    names = [match_column(name, frame.columns) for name in options.fill_down]
+    for name in (name for name in names if roles.get(name) == "number"):
+        raise DataError(f"Column {name!r} holds measurements, which would count twice if filled down.")
+    return names
+
+
+def _as_numbers(column: pd.Series, options: Options, may_parse: bool) -> pd.Series:
+    if column.dtype.kind in "iuf":
+        return without_codes(column, options.missing or ())
+    if not may_parse or not label_counts(column):
+        return column
+    stored = pd.to_numeric(column.astype(object).map(lambda cell: None if isinstance(cell, str) else cell))
+    cells = Column((str(column.name),), trim_column(column), stored.to_numpy(dtype=float))
+    return as_parsed_numbers(cells, options, False, [])
+
+
+def without_codes(column: pd.Series, spellings: tuple[str, ...]) -> pd.Series:
+    """A column of numbers, with the values that are stated to be missing left out."""
+    if not spellings:
+        return column
+    is_code = column.isin(pd.to_numeric(pd.Series(spellings), errors="coerce").dropna())
+    return column.mask(is_code) if is_code.any() else column
+
+
+def _refuse_written_once(column: pd.Series) -> None:
+    has_gaps = pd.isna(column.array[: removal.HEAD_ROWS]).any() and _can_label(column)
+    if has_gaps and (objection := written_once(str(column.name), as_text(column))):
+        raise DataError(objection)
