@@ -127,6 +127,17 @@ def test_a_truncation_does_not_reject_a_claim():
     assert row["verified"] and not row["standard_verified"] and "although" in found.words
 
 
+def test_after_a_negative_estimate_the_credible_intervals_reach_to_the_confidence_limits():
+    found = bvc.precision("y ~ day/run", REFERENCE / "files" / "negative.csv", seed=1, draws=500)
+    plain, table = found.posteriors["all"].summary().loc["variance"], found.table.loc["variance"]
+    exact = found.anova.loc["residual", "ss"] / stats.chi2.ppf(0.025, 40)
+    assert plain.loc["residual", "upper"] < table.loc["residual", "posterior_upper"] == pytest.approx(exact)
+    assert table.loc["total", "posterior_lower"] == min(
+        table.loc["total", "lower"], plain.loc["total", "lower"]
+    )
+    assert_allclose(table["posterior"], plain["estimate"])
+
+
 def test_with_bars_the_other_terms_are_fixed():
     found = classical("conc ~ specimen + (1|lab/batch)", TRIAL)
     expected = bvc.Model("conc ~ specimen + (1|lab/batch)", TRIAL).fit().components

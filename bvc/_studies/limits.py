@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
 
 from bvc._classical.fit import Fit
 from bvc._classical.moments.chi_squares import even_sample
@@ -17,6 +18,19 @@ from bvc._support.errors import DataError, EstimateWarning, MethodError, emit
 def around(estimate: float, lower: float, upper: float) -> Array:
     """The estimate and its limits, which reach to it if pooling or truncation has moved it outside them."""
     return np.array([estimate, np.minimum(lower, estimate), np.maximum(upper, estimate)])
+
+
+def past_the_boundary(table: pd.DataFrame, residuals: list[str], sums: list[str]) -> pd.DataFrame:
+    """The table of a study in which ANOVA put a component below 0, with wider credible intervals.
+
+    The posterior holds every component above 0. Where several are truly near it, that moves variance from the
+    residual to them, and adds to a sum. So on those sides the interval reaches to the confidence limit.
+    """
+    names, table = table.index.get_level_values(-1), table.copy()
+    for rows, end, wider in ((residuals, "upper", np.maximum), (sums, "lower", np.minimum)):
+        used = names.isin(rows) & table[end].notna()
+        table.loc[used, f"posterior_{end}"] = wider(table[f"posterior_{end}"], table[end])[used]
+    return table
 
 
 def default_limits(model: Model, quantity: str, names: list[str], level: float) -> tuple[float, float]:

@@ -49,6 +49,7 @@ PRECISIONS = {
     "3 lots by 3 sites": ("(lot + site)/day", (3, 3, 3, 2), (1, 1, 0.5), 0.1, 100),
     "4 stages": ("site/day/run", (3, 5, 2, 2), (0.3, 0.3, 0.3), 0, 100),
 }
+WITH_CLAIMS = ["5 days", "20 days that agree", "3 sites", "3 sites, high CV", "8 laboratories, unbalanced"]
 
 
 def _hits(table, truth):
@@ -186,5 +187,5 @@ def precision_rows():
 def claim_levels():
     """The percentage of studies of three samples that reject a true claim, and of laboratories flagged."""
     heading("Study", "Repeatability", "By EP15", "Total", "By EP15", "Flagged by h or by k")
-    for name, found in _each(claim_rejections, PRECISIONS):
+    for name, found in _each(claim_rejections, WITH_CLAIMS):
         row(name, *(f"{value:.1f}".replace("nan", "-") for value in found["rate"]))

@@ -31,6 +31,7 @@ from bvc._studies.gauges.sources import (
     posterior_variances,
 )
 from bvc._studies.gauges.specification import Specification, specification, specifications
+from bvc._studies.limits import past_the_boundary
 from bvc._support.display import number
 from bvc._support.errors import (
     BoundaryWarning,
@@ -197,7 +198,8 @@ def _one(given: GaugeData, spec: Specification, settings: _Settings) -> Gauge:
         is_tested = not np.isnan(p)
         fit = classical_fit(model_of(p <= settings.pool, is_fixed))
         spread = fixed_spread(classical_fit(model_of(is_tested, True))) if is_fixed else None
-        pivots = gauge_pivots(model_of(is_tested, False), layout, mean, spread, settings.level)
+        unpooled = model_of(is_tested, False)
+        pivots = gauge_pivots(unpooled, layout, mean, spread, settings.level)
         post, of_posterior = answers.posterior_of(
             full, settings.posterior, settings.prior, settings.seed, sampling
         )
@@ -207,6 +209,8 @@ def _one(given: GaugeData, spec: Specification, settings: _Settings) -> Gauge:
         estimates = estimated_sources(layout, fit, is_fixed) | {"mean": np.array([mean])}
         analysis = Analysis(layout, estimates, pivots, drawn)
         figures, draws = gauge_table(analysis, spec)
+        if (classical_fit(unpooled).raw_components < 0).any():
+            figures = past_the_boundary(figures, ["repeatability"], [])
         risks = risk_table(analysis, spec.ends) if spec.ends else None
     cells = control_cells(readings)
     cautions += [*_in_these_terms(said, fit), *of_posterior]

@@ -15,7 +15,15 @@ from bvc._classical.moments.chi_squares import chi2_quantile, satterthwaite_df
 from bvc._formulas import response_column
 from bvc._model import Model
 from bvc._studies import answers
-from bvc._studies.limits import around, component_pivots, cv_draws, default_limits, mean_limits, ratio_limits
+from bvc._studies.limits import (
+    around,
+    component_pivots,
+    cv_draws,
+    default_limits,
+    mean_limits,
+    past_the_boundary,
+    ratio_limits,
+)
 from bvc._studies.plain_figures import data_mean, expected_squares
 from bvc._support.arrays import Array
 from bvc._support.errors import BoundaryWarning, BvcWarning, DataWarning, EstimateWarning, muted
@@ -84,6 +92,11 @@ def fit_sample(
         sums = {name: _rows(model, fit, post, anova, own, of_mean, level) for name, own in parts.items()}
         shares = {("share", name): _share(model, fit, post, name, level) for name in model.components}
     cautions += [caution for caution in said if not isinstance(caution, BoundaryWarning)]
+    table = _frame(_by_quantity(rows, ("variance", "sd", "cv")) | shares, "component")
+    of_sums = _frame(_by_quantity(sums, ("variance", "sd", "cv", "limit")), "sum")
+    if (fit.raw_components < 0).any():
+        table = past_the_boundary(table, ["residual"], ["total"])
+        of_sums = past_the_boundary(of_sums, ["repeatability"], ["within_laboratory", "reproducibility"])
     return Sample(
         model=model,
         fit=fit,
@@ -91,8 +104,8 @@ def fit_sample(
         mean=mean,
         parts=parts,
         laboratory=term,
-        table=_frame(_by_quantity(rows, ("variance", "sd", "cv")) | shares, "component"),
-        sums=_frame(_by_quantity(sums, ("variance", "sd", "cv", "limit")), "sum"),
+        table=table,
+        sums=of_sums,
         anova=anova.rename_axis("component"),
         cautions=cautions,
     )
