@@ -105,8 +105,8 @@ def test_the_description_says_how_the_columns_were_read():
     assert "id as the individual, sire as the sire and dam as the dam" in words(TABLE)
     unnamed = TABLE.set_axis(["x", "y", "z"], axis=1)
     assert "z as the dam (by position)" in words(unnamed)
-    assert "was read with x as the individual" in words(unnamed.assign(born=1))
-    assert "was read with" in words(TABLE.rename(columns={"dam": "born"}))
+    assert "z as the dam (by position)" in words(unnamed.assign(born=1))
+    assert "other as the dam (dam by position)" in words(TABLE.rename(columns={"dam": "other"}))
     assert "x as the individual, z as the sire and y as the dam" in words(
         text(unnamed), columns=["x", "z", "y"]
     )
@@ -116,8 +116,9 @@ def test_the_description_says_how_the_columns_were_read():
 def test_leading_zeros_match_only_numbers():
     pedigree = bvc.Pedigree({"id": ["007", "008", "009"], "sire": [None, 7, 7], "dam": [None] * 3})
     assert pedigree.matrix([8, 9]).iloc[0, 1] == 0.25
-    assert "'7' and '007'" in said(bvc.Pedigree({"id": ["007", "008"], "sire": [None, "7"], "dam": [0, 0]}))
-    assert "'1,006' and '1006'" in said(bvc.Pedigree({"id": ["1006", "2"], "sire": [None, "1,006"]}))
+    for own, parent in [("007", "7"), ("1006", "1,006"), ("Bella", "BELLA")]:
+        with pytest.raises(bvc.DataError, match=f"'{parent}' and '{own}'"):
+            bvc.Pedigree({"id": [own, "2"], "sire": [None, parent]})
     assert list(bvc.Pedigree(io.StringIO("id,sire,dam\n1e+05,,\n5,100000,\n")).individuals) == ["100000", "5"]
 
 

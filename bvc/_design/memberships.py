@@ -64,6 +64,7 @@ def with_memberships(
         order = label_order(own.index)
         labels, places = LabelTexts(own.texts[order], own.were_numbers), np.argsort(order)
     else:
+        known = known.named_as(own)
         labels, places = known.labels, known.labels.find(own)
         refuse_absent(term.name, own.texts[places < 0], known)
     memberships = membership_matrix(bar, places[numbers], len(labels))
@@ -114,6 +115,8 @@ def refuse_absent(name: str, absent: Array, known: Ancestry | KnownMatrix) -> No
     hint = ""
     if pairs := known.labels.lookalikes(absent[:100]):
         hint = f" It has {pairs[0][1]!r}, which is not spelled as {pairs[0][0]!r}."
+    elif any(text.endswith(f":{absent[0]}") for text in known.labels.texts):
+        hint = f" Its IDs repeat across families, so group by both, as in (1|family:{name})."
     elif {"0", "*", "NA"}.intersection(absent):
         hint = " If such a label means unknown, make it a missing value, and its rows are dropped."
     raise DataError(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -21,6 +21,15 @@ _YOUNG_AT_ONCE = 20_000  # so that Ctrl-C is answered
 
 
 @dataclass(frozen=True, eq=False)
+class OtherNaming:
+    """A second label for each individual, and which of them have records, if the pedigree says so."""
+
+    column: str
+    labels: LabelTexts
+    has_records: Array | None = None
+
+
+@dataclass(frozen=True, eq=False)
 class Ancestry:
     """n individuals and their parents.
 
@@ -36,11 +45,37 @@ class Ancestry:
     generations: Array
     columns: str
     origin: Origin | None
+    other: OtherNaming | None = None
 
     kind = "pedigree"
 
     def __len__(self) -> int:
         return len(self.parents)
+
+    def named_as(self, levels: LabelTexts) -> Ancestry:
+        """The pedigree under that one of its two namings which these levels use."""
+        if self.other is None:
+            return self
+        namings = (self, self._renamed)
+        places = [naming.labels.find(levels) for naming in namings]
+        found = [int((own >= 0).sum()) for own in places]
+        if np.array_equal(places[0], places[1]) or min(found) < 0.9 * max(found):
+            return namings[int(np.argmax(found))]
+        if self.other.has_records is not None:
+            fits = [np.array_equal(np.sort(own), np.flatnonzero(self.other.has_records)) for own in places]
+            if sum(fits) == 1:
+                return namings[fits.index(True)]
+        raise DataError(
+            f"The pedigree has a second ID for each individual, in {self.other.column}, and the records' IDs "
+            "could be either. Name the column that the records use, and the parents', with columns= in "
+            f"bvc.Pedigree (--related-read columns=ID,SIRE,DAM). It was read as {self.describe()}."
+        )
+
+    @cached_property
+    def _renamed(self) -> Ancestry:
+        assert self.other is not None
+        words = f"{self.columns}; the records have the IDs of {self.other.column}"
+        return replace(self, labels=self.other.labels, columns=words, other=None)
 
     @cached_property
     def order(self) -> Array:

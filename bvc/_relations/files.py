@@ -8,26 +8,50 @@ from typing import Any
 
 import pandas as pd
 
-from bvc._relations.pedigree_table import choose_columns, is_unknown, named_columns
+from bvc._relations.pedigree_columns import (
+    WIDEST,
+    PedigreeColumns,
+    choose_columns,
+    has_no_names,
+    named_columns,
+)
+from bvc._relations.unknown_parents import is_unknown
 from bvc._support.errors import BvcError, DataError, unknown
 from bvc._support.files import identify
 from bvc._tables.column import as_text
-from bvc._tables.grid import Grid, as_rows, is_number
+from bvc._tables.grid import as_rows, is_number
 from bvc._tables.layout import check_field_counts, find_table, rows_in_use
+from bvc._tables.options import as_texts
 from bvc._tables.origin import Origin
 from bvc._tables.reader import Opened, open_cells
 from bvc._tables.source import source_name
 
 _OPTIONS = ("sheet", "encoding", "delimiter", "decimal", "thousands", "header", "missing", "skip_rows")
-_TITLE_ROWS, _NAMED_WITHIN = 20, 60
+_LISTS = ("missing", "columns")
+_TITLE_ROWS = 20
 
 
-def open_file(source: Any, read: Mapping[str, Any] | None) -> Opened:
-    """The file's cells."""
+def checked_options(read: Mapping[str, Any] | None) -> dict[str, Any]:
+    """The options for reading. The command line gives a list as one text with commas."""
     for name in read or {}:
-        if name not in _OPTIONS:
-            raise BvcError(unknown("option for reading a pedigree or a matrix:", name, _OPTIONS))
-    return open_cells(source, dict(read or {}))
+        if name not in (*_OPTIONS, "columns"):
+            raise BvcError(
+                unknown("option for reading a pedigree or a matrix:", name, (*_OPTIONS, "columns"))
+            )
+    return {
+        name: as_texts(value.split(",") if isinstance(value, str) else value) if name in _LISTS else value
+        for name, value in (read or {}).items()
+    }
+
+
+def for_a_file(options: Mapping[str, Any]) -> dict[str, Any]:
+    """The options but those that apply to a DataFrame too."""
+    return {name: value for name, value in options.items() if name not in _LISTS}
+
+
+def open_file(source: Any, options: Mapping[str, Any]) -> Opened:
+    """The file's cells."""
+    return open_cells(source, {name: value for name, value in options.items() if name != "columns"})
 
 
 def head_of(opened: Opened) -> list[list[str]]:
@@ -42,7 +66,7 @@ def head_of(opened: Opened) -> list[list[str]]:
 
 def names_parents(head: list[list[str]]) -> bool:
     """Whether one of the first rows has a usual name for each of two of a pedigree's columns."""
-    return any(len(named_columns(row[:_NAMED_WITHIN])) > 1 for row in head[:_TITLE_ROWS])
+    return any(len(named_columns(row[:WIDEST])) > 1 for row in head[:_TITLE_ROWS])
 
 
 def origin_in(opened: Opened, header: Sequence[int], rows: pd.Index, columns: Sequence[object]) -> Origin:
@@ -51,13 +75,15 @@ def origin_in(opened: Opened, header: Sequence[int], rows: pd.Index, columns: Se
     return Origin(name, identity, opened.grid.sheet, tuple(header), *ends, (), used, (), ())
 
 
-def pedigree_columns(opened: Opened, given: Sequence[str] | None) -> tuple[pd.DataFrame, str, Origin]:
-    """The columns of the individual and its parents, by the file's row; and how they were found."""
+def pedigree_in(opened: Opened, given: Sequence[str] | None) -> tuple[pd.DataFrame, PedigreeColumns, Origin]:
+    """The table, by the file's row, and the columns of the individual and its parents."""
     grid, headings, options, cautions = opened.grid, opened.headings, opened.options, opened.cautions
     header: tuple[int, ...] = ()
-    if headings is None and not (given or options.header) and _starts_with_data(opened):
-        grid = replace(grid, cells=rows_in_use(grid.cells, options))
-        names = {place: f"column {place + 1}" for place in grid.cells.columns}
+    may_lack_names = headings is None and not options.header and has_no_names(given or ())
+    if may_lack_names and (options.header is False or _starts_with_data(opened)):
+        cells = rows_in_use(grid.cells, options)
+        grid = replace(grid, cells=cells[~cells.iloc[:, 0].str.startswith("#")])  # WOMBAT's comments
+        names = {place: f"column_{place + 1}" for place in grid.cells.columns}
     else:
         if headings is None:
             named = next((row for row in head_of(opened)[:_TITLE_ROWS] if names_parents([row])), [])
@@ -66,13 +92,14 @@ def pedigree_columns(opened: Opened, given: Sequence[str] | None) -> tuple[pd.Da
         names, header = dict(headings.names), headings.rows
         if not grid.typed and names.get(0) == "column_1" and _starts_with_row_numbers(names):
             del names[0]
-    chosen, words = choose_columns(list(names.values()), given, cautions)
-    places = [next(place for place, own in names.items() if own == name) for name in chosen]
     if grid.cells.empty:
         raise DataError("The pedigree is empty.")
+    table = grid.cells[list(names)].set_axis(list(names.values()), axis=1)
+    columns = choose_columns(table, given)
     if not grid.typed:
-        check_field_counts(grid, header[-1] if header else _fullest_row(grid), places, cautions)
-    return grid.cells[places], words, origin_in(opened, header, grid.cells.index, chosen)
+        needed = [list(names)[place] for place in columns.places]
+        check_field_counts(grid, header[-1] if header else None, needed, cautions)
+    return table, columns, origin_in(opened, header, table.index, table.columns[columns.places].tolist())
 
 
 def _starts_with_row_numbers(names: dict[int, str]) -> bool:
@@ -83,15 +110,11 @@ def _starts_with_row_numbers(names: dict[int, str]) -> bool:
     return "individual" in named or list(names.values())[1] not in named.values()
 
 
-def _fullest_row(grid: Grid) -> int:
-    return int(grid.cells.index[0] if grid.fields is None else grid.fields.loc[grid.cells.index].idxmax())
-
-
 def _starts_with_data(opened: Opened) -> bool:
     """Breeders' programs write no names. A first row of data has numbers, gaps, or IDs that come again."""
     if names_parents(head_of(opened)):
         return False
-    cells = rows_in_use(opened.grid.cells, opened.options).iloc[:, :3]
+    cells = rows_in_use(opened.grid.cells, opened.options).iloc[:, :4]
     first = cells.iloc[0].tolist()
     if any(is_number(cell) or (cell and is_unknown(cell)) for cell in first) or (first[0] and not all(first)):
         return True

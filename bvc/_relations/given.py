@@ -10,11 +10,13 @@ import pandas as pd
 
 from bvc._relations import files
 from bvc._relations.ancestry import Ancestry
+from bvc._relations.labels import is_fraction
 from bvc._relations.matrices import KnownMatrix, known_matrix
 from bvc._relations.number_files import labelled_numbers, open_maybe_wide
 from bvc._relations.pedigree import Pedigree, read_pedigree
+from bvc._relations.triplets import square_of, triplets_in
 from bvc._support.errors import BvcWarning, DataError, DataWarning
-from bvc._tables.frames import as_frame, is_file, origin_of, reading_cautions
+from bvc._tables.frames import as_frame, is_file, origin_of, reading_cautions, with_origin
 from bvc._tables.grid import is_number
 from bvc._tables.reader import Opened
 
@@ -47,22 +49,32 @@ def _relation(source: Any, read: Mapping[str, Any] | None) -> Relation:
     if isinstance(source, Pedigree):
         return Relation(source._ancestry, source.warnings)
     if is_file(source):
-        opened = open_maybe_wide(source, read)
-        if isinstance(opened, Opened) and _is_pedigree(files.head_of(opened), len(opened.grid.cells)):
-            return Relation(*read_pedigree(opened, None))
-        return _matrix(labelled_numbers(opened) if isinstance(opened, Opened) else opened)
+        return _in_file(source, files.checked_options(read))
     if hasattr(source, "shape") and not hasattr(source, "columns") and not hasattr(source, "to_pandas"):
         raise DataError(
             "An array has no labels, and levels are never matched by position. Give "
-            "pandas.DataFrame(matrix, index=labels, columns=labels), of the covariances and not of their "
-            "inverse."
+            "pandas.DataFrame(matrix, index=labels, columns=labels)."
         )
     table = as_frame(source, None)
+    if (triplets := triplets_in(table)) is not None:
+        return _matrix(with_origin(square_of(triplets), origin_of(table), []), is_listed=True)
     head = [
         list(map(str, table.columns)),
         *table.iloc[:20, : 2 * _WIDEST_PEDIGREE].map(str).to_numpy().tolist(),
     ]
-    return Relation(*read_pedigree(table, None)) if _is_pedigree(head, len(table)) else _matrix(table)
+    return Relation(*read_pedigree(table, {})) if _is_pedigree(head, len(table)) else _matrix(table)
+
+
+def _in_file(source: Any, options: dict[str, Any]) -> Relation:
+    opened = open_maybe_wide(source, options)
+    if not isinstance(opened, Opened):
+        return _matrix(opened)
+    if (triplets := triplets_in(opened)) is not None:
+        origin = files.origin_in(opened, (), opened.grid.cells.index, ())
+        return _matrix(with_origin(square_of(triplets), origin, opened.cautions), is_listed=True)
+    if "columns" in options or _is_pedigree(files.head_of(opened), len(opened.grid.cells)):
+        return Relation(*read_pedigree(opened, options))
+    return _matrix(labelled_numbers(opened))
 
 
 def _is_pedigree(head: list[list[str]], rows: int) -> bool:
@@ -72,10 +84,10 @@ def _is_pedigree(head: list[list[str]], rows: int) -> bool:
         return False
     if files.names_parents(head):
         return (
-            not any(map(_is_fraction, (cell for row in head[1:] for cell in row[1:3])))
+            not any(map(is_fraction, (cell for row in head[1:] for cell in row[1:3])))
             or abs(rows - width) > 1
         )
-    has_fractions = any(_is_fraction(cell) for row in head for cell in row[1:3])
+    has_fractions = any(is_fraction(cell) for row in head for cell in row[1:3])
     return width <= _WIDEST_PEDIGREE and not has_fractions and abs(rows - width) > 1
 
 
@@ -83,11 +95,7 @@ def _has_only_numbers(cells: list[str]) -> bool:
     return all(is_number(cell) for cell in cells if cell not in ("", "nan"))
 
 
-def _is_fraction(cell: str) -> bool:
-    return is_number(cell) and "e+" not in cell and bool(cell.replace(",", ".").partition(".")[2].strip("0"))
-
-
-def _matrix(table: pd.DataFrame) -> Relation:
+def _matrix(table: pd.DataFrame, is_listed: bool = False) -> Relation:
     cautions = list(map(str, reading_cautions(table)))
-    known = known_matrix(table, origin_of(table), cautions)
+    known = known_matrix(table, origin_of(table), is_listed, cautions)
     return Relation(known, tuple(map(DataWarning, cautions)))

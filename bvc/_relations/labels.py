@@ -14,7 +14,7 @@ import pandas as pd
 
 from bvc._support.arrays import Array
 from bvc._support.errors import DataError
-from bvc._tables.grid import trim
+from bvc._tables.grid import is_number, trim
 from bvc._tables.names import name_key
 
 # A whole number as pandas writes it beside a gap (12.0), and as R writes a round one (1e+05).
@@ -62,6 +62,22 @@ class LabelTexts:
         """Pairs of one of these texts and a label that differs only in case, spacing or leading zeros."""
         known = {_loosely(text): text for text in self.texts} if len(texts) else {}
         return [(text, known[_loosely(text)]) for text in texts if _loosely(text) in known]
+
+
+def within_families(families: Array, ids: Array) -> Array:
+    """The labels that the grouping family:ID has. A gap stays one."""
+    return np.where(ids == "", "", families + ":" + ids)
+
+
+def has_fractions(column: pd.Series) -> bool:
+    """Whether it holds measurements, and so no labels. A sample of the rows decides."""
+    return any(is_fraction(str(cell)) for cell in column.iloc[:: len(column) // 500 + 1])
+
+
+def is_fraction(cell: str) -> bool:
+    """Whether a cell is a number that is not whole."""
+    decimals = cell.replace(",", ".").partition(".")[2]
+    return is_number(cell) and not _RESPELLED_INTEGER.fullmatch(cell) and bool(decimals.strip("0"))
 
 
 def _text(label: object) -> str:

@@ -9,28 +9,18 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import blas
 
+from bvc._relations.files import checked_options, for_a_file
+from bvc._relations.marker_table import marker_calls
 from bvc._relations.matrices import distinct_labels, numbers_of, refuse_too_many
 from bvc._relations.number_files import labelled_numbers, open_maybe_wide
 from bvc._support.arrays import Array
 from bvc._support.errors import DataError, DataWarning, emit, listing
-from bvc._tables.frames import as_frame, is_file, origin_of, reading_cautions, with_origin
-from bvc._tables.names import name_key
+from bvc._tables.frames import as_frame, is_file, is_numeral, origin_of, reading_cautions, with_origin
 from bvc._tables.reader import Opened
 
 _CALLS_AT_ONCE = 20_000_000
-_ID_NAMES = (
-    "id",
-    "iid",
-    "gid",
-    "line",
-    "animal",
-    "individual",
-    "genotype",
-    "sample",
-    "taxa",
-    "name",
-    "unnamed: 0",
-)
+_BLUPF90_MISSING = 5
+_NAME_CODE = 'read={{"missing": {code}}} (--related-read missing={code})'
 
 
 def genomic_matrix(markers: Any, *, read: Mapping[str, Any] | None = None) -> pd.DataFrame:
@@ -44,9 +34,11 @@ def genomic_matrix(markers: Any, *, read: Mapping[str, Any] | None = None) -> pd
     ----------
     markers : DataFrame or path
         One row for each individual and one column for each marker, with counts or dosages of one allele.
-        The individuals' labels are the index, or else the first column.
+        The individuals' labels are the index, or else the first column. Other columns, such as PLINK's or a
+        trait, are left out. Markers in rows and BLUPF90's strings of calls are read too.
     read : mapping, optional
-        Options of `bvc.read_table`, if `markers` is a path.
+        Options of `bvc.read_table`, if `markers` is a path. For a table too, `missing` lists codes for a
+        missing call, such as -9.
 
     Returns
     -------
@@ -56,7 +48,7 @@ def genomic_matrix(markers: Any, *, read: Mapping[str, Any] | None = None) -> pd
     Warns
     -----
     DataWarning
-        If calls are missing.
+        If calls are missing, or a column is unlike the markers.
 
     Examples
     --------
@@ -66,10 +58,12 @@ def genomic_matrix(markers: Any, *, read: Mapping[str, Any] | None = None) -> pd
     b -0.75  0.75  0.00
     c -0.75  0.00  0.75
     """
-    table = open_maybe_wide(markers, read) if is_file(markers) else as_frame(markers, read)
+    options = checked_options(read)
+    table = open_maybe_wide(markers, options) if is_file(markers) else as_frame(markers, for_a_file(options))
     table = labelled_numbers(table) if isinstance(table, Opened) else table
     cautions, origin = list(map(str, reading_cautions(table))), origin_of(table)
-    table = _with_labels(table)
+    missing = [float(code) for code in options.get("missing", ()) if is_numeral(code)]
+    table = marker_calls(table, missing, cautions)
     refuse_too_many(len(table))
     labels = distinct_labels(table.index, "row")
 
@@ -77,7 +71,7 @@ def genomic_matrix(markers: Any, *, read: Mapping[str, Any] | None = None) -> pd
     step = max(_CALLS_AT_ONCE // len(table), 1)
     for first in range(0, table.shape[1], step):
         part = table.iloc[:, first : first + step]
-        calls = numbers_of(part)
+        calls = _without_fives(numbers_of(part))
         is_called = ~np.isnan(calls)
         _refuse_codes(calls[is_called], calls, part)
         called += is_called.sum(axis=1)
@@ -102,24 +96,20 @@ def genomic_matrix(markers: Any, *, read: Mapping[str, Any] | None = None) -> pd
     return with_origin(matrix, origin, cautions)
 
 
-def _with_labels(table: pd.DataFrame) -> pd.DataFrame:
-    if len(table) < 2 or not table.shape[1]:
-        raise DataError(
-            "The markers need a row for each of two individuals or more, and a column for each marker."
-        )
-    if table.index.name is not None or table.index.dtype.kind not in "iu":
-        return table
-    # Sorting or filtering leaves row numbers in the index, so a column of labels comes before those.
-    first = table.iloc[:, 0]
-    are_ids = first.dtype.kind in "iu" and first.is_unique and len(table) > 3
-    if first.dtype.kind not in "iufb" or are_ids or name_key(first.name) in _ID_NAMES:
-        return table.iloc[:, 1:].set_axis(pd.Index(first))
-    if not table.index.equals(pd.RangeIndex(len(table))):
-        return table
-    raise DataError(
-        "The markers have no labels for their rows, and levels are never matched by position. Put the "
-        "individuals' labels in the index or in the first column."
-    )
+def _without_fives(calls: Array) -> Array:
+    """Beside counts of 0, 1 and 2, a 5 is BLUPF90's missing call."""
+    is_five = calls == _BLUPF90_MISSING
+    if is_five.any() and ((calls > 2) == is_five).all():
+        return np.where(is_five, np.nan, calls)
+    return calls
+
+
+def _is_triploid(calls: Array) -> bool:
+    """A rare or a common genotype goes with its marker's frequency. A code for a missing call does not."""
+    frame = pd.DataFrame(calls)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        top, bottom = ((frame == end).mean().corr(frame.mask(frame == end).mean()) for end in (3, 0))
+    return bool(top > 0.3 and bottom < -0.3)
 
 
 def _refuse_codes(called: Array, calls: Array, part: pd.DataFrame) -> None:
@@ -129,6 +119,11 @@ def _refuse_codes(called: Array, calls: Array, part: pd.DataFrame) -> None:
     values = np.unique(called)
     usual = float(np.median(called))
     is_run = np.diff(values).max() <= 1 and (values[0] >= 0 or values[0] == -values[-1])
+    if values.tolist() == [0, 1, 2, 3] and not _is_triploid(calls):
+        raise DataError(
+            "The marker calls are 0, 1, 2 and 3, and one of those seems to mark a missing call. Name it, as "
+            f"in {_NAME_CODE.format(code=3)}. If they are a triploid's, divide them by 1.5."
+        )
     is_fractional = np.isfinite(values).all() and (values != np.round(values)).mean() > 0.5 and values[0] >= 0
     # Dosages of a polyploid can have gaps, but not one that is wider than all the rest.
     if is_fractional and values[-1] - values[-2] <= max(values[-2] - values[0], 1):
@@ -139,6 +134,6 @@ def _refuse_codes(called: Array, calls: Array, part: pd.DataFrame) -> None:
         row, column = np.argwhere(calls == odd)[0]
         raise DataError(
             f"The marker {part.columns[column]} has the value {odd:g} for {part.index[row]}, which is no "
-            "count of an allele beside the others. If it marks a missing call, leave those cells empty or "
-            "write NA."
+            "count of an allele beside the others. If it marks a missing call, say so with "
+            f"{_NAME_CODE.format(code=f'{odd:g}')}."
         )

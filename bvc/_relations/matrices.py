@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
+from bvc._relations.inverses import as_covariances
 from bvc._relations.labels import LabelTexts
 from bvc._support.arrays import Array
 from bvc._support.errors import DataError, listing
@@ -16,6 +17,7 @@ from bvc._tables.frames import as_numbers
 from bvc._tables.origin import Origin
 
 MAX_LEVELS = 12_000
+UNNAMED = "column"  # the name of the axis, where a file gives its columns no names
 
 # The last digit of the entries is taken to lie between these fractions of the mean diagonal.
 _FINEST_ROUNDING, _COARSEST_ROUNDING = 1e-6, 1e-3
@@ -34,6 +36,10 @@ class KnownMatrix:
 
     def __len__(self) -> int:
         return len(self.values)
+
+    def named_as(self, levels: LabelTexts) -> KnownMatrix:
+        """As for a pedigree, but a matrix has one naming."""
+        return self
 
     def describe(self) -> str:
         """Its size and its source, in words."""
@@ -57,16 +63,22 @@ def refuse_too_many(count: int) -> None:
         )
 
 
-def known_matrix(table: pd.DataFrame, origin: Origin | None, cautions: list[str]) -> KnownMatrix:
-    """The labels of the rows are the index or a first column. One triangle may be empty."""
+def known_matrix(
+    table: pd.DataFrame, origin: Origin | None, is_listed: bool, cautions: list[str]
+) -> KnownMatrix:
+    """The labels of the rows are the index or a first column. One triangle may be empty.
+
+    A matrix that `is_listed` came as triplets.
+    """
     refuse_too_many(min(table.shape))
     is_numbered = isinstance(table.index, pd.RangeIndex) and table.index.equals(pd.RangeIndex(len(table)))
     if table.shape[1] == len(table) + 1 and (is_numbered or table.dtypes.iloc[0].kind not in "iuf"):
         table = table.iloc[:, 1:].set_axis(pd.Index(table.iloc[:, 0]))
     elif is_numbered and isinstance(table.columns, pd.RangeIndex):
-        cautions.append(
-            "The matrix has only the numbers from 0 that pandas gives by default, and they were taken as its "
-            "labels. Levels are never matched by position, so give it the index and the columns of the data."
+        raise DataError(
+            "The matrix has only the numbers from 0 that pandas gives by default, and levels are never "
+            "matched by position. Give it the data's labels as its index and its columns. If those are the "
+            "numbers from 0, give them as a list."
         )
     elif (
         is_numbered
@@ -74,13 +86,18 @@ def known_matrix(table: pd.DataFrame, origin: Origin | None, cautions: list[str]
         and set(LabelTexts.of(table.columns).texts) != set(map(str, table.index))
     ):
         table = table.set_axis(table.columns)
+    if table.columns.name == UNNAMED and table.shape[1] == len(table) - 1:
+        raise DataError(f"The matrix has no labels, and levels are never matched by position. {_LAYOUT}")
+    if table.columns.name == UNNAMED and table.shape[1] == len(table):
+        table = table.set_axis(table.index, axis=1)
     labels = distinct_labels(table.index, "row")
-    values = numbers_of(table)
     places = _column_places(labels, distinct_labels(table.columns, "column"))
+    values = numbers_of(table)
     values = _whole(labels, values if (places == np.arange(len(places))).all() else values[:, places])
     step = _last_digit(values)
     values = _symmetric(labels, values, step)
     _judge_eigenvalues(labels, values, step, cautions)
+    values = as_covariances(values, str(table.index.name), origin.name if origin else "", is_listed, cautions)
     return KnownMatrix(labels, values, origin)
 
 
@@ -111,9 +128,7 @@ def _column_places(rows: LabelTexts, columns: LabelTexts) -> Array:
     if len(lone_rows) or len(lone_columns) or len(rows) != len(columns):
         faults = [f"no column for {listing(lone_rows, 4)}"] * bool(len(lone_rows))
         faults += [f"no row for {listing(lone_columns, 4)}"] * bool(len(lone_columns))
-        hint = " For a table of markers, use bvc.genomic_matrix (--markers)." * len(
-            lone_rows[len(rows) - 1 :]
-        )
+        hint = " For markers, use bvc.genomic_matrix (--markers)." * (len(lone_rows) > len(rows) / 2)
         raise DataError(
             f"The matrix has {len(rows):,} rows and {len(columns):,} columns, with "
             f"{' and '.join(faults) or 'different labels'}. {_LAYOUT}{hint}"
