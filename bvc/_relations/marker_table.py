@@ -175,17 +175,19 @@ def _vary(table: pd.DataFrame, among: Array) -> Array:
 
 def _unlike_calls(values: Array) -> tuple[Array, Array]:
     """Which columns cannot be markers, and which are unusual. A stray code does not make a column either."""
-    lows, highs = np.fmin.reduce(values), np.fmax.reduce(values)
-    if np.isnan(lows).all():
-        return ~np.isnan(lows), ~np.isnan(lows)
-    low = min(np.floor(np.nanquantile(lows, 0.25)), 0)
-    high = max(np.ceil(np.nanquantile(highs, 0.75)), low + 2)
-    # A rare genotype of a polyploid is just beyond the usual ones.
-    high += (high > 2) * high / 2
+    count = values.shape[1]
+    inner = values[:, min(LEADING, count // 4) : count - min(LEADING, count // 4)]
+    lows, highs = np.nan_to_num(np.fmin.reduce(inner)), np.nan_to_num(np.fmax.reduce(inner))
+    low = min(np.floor(np.median(lows)), 0)
+    # A polyploid's highest count may be rare, but it follows the one below it.
+    high = max(np.ceil(np.median(highs)), low + 2)
+    while (highs == high + 1).any():
+        high += 1
+    high += high > 2
     is_outside = (values < low) | (values > high)
     outside = np.where(is_outside, values, np.nan)
     is_foreign = (np.fmax.reduce(outside) > np.fmin.reduce(outside)) & (is_outside.mean(axis=0) > 0.1)
     is_foreign |= is_outside.mean(axis=0) > 0.5
-    is_continuous = (values % 1 > 0).mean(axis=0) > 0.5
-    is_unusual = is_continuous & (is_continuous.sum() <= max(len(lows) // 50, 1))
+    is_continuous = (values % 0.5 > 0).mean(axis=0) > 0.5
+    is_unusual = is_continuous & (is_continuous.sum() <= min(count // 20, LEADING))
     return is_foreign, is_unusual
