@@ -61,7 +61,7 @@ class Model(Displayed):
         Let a random term sum to zero over a fixed factor in it, when the term without that factor is in
         the model too; and read a fixed factor nested in a random one as contrasts within its parent.
     read : mapping, optional
-        Options of `bvc.read_table`, if `data` is a path.
+        Options of `bvc.read_table`. Those that settle a doubt work for a DataFrame too.
     residual_by : str, optional
         A column; each of its levels gets its own residual variance.
     weights : str, optional
@@ -73,7 +73,7 @@ class Model(Displayed):
         The known covariance among a grouping's levels: a pedigree, or a matrix with the levels' labels on
         both sides, such as `bvc.genomic_matrix` gives. Levels are matched by label.
     family : {"normal", "binomial", "poisson"}, default "normal"
-        A binomial response is 0 and 1, booleans, two labels of which the later is the success, or
+        A binomial response is 0 and 1, booleans, two labels such as pass and fail, or
         ``cbind(successes, failures)``. A Poisson response is a count, with any exposure in
         ``offset(log(exposure))``.
     link : str, optional

@@ -13,7 +13,7 @@ from scipy import special
 from bvc._classical import methods
 from bvc._classical.coefficients.spread import CoefficientSpread
 from bvc._classical.intervals.costs import is_profile_bearable, is_profile_cheap
-from bvc._classical.intervals.generalized import pivot_table, pivots
+from bvc._classical.intervals.generalized import pivot_limits, pivot_table, pivots
 from bvc._classical.intervals.imbalance import MOST_INFLATION, inflation_of_sum
 from bvc._classical.intervals.large_sample import rests_on_few_levels
 from bvc._classical.intervals.limits import Limits
@@ -122,7 +122,7 @@ def _by_pivots(derived: Derived) -> tuple[str, Limits]:
     """Each expected mean square is its sum of squares over a chi-square; the coefficients are normal."""
     derived.design.require_intercepts("generalized_pivot", "Use profile.")
     table = pivot_table(derived.design, None)
-    variances = pivots(table)
+    variances = np.maximum(pivots(table), 0.0)
     centre = np.median(variances, axis=0)
     beta, slopes = derived.coefficients_at(centre, "generalized_pivot")
 
@@ -158,7 +158,8 @@ def _by_pivots(derived: Derived) -> tuple[str, Limits]:
         f"chi-square, so a limit may miss more often than stated. {_OTHER_INTERVALS}"
     )
     cautions = (EstimateWarning(text),) * bool(worst > MOST_INFLATION)
-    lower, upper = values[order[ends]].tolist()
+    untruncated = np.where(sides == 0, derived.values(pivots(table), drawn), values)
+    lower, upper = pivot_limits(values, untruncated, derived.tail)
     return "generalized_pivot", Limits(np.nan, lower, upper, cautions=cautions)
 
 

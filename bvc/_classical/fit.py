@@ -431,8 +431,9 @@ class Fit(Displayed):
 
         Parameters
         ----------
-        df : {"satterthwaite", "kenward_roger"}, optional
-            Add t tests and intervals on these degrees of freedom. Kenward and Roger's need REML.
+        df : {"satterthwaite", "kenward_roger", "welch"}, optional
+            Add t tests and intervals on these degrees of freedom. The last two need REML. Welch's method
+            weights the groups of `residual_by` alike, and so has estimates of its own.
         level : float, default 0.95
 
         Returns
@@ -449,7 +450,9 @@ class Fit(Displayed):
             "se": design.scale * np.sqrt(variances),
         }
         if df is not None and design.fixed.rank:
-            columns["se"], freedom = self._uncertainty(df).errors(np.eye(design.fixed.rank))
+            uncertainty = self._uncertainty(df)
+            errors, freedom = uncertainty.errors(np.eye(design.fixed.rank))
+            columns = {"estimate": uncertainty.beta, "se": errors}
             columns |= t_columns(columns["estimate"], columns["se"], freedom, level)
         return pd.DataFrame(columns, pd.Index(design.fixed.names, name="coef"))
 
@@ -465,7 +468,8 @@ class Fit(Displayed):
             )
         require_satterthwaite(df)
         spread = CoefficientSpread(self._design, self._known)
-        return SmallSample(spread, self._working_covariance(None, "expected") / self._design.scale**4, False)
+        of_variances = self._working_covariance(None, "expected") / design.scale**4
+        return SmallSample(spread, self._beta, self._known, of_variances)
 
     def means(self, factor: str, level: float = 0.95, *, df: str | None = None) -> pd.DataFrame:
         """Tabulate the marginal means of a fixed factor.
@@ -478,10 +482,9 @@ class Fit(Displayed):
             A fixed factor, or several joined by colons. "a | b" gives those of a at each level of b, and its
             contrasts stay within a level of b.
         level : float, default 0.95
-        df : {"satterthwaite", "kenward_roger"}, optional
-            As in `fixed_effects`. By default Satterthwaite's, or Kenward and Roger's if an estimate is on the
-            boundary. After "ml" the default takes REML's variances. A binomial or Poisson response has
-            normal intervals on the latent scale.
+        df : {"satterthwaite", "kenward_roger", "welch"}, optional
+            As in `fixed_effects`. By default the first of these that holds its level, at REML's variances
+            even after "ml". A binomial or Poisson response has normal intervals on the latent scale.
 
         Returns
         -------
@@ -509,7 +512,7 @@ class Fit(Displayed):
     ) -> pd.DataFrame:
         check_level(level)
         margins, uncertainty = self._margins(factor), self._uncertainty(df)
-        table = tabulate(margins, self._beta, uncertainty, level)
+        table = tabulate(margins, uncertainty, level)
         self._add_cautions(estimability_cautions(table))
         return on_scale(table, self._design.quantities.link and "latent")
 

@@ -8,9 +8,11 @@ difference of their adjusted means.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
+from bvc._classical import methods
 from bvc._classical.likelihood.newton import minimise
 from bvc._classical.likelihood.roots import RootSurface
 from bvc._design.record import Design
@@ -20,8 +22,9 @@ from bvc._support.arrays import Array
 from bvc._support.errors import MethodError
 from bvc._support.threads import blas_for
 
-# A variance this many times v makes a term fixed to four digits. Rounding grows as its square.
-_FIXED = 1e4
+# When a tenfold variance adds less than this to the reliability, the term is fixed to four digits.
+_SETTLED = 1e-3
+_MOST_DECADES = 30
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,10 +52,36 @@ class LevelReliability:
             trace -= precision.solve(term.incidence @ np.ones((term.size, 1))).products[0, 0] / term.size
         return float(variances[place] * trace / (term.size - 1))
 
+    @cached_property
+    def _ceiling(self) -> tuple[float, float]:
+        """A scaled variance at which the term is as good as fixed, and the limit of the reliability.
+
+        Rounding grows as the square of the variance, so that is approached from below. The limit is the
+        share of the levels' contrasts that can be estimated.
+        """
+        variances = methods.optimum(self.design, "reml")[1].variances
+        own, contrasts = self.design.residual.guess, self.design.terms[self.index].size - 1
+        before = self._scaled_reliability(self._with_own(variances, own))
+        for _ in range(_MOST_DECADES):
+            own *= 10
+            reliability = self._scaled_reliability(self._with_own(variances, own))
+            if not reliability - before > _SETTLED * reliability:
+                break
+            before = reliability
+        return own, float(np.round(contrasts * (reliability + (reliability - before) / 9))) / contrasts
+
+    def _reliability(self, variances: Array) -> float:
+        """Past the ceiling, the odds of the estimable contrasts grow in proportion to the variance."""
+        own, (ceiling, limit) = variances[self.design.parameters.of_term(self.index)], self._ceiling
+        if not own > ceiling:
+            return self._scaled_reliability(variances)
+        near = min(self._scaled_reliability(self._with_own(variances, ceiling)), limit)
+        return float(limit * near / (near + (limit - near) * ceiling / own))
+
     def reliabilities(self, variances: Array) -> Array:
         """1 - v / (2 s) for each row: Cullis, Smith and Coombes's (2006) heritability."""
         with blas_for(dense_order(self.design)):
-            return np.array(list(map(self._scaled_reliability, self.design.parameters.from_user(variances))))
+            return np.array(list(map(self._reliability, self.design.parameters.from_user(variances))))
 
     def _with_own(self, variances: Array, own: float) -> Array:
         changed = variances.copy()
@@ -65,8 +94,9 @@ class LevelReliability:
 
     def fixing_variance(self, variances: Array) -> float:
         """One so large that the term is as good as fixed, near these values of the others."""
-        total = variances[self.design.parameters.is_variance].sum()
-        large = _FIXED * float(self.difference_variances(variances[None], 10 * total)[0])
+        parameters = self.design.parameters
+        scaled = self._with_own(parameters.from_user(variances), self._ceiling[0])
+        large = float(parameters.to_user(scaled)[parameters.of_term(self.index)])
         near, far = (self.difference_variances(variances[None], own)[0] for own in (large / 2, large))
         if not far < 1.01 * near:
             raise MethodError(
@@ -78,6 +108,8 @@ class LevelReliability:
     def refitted_difference_variance(self, variances: Array, large: float) -> float:
         """v with the term fixed, and the other variances estimated anew by REML from this start."""
         design = self.design
+        if variances[design.parameters.of_term(self.index)] > large:  # it is as good as fixed already
+            return self._difference_variance_when_fixed(variances[None], large)
         start = design.parameters.from_user(self._with_own(variances, large))
         start += 0.01 * design.residual.guess * (start == 0) * design.parameters.is_variance
         surface = RootSurface(Likelihood(design, True), start, held=design.parameters.of_term(self.index))
@@ -86,5 +118,8 @@ class LevelReliability:
         if not found.converged and np.abs(surface(found.point)[1] * found.point).max() > 1e-2:
             raise MethodError(f"REML with {design.terms[self.index].name} fixed did not converge.")
         refitted = design.parameters.to_user(surface.variances(found.point[None]))
-        near, far = (self.difference_variances(refitted, own)[0] for own in (large / 2, large))
+        return self._difference_variance_when_fixed(refitted, large)
+
+    def _difference_variance_when_fixed(self, variances: Array, large: float) -> float:
+        near, far = (self.difference_variances(variances, own)[0] for own in (large / 2, large))
         return float(2 * far - near)  # what is left of the shrinkage falls as 1 over the term's variance

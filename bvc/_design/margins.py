@@ -152,7 +152,7 @@ def _grid_rows(
             value = math.prod(mean_of(design, *each) for each in column.covariates if each[0] not in slopes)
         else:
             value = 0.0
-        means = np.full(math.prod(sizes), value)
+        means = np.full(math.prod(sizes), float(value))
         for name, code in own.items():
             if name in rows:
                 means *= rows[name] == code

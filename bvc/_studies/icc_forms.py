@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from bvc._classical.intervals.generalized import pivot_limits
 from bvc._classical.moments.chi_squares import even_sample
 from bvc._model import Model
 from bvc._studies.plain_figures import expected_squares
@@ -40,8 +41,9 @@ def _form(squares: Array, df: Array, expected: Array, level: float) -> Figures:
     if len(df) > 2:
         # The targets' variance may be negative, as in the estimate and in the other forms.
         targets, *others = inverse @ (squares * df / even_sample(df)).T
-        totals = np.maximum(targets + np.maximum(others, 0.0).sum(axis=0), 1e-100)
-        limits = np.quantile(targets / totals, tails).tolist()
+        errors = (np.maximum(others, 0.0).sum(axis=0), np.sum(others, axis=0))
+        truncated, untruncated = (targets / np.maximum(targets + each, 1e-100) for each in errors)
+        limits = list(pivot_limits(truncated, untruncated, tails[0]))
     return dict(zip(("estimate", "lower", "upper", *STANDARD), (share(1.0), *limits, *standard), strict=True))
 
 
@@ -76,8 +78,8 @@ def _exact_limits(model: Model, level: float) -> Figures:
     return {name: ratio / (1 + ratio) for name, ratio in limits.items() if ratio > 0}
 
 
-def complete_matrix(table: pd.DataFrame) -> tuple[Array, dict[str, pd.Index]] | None:
-    """The ratings by target and rater, and their labels, if each rater rated each target exactly once."""
+def complete_matrix(table: pd.DataFrame) -> Array | None:
+    """The ratings by target and rater, if each rater rated each target exactly once."""
     if "rater" not in table:
         return None
     (rows, targets), (columns, raters) = (_coded(table[name]) for name in ("target", "rater"))
@@ -88,7 +90,7 @@ def complete_matrix(table: pd.DataFrame) -> tuple[Array, dict[str, pd.Index]] | 
     matrix[columns * shape[0] + rows] = table["rating"].to_numpy()
     if not np.abs(matrix).max() < 1e50:  # a gap, or a value that a model would refuse
         return None
-    return matrix.reshape(shape[::-1]).T, {"target": targets, "rater": raters}
+    return matrix.reshape(shape[::-1]).T
 
 
 def _coded(column: pd.Series) -> tuple[Array, pd.Index]:

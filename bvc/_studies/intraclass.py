@@ -20,7 +20,6 @@ from bvc._support.errors import (
     BvcError,
     BvcWarning,
     DataError,
-    DataWarning,
     EstimateWarning,
     check_level,
     distinct,
@@ -28,7 +27,6 @@ from bvc._support.errors import (
     muted,
 )
 from bvc._support.seeds import chosen_seed
-from bvc._tables import label_cautions
 from bvc.priors import ByComponent, Prior
 
 _ONE_WAY = "rating ~ 1 + (1|target)"
@@ -115,7 +113,7 @@ def icc(
         The components are called "target", "rater", "target:rater" and "residual".
     seed : int, optional
     read : mapping, optional
-        Options of `bvc.read_table`, if `data` is a path.
+        Options of `bvc.read_table`.
     **sampling
         Passed to `Model.sample`.
 
@@ -132,17 +130,14 @@ def icc(
     seed, posteriors = chosen_seed(seed), {}
     # A complete table needs no model for its classical forms, and is many times faster without one.
     complete = icc_forms.complete_matrix(table)
-    singles = None if complete is None else icc_forms.from_matrix(complete[0], level)
+    singles = None if complete is None else icc_forms.from_matrix(complete, level)
     is_exact = singles is not None and singles["ICC3"]["F"] == np.inf
     if is_exact:
         cautions.append(EstimateWarning(_NO_RESIDUAL))
     if complete is not None and singles is not None and (is_exact or not posterior):
-        (count, width), formulas = complete[0].shape, [_ONE_WAY, _TWO_WAY]
+        (count, width), formulas = complete.shape, [_ONE_WAY, _TWO_WAY]
         used, per_target, rater_count = count * width, np.full(count, width), width
         typical = float(width)
-        for name, labels in complete[1].items():
-            if labels.dtype.kind in "OU":
-                cautions += map(DataWarning, label_cautions(name, labels.tolist()))
     else:
         with muted():
             models, pairs = _models(table, cautions)

@@ -14,7 +14,7 @@ from bvc._formulas import response_column
 from bvc._model import Model
 from bvc._support.display import Displayed
 from bvc._support.errors import BvcError, check_choice, check_count, emit, muted
-from bvc._tables.frames import as_frame
+from bvc._tables.frames import as_frame, as_settled
 
 
 class Layout(Displayed):
@@ -78,6 +78,8 @@ class Layout(Displayed):
         self.components = self._model.components
 
     def _declare(self, data: pd.DataFrame) -> Model:
+        # Simulated rows are what they seem, whatever chance makes of them.
+        data = as_settled(data.copy(deep=False))
         return Model(self.formula, data, restricted=self.restricted, **self._residual)
 
     def _fit(self, method: str, options: dict[str, Any]) -> Any:

@@ -13,7 +13,7 @@ import pandas as pd
 from bvc._support.arrays import Array
 from bvc._support.errors import BvcError, BvcWarning, DataError, DataWarning, listing
 from bvc._tables import match_column
-from bvc._tables.frames import as_frame, as_numbers, origin_of, pass_origin, row_cautions
+from bvc._tables.frames import as_frame, as_numbers, origin_of, pass_origin, reading_cautions
 from bvc._tables.summaries.removal import settle_columns, summary_columns
 from bvc._tables.summaries.verdicts import Finding
 from bvc._tables.summaries.words import summary_word
@@ -66,7 +66,7 @@ def long_ratings(
     labels = {role: frame[column].reset_index(drop=True) for role, column in columns.items()}
     table = pd.DataFrame({**labels, "rating": values}, copy=False)
     pass_origin(frame, table)
-    cautions = row_cautions(frame, [match_column(ratings, frame.columns)])
+    cautions = list[BvcWarning](reading_cautions(frame))
     if absent := int(np.isnan(values).sum()):
         cautions.append(
             DataWarning(f"{absent:,} of {len(table):,} ratings are missing; all the others are used.")
@@ -98,7 +98,7 @@ def _from_wide(
     if len(set(columns)) < max(len(columns), 2):
         raise DataError("Wide data need two or more columns of ratings, each with its own name.")
     values = np.column_stack([as_numbers(frame[column], str(column)) for column in columns])
-    cautions, names = row_cautions(frame, columns), [str(column) for column in columns]
+    cautions, names = list[BvcWarning](reading_cautions(frame)), [str(column) for column in columns]
     used = _rater_columns(values, names, raters is not None, (read or {}).get("summaries", "auto"), cautions)
     values, names = values[:, used], [names[place] for place in used]
     rows, places = np.nonzero(~np.isnan(values))

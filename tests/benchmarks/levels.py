@@ -54,8 +54,12 @@ def raters(rng, targets, count, sd, lost):
 def truncated(rng, days):
     data = grid(day=days, run=2, repeat=2)
     data["y"] = rng.normal(size=len(data))
-    table = bvc.Model("y ~ (1|day/run)", data).fit("henderson3", negative="truncate").summary()
-    return {"total": holds(table.loc[("variance", "total")], 1)}
+    fit = bvc.Model("y ~ (1|day/run)", data).fit("henderson3", negative="truncate")
+    return {
+        "total": holds(fit._interval("variance", "total", None, 0.95), 1),
+        "derived total": holds(fit.derive("sqrt(total)").iloc[0], 1),
+        "residual's share": holds(fit._interval("share", "residual", None, 0.95), 1),
+    }
 
 
 def unbalanced_reml(rng, first, second, sd):
@@ -146,7 +150,7 @@ CASES = [
         for size in [(8, 20, 1), (8, 20, 30)]
     ),
     *((raters, *size) for size in [(30, 2, 1, 0), (100, 3, 0.5, 0), (10, 4, 0.1, 0), (60, 3, 1, 0.2)]),
-    *((truncated, days) for days in (5, 20)),
+    *((truncated, days) for days in (3, 20)),
     *((unbalanced_reml, *size) for size in [(5, 5, 2), (5, 20, 0.3), (12, 6, 1)]),
     *((treatments, groups, sd) for groups in (4, 6) for sd in (0.5, 2)),
     *((equal_variances, *size) for size in [(5, 3), (8, 5)]),

@@ -394,11 +394,10 @@ class Posterior(Displayed):
             live.design.term_index(name)
             for name in ([new_levels] if isinstance(new_levels, str) else new_levels)
         ]
-        frame = (
-            None
-            if data is None
-            else as_frame(data, None, labels=live.design.formula.label_columns, summaries="keep")
-        )
+        # A level that the model kept, such as NA, or a beside A, can be predicted.
+        names = live.design.formula.label_columns
+        kept = {"summaries": "keep", "spellings": "keep", "missing": dict.fromkeys(names, "")}
+        frame = None if data is None else as_frame(data, None, labels=names, **kept)
         values = predictive.predict(
             live.design, live.joint, frame, fresh, np.random.default_rng(seed_sequence(seed))
         )

@@ -54,6 +54,11 @@ class CoefficientSpread:
         to_named = design.scale * dense(design.fixed.to_raw @ design.fixed.whitener)
         return weighted @ np.linalg.solve(products, to_named.T)
 
+    def coefficients(self) -> Array:
+        """The named ones, by generalised least squares."""
+        solution = precision_of(self.design, self.variances).solve(self.design.y[:, None])
+        return self.design.coefficients(solution.beta[:, 0])
+
     def _over_residual(self, columns: Array) -> Array:
         if (groups := self.design.residual.groups) is None:
             return columns / self.variances[self.design.parameters.residual]
@@ -94,11 +99,20 @@ class CoefficientSpread:
 
 @dataclass(frozen=True, eq=False)
 class SmallSample:
-    """A method for the degrees of freedom, with the covariance W of the estimated variances that it takes."""
+    """A method for the degrees of freedom.
+
+    Attributes
+    ----------
+    spread : that of the estimator, whose variances weight the rows
+    beta : the named coefficients
+    variances, of_variances : the estimated variances, and their covariance W
+    """
 
     spread: CoefficientSpread
+    beta: Array
+    variances: Array
     of_variances: Array
-    is_kenward_roger: bool
+    is_kenward_roger: bool = False
 
     def errors(self, weights: Array) -> tuple[Array, Array]:
         """The standard error and the degrees of freedom of each combination."""
@@ -118,7 +132,7 @@ class SmallSample:
         return self._errors(of_pairs(self.spread.slopes(weights)), added)
 
     def _errors(self, slopes: Array, added: Array | float) -> tuple[Array, Array]:
-        variances = self.spread.variances @ slopes
+        variances = self.variances @ slopes
         with np.errstate(divide="ignore", invalid="ignore"):
             df = 2 / np.einsum("kr,kl,lr->r", slopes / variances, self.of_variances, slopes / variances)
         return np.sqrt(np.maximum(variances + added, 0.0)), df
@@ -126,7 +140,7 @@ class SmallSample:
     def f_test(self, weights: Array, estimates: Array) -> tuple[float, float]:
         """F and its denominator's degrees of freedom, for the hypothesis that these combinations are 0."""
         slopes, count = self.spread.slopes(weights), len(weights)
-        covariance = np.tensordot(self.spread.variances, slopes, 1)
+        covariance = np.tensordot(self.variances, slopes, 1)
         if not self.is_kenward_roger:
             statistic = estimates @ np.linalg.solve(covariance, estimates) / count
             axes = np.linalg.eigh(covariance)[1]

@@ -11,7 +11,7 @@ from scipy import special
 
 from bvc._classical.coefficients.spread import CoefficientSpread, SmallSample
 from bvc._classical.coefficients.tukey import range_quantile, range_tail
-from bvc._classical.likelihood.bartlett import factor_of_residual_groups
+from bvc._classical.likelihood.bartlett import degrees_of_freedom, factor_of_residual_groups
 from bvc._classical.likelihood.information import likelihood_covariance, on_boundary
 from bvc._design.margins import Margins, with_notes
 from bvc._design.record import Design
@@ -19,11 +19,16 @@ from bvc._likelihood.deviance import Likelihood
 from bvc._support.arrays import Array
 from bvc._support.errors import MethodError, check_choice
 
-DF_METHODS = ("satterthwaite", "kenward_roger")
+DF_METHODS = ("satterthwaite", "kenward_roger", "welch")
+# A weight from fewer degrees of freedom is so noisy that even Kenward and Roger's correction falls short.
+_WEIGHTS_FROM_DF = 10
 
 
 class Uncertainty(Protocol):
     """Standard errors and degrees of freedom, as `SmallSample` gives them."""
+
+    @property
+    def beta(self) -> Array: ...
 
     def errors(self, weights: Array) -> tuple[Array, Array]: ...
 
@@ -34,6 +39,7 @@ class Uncertainty(Protocol):
 class LargeSample:
     """From a covariance of the named coefficients that is taken as known."""
 
+    beta: Array
     covariance: Array
 
     def errors(self, weights: Array) -> tuple[Array, Array]:
@@ -51,21 +57,21 @@ class LargeSample:
 
 def require_satterthwaite(method: str | None) -> None:
     """For a fit that is not REML."""
-    check_choice(
-        "method for the degrees of freedom", "satterthwaite" if method is None else method, DF_METHODS
-    )
-    if method == "kenward_roger":
-        raise MethodError(
-            "Kenward and Roger's method needs a reml fit of a normal response. Use satterthwaite."
-        )
+    if method is not None and method != "satterthwaite":
+        check_choice("method for the degrees of freedom", method, DF_METHODS)
+        name = "Welch's" if method == "welch" else "Kenward and Roger's"
+        raise MethodError(f"{name} method needs a reml fit of a normal response. Use satterthwaite.")
 
 
 def default_df_method(design: Design, variances: Array) -> str:
-    """At REML's estimates.
+    """The simplest that holds its level at REML's estimates.
 
-    Satterthwaite's method takes what is on the boundary as known, and the weights of small residual groups
-    too, and then falls short.
+    Satterthwaite's takes what is on the boundary as known, and the weights of small residual groups too.
     """
+    if design.formula.residual_by:
+        df = degrees_of_freedom(design)[design.parameters.residual_variances]
+        if df.min() < _WEIGHTS_FROM_DF:
+            return "welch"
     falls_short = on_boundary(design, variances) or factor_of_residual_groups(design, None) > 1
     return "kenward_roger" if falls_short else "satterthwaite"
 
@@ -73,17 +79,27 @@ def default_df_method(design: Design, variances: Array) -> str:
 def from_likelihood(likelihood: Likelihood, variances: Array, method: str) -> SmallSample:
     """As in lmerTest, Satterthwaite's method takes the observed information, and holds zeros at zero.
 
-    As in pbkrtest, Kenward and Roger's takes the expected information of every variance.
+    As in pbkrtest, Kenward and Roger's takes the expected information of every variance. So does Welch's,
+    which weights the residual groups alike, and lets their variances into the errors only.
     """
-    is_kenward_roger = method == "kenward_roger"
-    if not (is_kenward_roger and likelihood.is_reml):
+    design, weighting, is_plain = likelihood.design, variances.copy(), method == "satterthwaite"
+    check_choice("method for the degrees of freedom", method, DF_METHODS)
+    if not likelihood.is_reml:
         require_satterthwaite(method)
-    spread, kind = (
-        CoefficientSpread(likelihood.design, variances),
-        "expected" if is_kenward_roger else "observed",
+    if method == "welch" and design.formula.residual_by:
+        groups = design.parameters.residual_variances
+        weighting[groups] = np.average(variances[groups], weights=design.groups.rows_of_variance)
+    spread = CoefficientSpread(design, weighting)
+    covariance = likelihood_covariance(
+        likelihood, variances, "observed" if is_plain else "expected", is_plain
     )
-    covariance = likelihood_covariance(likelihood, variances, kind, hold_zeros=not is_kenward_roger)
-    return SmallSample(spread, np.nan_to_num(covariance), is_kenward_roger)
+    return SmallSample(
+        spread=spread,
+        beta=spread.coefficients(),
+        variances=variances,
+        of_variances=np.nan_to_num(covariance),
+        is_kenward_roger=method == "kenward_roger",
+    )
 
 
 def t_columns(estimates: Array, errors: Array, df: Array, level: float) -> dict[str, Array]:
@@ -95,18 +111,21 @@ def t_columns(estimates: Array, errors: Array, df: Array, level: float) -> dict[
     return {"df": df, "t": statistics, "p": p, "lower": estimates - margins, "upper": estimates + margins}
 
 
-def means_table(margins: Margins, beta: Array, uncertainty: Uncertainty, level: float) -> pd.DataFrame:
+def means_table(margins: Margins, uncertainty: Uncertainty, level: float) -> pd.DataFrame:
     """`Fit.means`."""
-    estimates, (errors, df) = margins.weights @ beta + margins.offset, uncertainty.errors(margins.weights)
+    estimates, (errors, df) = (
+        margins.weights @ uncertainty.beta + margins.offset,
+        uncertainty.errors(margins.weights),
+    )
     columns = {"estimate": estimates, "se": errors, **t_columns(estimates, errors, df, level)}
     table = pd.DataFrame(columns, margins.index)[["estimate", "lower", "upper", "se", "df"]]
     return with_notes(table, margins.notes)
 
 
-def contrasts_table(margins: Margins, beta: Array, uncertainty: Uncertainty, level: float) -> pd.DataFrame:
+def contrasts_table(margins: Margins, uncertainty: Uncertainty, level: float) -> pd.DataFrame:
     """`Fit.contrasts`. With unequal standard errors Tukey's method is Kramer's extension of it."""
     index, first, second, notes = margins.pairs()
-    means, count = margins.weights @ beta, len(margins.labels)
+    means, count = margins.weights @ uncertainty.beta, len(margins.labels)
     estimates, (errors, df) = (
         means[first] - means[second],
         uncertainty.differences(margins.weights, first, second),

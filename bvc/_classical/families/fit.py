@@ -122,7 +122,7 @@ class FamilyFit(Fit):
     def _uncertainty(self, df: str | None) -> Uncertainty:
         require_satterthwaite(df)
         slopes = self._peak.surface.coefficient_slopes
-        return LargeSample(slopes @ self._peak.covariance @ slopes.T)
+        return LargeSample(self._beta, slopes @ self._peak.covariance @ slopes.T)
 
     def _margins(self, factor: str) -> Margins:
         """A mean that runs off under separation is not estimable."""

@@ -102,7 +102,9 @@ def against_simpler(design: Design, simpler: Design, found: Embedding, based_on:
     """That the simpler model holds. For REML the fixed parts must agree."""
     check_choice("likelihood", based_on, methods.LIKELIHOODS)
     if based_on == "reml" and not found.has_same_fixed_part:
-        raise MethodError("REML cannot compare models whose fixed parts differ. Leave based_on out.")
+        raise MethodError(
+            "REML cannot compare models whose fixed parts differ. Leave based_on out, or use based_on='ml'."
+        )
     df = parameters_beyond(design, simpler)
     with blas_for(dense_order(design)):
         (likelihood, full), (own, null) = (methods.optimum(each, based_on) for each in (design, simpler))

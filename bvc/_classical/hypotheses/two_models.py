@@ -36,9 +36,11 @@ def test_of_two_models(design: Design, simpler: Design, based_on: str | None) ->
     if is_ml_close and not is_within_limits(design):
         return likelihood_ratio.against_simpler(design, simpler, found, "ml")
     hypothesis = likelihood_ratio.simpler_holds(simpler)
-    of_coefficients = wald.f_test(design, "kenward_roger", *held_coefficients(design, simpler), hypothesis)
+    method = "welch" if wald.default_wald_test(design) == "welch" else "kenward_roger"
+    of_coefficients = wald.f_test(design, method, *held_coefficients(design, simpler), hypothesis)
+    of_coefficients = replace(of_coefficients, method=method)
     if design.parameters.estimated == simpler.parameters.estimated:
-        return replace(of_coefficients, method="kenward_roger")
+        return of_coefficients
     return _with_variances(design, simpler, found, of_coefficients)
 
 
@@ -50,7 +52,7 @@ def _with_variances(design: Design, simpler: Design, found: Embedding, f_test: T
     rise += special.chdtri(count, f_test.p) if f_test.p else count * f_test.statistic
     df = likelihood_ratio.parameters_beyond(design, simpler)
     result = likelihood_ratio.nested_result(design, simpler, found, df, rise, at_null, converged, "reml")
-    return replace(result, method=f"{result.method} with kenward_roger")
+    return replace(result, method=f"{result.method} with {f_test.method}")
 
 
 def _rise_to_simpler_variances(design: Design, simpler: Design, matrix: Array) -> tuple[float, Array, bool]:

@@ -17,7 +17,7 @@ from bvc._support.arrays import Array
 from bvc._support.errors import BvcWarning, ConvergenceWarning, EstimateWarning, MethodError
 from bvc._support.threads import blas_for
 
-WALD_TESTS = {"wald_satterthwaite": "satterthwaite", "kenward_roger": "kenward_roger"}
+WALD_TESTS = {"wald_satterthwaite": "satterthwaite", "kenward_roger": "kenward_roger", "welch": "welch"}
 
 
 def wald(df_method: str, design: Design, tested: Tested) -> TestResult:
@@ -42,9 +42,8 @@ def f_test(design: Design, df_method: str, weights: Array, claimed: Array, hypot
     """That `weights` times the named coefficients are as `claimed`."""
     with blas_for(dense_order(design)):
         likelihood, optimum = methods.optimum(design, "reml")
-        beta = design.coefficients(likelihood.solve(likelihood.precision(optimum.variances)).beta[:, 0])
         uncertainty = from_likelihood(likelihood, optimum.variances, df_method)
-        statistic, df = uncertainty.f_test(weights, weights @ beta - claimed)
+        statistic, df = uncertainty.f_test(weights, weights @ uncertainty.beta - claimed)
     cautions: list[BvcWarning] = []
     if not optimum.converged:
         cautions.append(ConvergenceWarning("REML did not converge, so this test may be wrong."))

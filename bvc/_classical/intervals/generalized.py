@@ -19,13 +19,26 @@ def generalized_pivot(request: Request, based_on: str | None = None) -> Limits:
     """Quantiles of the target when each expected mean square is its sum of squares over a chi-square."""
     design, target = request.design, request.target
     table = pivot_table(design, based_on)
-    equations, values = table.equations(), target.value(pivots(table))
+    equations, values = table.equations(), target.value(np.maximum(pivots(table), 0.0))
     if not np.isfinite(values).all() or np.ptp(values) < 1e-14:
         design.require_residual(f"An interval for the {target.quantity} of {target.component}")
-    upper, lower = np.quantile(values, request.probabilities)
+    with np.errstate(all="ignore"):
+        lower, upper = pivot_limits(values, target.value(pivots(table)), request.tail)
     estimate = float(target.value(np.maximum(equations.weights @ equations.values, 0.0)))
     cautions = table_cautions(request, table, based_on, lower, upper)
     return Limits(estimate, lower, upper, clipped=lower == 0, cautions=cautions)
+
+
+def pivot_limits(truncated: Array, untruncated: Array, tail: float) -> tuple[float, float]:
+    """From a function's values with the negative components at 0, and as they are: the wider of each limit.
+
+    Truncation makes a sum of small components too high. Without it, an upper limit can fall below what one
+    component alone shows.
+    """
+    in_range = np.where(np.isnan(untruncated), truncated, untruncated.clip(truncated.min(), truncated.max()))
+    ends = [int(tail * len(truncated)), int((1 - tail) * len(truncated))]
+    limits = np.partition([truncated, in_range], ends)[:, ends]
+    return float(limits[:, 0].min()), float(limits[:, 1].max())
 
 
 def pivot_table(design: Design, based_on: str | None) -> Table:
@@ -42,9 +55,9 @@ def pivot_table(design: Design, based_on: str | None) -> Table:
 
 
 def pivots(table: Table) -> Array:
-    """The components at each point of the sample, with the negative ones at 0."""
+    """The components at each point of the sample. Some may be negative."""
     results, key = table.design.results, ("pivots", table)
     if key not in results:
         equations, df = table.equations(), table.df[table.random]
-        results[key] = np.maximum((equations.values * df / even_sample(df)) @ equations.weights.T, 0.0)
+        results[key] = (equations.values * df / even_sample(df)) @ equations.weights.T
     return cast(Array, results[key])

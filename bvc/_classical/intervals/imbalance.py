@@ -22,7 +22,9 @@ from bvc._support.errors import BvcWarning, EstimateWarning
 MOST_INFLATION = 1.125
 
 
-def imbalance_cautions(request: Request, table: Table, lower: float, upper: float) -> tuple[BvcWarning, ...]:
+def imbalance_cautions(
+    request: Request, table: Table, lower: float, upper: float, instead: str = "profile"
+) -> tuple[BvcWarning, ...]:
     """A caution if a true value near one of the limits would be missed too often."""
     target, equations = request.target, table.equations()
     estimates = np.maximum(np.nan_to_num(equations.weights @ equations.values), 0.0)
@@ -37,7 +39,7 @@ def imbalance_cautions(request: Request, table: Table, lower: float, upper: floa
     factor = special.ndtr(-quantile / np.sqrt(worst)) / request.tail
     text = (
         f"The layout is too unbalanced for this interval of {target.component}: its mean squares are not "
-        f"chi-square, so a limit may miss about {factor:.1f} times as often as stated. Use profile."
+        f"chi-square, so a limit may miss about {factor:.1f} times as often as stated. Use {instead}."
     )
     return (EstimateWarning(text),)
 

@@ -16,7 +16,7 @@ from bvc._support.arrays import Array
 _TOLERATED_SIZE = 0.065
 
 
-def _degrees_of_freedom(design: Design) -> Array:
+def degrees_of_freedom(design: Design) -> Array:
     """Those of each variance, from the layout alone."""
     parameters, df = design.parameters, np.ones(len(design.parameters))
     for index, free in enumerate(design.free_levels):
@@ -29,7 +29,7 @@ def _degrees_of_freedom(design: Design) -> Array:
 
 
 def _excess(design: Design) -> float:
-    df, parameters, total = _degrees_of_freedom(design), design.parameters, 0.0
+    df, parameters, total = degrees_of_freedom(design), design.parameters, 0.0
     for place in parameters.components:
         order = len(parameters.matrix_at(place))
         total += (2 * order**2 + 3 * order - 1) / (12 * df[place])
@@ -49,7 +49,7 @@ def factor_of_models(design: Design, simpler: Design, df: int) -> float:
 def factor_of_correlation(design: Design, place: int) -> float:
     """For one correlation."""
     variances = design.parameters.matrix_at(place).diagonal()
-    return _if_it_matters(1 + (len(variances) - 0.5) / _degrees_of_freedom(design)[variances].min(), 1)
+    return _if_it_matters(1 + (len(variances) - 0.5) / degrees_of_freedom(design)[variances].min(), 1)
 
 
 def factor_of_residual_groups(design: Design, place: int | None) -> float:
@@ -59,7 +59,7 @@ def factor_of_residual_groups(design: Design, place: int | None) -> float:
     """
     if not design.formula.residual_by:
         return 1.0
-    df, groups = _degrees_of_freedom(design), design.parameters.residual_variances
+    df, groups = degrees_of_freedom(design), design.parameters.residual_variances
     own = design.free_levels.min(initial=design.n) if place is None else df[place]
     return _if_it_matters(1 + (1 / own + np.mean(1 / df[groups])) / 3, 1)
 
