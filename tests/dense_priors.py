@@ -27,10 +27,18 @@ def on_sds(dense, values, law, eta=1.0):
 
 
 def log_free_residual(dense, values, name):
-    """1 / s; or (s total)^(-1/2), if this residual variance has as many rows as [X Z] has rank."""
+    """1 / s; or (s total)^(-1/2), if this residual variance has as many rows as [X Z] has rank.
+
+    In a group of `residual_by`, s plus the pooled residual mean square stands for the total.
+    """
     s, rows = values[name], dense.counted[name] > 0
-    if np.linalg.matrix_rank(np.hstack([dense.X, *(Z for Z, _ in dense.Z.values())])[rows]) < rows.sum():
+    columns = np.hstack([dense.X, *(Z for Z, _ in dense.Z.values())])
+    if np.linalg.matrix_rank(columns[rows]) < rows.sum():
         return -np.log(s)
+    if "residual_by" in dense.arguments:
+        columns = columns if np.linalg.matrix_rank(columns) < len(columns) else dense.X
+        residuals = dense.y - columns @ np.linalg.lstsq(columns, dense.y)[0]
+        return -np.log(s * (s + residuals @ residuals / (len(columns) - np.linalg.matrix_rank(columns)))) / 2
     total = dense.quantity("variance", name.replace("residual", "total"))(dense.vector(values))
     weight = dense.data[dense.arguments["weights"]].mean() if "weights" in dense.arguments else 1.0
     return -np.log(s * (total - s + s / weight)) / 2

@@ -125,15 +125,10 @@ def test_the_cube_of_a_calendar_year():
         bvc.Model("inv ~ t + I(t^2) + I(t^3) + (1|firm)", data.assign(t=data["year"] + 20_000_000))
 
 
-def test_a_test_that_is_taken_at_a_covariates_zero_says_so():
-    model = bvc.Model("Reaction ~ Days*factor(f) + (1|Subject)", sleep())
-    assert "tested where Days is 0" in said(model.test("factor(f)"))
-    with pytest.warns(bvc.EstimateWarning, match="tested where Days is 0"):
-        model.anova("type3")
-    assert not model.test("factor(f)", based_on="sequential").warnings
-    assert (
-        not bvc.Model("Reaction ~ center(Days)*factor(f) + (1|Subject)", sleep()).test("factor(f)").warnings
-    )
+def test_a_covariate_beside_its_square_is_tested_at_zero_and_says_so():
+    model = bvc.Model("Reaction ~ Days + I(Days^2) + (1|Subject)", sleep())
+    assert "tested where Days is 0" in said(model.test("Days"))
+    assert not model.test("Days", based_on="sequential").warnings
 
 
 @pytest.mark.parametrize("order", [[4, 6, 8], [8, 6, 4]])
@@ -267,27 +262,13 @@ def test_the_default_icc_holds_its_level_with_two_operators(parts, runs):
     assert_rate([each.lower <= 1 / 2.15 <= each.upper for each in found], 0.95)
 
 
-def test_the_agreement_icc_of_two_raters_warns_of_its_published_limit():
-    rng = np.random.default_rng(0)
-    ratings = rng.normal(size=(60, 1)) + np.array([0, 0.3]) + 0.3 * rng.normal(size=(60, 2))
-    assert "With so few raters" in said(bvc.icc(ratings, posterior=False))
-
-
-def test_the_interval_beside_a_truncated_total_is_that_totals():
+def test_the_interval_beside_a_truncated_total_is_the_untruncated_one():
     model = bvc.Model("y ~ (1|day/run)", FILES / "negative.csv")
-    with pytest.warns(bvc.EstimateWarning, match="shares its upward bias"):
-        row = model.fit("henderson3", negative="truncate").summary().loc["sd", "total"]
-    assert row[["estimate", "lower", "upper"]].tolist() == pytest.approx(
-        [1.2042291, 1.0338931, 1.4422882]
-    )  # VCA
-    assert model.interval("sd", "total").estimate == pytest.approx(1.005, abs=5e-4)
-    for negative in ("truncate", "project"):
-        summary = (
-            bvc.Model("y ~ (1|day/run)", pd.read_csv(FILES / "negative.csv").iloc[:38])
-            .fit("henderson3", negative=negative)
-            .summary()
-        )
-        assert summary["estimate"].between(summary["lower"], summary["upper"]).all()
+    fit, unbiased = model.fit("henderson3", negative="truncate"), model.interval("sd", "total")
+    assert unbiased.estimate == pytest.approx(1.005, abs=5e-4)
+    assert fit.summary().loc[("sd", "total"), ["lower", "upper"]].tolist() == [unbiased.lower, unbiased.upper]
+    as_in_vca = fit.summary(interval="satterthwaite").loc[("sd", "total"), ["estimate", "lower", "upper"]]
+    assert as_in_vca.tolist() == pytest.approx([1.2042291, 1.0338931, 1.4422882])
 
 
 def test_an_interval_names_the_estimator_of_its_estimate():

@@ -8,7 +8,6 @@ from scipy import stats
 
 import bvc
 from bvc._classical import methods
-from bvc._classical.intervals import by_name as intervals
 from bvc._classical.intervals import imbalance
 
 SIZES = np.resize([1, 2, 3, 40], 16)
@@ -82,22 +81,27 @@ def test_the_one_way_approximations_point_to_walds_interval(method, ratio, fine_
         assert not simulated(one_way(), [fine_at, 1])[0].interval("icc", "a", method).warnings
 
 
-def test_the_agreement_icc_of_very_unequal_panels_warns():
+def test_the_agreement_icc_of_very_unequal_panels_takes_the_profile():
     rng, sizes = np.random.default_rng(0), np.resize([2, 2, 2, 20], 24)
     target, rater = np.repeat(np.arange(24), sizes), np.concatenate([rng.permutation(20)[:n] for n in sizes])
     rating = 2 * rng.normal(size=24)[target] + 0.3 * rng.normal(size=20)[rater] + rng.normal(size=len(target))
     data = pd.DataFrame({"target": target, "rater": rater, "rating": rating})
-    (caution,) = bvc.icc(data, "target", "rater", "rating", posterior=False).warnings
-    assert "too unbalanced for this interval of ICC2" in str(caution)
+    found = bvc.icc(data, "target", "rater", "rating", posterior=False)
+    profile = bvc.Model("rating ~ (1|target) + (1|rater)", data).interval("icc", "target", "profile")
+    assert found.table.loc["ICC2", ["lower", "upper"]].tolist() == pytest.approx(
+        [profile.lower, profile.upper]
+    )
+    assert not found.warnings
     nearly_complete = bvc.datasets.load("shrout_fleiss").iloc[1:]
     assert not bvc.icc(nearly_complete, "target", "judge", "rating", posterior=False).warnings
 
 
-def test_where_a_profile_is_out_of_reach_the_default_keeps_its_warning(monkeypatch):
-    monkeypatch.setattr(intervals, "_PROFILE_UP_TO", 0)
+def test_a_doubtful_interval_gives_way_to_the_profile_whatever_that_costs(monkeypatch):
+    monkeypatch.setattr("bvc._classical.intervals.costs.costs_at_most", lambda *_: False)
     (model,) = simulated(sparse_crossing(), [9, 1, 1])
-    with pytest.warns(bvc.EstimateWarning, match="too unbalanced"):
-        assert model.interval("variance", "a").method == "ting"
+    found = model.interval("variance", "b")
+    assert "too unbalanced" in str(model.interval("variance", "a", "ting").warnings[0])
+    assert model.interval("variance", "a").method != "ting" and not found.warnings
 
 
 @pytest.mark.slow

@@ -154,7 +154,7 @@ def test_satterthwaite_for_a_sum_of_components():
 
 
 def test_the_summary_names_each_rows_method_and_marks_clipping():
-    summary = usual_model("blood_ph").fit("reml").summary()
+    summary = usual_model("blood_ph").fit("henderson3").summary()
     assert list(summary.columns[:3]) == ["estimate", "lower", "upper"]
     assert list(summary.loc["variance", "interval"]) == ["ting", "ting", "chi_square", "graybill_wang"]
     assert list(summary.loc["ratio", "interval"]) == ["profile", "wald_exact"]

@@ -1,5 +1,6 @@
-"""A prior in conflict with the data makes several modes. Each is weighed, or there is a warning."""
+"""A prior in conflict with the data makes several modes. Each is weighed, or the sampler refuses."""
 
+import itertools
 import re
 
 import numpy as np
@@ -80,20 +81,19 @@ def test_the_modes_have_about_their_true_masses(machines):
         )
 
 
-def test_a_sampler_that_cannot_move_between_modes_says_so(machines):
-    model = machines.model()
-    posts = [
-        model.sample(CONFLICT, seed=seed, collapse="blocks", thin=thin)
-        for seed in range(3)
-        for thin in (1, 4)
-    ]
-    assert any(
-        re.search("modes, which differ in a.*collapse='all'", " ".join(map(str, post.warnings)))
-        for post in posts
-    )
-    for post in posts:
+def test_a_sampler_that_cannot_move_between_modes_refuses(machines):
+    model, refusals = machines.model(), []
+    for seed, thin in itertools.product(range(3), (1, 4)):
+        try:
+            post = model.sample(CONFLICT, seed=seed, collapse="blocks", thin=thin)
+        except bvc.MethodError as error:
+            refusals.append(str(error))
+            continue
         if not post.warnings:
             assert_matches_grid(post, *exact(machines, hill(0.06)))
+    assert refusals and all(re.search("modes, which differ in a.*collapse='all'", text) for text in refusals)
+    with pytest.raises(bvc.MethodError, match="modes.*PyMC cannot weigh them"):
+        bvc.Model("y ~ x + (1|a)", two_slopes(10, 100, 1.2)).sample(method="pymc")
     with pytest.warns(bvc.ConvergenceWarning, match="modes, which differ in a.*method='gibbs'"):
         model.to_pymc(CONFLICT)
 

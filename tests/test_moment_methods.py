@@ -291,6 +291,7 @@ def test_type3_equals_dropping_sum_coded_columns():
     data = layout("fixed_factor", 4, **FILLED).data
     f, a = (indicators(data, name) for name in "fa")
     f, a, x, one = f[:, 1:] - f[:, :1], a[:, 1:] - a[:, :1], data[["x"]].to_numpy(), np.ones((len(data), 1))
+    x = x - x.mean()  # a factor is tested at the covariate's mean
     blocks = {"f": f, "x": x, "f:x": f * x, "a": a, "f:a": np.hstack([f * column[:, None] for column in a.T])}
     found, y = bvc.Model("y ~ f * x + (1|a) + (1|f:a)", data).anova("type3"), data["y"].to_numpy()
     for name, block in blocks.items():

@@ -292,8 +292,9 @@ def test_a_failed_save_leaves_the_old_file(post, tmp_path, monkeypatch):
     def fail_halfway(_):
         raise OSError(28, "No space left on device")
 
-    (tmp_path / "a.nc").write_bytes(b"old")
+    post.save(tmp_path / "a.nc")
+    old = (tmp_path / "a.nc").read_bytes()
     monkeypatch.setattr(os, "fsync", fail_halfway)
     with pytest.raises(bvc.BvcError, match="No space left"):
         post.save(tmp_path / "a.nc")
-    assert [each.read_bytes() for each in tmp_path.iterdir()] == [b"old"]
+    assert [each.read_bytes() for each in tmp_path.iterdir()] == [old]

@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from dense_structures import layout
+from scipy import stats
 from structure_cases import CASES, case_data, case_model
 
 import bvc
@@ -247,7 +248,8 @@ def test_means_with_weights_agree_with_their_rows():
         expected = bvc.Model(formula, scaled).fit()
         pd.testing.assert_series_equal(fit.components, expected.components, rtol=1e-5)
         pd.testing.assert_frame_equal(fit.fixed_effects(), expected.fixed_effects(), rtol=1e-5)
-        pd.testing.assert_frame_equal(fit.random_effects(), expected.random_effects(), atol=1e-5)
+        blups = (each.random_effects()[["estimate", "se"]] for each in (fit, expected))
+        pd.testing.assert_frame_equal(*blups, atol=1e-5)  # the limits know the residual's df, which differ
         cells = bvc.Model.from_cells(formula, means, within_ss=spread * (len(rows) - len(means))).fit()
         assert cells.loglik == pytest.approx(bvc.Model(formula, rows).fit().loglik)
 
@@ -279,7 +281,9 @@ def test_an_offset_is_a_coefficient_held_at_one():
     model, held = bvc.Model(GROWTH, data), bvc.Model("reaction ~ offset(z) + (days|subject)", data)
     expected = 2 * (CASES["sleepstudy"]["ml"]["loglik"] - held.fit("ml").loglik)
     with pytest.warns(bvc.EstimateWarning, match="only 17 degrees of freedom"):
-        assert model.test_against(held).statistic == pytest.approx(expected, abs=1e-5)
+        assert model.test_against(held, based_on="ml").statistic == pytest.approx(expected, abs=1e-5)
+    slopes = SLEEP.groupby("subject").apply(lambda own: np.polyfit(own["days"], own["reaction"], 1)[0])
+    assert model.test_against(held).p == pytest.approx(stats.ttest_1samp(slopes, 10).pvalue, rel=1e-4)
 
 
 @pytest.mark.parametrize(

@@ -267,6 +267,12 @@ PAIRS = {
 }
 
 
+# Bartlett's factors with 7 levels. A correlation has 1 + 1.5 / df. For compound symmetry, the Wishart matrix
+# of order 3 adds 6.5 / df to the mean, and each single variance 1 / (3 df); the simpler model's are taken off.
+SYMMETRY = 1 + (6.5 / 5 + (1 / 41 - 1 / 6 - 1 / 17 - 1 / 28) / 3) / 4
+BARTLETT = {"a correlation": 1.25, "a genetic correlation": 1.25, "compound symmetry": SYMMETRY}
+
+
 @pytest.mark.parametrize("name", PAIRS)
 def test_the_likelihood_ratio_between_two_models(name):
     *declared, df, on_boundary = PAIRS[name]
@@ -279,17 +285,18 @@ def test_the_likelihood_ratio_between_two_models(name):
     restricted = fuller.X.shape == simpler.X.shape
     simpler.X = fuller.X if restricted else simpler.X  # REML's constant depends on the coding
     statistic = 2 * (fuller.maximise(rng, restricted, 2)[0] - simpler.maximise(rng, restricted, 2)[0])
-    p = mixture(statistic, df) if on_boundary else stats.chi2.sf(statistic, df)
+    p = mixture(statistic, df) if on_boundary else stats.chi2.sf(statistic / BARTLETT.get(name, 1), df)
     assert statistic > 1e-3
     for frame in (data, dd.from_pandas(data, 2)) if name != "known residuals" else (data,):
         first, second = (bvc.Model(each.formula, frame, **each.arguments) for each in (fuller, simpler))
-        found = first.test_against(second)
+        found = first.test_against(second, based_on=None if restricted else "ml")
         assert (found.statistic, found.df, found.p) == (
             pytest.approx(statistic, abs=1e-5),
             (df,),
             pytest.approx(p, rel=1e-3, abs=0),
         )
-        assert found.method == f"likelihood_ratio ({'reml' if restricted else 'ml'})"
+        corrected = ", Bartlett-corrected" * (name in BARTLETT)
+        assert found.method == f"likelihood_ratio ({'reml' if restricted else 'ml'}{corrected})"
         assert not found.exact and found.conservative == (on_boundary > 1)
         assert ("conservative" if on_boundary > 1 else "approximate") in repr(found)
         with pytest.raises(bvc.MethodError, match=r"not a special case.*other way round"):
@@ -327,7 +334,8 @@ def test_the_default_test_is_the_likelihood_ratio(shape, component, without, df)
     null = dense_model(dense.data, dense.fixed, without, dense.arguments, dense.traits)
     statistic = 2 * (dense.maximise(rng, starts=2)[0] - null.maximise(rng, starts=2)[0])
     found = dense.model().test(component)
-    p = stats.chi2.sf(statistic, df) if "," in component else mixture(statistic, df)
+    bartlett = 1 + 1.5 / (dense.data["a"].nunique() - 1)
+    p = stats.chi2.sf(statistic / bartlett, df) if "," in component else mixture(statistic, df)
     assert (found.method, found.df) == ("likelihood_ratio", (df,)) and statistic > 1e-3
     assert (found.statistic, found.p) == pytest.approx((statistic, p), rel=1e-3, abs=0)
 
@@ -404,7 +412,7 @@ def test_a_method_that_does_not_apply_names_one_that_does(shape):
         "Use profile": [
             (model.interval, "sd", name, each)
             for each in INTERVALS
-            if each not in ("profile", "large_sample", "bootstrap")
+            if each not in ("profile", "bartlett_profile", "large_sample", "bootstrap")
         ],
         "Use likelihood_ratio": [(model.test, name, each) for each in TESTS if each != "likelihood_ratio"],
         r"Use fit\(\)": [(model.mean_estimates,), (model.icc_estimates,)],
@@ -412,7 +420,7 @@ def test_a_method_that_does_not_apply_names_one_that_does(shape):
         r"model\.test_against": [(model.test, each) for each in model.components[-1:] if each != "row"],
     }
     for term in dense.fixed.split(" + ")[1:]:
-        assert model.test(term).method == "wald_satterthwaite"
+        assert model.test(term).method in ("wald_satterthwaite", "kenward_roger")
     for remedy, calls in refusals.items():
         for function, *arguments in calls:
             with pytest.raises(bvc.MethodError, match=remedy):

@@ -28,8 +28,9 @@ def test_the_six_forms_equal_psychs(form, tmp_path):
         "file": lambda: bvc.icc(tmp_path / "wide.csv", "Target", posterior=False),
     }[form]()
     for peer in PEERS["psych_icc"]["results"]:
+        columns = ["estimate", "standard_lower", "standard_upper"] if "2" in peer["form"] else POINTS
         assert_allclose(
-            found.table.loc[peer["form"], POINTS].astype(float),
+            found.table.loc[peer["form"], columns].astype(float),
             [peer["icc"], peer["lower"], peer["upper"]],
             rtol=1e-6,
         )

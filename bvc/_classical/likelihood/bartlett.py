@@ -21,10 +21,10 @@ def degrees_of_freedom(design: Design) -> Array:
     parameters, df = design.parameters, np.ones(len(design.parameters))
     for index, free in enumerate(design.free_levels):
         df[design.variances_of(index)] = free
-    # Each group of rows gives up its share of what the coefficients and the largest term's effects fit.
+    # A group of rows gives up one, or its share of what the coefficients and the largest term fit.
     fitted = design.fixed.rank + max((len(term.recorded) - 1 for term in design.terms), default=0)
     rows = design.groups.rows_of_variance if design.is_structured else np.array([design.n])
-    df[parameters.residual + np.arange(len(rows))] = rows * max(1 - fitted / design.n, 0.5)
+    df[parameters.residual + np.arange(len(rows))] = rows - np.maximum(rows * min(fitted / design.n, 0.5), 1)
     return np.maximum(df, 1.0)
 
 

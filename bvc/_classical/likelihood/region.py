@@ -118,36 +118,40 @@ class Region:
         return self.span(self._variance(loadings), (0.0, np.inf), loadings.tobytes(), has_arms)
 
     def any_span(self, function: OfPoints, is_positive: bool | None = None) -> Span:
-        """Of a user's function. A positive one may be a root, or divide by a variance that can vanish."""
-        near = self._off_zero(self.centre, 0.3)
-        if is_positive is None:
-            probes = near + 2 * np.random.default_rng(0).standard_normal((_PROBES, len(near))) @ self._axes.T
-            is_positive = not (function(probes) < 0).any()
+        """Of a user's function. One that is not known to be positive may have a pole."""
+        near, key = self._off_zero(self.centre, 0.3), object()
+        if is_positive:
+            return self._positive_span(function, near, key)
+        directions = np.random.default_rng(0).standard_normal((_PROBES, len(near)))
+        if (function(near + 2 * directions @ self._axes.T) < 0).any():
+            span = self.span(function, (-np.inf, np.inf), key)
+        else:
+            span = self._positive_span(function, near, key)
+        # A search that is drawn to a pole ends just short of it, or beyond it.
+        ends = [found[key, sign].point for found in (self._nearest, self._farthest) for sign in (-1, 1)]
+        to_edge = directions / np.linalg.norm(directions, axis=1, keepdims=True) @ self._axes.T
+        steps = np.vstack([np.array(ends) - self.centre, to_edge])
+        points = self.centre + np.vstack([steps * fraction for fraction in (0.25, 0.5, 0.75, 1.001)])
+        crossing = points[crosses_a_pole(function, self.centre, points) != 0]
+        if any(self._room(np.linalg.solve(self._axes, point - self.centre))[0] > -0.01 for point in crossing):
+            return Span(-np.inf, np.inf, True, has_pole=True)
+        return span
+
+    def _positive_span(self, function: OfPoints, near: Array, key: object) -> Span:
+        """A positive function may be a root, or divide by a variance that can vanish."""
         unit = float(function(near[None])[0])
-        if not (is_positive and 0 < unit < np.inf):
-            return self._signed_span(function)
+        if not 0 < unit < np.inf:
+            return self.span(function, (-np.inf, np.inf), key)
 
         def bounded(points: Array) -> Array:
             with np.errstate(divide="ignore", over="ignore"):
                 return 1 / (1 + (unit / function(points)) ** 2)
 
-        found = self.span(bounded, (0.0, 1.0), None)
+        found = self.span(bounded, (0.0, 1.0), key)
         lower, upper = (
             unit * np.sqrt(end / (1 - end)) if end < 1 else np.inf for end in (found.lower, found.upper)
         )
         return Span(float(lower), float(upper), found.converged)
-
-    def _signed_span(self, function: OfPoints) -> Span:
-        """A search that is drawn to a pole ends just short of it, or beyond it."""
-        key, extremes = object(), []
-        for search in (self._nearest_extreme, self._farthest_extreme):
-            extremes += [search(function, key, sign) for sign in (-1, 1)]
-        steps = np.array([extreme.point for extreme in extremes]) - self.centre
-        points = self.centre + np.vstack([steps * fraction for fraction in (0.25, 0.5, 0.75, 1.001)])
-        crossing = points[crosses_a_pole(function, self.centre, points) != 0]
-        if any(self._room(np.linalg.solve(self._axes, point - self.centre))[0] > -0.01 for point in crossing):
-            return Span(-np.inf, np.inf, True, has_pole=True)
-        return self.span(function, (-np.inf, np.inf), key)
 
     def _variance(self, loadings: Array) -> OfPoints:
         return lambda points: self.surface.variances(points) @ loadings
