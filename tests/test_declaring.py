@@ -197,7 +197,7 @@ def test_rows_with_a_missing_value_are_counted_and_the_warning_stays_on_results(
 
 
 def test_repeated_inner_labels_are_shown_as_crossed():
-    with pytest.warns(bvc.DataWarning, match=r"read as crossed.*\(1\|dam/sire\)"):
+    with pytest.raises(bvc.DataError, match=r"read as crossed.*\(1\|dam/sire\)"):
         bvc.Model("ph ~ (1|dam) + (1|sire)", table("blood_ph"))
     text = " ".join(repr(bvc.Model("strength ~ (1|batch) + (1|cask)", table("pastes"))).split())
     assert "batch and cask are crossed" in text
@@ -206,9 +206,9 @@ def test_repeated_inner_labels_are_shown_as_crossed():
 
 
 def test_a_numeric_column_is_said_to_be_a_covariate():
-    with pytest.warns(bvc.DataWarning, match=r"write C\(dam\)"):
-        model = bvc.Model("ph ~ dam + (1|dam:sire)", table("blood_ph"))
-    assert "dam (covariate" in repr(model)
+    with pytest.raises(bvc.DataError, match=r"write C\(dam\)"):
+        bvc.Model("ph ~ dam + (1|dam:sire)", table("blood_ph"))
+    assert "dam (covariate" in repr(bvc.Model("ph ~ dam + (1|sire)", table("blood_ph")))
 
 
 def test_confounded_terms_are_reported():

@@ -16,6 +16,8 @@ from bvc._design.expression import LABEL_READERS, Expression, apply
 from bvc._support.arrays import Array
 from bvc._support.errors import BvcError, DataError, listing, unknown
 from bvc._tables.frames import as_numbers
+from bvc._tables.labels import is_date
+from bvc._tables.names import name_key
 
 _TRUTHS = {"true": 1.0, "false": 0.0}
 
@@ -76,6 +78,7 @@ class DerivedColumns:
         if node.head not in LABEL_READERS or all(map(self._is_numeric, node.arguments)):
             return apply(node, [self._values(argument) for argument in node.arguments], self.learned)
         first = self._factor(node.arguments[0])
+        _refuse_near_miss(node, first)
         if node.head == "is.na":
             return 1.0 * first.isna()
         if node.head == "%in%":
@@ -104,6 +107,7 @@ class DerivedColumns:
         if is_lost.any():
             label = factor[int(is_lost.argmax())]
             remedy = f'Write a comparison, as in {name} == "{label}", or as.numeric(factor({name}))'
+            remedy = f"Write days({name})" if is_date(label) else remedy
             cause = "a level in the model" if levels else f"a number, TRUE or FALSE. {remedy}"
             raise DataError(f"{name} has the label {_text(label)!r}, which is not {cause}.")
         return np.where(factor.isna(), np.nan, values)
@@ -117,8 +121,8 @@ class DerivedColumns:
         if node.kind == "logical":
             values = self._by_row(node)
             return _coded(np.where(np.isnan(values), -1, values != 0), [False, True])
-        if node.kind != "labels":
-            return self._sorted(pd.Series(self._by_row(node)), " and ".join(node.columns()))
+        if node.kind != "labels":  # the sum turns -0 into 0
+            return self._sorted(pd.Series(self._by_row(node) + 0.0), " and ".join(node.columns()))
         if head == "cut":
             return self._cut(node)
         if head == "interaction":
@@ -142,7 +146,8 @@ class DerivedColumns:
         if node in self.learned or not len(factor.categories):  # new rows take the model's order
             return factor
         self.learned[node], reference = np.empty(0), _literals(node)[-1]
-        found = [place for place, label in enumerate(factor.categories) if _is_same(label, reference)]
+        places = np.arange(len(factor.categories))
+        found = [place for place in places if _is_same(factor.categories[place], reference)]
         if reference in range(1, len(factor.categories) + 1):
             place = int(reference) - 1
             if found and found != [place]:
@@ -154,13 +159,12 @@ class DerivedColumns:
         if not found:
             known = _texts(factor.categories)
             raise DataError("In relevel(): " + unknown(f"level of {node.columns()[0]}:", reference, known))
-        return factor.reorder_categories(
-            factor.categories.delete(found[0]).insert(0, factor.categories[found[0]])
-        )
+        return factor.reorder_categories(factor.categories[np.argsort(places != found[0], kind="stable")])
 
     def _with_levels(self, node: Expression, factor: pd.Categorical) -> pd.Categorical:
         """factor(x, levels, labels). As in R, a value that is not among the levels is missing."""
         levels, labels = _literals(node.arguments[1]), _texts(_literals(node.arguments[2]))
+        _refuse_near_miss(node, factor)
         if not (levels or labels):
             return factor.remove_unused_categories()
         if not levels:
@@ -240,6 +244,18 @@ def _is_same(label: Any, other: Any) -> bool:
     if isinstance(label, numbers.Number | np.bool_) or isinstance(other, numbers.Number | np.bool_):
         return _number(label) == _number(other)
     return str(label).removesuffix(" 00:00:00") == str(other).removesuffix(" 00:00:00")
+
+
+def _refuse_near_miss(node: Expression, factor: pd.Categorical) -> None:
+    """A label in quotes that matches the data but for its letter case would match no row, in silence."""
+    quoted = [part.value for each in node.arguments[1:2] for part in each.walk() if part.head == "text"]
+    labels = [label for label in factor.categories if isinstance(label, str)]
+    unmatched = {name_key(text): text for text in quoted if text not in labels}
+    for label in (label for label in labels if name_key(label) in unmatched and label not in quoted):
+        raise DataError(
+            f"The formula has the label {unmatched[name_key(label)]!r}, and {node.columns()[0]} has "
+            f"{label!r}. Spell it as the data do."
+        )
 
 
 def _by_label(factor: pd.Categorical, function: Callable[[Any], Any], missing: Any) -> Array:

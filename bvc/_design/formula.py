@@ -100,18 +100,11 @@ class Formula:
     known_variance: Variable | None = None
     related: tuple[str, ...] = ()
     law: ResponseLaw | None = None
-    residual_by: str | None = None
-
-    def __post_init__(self) -> None:
-        if self.residual_grouping:
-            object.__setattr__(self, "residual_by", self.residual_grouping.value)
-        elif self.residual_by:
-            object.__setattr__(self, "residual_grouping", Expression("column", value=self.residual_by))
 
     @property
-    def needs_whole_columns(self) -> bool:
-        """Whether a row's values depend on the other rows."""
-        return self.whole_column_call is not None
+    def residual_by(self) -> str | None:
+        """The name of the factor whose levels have their own residual variances."""
+        return self.residual_grouping.value if self.residual_grouping else None
 
     @property
     def structures(self) -> list[str]:
