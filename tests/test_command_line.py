@@ -140,7 +140,7 @@ def test_files_as_people_save_them_give_the_clean_result(capsys, monkeypatch):
     data, fit = table("blood_ph"), [PH[1], "--method", "henderson1"]
     expected = variances(as_json(capsys, "fit", "blood_ph", *fit))
     data["dam"] = data["dam"].map(
-        lambda dam: {1: "01", 2: "1", 3: "NA", 4: "1.10", 5: "1.1"}.get(dam, f"é{dam}")
+        lambda dam: {1: "01", 2: "1", 3: "Na", 4: "1.10", 5: "1.1"}.get(dam, f"é{dam}")
     )
     text = "Blood pH\n\n" + data.rename(columns=str.upper).to_csv(sep=";", decimal=",", index=False)
     Path("lab.csv").write_bytes(text.encode("utf-16"))

@@ -87,9 +87,9 @@ def test_a_parquet_file_of_markers_keeps_its_index(markers, tmp_path, name):
 def test_a_pedigree_may_have_its_ids_as_row_names_and_a_trait_beside():
     text = '"","sire","dam","bw"\na,NA,NA,31.5\nb,NA,NA,30.2\nc,a,b,29\nd,a,b,28.4\ne,c,d,33.1\n'
     for source in (io.StringIO(text), pd.read_csv(io.StringIO(text), index_col=0)):
-        with pytest.warns(bvc.DataWarning, match="as the individual"):
-            inbreeding = bvc.Pedigree(source).inbreeding
-        assert inbreeding.to_dict() == {"a": 0, "b": 0, "c": 0, "d": 0, "e": 0.25}
+        pedigree = bvc.Pedigree(source)
+        assert not pedigree.warnings
+        assert pedigree.inbreeding.to_dict() == {"a": 0, "b": 0, "c": 0, "d": 0, "e": 0.25}
 
 
 def test_a_binomial_mean_includes_the_offset(rows):

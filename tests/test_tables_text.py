@@ -208,7 +208,7 @@ def test_one_label_in_two_unicode_forms_is_one_level():
 
 def test_a_site_called_na():
     content = "g,y\nNA,1\nEU,2\n,3\n"
-    with pytest.raises(bvc.DataError, match=r'missing="NA" \(--missing NA\)'):
+    with pytest.raises(bvc.DataError, match="--missing-in g=NA"):
         read(content, **GY)
     kept, dropped = (read(content, missing=missing, **GY) for missing in ([], "NA"))
     assert kept["g"].isna().tolist() == [False, False, True]

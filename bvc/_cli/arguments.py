@@ -277,10 +277,23 @@ def _add_related(command: argparse.ArgumentParser) -> None:
     add = command.add_argument_group(
         "related levels (independent unless given; each may be repeated)"
     ).add_argument
-    add("--related", action="append", metavar="GROUP=FILE", help="a pedigree, or a matrix with labels")
-    add("--markers", action="append", metavar="GROUP=FILE", help="marker calls, for a genomic matrix")
     add(
-        "--related-read", action="append", metavar="KEY=VALUE", help="for those files, such as sheet=Pedigree"
+        "--related",
+        action="append",
+        metavar="GROUP=FILE",
+        help="a pedigree (also of PLINK or BLUPF90), a matrix with labels, or its entries as id, id, value",
+    )
+    add(
+        "--markers",
+        action="append",
+        metavar="GROUP=FILE",
+        help="marker calls for a genomic matrix, also PLINK's .raw or BLUPF90's SNP file",
+    )
+    add(
+        "--related-read",
+        action="append",
+        metavar="KEY=VALUE",
+        help="for those files, such as sheet=Pedigree, missing=7001,7002 or columns=ID,SIRE,DAM",
     )
 
 

@@ -80,7 +80,7 @@ def with_family(formula: Formula, family: object, link: object) -> Formula:
 
 
 def with_all_terms_random(text: str) -> str:
-    """The formula with every fixed factor as a random term, which is how R's VCA reads y ~ (a + b)/c."""
+    """A formula without bars, with every factor as a random term. That is how R's VCA reads y ~ (a + b)/c."""
     formula = parse_formula(text)
     if computed := [part.name for part in formula.variables if part.expression.head != "column"]:
         raise FormulaError(
@@ -89,11 +89,8 @@ def with_all_terms_random(text: str) -> str:
         )
     if not formula.fixed:
         return text
-    if formula.offsets or any(bar.slopes or bar.overlay for bar in formula.random):
+    if formula.offsets:
         raise FormulaError("A precision study has only random intercepts. For other terms, use bvc.Model.")
-    groupings = [
-        *([part.expression.value for part in term] for term in formula.fixed),
-        *(bar.factors for bar in formula.random),
-    ]
+    groupings = [[part.expression.value for part in term] for term in formula.fixed]
     terms = (f"(1|{':'.join(map(quoted, names))})" for names in groupings)
     return f"{formula.text.partition('~')[0].strip()} ~ {' + '.join(terms)}"

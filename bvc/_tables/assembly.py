@@ -25,9 +25,11 @@ def typed_frame(
     table: Grid, names: dict[int, str], selection: Selection, options: Options, cautions: list[str]
 ) -> pd.DataFrame:
     # Between semicolons a point may separate thousands, unless the numbers elsewhere show otherwise.
-    labels = [position for name, position in selection.positions.items() if selection.roles[name] == "label"]
+    labelling = [
+        position for name, position in selection.positions.items() if selection.roles[name] == "label"
+    ]
     semicolons = table.delimiter == ";" and not proves_decimal_point(
-        table.cells.iloc[:HEAD_ROWS].drop(columns=labels)
+        table.cells.iloc[:HEAD_ROWS].drop(columns=labelling)
     )
     frame = pd.DataFrame(
         {

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from bvc._support.errors import DataError
 from bvc._tables.names import name_key
-from bvc._tables.options import Options
+from bvc._tables.options import Options, missing_in
 
 Values = NDArray[np.float64]
 
@@ -20,6 +20,7 @@ _LARGE = [*_NINES, *(nines - step for nines in _NINES[:4] for step in (1, 2)), 7
 _LARGE += [99.9, 999.9, 9999.9, 99.99, 999.99, 9999.99]
 CODES = frozenset([0, -1, -2, -7, -8, -9, -9.9, -9.99, -77, -88, *_LARGE, *(-code for code in _LARGE)])
 _FEWEST_OTHERS = 5
+_MOST_LEVELS = 30
 _SAMPLE = 2_000
 
 
@@ -33,7 +34,8 @@ def refuse_codes(
         if not is_asked_for or frame[name].dtype.kind not in "iuf" or options.of(name).trusts_the_rest:
             continue
         values = frame[name].to_numpy(dtype=float, na_value=np.nan)
-        for code, others in _codes(values, name_key(name) in responses):
+        groupings = [frame[other] for other in roles if roles[other] != "number" and other != name]
+        for code, others in _codes(values, name_key(name) in responses, groupings):
             is_code = values == code
             factors = (frame[other] for other in roles if roles[other] == "inferred" and other != name)
             if code == 0 and _fill_whole_levels(is_code, factors):
@@ -42,34 +44,59 @@ def refuse_codes(
                 f"Column {name!r} has {code:.10g} in {is_code.sum():,} row(s), first row "
                 f"{rows[int(is_code.argmax())]}, far outside its other values ({others.min():.6g} to "
                 f"{others.max():.6g}). If that is a code for a missing record, use "
-                f"{_missing_in(name, f'{code:.10g}')}; if it is real, say so with {_missing_in(name, '')}."
+                f"{missing_in(name, f'{code:.10g}')}; if it is real, say so with {missing_in(name, '')}."
             )
 
 
-def _missing_in(name: Hashable, spelling: str) -> str:
-    flag = f"{name}={spelling}"
-    return f'missing={{"{name}": "{spelling}"}} (--missing-in {repr(flag) if " " in flag else flag})'
-
-
-def _codes(values: Values, is_response: bool) -> Iterator[tuple[float, Values]]:
+def _codes(values: Values, is_response: bool, groupings: list[pd.Series]) -> Iterator[tuple[float, Values]]:
     """Each code at an end of the values that lies far from the others, with those."""
     ends = np.fmin.reduce(values, initial=np.inf), np.fmax.reduce(values, initial=-np.inf)
     if CODES.isdisjoint(ends):
         return
-    values = values[np.isfinite(values)]
-    found = np.unique(values[np.isin(values, list(CODES))])
-    for code in found[np.argsort(-np.abs(found), kind="stable")].tolist():
-        # Larger codes would hide this one. Smaller ones may be real, as 0 is beside -9, or 97 beside 99.
+    places = np.flatnonzero(np.isin(values, list(CODES)))
+    found, counts = np.unique(values[places], return_counts=True)
+    for code, count in sorted(
+        zip(found.tolist(), counts.tolist(), strict=True), key=lambda pair: -abs(pair[0])
+    ):
+        if abs(code) <= 2 and (not is_response or code - 1 in found or code + 1 in found):
+            continue  # a covariate may well be 0 for the controls, and a score -1 beside 0
+        # Larger codes would hide this one. Smaller ones may be real, as 0 is beside -9.
         is_kin = (np.abs(found) >= abs(code)) | ((np.abs(found - code) <= 2) & (abs(code) > 2))
-        others = values[~np.isin(values, found[is_kin])]
-        is_in_a_run = abs(code) <= 2 and {code - 1, code + 1} & set(found.tolist())
-        if not is_in_a_run and _is_far(code, int((values == code).sum()), others, is_response):
+        is_other = np.isfinite(values)
+        is_other[places] = ~np.isin(values[places], found[is_kin])
+        others = values[is_other]
+        if _is_far(code, count, others) or (
+            is_response and _is_far_in_each_level(code, values, is_other, groupings)
+        ):
             yield code, others
 
 
-def _is_far(code: float, count: int, others: Values, is_response: bool) -> bool:
-    if len(others) < _FEWEST_OTHERS or (abs(code) <= 2 and not is_response):
-        return False  # a covariate may well be 0 or -1 for the controls
+def _is_far_in_each_level(
+    code: float, values: Values, is_other: NDArray[np.bool_], groupings: list[pd.Series]
+) -> bool:
+    """Samples at 10, 50 and 200 are widely spread together, though none comes near 0."""
+    places = np.flatnonzero(is_other)
+    places = places[:: len(places) // (10 * _SAMPLE) + 1]
+    others = values[places]
+    nearest = np.unique(np.abs(others - code))[:_FEWEST_OTHERS]
+    if (
+        len(nearest) < _FEWEST_OTHERS
+        or nearest[0] < 2 * np.ptp(nearest)
+        or others.min() < code < others.max()
+    ):
+        return False
+    for grouping in groupings:
+        levels, labels = pd.factorize(grouping.iloc[places].astype(str))
+        if len(labels) <= _MOST_LEVELS and all(
+            _is_far(code, 1, others[levels == k]) for k in range(len(labels))
+        ):
+            return True
+    return False
+
+
+def _is_far(code: float, count: int, others: Values) -> bool:
+    if len(others) < _FEWEST_OTHERS:
+        return False
     least, most = float(others.min()), float(others.max())
     gap, sample = max(least - code, code - most), others[:: len(others) // _SAMPLE + 1]
     if gap <= 0 or least == most:
@@ -103,11 +130,12 @@ def _fill_whole_levels(is_code: NDArray[np.bool_], factors: Iterable[pd.Series])
 
 def telling_values(column: pd.Series) -> pd.Series:
     """A part of a long column of numbers on which `refuse_codes` judges nearly as on the whole."""
-    is_code = column.isin(list(CODES))
-    others = column[~is_code].dropna()
-    codes = column[is_code].groupby(column[is_code].to_numpy()).head(_SAMPLE)
-    if len(others) <= _SAMPLE:
-        return pd.concat([codes, others])
-    return pd.concat(
-        [codes, others.iloc[[others.argmin(), others.argmax()]], others.iloc[:: len(others) // _SAMPLE]]
-    )
+    column = column.dropna() if column.hasnans else column
+    if len(column) <= _SAMPLE:
+        return column
+    codes = column.iloc[:0]
+    if not CODES.isdisjoint((column.min(), column.max())):
+        is_code = column.isin(list(CODES))
+        codes, column = column[is_code].groupby(column[is_code].to_numpy()).head(_SAMPLE), column[~is_code]
+    ends = [column.argmin(), column.argmax()] if len(column) else []
+    return pd.concat([codes, column.iloc[[*ends, *range(0, len(column), len(column) // _SAMPLE + 1)]]])

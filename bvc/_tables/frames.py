@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numbers
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ import pandas as pd
 from pandas.api import types
 
 from bvc._support.arrays import Array
-from bvc._support.errors import BvcWarning, DataError, DataWarning
+from bvc._support.errors import DataError, DataWarning
 from bvc._tables.labels import is_date
 from bvc._tables.names import name_key
 from bvc._tables.options import as_texts
@@ -71,11 +71,6 @@ def reading_cautions(frame: pd.DataFrame) -> list[DataWarning]:
     """What `read_table` said about the file."""
     said = frame.attrs.get("warnings", [])
     return [DataWarning(text) for text in said] if isinstance(said, list) else []
-
-
-def row_cautions(frame: pd.DataFrame, measured: Sequence[object]) -> list[BvcWarning]:
-    """To be deleted once the studies call `reading_cautions`."""
-    return [*reading_cautions(frame)]
 
 
 def shared_labels(frame: pd.DataFrame) -> set[str]:

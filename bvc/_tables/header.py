@@ -14,10 +14,6 @@ from bvc._tables.missing import USUAL_MISSING
 from bvc._tables.names import name_key
 from bvc._tables.options import option
 
-MAY_BE_DATA = "was taken for the column names, but may be data."
-
-NO_HEADER = "header=False (--no-header)"
-
 _PREAMBLE_ROWS = 50
 _BY_POSITION = re.compile(r"column_\d+")
 
@@ -82,7 +78,7 @@ def _are_names(row: int, cells: list[str], below: list[list[str]], expected: fro
     raise DataError(
         f"Row {row} holds numbers ({quote_row(cells)}) where the column names should be. If they are names, "
         f"say so with {option('header', row)}. If the file has none, give them with names= (--names), or use "
-        f"{NO_HEADER}."
+        "header=False (--no-header)."
     )
 
 

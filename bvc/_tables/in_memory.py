@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from typing import Any
 
 import numpy as np
@@ -52,7 +52,7 @@ def tidy_frame(
             settled = _as_numbers(column, own, bool(stated) and role == "number")
         else:
             labels = label_counts(column) if is_changed else counts[name]
-            settled = relabelled(column, label_changes(column, labels, own, role, cautions))
+            settled = relabelled(column, label_changes(str(name), column.copy, labels, own, role, cautions))
         if role == "label" and not own.trusts_the_rest:
             _refuse_written_once(settled)
         if settled is not column:
@@ -80,11 +80,15 @@ def roles_in(frame: Any, options: Options) -> Roles:
 
 
 def label_changes(
-    column: pd.Series, counts: Mapping[str, int], options: Options, role: Role, cautions: list[str]
+    name: str,
+    column: Callable[[], pd.Series],
+    counts: Mapping[str, int],
+    options: Options,
+    role: Role,
+    cautions: list[str],
 ) -> dict[str, str]:
-    """`settle_levels` for a DataFrame's column."""
-    name = str(column.name)
-    cells = functools.cache(lambda: Column((name,), as_text(column.astype(object)), None))
+    """`settle_levels` for a DataFrame's column, which is fetched only if a message points into it."""
+    cells = functools.cache(lambda: Column((name,), as_text(column().astype(object)), None))
     errors = [
         error for error in SPREADSHEET_ERRORS if error in counts and error not in (options.missing or ())
     ]
@@ -105,19 +109,24 @@ def summary_findings(
     if len(frame) < 3 or not measured:
         return {}
     asked_for = [name for name in counts if roles[name] == "label" or options.columns is not None]
-    suspects = {name: labels for name in asked_for if (labels := removal.summary_labels(counts[name]))}
+    suspects = {name: own for name in asked_for if (own := removal.summary_labels(counts[name]))}
     ends = [frame]
     if len(frame) > removal.ALWAYS_SEARCHED:
         ends = [frame.iloc[: removal.HEAD_ROWS], frame.iloc[-removal.HEAD_ROWS :]]
     if not suspects and not any(_gives_cause(part, measured) for part in ends):
         return {}
-    cells = frame.set_axis(range(frame.shape[1]), axis=1).reset_index(drop=True)
+    cells = frame.copy(deep=False)
+    cells.index, cells.columns = map(pd.RangeIndex, frame.shape)
     if frame.index.dtype.kind in "OU":
         for level in range(frame.index.nlevels):
             cells[cells.shape[1]] = frame.index.get_level_values(level)
-    cells = cells[cells.notna().any(axis=1)]
+    unmeasured = cells.take(np.flatnonzero(cells[measured[0]].isna()))
+    if len(empty := unmeasured.index[unmeasured.isna().all(axis=1)]):
+        cells = cells.drop(index=empty)  # they set rows apart, as in a file
+    if len(cells) < 3:
+        return {}
     labels = [place for place in cells.columns if place not in measured and _can_label(cells[place])]
-    by_place = {frame.columns.get_loc(name): labels for name, labels in suspects.items()}
+    by_place = {frame.columns.get_loc(name): own for name, own in suspects.items()}
     return removal.summary_rows(cells, measured, labels, options, by_place)
 
 

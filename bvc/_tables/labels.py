@@ -6,7 +6,7 @@ import datetime
 import re
 import unicodedata
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 
 Day = tuple[int, int, int]  # year within the century, month, day
 
@@ -34,11 +34,6 @@ def spelled_apart(labels: list[str]) -> dict[str, list[set[str]]]:
         "a final '.0'": _same_whole_number(labels),
     }
     return {difference: groups for difference, groups in differences.items() if groups}
-
-
-def label_cautions(column: str, labels: Sequence[object]) -> list[str]:
-    """To be deleted once the studies leave this to `as_frame`."""
-    return []
 
 
 def is_date(label: object) -> bool:

@@ -11,7 +11,7 @@ from bvc._support.errors import DataError, listing
 from bvc._tables.grid import trim
 from bvc._tables.labels import spelled_apart
 from bvc._tables.missing import USUAL_MISSING, doubtful_among_labels, missing_among_labels
-from bvc._tables.options import Options, option
+from bvc._tables.options import Options, missing_in, option
 
 Pointer = Callable[[list[str]], str]  # starts a message about the first cell that has one of these labels
 
@@ -46,15 +46,13 @@ def settle_levels(
     if options.missing is not None:
         absent = [label for label in options.missing if label in written]
     elif absent := missing_among_labels(set(written), bare_na):
-        cautions.append(
-            f"{point(absent)} was read as missing. If it is a label, use {option('missing', '')}."
-        )
+        cautions.append(f"{point(absent)} was read as missing. If it is a label, use {missing_in(name, '')}.")
     for label in absent:
         del written[label]
     changes, doubts = dict.fromkeys(absent, ""), list[str]()
     if options.spellings != "keep":
         changes |= _merged(name, written, options, cautions, doubts)
-        doubts += _strays(written, options, point, is_label)
+        doubts += _strays(name, written, options, point, is_label)
     if doubts and (is_label or options.columns is not None):
         raise DataError(doubts[0])
     cautions += doubts
@@ -64,9 +62,9 @@ def settle_levels(
 def _plain_spellings(labels: list[str]) -> dict[str, str]:
     """Undo what the keyboard chose: padding, how an accent is encoded, and the width of digits and spaces."""
     if "".join(labels).isascii():
-        spellings = map(str.strip, labels)
+        spellings = [label.strip() for label in labels]
     else:
-        spellings = (trim(unicodedata.normalize("NFC", label).translate(_NARROW)) for label in labels)
+        spellings = [trim(unicodedata.normalize("NFC", label).translate(_NARROW)) for label in labels]
     return {label: plain for label, plain in zip(labels, spellings, strict=True) if label != plain}
 
 
@@ -74,7 +72,7 @@ def _merged(
     name: str, counts: Mapping[str, int], options: Options, cautions: list[str], doubts: list[str]
 ) -> dict[str, str]:
     """Each rarer spelling of a level, with its usual one."""
-    merged = {}
+    merged: dict[str, str] = {}
     for difference, groups in spelled_apart(list(counts)).items():
         pairs = listing(sorted(" and ".join(map(repr, sorted(group))) for group in groups), 5)
         found = f"Column {name!r} has labels that differ only in {difference}: {pairs}."
@@ -93,11 +91,13 @@ def _merged(
     return {label: merged.get(usual, usual) for label, usual in merged.items()}
 
 
-def _strays(counts: Mapping[str, int], options: Options, point: Pointer, is_label: bool) -> Iterator[str]:
-    for label in doubtful_among_labels(set(counts), is_label) if options.missing is None else []:
+def _strays(
+    name: str, counts: Mapping[str, int], options: Options, point: Pointer, is_label: bool
+) -> Iterator[str]:
+    for label in [] if options.trusts_the_rest else doubtful_among_labels(set(counts), is_label):
         yield (
             f"{point([label])} may be a level, or may mean that the label is missing. If it is missing, use "
-            f"{option('missing', label)}; if it is a level, use {option('missing', '')}."
+            f"{missing_in(name, label)}; if it is a level, use {missing_in(name, '')}."
         )
     words = [label for label in counts if not label.isdigit()]
     if len(words) == 1 and len(counts) > 2 and words[0] not in USUAL_MISSING:
@@ -106,5 +106,5 @@ def _strays(counts: Mapping[str, int], options: Options, point: Pointer, is_labe
         if is_lone and not _WHOLE.fullmatch(words[0]):
             yield (
                 f"{point(words)} may be a slip, since all the other labels are numbers. Correct it, count it "
-                f"as missing with {option('missing', words[0])}, or keep it as a level with {_KEEP}."
+                f"as missing with {missing_in(name, words[0])}, or keep it as a level with {_KEEP}."
             )

@@ -108,6 +108,11 @@ def as_delimiter(value: object) -> str | None:
     return mark
 
 
+def missing_in(column: object, spelling: str) -> str:
+    """Spell the option for what is missing in one column, as `option` does."""
+    return f'missing={{"{column}": "{spelling}"}} (--missing-in {shlex.quote(f"{column}={spelling}")})'
+
+
 def option(name: str, value: str | int) -> str:
     """Spell an option both for Python and for the command line."""
     in_python = f'"{value}"' if isinstance(value, str) else str(value)

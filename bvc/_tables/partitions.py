@@ -27,11 +27,10 @@ _GATHERED_UP_TO = 1_000_000
 
 @dataclass(frozen=True)
 class Digest:
-    """Of one partition: its length, the rows of each label, a row that has each, and some numbers."""
+    """Of one partition: its length, the rows of each label, and some numbers."""
 
     rows: int
     counts: dict[Hashable, dict[str, int]]
-    examples: dict[Hashable, pd.Series]
     numbers: dict[Hashable, pd.Series]
 
 
@@ -41,8 +40,8 @@ def tidy_partitions(
     """The needed columns with their labels settled; or None if the frame must be judged in one piece."""
     import dask
 
-    for name in (name for name in read if name not in _OPTIONS):
-        raise BvcError(f"The option {name} does not work with a Dask frame. Pass data.compute().")
+    if unsupported := [name for name in read if name not in _OPTIONS]:
+        raise BvcError(f"The option {unsupported[0]} does not work with a Dask frame. Pass data.compute().")
     refuse_unknown_columns(read, frame.columns)
     options = as_options({**roles, **read})
     wanted = roles_in(frame, options)
@@ -61,8 +60,8 @@ def tidy_partitions(
             return None
         raise DataError(doubt)
     for name in (name for name in counts if counts[name]):
-        examples = pd.concat([each.examples[name].astype(object) for each in digests])
-        if changes := label_changes(examples, counts[name], options.of(name), wanted[name], cautions):
+        examples, own = needed[name].drop_duplicates().compute, options.of(name)
+        if changes := label_changes(str(name), examples, counts[name], own, wanted[name], cautions):
             needed[name] = (
                 needed[name].astype(object).map_partitions(relabelled, changes, meta=(name, object))
             )
@@ -80,12 +79,7 @@ def tidy_partitions(
 def _digest(part: pd.DataFrame, roles: Roles) -> Digest:
     counts = {name: label_counts(part[name]) for name, role in roles.items() if role != "number"}
     numeric = [name for name, role in roles.items() if role != "label" and part[name].dtype.kind in "iuf"]
-    return Digest(
-        len(part),
-        counts,
-        {name: part[name].drop_duplicates() if counts[name] else part[name].iloc[:0] for name in counts},
-        {name: telling_values(part[name]) for name in numeric},
-    )
+    return Digest(len(part), counts, {name: telling_values(part[name]) for name in numeric})
 
 
 def _ends(frame: Any, lengths: list[int]) -> list[pd.DataFrame]:
