@@ -115,6 +115,28 @@ def test_codes_in_a_covariate_in_samples_and_on_the_command_line(tmp_path, capsy
     assert "Dropped 1 of 60" in "".join(capsys.readouterr())
 
 
+@pytest.mark.parametrize("dtype", [object, "category"])
+def test_a_code_among_numbers_of_another_type(dtype):
+    data = dyestuff()
+    coded = data.assign(y=data["y"].mask(data.index == 3, -999).astype(dtype))
+    with pytest.raises(bvc.DataError, match="has -999 in 1 row"):
+        bvc.Model(BATCHES, coded)
+    assert_same_fit(bvc.Model(BATCHES, coded, read={"missing": -999}), BATCHES, data.drop(3))
+
+
+@pytest.mark.parametrize("kind", [stream, lambda data: data])
+def test_a_code_for_an_unknown_lot(kind):
+    data = dyestuff().assign(batch=np.repeat([1, 2, 3, 4, 5, -999], 5))
+    with pytest.raises(bvc.DataError, match="label -999"):
+        bvc.Model(BATCHES, kind(data))
+    assert bvc.Model(BATCHES, kind(data), read={"missing": {"batch": -999}}).n_rows == 25
+
+
+def test_unused_columns_may_hold_anything():
+    others = {"lists": [[1]] * 30, "raw": b"\xff", "remark": ["ok", "OK", "?"] * 10, "kind": "Mean"}
+    assert not assert_right(BATCHES, dyestuff().assign(**others, **{f"m{k}": k for k in range(40)})).warnings
+
+
 ORDINARY = {
     "rain": lambda rng: rng.gamma(0.8, 6, 200).round(1) * (rng.random(200) < 0.5),
     "counts with extra zeros": lambda rng: rng.poisson(15, 200) * (rng.random(200) < 0.7),

@@ -18,7 +18,7 @@ _NINES = [10.0**digits - 1 for digits in range(2, 10)]
 # Surveys tell kinds of missing apart by the last digit, or use eights and sevens.
 _LARGE = [*_NINES, *(nines - step for nines in _NINES[:4] for step in (1, 2)), 777, 888, 7777, 8888]
 _LARGE += [99.9, 999.9, 9999.9, 99.99, 999.99, 9999.99]
-CODES = frozenset([0, -1, -2, -7, -8, -9, -9.9, -9.99, -77, -88, *_LARGE, *(-code for code in _LARGE)])
+CODES = frozenset([0, 9, -1, -2, -7, -8, -9, -9.9, -9.99, -77, -88, *_LARGE, *(-code for code in _LARGE)])
 _FEWEST_OTHERS = 5
 _MOST_LEVELS = 30
 _SAMPLE = 2_000
@@ -31,9 +31,14 @@ def refuse_codes(
     responses = {name_key(name) for name in options.responses}
     for name, role in roles.items():
         is_asked_for = role == "number" or (role == "inferred" and options.columns is not None)
-        if not is_asked_for or frame[name].dtype.kind not in "iuf" or options.of(name).trusts_the_rest:
+        if not is_asked_for or options.of(name).trusts_the_rest:
             continue
-        values = frame[name].to_numpy(dtype=float, na_value=np.nan)
+        column = frame[name]
+        if role == "number" and column.dtype.kind == "O":
+            column = pd.to_numeric(column.astype(object), errors="coerce")  # text is refused later
+        if column.dtype.kind not in "iuf":
+            continue
+        values = column.to_numpy(dtype=float, na_value=np.nan)
         groupings = [frame[other] for other in roles if roles[other] != "number" and other != name]
         for code, others in _codes(values, name_key(name) in responses, groupings):
             is_code = values == code
@@ -60,6 +65,8 @@ def _codes(values: Values, is_response: bool, groupings: list[pd.Series]) -> Ite
     ):
         if abs(code) <= 2 and (not is_response or code - 1 in found or code + 1 in found):
             continue  # a covariate may well be 0 for the controls, and a score -1 beside 0
+        if code == 9 and (count < 3 or not is_response):
+            continue  # only scores of 1 to 5 have that code, and counts have such a tail
         # Larger codes would hide this one. Smaller ones may be real, as 0 is beside -9.
         is_kin = (np.abs(found) >= abs(code)) | ((np.abs(found - code) <= 2) & (abs(code) > 2))
         is_other = np.isfinite(values)

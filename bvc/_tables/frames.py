@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numbers
 import re
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,11 +13,12 @@ from pandas.api import types
 
 from bvc._support.arrays import Array
 from bvc._support.errors import DataError, DataWarning
+from bvc._tables.codes import refuse_codes
 from bvc._tables.labels import is_date
 from bvc._tables.names import name_key
 from bvc._tables.options import as_texts
 from bvc._tables.origin import Origin
-from bvc._tables.reader import load_frame, load_table
+from bvc._tables.reader import as_options, load_frame, load_table
 from bvc._tables.source import is_file as is_file
 from bvc._tables.typed import as_pandas, without_arrow_dictionary
 
@@ -71,6 +72,13 @@ def reading_cautions(frame: pd.DataFrame) -> list[DataWarning]:
     """What `read_table` said about the file."""
     said = frame.attrs.get("warnings", [])
     return [DataWarning(text) for text in said] if isinstance(said, list) else []
+
+
+def refuse_codes_in(frame: pd.DataFrame, columns: Sequence[Hashable]) -> None:
+    """Refuse a code for missing in columns that proved to be readings only after `as_frame`."""
+    options = as_options({**frame.attrs.get("read", {}), "responses": columns})
+    rows = getattr(frame.attrs.get(_ORIGIN), "rows", None)
+    refuse_codes(frame, dict.fromkeys(columns, "number"), options, frame.index if rows is None else rows)
 
 
 def shared_labels(frame: pd.DataFrame) -> set[str]:

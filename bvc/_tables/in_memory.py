@@ -27,6 +27,8 @@ from bvc._tables.typed import label_counts, relabelled
 
 Roles = dict[Hashable, Role]
 
+_LABELS_WITHIN = 30
+
 
 def tidy_frame(
     given: pd.DataFrame, options: Options, stated: Mapping[str, Any], cautions: list[str]
@@ -110,6 +112,18 @@ def summary_findings(
         return {}
     asked_for = [name for name in counts if roles[name] == "label" or options.columns is not None]
     suspects = {name: own for name in asked_for if (own := removal.summary_labels(counts[name]))}
+    # Labels stand at the left of a sheet, and a table may have thousands of other columns.
+    if frame.shape[1] > _LABELS_WITHIN:
+        asked = [frame.columns.get_loc(name) for name in roles if options.columns is not None]
+        places = sorted(
+            {
+                *range(_LABELS_WITHIN),
+                *measured[:_LABELS_WITHIN],
+                *asked,
+                *map(frame.columns.get_loc, suspects),
+            }
+        )
+        frame, measured = frame.iloc[:, places], [places.index(at) for at in measured if at in places]
     ends = [frame]
     if len(frame) > removal.ALWAYS_SEARCHED:
         ends = [frame.iloc[: removal.HEAD_ROWS], frame.iloc[-removal.HEAD_ROWS :]]
@@ -131,8 +145,9 @@ def summary_findings(
 
 
 def _can_label(column: pd.Series | pd.Index) -> bool:
-    """Lists and records cannot."""
-    return column.dtype.kind != "O" or all(map(pd.api.types.is_hashable, column.array[:20]))
+    """Lists, records and bytes cannot."""
+    cells = column.array[:20] if column.dtype.kind in "OS" else []
+    return all(pd.api.types.is_hashable(cell) and not isinstance(cell, bytes) for cell in cells)
 
 
 def _gives_cause(frame: pd.DataFrame, measured: list[int]) -> bool:
@@ -171,7 +186,7 @@ def _as_numbers(column: pd.Series, options: Options, may_parse: bool) -> pd.Seri
     if column.dtype.kind in "iuf":
         return without_codes(column, options.missing or ())
     if not may_parse or not label_counts(column):
-        return column
+        return without_codes(column, options.missing or ())
     stored = pd.to_numeric(column.astype(object).map(lambda cell: None if isinstance(cell, str) else cell))
     cells = Column((str(column.name),), trim_column(column), stored.to_numpy(dtype=float))
     return as_parsed_numbers(cells, options, False, [])

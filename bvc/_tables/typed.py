@@ -21,10 +21,9 @@ def as_pandas(data: Any) -> pd.DataFrame:
     if hasattr(data, "to_pandas"):
         return from_other_library(data)
     if not isinstance(data, Mapping):
-        lazy = "".join(f" Call its {step}() first." for step in ("collect", "compute") if hasattr(data, step))
-        raise DataError(
-            f"The data must be a DataFrame or the path of a file, not {type(data).__name__}.{lazy}"
-        )
+        if step := next((step for step in ("collect", "compute") if hasattr(data, step)), None):
+            raise DataError(f"This needs the whole table in memory. Call its {step}() first.")
+        raise DataError(f"The data must be a DataFrame or the path of a file, not {type(data).__name__}.")
     try:
         return pd.DataFrame({name: from_other_column(name, values) for name, values in data.items()})
     except ValueError as error:
