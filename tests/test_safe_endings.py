@@ -181,6 +181,7 @@ def test_a_full_disk_leaves_all_the_old_files():
         [*BVC, "fit", "dyestuff", "--save", "x.nc", "--csv", "x.csv"],
         capture_output=True,
         text=True,
+        env=os.environ | {"PYTHONDONTWRITEBYTECODE": "1"},  # under the limit Python would store it cut short
         preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (200_000, 200_000)),
     )
     assert (ended.returncode, ended.stdout) == (2, "")

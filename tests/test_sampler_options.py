@@ -1,11 +1,13 @@
 """An option of a sampler takes effect, or the caller hears that it cannot."""
 
+import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 from references import usual_model
 
 import bvc
+from bvc._support import progress
 
 
 @pytest.mark.parametrize("method", ["auto", "exact", "gibbs"])
@@ -36,3 +38,12 @@ def test_the_default_sampler_does_as_it_is_asked_or_says_why_not():
 def test_threads_and_an_executor_exclude_each_other():
     with ThreadPoolExecutor(1) as pool, pytest.raises(bvc.BvcError, match="one of the two"):
         usual_model("blood_ph").sample(threads=2, executor=pool)
+
+
+@pytest.mark.parametrize("is_wanted", [True, False])
+def test_progress_shows_a_bar_on_a_terminal(is_wanted, monkeypatch, capsys):
+    monkeypatch.setattr(progress, "_QUIET_SECONDS", -1)
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    monkeypatch.setenv("TERM", "xterm")
+    usual_model("blood_ph").sample(draws=10, progress=is_wanted)
+    assert ("Sampling" in capsys.readouterr().err) == is_wanted

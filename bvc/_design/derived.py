@@ -147,7 +147,7 @@ class DerivedColumns:
             return factor
         self.learned[node], reference = np.empty(0), _literals(node)[-1]
         places = np.arange(len(factor.categories))
-        found = [place for place in places if _is_same(factor.categories[place], reference)]
+        found = [int(place) for place in places if _is_same(factor.categories[place], reference)]
         if reference in range(1, len(factor.categories) + 1):
             place = int(reference) - 1
             if found and found != [place]:
