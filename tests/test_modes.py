@@ -92,7 +92,7 @@ def test_a_sampler_that_cannot_move_between_modes_refuses(machines):
         if not post.warnings:
             assert_matches_grid(post, *exact(machines, hill(0.06)))
     assert refusals and all(re.search("modes, which differ in a.*collapse='all'", text) for text in refusals)
-    with pytest.raises(bvc.MethodError, match="modes.*PyMC cannot weigh them"):
+    with pytest.raises(bvc.MethodError, match=r"modes.*PyMC cannot weigh them"):
         bvc.Model("y ~ x + (1|a)", two_slopes(10, 100, 1.2)).sample(method="pymc")
     with pytest.warns(bvc.ConvergenceWarning, match="modes, which differ in a.*method='gibbs'"):
         model.to_pymc(CONFLICT)

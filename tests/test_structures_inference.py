@@ -268,7 +268,7 @@ PAIRS = {
 
 
 # Bartlett's factors with 7 levels. A correlation has 1 + 1.5 / df. For compound symmetry, the Wishart matrix
-# of order 3 adds 6.5 / df to the mean, and each single variance 1 / (3 df); the simpler model's are taken off.
+# of order 3 adds 6.5 / df to the mean, and a single variance 1 / (3 df); the simpler model's come off.
 SYMMETRY = 1 + (6.5 / 5 + (1 / 41 - 1 / 6 - 1 / 17 - 1 / 28) / 3) / 4
 BARTLETT = {"a correlation": 1.25, "a genetic correlation": 1.25, "compound symmetry": SYMMETRY}
 

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import special
 
 from bvc._classical import methods
-from bvc._classical.coefficients.spread import CoefficientSpread
+from bvc._classical.coefficients.spread import CoefficientSpread, has_noisy_weights, with_groups_pooled
 from bvc._classical.intervals.costs import is_profile_bearable, is_profile_cheap
 from bvc._classical.intervals.generalized import pivot_limits, pivot_table, pivots
 from bvc._classical.intervals.imbalance import MOST_INFLATION, inflation_of_sum
@@ -24,7 +24,7 @@ from bvc._classical.likelihood.poles import crosses_a_pole, unbounded_caution
 from bvc._classical.likelihood.region import Region
 from bvc._classical.likelihood.roots import RootSurface
 from bvc._design.record import Design
-from bvc._likelihood.deviance import Likelihood, dense_order
+from bvc._likelihood.deviance import dense_order
 from bvc._support.arrays import Array
 from bvc._support.covariances import root
 from bvc._support.errors import BvcWarning, EstimateWarning, MethodError, check_choice
@@ -72,11 +72,12 @@ class Derived:
             )
         if not rank:
             return np.empty(0), np.empty((len(variances), 0, 0))
-        likelihood, variances = Likelihood(design, True), variances.copy()
-        if not design.is_structured:  # any weights give a valid interval, so a residual of 0 may be raised
-            variances[design.parameters.residual] = max(variances[design.parameters.residual], 1e-8)
-        beta = design.coefficients(likelihood.solve(likelihood.precision(variances)).beta[:, 0])
-        return beta, CoefficientSpread(design, variances).slopes(np.eye(rank))
+        # Any weights give a valid interval, so noisy ones may be pooled, and a residual of 0 raised.
+        weighting = with_groups_pooled(design, variances) if has_noisy_weights(design) else variances.copy()
+        if not design.is_structured:
+            weighting[design.parameters.residual] = max(weighting[design.parameters.residual], 1e-8)
+        spread = CoefficientSpread(design, weighting)
+        return spread.coefficients(), spread.slopes(np.eye(rank))
 
 
 def limits_of(derived: Derived, method: str | None) -> tuple[str, Limits]:

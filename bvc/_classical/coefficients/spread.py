@@ -12,6 +12,7 @@ from functools import cached_property
 
 import numpy as np
 
+from bvc._classical.likelihood.bartlett import degrees_of_freedom
 from bvc._design.patterns import pattern_times
 from bvc._design.record import Design
 from bvc._likelihood.any_precision import precision_of
@@ -20,11 +21,27 @@ from bvc._support.covariances import root
 from bvc._support.errors import MethodError
 
 _MOST_NUMBERS, _MOST_COEFFICIENTS, _NUMBERS_AT_ONCE = 50_000_000, 5_000, 4_000_000
+# A weight from fewer degrees of freedom is so noisy that even Kenward and Roger's correction falls short.
+_WEIGHTS_FROM_DF = 10
 
 
 def is_within_limits(design: Design) -> bool:
     """Whether the model is small enough for degrees of freedom."""
     return design.fixed.rank * len(design.y) <= _MOST_NUMBERS and design.fixed.rank <= _MOST_COEFFICIENTS
+
+
+def has_noisy_weights(design: Design) -> bool:
+    """Whether a group of `residual_by` is too small for its variance to weight its rows."""
+    groups = design.parameters.residual_variances
+    return bool(design.formula.residual_by and degrees_of_freedom(design)[groups].min() < _WEIGHTS_FROM_DF)
+
+
+def with_groups_pooled(design: Design, variances: Array) -> Array:
+    """The variances that weight all groups of `residual_by` alike."""
+    pooled, groups = variances.copy(), design.parameters.residual_variances
+    if design.formula.residual_by:
+        pooled[groups] = np.average(variances[groups], weights=design.groups.rows_of_variance)
+    return pooled
 
 
 class CoefficientSpread:

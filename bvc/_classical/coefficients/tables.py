@@ -9,9 +9,14 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from bvc._classical.coefficients.spread import CoefficientSpread, SmallSample
+from bvc._classical.coefficients.spread import (
+    CoefficientSpread,
+    SmallSample,
+    has_noisy_weights,
+    with_groups_pooled,
+)
 from bvc._classical.coefficients.tukey import range_quantile, range_tail
-from bvc._classical.likelihood.bartlett import degrees_of_freedom, factor_of_residual_groups
+from bvc._classical.likelihood.bartlett import factor_of_residual_groups
 from bvc._classical.likelihood.information import likelihood_covariance, on_boundary
 from bvc._design.margins import Margins, with_notes
 from bvc._design.record import Design
@@ -20,8 +25,6 @@ from bvc._support.arrays import Array
 from bvc._support.errors import MethodError, check_choice
 
 DF_METHODS = ("satterthwaite", "kenward_roger", "welch")
-# A weight from fewer degrees of freedom is so noisy that even Kenward and Roger's correction falls short.
-_WEIGHTS_FROM_DF = 10
 
 
 class Uncertainty(Protocol):
@@ -68,10 +71,8 @@ def default_df_method(design: Design, variances: Array) -> str:
 
     Satterthwaite's takes what is on the boundary as known, and the weights of small residual groups too.
     """
-    if design.formula.residual_by:
-        df = degrees_of_freedom(design)[design.parameters.residual_variances]
-        if df.min() < _WEIGHTS_FROM_DF:
-            return "welch"
+    if has_noisy_weights(design):
+        return "welch"
     falls_short = on_boundary(design, variances) or factor_of_residual_groups(design, None) > 1
     return "kenward_roger" if falls_short else "satterthwaite"
 
@@ -82,14 +83,13 @@ def from_likelihood(likelihood: Likelihood, variances: Array, method: str) -> Sm
     As in pbkrtest, Kenward and Roger's takes the expected information of every variance. So does Welch's,
     which weights the residual groups alike, and lets their variances into the errors only.
     """
-    design, weighting, is_plain = likelihood.design, variances.copy(), method == "satterthwaite"
+    design, is_plain = likelihood.design, method == "satterthwaite"
     check_choice("method for the degrees of freedom", method, DF_METHODS)
     if not likelihood.is_reml:
         require_satterthwaite(method)
-    if method == "welch" and design.formula.residual_by:
-        groups = design.parameters.residual_variances
-        weighting[groups] = np.average(variances[groups], weights=design.groups.rows_of_variance)
-    spread = CoefficientSpread(design, weighting)
+    spread = CoefficientSpread(
+        design, with_groups_pooled(design, variances) if method == "welch" else variances
+    )
     covariance = likelihood_covariance(
         likelihood, variances, "observed" if is_plain else "expected", is_plain
     )

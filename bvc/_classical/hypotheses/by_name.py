@@ -20,6 +20,7 @@ from bvc._classical.hypotheses.power import rejection_rate
 from bvc._classical.hypotheses.result import Tested, TestResult
 from bvc._classical.hypotheses.wald import WALD_TESTS, default_wald_test, wald
 from bvc._classical.intervals.heterogeneity import cochran_q, is_meta_analysis
+from bvc._classical.intervals.imbalance import inflation
 from bvc._classical.intervals.one_way import OneWay
 from bvc._classical.intervals.pivot import pivot, residual_squares
 from bvc._classical.moments import oktaba
@@ -41,6 +42,8 @@ from bvc._support.errors import (
 from bvc._support.quantities import PAIR_QUANTITIES, is_same_name
 
 _RESIDUAL = Tested("residual", is_fixed=False)
+# At this excess in the variance of a mean square, a 5% test rejects about 7% of the time.
+_MOST_INFLATION = 1.3
 
 
 def _from_table(
@@ -253,16 +256,33 @@ def _run_structured(
     return replace(TESTS[method](design, tested, **options), method=method)
 
 
+def _is_nearly_f(design: Design, tested: Tested) -> bool:
+    """Whether Satterthwaite's mean squares stay near chi-square, however large the other terms are."""
+    table = methods.table(design, "partial")
+    ratio = f_tests.synthesized_denominator(table, tested.row(table))
+    variances = design.parameters.join(np.ones(len(design.terms)), 1e-6)
+    if not tested.is_fixed:
+        variances[design.term_index(tested.name)] = 0.0
+    used = np.flatnonzero((ratio.top != 0) | (ratio.bottom != 0))
+    return all(inflation(table, int(place), variances) <= _MOST_INFLATION for place in used)
+
+
+def _from_likelihood(design: Design, tested: Tested) -> str:
+    """The default where mean squares do not serve."""
+    return default_wald_test(design) if tested.is_fixed else "likelihood_ratio"
+
+
 def _run(design: Design, tested: Tested, method: str | None, options: dict[str, Any]) -> TestResult:
     if method is None and tested != _RESIDUAL and not options:
         with contextlib.suppress(MethodError):
             return _run(design, tested, "exact_f", {})
         try:
-            return _run(design, tested, "satterthwaite", {"based_on": "partial"})
+            if design.residual.is_zero or _is_nearly_f(design, tested):
+                return _run(design, tested, "satterthwaite", {"based_on": "partial"})
         except MethodError:
-            if not tested.is_fixed or design.residual.is_zero:
+            if design.residual.is_zero or (not tested.is_fixed and design.confounded):
                 raise
-        return _run(design, tested, default_wald_test(design), {})
+        return _run(design, tested, _from_likelihood(design, tested), {})
     if method is None:
         method = (
             "chi_square" if tested == _RESIDUAL else "satterthwaite" if "based_on" in options else "exact_f"
