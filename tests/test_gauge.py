@@ -132,6 +132,7 @@ def forms():
     yield DATA.assign(
         Gauge="caliper", Note=["burr", *[None] * 89], USL=4, Day=DATA["Trial"].map("day {}".format)
     )
+    yield io.StringIO(DATA.assign(Remark=np.resize(["ok", "OK", "?"], 90)).to_csv(index=False))
     yield DATA.rename(columns={"Part": "Part No.", "Operator": "Appraiser", "y": "Measurement"})
 
 
@@ -281,6 +282,12 @@ def test_the_risks_are_taken_at_the_studys_figures(study):
     assert ((study.risks["posterior_lower"] < expected) & (expected < study.risks["posterior_upper"])).all()
 
 
+def test_the_risks_of_a_process_that_may_be_centred_reach_to_those_of_one_that_is(study):
+    part, total = (study.posterior.draws("variance", name).ravel() for name in ("part", "total"))
+    centred = risk("fail_if_good", (-4, 4), 0 * part, part, total - part)
+    assert study.risks.loc["fail_if_good", "posterior_lower"] == pytest.approx(np.quantile(centred, 0.025))
+
+
 def test_the_control_charts_have_aiags_limits(study):
     assert_allclose(
         [range_constants(count) for count in (2, 3, 5)],
@@ -303,6 +310,7 @@ def test_the_control_charts_have_aiags_limits(study):
         (DATA, {"tolerance": {"bore": 1}}, "by="),
         (DATA, {"by": ["Trial"]}, "one column"),
         (DATA, {"by": "Part"}, "different columns"),
+        (DATA, {"fixed_operators": "no"}, "True or False"),
         (DATA, {"pool": 5}, "p-value"),
         (DATA, {"measurement": "width"}, "Unknown column 'width'"),
         (DATA, {"operator": "Opertor"}, "Did you mean 'Operator'"),

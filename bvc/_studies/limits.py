@@ -2,15 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-
 import numpy as np
 import pandas as pd
 
 from bvc._classical.fit import Fit
-from bvc._classical.moments.chi_squares import even_sample
 from bvc._model import Model
-from bvc._studies.plain_figures import expected_squares
 from bvc._support.arrays import Array
 from bvc._support.errors import DataError, EstimateWarning, MethodError, emit
 
@@ -41,19 +37,6 @@ def default_limits(model: Model, quantity: str, names: list[str], level: float) 
         emit([EstimateWarning(f"The {quantity} of {' + '.join(names)} has no confidence interval. {error}")])
         return np.nan, np.nan
     return found.lower, found.upper
-
-
-def component_pivots(model: Model, further_df: Sequence[int] = ()) -> tuple[dict[str, Array], Array]:
-    """Each component's generalised pivot, which may be negative; and independent chi-squares on these df."""
-    try:  # these are nearer to chi-square, but need every cell
-        anova = model.anova("unweighted_means")
-    except MethodError:
-        anova = model.anova("partial")
-    anova = anova.loc[list(model.components)]
-    chi_squares, further = np.split(even_sample(np.r_[anova["df"], further_df]).T, [len(anova)])
-    expected = expected_squares(anova, model.components).to_numpy()
-    pivots = np.linalg.inv(expected) @ (anova["ss"].to_numpy()[:, None] / chi_squares)
-    return dict(zip(model.components, pivots, strict=True)), further
 
 
 def mean_limits(fit: Fit, level: float) -> Array:

@@ -52,7 +52,7 @@ def as_written(data: Any, read: Mapping[str, Any] | None, **roles: Any) -> pd.Da
     if not is_file(data):
         return as_frame(data, None)
     options = {name: value for name, value in (read or {}).items() if name not in ("labels", "numbers")}
-    return load_table(data, options | roles).frame
+    return load_table(data, options | roles | {"spellings": "keep"}).frame
 
 
 def is_grouping(labels: pd.Series) -> bool:

@@ -30,6 +30,7 @@ GAUGES = {
     "nested": ((5, 3, 2), (3, 1, 0), 0, NESTED),
     "nested, unbalanced": ((5, 3, 3), (3, 3, 0), 0.3, NESTED),
     "nested, fixed operators": ((5, 3, 2), (3, 1, 0), 0, NESTED | FIXED),
+    "centred between its limits": ((10, 3, 2), (5, 0.5, 0.5), 0, {"limits": (88, 112)}),
     "no repeats": ((10, 3, 1), (5, 1, 0), 0, {}),
     "no operators": ((10, 1, 3), (5, 0, 0), 0.2, {"operator": None}),
 }
@@ -148,8 +149,11 @@ def claim_rejections(name, rng, _):
     }
     study = bvc.precision(f"y ~ {formula}", data, by="sample", claims=claims, posterior=False)
     passed = study.claims[["verified", "standard_verified"]].astype(bool).groupby("sum").all()
-    flags = np.nan if study.mandel is None else (study.mandel[["h_flag", "k_flag"]] != "").mean().max()
-    return pd.concat([1.0 - passed.stack(), pd.Series({("mandel", ""): flags})]).to_frame("rate")
+    flags = {
+        ("mandel", own): np.nan if study.mandel is None else (study.mandel[f"{own}_flag"] != "").mean()
+        for own in "hk"
+    }
+    return pd.concat([1.0 - passed.stack(), pd.Series(flags)]).to_frame("rate")
 
 
 def rates(function, name, runs=RUNS):
@@ -186,6 +190,6 @@ def precision_rows():
 
 def claim_levels():
     """The percentage of studies of three samples that reject a true claim, and of laboratories flagged."""
-    heading("Study", "Repeatability", "By EP15", "Total", "By EP15", "Flagged by h or by k")
+    heading("Study", "Repeatability", "By EP15", "Total", "By EP15", "Flagged by h", "By k")
     for name, found in _each(claim_rejections, WITH_CLAIMS):
         row(name, *(f"{value:.1f}".replace("nan", "-") for value in found["rate"]))

@@ -21,13 +21,13 @@ from bvc._support.errors import EstimateWarning, emit
 from bvc._support.quantities import ordered_index
 
 _SPREAD, _CATEGORIES = 6.0, 1.41  # SDs in the study variation; AIAG's rounding of the root of 2
-_POINTS_FOR_RISKS = 2**13  # each takes an integral
+_POINTS_FOR_RISKS = 2**12  # each takes an integral
 
 Rows = dict[tuple[str, str], Array]
 
 
 @dataclass(frozen=True, eq=False)
-class Analysis:
+class GaugeAnalysis:
     """The five sources and the mean: the estimates, their pivots, and the posterior's draws or nothing."""
 
     layout: GaugeLayout
@@ -62,7 +62,7 @@ def _categories(contribution: Array) -> Array:
         return _CATEGORIES * np.sqrt((100 / contribution - 1).clip(0))
 
 
-def _tolerances(analysis: Analysis, spec: Specification, rows: Rows, draws: Rows) -> None:
+def _tolerances(analysis: GaugeAnalysis, spec: Specification, rows: Rows, draws: Rows) -> None:
     """Add the rows of the tolerance. With one limit, they allow for the uncertain distance to it."""
     if spec.width is not None:
         for own in (rows, draws):
@@ -83,7 +83,7 @@ def _tolerances(analysis: Analysis, spec: Specification, rows: Rows, draws: Rows
             draws["tolerance", source] = factor * ratio_draws(draws["sd", source], rooms)
 
 
-def gauge_table(analysis: Analysis, spec: Specification) -> tuple[pd.DataFrame, Rows]:
+def gauge_table(analysis: GaugeAnalysis, spec: Specification) -> tuple[pd.DataFrame, Rows]:
     """The table, and the posterior's draws of its rows."""
     rows: Rows = {}
     draws: Rows = {}
@@ -105,15 +105,27 @@ def gauge_table(analysis: Analysis, spec: Specification) -> tuple[pd.DataFrame, 
     return pd.DataFrame(values, ordered_index(keys, ["quantity", "source"]), answers.COLUMNS), draws
 
 
-def risk_table(analysis: Analysis, ends: tuple[float, float]) -> pd.DataFrame:
-    """The chances of a wrong decision."""
+def risk_table(analysis: GaugeAnalysis, ends: tuple[float, float]) -> pd.DataFrame:
+    """The chances of a wrong decision.
 
-    def chance(name: str, sources: Sources) -> Array:
-        return risk(name, ends, sources["mean"], sources["part"], sources["gauge"])
+    A risk is at an extreme when the mean lies midway between the limits, and a drawn mean never lies just
+    there. So if the true one may, the intervals also take in those of a centred process.
+    """
+    _, lowest, highest = analysis.classical(itemgetter("mean"))
+    middle = (ends[0] + ends[1]) / 2
 
-    rows = []
-    for name in RISKS:
-        classical = analysis.classical(functools.partial(chance, name), _POINTS_FOR_RISKS)
-        draws = chance(name, analysis.draws) if analysis.draws else None
-        rows.append([*classical, *answers.posterior_points(draws, analysis.pivots.level)])
+    def row(name: str, held_mean: float | None) -> Array:
+        def chance(sources: Sources) -> Array:
+            mean = sources["mean"] if held_mean is None else np.full_like(sources["mean"], held_mean)
+            return risk(name, ends, mean, sources["part"], sources["gauge"])
+
+        draws = chance(analysis.draws) if analysis.draws else None
+        posterior = answers.posterior_points(draws, analysis.pivots.level)
+        return np.r_[analysis.classical(chance, _POINTS_FOR_RISKS), posterior]
+
+    rows = np.array([row(name, None) for name in RISKS])
+    if lowest <= middle <= highest:
+        centred = np.array([row(name, middle) for name in RISKS])
+        rows[:, 1::3] = np.minimum(rows, centred)[:, 1::3]
+        rows[:, 2::3] = np.maximum(rows, centred)[:, 2::3]
     return pd.DataFrame(rows, pd.Index(list(RISKS), name="risk"), answers.COLUMNS)

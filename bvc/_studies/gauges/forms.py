@@ -217,8 +217,7 @@ def _from_form(
     """Also the columns that were stacked."""
     frame = as_frame(*_form_source(source), **_form_roles(list(columns.values()), form))
     table, origin = _table_of(frame, columns, _VALUE, form), origin_of(frame)
-    if is_file(source.opened()):
-        pass_origin(frame, table)
+    pass_origin(frame if is_file(data := source.opened()) else data, table)
     lines = [("Form", f"one column for {_COLUMNS_FOR[form.role]}")]
     return GaugeData(table, name, [*reading_cautions(frame)], lines), set(origin.stacked if origin else ())
 

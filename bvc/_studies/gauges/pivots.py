@@ -12,21 +12,22 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
+from bvc._classical.intervals.generalized import pivot_limits
+from bvc._classical.moments.chi_squares import even_sample
 from bvc._model import Model
 from bvc._studies.gauges.sources import INTERACTION, GaugeLayout, operator_noise
-from bvc._studies.limits import component_pivots
+from bvc._studies.plain_figures import expected_squares
 from bvc._support.arrays import Array
+from bvc._support.errors import MethodError
 
 Sources = dict[str, Array]
 
 
 @dataclass(frozen=True, eq=False)
 class Pivots:
-    """The sources and the mean at each point of a fixed sample, in two versions.
+    """The sources and the mean at each point of a fixed sample.
 
-    With each negative component at 0, a sum of small components is too high, and so is its lower limit. With
-    only the sums held in range, an upper limit can fall below what one component already shows. So a limit is
-    the wider of the two.
+    `truncated` has each negative component at 0, and `summed` holds only the sources in range.
     """
 
     truncated: Sources
@@ -35,19 +36,18 @@ class Pivots:
 
     def limits(self, function: Callable[[Sources], Array], points: int | None = None) -> tuple[float, float]:
         """Those of a function of the sources, from all the points or the first so many."""
-        tails = [(1 - self.level) / 2, (1 + self.level) / 2]
-        ends = [
-            np.quantile(function({name: own[:points] for name, own in sources.items()}), tails)
+        truncated, summed = (
+            function({name: own[:points] for name, own in sources.items()})
             for sources in (self.truncated, self.summed)
-        ]
-        return min(lower for lower, _ in ends), max(upper for _, upper in ends)
+        )
+        return pivot_limits(truncated, summed, (1 - self.level) / 2)
 
 
 def gauge_pivots(
     model: Model, layout: GaugeLayout, mean: float, fixed_spread: float | None, level: float
 ) -> Pivots:
     """`fixed_spread` is the variance of the estimated effects of fixed operators."""
-    raw, (for_mean, along, across) = component_pivots(model, [2, 2, max(layout.operators - 2, 1)])
+    raw, (for_mean, along, across) = _component_pivots(model, [2, 2, max(layout.operators - 2, 1)])
     random = {name: own for name, own in raw.items() if name != "operator" or fixed_spread is None}
     if fixed_spread is not None:
         # The spread is the square of the true one's root plus a normal error, and then the errors across it.
@@ -62,6 +62,19 @@ def gauge_pivots(
     floor = np.minimum(raw["residual"], np.quantile(raw["residual"], (1 - level) / 2))
     summed = {name: own.clip(floor if name in ("gauge", "total") else 0) for name, own in summed.items()}
     return Pivots(layout.sources(clipped, clipped.get("operator", 0.0)) | means, summed | means, level)
+
+
+def _component_pivots(model: Model, further_df: list[int]) -> tuple[dict[str, Array], Array]:
+    """Each component's generalised pivot, which may be negative; and independent chi-squares on these df."""
+    try:  # these are nearer to chi-square, but need every cell
+        anova = model.anova("unweighted_means")
+    except MethodError:
+        anova = model.anova("partial")
+    anova = anova.loc[list(model.components)]
+    chi_squares, further = np.split(even_sample(np.r_[anova["df"], further_df]).T, [len(anova)])
+    expected = expected_squares(anova, model.components).to_numpy()
+    pivots = np.linalg.inv(expected) @ (anova["ss"].to_numpy()[:, None] / chi_squares)
+    return dict(zip(model.components, pivots, strict=True)), further
 
 
 def _normal(chi_square: Array) -> Array:

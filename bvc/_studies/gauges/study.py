@@ -15,7 +15,7 @@ from bvc._model import Model
 from bvc._studies import answers, samples
 from bvc._studies.gauges import verdicts
 from bvc._studies.gauges.control import control_cells
-from bvc._studies.gauges.figures import Analysis, gauge_table, risk_table
+from bvc._studies.gauges.figures import GaugeAnalysis, gauge_table, risk_table
 from bvc._studies.gauges.forms import GaugeData, long_readings
 from bvc._studies.gauges.pivots import gauge_pivots
 from bvc._studies.gauges.result import Gauge
@@ -130,8 +130,13 @@ def gauge(
     check_level(level)
     if isinstance(pool, bool) or not isinstance(pool, int | float) or not 0 <= pool <= 1:
         raise BvcError(f"pool is a p-value, between 0 and 1, not {pool!r}.")
+    for name, value in {"nested": nested, "fixed_operators": fixed_operators}.items():
+        if not isinstance(value, bool | np.bool_ | None):
+            raise BvcError(f"{name} must be True or False, not {value!r}.")
     column = samples.check_by(by)
-    settings = _Settings(pool, nested, fixed_operators, level, posterior, prior, chosen_seed(seed), sampling)
+    settings = _Settings(
+        pool, nested, bool(fixed_operators), level, posterior, prior, chosen_seed(seed), sampling
+    )
     given = long_readings(data, part, operator, measurement, by, read)
     study: Gauge | Gauges
     if column is None:
@@ -207,7 +212,7 @@ def _one(given: GaugeData, spec: Specification, settings: _Settings) -> Gauge:
         drawn = layout.sources(variances, variances.get("operator", 0.0)) if post else {}
         drawn |= {"mean": posterior_mean(post, is_fixed)} if post and spec.ends else {}
         estimates = estimated_sources(layout, fit, is_fixed) | {"mean": np.array([mean])}
-        analysis = Analysis(layout, estimates, pivots, drawn)
+        analysis = GaugeAnalysis(layout, estimates, pivots, drawn)
         figures, draws = gauge_table(analysis, spec)
         if (classical_fit(unpooled).raw_components < 0).any():
             figures = past_the_boundary(figures, ["repeatability"], [])

@@ -17,7 +17,6 @@ from bvc._model import Model
 from bvc._studies import answers
 from bvc._studies.limits import (
     around,
-    component_pivots,
     cv_draws,
     default_limits,
     mean_limits,
@@ -191,11 +190,6 @@ def _rows(
 
 def _share(model: Model, fit: Fit, post: Posterior | None, name: str, level: float) -> Array:
     lower, upper = default_limits(model, "share", [name], level)
-    if name == "residual" and len(model.components) > 2 and upper < 1:
-        # Several small terms that are each held at 0 or above would add up to too much.
-        pivots, _ = component_pivots(model)
-        shares = pivots[name] / np.maximum(sum(pivots.values()), pivots[name])
-        upper = max(upper, np.quantile(shares, (1 + level) / 2))
     share = around(fit.components[name] / fit.components.sum(), lower, upper)
     posterior = answers.posterior_points(post.draws("share", name) if post else None, level)
     return np.r_[share, posterior, np.full(3, np.nan)]
