@@ -44,6 +44,20 @@ def test_a_decision_study_divides_each_component_by_its_facets():
     assert not found.warnings
 
 
+def test_the_limits_hold_where_every_interaction_is_zero():
+    """Setting each negative pivot to 0 would cover Phi in half of these runs."""
+    rng, (subject, rater, day) = np.random.default_rng(0), np.indices((20, 2, 2)).reshape(3, -1)
+    formula = "y ~ (1|subject) + (1|rater) + (1|day) + (1|subject:rater) + (1|subject:day) + (1|rater:day)"
+    hits, truth = [], 1 / (1 + 1 / 100)
+    for _ in range(15):
+        y = rng.normal(size=20)[subject] + rng.normal(size=80)
+        model = bvc.Model(formula, {"subject": subject, "rater": rater, "day": day, "y": y})
+        found = bvc.generalizability(model, "subject", {"rater": 10, "day": 10}, posterior=False).table
+        assert found["lower"].min() >= 0 and found["upper"].iloc[1] <= found["upper"].iloc[0] <= 1
+        hits.append((found["lower"] <= truth) & (truth <= found["upper"]))
+    assert (np.sum(hits, axis=0) >= 13).all()
+
+
 def test_one_facet_gives_shrout_and_fleisss_forms():
     data = table("shrout_fleiss").rename(columns={"target": "subject"})
     found = coefficients("rating ~ (1|subject) + (1|judge)", data, {"judge": [1, 4]}, method="henderson3")
@@ -75,18 +89,26 @@ def test_a_fixed_facets_interaction_counts_as_the_objects():
     assert_allclose(coefficients("score ~ C(day) + (1|subject/day) + (1|day:rater)", SCORES), expected, 1e-4)
 
 
-def test_a_term_that_holds_the_objects_counts_as_theirs_with_a_warning():
-    model = bvc.Model("score ~ (1|ward) + (1|subject)", SCORES.assign(ward=SCORES["subject"] // 5))
-    found, v = bvc.generalizability(model, "subject", posterior=False), model.fit().components
-    assert_allclose(found.table["estimate"], v.iloc[:2].sum() / (v @ [1, 1, 1 / 6]))
-    assert "only one of ward" in str(found.warnings[-1])
+def test_a_term_that_holds_the_objects_counts_as_theirs_if_the_formula_says_so():
+    data = SCORES.assign(ward=SCORES["subject"] // 5)
+    v = bvc.Model("score ~ (1|ward/subject)", data).fit().components
+    assert_allclose(coefficients("score ~ (1|ward/subject)", data), v.iloc[:2].sum() / (v @ [1, 1, 1 / 6]))
+    with pytest.raises(bvc.MethodError, match=r"only one of ward.*\(1\|ward/subject\)"):
+        coefficients("score ~ (1|ward) + (1|subject)", data)
 
 
-def test_a_missing_interaction_gets_a_warning():
-    model = bvc.Model("score ~ (1|subject) + (1|day/rater)", SCORES)
-    assert "no interaction of subject with day," in str(
-        bvc.generalizability(model, "subject", posterior=False).warnings[-1]
-    )
+def test_a_missing_interaction_is_refused_with_the_formula():
+    with pytest.raises(bvc.MethodError, match="no interaction of subject with day") as refusal:
+        coefficients("score ~ (1|subject) + (1|day/rater)", SCORES)
+    assert str(refusal.value).split('"')[1] == RATED
+
+
+def test_an_interaction_that_the_layout_hides_gets_a_warning():
+    square = SCORES[SCORES["rater"] == SCORES["rater"].min()]
+    square = square.assign(rater=(square["subject"] + square["day"]) % 3)
+    model = bvc.Model("score ~ (1|subject) + (1|day) + (1|rater)", square)
+    found = bvc.generalizability(model, "subject", posterior=False)
+    assert "cannot tell the interaction of subject with day, rater" in str(found.warnings[-1])
 
 
 @pytest.mark.parametrize(
@@ -171,6 +193,19 @@ def test_the_three_forms_are_their_definitions(weights):
     assert ("standard" in estimates) == (weights is None) and not found.warnings
 
 
+@pytest.mark.parametrize(("genetic_sd", "site_sd"), [(1e4, 0), (1e6, 0), (1, 1e4)])
+def test_a_huge_variance_costs_the_forms_no_digits(genetic_sd, site_sd):
+    """In a balanced trial all are the standard form, which needs no equations."""
+    rng, (gen, env, _) = np.random.default_rng(0), np.indices((12, 4, 2)).reshape(3, -1)
+    y = genetic_sd * rng.normal(size=12)[gen] + site_sd * rng.normal(size=4)[env] + rng.normal(size=96)
+    data = {"gen": gen, "env": env, "y": y + rng.normal(size=48)[4 * gen + env]}
+    model = bvc.Model("y ~ (1|env) + (1|gen) + (1|gen:env)", data)
+    errors = 1 - bvc.heritability(model, "gen", seed=1, chains=1, draws=200).table
+    for form in ("cullis", "piepho"):
+        assert errors.loc[form, "estimate"] == pytest.approx(errors.loc["standard", "estimate"], 0.01, 0)
+        assert_allclose(errors.loc[form], errors.loc["standard"], rtol=0.25)
+
+
 def test_in_a_balanced_trial_the_forms_agree_with_the_exact_interval():
     model = usual_model("dyestuff")
     found, icc = bvc.heritability(model, "batch", posterior=False).table, model.interval("icc", "batch")
@@ -205,7 +240,12 @@ def test_related_levels_have_their_share(response):
     pedigree = populations.inbred_pedigree(rng, ids)
     values = np.repeat(rng.normal(size=(2, 40)), 2, axis=1) + rng.normal(size=(2, 80))
     data = {"animal": np.repeat(ids, 2), "a": values[0], "b": values[1]}
-    model = bvc.Model(f"{response} ~ (1|animal)", data, related={"animal": bvc.Pedigree(pedigree)})
+    data["pe"], related = data["animal"], {"animal": bvc.Pedigree(pedigree)}
+    with pytest.raises(bvc.MethodError, match=r"up to 2 records.*permanent environment") as refusal:
+        bvc.heritability(bvc.Model(f"{response} ~ (1|animal)", data, related=related), "animal")
+    single = bvc.Model(f"{response} ~ (1|animal)", pd.DataFrame(data)[::2], related=related)
+    assert bvc.heritability(single, "animal", posterior=False).table["estimate"].notna().all()
+    model = bvc.Model(str(refusal.value).split('"')[1], data, related=related)
     found = bvc.heritability(model, "animal", seed=1, draws=200)
     names = ["animal"] if response == "a" else ["a|animal", "b|animal"]
     assert_allclose(found.table["estimate"], model.fit().estimates()["share"][names])

@@ -19,7 +19,7 @@ from bvc._model import Model, require_model
 from bvc._studies import answers
 from bvc._studies.answer_plots import legend_above
 from bvc._studies.answers import Exhibit, Study
-from bvc._studies.facets import REPLICATES, Facets, Role, facets_of
+from bvc._studies.facets import REPLICATES, Facets, facets_of
 from bvc._support import drawing
 from bvc._support.arrays import spread_out
 from bvc._support.display import percent
@@ -212,7 +212,7 @@ def generalizability(
     check_level(level)
     check_level(target, "target")
     facets = facets_of(model, object, [fixed] if isinstance(fixed, str) else fixed)
-    grid, rows = _grid(facets, sizes), {}
+    grid, rows = _grid(facets, sizes), dict[tuple[Any, ...], list[Any]]()
     with muted() as said:
         fit = model.fit(method, negative="truncate")
         post, of_posterior = answers.posterior_of(model, posterior, prior, seed, sampling)
@@ -223,7 +223,9 @@ def generalizability(
                 function = functools.partial(facets.coefficient, name, plan)
                 values = function(draws) if post else None
                 chance = np.nan if values is None else np.mean(values >= target)
-                classical = fit._derive(name, function, level, None, None)[:3]
+                classical = np.clip(fit._derive(name, function, level, None, None)[:3], 0, 1)
+                if name == "Phi":  # it cannot exceed G
+                    classical[2] = min(classical[2], rows[*numbers, "G"][2])
                 rows[*numbers, name] = [*classical, *answers.posterior_points(values, level), chance]
     index = pd.MultiIndex.from_tuples(list(rows), names=[*grid, "coefficient"])
     table = pd.DataFrame(list(rows.values()), index, [*answers.COLUMNS, "probability"])
@@ -271,27 +273,12 @@ def _grid(facets: Facets, sizes: Any) -> dict[str, list[float]]:
 def _doubts(facets: Facets) -> list[BvcWarning]:
     """The residual is averaged over every facet, so an interaction that hides in it is averaged too much."""
     names = [name for name in facets.studied if name != REPLICATES]
-    with_object = [
-        role.facets for name, role in facets.roles.items() if role.kind != "absolute" and name != "residual"
-    ]
-    lacking = [name for name in names if not any(name in own for own in with_object)]
-    if facets.studied[REPLICATES] == 1:  # the interaction with all the facets is then the residual itself
-        lacking = [name for name in lacking if len(names) > 1 and name not in facets.nested]
     text = (
-        f"The model has no interaction of {facets.term} with {listing(lacking)}, so it is taken to be 0. If "
-        "the objects are ranked differently from one level to the next, these coefficients are too high."
+        f"This layout cannot tell the interaction of {facets.term} with {listing(facets.hidden)} from the "
+        "residual, so it is taken to be 0. If the objects are ranked differently from one level to the next, "
+        "the coefficients of a plan that crosses the facets are too high."
     )
-    cautions: list[BvcWarning] = [EstimateWarning(text)] * bool(lacking)
-    parents = [
-        name for name, role in facets.roles.items() if name != facets.term and role == Role("universe", ())
-    ]
-    if parents:
-        text = (
-            f"Each level of {facets.term} has only one of {listing(parents)}, so that variance counts as the "
-            "object's own. If it is a condition of measurement, such as a rater, it is error, and these "
-            "coefficients are too high."
-        )
-        cautions.append(EstimateWarning(text))
+    cautions: list[BvcWarning] = [EstimateWarning(text)] * bool(facets.hidden)
     if facets.fixed and len(facets.fixed) == len(names) and facets.studied[REPLICATES] == 1:
         text = (
             "Every facet is fixed and no score is repeated, so the residual counts as error, though part of "

@@ -33,25 +33,25 @@ class Facets:
 
     Attributes
     ----------
-    nested : the facets that are counted within another
+    hidden : the facets whose interaction with the object cannot be told from the residual
     """
 
     term: str
     roles: dict[str, Role]
     studied: dict[str, float]
     fixed: tuple[str, ...]
-    nested: tuple[str, ...]
+    hidden: tuple[str, ...]
 
     def coefficient(self, name: str, sizes: Mapping[str, float], variances: Mapping[str, Array]) -> Array:
-        """G or Phi, for a plan with these numbers."""
+        """G or Phi, for a plan with these numbers. A pivot's components may be negative, but no sum is."""
         sums: dict[str, Array | float] = dict.fromkeys(("universe", "relative", "absolute"), 0.0)
         for component, role in self.roles.items():
             sums[role.kind] = sums[role.kind] + variances[component] / math.prod(
                 sizes[own] for own in role.facets
             )
-        return np.asarray(
-            sums["universe"] / (sums["universe"] + sums["relative"] + (name == "Phi") * sums["absolute"])
-        )
+        own = np.maximum(sums["universe"], 0.0)
+        error = np.maximum(sums["relative"] + (name == "Phi") * sums["absolute"], 0.0)
+        return np.asarray(own / np.maximum(own + error, np.finfo(float).tiny))
 
 
 def term_named(model: Model, name: str, what: str) -> str:
@@ -99,8 +99,10 @@ def facets_of(model: Model, name: str, fixed: Sequence[str]) -> Facets:
         if is_random or has_object:
             kind = "absolute" if not has_object else "relative" if is_random else "universe"
             roles[component] = Role(kind, divisors)
+    with_object = [role for role in roles.values() if role.kind != "absolute"]
     roles["residual"] = Role("relative", (*facets, REPLICATES))
-    studied, nested = {}, []
+    _refuse_unstated_parents(term, roles, groupings)
+    studied, nested, lacking = {}, [], []
     for facet in facets:
         holders = [own for own in factors.values() if facet in own]
         parents = [
@@ -110,6 +112,31 @@ def facets_of(model: Model, name: str, fixed: Sequence[str]) -> Facets:
             other for other in parents if any(other in own and facet not in own for own in factors.values())
         ]
         nested += [facet] * bool(parents)
+        if not any(facet in role.facets for role in with_object):
+            lacking.append([*groupings[term], *parents, facet])
         studied[facet] = float(cells.groupby([*of_object, *parents], observed=True)[facet].nunique().median())
     studied[REPLICATES] = float(cells[" count"].median())
-    return Facets(term, roles, studied, held, tuple(nested))
+    # Without repeats, an interaction is the residual itself.
+    repeated = [own for own in lacking if cells.groupby(own, observed=True)[" count"].sum().median() > 1]
+    if repeated:
+        terms = " + ".join(f"(1|{':'.join(own)})" for own in repeated)
+        raise MethodError(
+            f"The model has no interaction of {term} with {listing(own[-1] for own in repeated)}. It would "
+            "be averaged over every score, like the residual, and the coefficients would be too high. Fit "
+            f'"{model._outline()["formula"]} + {terms}".'
+        )
+    hidden = [own[-1] for own in lacking if len(facets) > 1 and own[-1] not in nested]
+    return Facets(term, roles, studied, held, tuple(hidden))
+
+
+def _refuse_unstated_parents(
+    term: str, roles: dict[str, Role], groupings: Mapping[str, Sequence[str]]
+) -> None:
+    """The data cannot say whether a term that holds the objects is their school, or their one rater."""
+    for name, role in roles.items():
+        if role == Role("universe", ()) and not set(groupings[name]) <= set(groupings[term]):
+            raise MethodError(
+                f"Each level of {term} has only one of {name}. If that variance is the objects' own, as a "
+                f"school's is its pupils', say so: write (1|{name}/{term}). If it is a condition of "
+                "measurement, such as a rater, it is error that this study cannot plan for: use fit.derive."
+            )

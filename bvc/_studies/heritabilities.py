@@ -46,6 +46,7 @@ _NOTES = {
         "the fixed effects."
     ),
 }
+_LEAST_ERROR = 1e-20  # of the genetic variance
 _NANOSECONDS_FOR_A_FORM, _FEWEST_DRAWS, _MOST_DRAWS = 2e9, 200, 1000
 
 
@@ -119,7 +120,8 @@ def heritability(
     model : Model
         With the genotypes as a random term, such as ``"yield ~ rep + (1|gen) + (1|rep:block)"``.
     genotype : str
-        That term. If it has a pedigree or a matrix, the result is its share of the total variance.
+        That term. If it has a pedigree or a matrix, the result is its share of the total variance. Repeated
+        records then need a term for the permanent environment.
     level : float, default 0.95
     posterior : bool, default True
         False gives only the classical answers.
@@ -137,7 +139,9 @@ def heritability(
     term, link = term_named(model, genotype, "genotype"), model._quantities.link
     facts = next(own for own in model._outline()["terms"] if own["name"] == term)
     is_related = "related" in facts
-    if not is_related:
+    if is_related:
+        _require_permanent_environment(model, term, facts["max_rows"])
+    else:
         _require_a_trial(model, term)
     cautions, lines = list(model.warnings), [("Genotype", term), *scale_lines(link)]
     with muted() as said:
@@ -159,6 +163,26 @@ def heritability(
     description = (*model._description(), *lines, *answers.sampling_lines([post]))
     title = f"Heritability of {' and '.join(model._quantities.traits or [model._response_name])}"
     return Heritability(table, level, found, title, description, sentences, ((model, post),), fit, post)
+
+
+def _require_permanent_environment(model: Model, term: str, most: int) -> None:
+    """Whatever else the records of one individual share would count as additive genetic variance."""
+    if most < 2:
+        return
+    cells, groupings = model.cells()["count"].reset_index(name=" records"), model._groupings()
+    records = cells.groupby(list(groupings[term]), observed=True)[" records"].sum()
+    if records.max() < 2:  # the parents of an overlay are in many crosses, of which none is repeated
+        return
+    outline = model._outline()
+    for other in (groupings[own["name"]] for own in outline["terms"] if "related" not in own):
+        together = cells.drop_duplicates(list({*groupings[term], *other}))
+        if len(together) == len(records) == len(together.drop_duplicates(list(other))):
+            return
+    raise MethodError(
+        f"A level of {term} has up to {most:,} records, and the model has no term for their "
+        "permanent environment, or for a line's non-additive value. That would count as heritable. Copy the "
+        f'labels of {term} to a column pe, which is not related, and fit "{outline["formula"]} + (1|pe)".'
+    )
 
 
 def _require_a_trial(model: Model, term: str) -> None:
@@ -207,7 +231,9 @@ def _of_a_trial(
     place = model._quantities.parameters.names.index(term)
 
     def standard(values: Mapping[str, Array]) -> Array:
-        return values[term] / sum(values[name] / count for name, count in divisors.items())
+        error = sum(values[name] / count for name, count in divisors.items())
+        # A pivot's components may be negative, but the error is not.
+        return values[term] / np.maximum(error, _LEAST_ERROR * np.abs(values[term]))
 
     def cullis(parameters: Array) -> Array:
         return 1 / (1 - reliability.reliabilities(parameters)) - 1
