@@ -173,6 +173,7 @@ def test_unused_columns_that_tell_no_samples_apart_change_nothing():
     )
     for formula in ("y ~ site/day", "y ~ site"):
         assert_allclose(classical(formula, more).table, classical(formula, data).table)
+    assert classical("strength ~ batch", bvc.datasets.load("pastes")).anova["df"].tolist() == [9, 50]
 
 
 def test_mandels_statistics_with_unequal_numbers():

@@ -114,11 +114,14 @@ def joined(tables: Mapping[str, pd.DataFrame], by: str) -> pd.DataFrame:
     return table.set_axis(ordered_index(table.index, list(table.index.names))) if len(table) else table
 
 
-def pooled_column(factors: pd.DataFrame, values: pd.Series, unused: pd.DataFrame, share: float) -> str | None:
+def pooled_column(
+    factors: pd.DataFrame, values: pd.Series, unused: pd.DataFrame, share: float, *, by_cell: bool
+) -> str | None:
     """The first unused column whose labels stand for different things that were measured.
 
     A name such as "characteristic" says so. One such as "sample" says so if the values differ with the label.
-    Any other column must cross the cells of `factors`, and explain this share of the variation within them.
+    Any other column must cross the cells of `factors`, and explain this share of the variation within them:
+    by one shift for each label, or if `by_cell` also by shifts that differ between the cells.
     """
     values = pd.to_numeric(values, errors="coerce").astype(float)
     is_complete = (factors.notna().all(axis=1) & np.isfinite(values)).to_numpy()
@@ -134,9 +137,9 @@ def pooled_column(factors: pd.DataFrame, values: pd.Series, unused: pd.DataFrame
             return str(name)
         pairs, cell_count = len(rows.drop_duplicates(["cell", "label"])), rows["cell"].nunique()
         if not _SAMPLE.fullmatch(name_key(name)):
-            if pairs >= _FILLED * count * cell_count and _splits_cells(rows, pairs, share):
+            if pairs >= _FILLED * count * cell_count and _splits_cells(rows, pairs, share, by_cell):
                 return str(name)
-        elif (pairs > count and _splits_cells(rows, pairs, 0.0)) or _groups_cells(rows, factors[used]):
+        elif (pairs > count and _splits_cells(rows, pairs, 0.0, True)) or _groups_cells(rows, factors[used]):
             return str(name)
     return None
 
@@ -154,14 +157,14 @@ def _explains(before: pd.Series, after: pd.Series, used_df: int, left_df: int, s
     return bool(is_large and special.betainc(left_df / 2, used_df / 2, min(left, 1.0)) < _BY_CHANCE)
 
 
-def _splits_cells(rows: pd.DataFrame, pairs: int, share: float) -> bool:
+def _splits_cells(rows: pd.DataFrame, pairs: int, share: float, by_cell: bool) -> bool:
     """Whether the replicates of a cell differ with the label: by one shift, or by one for each cell."""
     cells, shifts = rows["cell"].nunique(), rows["label"].nunique() - 1
     residuals = _within(rows["y"], rows["cell"])
     if _explains(residuals, _within(residuals, rows["label"]), shifts, len(rows) - cells - shifts, share):
         return True
     finer = _within(residuals, rows["cell"], rows["label"])
-    return _explains(residuals, finer, pairs - cells, len(rows) - pairs, share)
+    return by_cell and _explains(residuals, finer, pairs - cells, len(rows) - pairs, share)
 
 
 def _groups_cells(rows: pd.DataFrame, factors: pd.DataFrame) -> bool:

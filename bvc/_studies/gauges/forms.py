@@ -276,7 +276,7 @@ def _require_one_characteristic(
     if trials:  # with no column to tell them apart, a second table shows in trials that start again
         keys = [column for _, column in [*factors.items(), *unused[trials].items()]]
         labels[_AGAIN] = table.groupby(keys, observed=True).cumcount()
-    name = samples.pooled_column(factors, table["measurement"], labels, _OF_THE_REPEATS)
+    name = samples.pooled_column(factors, table["measurement"], labels, _OF_THE_REPEATS, by_cell=True)
     if name == _STACKED:
         raise DataError(
             f"The columns {listing(labels[name].unique())} differ too much to be trials of one "

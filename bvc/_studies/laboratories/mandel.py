@@ -11,6 +11,7 @@ from bvc._model import Model
 from bvc._support.arrays import Array
 
 _LEVELS = {"straggler": 0.05, "outlier": 0.01}
+_MOST_SIZES = 10  # each takes a search for its critical h, so more are rounded to so many
 
 
 def mandel_table(model: Model, term: str) -> pd.DataFrame:
@@ -54,6 +55,9 @@ def _critical_h(sizes: Array, between: float, noise: float, chance: float) -> Ar
     if count < 3 or np.ptp(sizes) == 0 or between + noise == 0:
         t = special.stdtrit(count - 2, 1 - chance / 2)
         return np.full(count, (count - 1) * t / np.sqrt(count * (t**2 + count - 2)))
+    if len(np.unique(sizes)) > _MOST_SIZES:
+        steps = np.geomspace(sizes.min(), sizes.max(), _MOST_SIZES)
+        sizes = steps[np.abs(np.log(sizes[:, None] / steps)).argmin(axis=1)]
     kinds, places, counts = np.unique(sizes, return_inverse=True, return_counts=True)
     critical = []
     for own, size in enumerate(kinds):

@@ -194,9 +194,9 @@ def _require_one_sample(
     factors = frame[list(dict.fromkeys(name for name in used if name != response))]
     others = [name for name in frame if name not in used and not _REPLICATE.fullmatch(name_key(name))]
     others = [name for name in others if others.count(name) == 1]
-    if name := samples.pooled_column(
-        factors, frame[response], frame[others].rename(columns=str), _OF_THE_REPLICATES
-    ):
+    # A column that differs from cell to cell is a nested factor, which the formula may leave out.
+    candidates = frame[others].rename(columns=str)
+    if name := samples.pooled_column(factors, frame[response], candidates, _OF_THE_REPLICATES, by_cell=False):
         raise samples.pooling_error(
             frame[match_column(name, frame.columns)],
             "samples",
