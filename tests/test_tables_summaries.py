@@ -1,6 +1,7 @@
 """Rows and columns of means, ranges and totals are no readings; and readings are no summaries."""
 
 import json
+import re
 
 import numpy as np
 import pandas as pd
@@ -239,7 +240,7 @@ def test_a_column_of_means_is_no_rater(name):
     for data in (wide, stream(wide)):
         found = bvc.icc(data, "target", posterior=False)
         assert found.table.loc["ICC2", "estimate"] == pytest.approx(0.290, abs=5e-4)
-        assert "Raters   j1, j2, j3, j4\n" in repr(found)
+        assert re.search(r"Raters +j1, j2, j3, j4\n", repr(found))
         assert f"Left out {name!r}" in said(found)
     assert "was used as a rater" in said(bvc.icc(wide, "target", list(wide)[1:], posterior=False))
 
@@ -247,9 +248,8 @@ def test_a_column_of_means_is_no_rater(name):
 def test_a_column_of_something_else_is_not_taken_for_a_rater_in_silence():
     wide = table("shrout_fleiss").pivot(index="target", columns="judge", values="rating")
     for name, values in {"Age": [3, 5, 4, 9, 2, 7], "Alter": [34, 51, 47, 29, 62, 45]}.items():
-        assert f"{name!r} was used as a rater" in said(
+        with pytest.raises(bvc.DataError, match=f"{name!r} looks like something else"):
             bvc.icc(wide.assign(**{name: values}), posterior=False)
-        )
     with pytest.raises(bvc.DataError, match=r"'Total' may be a summary.*raters="):
         bvc.icc(wide.add_prefix("j").assign(Total=[3, 5, 4, 9, 2, 7]))
     assert not bvc.icc(wide.rename(columns={1: "Max"}), posterior=False).warnings
@@ -282,7 +282,7 @@ OF_PAIRS = {
 @pytest.mark.parametrize("name", OF_PAIRS)
 def test_summaries_of_duplicates(name):
     wide = PAIRS.assign(**{name: OF_PAIRS[name].round(2)})
-    assert "Raters   A, B\n" in repr(bvc.icc(wide, posterior=False))
+    assert re.search(r"Raters +A, B\n", repr(bvc.icc(wide, posterior=False)))
     long = wide.set_axis([1, 2, name], axis=1).stack().rename_axis(["lot", "rep"]).rename("y").reset_index()
     assert bvc.Model("y ~ (1|lot)", stream(long)).n_rows == 12
 

@@ -210,7 +210,9 @@ def _add_own(name: str, command: argparse.ArgumentParser) -> None:
             help="a function of the components; may be repeated",
         )
         add("--interval", metavar="METHOD", help="of a classical method's intervals, such as profile")
-        add("--df", metavar="METHOD", help="t tests of a classical fit: satterthwaite or kenward_roger")
+        add(
+            "--df", metavar="METHOD", help="t tests of a classical fit: satterthwaite, kenward_roger or welch"
+        )
         add("--means", metavar="FACTOR", help="add the marginal means of a fixed factor")
         add("--contrasts", metavar="FACTOR", help="add the difference of each pair of those means")
         add("--effects", metavar="FILE", help="write the random effects, such as breeding values, as CSV")

@@ -225,6 +225,14 @@ def _refuse_long_rows(table: Grid, titles: list[str], header: int) -> None:
         )
 
 
+def _may_have_shifted(table: Grid, count: int, width: int, row: int, last_needed: int) -> bool:
+    """Whether a field too many or too few could have put another number into a needed column unseen."""
+    head = table.cells.iloc[:HEAD_ROWS]
+    if count > width:  # an unquoted 7,5 pushes its 5 into a last column that is mostly empty
+        return bool(table.cells.at[row, width - 1].isdigit() and head[width - 1].eq("").mean() > 0.5)
+    return last_needed + 1 < width and bool(head[last_needed + 1].map(is_number).mean() > 0.9)
+
+
 def check_field_counts(table: Grid, header: int | None, needed: Collection[int], cautions: list[str]) -> None:
     """Refuse rows that stop short of a needed column; caution where values may have shifted.
 
@@ -244,6 +252,13 @@ def check_field_counts(table: Grid, header: int | None, needed: Collection[int],
             f"in row {header}. Write NA for a missing value, or delete the row if it is not data."
         )
     uneven = fields.index[(fields != usual) & (fields != width)]
+    for row in uneven[:HEAD_ROWS]:
+        if _may_have_shifted(table, int(fields[row]), width, row, max(needed, default=0)):
+            raise DataError(
+                f"Row {row} ({quote_row(table.cells.loc[row])}) has {fields[row]} fields where row {header} "
+                f"has {width}, so its values may stand in the wrong columns. Give it one field for each "
+                f"column, or leave it out with {option('skip_rows', int(row))}."
+            )
     if len(uneven):
         cautions.append(
             f"The number of fields in {name_rows(uneven)} differs from the other rows. "

@@ -40,7 +40,8 @@ def missing_among_labels(labels: set[str], bare_na: bool | None) -> list[str]:
         return sorted(spellings - _MAY_BE_LEVELS)
     if _has_signs(others):
         return []
-    beside_codes = any(len(label) > 1 and label.isalpha() and label.isupper() for label in others)
+    capitals = sum(len(label) > 1 and label.isalpha() and label.isupper() for label in others)
+    beside_codes = capitals >= len(others) / 3
     may_be_a_code = beside_codes if bare_na is None else not bare_na
     return sorted(spellings & _NEVER_NAMES - ({"NA"} if may_be_a_code else set()))
 
