@@ -29,16 +29,21 @@ def on_sds(dense, values, law, eta=1.0):
 def log_free_residual(dense, values, name):
     """1 / s; or (s total)^(-1/2), if this residual variance has as many rows as [X Z] has rank.
 
-    In a group of `residual_by`, s plus the pooled residual mean square stands for the total.
+    In a group of `residual_by`, s plus the pooled residual mean square stands for the total. With few rows
+    to spare it is s^(-1/3) (s + that)^(-2/3), if the groups share columns.
     """
     s, rows = values[name], dense.counted[name] > 0
     columns = np.hstack([dense.X, *(Z for Z, _ in dense.Z.values())])
-    if np.linalg.matrix_rank(columns[rows]) < rows.sum():
+    spare = rows.sum() - np.linalg.matrix_rank(columns[rows])
+    groups = [own > 0 for other, own in dense.counted.items() if other.endswith("residual")]
+    is_shared = sum(np.linalg.matrix_rank(columns[own]) for own in groups) > np.linalg.matrix_rank(columns)
+    if spare > (2 if len(groups) < 4 else 9) * ("residual_by" in dense.arguments and is_shared):
         return -np.log(s)
     if "residual_by" in dense.arguments:
         columns = columns if np.linalg.matrix_rank(columns) < len(columns) else dense.X
         residuals = dense.y - columns @ np.linalg.lstsq(columns, dense.y)[0]
-        return -np.log(s * (s + residuals @ residuals / (len(columns) - np.linalg.matrix_rank(columns)))) / 2
+        pooled = residuals @ residuals / (len(columns) - np.linalg.matrix_rank(columns))
+        return -np.log(s * (s + pooled) ** 2) / 3 if spare else -np.log(s * (s + pooled)) / 2
     total = dense.quantity("variance", name.replace("residual", "total"))(dense.vector(values))
     weight = dense.data[dense.arguments["weights"]].mean() if "weights" in dense.arguments else 1.0
     return -np.log(s * (total - s + s / weight)) / 2

@@ -113,6 +113,23 @@ def test_noisy_weights_stay_out_of_a_contrast():
     assert model.test("t").method == "welch"
 
 
+def test_a_chance_tie_in_a_small_laboratory_does_not_settle_a_shared_contrast():
+    data = grid(lab=5, r=3).assign(t=lambda own: np.array(list("ab"))[own["r"] % 2])
+    data["y"] = np.random.default_rng(2).normal(size=15)
+    data.loc[:2, "y"] = [0.0, 3.0, 0.001]  # alone it would put the contrast at -3, to three decimals
+    found = bvc.Model("y ~ t + (1|lab)", data, residual_by="lab").sample(seed=1).contrasts("t").iloc[0]
+    assert found.upper > -1
+
+
+def test_groups_of_very_different_sizes_are_tested_by_the_likelihood():
+    data = pd.DataFrame({"g": np.repeat(np.arange(9), [2, 3, 30, 3, 2, 25, 4, 2, 40])})
+    rng, data["t"] = np.random.default_rng(0), np.array(list("abc"))[data["g"] % 3]
+    data["y"] = 100 * rng.normal(size=9)[data["g"]] + rng.normal(size=len(data))
+    expected = stats.f_oneway(*data.groupby("g")["y"].mean().to_numpy().reshape(3, 3).T)
+    assert bvc.Model("y ~ t + (1|g)", data).test("t").p == pytest.approx(expected.pvalue, rel=1e-3)
+    assert bvc.Model("y ~ (1|t/g)", data).test("t").method == "likelihood_ratio"
+
+
 def test_the_variance_of_a_small_group_has_bartletts_cut_off():
     data = pd.DataFrame({"f": list("aaabbbccc"), "y": [1.0, 2.2, 0.3, 5.0, 9.0, 6.1, 3.0, 3.5, 2.8]})
     found = bvc.Model("y ~ f", data, residual_by="f").interval("variance", "f[a]|residual")

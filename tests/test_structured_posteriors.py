@@ -149,7 +149,8 @@ def test_equal_weights_and_the_raw_rows_give_the_same_posterior():
 def test_means_with_known_variances_agree_with_raw_rows_of_that_variance():
     data = bvc.datasets.load("dyestuff").iloc[3:-1].assign(v=2400.0)
     means = data.groupby("batch", observed=True).agg(y=("yield", "mean"), v=("v", lambda v: 2400 / len(v)))
-    raw = bvc.Model("yield ~ (1|batch)", data, known_variance="v").sample("half-t:3,50", seed=1)
+    model = bvc.Model("yield ~ (1|batch)", data, known_variance="v", read={"shared_labels": "batch"})
+    raw = model.sample("half-t:3,50", seed=1)
     pooled = bvc.Model("y ~ (1|batch)", means.reset_index(), known_variance="v").sample("half-t:3,50", seed=2)
     assert_same_law(raw.draws("sd", "batch"), pooled.draws("sd", "batch"))
     assert_same_law(raw.draws("Intercept"), pooled.draws("Intercept"))
@@ -216,7 +217,7 @@ def test_a_left_out_scale_follows_the_column_and_the_description_says_so():
     assert f"scale={scale / data['days'].std(ddof=0):.6g}) on days|subject" in text
     assert "LKJ(eta=2) on the correlations of subject" in text
     assert "at the means" in text
-    assert "at the means" not in model.sample({"days|subject": "sd-below:10"}, draws=4, seed=1).prior
+    assert "at the means" not in model.sample({"subject": "sd-below:100"}, draws=4, seed=1).prior
 
 
 @pytest.mark.parametrize("prior", ["half-normal:2; lkj:1.5", "hill:5,2; residual=inverse-gamma:3,2"])

@@ -103,6 +103,27 @@ def equal_variances(rng, groups, rows):
     }
 
 
+def small_laboratories(rng, groups, rows):
+    """Each has its own residual variance, and all share a treatment."""
+    data = grid(g=groups, r=rows).assign(t=lambda own: np.array(list("ab"))[own["r"] % 2])
+    data["y"] = effects(rng, data["g"], 1) + np.resize([1, 0.5, 2], groups)[data["g"]] * rng.normal(
+        size=len(data)
+    )
+    model = bvc.Model("y ~ t + (1|g)", data, residual_by="g")
+    post = model.sample(chains=1, draws=1000, warmup=300, seed=int(rng.integers(2**31)))
+    lower, upper = np.quantile(post.draws("sd", "g[1]|residual"), [0.025, 0.975])
+    return {"contrast": holds(post.contrasts("t").iloc[0], 0), "smallest residual SD": lower <= 0.5 <= upper}
+
+
+def unequal_groups(rng, sd, *sizes):
+    """A treatment on whole groups of very different sizes, as a fixed and as a random term."""
+    data = pd.DataFrame({"g": np.repeat(np.arange(len(sizes)), sizes)})
+    data["t"] = np.array(list("abc"))[data["g"] % (len(sizes) // 3)]
+    data["y"] = effects(rng, data["g"], sd) + rng.normal(size=len(data))
+    formulas = {"fixed": "y ~ t + (1|g)", "random": "y ~ (1|t/g)"}
+    return {kind: bvc.Model(formula, data).test("t").p > 0.05 for kind, formula in formulas.items()}
+
+
 def no_correlation(rng, groups):
     data = grid(g=groups, x=7).assign(x=lambda own: own["x"] - 3)
     slopes = effects(rng, data["g"], 1)
@@ -154,6 +175,8 @@ CASES = [
     *((unbalanced_reml, *size) for size in [(5, 5, 2), (5, 20, 0.3), (12, 6, 1)]),
     *((treatments, groups, sd) for groups in (4, 6) for sd in (0.5, 2)),
     *((equal_variances, *size) for size in [(5, 3), (8, 5)]),
+    *((small_laboratories, *size) for size in [(5, 3), (10, 4), (15, 8)]),
+    *((unequal_groups, sd, 2, 30, 3, 25, 5, 40, *more) for more in [(), (2, 3, 4)] for sd in (0.5, 2)),
     *((no_correlation, groups) for groups in (5, 10)),
     (small_crossings,),
     *((predictions, groups, sd, "intercepts") for groups in (3, 6, 20) for sd in (0.3, 0.6, 2)),

@@ -18,11 +18,13 @@ from bvc._support.quantities import is_same_name
 def _free_residual(space: PriorSpace, place: int) -> list[Summand]:
     """1 / s_e. Where the likelihood stays finite at zero that would be improper, so it levels off there."""
     own = space.only(place)
+    if place in space.thin_groups:
+        # A factor in the total for each of many groups would crush the terms, so a constant sets the scale.
+        # With spare rows, this power holds the level of both the SD and the coefficients: docs/coverage.md.
+        power = 1 / 3 if space.has_spare_rows(place) else 1 / 2
+        return [Summand(own, -power), Summand(own, power - 1, offset=space.pooled_residual)]
     if space.has_spare_rows(place):
         return [Summand(own, -1.0)]
-    if space.design.formula.residual_by:
-        # A factor in the total for each of many groups would crush the terms, so a constant sets the scale.
-        return [Summand(own, -0.5), Summand(own, -0.5, offset=space.pooled_residual)]
     return [Summand(own, -0.5), Summand(space.total(place), -0.5)]
 
 
@@ -180,8 +182,8 @@ class Hill(Prior):
         mappings = [values for values in (self.df, self.c) if isinstance(values, Mapping)]
         named = named or any(place in by_place(space.design, values) for values in mappings)
         if space.is_residual(place) and not named:
-            text = "1/variance" if space.has_spare_rows(place) else "Neutral()"
-            return Part(_free_residual(space, place), text)
+            summands = _free_residual(space, place)
+            return Part(summands, "1/variance" if len(summands) == 1 else "Neutral()")
         df = pick(space.design, place, self.df, 1.0)
         c = pick(space.design, place, self.c, max(df, 0.0) * space.usual_variance(place))
         part = _inverse_gamma(space, place, df / 2, c / 2, spell("Hill", {"df": df, "c": c}))

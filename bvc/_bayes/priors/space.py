@@ -9,12 +9,13 @@ import numpy as np
 
 from bvc._design.record import Design
 from bvc._design.terms import Term
-from bvc._support.arrays import Array, side_by_side
+from bvc._support.arrays import Array, Matrix, side_by_side
 from bvc._support.covariances import congruence
 from bvc._support.residuals import residual_and_rank
 
 _LINK_SD = 2.5
 _EXACT_FIT = 1e-14
+_FEW_SPARE_ROWS, _FEW_SPARE_ROWS_AMONG_MANY, _MANY_GROUPS = 2, 9, 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -171,17 +172,43 @@ class PriorSpace:
         )
 
     @cached_property
-    def pooled_residual(self) -> float:
-        """The residual mean square with the groups of `residual_by` pooled.
+    def _all_columns(self) -> Matrix:
+        return side_by_side([self.design.fixed.basis, *(term.incidence for term in self.design.terms)])
 
-        If the pooled rows have none to spare, it is the variance after the fixed part, which is 1.
+    @cached_property
+    def _pooled_fit(self) -> tuple[float, int]:
+        """The residual sum of squares with the groups of `residual_by` pooled, and the rank of [X Z]."""
+        residual, rank = residual_and_rank(self._all_columns, self.design.y)
+        return float(residual @ residual), rank
+
+    @property
+    def pooled_residual(self) -> float:
+        """The mean square of that fit; or without one, the variance after the fixed part, which is 1."""
+        squares, rank = self._pooled_fit
+        df = self.design.n - rank
+        mean_square = squares / df if df > 0 and squares > _EXACT_FIT * df else 1.0
+        return mean_square * self.design.groups.mean_weight
+
+    @cached_property
+    def thin_groups(self) -> Array:
+        """The places of the variances of `residual_by` whose own rows hardly keep them from zero.
+
+        Those have no rows to spare; or few, in a model where the groups share effects or coefficients. A
+        variance that is tiny by chance would there pin what is shared to its own group's rows, and with many
+        groups some variance always is.
         """
         design = self.design
-        columns = side_by_side([design.fixed.basis, *(term.incidence for term in design.terms)])
-        residual, rank = residual_and_rank(columns, design.y)
-        squares, df = float(residual @ residual), design.n - rank
-        mean_square = squares / df if df > 0 and squares > _EXACT_FIT * df else 1.0
-        return mean_square * design.groups.mean_weight
+        if not design.formula.residual_by:
+            return np.empty(0, dtype=int)
+        groups, places = design.groups, design.parameters.residual_variances
+        pure_df = groups.rows_of_variance - np.bincount(groups.variance_of_row, ~groups.is_pure, len(places))
+        few = _FEW_SPARE_ROWS if len(places) < _MANY_GROUPS else _FEW_SPARE_ROWS_AMONG_MANY
+        if pure_df.min() > few:
+            return places[:0]
+        rows = (np.flatnonzero(groups.variance_of_row == number) for number in range(len(places)))
+        ranks = np.array([residual_and_rank(self._all_columns[own], design.y[own])[1] for own in rows])
+        has_few = (groups.rows_of_variance - ranks <= few) & (ranks.sum() > self._pooled_fit[1])
+        return places[has_few | ~groups.has_spare_rows]
 
     def usual_sd(self, place: int) -> float:
         """A prior's default scale: the trait's SD after the fixed effects, or 2.5 on a link's scale,
