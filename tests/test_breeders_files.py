@@ -296,6 +296,7 @@ LISTS = {
     "both, with names": lambda K: text(triplets(K, both=True)),
     "row numbers": lambda K: text(triplets(K), index=True),
     "frame": lambda K: triplets(K).iloc[::-1],
+    "stacked": lambda K: K.stack().to_frame("value"),
     "named inverse": lambda K: triplets(inverted(K), "Ainv"),
 }
 

@@ -76,7 +76,7 @@ def _refuse_calls_as_names(names: pd.Index) -> None:
 def _with_labels(table: pd.DataFrame) -> pd.DataFrame:
     """The labels are in a column with a usual name, or else in the index or in the first column."""
     if table.index.nlevels > 1:
-        table = table.reset_index()
+        table = table.reset_index(allow_duplicates=True)
     columns = {
         _key(name): table.iloc[:, at] for at, name in reversed(list(enumerate(table.columns[:LEADING])))
     }

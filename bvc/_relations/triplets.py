@@ -28,7 +28,7 @@ def triplets_in(source: Opened | pd.DataFrame) -> pd.DataFrame | None:
         heading = next(filter(None, table.iloc[start - 1].tolist()[::-1]), "") if start else ""
         table = table.iloc[start:]
     else:
-        table = table.reset_index() if table.index.nlevels == 2 else table
+        table = table.reset_index(allow_duplicates=True) if table.index.nlevels == 2 else table
         heading = str(table.columns[-1]) if table.shape[1] else ""
     if table.shape[1] == 4 and table.iloc[:, 0].is_unique:  # row numbers
         table = table.iloc[:, 1:]
