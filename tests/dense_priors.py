@@ -29,8 +29,8 @@ def on_sds(dense, values, law, eta=1.0):
 def log_free_residual(dense, values, name):
     """1 / s; or (s total)^(-1/2), if this residual variance has as many rows as [X Z] has rank.
 
-    In a group of `residual_by`, s plus the pooled residual mean square stands for the total. With few rows
-    to spare it is s^(-1/3) (s + that)^(-2/3), if the groups share columns.
+    In a group of `residual_by`, s plus the pooled residual mean square stands for the total. That form also
+    holds with few rows to spare, if the groups share columns.
     """
     s, rows = values[name], dense.counted[name] > 0
     columns = np.hstack([dense.X, *(Z for Z, _ in dense.Z.values())])
@@ -43,7 +43,7 @@ def log_free_residual(dense, values, name):
         columns = columns if np.linalg.matrix_rank(columns) < len(columns) else dense.X
         residuals = dense.y - columns @ np.linalg.lstsq(columns, dense.y)[0]
         pooled = residuals @ residuals / (len(columns) - np.linalg.matrix_rank(columns))
-        return -np.log(s * (s + pooled) ** 2) / 3 if spare else -np.log(s * (s + pooled)) / 2
+        return -np.log(s * (s + pooled)) / 2
     total = dense.quantity("variance", name.replace("residual", "total"))(dense.vector(values))
     weight = dense.data[dense.arguments["weights"]].mean() if "weights" in dense.arguments else 1.0
     return -np.log(s * (total - s + s / weight)) / 2

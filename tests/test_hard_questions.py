@@ -121,7 +121,7 @@ def test_the_cube_of_a_calendar_year():
     data = published("plm", "Grunfeld")
     found = bvc.Model("inv ~ year + I(year^2) + I(year^3) + (1|firm)", data).anova()
     assert found.loc["I(year^3)", ["df", "ss"]].tolist() == [1, pytest.approx(28_073, abs=1)]
-    with pytest.warns(bvc.DataWarning, match=r"Rounding spoils or hides .*I\(t\^3\)"):
+    with pytest.raises(bvc.DataError, match=r"Rounding hides .*I\(t\^3\)"):
         bvc.Model("inv ~ t + I(t^2) + I(t^3) + (1|firm)", data.assign(t=data["year"] + 20_000_000))
 
 
@@ -162,11 +162,12 @@ def dated():
         *(lambda d, f=f: d.dt.strftime(f) for f in ("%Y-%m-%d", "%d.%m.%Y", "%d/%m/%Y %H:%M", "%m/%d/%y")),
     ],
 )
-def test_a_date_is_a_factor_with_a_warning_and_days_makes_it_a_trend(spell, tmp_path):
+def test_a_plain_date_is_refused_and_days_makes_it_a_trend(spell, tmp_path):
     data = dated().assign(date=lambda frame: spell(frame["date"]))
     data.to_csv(tmp_path / "a.csv")
     for source in (data, tmp_path / "a.csv"):
-        assert "days(date)" in said(bvc.Model("Reaction ~ date + (1|Subject)", source))
+        with pytest.raises(bvc.DataError, match=r"days\(date\)"):
+            bvc.Model("Reaction ~ date + (1|Subject)", source)
         assert not bvc.Model("Reaction ~ C(date) + (1|Subject)", source).warnings
         slope = (
             bvc.Model("Reaction ~ days(date) + (1|Subject)", source).fit().fixed_effects().loc["days(date)"]
@@ -336,7 +337,8 @@ def test_a_formula_as_vca_writes_it_gets_the_formula_that_it_means():
 def test_a_stray_level_is_no_sign_of_labels_that_restart():
     for stray in ({"Part": 11, "Operator": "A"}, {"Part": 1, "Operator": "D"}):
         assert not bvc.Model(GAUGE, pd.concat([gauge(), pd.DataFrame([stray | {"y": 0.5}])])).warnings
-    assert "seem to restart" in said(bvc.Model("ph ~ (1|dam) + (1|sire)", table("blood_ph")))
+    with pytest.raises(bvc.DataError, match="seem to restart"):
+        bvc.Model("ph ~ (1|dam) + (1|sire)", table("blood_ph"))
 
 
 def test_the_tail_ess_is_that_of_the_five_percent_quantiles():

@@ -186,9 +186,9 @@ def test_traits_that_are_nearly_copies_draw_a_warning_whose_remedy_works():
     assert fit.estimates()["correlation"].to_list() == pytest.approx(expected.to_list()) and not fit.warnings
 
 
-def test_two_columns_of_counts_draw_a_warning():
+def test_two_columns_of_counts_are_refused():
     data = HAM.assign(failures=np.random.default_rng(0).poisson(4, len(HAM)))
-    with pytest.warns(bvc.DataWarning, match="both hold counts.*binomial"):
+    with pytest.raises(bvc.DataError, match=r"two normal traits.*binomial"):
         bvc.Model("cbind(liking, failures) ~ (1|consumer)", data)
     assert not bvc.Model("cbind(liking, I(failures / 3)) ~ (1|consumer)", data).warnings
 

@@ -288,7 +288,10 @@ def test_the_likelihood_ratio_between_two_models(name):
     p = mixture(statistic, df) if on_boundary else stats.chi2.sf(statistic / BARTLETT.get(name, 1), df)
     assert statistic > 1e-3
     for frame in (data, dd.from_pandas(data, 2)) if name != "known residuals" else (data,):
-        first, second = (bvc.Model(each.formula, frame, **each.arguments) for each in (fuller, simpler))
+        first, second = (
+            bvc.Model(each.formula, frame, read={"shared_labels": "a"}, **each.arguments)
+            for each in (fuller, simpler)
+        )
         found = first.test_against(second, based_on=None if restricted else "ml")
         assert (found.statistic, found.df, found.p) == (
             pytest.approx(statistic, abs=1e-5),

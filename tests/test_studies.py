@@ -174,3 +174,14 @@ def test_a_complete_table_gives_the_same_forms_without_a_model(labels):
     columns = [*POINTS, "F", "df1", "df2", "p"]
     assert_allclose(direct.table[columns], modelled.table[columns], rtol=1e-6)
     assert repr(direct).splitlines()[:4] == repr(modelled).splitlines()[:4]
+
+
+def test_wide_ratings_with_a_code_for_missing_or_a_foreign_column_are_refused():
+    wide = table("shrout_fleiss").pivot(index="target", columns="judge", values="rating").add_prefix("J")
+    coded = wide.copy()
+    coded.iloc[2, 1] = -999
+    with pytest.raises(bvc.DataError, match="has -999"):
+        bvc.icc(coded, posterior=False)
+    with pytest.raises(bvc.DataError, match=r"'Age' looks like something else.*raters="):
+        bvc.icc(wide.assign(Age=[7, 3, 9, 4, 4, 8]), posterior=False)
+    assert bvc.icc(wide.set_axis([f"visit_{k}" for k in range(4)], axis=1), posterior=False).k == 4

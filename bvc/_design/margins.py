@@ -64,7 +64,7 @@ class Margins:
     @property
     def notes(self) -> Array:
         """For each mean, why the data cannot estimate it; or nothing."""
-        return self._notes(lambda gaps: gaps.any(axis=1))
+        return self._notes(lambda gaps: np.asarray(gaps.any(axis=1)))
 
     def _notes(self, has_gap: Callable[[Array], Array]) -> Array:
         is_separated = self.runaways is not None and has_gap(self.runaways)

@@ -13,7 +13,7 @@ import pandas as pd
 from bvc._support.arrays import Array
 from bvc._support.errors import BvcError, BvcWarning, DataError, DataWarning, listing
 from bvc._tables import match_column
-from bvc._tables.frames import as_frame, as_numbers, origin_of, pass_origin, reading_cautions
+from bvc._tables.frames import as_frame, as_numbers, origin_of, pass_origin, reading_cautions, refuse_codes_in
 from bvc._tables.summaries.removal import settle_columns, summary_columns
 from bvc._tables.summaries.verdicts import Finding
 from bvc._tables.summaries.words import summary_word
@@ -100,6 +100,7 @@ def _from_wide(
     values = np.column_stack([as_numbers(frame[column], str(column)) for column in columns])
     cautions, names = list[BvcWarning](reading_cautions(frame)), [str(column) for column in columns]
     used = _rater_columns(values, names, raters is not None, (read or {}).get("summaries", "auto"), cautions)
+    refuse_codes_in(frame, [columns[place] for place in used])
     values, names = values[:, used], [names[place] for place in used]
     rows, places = np.nonzero(~np.isnan(values))
     target = rows if identifier is None else frame[identifier].array.take(rows)

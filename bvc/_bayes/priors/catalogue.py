@@ -20,9 +20,7 @@ def _free_residual(space: PriorSpace, place: int) -> list[Summand]:
     own = space.only(place)
     if place in space.thin_groups:
         # A factor in the total for each of many groups would crush the terms, so a constant sets the scale.
-        # With spare rows, this power holds the level of both the SD and the coefficients: docs/coverage.md.
-        power = 1 / 3 if space.has_spare_rows(place) else 1 / 2
-        return [Summand(own, -power), Summand(own, power - 1, offset=space.pooled_residual)]
+        return [Summand(own, -0.5), Summand(own, -0.5, offset=space.pooled_residual)]
     if space.has_spare_rows(place):
         return [Summand(own, -1.0)]
     return [Summand(own, -0.5), Summand(space.total(place), -0.5)]

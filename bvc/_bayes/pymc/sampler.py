@@ -22,7 +22,7 @@ from bvc._design.compressed import compressed_size
 from bvc._design.record import Design
 from bvc._likelihood.factored_assembly import factored_system_of
 from bvc._support.arrays import Array, dense
-from bvc._support.errors import BvcError, MethodError, unknown
+from bvc._support.errors import BvcError, MethodError, check_choice, unknown
 from bvc._support.progress import available_cores
 from bvc._support.threads import serial_blas
 
@@ -45,6 +45,12 @@ def sample_pymc(design: Design, density: Density, settings: RunSettings, options
     for option in options:
         if option not in (*known, *_NUTS_OPTIONS):
             raise BvcError(unknown("option for PyMC:", option, [*_NUTS_OPTIONS, *known]))
+    if "tune" in options and settings.warmup is not None:
+        raise BvcError("tune is PyMC's name for warmup. Give one of the two.")
+    if not isinstance(options.get("marginal", False), bool):  # any text would count as true
+        raise BvcError(f"marginal must be True or False, not {options['marginal']!r}.")
+    if options.get("nuts_sampler") is not None:
+        check_choice("nuts_sampler", options["nuts_sampler"], ("pymc", "nutpie", "numpyro", "blackjax"))
     options = dict(options)
     marginal = bool(options.pop("marginal") if "marginal" in options else _prefers_marginal(design))
     pymc_seed, effect_seed = settings.seed.spawn(2)

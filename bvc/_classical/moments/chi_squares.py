@@ -10,7 +10,7 @@ from scipy import optimize, special
 
 from bvc._support.arrays import Array
 
-_EVEN_POINTS = 2**15
+_EVEN_POINTS, _EXACT_QUANTILES = 2**15, 2**10
 
 
 def probability_positive(values: Array, freedom: Array) -> float:
@@ -68,5 +68,14 @@ def even_sample(df: Array) -> Array:
 
 @functools.lru_cache(maxsize=64)
 def _even_column(df: float, prime: int) -> Array:
-    ranks = (np.arange(_EVEN_POINTS) * np.sqrt(prime) % 1).argsort().argsort()
-    return 2 * special.gammaincinv(df / 2, (ranks + 0.5) / _EVEN_POINTS)
+    """The log of a quantile is so smooth in its normal score that a few exact ones give five digits."""
+    scores = _even_normals(prime)
+    nodes = np.linspace(scores.min(), scores.max(), _EXACT_QUANTILES)
+    return np.exp(np.interp(scores, nodes, np.log(chi2_quantile(special.ndtr(nodes), df))))
+
+
+@functools.lru_cache(maxsize=16)
+def _even_normals(prime: int) -> Array:
+    ranks = np.empty(_EVEN_POINTS)
+    ranks[(np.arange(_EVEN_POINTS) * np.sqrt(prime) % 1).argsort()] = np.arange(_EVEN_POINTS)
+    return special.ndtri((ranks + 0.5) / _EVEN_POINTS)
