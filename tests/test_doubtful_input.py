@@ -350,3 +350,11 @@ def test_labels_that_restart_and_codes_with_a_slope():
     assert bvc.Model("ph ~ I(dam) + (1|dam:sire)", data).n_rows == len(data)
     visits = data.drop_duplicates(["dam", "sire"])  # as when patients drop out
     assert not bvc.Model("ph ~ (1|dam) + (1|sire)", visits).warnings
+
+
+def test_a_constant_in_the_formula_leaves_its_columns_their_checks(tmp_path):
+    data = bvc.datasets.load("sleepstudy").assign(shift=["am", "pm"] * 89 + ["AM", "pm"])
+    data.to_csv(tmp_path / "a.csv", index=False)
+    for source in (data, tmp_path / "a.csv"):
+        with pytest.raises(bvc.DataError, match="spellings"):
+            bvc.Model("reaction ~ shift + sin(pi * days / 7) + (1|subject)", source)

@@ -165,7 +165,7 @@ def _roles(
     return {
         "labels": [*labels, *further_labels],
         "numbers": [*numbers, *extra],
-        # Whether pi is a constant or a column shows only among all the columns.
-        "columns": None if any(each.constants for each in formulas) else [*columns, *extra, *further_labels],
+        "columns": [*columns, *extra, *further_labels],
+        "if_present": sorted({name for formula in formulas for name in formula.constants}),
         "responses": [name for trait in measured for name in trait.expression.columns()],
     }

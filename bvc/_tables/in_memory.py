@@ -73,6 +73,7 @@ def roles_in(frame: Any, options: Options) -> Roles:
         wanted = frame.columns[~frame.columns.duplicated(keep=False)].tolist()
     else:
         wanted = [match_column(name, known) for name in options.columns]
+        wanted += [name for name in options.if_present if name in known]
     labels, numbers = (
         {match_column(name, known) for name in each} for each in (options.labels, options.numbers)
     )

@@ -20,6 +20,7 @@ class Options:
 
     `missing_in` has the spellings that were given for single columns, by the keys of their names.
     `responses` are the columns of measurements, in which 0 may be a code; in counts it never is.
+    `if_present` add to `columns` where the table has them, as one called pi does beside the constant.
     """
 
     labels: tuple[str, ...]
@@ -43,6 +44,7 @@ class Options:
     hidden_rows: str | None
     missing_in: Mapping[str, tuple[str, ...]]
     responses: tuple[str, ...]
+    if_present: tuple[str, ...]
 
     def __post_init__(self) -> None:
         if self.header is not None and self.header is not False:

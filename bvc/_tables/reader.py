@@ -286,7 +286,7 @@ def _is_default(name: str, value: object) -> bool:
 def as_options(given: Mapping[str, Any]) -> Options:
     """Check some options of `read_table`. Unless `responses` are given, all `numbers` count as such."""
     for name in given:
-        if name not in _defaults() and name != "responses":
+        if name not in _defaults() and name not in ("responses", "if_present"):
             raise BvcError(unknown("option for reading", name, _defaults()))
     values = {**_defaults(), **given}
     by_column = values["missing"] if isinstance(values["missing"], Mapping) else {}
@@ -297,6 +297,7 @@ def as_options(given: Mapping[str, Any]) -> Options:
         values["missing"] = None
     for name in ("labels", "numbers", "names", "wide", "wide_names", "shared_labels"):
         values[name] = as_texts(values[name])
+    values["if_present"] = as_texts(given.get("if_present"))
     values["responses"] = as_texts(given.get("responses", values["numbers"]))
     columns, missing, fill_down, rows = (
         values[name] for name in ("columns", "missing", "fill_down", "skip_rows")

@@ -90,6 +90,7 @@ def select(headings: Headings, options: Options) -> Selection:
         chosen = available
     else:
         chosen = resolve(options.columns or tuple(available))
+        chosen += [name for name in options.if_present if name in available and name not in chosen]
     return Selection(
         {name: "label" if name in labels else "number" if name in numbers else "inferred" for name in chosen},
         {name: position_of[name] for name in chosen if name not in made},
