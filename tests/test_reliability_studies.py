@@ -11,6 +11,7 @@ from dense import assert_mean
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 from references import table, usual_model
+from scipy import stats
 
 import bvc
 from bvc._cli.main import main
@@ -282,6 +283,16 @@ def test_the_commands(tmp_path, capsys):
     assert "Cullis" in capsys.readouterr().out
     assert_allclose(pd.read_csv(tmp_path / "h.csv")["estimate"], 1 - 2451.25 / 11271.5, rtol=1e-5)
     assert main(["generalizability", "shrout_fleiss", "--object", "target", "--size", "judge=x"]) == 2
+
+
+def test_a_large_trial_of_low_heritability_has_the_limits_of_the_f_ratio(monkeypatch):
+    monkeypatch.setattr("bvc._classical.derived.is_profile_cheap", lambda _: False)
+    rng, gen = np.random.default_rng(1), np.arange(300).repeat(3)
+    y = 0.25 * rng.normal(size=300)[gen] + rng.normal(size=900)
+    found = bvc.heritability(bvc.Model("y ~ (1|gen)", {"gen": gen, "y": y}), "gen", posterior=False).table
+    ratio = 3 * y.reshape(-1, 3).mean(axis=1).var(ddof=1) / y.reshape(-1, 3).var(axis=1, ddof=1).mean()
+    exact = np.maximum(1 - stats.f.ppf([0.975, 0.025], 299, 600) / ratio, 0)
+    assert_allclose(found[["lower", "upper"]], [exact] * 3, atol=0.01)
 
 
 def test_a_large_trials_forms_have_intervals_of_like_width(monkeypatch):

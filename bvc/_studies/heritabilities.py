@@ -242,8 +242,12 @@ def _of_a_trial(
         return 2 * parameters[:, place] / reliability.difference_variances(parameters, large)
 
     def row(name: str, odds: Callable[[Any], Array], draws: Array | None) -> Array:
-        found = fit._derive(f"the {_NAMES[name]} heritability", odds, level, None, None, name != "standard")
-        return np.array([*found[:3], *answers.posterior_points(draws, level, are_spread=name != "standard")])
+        # 1 + odds is like an F ratio, so its logarithm is near normal even where the heritability is low.
+        title, is_costly = f"the {_NAMES[name]} heritability", name != "standard"
+        ratios = fit._derive(
+            title, lambda values: 1 + np.maximum(odds(values), 0), level, None, None, is_costly
+        )
+        return np.array([*np.subtract(ratios[:3], 1), *answers.posterior_points(draws, level, is_costly)])
 
     if not model._structures:
         rows["standard"] = row("standard", standard, post.draws(standard) if post else None)

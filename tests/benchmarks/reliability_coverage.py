@@ -28,6 +28,7 @@ FLOCKS = {
     "5 sires, 60 offspring, 0.7": (5, 4, 3, 1, 0.7),
     "30 sires, 360 offspring, 0.05": (30, 4, 3, 1, 0.05),
     "30 sires, 360 offspring, 0.5": (30, 4, 3, 1, 0.5),
+    "30 sires, 360 offspring, 0.9": (30, 4, 3, 1, 0.9),
     "10 sires, 80 offspring with 3 records, 0.3": (10, 4, 2, 3, 0.3),
 }
 # Persons, raters, days, the share of scores lost, and the SDs of the person, of rater and day, and of the
