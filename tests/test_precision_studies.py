@@ -120,6 +120,16 @@ def test_claims_have_the_verification_limits_of_ep15():
     assert_allclose(claims.xs("total", level=1)[["df", "verification_limit"]], [[df, limit]] * 3)
 
 
+def test_a_claimed_cv_is_tested_with_the_uncertain_mean():
+    data = sites(count=3)
+    found = classical("y ~ site/day", data.assign(y=data["y"] - 92), claims={"repeatability": "9%"})
+    rng, (between, _, within) = np.random.default_rng(0), found.anova["ss"]
+    means = found.mean + np.sqrt(between / 2 / 36) * rng.standard_t(2, 10**5)
+    is_met = 100 * np.sqrt(within / rng.chisquare(24, 10**5)) <= 9 * means
+    assert found.claims["p"].item() == pytest.approx(is_met.mean(), abs=0.005)
+    assert found.claims["p"].item() > found.claims["p_above"].item() + 0.02
+
+
 def test_a_truncation_does_not_reject_a_claim():
     found = classical("y ~ day/run", REFERENCE / "files" / "negative.csv", claims={"total": 1.0})
     row, unbiased = found.claims.iloc[0], found.anova["ms"] @ [1 / 4, 1 / 4, 1 / 2]

@@ -15,6 +15,7 @@ from bvc._studies.laboratories.sample import Sample, sum_df
 from bvc._support.display import number, percent
 from bvc._support.errors import BvcError, check_choice
 
+_MEANS = 1000
 _NAMES = ("repeatability", "within_laboratory", "reproducibility", "residual", "total")
 
 
@@ -97,9 +98,12 @@ def _verdict(
     variance = sample.fit.components[names].sum()
     statistic = df * variance / sd**2
     limit = sd * np.sqrt(chi2_quantile(1 - alpha, df) / df)
-    # The estimate has a relative variance of 2 / df, and the squared mean adds its own.
-    wider_df = 1 / (1 / df + (2 * sample.mean_variance / sample.mean**2 if claim.is_cv and sd > 0 else 0.0))
-    p = special.chdtrc(wider_df, wider_df * max(sample.fit.raw_components[names].sum(), 0.0) / sd**2)
+    claimed = np.array([sd])
+    if claim.is_cv:  # the p-value is averaged over the pivot of the true mean
+        error, mean_df = sample.mean_error()
+        means = sample.mean + error * special.stdtrit(mean_df, (np.arange(_MEANS) + 0.5) / _MEANS)
+        claimed = np.where(np.isnan(sd), np.nan, claim.value * means / 100).clip(1e-6 * sd)
+    p = float(special.chdtrc(df, df * max(sample.fit.raw_components[names].sum(), 0.0) / claimed**2).mean())
     return {
         "claim": sd,
         "estimate": np.sqrt(variance),

@@ -60,16 +60,15 @@ class Sample:
         """Their names."""
         return [name for name in self.anova.index if name not in self.model.components]
 
-    @property
-    def mean_variance(self) -> float:
-        """The sampling variance of the mean of the data."""
-        counts = self.model.cells()["count"]
-        weights = counts / counts.sum()
-        of_terms = [
-            self.fit.components[name] * (weights.groupby(list(factors), observed=True).sum() ** 2).sum()
+    def mean_error(self) -> tuple[float, float]:
+        """The standard error of the mean of the data, and its degrees of freedom."""
+        counts, components = self.model.cells()["count"], self.fit.components
+        shares = {
+            name: (counts.groupby(list(factors), observed=True).sum() ** 2).sum() / counts.sum() ** 2
             for name, factors in self.model._groupings().items()
-        ]
-        return float(sum(of_terms) + self.fit.components["residual"] / counts.sum())
+        }
+        loadings = pd.Series(shares | {"residual": 1 / counts.sum()})[components.index].to_numpy()
+        return float(np.sqrt(loadings @ components)), _combination_df(self.anova, components, loadings)
 
 
 def fit_sample(
@@ -112,10 +111,14 @@ def fit_sample(
 
 def sum_df(anova: pd.DataFrame, variances: pd.Series, names: list[str]) -> float:
     """Satterthwaite's df for a sum of components, from the mean squares that these variances imply."""
+    return _combination_df(anova, variances, variances.index.isin(names).astype(float))
+
+
+def _combination_df(anova: pd.DataFrame, variances: pd.Series, loadings: Array) -> float:
     random = anova.loc[variances.index]
     expected = expected_squares(random, list(variances.index)).to_numpy()
-    weights = np.linalg.solve(expected.T, variances.index.isin(names).astype(float))
-    weights[np.abs(weights) < 1e-12] = 0.0
+    weights = np.linalg.solve(expected.T, loadings)
+    weights[np.abs(weights) < 1e-12 * np.abs(weights).max()] = 0.0
     return satterthwaite_df(weights * (expected @ variances.to_numpy()), random["df"].to_numpy(float))
 
 
