@@ -40,7 +40,7 @@ from bvc._design.simulation import simulate_rows
 from bvc._design.source import declare
 from bvc._support.arrays import Array
 from bvc._support.display import Displayed
-from bvc._support.errors import BvcError, BvcWarning, EstimateWarning, emit
+from bvc._support.errors import BvcError, BvcWarning, emit
 from bvc._support.files import FileIdentity
 from bvc._support.quantities import Quantities, Target
 
@@ -315,9 +315,7 @@ class Model(Displayed):
             `denominator`; whether the source is `fixed`; and ``ems[component]``, the coefficient of each
             variance in the expected mean square.
         """
-        table = methods.table(self._design, method, **options)
-        emit(EstimateWarning(row.caution) for row in table.rows if row.caution)
-        return anova_frame(table)
+        return anova_frame(methods.table(self._design, method, **options))
 
     def interval(
         self,

@@ -25,7 +25,9 @@ def years():
 
 
 @pytest.mark.parametrize("kind", ["type2", "type3"])
-@pytest.mark.parametrize("fixed", ["f*x", "f*h*x", "f*x*z", "f + f:x", "h*x + f*z"])
+@pytest.mark.parametrize(
+    "fixed", ["f*x", "f*h*x", "f*x*z", "f + f:x", "h*x + f*z", "h*(z + I(z^2)) + I(z^3)"]
+)
 def test_a_table_is_that_of_centred_covariates(years, fixed, kind):
     centred = years.assign(x=years["x"] - years["x"].mean(), z=years["z"] - years["z"].mean())
     expected = bvc.Model(f"y ~ {fixed} + (1|g)", centred).anova(kind)
@@ -73,3 +75,16 @@ def test_a_mean_under_separation_is_not_blamed_on_an_empty_cell():
     assert fit.means("f")["note"].tolist() == ["", "", "infinite under separation"]
     assert fit.contrasts("f")["note"].astype(bool).tolist() == [False, True, True]
     assert not any("has no rows" in str(each) for each in fit.warnings)
+
+
+def test_a_covariate_beside_its_square_is_tested_by_its_slope_at_the_mean(years):
+    centred = bvc.Model("y ~ z + I(z^2) + (1|g)", years.assign(z=years["z"] - years["z"].mean()))
+    expected = centred.fit().fixed_effects("satterthwaite").loc["z", "p"]
+    assert bvc.Model("y ~ z + I(z*z) + (1|g)", years).test("z", "wald_satterthwaite").p == pytest.approx(
+        expected
+    )
+
+
+def test_a_numbered_factor_may_be_called_by_its_column(years):
+    model = bvc.Model("y ~ factor(x) * h + (1|g)", years)
+    assert [model.test(name).df[0] for name in ("x", "h:x")] == [5, 5]

@@ -19,7 +19,7 @@ def test_a_senseless_value_is_refused_by_every_sampler(method, option):
         usual_model("dyestuff").sample(method=method, **option)
 
 
-@pytest.mark.parametrize("option", [{"collapse": "all"}, {"thin": 5}, {"warmup": 100}])
+@pytest.mark.parametrize("option", [{"collapse": "all"}, {"thin": 5}])
 def test_the_exact_sampler_refuses_the_options_of_a_chain(option):
     with pytest.raises(bvc.MethodError, match=f"no use for {next(iter(option))}"):
         usual_model("dyestuff").sample(method="exact", **option)
@@ -31,8 +31,9 @@ def test_the_default_sampler_does_as_it_is_asked_or_says_why_not():
         chosen, named = (model.sample(method=each, **settings, **option) for each in ("auto", "gibbs"))
         assert (chosen.draws("sd", "batch") == named.draws("sd", "batch")).all()
     assert not model.sample(warmup=0, collapse="auto", thin=None, **settings).warnings
-    with pytest.warns(bvc.BvcWarning, match="no use for warmup"):
-        assert model.sample(warmup=100, **settings).sampler == "exact"
+    for method in ("auto", "exact"):
+        with pytest.warns(bvc.BvcWarning, match="no use for warmup"):
+            assert model.sample(method=method, warmup=100, **settings).sampler == "exact"
 
 
 def test_threads_and_an_executor_exclude_each_other():

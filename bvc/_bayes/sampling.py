@@ -199,8 +199,8 @@ def _run(
             design.require_intercepts("The exact sampler", "Use method='gibbs'.")
         raise MethodError(f"The exact sampler needs {lacking}. Use method='gibbs'.")
     steering = [name for name in ("collapse", "thin") if getattr(chosen, name) not in ("auto", None)]
-    if method == "exact" and (steering or settings.warmup):
-        raise MethodError(_needless(steering[0] if steering else "warmup"))
+    if method == "exact" and steering:
+        raise MethodError(_needless(steering[0]))
     if steering:  # only the Gibbs sampler can do as they ask
         method = "gibbs"
     with serial_blas():

@@ -9,7 +9,8 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Callable
+from collections import Counter
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 
 import numpy as np
@@ -29,6 +30,10 @@ from bvc._support.quantities import is_same_name
 
 MOST_MEANS, MOST_PAIRS = 5_000, 100_000
 NOT_ESTIMABLE, SEPARATED = "not estimable", "infinite under separation"
+_HIGHEST_POWER = 10
+
+# A product of covariates, each with the number of its column, as `CodedColumn.covariates` has it.
+Slope = Collection[tuple[Variable, int]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,7 +126,7 @@ def margins_of(design: Design, name: str) -> Margins:
     for variable in design.coding.binding.covariates if design.rows is None else ():
         if variable.expression.head != "column" and variable in design.formula.variables:
             raise _needs_rows(variable)  # the mean of a square is not the square of the mean
-    weights, gaps = _on_kept(design, _grid_rows(design, held + compared, {}, parents_of_factors(design)))
+    weights, gaps = _on_kept(design, _grid_rows(design, held + compared, (), parents_of_factors(design)))
     # A count's mean is a rate, so it is per unit of exposure.
     offset = 0.0
     if design.formula.offsets and (not design.formula.law or design.law.is_binomial):
@@ -132,9 +137,7 @@ def margins_of(design: Design, name: str) -> Margins:
     return Margins(_combinations(design, compared), groups, design.quantities.traits, weights, offset, gaps)
 
 
-def _grid_rows(
-    design: Design, factors: list[str], slopes: dict[Variable, int], parents: dict[str, list[str]]
-) -> Array:
+def _grid_rows(design: Design, factors: list[str], slopes: Slope, parents: dict[str, list[str]]) -> Array:
     """Each column's mean at each combination of these factors, or its derivative in these covariates."""
     codes = {
         name: {text: code for code, text in enumerate(label_texts(labels))}
@@ -148,10 +151,8 @@ def _grid_rows(
         if column.term in design.fixed.contrasts:
             _refuse_nested_contrasts(column, factors)
             value = 0.0
-        elif slopes.items() <= dict(column.covariates).items():
-            value = math.prod(mean_of(design, *each) for each in column.covariates if each[0] not in slopes)
         else:
-            value = 0.0
+            value = share_at_means(design, column.covariates, slopes)
         means = np.full(math.prod(sizes), float(value))
         for name, code in own.items():
             if name in rows:
@@ -170,7 +171,47 @@ def _refuse_nested_contrasts(column: CodedColumn, factors: list[str]) -> None:
         )
 
 
-def mean_of(design: Design, variable: Variable, power: int) -> float:
+def share_at_means(design: Design, product: Slope, slope: Slope) -> float:
+    """The coefficient of `slope` in a product of covariates, when that is expanded about their means.
+
+    So x:z holds x at the mean of z, and I(x^2) at twice the mean of x. No slope gives the product's value.
+    """
+    own, wanted = _degrees(design, product), _degrees(design, slope)
+    if not wanted <= own:
+        return 0.0
+    return math.prod(
+        math.comb(own[base], wanted[base]) * _mean_of(design, *base) ** spare
+        for base, spare in (own - wanted).items()
+    )
+
+
+def _degrees(design: Design, product: Slope) -> Counter[tuple[Variable, int]]:
+    """A whole power of a covariate that is in the model, such as I(x^2), counts as so many of that."""
+    degrees = Counter[tuple[Variable, int]]()
+    plain = {
+        own.expression.value: own
+        for own in design.coding.binding.covariates
+        if own.expression.head == "column"
+    }
+    for variable, number in product:
+        expression, inputs = variable.expression, variable.expression.inputs()
+        if (
+            expression.head == "I"
+            and len(set(inputs)) == 1
+            and inputs[0] in plain
+            and not expression.needs_whole_column()
+        ):
+            probes = np.array([2.0, -3.0])
+            with np.errstate(all="ignore"):
+                values = evaluate(expression, {inputs[0]: probes}, {})
+            if power := next((k for k in range(1, _HIGHEST_POWER) if np.array_equal(values, probes**k)), 0):
+                degrees[plain[inputs[0]], 0] += power
+                continue
+        degrees[variable, number] += 1
+    return degrees
+
+
+def _mean_of(design: Design, variable: Variable, power: int) -> float:
     """A covariate's value with its columns of data at their means."""
     if design.rows is not None:
         means = {name: np.array([mean]) for name, mean in design.rows.covariate_means.items()}
@@ -218,7 +259,7 @@ def hypothesis_of(design: Design, name: str) -> tuple[Array, list[str]]:
     names = [part.expression.value for part in factors]
     # The test of a nested factor compares its levels within a parent, and those contrasts need no average.
     parents = {child: own for child, own in parents_of_factors(design).items() if child not in names}
-    grids = (_grid_rows(design, names, dict(each), parents) for each in own_slopes)
+    grids = (_grid_rows(design, names, each, parents) for each in own_slopes)
     product: Array = np.ones((1, 1))
     for own in contrasts:
         product = np.kron(product, own)

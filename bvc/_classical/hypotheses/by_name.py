@@ -59,8 +59,6 @@ def _from_table(
             "are not chi-square. Use satterthwaite."
         )
         result = replace(result, warnings=(EstimateWarning(text),))
-    if caution := table.rows[ratio.row].caution:
-        result = replace(result, warnings=(*result.warnings, EstimateWarning(caution)))
     return result
 
 
@@ -224,7 +222,13 @@ def tested_by_name(design: Design, name: str) -> tuple[Tested, tuple[BvcWarning,
     try:
         return Tested(design.parameters.names[design.component_index(name)], is_fixed=False), ()
     except BvcError:
-        if respelled := next((known for known in fixed if is_same_name(known, name)), None):
+        # C(dose) may also be called by its column, as in `means`.
+        bare = [
+            ":".join(str(part.expression.value) if part.as_factor else part.name for part in term)
+            for term in design.formula.fixed
+        ]
+        spellings = zip([*fixed, *bare], fixed * 2, strict=True)
+        if respelled := next((known for spelled, known in spellings if is_same_name(spelled, name)), None):
             return Tested(respelled, is_fixed=True), ()
         raise BvcError(unknown("term", name, [*design.components, *pairs, *fixed])) from None
 

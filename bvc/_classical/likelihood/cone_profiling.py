@@ -145,7 +145,8 @@ class ConeProfile:
             reach = min(error, wanted)
         elif self.target.quantity == "correlation":
             wanted = at.value + float(np.clip(step, -_LONGEST_TURN, _LONGEST_TURN))
-            reach = min(error, _LONGEST_TURN)
+            # Near its bound the profile is concave, and a pull wider than the bracket would slip out of it.
+            reach = min(error, _LONGEST_TURN, 2 * abs(outer - inner))
         # Only a correlation can come to rest on its bound.
         may_pass = self.target.quantity == "correlation" and abs(outer) == 1 and side * (wanted - outer) >= 0
         if may_pass:

@@ -1,4 +1,4 @@
-"""Where a function passes through infinity, as a ratio does when its denominator changes sign.
+"""Where a function passes through infinity, as a ratio does when its denominator changes sign, or ends.
 
 If the data leave room for that, the confidence set has no bounds (Fieller 1954).
 """
@@ -44,6 +44,28 @@ def crosses_a_pole(function: Callable[[Array], Array], centre: Array, points: Ar
     sides = np.zeros(len(points))
     sides[lines] = np.sign(changes[0]) * (np.abs(changes).min(axis=0) > _LEAST_GROWTH * far_sizes[lines])
     return sides
+
+
+def values_at_edge(function: Callable[[Array], Array], centre: Array, points: Array) -> Array:
+    """What the function tends to where it stops being defined, on the line to each of these points.
+
+    A root settles there. A logarithm keeps falling by equal steps, and so tends to minus infinity.
+    """
+
+    def along(fractions: Array) -> Array:
+        return function(centre + fractions[:, None] * (points - centre))
+
+    defined, undefined = np.zeros(len(points)), np.ones(len(points))
+    for _ in range(50):
+        middle = (defined + undefined) / 2
+        is_undefined = np.isnan(along(middle))
+        defined, undefined = (
+            np.where(is_undefined, defined, middle),
+            np.where(is_undefined, middle, undefined),
+        )
+    far, near, nearest = (along(defined * (1 - gap)) for gap in (1e-4, 1e-8, 1e-12))
+    is_settling = np.abs(nearest - near) <= np.abs(near - far) / 2
+    return np.where(is_settling, along(defined), np.copysign(np.inf, nearest - near))
 
 
 def unbounded_caution(name: str) -> BvcWarning:

@@ -14,7 +14,7 @@ import numpy as np
 from scipy import optimize
 
 from bvc._classical.likelihood.newton import axes_of
-from bvc._classical.likelihood.poles import crosses_a_pole, unbounded_caution
+from bvc._classical.likelihood.poles import crosses_a_pole, unbounded_caution, values_at_edge
 from bvc._design.record import Design
 from bvc._support.arrays import Array
 from bvc._support.errors import BvcWarning, ConvergenceWarning
@@ -26,6 +26,7 @@ _LEAST_CURVATURE = 0.5
 _AT_THE_EDGE = 1e-7  # of the function's own range within the region
 _LARGEST_ROOT = 1e4
 _PROBES = 200
+_ENDLESS = 1e100  # stands for infinity in a search
 _MOST_BOXES, _MOST_RETRIES = 24, 4
 
 
@@ -132,10 +133,20 @@ class Region:
         to_edge = directions / np.linalg.norm(directions, axis=1, keepdims=True) @ self._axes.T
         steps = np.vstack([np.array(ends) - self.centre, to_edge])
         points = self.centre + np.vstack([steps * fraction for fraction in (0.25, 0.5, 0.75, 1.001)])
-        crossing = points[crosses_a_pole(function, self.centre, points) != 0]
-        if any(self._room(np.linalg.solve(self._axes, point - self.centre))[0] > -0.01 for point in crossing):
+        if len(self._some_inside(points[crosses_a_pole(function, self.centre, points) != 0])):
             return Span(-np.inf, np.inf, True, has_pole=True)
-        return span
+        if not len(undefined := self._some_inside(points[np.isnan(function(points))])):
+            return span
+        edges = values_at_edge(function, self.centre, undefined)
+        lower, upper = min(span.lower, edges.min()), max(span.upper, edges.max())
+        # The search that ran into the edge is not needed, and that is the one that fails.
+        return Span(lower, upper, True)
+
+    def _some_inside(self, points: Array) -> Array:
+        """The first of these points that lies in the region, as a row; or no row."""
+        places = np.linalg.solve(self._axes, (points - self.centre).T).T
+        first = next((at for at, place in enumerate(places) if self._room(place)[0] > -0.01), len(points))
+        return points[first : first + 1]
 
     def _positive_span(self, function: OfPoints, near: Array, key: object) -> Span:
         """A positive function may be a root, or divide by a variance that can vanish."""
@@ -200,6 +211,7 @@ class Region:
 
     def _search(self, function: OfPoints, sign: int, start: Array) -> _Extreme:
         rooms: dict[bytes, tuple[float, Array]] = {}
+        at_centre = float(np.nan_to_num(function(self.centre[None])[0]))  # what is undefined is no extreme
 
         def room(place: Array) -> tuple[float, Array]:
             if place.tobytes() not in rooms:
@@ -207,7 +219,8 @@ class Region:
             return rooms[place.tobytes()]
 
         def value(place: Array) -> float:
-            return float(np.nan_to_num(function(self._point_at(place)[None])[0], posinf=1e100, neginf=-1e100))
+            found = function(self._point_at(place)[None])[0]
+            return float(np.nan_to_num(found, nan=at_centre, posinf=_ENDLESS, neginf=-_ENDLESS))
 
         def slope(place: Array) -> Array:
             return self._slope(function, self._point_at(place))
@@ -243,4 +256,7 @@ class Region:
                 place = place / 2
             if retries == _MOST_RETRIES:
                 break
-        return _Extreme(value(place), self._point_at(place), converged)
+        extreme = value(place)
+        if abs(extreme) == _ENDLESS:
+            return _Extreme(extreme * np.inf, self._point_at(place), True)
+        return _Extreme(extreme, self._point_at(place), converged)

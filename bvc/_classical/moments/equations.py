@@ -73,16 +73,12 @@ def from_forms(design: Design, forms: list[Form], invariant: bool = True, **extr
 
 @dataclass(frozen=True)
 class Row:
-    """One line of an analysis of variance. `component` is its own variance, or None if it is fixed.
-
-    `caution` says what a reader could mistake about the row's test.
-    """
+    """One line of an analysis of variance. `component` is its own variance, or None if it is fixed."""
 
     name: str
     df: int
     form: Form
     component: int | None
-    caution: str = ""
 
 
 @dataclass(frozen=True, eq=False)

@@ -23,7 +23,6 @@ from bvc._classical.moments.projections import (
     residual_form,
 )
 from bvc._design.compressed import compress, refuse_past_limit
-from bvc._design.expression import Expression
 from bvc._design.record import Design
 from bvc._support.arrays import Array, dense
 from bvc._support.errors import MethodError, check_choice
@@ -114,41 +113,14 @@ def method_three(design: Design, adjust: str = "sequential", with_fixed: bool = 
             given = [other for other in everything if other is not source and not _covers(other, source)]
             if adjust == "fitting_constants":
                 given = [other for other in given if order(other) <= order(source)]
+            given = [at_means(design, other, source) for other in given]
         if source.term is None:
-            given = [*mean_sources(design), *(at_means(design, other, source) for other in given)]
+            given = [*mean_sources(design), *given]
         else:
             given = [fixed_span(design), *(other for other in given if other.term is not None)]
         form, df = adjusted(design, source, given)
-        rows.append(Row(source.name, df, form, source.term, _origin_caution(design, source, given)))
+        rows.append(Row(source.name, df, form, source.term))
     return Table(design, _finish(design, rows, everything), projectors=True)
-
-
-def _origin_caution(design: Design, source: Source, given: list[Source]) -> str:
-    """Adjusted for its own power, a covariate is tested by its coefficient, which is its slope at 0."""
-    variables = {part.name: part.expression for part in design.coding.binding.covariates}
-    own = {column for name in source.covariates for column in variables[name].columns()}
-    for other in given if source.term is None else []:
-        if not set(source.factors) <= set(other.factors):
-            continue
-        for name in sorted(other.covariates - source.covariates):
-            is_power = variables[name].head == "I" and bool(own.intersection(variables[name].columns()))
-            if is_power and not _is_centred(design, variables[name]):
-                return (
-                    f"{source.name} is adjusted for {other.name}, so it is tested where "
-                    f"{' and '.join(dict.fromkeys(variables[name].columns()))} is 0, and the result changes "
-                    "with that origin. Centre the covariate, or use the sequential table."
-                )
-    return ""
-
-
-def _is_centred(design: Design, expression: Expression) -> bool:
-    """Whether the formula centres a covariate, or its mean is near zero as it is."""
-    fixed, names = design.fixed, set(expression.columns())
-    for place, column in enumerate(fixed.columns):
-        if len(column.term) == 1 and column.covariates and names == {column.name} and fixed.has_constant:
-            spread = np.linalg.norm(dense(fixed.raw[:, [place]])) / np.sqrt(design.n)
-            return expression.needs_whole_column() or abs(fixed.centres[place]) < 0.1 * spread
-    return expression.needs_whole_column()
 
 
 def _covers(source: Source, other: Source) -> bool:
@@ -182,7 +154,7 @@ def type_three(design: Design) -> Table:
         form, df = adjusted(design, source, others)
         if above and df:
             form, df = _type_three_form(design, source, above, others)
-        rows.append(Row(source.name, df, form, source.term, _origin_caution(design, source, others)))
+        rows.append(Row(source.name, df, form, source.term))
     return Table(design, _finish(design, rows, everything), projectors=True)
 
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass, replace
 from typing import Any, cast
 
@@ -11,7 +10,7 @@ from scipy import sparse
 
 from bvc._classical.moments.forms import Form, Piece
 from bvc._design.formula import Product, Variable, term_name
-from bvc._design.margins import mean_of
+from bvc._design.margins import share_at_means
 from bvc._design.record import Design
 from bvc._likelihood.system import MAX_DENSE
 from bvc._support.arrays import Array, Matrix, dense, group_rows, indicators, scale_rows, side_by_side
@@ -134,24 +133,26 @@ def _fixed_source(design: Design, term: Product) -> Source:
 
 
 def at_means(design: Design, other: Source, tested: Source) -> Source:
-    """`other` with those covariates that `tested` lacks taken about their means.
+    """`other`, less what it holds of `tested` at the covariates' means.
 
-    Adjusted for f:x as it stands, f would be tested where x is 0. Nothing changes in a model that lacks the
-    margin, such as f:x without f, since there the origin is part of the model.
+    Adjusted for f:x as it stands, f would be tested where x is 0, and so would x beside I(x^2). Nothing
+    changes in a model that lacks the margin, such as f:x without f, since there the origin is part of it.
     """
-    if tested.term is not None or not tested.covariates < other.covariates:
+    if tested.term is not None or not other.slopes or tested.covariates == other.covariates:
         return other
     margins = (own for own in fixed_sources(design) if own.covariates == tested.covariates)
     margin = next((own for own in margins if set(own.factors) == set(other.factors)), None)
     if margin is None or not (margin.is_grouping or margin.slopes):
         return other
-    levels, blocks = margin.codes[other.members], []
-    for slope, block in zip(other.slopes, np.hsplit(dense(other.columns), len(other.slopes)), strict=True):
-        kept = frozenset(each for each in slope if each[0].name in tested.covariates)
-        mean = math.prod(mean_of(design, *each) for each in slope - kept)
-        first = margin.slopes.index(kept) * margin.size if kept else 0
-        blocks.append(block - mean * dense(margin.columns[:, first + levels]))
-    return replace(other, columns=np.hstack(blocks))
+    shares = [
+        [share_at_means(design, slope, own) for slope in other.slopes]
+        for own in margin.slopes or [frozenset()]
+    ]
+    if not np.any(shares):
+        return other
+    held = dense(margin.columns).reshape(len(design.y), len(shares), -1)[..., margin.codes[other.members]]
+    held = np.einsum("ial,ab->ibl", held, shares).reshape(len(held), -1)
+    return replace(other, columns=dense(other.columns) - held)
 
 
 def fixed_span(design: Design) -> Source:
