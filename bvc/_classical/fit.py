@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from bvc._classical import methods
 from bvc._classical.coefficients.spread import CoefficientSpread, SmallSample
@@ -22,7 +21,7 @@ from bvc._classical.coefficients.tables import (
     t_columns,
 )
 from bvc._classical.derived import Derived, estimate_cautions, limits_of
-from bvc._classical.effect_limits import effect_limits
+from bvc._classical.effects import Predictions, effects_table
 from bvc._classical.given import Variances, scaled_variances
 from bvc._classical.intervals.beside_fit import Fitted, fit_interval, summary_intervals
 from bvc._classical.intervals.limits import Limits
@@ -43,7 +42,7 @@ from bvc._likelihood.deviance import Likelihood, dense_order
 from bvc._likelihood.factored_precision import FactoredPrecision
 from bvc._likelihood.precision import Precision, Solution
 from bvc._support.arrays import Array
-from bvc._support.covariances import rank_of, reliabilities
+from bvc._support.covariances import rank_of
 from bvc._support.display import Displayed, on_scale
 from bvc._support.errors import (
     BvcError,
@@ -535,34 +534,12 @@ class Fit(Displayed):
             the matrix, and a `reliability`: the squared correlation of the BLUP with the true effect.
         """
         check_level(level)
-        design, tables, effects = self._design, {}, self._coefficients_and_effects()[1]
-        wanted = design.effect_levels if term is None else design.effects_named(term)
-        terms = [
-            index for index, own in enumerate(design.terms) if not set(own.within.names).isdisjoint(wanted)
-        ]
+        design, effects = self._design, self._coefficients_and_effects()[1]
         with blas_for(dense_order(design)):
-            limits = effect_limits(*self._normal_model(), terms, level) if terms else {}
-        for index in terms:
-            own, errors = design.terms[index], design.scale * np.sqrt(self._error_variances(index))
-            normal = effects[index][:, 0] + special.ndtri((1 + level) / 2) * np.outer([-1, 1], errors)
-            columns = np.column_stack([effects[index], errors, *limits.get(index, normal)])
-            levels = pd.Index(design.level_labels(own), name="level")
-            for name, values in zip(own.within.names, np.split(columns, len(own.within)), strict=True):
-                if name in wanted:
-                    tables[name] = pd.DataFrame(values, levels, ["estimate", "se", "lower", "upper"])
-        if not tables:
-            raise MethodError("The model has no random term.")
-        for name, diagonal in design.relationship_diagonals.items():
-            if name in tables:
-                variance = self._in_formula(self._known)[design.component_index(name)]
-                tables[name]["reliability"] = reliabilities(
-                    tables[name]["se"].to_numpy(), variance * diagonal
-                )
-        return (
-            pd.concat(tables, names=["term"])
-            if term is None or len(tables) > 1
-            else next(iter(tables.values()))
-        )
+            predictions = Predictions(
+                effects, self._error_variances, self._in_formula(self._known), self._normal_model()
+            )
+            return effects_table(design, predictions, term, level)
 
     def _normal_model(self) -> tuple[Design, Array, Array]:
         """The design, the reduced response and the variances that the effects' limits rest on.
@@ -570,11 +547,8 @@ class Fit(Displayed):
         ML's variances are too small with few levels, so there they are REML's.
         """
         design = self._design
-        return (
-            design,
-            design.y,
-            methods.optimum(design, "reml")[1].variances if self.method == "ml" else self._known,
-        )
+        variances = methods.optimum(design, "reml")[1].variances if self.method == "ml" else self._known
+        return design, design.y, variances
 
     def _error_variances(self, term: int) -> Array:
         return self._solved[0].error_variances(term)

@@ -1,4 +1,4 @@
-"""Limits for the random effects that allow for the estimated variances.
+"""The table of BLUPs, with limits that allow for the estimated variances.
 
 Given the variances, an effect is normal about its BLUP with the prediction error variance. With few levels
 that alone covers far too seldom, and has no width at all where a variance is estimated as zero. So the limits
@@ -7,7 +7,11 @@ are quantiles of a mixture of those normal laws, over generalised pivots of the 
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from typing import NamedTuple
+
 import numpy as np
+import pandas as pd
 from scipy import special
 
 from bvc._classical.intervals.costs import is_profile_cheap
@@ -17,7 +21,8 @@ from bvc._design.record import Design
 from bvc._likelihood.any_precision import precision_of
 from bvc._likelihood.deviance import Likelihood
 from bvc._support.arrays import Array
-from bvc._support.covariances import root
+from bvc._support.covariances import reliabilities, root
+from bvc._support.errors import MethodError
 
 _PIVOTS, _PIVOTS_IF_COSTLY = 48, 8
 _WELL_KNOWN = 0.15  # a variance's standard error over its estimate
@@ -25,7 +30,46 @@ _LEAST_RESIDUAL = 0.05  # of its estimate
 _HALVINGS = 22
 
 
-def effect_limits(
+class Predictions(NamedTuple):
+    """What a fit knows of its effects.
+
+    Attributes
+    ----------
+    effects, error_variances : each term's BLUPs, and a call that gives their scaled error variances
+    variances : the formula's parameters, in the user's units
+    normal_model : the design, the reduced response and the estimates that the limits rest on
+    """
+
+    effects: list[Array]
+    error_variances: Callable[[int], Array]
+    variances: Array
+    normal_model: tuple[Design, Array, Array]
+
+
+def effects_table(design: Design, predictions: Predictions, term: str | None, level: float) -> pd.DataFrame:
+    """`Fit.random_effects`."""
+    if not design.terms and term is None:
+        raise MethodError("The model has no random term.")
+    wanted = design.effect_levels if term is None else design.effects_named(term)
+    terms = [index for index, own in enumerate(design.terms) if not set(own.within.names).isdisjoint(wanted)]
+    limits, tables = _limits(*predictions.normal_model, terms, level), {}
+    for index in terms:
+        own, effects = design.terms[index], predictions.effects[index][:, 0]
+        errors = design.scale * np.sqrt(predictions.error_variances(index))
+        normal = effects + special.ndtri((1 + level) / 2) * np.outer([-1, 1], errors)
+        columns = np.column_stack([effects, errors, *limits.get(index, normal)])
+        levels = pd.Index(design.level_labels(own), name="level")
+        for name, values in zip(own.within.names, np.split(columns, len(own.within)), strict=True):
+            if name in wanted:
+                tables[name] = pd.DataFrame(values, levels, ["estimate", "se", "lower", "upper"])
+    for name, diagonal in design.relationship_diagonals.items():
+        if name in tables:
+            variances = predictions.variances[design.component_index(name)] * diagonal
+            tables[name]["reliability"] = reliabilities(tables[name]["se"].to_numpy(), variances)
+    return pd.concat(tables, names=["term"]) if term is None or len(tables) > 1 else tables.popitem()[1]
+
+
+def _limits(
     design: Design, response: Array, variances: Array, terms: list[int], level: float
 ) -> dict[int, Array]:
     """The lower and upper limits, (2, effects), of those terms for which the uncertain variances matter.
