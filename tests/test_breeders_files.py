@@ -70,6 +70,7 @@ PEDIGREES = {
     "BLUPF90's groups": lambda: FOLDER / "p_groups.txt",
     "groups in a frame": lambda: pd.read_csv(FOLDER / "p_groups.txt", sep=" ", header=None),
     "ten groups": lambda: aligned(coded(281 + PEDIGREE["id"] % 5, 286 + PEDIGREE["id"] % 5)),
+    "crossed groups": lambda: coded(281 + PEDIGREE["id"] % 7, 288 + PEDIGREE["id"] % 4),
     "groups of both sexes": lambda: coded(281 + PEDIGREE["id"] % 40, 281 + PEDIGREE["id"] % 37),
     "groups with their count": lambda: bare(renumbered(0, groups=True).iloc[:, :4]),
     "named groups": lambda: coded("UPG1", "UPG2"),
@@ -151,6 +152,12 @@ def test_real_parents_without_rows_stay():
     [
         (coded(7001, 7002), "7001, 7002 have no rows.*missing=7001,7002"),
         (coded("G1", "G2"), "G1, G2 have no rows"),
+        (
+            coded(*(stem + (PEDIGREE["id"] % count).astype(str) for stem, count in [("PG", 19), ("MF", 20)])),
+            "MF19",
+        ),
+        (coded(501 + PEDIGREE["id"] % 7, 508 + PEDIGREE["id"] % 4), r"missing=(5\d\d,){10}5\d\d\)"),
+        (PEDIGREE[40:].replace({"sire": {3: 999}}), "999 have no rows"),
         (coded(9999, 8888), "8888 have no rows"),
         (
             PEDIGREE.assign(dam=1 + PEDIGREE["id"] % 2).rename(columns={"dam": "sex"}),

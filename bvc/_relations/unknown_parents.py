@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Collection
 
 import numpy as np
 import pandas as pd
@@ -15,6 +16,7 @@ NEVER_IDS = re.compile(r"NA|0*|\*")
 _UNKNOWN_WORDS = USUAL_MISSING | {"unknown", "Unknown", "UNKNOWN", "unk", "Unk", "UNK"}
 _NINES = re.compile(r"9{2,}")
 _GROUP_NAME = re.compile(r"(?i)(upg|group|grp|gg|phantom|metafounder|unknown|unk)([\W_\d].*|sire|dam)?")
+_LIKE_A_GROUP = re.compile(r"(?i)(g|gr|pg|up|mf)[\W_]?\d+")  # or a genotype, or a male founder
 # A couple without rows is suspect if its family is this many times that of any other, and has this many.
 _TIMES_LARGER, _LARGE_FAMILY = 3, 8
 
@@ -30,50 +32,98 @@ def group_codes(ids: Array, parents: Array) -> list[str]:
     Taken for a real couple, two such codes would make full sibs of all the founders.
     """
     has_row = pd.Index(parents.ravel()).isin(ids).reshape(-1, 2)
-    is_rowless = ~has_row & (parents != "")
-    rowless = pd.unique(parents[is_rowless]).tolist()
-    codes = [text for text in rowless if _GROUP_NAME.fullmatch(text)] + _nines(ids, parents, rowless)
-    if set(rowless) <= set(codes) or not has_row.any():  # in one generation, no parent needs a row
-        return codes
-    couples = pd.DataFrame(parents)
-    of_rowless = couples[is_rowless.all(axis=1) & ~couples.isin(codes).all(axis=1)].value_counts()
-    of_others = couples[has_row.any(axis=1) & (parents != "").all(axis=1)].value_counts()
+    rowless = pd.unique(parents[~has_row & (parents != "")]).tolist()
+    codes, suspects = _nines(ids, parents, rowless)
+    codes += [text for text in rowless if _GROUP_NAME.fullmatch(text)]
     others = [text for text in rowless if text not in codes]
-    are_sexes_apart = not set(parents[has_row[:, 0], 0]) & set(parents[has_row[:, 1], 1])
-    in_both = set(parents[is_rowless[:, 0], 0]) & set(parents[is_rowless[:, 1], 1]) if are_sexes_apart else ()
-    if _follow_the_last(ids, others):
-        if set(in_both) - set(codes) or of_rowless.mean() >= _TIMES_LARGER * of_others.mean():
-            return list(dict.fromkeys([*codes, *rowless]))
-        suspects = others if _outdo_the_rest(parents, has_row, is_rowless) else []
-    else:
-        is_large = (of_rowless >= _LARGE_FAMILY) & (of_rowless > _TIMES_LARGER * of_others.max())
-        suspects = [text for couple in of_rowless.index[is_large] for text in couple]
-        suspects += [sire for (sire, dam), size in of_rowless.items() if sire == dam in in_both and size > 2]
+    if others and has_row.any():  # in one generation, no parent needs a row
+        offspring = _OffspringCounts(parents, has_row, codes)
+        if not _follow_the_last(ids, others):
+            suspects += offspring.outsized_couples() + _set_apart(ids, others, offspring)
+        elif offspring.are_those_of_groups():
+            return codes + others
+        elif max(offspring.excess(side, others) for side in (0, 1)) > 2:
+            suspects += others
     if suspects := [text for text in dict.fromkeys(suspects) if text not in codes]:
         raise DataError(
-            f"In the pedigree, {listing(suspects, 6)} have no rows and many offspring, as codes for unknown "
-            "parents do. If they are such codes, write 0 for them, or list them in bvc.Pedigree with "
-            f'read={{"missing": [...]}} (--related-read missing={",".join(suspects[:6])}). If they are '
-            "individuals, give each a row."
+            f"In the pedigree, {listing(suspects, 6)} have no rows, and look like codes for unknown parents. "
+            "If they are individuals, give each a row. If they are codes, write 0 for them, or list them in "
+            f'bvc.Pedigree with read={{"missing": [...]}} (--related-read missing={",".join(suspects)}).'
         )
     return codes
 
 
-def _nines(ids: Array, parents: Array, rowless: list[str]) -> list[str]:
-    """9999 may be an individual where the numbering runs through it, or where it has a row."""
+class _OffspringCounts:
+    """The offspring of the parents without rows, beside those of the parents that have one."""
+
+    def __init__(self, parents: Array, has_row: Array, codes: list[str]) -> None:
+        is_known, couples = parents != "", pd.DataFrame(parents)
+        is_rowless = is_known & ~has_row
+        self.of_couples = couples[is_rowless.all(axis=1) & ~couples.isin(codes).all(axis=1)].value_counts()
+        self.of_usual_couples = couples[has_row.any(axis=1) & is_known.all(axis=1)].value_counts()
+        self.of_parents = [couples[side][is_rowless[:, side]].value_counts() for side in (0, 1)]
+        self.of_usual_parents = [couples[side][has_row[:, side]].value_counts() for side in (0, 1)]
+        are_sexes_apart = not set(self.of_usual_parents[0].index) & set(self.of_usual_parents[1].index)
+        in_both = set(self.of_parents[0].index) & set(self.of_parents[1].index) - set(codes)
+        self.of_both_sexes = in_both if are_sexes_apart else set()
+
+    def excess(self, side: int, among: Collection[str]) -> float:
+        """The mean number of these sires' (0) or dams' (1) offspring, over the usual one; or 0."""
+        counts = self.of_parents[side]
+        return float(
+            np.nan_to_num(counts[counts.index.isin(among)].mean() / self.of_usual_parents[side].mean())
+        )
+
+    def are_those_of_groups(self) -> bool:
+        """A popular sire is common, but such a dam or couple is not."""
+        of_couples = self.of_couples.mean() / self.of_usual_couples.mean()
+        of_dams = self.excess(1, self.of_parents[1].index)
+        return bool(self.of_both_sexes or of_couples >= _TIMES_LARGER or of_dams >= _TIMES_LARGER)
+
+    def outsized_couples(self) -> list[str]:
+        """Also one that is selfed, where no parent with a row is of both sexes."""
+        least = max(_LARGE_FAMILY, _TIMES_LARGER * self.of_usual_couples.max() + 1)
+        return [
+            text
+            for (sire, dam), size in self.of_couples.items()
+            if (size >= least and len(self.of_usual_couples))
+            or (sire == dam in self.of_both_sexes and size > 2)
+            for text in (sire, dam)
+        ]
+
+
+def _set_apart(ids: Array, rowless: list[str], offspring: _OffspringCounts) -> list[str]:
+    """Those that are labelled unlike every individual, if they are named like groups or mated like them."""
+    stems = {text.rstrip("0123456789") for text in ids}
+    last = max((int(text) for text in ids if text.isdecimal()), default=0)
+    apart = [
+        text
+        for text in rowless
+        if (int(text) > last if text.isdecimal() else text.rstrip("0123456789") not in stems)
+    ]
+    if offspring.excess(1, apart) >= _TIMES_LARGER:
+        return apart
+    return [text for text in apart if _LIKE_A_GROUP.fullmatch(text)]
+
+
+def _nines(ids: Array, parents: Array, rowless: list[str]) -> tuple[list[str], list[str]]:
+    """Those such as 9999 that are codes, and those in doubt. One within the numbering is real."""
     nines = [text for text in pd.unique(parents.ravel()) if _NINES.fullmatch(text)]
     if not nines:
-        return []
-    numbers = pd.to_numeric(pd.Series([*ids, *rowless]), errors="coerce").to_numpy(dtype=float)
+        return [], []
+    numbers = pd.to_numeric(pd.Series([*ids, *rowless]), errors="coerce").dropna().to_numpy(dtype=float)
     in_both = set(parents[:, 0]) & set(parents[:, 1]) - {""}
-    codes = []
+    codes, suspects = [], []
     for text in nines:
-        is_isolated = not ((numbers != float(text)) & (np.abs(numbers - float(text)) <= 10)).any()
-        is_of_both_sexes = text in in_both and in_both <= set(nines)
-        is_the_only_gap = set(rowless) <= set(nines) and (parents == text).sum() >= _LARGE_FAMILY
-        if is_of_both_sexes or (text in rowless and (is_isolated or is_the_only_gap)):
+        is_used, others = parents == text, numbers[numbers != float(text)]
+        is_the_only_gap = set(rowless) <= set(nines) and is_used.sum() >= _LARGE_FAMILY
+        stands_out = is_the_only_gap or float(text) > 10 * others.max(initial=0)
+        has_no_rival = not (parents[:, is_used.any(axis=0)] == "").any()  # as the spelling of unknown
+        if (text in in_both and in_both <= set(nines)) or (text in rowless and stands_out and has_no_rival):
             codes.append(text)
-    return codes
+        elif text in rowless and (is_the_only_gap or not (np.abs(others - float(text)) <= 10).any()):
+            suspects.append(text)
+    return codes, suspects
 
 
 def _follow_the_last(ids: Array, rowless: list[str]) -> bool:
@@ -81,12 +131,3 @@ def _follow_the_last(ids: Array, rowless: list[str]) -> bool:
     if not all(text.isdecimal() and 0 < int(text) - len(ids) <= 2 * len(rowless) + 5 for text in rowless):
         return False
     return set(ids) == set(map(str, range(1, len(ids) + 1)))
-
-
-def _outdo_the_rest(parents: Array, has_row: Array, is_rowless: Array) -> bool:
-    """Whether the sires or the dams without rows have clearly more offspring each than those with rows."""
-    for column, with_row, without in zip(parents.T, has_row.T, is_rowless.T, strict=True):
-        usual, own = (pd.Series(column[chosen]).value_counts().mean() for chosen in (with_row, without))
-        if own > 2 * usual:
-            return True
-    return False
