@@ -18,6 +18,12 @@ def response_column(formula: str) -> str | None:
     return response.value if response.head == "column" else None
 
 
+def columns_of(formula: str) -> tuple[list[str], list[str]]:
+    """The columns that its response is computed from, and all that it uses."""
+    parsed = parse_formula(formula)
+    return list(parsed.response.expression.columns()), list(parsed.columns)
+
+
 def shared_table(
     formulas: Sequence[str],
     data: Any,

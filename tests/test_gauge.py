@@ -125,6 +125,14 @@ def forms():
     yield io.StringIO(once.to_csv(index=False, sep=";", decimal=","))
     for stem in ("V", "x", "Value "):
         yield by_trial.set_axis([f"{stem}{trial}" for trial in (1, 2, 3)], axis=1).assign(Gauge="caliper")
+    with_summaries = by_trial.assign(Xbar=by_trial.mean(axis=1), R=np.ptp(by_trial.to_numpy(), axis=1))
+    for names in (
+        ["X1", "X2", "X3"],
+        [1, 2, 3],
+        ["1st", "2nd", "3rd"],
+        ["Messung 1", "Messung 2", "Messung 3"],
+    ):
+        yield with_summaries.set_axis([*names, "Xbar", "R"], axis=1)
     for pattern in ("{}.0", "X{}"):
         yield DATA.pivot(index=["Operator", "Trial"], columns="Part", values="y").rename(
             columns=pattern.format

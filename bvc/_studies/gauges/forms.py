@@ -15,6 +15,7 @@ from bvc._studies.gauges.headings import (
     are_numbered,
     find,
     form_of,
+    holds_trials,
     is_bookkeeping,
     is_called,
     operator_of,
@@ -113,7 +114,7 @@ def long_readings(
     else:
         given, used = _from_form(source, columns, form, measurement or "the measurement")
     spare = [own for own in others if single.count(own) == 1 and own not in used]
-    spare = [own for own in spare if own in useful or is_called("trial", own)]
+    spare = [own for own in spare if own in useful or holds_trials(own)]
     if spare or form:
         table, unused = _with_unused(source, columns, form or name, spare)
         _require_roles(table, unused, form, operator)

@@ -21,7 +21,12 @@ _BOOKKEEPING = re.compile(
     r"(run|std|standard) ?order|order|row|index|id|date|time|unnamed.*|nominal|target|tolerance|[ul]sl"
 )
 _NUMBER = r"[\s_.#-]*\d+(?:[.,]0+)?"
-_PLAIN = r"[vxy]|val(?:ue)?|result|test|obs|try|"  # what programs put before a column's number
+# What programs, and forms in other languages, put before a column's number.
+_PLAIN = (
+    r"[vxy]|val(?:ue)?|result|test|obs|try|messung|messwert|versuch|wiederholung|essai|mesure|medida|"
+    r"medici[oó]n|prueba|ensayo|misura|prova|meting|"
+)
+_ORDINAL = re.compile(rf"(\d+(st|nd|rd|th)|first|second|third|fourth|fifth)([\s_.]*({_WORDS['trial']}))?")
 _NUMBERED = re.compile(rf"(?i)(.*?)(?:(?:^|[\s_.:-]+)(?:{_WORDS['trial']}))?[\s_.:#-]*\d+")
 
 
@@ -43,6 +48,11 @@ def is_bookkeeping(name: str) -> bool:
     key = name_key(name)
     is_trial = is_called("trial", name) and not key.startswith(("meas", "read"))
     return is_trial or bool(_BOOKKEEPING.fullmatch(key))
+
+
+def holds_trials(name: str) -> bool:
+    """Whether the column numbers the trials. Beside columns of readings, R is their range."""
+    return is_called("trial", name) and name_key(name) != "r"
 
 
 def _count_up(words: str, names: list[str]) -> bool:
@@ -78,13 +88,14 @@ def form_of(headings: Headings, columns: dict[str, str], candidates: list[str], 
         return Stacking([wide] if isinstance(wide, str) else list(wide), role)
     if headings.upper and role != "trial":
         return _under_two_rows(headings, role)
-    are_plain = _count_up(_PLAIN, candidates)
+    are_ordinals = role != "part" and all(_ORDINAL.fullmatch(name_key(name)) for name in candidates)
+    are_plain = are_ordinals or _count_up(_PLAIN, candidates)
     if role == "operator" and (are_plain or are_numbered("trial", candidates)):
         role = "trial"
     if role == "operator":
         is_clear = all(map(_NUMBERED.fullmatch, candidates)) and len(set(map(operator_of, candidates))) > 1
     elif are_plain:  # such names stand for parts if the trials have a column, and otherwise for trials
-        has_trials = any(is_called("trial", name) for name in headings.names.values())
+        has_trials = any(map(holds_trials, headings.names.values()))
         is_clear = has_trials == (role == "part")
     else:
         is_clear = are_numbered(role, candidates)

@@ -10,8 +10,7 @@ import numpy as np
 import pandas as pd
 
 from bvc._bayes.priors.spelling import PriorLike
-from bvc._design.parser import parse_formula
-from bvc._formulas import as_precision_formula, factors_of, shared_table
+from bvc._formulas import as_precision_formula, columns_of, factors_of, shared_table
 from bvc._model import Model
 from bvc._studies import answers, samples
 from bvc._studies.laboratories.charts import sum_in_words
@@ -181,9 +180,9 @@ def _require_one_sample(
     formula: str, frame: pd.DataFrame, data: Any, read: Mapping[str, Any] | None, by: str | None
 ) -> None:
     """Refuse a table in which a column that the formula leaves out tells several samples apart."""
-    parsed, origin = parse_formula(formula), origin_of(frame)
-    measured = parsed.response.expression.columns()
-    used = [match_column(name, frame.columns) for name in [*parsed.columns, *([by] if by else [])]]
+    measured, named = columns_of(formula)
+    origin = origin_of(frame)
+    used = [match_column(name, frame.columns) for name in [*named, *([by] if by else [])]]
     response = match_column(measured[0], frame.columns)
     if is_file(data):
         unused = [name for name in origin.unused if origin.unused.count(name) == 1] if origin else []
