@@ -59,6 +59,21 @@ def test_the_limits_hold_where_every_interaction_is_zero():
     assert (np.sum(hits, axis=0) >= 13).all()
 
 
+def test_a_component_at_zero_takes_the_credible_limit_up_to_the_confidence_limit():
+    rng, (subject, rater, day) = np.random.default_rng(0), np.indices((20, 2, 2)).reshape(3, -1)
+    data = {
+        "subject": subject,
+        "rater": rater,
+        "day": day,
+        "y": rng.normal(size=20)[subject] + rng.normal(size=80),
+    }
+    model = bvc.Model("y ~ (1|subject) + (1|rater) + (1|day) + (1|subject:rater) + (1|subject:day)", data)
+    for study in (bvc.generalizability, bvc.heritability):
+        found = study(model, "subject", seed=1, chains=1, draws=200)
+        assert (found.fit.components == 0).any()
+        assert (found.table["posterior_upper"] >= found.table["upper"]).all()
+
+
 def test_one_facet_gives_shrout_and_fleisss_forms():
     data = table("shrout_fleiss").rename(columns={"target": "subject"})
     found = coefficients("rating ~ (1|subject) + (1|judge)", data, {"judge": [1, 4]}, method="henderson3")

@@ -20,6 +20,7 @@ from bvc._studies import answers
 from bvc._studies.answer_plots import legend_above
 from bvc._studies.answers import Exhibit, Study
 from bvc._studies.facets import REPLICATES, Facets, facets_of
+from bvc._studies.limits import past_the_boundary
 from bvc._support import drawing
 from bvc._support.arrays import spread_out
 from bvc._support.display import percent
@@ -229,6 +230,8 @@ def generalizability(
                 rows[*numbers, name] = [*classical, *answers.posterior_points(values, level), chance]
     index = pd.MultiIndex.from_tuples(list(rows), names=[*grid, "coefficient"])
     table = pd.DataFrame(list(rows.values()), index, [*answers.COLUMNS, "probability"])
+    if (fit.components.drop(facets.term) <= 0).any():
+        table = past_the_boundary(table, list(COEFFICIENTS), [])
     cautions = distinct([*model.warnings, *said, *of_posterior, *_doubts(facets)])
     emit(cautions[len(model.warnings) :])
     studied = ", ".join(

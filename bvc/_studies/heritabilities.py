@@ -17,6 +17,7 @@ from bvc._studies import answers
 from bvc._studies.answer_plots import paired_intervals
 from bvc._studies.answers import Exhibit, Study
 from bvc._studies.facets import term_named
+from bvc._studies.limits import past_the_boundary
 from bvc._support import drawing
 from bvc._support.arrays import Array
 from bvc._support.display import scale_lines
@@ -151,6 +152,8 @@ def heritability(
             table = _narrow(model, term, fit, post, level)
         else:
             table = _of_a_trial(model, term, fit, post, level, cautions, lines)
+            if (fit.components.drop(term) <= 0).any():
+                table = past_the_boundary(table, list(table.index), [])
     found = distinct([*cautions, *said, *of_posterior])
     emit(found[len(model.warnings) :])
     sentences = tuple(
