@@ -121,7 +121,7 @@ BAD = [
     ("ph ~ 1|dam", {}, "own brackets"),
     ("ph ~ sire:(1|dam)", {}, "own brackets"),
     ("ph ~ sire^2 + (1|dam)", {}, r"I\(sire\^2\)"),
-    ("ph ~ bs(sire) + (1|dam)", {}, r"bs\(\) is not allowed"),
+    ("ph ~ rank(sire) + (1|dam)", {}, r"rank\(\) is not allowed"),
     ("ph ~ I(__import__('os').getcwd()) + (1|dam)", {}, "not allowed"),
     ("ph ~ {print(1)} + (1|dam)", {}, "Cannot read the formula"),
     ("ph ~ (1|residual)", {"residual": lambda d: d["dam"]}, "Rename the column"),

@@ -233,7 +233,15 @@ def test_a_dask_frame_takes_what_each_row_decides_alone():
         ("as.numeric(f)", r"as.numeric\(factor\(f\)\)"),
         ("ifelse(h, 1, 0)", "not a number, TRUE or FALSE"),
         ("factor(f, labels = c('p', 'q'))", "2 labels for the 3 levels"),
-        ("factor(f, ordered = TRUE)", "no argument 'ordered'"),
+        ("factor(f, ordered = TRUE)", r"Write factor\(f\)"),
+        ("ordered(f)", r"Write factor\(f\)"),
+        ("C(factor(f), contr.sum)", "sets the contrasts"),
+        ("x + Error(g)", r"Error\(a\) is \(1\|a\)"),
+        ("cs(x|g)", "structure of covariances"),
+        ("bs(x, df = 2)", "df from 3"),
+        ("ns(x, knots = 1e6)", "between its boundaries"),
+        ("ns(x, 3, knots = 1)", "either df"),
+        ("log(ns(x, 2))", r"ns\(\) makes a term"),
         ("cut(x, c(1, 1, 2))", "all differ"),
         ("cut(x, 1:1e9)", "limit"),
         ("poly(x, z)", "degree"),
@@ -249,3 +257,38 @@ def test_a_dask_frame_takes_what_each_row_decides_alone():
 def test_a_slip_is_refused_with_its_cause(term, message):
     with pytest.raises(bvc.BvcError, match=message):
         bvc.Model(f"y ~ {term} + (1|g)", D)
+
+
+# R's lm(weight ~ ns(height, df = 5), women), and the same with bs().
+WOMEN = {
+    "height": range(58, 73),
+    "weight": [115, 117, 120, 123, 126, 129, 132, 135, 139, 142, 146, 150, 154, 159, 164],
+}
+NATURAL = [114.74466, 15.94736, 25.16949, 33.25822, 50.78938, 45.03633]
+CUBIC = [114.8799, 3.4657, 13.0300, 27.6161, 40.8481, 49.1296]
+
+
+@pytest.mark.parametrize(
+    ("term", "expected"),
+    [
+        ("ns(height, df = 5)", NATURAL),
+        ("splines::ns(height, 5L)", NATURAL),
+        ("ns(height, knots = quantile(height, seq(0.2, 0.8, 0.2)))", NATURAL),
+        ("ns(height, knots = c(69.2, 60.8, 63.6, 66.4), Boundary.knots = c(58, 72))", NATURAL),
+        ("bs(height, df = 5)", CUBIC),
+    ],
+)
+def test_splines_have_the_coefficients_of_r(term, expected):
+    found = bvc.Model(f"weight ~ {term}", pd.DataFrame(WOMEN)).fit().fixed_effects()["estimate"]
+    np.testing.assert_allclose(found, expected, atol=6e-5)
+
+
+def test_a_natural_spline_keeps_its_knots_and_is_straight_beyond_them():
+    sleep = bvc.datasets.load("sleepstudy")
+    model = bvc.Model("reaction ~ ns(days, 9) + (1|subject)", sleep)
+    post = model.sample(seed=1, draws=2000, progress=False)
+    new = pd.DataFrame({"days": [4, 9, 11, 13], "subject": sleep["subject"][0]})
+    at = post.predict(new, seed=1).reshape(-1, 4).mean(axis=0)
+    daily = sleep.groupby("days")["reaction"].mean()  # it has a column a day
+    assert at[1] - at[0] == pytest.approx(daily[9] - daily[4], abs=3)
+    assert at[3] - at[2] == pytest.approx(at[2] - at[1], abs=4)

@@ -16,7 +16,8 @@ MAX_LENGTH = 10_000
 MAX_DEPTH = 40
 
 _WORDS = (
-    r"(?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?(?![\w.]))|`(?P<quoted>[^`]+)`|(?P<name>[\w.]+)"
+    r"(?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)L?(?![\w.])|`(?P<quoted>[^`]+)`"
+    r"|(?:(?:base|stats|splines|lme4)::)?(?P<name>[\w.]+)"
     r"|(?P<symbol>\*\*|\|\||%in%|%%|%/%|[<>=!]=|[-+*/:^~|(),<>=!&])"
 )
 _TEXT = r"""(?P<text>"[^"]*"|'[^']*')"""
@@ -29,6 +30,20 @@ _PLACES = {
     "mm": "after the bar of a random term, as in (1|mm(school1, school2))",
     **dict.fromkeys(("diag", "us"), "as a random term, as in y ~ x + diag(x|group)"),
     "cbind": "as the response, as in cbind(y1, y2) ~ 1 + (1|group)",
+}
+_STRUCTURES = ("cs", "homcs", "ar1", "hetar1", "toep", "homtoep", "homdiag", "ou", "gau", "mat", "rr")
+# R's functions for which no column could be computed first.
+_INSTEAD = {
+    "Error": "Write aov's strata as random terms: Error(a) is (1|a), and Error(a/b) is (1|a/b). Leave out a "
+    "stratum that has one row in each level, which is the residual.",
+    **dict.fromkeys(
+        _STRUCTURES,
+        "That structure of covariances is not supported. (x|group) leaves the correlations free, and "
+        "diag(x|group) has none. (1|group) + (1|group:f) gives the levels of a factor f one variance and one "
+        "positive correlation.",
+    ),
+    **dict.fromkeys(("ordered", "as.ordered"), calls.NO_CONTRASTS),
+    **dict.fromkeys(("s", "te", "ti", "t2"), "For a smooth curve without a penalty, write ns(x, df)."),
 }
 
 
@@ -200,6 +215,8 @@ class ExpressionParser:
             return Expression("column", value=f"{name}({self.bracketed()})")
         if name in _PLACES:
             raise FormulaError(f"{name}() stands alone {_PLACES[name]}.")
+        if name in _INSTEAD and not self.name_tags:
+            raise FormulaError(f"The function {name}() is not allowed in a formula. {_INSTEAD[name]}")
         if name not in (allowed := CONTINUOUS if self.name_tags else calls.FUNCTIONS):
             raise FormulaError(
                 f"The function {self.peek().text}() is not allowed in a formula. Compute that column "
@@ -208,6 +225,8 @@ class ExpressionParser:
         self.position += 2
         unnamed, named = list[Expression](), dict[str, Expression]()
         while not (unnamed or named) or self.accept(","):
+            if name == "C" and (unnamed or named) and self.peek().text not in ("levels", "labels"):
+                raise FormulaError(f"The second argument of C() sets the contrasts. {calls.NO_CONTRASTS}")
             if self.peek().kind == "name" and self.peek(1).text == "=":
                 key, self.position = self.peek().text, self.position + 2
                 if name == "I":

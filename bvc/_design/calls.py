@@ -13,8 +13,14 @@ from bvc._design.expression import CONTINUOUS, STEPS, SUMMARIES, Expression, eva
 from bvc._support.errors import FormulaError, listing
 
 MAX_POLY_DEGREE = 12
+MAX_SPLINE_DF = 100
 MAX_LIST = 1_000
 AS_FACTOR = ("C", "factor", "as.factor")
+NO_CONTRASTS = (
+    "A factor's coefficients are always differences from its first level, so ordered factors and other "
+    "contrasts are not supported. Write factor(f), which fits the same model. relevel() chooses the first "
+    "level, means() gives the levels' means, and poly(as.numeric(factor(f)), 2) fits a trend over them."
+)
 
 _ZERO, _ONE = Expression("number", value="0"), Expression("number", value="1")
 _TRUE, _FALSE = Expression("constant", value="TRUE"), Expression("constant", value="FALSE")
@@ -79,7 +85,8 @@ def _single(head: str, node: Expression) -> Expression:
     if node.kind == "list":
         raise FormulaError(f"{_shown(head)} takes one value for each row, not a list. For a set, use %in%.")
     if node.width:
-        raise FormulaError("poly() makes a term; it cannot be part of the response or of arithmetic.")
+        name = node.head.replace("powers", "poly")
+        raise FormulaError(f"{name}() makes a term; it cannot be part of the response or of arithmetic.")
     return node
 
 
@@ -219,6 +226,54 @@ def _poly(x: Expression, degree: Expression = _ONE, *, raw: Expression = _FALSE)
     return operation("powers" if _flag("raw", raw) else "poly", _column("poly", x), whole)
 
 
+def _ns(
+    x: Expression,
+    df: Expression | None = None,
+    knots: Expression | None = None,
+    *,
+    Boundary_knots: Expression | None = None,
+) -> Expression:
+    return _spline("ns", x, 1, df, knots, Boundary_knots)
+
+
+def _bs(
+    x: Expression,
+    df: Expression | None = None,
+    knots: Expression | None = None,
+    degree: Expression | None = None,
+    *,
+    Boundary_knots: Expression | None = None,
+) -> Expression:
+    power = _number("bs", degree) if degree else 3
+    if power not in range(1, MAX_POLY_DEGREE + 1):
+        raise FormulaError(f"bs() takes a degree from 1 to {MAX_POLY_DEGREE}.")
+    return _spline("bs", x, int(power), df, knots, Boundary_knots)
+
+
+def _spline(
+    head: str,
+    x: Expression,
+    least: int,
+    df: Expression | None,
+    knots: Expression | None,
+    boundary: Expression | None,
+) -> Expression:
+    """It has `least` columns, and one more for each inner knot. As in R, df puts those at quantiles."""
+    x = _numeric(head, _column(head, x))
+    if df and (knots or boundary):
+        raise FormulaError(f"{head}() takes either df, or knots and Boundary.knots.")
+    if df and _number(head, df) not in range(least, MAX_SPLINE_DF + 1):
+        raise FormulaError(f"This {head}() takes a df from {least} to {MAX_SPLINE_DF}.")
+    if df and (count := int(_number(head, df)) - least):
+        knots = _quantile(x, _numbers(np.linspace(0, 1, count + 2)[1:-1]))
+    inner = _c(knots or _NOTHING).arguments
+    ends = _literals(head, boundary).arguments if boundary else (_summary("min", x), _summary("max", x))
+    if len(ends) != 2 or any(part.kind == "labels" for part in (*inner, *ends)):
+        raise FormulaError(f"{head}() takes numbers as knots, and two of them as Boundary.knots.")
+    width = least + sum(len(_c(part.arguments[1]).arguments) if part.kind == "list" else 1 for part in inner)
+    return Expression(head, (x, *_numbers([width]).arguments, Expression("c", (ends[0], *inner, ends[1]))))
+
+
 def _ifelse(test: Expression, yes: Expression, no: Expression) -> Expression:
     branches = (_single("ifelse", yes), _single("ifelse", no))
     head = "choose" if "labels" in (yes.kind, no.kind) else "ifelse"
@@ -241,7 +296,15 @@ def _dummy(f: Expression, levelsToKeep: Expression) -> Expression:
     return operation("as.double", operation("==", _column("dummy", f), _c(levelsToKeep).arguments[0]))
 
 
-def _factor(x: Expression, levels: Expression = _NOTHING, labels: Expression = _NOTHING) -> Expression:
+def _factor(
+    x: Expression,
+    levels: Expression = _NOTHING,
+    labels: Expression = _NOTHING,
+    *,
+    ordered: Expression = _FALSE,
+) -> Expression:
+    if _flag("ordered", ordered):
+        raise FormulaError(NO_CONTRASTS)
     return Expression(
         "factor", (_column("factor", x), _distinct("levels", levels), _distinct("labels", labels))
     )
@@ -312,6 +375,7 @@ FUNCTIONS: dict[str, Callable[..., Expression]] = {
     "I": _identity,
     "as.integer": lambda x: operation("trunc", _as_numeric(x)),
     "as.numeric": _as_numeric,
+    "bs": _bs,
     "c": _c,
     "center": lambda x: operation("center", _column("center", x)),
     "cut": _cut,
@@ -320,6 +384,7 @@ FUNCTIONS: dict[str, Callable[..., Expression]] = {
     "ifelse": _ifelse,
     "interaction": _interaction,
     "log": _log,
+    "ns": _ns,
     "paste": _paste,
     "paste0": lambda *factors: _paste(*factors, sep=text("")),
     "poly": _poly,

@@ -10,6 +10,7 @@ from typing import Any, Literal
 import numpy as np
 from scipy import special
 
+from bvc._design.splines import b_spline, natural_spline
 from bvc._support.arrays import Array
 from bvc._support.errors import DataError
 
@@ -59,6 +60,7 @@ COMPARISONS: dict[str, Callable[[Array, Array], Array]] = {
     "==": np.equal,
     "!=": np.not_equal,
 }
+SPLINES = {"bs": b_spline, "ns": natural_spline}
 # These make a factor.
 LABEL_MAKERS = ("text", "as.character", "choose", "cut", "factor", "interaction", "relevel")
 # These read a column as the table holds it, and not as numbers.
@@ -88,6 +90,7 @@ def _ifelse(test: Array, yes: Array, no: Array) -> Array:
 _OPERATIONS: dict[str, Callable[..., Any]] = {
     **CONTINUOUS,
     **STEPS,
+    **SPLINES,
     "+": np.add,
     "-": np.subtract,
     "*": np.multiply,
@@ -172,8 +175,8 @@ class Expression:
 
     @property
     def width(self) -> int | None:
-        """The number of columns of a polynomial; None for anything else."""
-        return int(self.arguments[1].value) if self.head in ("poly", "powers") else None
+        """The number of columns of a polynomial or a spline; None for anything else."""
+        return int(self.arguments[1].value) if self.head in ("poly", "powers", *SPLINES) else None
 
     @property
     def kind(self) -> Kind:

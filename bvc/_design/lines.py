@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bvc._design.columns import label_texts, level_text
+from bvc._design.expression import SPLINES
 from bvc._design.formula import Variable
 from bvc._design.observations import (
     RowTerms,
@@ -156,7 +157,8 @@ def _along(design: Design, rows: RowTerms, variable: Variable) -> _Along | None:
         for covariates, levels, values in parts
         if not levels and {name for part, _ in covariates for name in part.columns()} <= set(node.columns())
     }
-    if (values := curves.get(((node, 0),))) is None:
+    # No column of a spline keeps the order of its covariate.
+    if (values := curves.get(((node, 0),))) is None or node.head in SPLINES:
         return None
     name = variable.name
     if node.head == "poly" and node.arguments[0].head == "column":
