@@ -83,7 +83,7 @@ def test_a_first_row_of_numbers_is_weighed():
 @pytest.mark.parametrize("load", [lambda path: path, pd.read_csv])
 def test_zeros_for_missing_records(load):
     source = load(FILES / "code_records.csv")
-    with pytest.raises(bvc.DataError, match=re.escape('missing={"y": "0"} (--missing-in y=0)')):
+    with pytest.raises(bvc.DataError, match=re.escape('read={"missing": {"y": "0"}} (--missing-in y=0)')):
         heritability(source)
     assert heritability(source, missing={"y": 0}) == pytest.approx(0.363, abs=5e-4)
     assert heritability(bvc.read_table(source, missing={"y": ""})) == pytest.approx(0.021, abs=5e-4)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Container, Hashable, Iterator
 
 import numpy as np
@@ -15,17 +14,15 @@ from bvc._support.errors import DataError, listing
 from bvc._tables.frames import is_numeral
 from bvc._tables.labels import is_date
 from bvc._tables.names import name_key
-from bvc._tables.options import missing_in, option
+from bvc._tables.options import option
 
 _MOST_CELLS = 50_000
-_UNKNOWN = re.compile(r"-9+")
 
 
 def refuse_doubts(design: Design, shared: Container[str], categorical: Container[Hashable]) -> None:
     """`shared` has the keys of the columns in `shared_labels`, and `categorical` the declared factors."""
     for doubts in (
         _long_labels(design),
-        _codes_as_levels(design, shared),
         _codes_as_covariates(design),
         _covariates_as_factors(design, categorical),
         _repeated_studies(design, shared),
@@ -41,18 +38,6 @@ def _long_labels(design: Design) -> Iterator[str]:
             yield (
                 f"The labels of {name} are floats too long to hold every digit, so different ones may have "
                 "become one level. Load that column as text or as nullable integers."
-            )
-
-
-def _codes_as_levels(design: Design, shared: Container[str]) -> Iterator[str]:
-    """A lot numbered -999 would join all the rows whose lot is unknown."""
-    for name in design.formula.grouping_columns:
-        first, *others = (str(label).removesuffix(".0") for label in design.factors[name].labels[:2])
-        is_alone = not any(other.startswith("-") for other in others)
-        if _UNKNOWN.fullmatch(first) and is_alone and name_key(name) not in shared:
-            yield (
-                f"{name} has the label {first}, which may be a code for unknown. If it is, use "
-                f"{missing_in(name, first)}; if it is one level, say so with {option('shared_labels', name)}."
             )
 
 

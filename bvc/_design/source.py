@@ -166,6 +166,8 @@ def _roles(
         "labels": [*labels, *further_labels],
         "numbers": [*numbers, *extra],
         "columns": [*columns, *extra, *further_labels],
+        "groupings": [name for formula in formulas for name in formula.grouping_columns],
+        "fixed": [name for each in formulas for part in each.variables for name in part.expression.columns()],
         "if_present": sorted({name for formula in formulas for name in formula.constants}),
         "responses": [name for trait in measured for name in trait.expression.columns()],
     }

@@ -13,7 +13,7 @@ from bvc._tables.grid import HEAD_ROWS, TEXT, Grid
 from bvc._tables.headings import Headings
 from bvc._tables.names import match_column
 from bvc._tables.numbers import numbers_if_any
-from bvc._tables.options import Options, option
+from bvc._tables.options import Options, listed, option
 from bvc._tables.repeats import filled_down, without_ditto_marks
 from bvc._tables.selection import Selection
 from bvc._tables.summaries import removal
@@ -111,7 +111,7 @@ def _without_summary_columns(
     values = removal.numbers_in(table.cells.iloc[:HEAD_ROWS], positions, options)
     findings = removal.summary_columns(values, own, *[shared] * bool(headings.upper))
     remedy = (
-        "Name only the columns of readings in wide (--wide), or read them all with "
+        f"Name only the columns of readings in {listed('wide')} (--wide), or read them all with "
         f"{option('summaries', 'keep')}."
     )
     places = removal.settle_columns(findings, names, options.summaries == "auto", remedy, cautions)

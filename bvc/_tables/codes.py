@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Hashable, Iterable, Iterator, Mapping
 
 import numpy as np
@@ -14,13 +15,16 @@ from bvc._tables.options import Options, missing_in
 
 Values = NDArray[np.float64]
 
-_NINES = [10.0**digits - 1 for digits in range(2, 10)]
+NINES = [10.0**digits - 1 for digits in range(2, 10)]
 # Surveys tell kinds of missing apart by the last digit, or use eights and sevens.
-_LARGE = [*_NINES, *(nines - step for nines in _NINES[:4] for step in (1, 2)), 777, 888, 7777, 8888]
+_LARGE = [*NINES, *(nines - step for nines in NINES[:4] for step in (1, 2)), 777, 888, 7777, 8888]
 _LARGE += [99.9, 999.9, 9999.9, 99.99, 999.99, 9999.99]
+# Instruments write the end of their range, and well logs -999.25.
+_LARGE += [999.25, 2**15 - 1, 2**15, 2**16 - 1, 2**31 - 1, 2**31, 1e20, 1e30, 9.9e37, 9.91e37]
 CODES = frozenset([0, 9, -1, -2, -7, -8, -9, -9.9, -9.99, -77, -88, *_LARGE, *(-code for code in _LARGE)])
 _FEWEST_OTHERS = 5
 _MOST_LEVELS = 30
+_MOST_AT_AN_END = 3
 _SAMPLE = 2_000
 
 
@@ -29,6 +33,7 @@ def refuse_codes(
 ) -> None:
     """Refuse the first column of numbers that seems to hold a code. `rows` names the frame's rows."""
     responses = {name_key(name) for name in options.responses}
+    fixed = {name_key(name) for name in options.fixed}
     for name, role in roles.items():
         is_asked_for = role == "number" or (role == "inferred" and options.columns is not None)
         if not is_asked_for or options.of(name).trusts_the_rest:
@@ -40,17 +45,78 @@ def refuse_codes(
             continue
         values = column.to_numpy(dtype=float, na_value=np.nan)
         groupings = [frame[other] for other in roles if roles[other] != "number" and other != name]
-        for code, others in _codes(values, name_key(name) in responses, groupings):
+        factors = [
+            frame[other]
+            for other in roles
+            if (roles[other] == "inferred" or name_key(other) in fixed) and other != name
+        ]
+        is_response = name_key(name) in responses
+        for code, others in itertools.chain(
+            _codes(values, is_response, groupings), _repeated_far_out(values, is_response, groupings, factors)
+        ):
             is_code = values == code
-            factors = (frame[other] for other in roles if roles[other] == "inferred" and other != name)
             if code == 0 and _fill_whole_levels(is_code, factors):
                 continue
+            if not is_response and abs(code) < 100 and _is_planned(values, code, groupings):
+                continue
+            text = repr(code).removesuffix(".0")
             raise DataError(
-                f"Column {name!r} has {code:.10g} in {is_code.sum():,} row(s), first row "
+                f"Column {name!r} has {text} in {is_code.sum():,} row(s), first row "
                 f"{rows[int(is_code.argmax())]}, far outside its other values ({others.min():.6g} to "
                 f"{others.max():.6g}). If that is a code for a missing record, use "
-                f"{missing_in(name, f'{code:.10g}')}; if it is real, say so with {missing_in(name, '')}."
+                f"{missing_in(name, text)}; if it is real, say so with {missing_in(name, '')}."
             )
+
+
+def _repeated_far_out(
+    values: Values, is_response: bool, groupings: list[pd.Series], factors: list[pd.Series]
+) -> Iterator[tuple[float, Values]]:
+    """The same as `_codes` for any digits. Outliers differ from one another, and a code does not."""
+    ordered = np.sort(values[np.isfinite(values)])
+    starts = np.flatnonzero(np.diff(ordered, prepend=-np.inf))
+    distinct, counts = ordered[starts], np.diff(starts, append=len(ordered))
+    # One code may hide another, so up to a few values are set aside at each end.
+    for low, high in itertools.product(range(_MOST_AT_AN_END + 1), repeat=2):
+        stop = len(distinct) - high
+        if stop - low < _FEWEST_OTHERS:
+            continue
+        least, most = distinct[low], distinct[stop - 1]
+        others, span = ordered[starts[low] : starts[stop - 1] + counts[stop - 1]], most - least
+        gaps = [least - distinct[low - 1] if low else np.inf, distinct[stop] - most if high else np.inf]
+        is_alone_below_zero = low == 1 and distinct[0] <= -9 and least >= 0
+        if is_alone_below_zero and not high and len(others) >= 20:
+            span = distinct[len(distinct) // 2] - least  # a long upper tail says nothing of this side
+        # A few values show little of how far the next may lie, and a covariate may well be that skewed.
+        reach = span * (1 + 2 * _FEWEST_OTHERS / (stop - low))
+        reach *= 1 if is_response or (is_alone_below_zero and not high) else 100
+        if min(gaps) <= reach:
+            continue
+        for place in (*range(low), *range(stop, len(distinct))):
+            code, nearest = float(distinct[place]), np.diff(distinct[max(place - 1, 0) : place + 2]).min()
+            # Readings of a distant sample have close neighbours, which are seldom all repeated.
+            is_among_readings = nearest <= span and (
+                len(others) > 1.2 * (stop - low) or (counts[:low] == 1).any() or (counts[stop:] == 1).any()
+            )
+            if counts[place] == 1 or code == 0 or is_among_readings:
+                continue
+            # A baseline may be 100 by definition, and a coarse gauge may read one part alike each time.
+            explaining = [*factors, *(groupings if len(others) > 1.2 * (stop - low) else [])]
+            is_within_reason = min(gaps) < 10 * reach and not (code < 0 <= least)
+            if not (is_within_reason and _fill_whole_levels(values == code, explaining)):
+                yield code, others
+
+
+def _is_planned(values: Values, code: float, groupings: list[pd.Series]) -> bool:
+    """Whether the code is one more value of a schedule that most subjects follow, as a visit on day 99 is."""
+    for grouping in groupings:
+        cells = pd.DataFrame({"level": pd.factorize(grouping)[0], "value": values}).value_counts()
+        levels, visits = grouping.nunique(), cells.index.get_level_values("value")
+        is_shared = visits.map(visits.value_counts()).to_numpy() >= max(levels / 2, 2)
+        own = cells[visits == code]
+        is_regular = (own == own.max()).all() and (cells == own.max()).mean() >= 0.8
+        if is_regular and is_shared[visits == code].all() and is_shared.mean() >= 0.7:
+            return True
+    return False
 
 
 def _codes(values: Values, is_response: bool, groupings: list[pd.Series]) -> Iterator[tuple[float, Values]]:
@@ -144,5 +210,7 @@ def telling_values(column: pd.Series) -> pd.Series:
     if not CODES.isdisjoint((column.min(), column.max())):
         is_code = column.isin(list(CODES))
         codes, column = column[is_code].groupby(column[is_code].to_numpy()).head(_SAMPLE), column[~is_code]
-    ends = [column.argmin(), column.argmax()] if len(column) else []
-    return pd.concat([codes, column.iloc[[*ends, *range(0, len(column), len(column) // _SAMPLE + 1)]]])
+    # Two rows at each end show whether its value is repeated.
+    ends = [np.flatnonzero(column == end)[:2] for end in (column.min(), column.max()) if len(column)]
+    spread = np.arange(0, len(column), len(column) // _SAMPLE + 1)
+    return pd.concat([codes, column.iloc[np.unique(np.concatenate([*ends, spread]))]])

@@ -13,12 +13,13 @@ from bvc._tables.column import Column, as_text, mask
 from bvc._tables.levels import settle_levels
 from bvc._tables.missing import SPREADSHEET_ERRORS, find_missing, refuse_spreadsheet_errors
 from bvc._tables.numbers import read_numbers, share_of_numbers
-from bvc._tables.options import Options, option
+from bvc._tables.options import Options, listed, option
 from bvc._tables.typed import label_counts, relabelled
 
 EXACT_INTEGERS = 2**53
 _PROBE_ROWS = 10_000
-_IF_LABELS = "If the column holds labels, name it in labels=, or write C(...) around it in the formula."
+_LABELS, _NUMBERS = listed("labels"), listed("numbers")
+_IF_LABELS = f"If the column holds labels, name it in {_LABELS}, or write C(...) around it in the formula."
 
 
 def as_labels(column: Column, options: Options, cautions: list[str], is_label: bool = False) -> pd.Series:
@@ -60,7 +61,7 @@ def as_stored_text(column: Column, options: Options, cautions: list[str]) -> pd.
         return as_inferred(column, options, False, cautions)
     cautions.append(
         f"Column {column.name!r} is stored as text, so its digits were read as labels. If they are amounts, "
-        "name it in numbers=, or write I(...) around it in the formula."
+        f"name it in {_NUMBERS}, or write I(...) around it in the formula."
     )
     return as_labels(column, options, cautions)
 
@@ -95,8 +96,8 @@ def as_inferred(column: Column, options: Options, semicolons: bool, cautions: li
     if codes := codes or _sublots(column, groups):
         doubt = f"In column {column.name!r}, {codes[0][0]!r} and {codes[0][1]!r} would be one number."
         if options.columns is not None:
-            raise DataError(f"{doubt} {_IF_LABELS} If it holds numbers, use numbers= or I(...).")
-        cautions.append(f"{doubt} It was kept as text; name it in labels= or numbers= to settle that.")
+            raise DataError(f"{doubt} {_IF_LABELS} If it holds numbers, use {_NUMBERS} or I(...).")
+        cautions.append(f"{doubt} It was kept as text; name it in {_LABELS} or {_NUMBERS} to settle that.")
         return as_labels(column, options, cautions)
     if groups:
         cautions.append(

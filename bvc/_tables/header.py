@@ -12,7 +12,7 @@ from bvc._tables.grid import TextRows, is_number, name_rows, quote_row
 from bvc._tables.headings import is_second_row
 from bvc._tables.missing import USUAL_MISSING
 from bvc._tables.names import name_key
-from bvc._tables.options import option
+from bvc._tables.options import NAMES, NO_HEADER, option
 
 _PREAMBLE_ROWS = 50
 _BY_POSITION = re.compile(r"column_\d+")
@@ -77,8 +77,8 @@ def _are_names(row: int, cells: list[str], below: list[list[str]], expected: fro
         return True
     raise DataError(
         f"Row {row} holds numbers ({quote_row(cells)}) where the column names should be. If they are names, "
-        f"say so with {option('header', row)}. If the file has none, give them with names= (--names), or use "
-        "header=False (--no-header)."
+        f"say so with {option('header', row)}. If the file has none, give them with {NAMES}, or use "
+        f"{NO_HEADER}."
     )
 
 

@@ -197,7 +197,9 @@ def without_codes(column: pd.Series, spellings: tuple[str, ...]) -> pd.Series:
     """A column of numbers, with the values that are stated to be missing left out."""
     if not spellings:
         return column
-    is_code = column.isin(pd.to_numeric(pd.Series(spellings), errors="coerce").dropna())
+    # pandas would round a long number otherwise than Python did in writing it.
+    is_numeral = pd.to_numeric(pd.Series(spellings), errors="coerce").notna()
+    is_code = column.isin([float(spelling) for spelling in np.array(spellings)[is_numeral]])
     return column.mask(is_code) if is_code.any() else column
 
 

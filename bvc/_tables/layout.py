@@ -14,7 +14,7 @@ from bvc._tables.grid import HEAD_ROWS, Grid, as_rows, is_number, name_rows, quo
 from bvc._tables.header import find_header
 from bvc._tables.headings import Headings, read_headings
 from bvc._tables.missing import USUAL_MISSING
-from bvc._tables.options import WHITESPACE, Options, option
+from bvc._tables.options import NAMES, WHITESPACE, Options, option
 from bvc._tables.summaries.words import SUMMARY
 
 _FOOTER_ROWS = 30
@@ -42,7 +42,7 @@ def find_table(grid: Grid, options: Options, cautions: list[str]) -> tuple[Grid,
         if unnamed := options.expected.difference(headings.names.values()):
             raise DataError(
                 f"The file has no column {min(unnamed)!r}: row {header} ({quote_row(cells.loc[header])}) "
-                "holds data, not names. Name the columns in order with names= (--names), or call them "
+                f"holds data, not names. Name the columns in order with {NAMES}, or call them "
                 f"{listing(headings.names.values(), 3)}."
             )
         return table, headings

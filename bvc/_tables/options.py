@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import json
+import re
 import shlex
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
@@ -20,6 +22,7 @@ class Options:
 
     `missing_in` has the spellings that were given for single columns, by the keys of their names.
     `responses` are the columns of measurements, in which 0 may be a code; in counts it never is.
+    `groupings` are the columns of a random term's labels, and `fixed` those that the fixed part reads.
     `if_present` add to `columns` where the table has them, as one called pi does beside the constant.
     """
 
@@ -44,6 +47,8 @@ class Options:
     hidden_rows: str | None
     missing_in: Mapping[str, tuple[str, ...]]
     responses: tuple[str, ...]
+    groupings: tuple[str, ...]
+    fixed: tuple[str, ...]
     if_present: tuple[str, ...]
 
     def __post_init__(self) -> None:
@@ -112,12 +117,29 @@ def as_delimiter(value: object) -> str | None:
 
 def missing_in(column: object, spelling: str) -> str:
     """Spell the option for what is missing in one column, as `option` does."""
-    return f'missing={{"{column}": "{spelling}"}} (--missing-in {shlex.quote(f"{column}={spelling}")})'
+    return _spelled("missing", {str(column): spelling}, f"--missing-in {shlex.quote(f'{column}={spelling}')}")
 
 
 def option(name: str, value: str | int) -> str:
-    """Spell an option both for Python and for the command line."""
-    in_python = f'"{value}"' if isinstance(value, str) else str(value)
+    """Spell an option both as models and studies take it and for the command line."""
     # argparse takes a separate word that starts with a dash for another flag.
     gap = "=" if str(value).startswith("-") else " "
-    return f"{name}={in_python} (--{name.replace('_', '-')}{gap}{shlex.quote(str(value))})"
+    return _spelled(name, value, f"--{name.replace('_', '-')}{gap}{shlex.quote(str(value))}")
+
+
+def _spelled(name: str, value: object, flag: str) -> str:
+    return f"read={json.dumps({name: value}, ensure_ascii=False, default=int)} ({flag})"
+
+
+def listed(name: str) -> str:
+    """Spell, for Python, an option that takes a list of columns."""
+    return f'read={{"{name}": [...]}}'
+
+
+NAMES = f"{listed('names')} (--names)"
+NO_HEADER = 'read={"header": False} (--no-header)'
+
+
+def as_keywords(message: str) -> str:
+    """A message for the caller of `read_table`, which takes the options as its own arguments."""
+    return re.sub(r'read=\{"(\w+)": (\[\.\.\.\]|.*?(?=\} \(--))\}', r"\1=\2", message)

@@ -14,6 +14,7 @@ from bvc._support.errors import BvcError, DataError
 from bvc._tables.codes import refuse_codes, telling_values
 from bvc._tables.column import as_text
 from bvc._tables.in_memory import Roles, label_changes, roles_in, summary_findings, without_codes
+from bvc._tables.level_codes import may_hold_a_code, refuse_level_code
 from bvc._tables.options import Options, option
 from bvc._tables.reader import as_options, refuse_unknown_columns
 from bvc._tables.repeats import DITTO_MARKS, written_once
@@ -27,11 +28,12 @@ _GATHERED_UP_TO = 1_000_000
 
 @dataclass(frozen=True)
 class Digest:
-    """Of one partition: its length, the rows of each label, and some numbers."""
+    """Of one partition: its length, the rows of each label, some numbers, and the groups' sizes."""
 
     rows: int
     counts: dict[Hashable, dict[str, int]]
     numbers: dict[Hashable, pd.Series]
+    sizes: dict[Hashable, pd.Series]
 
 
 def tidy_partitions(
@@ -50,7 +52,10 @@ def tidy_partitions(
         needed[name] = needed[name].map_partitions(
             without_codes, options.of(name).missing, meta=(name, float)
         )
-    (digests,) = dask.compute([dask.delayed(_digest)(part, wanted) for part in needed.to_delayed()])
+    groupings = [name for name in wanted if may_hold_a_code(name, options)]
+    (digests,) = dask.compute(
+        [dask.delayed(_digest)(part, wanted, groupings) for part in needed.to_delayed()]
+    )
     lengths = [each.rows for each in digests]
     if not any(lengths):
         return needed
@@ -65,21 +70,26 @@ def tidy_partitions(
             needed[name] = (
                 needed[name].astype(object).map_partitions(relabelled, changes, meta=(name, object))
             )
-    for name in digests[0].numbers:
-        values = pd.concat([each.numbers[name] for each in digests])
-        try:
+    try:
+        for name in digests[0].numbers:
+            values = pd.concat([each.numbers[name] for each in digests])
             refuse_codes(values.to_frame(), {name: wanted[name]}, options, values.index)
-        except DataError:
-            if sum(lengths) <= _GATHERED_UP_TO:
-                return None  # a fixed term may explain the zeros
-            raise
+        for name in groupings:
+            sizes = pd.concat([each.sizes[name] for each in digests])
+            sizes = sizes[(sizes > 0) & ~sizes.index.isin(options.of(name).missing or ())]
+            refuse_level_code(name, sizes.groupby(level=0, sort=False, observed=True).sum())
+    except DataError:
+        if sum(lengths) <= _GATHERED_UP_TO:
+            return None  # the other columns, or the order of the rows, may explain it
+        raise
     return needed
 
 
-def _digest(part: pd.DataFrame, roles: Roles) -> Digest:
+def _digest(part: pd.DataFrame, roles: Roles, groupings: list[Hashable]) -> Digest:
     counts = {name: label_counts(part[name]) for name, role in roles.items() if role != "number"}
     numeric = [name for name, role in roles.items() if role != "label" and part[name].dtype.kind in "iuf"]
-    return Digest(len(part), counts, {name: telling_values(part[name]) for name in numeric})
+    sizes = {name: part[name].value_counts(sort=False) for name in groupings}
+    return Digest(len(part), counts, {name: telling_values(part[name]) for name in numeric}, sizes)
 
 
 def _ends(frame: Any, lengths: list[int]) -> list[pd.DataFrame]:

@@ -24,8 +24,9 @@ from bvc._tables.grid import TEXT, Grid, name_rows, trim
 from bvc._tables.headings import Headings
 from bvc._tables.in_memory import roles_in, tidy_frame
 from bvc._tables.layout import check_field_counts, find_table, without_skipped
+from bvc._tables.level_codes import refuse_level_codes
 from bvc._tables.names import match_column, name_key
-from bvc._tables.options import Options, as_delimiter, as_texts, option
+from bvc._tables.options import Options, as_delimiter, as_keywords, as_texts, option
 from bvc._tables.origin import Origin
 from bvc._tables.repeats import written_once
 from bvc._tables.selection import Selection, select
@@ -148,12 +149,18 @@ def read_table(
     given = dict(locals())
     del given["source"]
     stated = {name: value for name, value in given.items() if not _is_default(name, value)}
-    if is_file(source):
-        frame = load_table(source, stated).frame
-    else:
-        frame = load_frame(as_pandas(source), stated, stated)
-        if columns is not None and not wide:
-            frame = frame[list(roles_in(frame, as_options(stated)))]
+    try:
+        if is_file(source):
+            frame = load_table(source, stated).frame
+        else:
+            frame = load_frame(as_pandas(source), stated, stated)
+            if columns is not None and not wide:
+                frame = frame[list(roles_in(frame, as_options(stated)))]
+    except DataError as error:
+        error.args = (as_keywords(str(error)),)
+        raise
+    if "warnings" in frame.attrs:
+        frame.attrs["warnings"] = list(map(as_keywords, frame.attrs["warnings"]))
     emit(map(DataWarning, frame.attrs.get("warnings", [])))
     return frame
 
@@ -219,6 +226,7 @@ def _loaded(opened: Opened, given: Mapping[str, Any]) -> Loaded:
         rows = pd.Index(np.tile(rows, len(selection.stacked)))
         options = replace(options, responses=(*options.responses, options.wide_names[-1]))
     refuse_codes(frame, dict(selection.roles.items()), options, rows)
+    refuse_level_codes(frame, options)
     _note(frame, cautions, given)
     origin = _origin(opened.source, whole, table, headings, selection, options)
     return Loaded(frame, rows, origin, _objection(table, selection, frame, options))
@@ -238,6 +246,7 @@ def load_frame(table: pd.DataFrame, given: Mapping[str, Any], stated: Mapping[st
         headings = Headings(dict(enumerate(map(str, table.columns))))
         return _loaded(Opened(io.BytesIO(), options, grid, headings, cautions), given).frame
     frame = tidy_frame(table, options, stated, cautions)
+    refuse_level_codes(frame, options)
     _note(frame, cautions, given)
     return frame
 
@@ -284,9 +293,12 @@ def _is_default(name: str, value: object) -> bool:
 
 
 def as_options(given: Mapping[str, Any]) -> Options:
-    """Check some options of `read_table`. Unless `responses` are given, all `numbers` count as such."""
+    """Check some options of `read_table`.
+
+    Unless they are given, all `numbers` are `responses`, and the `labels` that come with them `groupings`.
+    """
     for name in given:
-        if name not in _defaults() and name not in ("responses", "if_present"):
+        if name not in _defaults() and name not in ("responses", "groupings", "fixed", "if_present"):
             raise BvcError(unknown("option for reading", name, _defaults()))
     values = {**_defaults(), **given}
     by_column = values["missing"] if isinstance(values["missing"], Mapping) else {}
@@ -297,7 +309,8 @@ def as_options(given: Mapping[str, Any]) -> Options:
         values["missing"] = None
     for name in ("labels", "numbers", "names", "wide", "wide_names", "shared_labels"):
         values[name] = as_texts(values[name])
-    values["if_present"] = as_texts(given.get("if_present"))
+    values |= {name: as_texts(given.get(name)) for name in ("fixed", "if_present")}
+    values["groupings"] = as_texts(given.get("groupings", values["labels"] if values["numbers"] else ()))
     values["responses"] = as_texts(given.get("responses", values["numbers"]))
     columns, missing, fill_down, rows = (
         values[name] for name in ("columns", "missing", "fill_down", "skip_rows")

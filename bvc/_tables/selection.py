@@ -8,7 +8,7 @@ from typing import Literal
 from bvc._support.errors import DataError
 from bvc._tables.headings import Headings
 from bvc._tables.names import match_column, name_key
-from bvc._tables.options import THROUGH, Options
+from bvc._tables.options import THROUGH, Options, listed
 
 Role = Literal["label", "number", "inferred"]
 
@@ -76,7 +76,7 @@ def select(headings: Headings, options: Options) -> Selection:
         if name_key(name) in map(name_key, made):
             raise DataError(
                 f"The table already has a column {name!r}, which stacking the wide columns would replace. "
-                "Rename it, or choose other names for the stacked columns (wide_names=, or in the formula)."
+                f"Rename it, or name the stacked columns otherwise, in {listed('wide_names')} or the formula."
             )
     available += made
 

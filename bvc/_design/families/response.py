@@ -9,7 +9,8 @@ import pandas as pd
 
 from bvc._design.columns import Binding, Columns, as_factor, extract, holds_numbers, label_texts
 from bvc._design.expression import Expression, evaluate
-from bvc._design.families.success import NAMES_FAILURES, NAMES_TRIALS, success_among
+from bvc._design.families.success import NAMES_FAILURES, success_among
+from bvc._design.families.trials import sign_of_trials
 from bvc._design.formula import Formula, quoted
 from bvc._support.arrays import Array
 from bvc._support.errors import BvcWarning, DataError, DataWarning, listing
@@ -18,7 +19,6 @@ from bvc._tables.frames import as_numbers
 
 # A float holds every whole number up to about 9e15, and the likelihood multiplies a count by its log.
 _LARGEST_COUNT = 1e12
-_FEWEST_NEAR_THE_TOP = 5
 
 
 @dataclass(frozen=True)
@@ -162,12 +162,10 @@ def _refuse_doubtful_cbind(formula: Formula, values: Array) -> None:
     events, other = values.T
     successes, name = quoted(first.value) if first.head == "column" else "successes", quoted(second.value)
     confirm = f"If {name} holds the failures, say so with cbind({successes}, I({name}))."
-    # Successes that often come up to the other column, and never pass it, are bounded by it.
-    is_ceiling = (events > np.maximum(0.75 * other, 1)).sum() >= max(_FEWEST_NEAR_THE_TOP, len(events) / 20)
-    if (events <= other).all() and (NAMES_TRIALS.fullmatch(second.value) or not np.ptp(other) or is_ceiling):
+    if sign := sign_of_trials(events, other, (first.value, second.value)):
         raise DataError(
-            f"cbind() takes the successes and the failures, but {name} looks like the number of trials. If "
-            f"it is, write cbind({successes}, {name} - {successes}). {confirm}"
+            f"cbind() takes the successes and the failures, but {name} looks like the number of trials: "
+            f"{sign}. If it is, write cbind({successes}, {name} - {successes}). {confirm}"
         )
     if values.max() == 1 and (values.sum(axis=1) == 2).any():
         raise DataError(

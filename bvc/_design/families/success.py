@@ -5,9 +5,6 @@ from __future__ import annotations
 import re
 from collections.abc import Sequence
 
-NAMES_TRIALS = re.compile(
-    r"(?i)n|m|size|nobs|num|number|.*(total|trials|tested|inspected|exposed|at.?risk|size).*"
-)
 NAMES_FAILURES = re.compile(
     r"(?i)(n[._]?)?(fail|failed|failures?|miss|misses|no|non.+|neg|negatives?|absent)"
 )

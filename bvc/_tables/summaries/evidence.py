@@ -38,6 +38,7 @@ _LEAST_CHANCE = 1e-5  # so that one cell of many digits cannot outweigh the miss
 _ROWS_FOR_OWN_STEP = 8
 _FEWEST_FOR_A_RANGE = 5
 _STEP_SAMPLE = 500
+_COUNTED_FROM = 3
 
 
 @dataclass(frozen=True)
@@ -120,6 +121,9 @@ class Tally:
             (self.sample == own).mean(axis=0), (earlier == own).sum(axis=0) / max(len(earlier), 1)
         )
         ties = np.maximum(ties, 0.5 * (own == self.readings.values[row - 1]))
+        if row >= _COUNTED_FROM:  # nor is the next number of a column that counts
+            steps = np.diff(self.readings.values[row - _COUNTED_FROM : row + 1], axis=0)
+            ties = np.maximum(ties, (steps == 1).all(axis=0))
         parts = {kind: (rows, False) for kind, rows in blocks.items()}
         if np.isfinite(own).sum() == 1 < len(own):  # one number below many columns may sum them all up
             parts |= {(kind, "pooled"): (rows, True) for kind, rows in blocks.items()}
