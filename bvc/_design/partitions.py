@@ -122,7 +122,9 @@ def _union(found: list[pd.Index], declared: list[pd.Index | None]) -> pd.Index:
 
 
 def _tabulate(part: pd.DataFrame, wrapped: _Opaque) -> Cells | CellRows | None:
-    coding: Coding = wrapped.value
+    # pandas builds an index's hash table on first use, which is not safe among threads.
+    levels = {name: labels.copy(deep=True) for name, labels in wrapped.value.levels.items()}
+    coding = Coding(wrapped.value.binding, levels)
     columns = extract(coding.binding, part, {})
     reduce = rotate_columns if coding.binding.formula.structures else tabulate_columns
     return reduce(coding, columns)[2] if len(columns.response) else None
