@@ -17,6 +17,7 @@ from sheets import BATCHES, assert_right, assert_same_fit, dyestuff, said, strea
 import bvc
 from bvc._cli.main import main
 from bvc._tables import partitions
+from bvc._tables.summaries.screen import gives_cause
 
 FILES = Path(__file__).parent / "reference" / "doubts"
 KINDS = {
@@ -358,3 +359,11 @@ def test_a_constant_in_the_formula_leaves_its_columns_their_checks(tmp_path):
     for source in (data, tmp_path / "a.csv"):
         with pytest.raises(bvc.DataError, match="spellings"):
             bvc.Model("reaction ~ shift + sin(pi * days / 7) + (1|subject)", source)
+
+
+def test_coarse_readings_give_no_cause_for_the_slow_search_unless_a_mean_has_more_digits():
+    groups = np.repeat(np.arange(30.0), 6)
+    scores = np.random.default_rng(0).integers(1, 6, (30, 6)).astype(float)
+    assert not gives_cause([scores.ravel()], [groups])
+    scores[:, -1] = scores[:, :-1].mean(axis=1)
+    assert gives_cause([scores.ravel()], [groups])

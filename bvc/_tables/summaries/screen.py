@@ -9,9 +9,11 @@ import pandas as pd
 
 from bvc._tables.summaries.evidence import Array
 from bvc._tables.summaries.suspects import LONGEST_FOOT
+from bvc._tables.summaries.verdicts import LEAST_HIT_RATE
 from bvc._tables.summaries.words import summary_word
 
 _MOST_COLUMNS = 6
+_RARE = 0.05
 _STEPS = 10.0 ** -np.arange(7)
 
 
@@ -49,7 +51,11 @@ def _sums_up(values: Array, groupings: list[Array]) -> bool:
     # A range or an SD may come between a block and its mean.
     lags = np.arange(3)[:, None, None]
     foot = np.arange(max(len(values) - LONGEST_FOOT, 2), len(values))
-    if fits(np.zeros_like(foot), foot - lags, foot).any() or _lies_apart(values[present]):
+    # In coarse data many readings lie within a step of the mean, and one more says nothing.
+    is_rare = (np.abs(values - values[foot, None]) <= step).sum(axis=1) - 1 <= _RARE * len(values)
+    has_more_digits = np.abs(values / step - np.round(values / step)) > 1e-6
+    is_telling = is_rare | has_more_digits[foot]
+    if (fits(np.zeros_like(foot), foot - lags, foot) & is_telling).any() or _lies_apart(values[present]):
         return True
     for edges in groupings:
         long = np.diff(edges) > 1
@@ -58,9 +64,19 @@ def _sums_up(values: Array, groupings: list[Array]) -> bool:
             continue
         # A summary has its group's label and is among its last rows, or follows it under another.
         rows = np.clip(ends + np.arange(-3, 3)[:, None], starts, len(values) - 1)
-        if (fits(starts, np.clip(rows - lags, starts, ends), rows).mean(axis=-1) > 0.4).any():
+        matches, groups = fits(starts, np.clip(rows - lags, starts, ends), rows), len(starts)
+        hits = matches.sum(axis=-1).max()
+        means = np.diff(totals[edges]) / np.maximum(np.diff(counts[edges]), 1)
+        is_near = (np.abs(values - np.repeat(means, np.diff(edges))) <= step) & np.repeat(
+            long, np.diff(edges)
+        )
+        chance = np.clip((is_near.sum() - hits) / max((ends - starts).sum() - groups, 1), 0, 1)
+        by_chance = groups * chance + 3 * np.sqrt(groups * chance * (1 - chance))
+        is_regular = hits >= LEAST_HIT_RATE * groups and hits > by_chance
+        if is_regular or (hits > 0.4 * groups and (matches & has_more_digits[rows]).any()):
             return True
-        if fits(starts, ends, foot[-2:, None]).any(axis=1).all():  # the means of all groups at the foot
+        # The means of all groups may stand at the foot.
+        if (fits(starts, ends, foot[-2:, None]).any(axis=1) & (is_telling[-2:] | (chance <= _RARE))).all():
             return True
     return False
 

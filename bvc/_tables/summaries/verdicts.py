@@ -19,7 +19,7 @@ _COMPANY = 1.0  # summaries inside a table seldom come alone
 _UNMARKED = 1.5  # rows that nothing marks are many, so they must reach further
 _LIKE_A_READING = 3.0  # a mean with no more digits than the readings, as each third one in nlme's Rail data
 _LEAST_EVIDENCE_A_CELL = 0.4  # in coarse data, small coincidences add up without meaning anything
-_LEAST_HIT_RATE = 0.75
+LEAST_HIT_RATE = 0.75
 
 
 @dataclass(frozen=True)
@@ -65,7 +65,7 @@ def verdict_on(suspects: Suspects, tally: Tally, setting: Setting) -> Verdict | 
         return None
     if suspects.word:
         return _by_weight(weight)
-    if tally.cells > 2 and tally.hit_rate < _LEAST_HIT_RATE:
+    if tally.cells > 2 and tally.hit_rate < LEAST_HIT_RATE:
         return None
     if len(tally.best) == 1 and not setting.near_foot and suspicion == suspects.suspicion:
         weight -= _COMPANY
