@@ -34,6 +34,7 @@ def gives_cause(measured: Sequence[Array], labels: Sequence[Array]) -> bool:
 
 def _sums_up(values: Array, groupings: list[Array]) -> bool:
     present = np.isfinite(values)
+    values = np.where(present, values, np.nan)  # an infinite value is refused later
     if present.sum() < 3:
         return False
     multiples = values[present][:50, None] / _STEPS
