@@ -23,9 +23,8 @@ from bvc._classical.coefficients.tables import (
 from bvc._classical.derived import Derived, estimate_cautions, limits_of
 from bvc._classical.effects import Predictions, effects_table
 from bvc._classical.given import Variances, scaled_variances
-from bvc._classical.intervals.beside_fit import Fitted, fit_interval, summary_intervals
+from bvc._classical.intervals.beside_fit import Fitted, summary_intervals
 from bvc._classical.intervals.limits import Limits
-from bvc._classical.intervals.result import Interval
 from bvc._classical.likelihood.information import likelihood_covariance, likelihood_information
 from bvc._classical.moments.chi_squares import probability_positive
 from bvc._classical.moments.equations import Equations
@@ -180,13 +179,6 @@ class Fit(Displayed):
     @property
     def _fitted(self) -> Fitted:
         return Fitted(self.method, self._raw, self._variances, self._seed)
-
-    def _interval(
-        self, quantity: str, component: str | list[str], method: str | None, level: float
-    ) -> Interval:
-        """One row of `summary`, or the same for a sum of components."""
-        target = self._design.quantities.target(quantity, component)
-        return fit_interval(self._design, target, method, level, self._fitted)
 
     def derive(
         self,
@@ -537,10 +529,11 @@ class Fit(Displayed):
         design, effects = self._design, self._coefficients_and_effects()[1]
         with blas_for(dense_order(design)):
             predictions = Predictions(
-                effects, self._error_variances, self._in_formula(self._known), self._normal_model()
+                effects, self._error_variances, self._in_formula(self._known), self._normal_model
             )
             return effects_table(design, predictions, term, level)
 
+    @cached_property
     def _normal_model(self) -> tuple[Design, Array, Array]:
         """The design, the reduced response and the variances that the effects' limits rest on.
 

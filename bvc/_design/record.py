@@ -25,7 +25,7 @@ from bvc._design.formula import Formula, Product
 from bvc._design.overlap import count_shared, probed_ranks, shared_coefficients
 from bvc._design.related import ByMatrix
 from bvc._design.terms import Residual, ResidualGroups, Term
-from bvc._support.arrays import Array, Matrix, scale_rows
+from bvc._support.arrays import Array, Matrix, scale_rows, side_by_side
 from bvc._support.errors import BvcError, BvcWarning, DataError, MethodError, check_choice, listing, unknown
 from bvc._support.files import FileIdentity
 from bvc._support.parameters import Parameters
@@ -405,6 +405,10 @@ class Design:
     def parent_codes(self, child: int, parent: int | np.integer) -> Array:
         """The level of `parent` that holds each level of `child`."""
         return self.terms[parent].codes[self.terms[child].members]
+
+    def all_columns(self) -> Matrix:
+        """[X Z] on the reduced rows."""
+        return side_by_side([self.fixed.basis, *(term.incidence for term in self.terms)])
 
     def fixed_totals(self, index: int) -> Matrix:
         """Z'X for one term."""

@@ -14,7 +14,6 @@ from bvc._design.formula import Formula, term_name
 from bvc._design.patterns import pattern_products
 from bvc._design.record import Design
 from bvc._design.terms import Residual, Term
-from bvc._support.arrays import Matrix, side_by_side
 from bvc._support.errors import BvcWarning, DataError, DataWarning, listing
 from bvc._support.residuals import residual_and_rank
 
@@ -148,7 +147,7 @@ def judge_traits(design: Design, are_counts: bool) -> list[BvcWarning]:
     for together in has[has.sum(axis=1) > 1]:
         own = np.flatnonzero(together)
         rows = np.flatnonzero((groups.trait == own[0]) & has[groups.group][:, own].all(axis=1))
-        values, everything = design.response()[groups.partners[own][:, rows]].T, _all_columns(design)[rows]
+        values, everything = design.response()[groups.partners[own][:, rows]].T, design.all_columns()[rows]
         untouched = np.asarray(abs(everything).sum(axis=1)).ravel() == 0
         if untouched.sum() >= len(own):
             residuals = values[untouched]
@@ -177,10 +176,6 @@ def judge_traits(design: Design, are_counts: bool) -> list[BvcWarning]:
     return cautions
 
 
-def _all_columns(design: Design) -> Matrix:
-    return side_by_side([design.fixed.basis, *(term.incidence for term in design.terms)])
-
-
 def judged_residual(design: Design) -> Residual:
     """The residual with a guess at each variance, and with what its own rows can say of it."""
     groups, floor = design.groups, SMALLEST_RESIDUAL**2
@@ -192,7 +187,7 @@ def judged_residual(design: Design) -> Residual:
     squares = np.bincount(variance_of, is_pure * design.y**2, count)
     df = groups.rows_of_variance - np.bincount(variance_of, ~is_pure, count)
     unsure = np.flatnonzero((df < _FEW_DEGREES) | (squares <= floor * df))
-    columns = _all_columns(design) if len(unsure) else np.empty((0, 0))
+    columns = design.all_columns() if len(unsure) else np.empty((0, 0))
     for number in unsure:
         rows = np.flatnonzero((variance_of == number) & ~is_pure)
         residual, rank = residual_and_rank(columns[rows], design.y[rows])

@@ -55,10 +55,11 @@ def truncated(rng, days):
     data = grid(day=days, run=2, repeat=2)
     data["y"] = rng.normal(size=len(data))
     fit = bvc.Model("y ~ (1|day/run)", data).fit("henderson3", negative="truncate")
+    table = fit.summary()
     return {
-        "total": holds(fit._interval("variance", "total", None, 0.95), 1),
+        "total": holds(table.loc[("variance", "total")], 1),
         "derived total": holds(fit.derive("sqrt(total)").iloc[0], 1),
-        "residual's share": holds(fit._interval("share", "residual", None, 0.95), 1),
+        "residual's share": holds(table.loc[("share", "residual")], 1),
     }
 
 

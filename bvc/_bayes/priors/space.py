@@ -9,7 +9,7 @@ import numpy as np
 
 from bvc._design.record import Design
 from bvc._design.terms import Term
-from bvc._support.arrays import Array, Matrix, side_by_side
+from bvc._support.arrays import Array, Matrix
 from bvc._support.covariances import congruence
 from bvc._support.residuals import residual_and_rank
 
@@ -173,7 +173,7 @@ class PriorSpace:
 
     @cached_property
     def _all_columns(self) -> Matrix:
-        return side_by_side([self.design.fixed.basis, *(term.incidence for term in self.design.terms)])
+        return self.design.all_columns()
 
     @cached_property
     def _pooled_fit(self) -> tuple[float, int]:

@@ -191,7 +191,7 @@ class FamilyFit(Fit):
         return surface.coefficients(self._peak.point)[:, None], effects
 
     @cached_property
-    def _working_model(self) -> tuple[Design, Array, Array]:
+    def _normal_model(self) -> tuple[Design, Array, Array]:
         """The normal model with the working weights and response, whose predictions stand for this one's."""
         rows, separation, eta = self._peak.surface.rows, self._peak.surface.separation, self._peak.eta
         curvatures = rows.law.curvatures(eta, rows.events, rows.trials)
@@ -203,12 +203,9 @@ class FamilyFit(Fit):
         variances = parameters.join(self._variances[parameters.terms], 1.0)
         return weighted_design(self._design, weights, basis), response, variances
 
-    def _normal_model(self) -> tuple[Design, Array, Array]:
-        return self._working_model
-
     @cached_property
     def _linearised(self) -> Precision | FactoredPrecision:
-        design, _, variances = self._working_model
+        design, _, variances = self._normal_model
         return precision_of(design, variances)
 
     def _error_variances(self, term: int) -> Array:

@@ -18,6 +18,7 @@ from bvc._support.errors import (
     EstimateWarning,
     MethodError,
 )
+from bvc._support.memory import remembered
 from bvc._support.quantities import PAIR_QUANTITIES, Quantities, Target
 
 _FROM_MEAN_SQUARES = ("ting", "graybill_wang", "sen_graybill_ting", "generalized_pivot")
@@ -72,7 +73,10 @@ def fit_interval(
     is_possible = estimate > 0 or (target.quantity in PAIR_QUANTITIES and np.isfinite(estimate))
     is_outside = is_possible and not found.lower <= estimate <= found.upper
     # Only in a balanced layout do mean squares give REML's estimates.
-    is_about_another = estimator == "reml" and found.method in _FROM_MEAN_SQUARES and not is_balanced(design)
+    is_about_another = estimator == "reml" and found.method in _FROM_MEAN_SQUARES
+    is_about_another = is_about_another and not remembered(
+        design.cache, "is balanced", lambda: is_balanced(design)
+    )
     if is_outside or is_about_another:
         return _own_interval(design, target, level, estimator) or found
     return found
