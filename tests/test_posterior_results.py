@@ -279,8 +279,8 @@ def test_bad_files_get_a_clear_message(post, tmp_path):
             bvc.load(bad)
     shutil.copy(good, bad)
     with h5py.File(bad, "r+") as file:
-        file.attrs["bvc_format_version"] = 3
-    with pytest.raises(bvc.DataError, match="version 3, from a newer bvc"):
+        file.attrs["bvc_format_version"] = 4
+    with pytest.raises(bvc.DataError, match="version 4, from a newer bvc"):
         bvc.load(bad)
     with pytest.raises(bvc.DataError, match="Cannot open"):
         bvc.load(tmp_path / "absent.nc")

@@ -159,7 +159,7 @@ def test_a_saved_posterior_answers_the_same(formula, arguments, at, effects, tmp
     post.save(tmp_path / "first.nc")
     bvc.load(tmp_path / "first.nc").save(tmp_path / "second.nc")
     loaded = bvc.load(tmp_path / "second.nc")
-    assert format_of(tmp_path / "second.nc") == 2
+    assert format_of(tmp_path / "second.nc") == 3
     for ask in (lambda p: p.summary(), lambda p: p.summary(at=at), lambda p: p.fixed_effects()):
         pd.testing.assert_frame_equal(ask(loaded), ask(post), rtol=1e-12)
     if "|" in formula:
@@ -170,11 +170,6 @@ def test_a_saved_posterior_answers_the_same(formula, arguments, at, effects, tmp
             loaded.random_effects()
     assert repr(loaded) == repr(post)
     assert loaded.idata["posterior"].equals(post.idata["posterior"])
-
-
-def test_a_model_of_intercepts_is_still_saved_as_format_1(tmp_path):
-    bvc.Model("yield ~ (1|batch)", bvc.datasets.load("dyestuff")).sample(draws=10).save(tmp_path / "plain.nc")
-    assert format_of(tmp_path / "plain.nc") == 1
 
 
 @pytest.mark.parametrize("version", [0, 1])

@@ -134,6 +134,7 @@ def sample(
     cautions += [] if found.has_exact_tails else _cut_tails(design, variances)
     recorded = {"formula": design.formula.text, "restricted": design.restricted, "prior": density.description}
     recorded |= {"sampler": found.sampler, "seed": seed}
+    recorded["family"] = design.formula.law.name if design.formula.law else "normal"
     if law := design.formula.law:
         variances, beta_limits = (
             with_link_variance(design, variances, beta),

@@ -22,7 +22,7 @@ class Outcome:
     ----------
     variances, beta : draws of the working parameters and of the coefficients, (chains, draws, P or p)
     limits, coefficient_limits : the order below which each one's moments exist
-    settings : formula, restricted, prior, sampler and seed
+    settings : formula, restricted, family, prior, sampler and seed
     statistics : the sampler's own, (chains, draws) each
     composition : that of a structured model
     has_ratio_moments : false where the residual variance can come so near zero that a ratio to it has no mean
