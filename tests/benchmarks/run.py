@@ -26,8 +26,6 @@ SECTIONS = {
     "moments": "moment_methods",
     "startup": "startup",
     "sensitivity": "startup",
-    "waits": "releases",
-    "earlier": "releases",
     "sweep": "scale",
     "scale": "scale",
     "coverage": "coverage_study",
