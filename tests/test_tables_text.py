@@ -34,7 +34,7 @@ def column(*values):
 
 VARIANTS = {
     "clean": CLEAN,
-    **{name: CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")},
+    **{name: CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-32")},
     "crlf": CLEAN.replace("\n", "\r\n"),
     "cr": CLEAN.replace("\n", "\r"),
     "no final newline": CLEAN.rstrip(),
@@ -89,15 +89,36 @@ def test_only_the_columns_asked_for_matter_and_keep_their_spelling():
     assert not frame.attrs
 
 
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-32", "cp1252"])
+@pytest.mark.parametrize("rows", [0, 3000])
+@pytest.mark.parametrize(("name", "label"), [("Prüfer", "Müller"), ("g", "é"), ("°C", "b±"), ("µg", "×")])
+def test_one_accent_is_enough(encoding, rows, name, label):
+    frame = read((f"{name},y\n" + "a,1\n" * rows + f"{label},1\n").encode(encoding), labels=[name])
+    assert frame[name].tolist() == ["a"] * rows + [label]
+    assert ('encoding="cp1252"' in cautions(frame)) == (encoding == "cp1252")
+
+
+def test_a_byte_order_mark_overrules_the_option():
+    assert read("g,y\nü,1\n".encode("utf-16"), encoding="cp1252")["g"].tolist() == ["ü"]
+
+
 @pytest.mark.parametrize(
     ("encoding", "name", "label"),
-    [("cp1252", "Prüfer", "Müller"), ("cp1251", "Партия", "Москва"), ("cp932", "試料", "東京")],
+    [
+        ("mac_roman", "Prüfer", "Müller"),
+        ("mac_roman", "élève", "François"),
+        ("cp1251", "Партия", "Москва"),
+        ("cp932", "試料", "東京"),
+        ("utf-16-le", "g", "a"),
+        ("utf-16-be", "g", "ü"),
+    ],
 )
-def test_code_pages(encoding, name, label):
+def test_other_encodings_are_asked_for_by_name(encoding, name, label):
     content = f"{name},y\n{label},1\n".encode(encoding)
-    guessed, told = read(content, labels=[name]), read(content, encoding=encoding)
-    assert guessed[name].tolist() == told[name].tolist() == [label]
-    assert f'encoding="{encoding}"' in cautions(guessed)
+    with pytest.raises(bvc.DataError, match="encoding="):
+        read(content, labels=[name])
+    told = read(content, encoding=encoding)
+    assert told[name].tolist() == [label]
     assert not told.attrs
 
 

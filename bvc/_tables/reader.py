@@ -18,7 +18,7 @@ from bvc._tables.assembly import typed_frame
 from bvc._tables.cleaning import clean
 from bvc._tables.codes import refuse_codes
 from bvc._tables.delimited import read_delimited
-from bvc._tables.encoding import to_utf8
+from bvc._tables.encoding import GUESSED, to_utf8
 from bvc._tables.formats import Format, detect_format
 from bvc._tables.grid import TEXT, Grid, name_rows, trim
 from bvc._tables.headings import Headings
@@ -203,7 +203,13 @@ def headings_of(source: Source, given: dict[str, Any]) -> Headings:
 
 def load_table(source: Source, given: dict[str, Any]) -> Loaded:
     """Read a file with some options of `read_table`. The cautions stay in the frame's attrs."""
-    return _loaded(open_cells(source, given), given)
+    opened = open_cells(source, given)
+    try:
+        return _loaded(opened, given)
+    except DataError as error:
+        # The wrong encoding may be why a name was not found.
+        error.args = (" ".join([str(error), *(text for text in opened.cautions if GUESSED in text)]),)
+        raise
 
 
 def _loaded(opened: Opened, given: Mapping[str, Any]) -> Loaded:
@@ -334,7 +340,7 @@ def _load(source: Source, options: Options, cautions: list[str]) -> tuple[Grid, 
             "sheet (--sheet) is for xlsx, xls and ods workbooks, and this file is not one. Leave it out."
         )
     if kind == "text":
-        content = to_utf8(content, "utf-8" if was_text else options.encoding, options.expected, cautions)
+        content = to_utf8(content, "utf-8" if was_text else options.encoding, cautions)
         return read_delimited(content, options), None
     if kind in _WORKBOOKS:
         return _read_sheet(content, kind, options).grid(), None
