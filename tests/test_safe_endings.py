@@ -19,6 +19,7 @@ from references import table, usual_model
 
 import bvc
 from bvc import _model, _report
+from bvc._cli.ctrl_c import repeating_ctrl_c
 from bvc._cli.main import main
 from bvc._support import compiling
 from bvc._support import interrupts as _interrupts
@@ -242,6 +243,25 @@ def test_a_damaged_cache_only_costs_a_compile(damage, suffix, tmp_path, monkeypa
     assert ("NUMBA_CACHE_DIR" in capsys.readouterr().err) == (damage == "cannot be written")
 
 
+def test_a_numba_with_other_private_parts_compiles_and_stores_nothing(tmp_path, monkeypatch, capsys):
+    from numba.core import caching, cpu
+
+    def renamed(cache, *arguments):
+        usual(cache, *arguments)
+        del cache._cache_file
+
+    usual = caching.Cache.__init__
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path / "cache"))
+    monkeypatch.setattr(caching.Cache, "__init__", renamed)
+    compiling._say_once.cache_clear()
+    assert compiling.entry_point()(double)(21) == 42
+    assert not list(tmp_path.rglob("*.nb?"))
+    assert "this version of numba" in capsys.readouterr().err
+    assert compiling._accepted(_nrt=False, _unheard_of=True) == {"_nrt": False}
+    monkeypatch.delattr(cpu, "CPUTargetOptions")
+    assert compiling._accepted(_nrt=False) == {}
+
+
 class DroppedOnDeletion:
     def __del__(self):
         signal.raise_signal(signal.SIGINT)
@@ -286,7 +306,7 @@ def test_long_work_ends_after_a_library_has_cleared_ctrl_c():
     finished = []
 
     def work():
-        with _interrupts.interruptible():
+        with repeating_ctrl_c():
             with contextlib.suppress(BaseException):
                 signal.raise_signal(signal.SIGINT)
             for _ in range(3000):
@@ -296,6 +316,21 @@ def test_long_work_ends_after_a_library_has_cleared_ctrl_c():
     with pytest.raises(KeyboardInterrupt):
         work()
     assert not finished
+
+
+@pytest.mark.usefixtures("usual_ctrl_c")
+def test_the_library_raises_a_cleared_ctrl_c_on_leaving_and_sends_no_signal():
+    finished = []
+
+    def work():
+        with _interrupts.interruptible():
+            caught()
+            time.sleep(0.8)
+            finished.append(True)
+
+    with pytest.raises(KeyboardInterrupt):
+        work()
+    assert finished
 
 
 @pytest.mark.slow

@@ -35,7 +35,8 @@ from sheets import (
 )
 
 import bvc
-from bvc._tables import limits
+from bvc._design import partitions
+from bvc._tables import limits, statistical
 
 
 def zipped(**files):
@@ -296,3 +297,24 @@ def test_decimals_are_a_covariate_wherever_they_come_from():
         assert_same_fit(bvc.Model(formula, source), formula, data)
     with pytest.raises(bvc.DataError, match="stored as text"):
         bvc.Model(formula, data.astype({"x": str}))
+
+
+def test_without_dasks_private_parts_only_decimals_are_lost(monkeypatch):
+    data = dyestuff().assign(x=np.tile([0.5, 1.25, 2, 3.5, 7], 6))
+    lazy = dd.from_pandas(data.assign(x=[decimal.Decimal(str(x)) for x in data["x"]]), npartitions=3)
+    assert partitions._frames_behind(object()) == []
+    monkeypatch.setattr(partitions, "_frames_behind", lambda frame: [])
+    assert_same_fit(bvc.Model("y ~ (1|batch)", lazy), "y ~ (1|batch)", data)
+    with pytest.raises(bvc.DataError, match="stored as text"):
+        bvc.Model("y ~ x + (1|batch)", lazy)
+
+
+def test_without_pandas_private_parts_stata_labels_go_by_name(tmp_path, monkeypatch):
+    path, data = tmp_path / "a.dta", pd.DataFrame({"g": [1, 2], "y": [1.5, 2.5]})
+    data.to_stata(path, write_index=False, value_labels={"g": {1: "low", 2: "high"}})
+    unknown = statistical._stata_header(object())
+    monkeypatch.setattr(statistical, "_stata_header", lambda reader: unknown)
+    assert bvc.read_table(path, labels=["g"])["g"].tolist() == ["low", "high"]
+    monkeypatch.setattr(pd.io.stata.StataReader, "value_labels", lambda reader: {"heights": {1: "low"}})
+    with pytest.raises(bvc.DataError, match="which labels"):
+        bvc.read_table(path)

@@ -14,9 +14,10 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, TextIO
 
 from bvc._cli.arguments import build_parser
+from bvc._cli.ctrl_c import repeating_ctrl_c
 from bvc._cli.study_arguments import STUDIES
 from bvc._support.errors import BvcError, muted, printable
-from bvc._support.interrupts import finish_regardless, interruptible
+from bvc._support.interrupts import finish_regardless
 from bvc._version import __version__
 
 if TYPE_CHECKING:
@@ -37,7 +38,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run one command. The exit code is 0; 2 for bad input or a failed write; or 130 after Ctrl-C."""
     arguments = None
     try:
-        with interruptible():
+        with repeating_ctrl_c():
             arguments = build_parser(sys.argv[1:] if argv is None else argv).parse_args(argv)
             _run(arguments)
     except KeyboardInterrupt:

@@ -85,13 +85,21 @@ def _with_decimals_as_numbers(formula: Formula, frame: Any) -> Any:
     for column in {match_column(name, frame.columns) for name in names.difference(formula.label_columns)}:
         if frame[column].dtype.kind not in "OU" or isinstance(frame[column].dtype, pd.CategoricalDtype):
             continue
-        held = [getattr(step.operands[0], "_data", None) for step in frame.expr.walk() if step.operands]
-        originals = [each[column] for each in held if isinstance(each, pd.DataFrame) and column in each]
+        originals = [held[column] for held in _frames_behind(frame) if column in held]
         if not originals and frame[column].dtype != object:
             continue
         if holds_numbers(originals[0] if originals else frame[column].partitions[0].compute()):
             frame = frame.astype({column: "Float64" if originals else float})
     return frame
+
+
+def _frames_behind(frame: Any) -> list[pd.DataFrame]:
+    """Those given to `from_pandas`. Dask has no public way to them; without them Decimals count as text."""
+    try:
+        held = [getattr(step.operands[0], "_data", None) for step in frame.expr.walk() if step.operands]
+    except AttributeError:
+        return []
+    return [each for each in held if isinstance(each, pd.DataFrame)]
 
 
 class _Opaque:

@@ -1,4 +1,7 @@
-"""How bvc compiles with numba, and its disk cache made safe: a damaged one only costs a compile."""
+"""How bvc compiles with numba, and its disk cache made safe: a damaged one only costs a compile.
+
+numba has no public calls for some of this. Without its private ones, bvc is slower and still right.
+"""
 
 from __future__ import annotations
 
@@ -13,18 +16,27 @@ from typing import Any
 
 import numba
 from llvmlite import binding
-from numba.core import serialize
 from numba.extending import get_cython_function_address
 
+
+def _accepted(**options: bool) -> dict[str, bool]:
+    """Those of these undocumented options that this numba has."""
+    try:
+        from numba.core.cpu import CPUTargetOptions
+    except ImportError:
+        return {}
+    return {name: value for name, value in options.items() if hasattr(CPUTargetOptions, name)}
+
+
 # Compiled code allocates nothing. Without reference counts, passing a record of arrays is nearly free.
-_OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
+_OPTIONS = {"nogil": True, "error_model": "numpy", **_accepted(no_cfunc_wrapper=True, _nrt=False)}
 _COMPILED_FOLDERS = ("_solver", "_bayes/samplers")
 
 
 def compiled(reorder_sums: bool = False) -> Callable[[Any], Any]:
     """Compile a function that only compiled code calls. With `reorder_sums` its loops can be vectorised."""
     fastmath = {"reassoc", "contract"} if reorder_sums else False
-    return numba.njit(no_cpython_wrapper=True, fastmath=fastmath, **_OPTIONS)
+    return numba.njit(fastmath=fastmath, **_OPTIONS, **_accepted(no_cpython_wrapper=True))
 
 
 def entry_point(is_slow: bool = False) -> Callable[[Any], Any]:
@@ -32,14 +44,7 @@ def entry_point(is_slow: bool = False) -> Callable[[Any], Any]:
 
     A compile is announced on a terminal; that of a function which `is_slow` to compile, anywhere.
     """
-
-    def decorate(function: Any) -> Any:
-        dispatcher = with_safe_cache(numba.njit(**_OPTIONS)(function))
-        if cache := getattr(dispatcher, "_cache", None):
-            cache.load_overload = functools.partial(_announcing, cache.load_overload, is_slow)
-        return dispatcher
-
-    return decorate
+    return lambda function: with_safe_cache(numba.njit(**_OPTIONS)(function), is_slow)
 
 
 def inlined(function: Any) -> Any:
@@ -84,7 +89,10 @@ class _CheckedFiles:
     """Stands in for numba's cache files. Damaged machine code would crash, so each entry has a digest."""
 
     def __init__(self, files: Any) -> None:
+        from numba.core.serialize import dumps
+
         self.files = files
+        self.dumps = dumps
 
     def load(self, key: Any) -> Any:
         try:
@@ -102,7 +110,7 @@ class _CheckedFiles:
         return None
 
     def save(self, key: Any, data: Any) -> None:
-        content = serialize.dumps(data)
+        content = self.dumps(data)
         try:
             self.files.save(key, (_source_digest(), hashlib.sha256(content).digest(), content))
         except Exception as error:  # a full disk, or a damaged index that cannot be replaced
@@ -116,12 +124,18 @@ class _CheckedFiles:
         self.files.flush()
 
 
-def with_safe_cache(function: Any) -> Any:
+def with_safe_cache(function: Any, is_slow: bool = False) -> Any:
     """Keep a compiled function on disk, where numba finds a place for it."""
     try:
         function.enable_caching()
     except (RuntimeError, AttributeError):  # no folder can be written, or compiling is switched off
         return function
-    cache = function._cache
-    cache._cache_file = _CheckedFiles(cache._cache_file)
+    try:
+        cache = function._cache
+        cache._cache_file = _CheckedFiles(cache._cache_file)
+        cache.load_overload = functools.partial(_announcing, cache.load_overload, is_slow)
+    except (AttributeError, ImportError):
+        # numba's cache alone would serve stale code after a change to a callee.
+        _say_once("bvc: compiled code cannot be stored with this version of numba. Upgrade bvc.")
+        return numba.jit(**function.targetoptions)(function.py_func)
     return function

@@ -1,23 +1,18 @@
 """Ctrl-C that no library can swallow.
 
 PyMC and nutpie catch KeyboardInterrupt and return what they have, and Python drops an exception that is
-raised in a callback of numba's compiler. Some compiled modules clear one that arrives during their
-import. So the signal is also written down, repeated until the work ends, and raised again on leaving.
+raised in a callback of numba's compiler. So the signal is also written down, and raised again on leaving.
 """
 
 from __future__ import annotations
 
-import _thread
 import os
 import signal
 import sys
 import threading
-import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
-
-_SECONDS_BETWEEN_PRESSES = 0.5
 
 
 class _Interrupted(BaseException):
@@ -35,7 +30,7 @@ _watch = _Watch()
 
 
 @contextmanager
-def interruptible() -> Iterator[None]:
+def interruptible(on_first_press: Callable[[], object] = lambda: None) -> Iterator[None]:
     """Ctrl-C within the block ends it with KeyboardInterrupt, whatever the code inside makes of it."""
     in_main_thread = threading.current_thread() is threading.main_thread()
     if not in_main_thread or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
@@ -50,8 +45,7 @@ def interruptible() -> Iterator[None]:
         if os.getpid() == process and not _watch.ignoring and not isinstance(sys.exception(), _Interrupted):
             if not _watch.pressed:
                 _watch.pressed = True
-                # threading.Thread takes locks, which the interrupted code may hold.
-                _thread.start_new_thread(_keep_pressing, ())
+                on_first_press()
             raise _Interrupted
 
     def on_dropped_exception(dropped: Any) -> None:
@@ -74,11 +68,9 @@ def interruptible() -> Iterator[None]:
         signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
-def _keep_pressing() -> None:
-    time.sleep(_SECONDS_BETWEEN_PRESSES)
-    while _watch.pressed:
-        signal.raise_signal(signal.SIGINT)
-        time.sleep(_SECONDS_BETWEEN_PRESSES)
+def is_interrupted() -> bool:
+    """Whether Ctrl-C was pressed within a block that has not ended yet."""
+    return _watch.pressed
 
 
 def stop_if_interrupted() -> None:

@@ -109,11 +109,21 @@ def _without_missing(
 def _read_stata(content: bytes) -> tuple[pd.DataFrame, ValueLabels, Measures]:
     with pd.read_stata(io.BytesIO(content), iterator=True) as reader:
         names = list(reader.variable_labels())
-        # pandas has no public way to a file's length before it is read, or to each column's set of labels.
-        limits.check_shape(reader._nobs, len(names))
+        rows, set_names = _stata_header(reader)
+        limits.check_shape(rows, len(names))
         frame, sets = reader.read(convert_categoricals=False), reader.value_labels()
-        labels = {name: sets.get(used, {}) for name, used in zip(names, reader._lbllist, strict=True)}
-        return frame, labels, {}
+    if set_names is None and not set(sets) <= set(names):
+        raise DataError("This version of pandas does not tell which labels a Stata column has. Upgrade bvc.")
+    labels = {name: sets.get(used, {}) for name, used in zip(names, set_names or names, strict=True)}
+    return frame, labels, {}
+
+
+def _stata_header(reader: Any) -> tuple[int, list[str] | None]:
+    """The number of rows, and each column's set of labels. pandas has no public way to either.
+
+    Without them, a set of labels goes to the column of its name.
+    """
+    return getattr(reader, "_nobs", 0), getattr(reader, "_lbllist", None)
 
 
 def _read_with_readstat(

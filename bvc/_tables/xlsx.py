@@ -7,7 +7,7 @@ import re
 import warnings
 import zipfile
 
-import openpyxl
+from openpyxl.reader.excel import ExcelReader
 from openpyxl.utils.escape import unescape
 
 from bvc._support.errors import DataError
@@ -36,14 +36,17 @@ def read_xlsx(content: bytes, options: Options) -> Sheet:
                 archive.read(name) for name in archive.namelist() if name.endswith("workbook.xml")
             )
             usual = _in_usual_namespaces(archive) if _STRICT in settings else io.BytesIO(content)
-            book = openpyxl.load_workbook(usual, read_only=True, data_only=True, keep_links=False)
+            reader = ExcelReader(usual, read_only=True, data_only=True, keep_links=False)
+            reader.read()
+            book = reader.wb
+            paths = {entry.name: relation.target for entry, relation in reader.parser.find_sheets()}
             for each in book.worksheets:
                 each.reset_dimensions()  # some programs record too small an extent, which would cut rows off
             titles = [each.title for each in book.worksheets]
             chosen = book[
                 choose_sheet(titles, lambda title: book[title].iter_rows(values_only=True), options)
             ]
-            with archive.open(chosen._worksheet_path) as xml:
+            with archive.open(paths[chosen.title]) as xml:
                 marks = read_marks(xml, zero_is_placeholder=bool(_AWAITS_CALCULATION.search(settings)))
             sheet = Sheet(chosen.title, marks.merges, marks.hidden_rows)
             for row, cells in enumerate(chosen.iter_rows(), 1):
