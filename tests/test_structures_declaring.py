@@ -328,8 +328,8 @@ def test_the_cells_of_several_traits():
         "f / g",
     ],
 )
-def test_small_tables_are_coded_as_formulaic_codes_them(fixed, monkeypatch):
+def test_dense_and_sparse_codings_give_the_same_coefficients(fixed, monkeypatch):
     data = layout("slope", 1, levels=(20, 20)).data
     found = bvc.Model(f"y ~ {fixed} + (1|a)", data).fit().fixed_effects()
-    monkeypatch.setattr(coding, "_PLAIN_UP_TO", 0)
+    monkeypatch.setattr(coding, "_DENSE_UP_TO", 0)
     pd.testing.assert_frame_equal(found, bvc.Model(f"y ~ {fixed} + (1|a)", data).fit().fixed_effects())

@@ -20,7 +20,7 @@ from bvc._support.errors import DataError
 
 MAX_CODED_COLUMNS = 20_000
 MAX_PARAMETERS = 250
-_PLAIN_UP_TO = 50_000  # entries of a matrix
+_DENSE_UP_TO = 50_000  # entries of a matrix
 
 
 @dataclass(frozen=True)
@@ -65,9 +65,7 @@ class Coding:
             combination, members = group_rows([codes[name] for name in names], sizes, rows)
             distinct = {name: codes[name][members] for name in names}
             self._refuse_wide_terms(terms)
-            coded, matrix = self._plain_contrasts(distinct, len(members), terms) or self._contrasts(
-                distinct, len(members), terms
-            )
+            coded, matrix = self._contrasts(distinct, len(members), terms)
         else:
             coded = [(term, [(part, "", "") for part in term]) for term in (*intercept, *terms)]
         columns, origins = [], []
@@ -78,8 +76,7 @@ class Coding:
         if matrix is None:
             return columns, np.broadcast_to(1.0, (rows, len(columns)))
         matrix = matrix[:, origins]
-        if rows * len(origins) > _PLAIN_UP_TO:
-            matrix = compressed_rows(matrix)
+        matrix = compressed_rows(matrix) if rows * len(origins) > _DENSE_UP_TO else matrix.toarray()
         return columns, matrix[combination]
 
     def _refuse_wide_terms(self, terms: list[Product]) -> None:
@@ -91,43 +88,6 @@ class Coding:
                     f"levels; the limit is {MAX_CODED_COLUMNS:,}. Make it a random term, or use one column "
                     "that names the combinations that occur."
                 )
-
-    def _plain_contrasts(
-        self, codes: dict[str, Array], rows: int, terms: list[Product]
-    ) -> tuple[Any, Matrix] | None:
-        """The same as `_contrasts` for a small table, if no term lacks a margin unless it has one factor.
-
-        Beside its margins a term has contrasts with the first levels; without them, a column for each level.
-        To call formulaic takes longer than a whole small fit.
-        """
-        factors, ordered = set(self.factors), sorted(terms, key=len)
-        coded: list[Any] = []
-        blocks, spanned = [], set[frozenset[Variable]]()
-        for term in [()] * self.binding.formula.intercept + ordered:
-            own = [part for part in term if part in factors]
-            sizes = [len(self.levels[part.expression.value]) for part in own]
-            if rows * (len(coded) + math.prod(sizes)) > _PLAIN_UP_TO:
-                return None
-            margins = {
-                frozenset(term).difference(left_out)
-                for count in range(1, len(own) + 1)
-                for left_out in itertools.combinations(own, count)
-            }
-            if not (margins <= spanned or (len(own) == 1 and not margins & spanned)):
-                return None
-            first, block, names = int(margins <= spanned), np.ones((rows, 1)), [list[Any]()]
-            spanned |= margins | {frozenset(term)}
-            for part in term:
-                choices = [(part, "", "")]
-                if part in factors:
-                    labels = label_texts(self.levels[part.expression.value])
-                    choices = [(part, f"[{'T.' * first}{label}]", label) for label in labels[first:]]
-                    is_level = codes[part.expression.value][:, None] == np.arange(first, len(labels))
-                    block = (is_level[:, :, None] * block[:, None, :]).reshape(rows, -1)
-                names = [[*earlier, choice] for choice in choices for earlier in names]
-            coded += [(term, parts) for parts in names]
-            blocks.append(block)
-        return coded, np.hstack(blocks)
 
     def _contrasts(self, codes: dict[str, Array], rows: int, terms: list[Product]) -> tuple[Any, Matrix]:
         import formulaic
