@@ -195,6 +195,6 @@ def numbers_in(grid: Grid, names: dict[int, str], opened: Opened) -> Array:
     if others:
         column = take_column(grid, names, np.array(list(names))[others].tolist())
         options = replace(options, missing=tuple(gaps.to_pylist()[1:]))
-        read = as_parsed_numbers(column, options, grid.delimiter == ";", opened.cautions)
+        read = as_parsed_numbers(column, options, grid.delimiter == ";")
         values[:, others] = read.to_numpy(dtype=float).reshape(len(others), -1).T
     return values

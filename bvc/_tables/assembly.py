@@ -89,7 +89,7 @@ def _convert(
                 f"Column {names[position]!r}, row {copies[0]}: the cell is merged with the one above, so one "
                 "measurement would count twice. Unmerge the cells."
             )
-    return as_parsed_numbers(column, options, semicolons, cautions)
+    return as_parsed_numbers(column, options, semicolons)
 
 
 def _in_own_type(cells: pd.Series, role: Role, options: Options) -> pd.Series | None:

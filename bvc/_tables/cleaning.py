@@ -7,15 +7,13 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from bvc._support.errors import DataError
 from bvc._tables.column import as_text
 from bvc._tables.grid import HEAD_ROWS, TEXT, Grid
 from bvc._tables.headings import Headings
-from bvc._tables.names import match_column
 from bvc._tables.numbers import numbers_if_any
 from bvc._tables.options import Options, listed, option
 from bvc._tables.repeats import filled_down, without_ditto_marks
-from bvc._tables.selection import Selection
+from bvc._tables.selection import Selection, to_fill
 from bvc._tables.summaries import removal
 from bvc._tables.summaries.words import summary_word
 from bvc._tables.typed import label_counts
@@ -38,30 +36,17 @@ def clean(
         [] if options.summaries == "keep" else _summary_rows(table, headings, selection, options, cautions)
     )
     # Before any row goes, since a group's only label may stand beside its mean.
-    for position in _to_fill(table, selection, options):
+    positions = selection.positions
+    for name in to_fill(
+        positions, selection.roles, options, lambda name: not _holds_numbers(cells[positions[name]], options)
+    ):
+        position = positions[name]
         column = cells[position]
         cells[position] = filled_down(column) if column.dtype == TEXT else column.ffill()
     table = replace(table, cells=cells.drop(index=left_out) if left_out else cells)
     if options.summaries != "keep":
         selection = _without_summary_columns(table, headings, selection, options, cautions)
     return table, selection
-
-
-def _to_fill(table: Grid, selection: Selection, options: Options) -> list[int]:
-    if isinstance(options.fill_down, bool):
-        # Unless it is named, a column of numbers is not filled: its gaps may be lost measurements.
-        return [
-            position
-            for name, position in selection.positions.items()
-            if options.fill_down
-            and (selection.roles[name] == "label" or not _holds_numbers(table.cells[position], options))
-            and selection.roles[name] != "number"
-        ]
-    names = [str(match_column(name, selection.positions)) for name in options.fill_down]
-    for name in names:
-        if selection.roles[name] == "number":
-            raise DataError(f"Column {name!r} holds measurements, which would count twice if filled down.")
-    return [selection.positions[name] for name in names]
 
 
 def _holds_numbers(column: pd.Series, options: Options) -> bool:

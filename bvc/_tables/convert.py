@@ -72,7 +72,7 @@ def _native_text(text: pd.Series, absent: NDArray[np.bool_]) -> pd.Series:
     return text.mask(absent, np.nan) if absent.any() else text
 
 
-def as_parsed_numbers(column: Column, options: Options, semicolons: bool, cautions: list[str]) -> pd.Series:
+def as_parsed_numbers(column: Column, options: Options, semicolons: bool) -> pd.Series:
     values = read_numbers(column, options, semicolons)
     whole = (values == np.trunc(values)).all() and np.abs(values).max() < EXACT_INTEGERS
     return pd.Series(values.astype(np.int64) if whole else values)
@@ -84,7 +84,7 @@ def as_inferred(column: Column, options: Options, semicolons: bool, cautions: li
     try:
         if not mostly_numbers:
             return as_labels(column, options, cautions)
-        numbers = as_parsed_numbers(column, options, semicolons, cautions)
+        numbers = as_parsed_numbers(column, options, semicolons)
     except DataError as error:
         if options.columns is not None:
             raise DataError(f"{error} {_IF_LABELS}" if mostly_numbers else str(error)) from None

@@ -19,7 +19,7 @@ from bvc._tables.missing import SPREADSHEET_ERRORS, refuse_spreadsheet_errors
 from bvc._tables.names import match_column
 from bvc._tables.options import Options, as_texts
 from bvc._tables.repeats import DITTO_MARKS, without_ditto_marks, written_once
-from bvc._tables.selection import Role
+from bvc._tables.selection import Role, to_fill
 from bvc._tables.summaries import removal
 from bvc._tables.summaries.screen import gives_cause
 from bvc._tables.summaries.verdicts import Finding
@@ -43,7 +43,8 @@ def tidy_frame(
         frame[name] = text.mask(text.eq("")).to_numpy(dtype=object, na_value=np.nan)
     findings = {} if options.summaries == "keep" else summary_findings(frame, roles, counts, options)
     left_out = removal.settle_rows(findings, frame, options, cautions) if findings else []
-    for name in _to_fill(frame, roles, options):  # first, since a group's only label may stand by its mean
+    # Before any row goes, since a group's only label may stand beside its mean.
+    for name in to_fill(frame.columns, roles, options, lambda name: frame[name].dtype.kind in "OU"):
         frame[name] = frame[name].mask(mask(trim_column(frame[name]).eq(""))).ffill()
     if left_out:
         frame = frame.take(np.delete(np.arange(len(frame)), left_out))
@@ -169,28 +170,12 @@ def _as_array(column: Any) -> Any:
     return column.to_numpy(float, na_value=np.nan) if column.dtype.kind in "iuf" else column.to_numpy(object)
 
 
-def _to_fill(frame: pd.DataFrame, roles: Roles, options: Options) -> list[Hashable]:
-    if isinstance(options.fill_down, bool):
-        return [
-            name
-            for name, role in roles.items()
-            if options.fill_down
-            and (role == "label" or (role == "inferred" and frame[name].dtype.kind in "OU"))
-        ]
-    names = [match_column(name, frame.columns) for name in options.fill_down]
-    for name in (name for name in names if roles.get(name) == "number"):
-        raise DataError(f"Column {name!r} holds measurements, which would count twice if filled down.")
-    return names
-
-
 def _as_numbers(column: pd.Series, options: Options, may_parse: bool) -> pd.Series:
-    if column.dtype.kind in "iuf":
-        return without_codes(column, options.missing or ())
-    if not may_parse or not label_counts(column):
+    if column.dtype.kind in "iuf" or not may_parse or not label_counts(column):
         return without_codes(column, options.missing or ())
     stored = pd.to_numeric(column.astype(object).map(lambda cell: None if isinstance(cell, str) else cell))
     cells = Column((str(column.name),), trim_column(column), stored.to_numpy(dtype=float))
-    return as_parsed_numbers(cells, options, False, [])
+    return as_parsed_numbers(cells, options, False)
 
 
 def without_codes(column: pd.Series, spellings: tuple[str, ...]) -> pd.Series:

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 from bvc._support.errors import DataError
 from bvc._tables.headings import Headings
@@ -27,6 +28,19 @@ class Selection:
     @property
     def needed(self) -> list[int]:
         return [*self.positions.values(), *self.stacked]
+
+
+def to_fill(
+    columns: Collection[Any], roles: Mapping[Any, Role], options: Options, holds_text: Callable[[Any], bool]
+) -> list[Any]:
+    """The columns to fill down. Numbers must be named, since their gaps may be lost measurements."""
+    if options.fill_down is True:
+        wanted = [name for name, role in roles.items() if role != "number" and name in columns]
+        return [name for name in wanted if roles[name] == "label" or holds_text(name)]
+    names = [match_column(name, columns) for name in options.fill_down or ()]
+    for name in (name for name in names if roles.get(name) == "number"):
+        raise DataError(f"Column {name!r} holds measurements, which would count twice if filled down.")
+    return names
 
 
 def _wide_columns(headings: Headings, name: str) -> dict[int, str]:

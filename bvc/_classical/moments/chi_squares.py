@@ -61,6 +61,7 @@ def even_sample(df: Array) -> Array:
     """Independent chi-squares, (points, len(df)), spread far more evenly than random ones, and with no seed.
 
     Each column holds the quantiles at equal steps, in the order of the multiples of a prime's root.
+    scipy.stats.qmc would serve, but its import adds over a third to a short command.
     """
     primes = (n for n in itertools.count(2) if all(n % divisor for divisor in range(2, n)))
     return np.column_stack([_even_column(float(each), next(primes)) for each in df])
