@@ -29,21 +29,23 @@ def on_sds(dense, values, law, eta=1.0):
 def log_free_residual(dense, values, name):
     """1 / s; or (s total)^(-1/2), if this residual variance has as many rows as [X Z] has rank.
 
-    In a group of `residual_by`, s plus the pooled residual mean square stands for the total. That form also
-    holds with few rows to spare, if the groups share columns.
+    Such a group of `residual_by` has s^(a - 1) ((1 - a) s + a m)^(-a), with m the pooled residual mean
+    square. So has one with few rows to spare, if the groups share columns. With K such groups, a is
+    3 (K - 1) / (4 K), or 1/2 if that is more.
     """
-    s, rows = values[name], dense.counted[name] > 0
-    columns = np.hstack([dense.X, *(Z for Z, _ in dense.Z.values())])
-    spare = rows.sum() - np.linalg.matrix_rank(columns[rows])
-    groups = [own > 0 for other, own in dense.counted.items() if other.endswith("residual")]
-    is_shared = sum(np.linalg.matrix_rank(columns[own]) for own in groups) > np.linalg.matrix_rank(columns)
-    if spare > (2 if len(groups) < 4 else 9) * ("residual_by" in dense.arguments and is_shared):
+    s, columns = values[name], np.hstack([dense.X, *(Z for Z, _ in dense.Z.values())])
+    groups = {other: own > 0 for other, own in dense.counted.items() if other.endswith("residual")}
+    ranks = {other: np.linalg.matrix_rank(columns[rows]) for other, rows in groups.items()}
+    is_shared = "residual_by" in dense.arguments and sum(ranks.values()) > np.linalg.matrix_rank(columns)
+    thin = [other for other, rows in groups.items() if rows.sum() - ranks[other] <= 9 * is_shared]
+    if name not in thin:
         return -np.log(s)
     if "residual_by" in dense.arguments:
         columns = columns if np.linalg.matrix_rank(columns) < len(columns) else dense.X
         residuals = dense.y - columns @ np.linalg.lstsq(columns, dense.y)[0]
         pooled = residuals @ residuals / (len(columns) - np.linalg.matrix_rank(columns))
-        return -np.log(s * (s + pooled)) / 2
+        a = max(3 * (len(thin) - 1) / (4 * len(thin)), 1 / 2)
+        return (a - 1) * np.log(s) - a * np.log((1 - a) * s + a * pooled)
     total = dense.quantity("variance", name.replace("residual", "total"))(dense.vector(values))
     weight = dense.data[dense.arguments["weights"]].mean() if "weights" in dense.arguments else 1.0
     return -np.log(s * (total - s + s / weight)) / 2

@@ -122,6 +122,23 @@ def test_a_chance_tie_in_a_small_laboratory_does_not_settle_a_shared_contrast():
     assert found.upper > -1
 
 
+@pytest.mark.parametrize(("groups", "rows", "power"), [(3, 6, 0.5), (10, 4, 0.675)])
+def test_the_prior_of_small_laboratories_follows_their_number(groups, rows, power):
+    data = grid(lab=groups, r=rows).assign(t=lambda own: np.array(list("ab"))[own["r"] % 2])
+    data["y"] = np.random.default_rng(0).normal(size=len(data))
+    post = bvc.Model("y ~ C(lab) + t", data, residual_by="lab").sample(seed=1)
+    # Given the contrast, each variance is integrated out on a grid of its logarithm.
+    y, sign = data["y"].to_numpy().reshape(groups, rows), np.resize([0.5, -0.5], rows)
+    contrasts, s = np.linspace(-6, 6, 1201), np.geomspace(1e-5, 1e4, 200)
+    squares = rows * (y - contrasts[:, None, None] * sign).var(axis=-1)
+    pooled = squares.sum(axis=1).min() / (groups * (rows - 1) - 1)
+    prior = (s / ((1 - power) * s + power * pooled)) ** power
+    density = (np.exp(-squares[..., None] / (2 * s)) @ (prior * s ** ((1 - rows) / 2))).prod(axis=1)
+    expected = np.interp([0.025, 0.975], (density.cumsum() - density / 2) / density.sum(), contrasts)
+    found = post.contrasts("t").iloc[0]
+    assert found.upper - found.lower == pytest.approx(np.ptp(expected), rel=0.04)
+
+
 def test_groups_of_very_different_sizes_are_tested_by_the_likelihood():
     data = pd.DataFrame({"g": np.repeat(np.arange(9), [2, 3, 30, 3, 2, 25, 4, 2, 40])})
     rng, data["t"] = np.random.default_rng(0), np.array(list("abc"))[data["g"] % 3]

@@ -104,16 +104,22 @@ def equal_variances(rng, groups, rows):
     }
 
 
-def small_laboratories(rng, groups, rows):
+def small_laboratories(rng, groups, rows, spread="fourfold"):
     """Each has its own residual variance, and all share a treatment."""
     data = grid(g=groups, r=rows).assign(t=lambda own: np.array(list("ab"))[own["r"] % 2])
-    data["y"] = effects(rng, data["g"], 1) + np.resize([1, 0.5, 2], groups)[data["g"]] * rng.normal(
-        size=len(data)
-    )
+    cycles = {"fourfold": [1, 0.5, 2], "alike": [1], "one precise": [0.1, *[1] * groups]}
+    sds = np.resize(cycles[spread], groups)
+    data["y"] = effects(rng, data["g"], 1) + sds[data["g"]] * rng.normal(size=len(data))
     model = bvc.Model("y ~ t + (1|g)", data, residual_by="g")
     post = model.sample(chains=1, draws=1000, warmup=300, seed=int(rng.integers(2**31)))
-    lower, upper = np.quantile(post.draws("sd", "g[1]|residual"), [0.025, 0.975])
-    return {"contrast": holds(post.contrasts("t").iloc[0], 0), "smallest residual SD": lower <= 0.5 <= upper}
+    draws = [post.draws("sd", f"g[{group}]|residual").ravel() for group in range(groups)]
+    lower, upper = np.quantile(draws, [0.025, 0.975], axis=1)
+    held = (lower <= sds) & (sds <= upper)
+    return {
+        "contrast": holds(post.contrasts("t").iloc[0], 0),
+        "smallest residual SD": held[sds == sds.min()].mean(),
+        "largest": held[sds == sds.max()].mean(),
+    }
 
 
 def unequal_groups(rng, sd, *sizes):
@@ -176,7 +182,9 @@ CASES = [
     *((unbalanced_reml, *size) for size in [(5, 5, 2), (5, 20, 0.3), (12, 6, 1)]),
     *((treatments, groups, sd) for groups in (4, 6) for sd in (0.5, 2)),
     *((equal_variances, *size) for size in [(5, 3), (8, 5)]),
-    *((small_laboratories, *size) for size in [(5, 3), (10, 4), (15, 8)]),
+    *((small_laboratories, *size) for size in [(5, 3), (10, 4), (15, 5), (15, 8)]),
+    *((small_laboratories, *size, "alike") for size in [(3, 5), (10, 4), (20, 3)]),
+    *((small_laboratories, *size, "one precise") for size in [(10, 4), (5, 3), (10, 2)]),
     *((unequal_groups, sd, 2, 30, 3, 25, 5, 40, *more) for more in [(), (2, 3, 4)] for sd in (0.5, 2)),
     *((no_correlation, groups) for groups in (5, 10)),
     (small_crossings,),

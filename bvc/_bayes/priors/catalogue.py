@@ -19,8 +19,11 @@ def _free_residual(space: PriorSpace, place: int) -> list[Summand]:
     """1 / s_e. Where the likelihood stays finite at zero that would be improper, so it levels off there."""
     own = space.only(place)
     if place in space.thin_groups:
+        # Among many groups, a shared coefficient needs a power near 1, and a precise group's SD one near 0.
+        power = max(0.5, 0.75 * (1 - 1 / len(space.thin_groups)))
         # A factor in the total for each of many groups would crush the terms, so a constant sets the scale.
-        return [Summand(own, -0.5), Summand(own, -0.5, offset=space.pooled_residual)]
+        knee = space.pooled_residual * power / (1 - power)
+        return [Summand(own, power - 1), Summand(own, -power, offset=knee)]
     if space.has_spare_rows(place):
         return [Summand(own, -1.0)]
     return [Summand(own, -0.5), Summand(space.total(place), -0.5)]

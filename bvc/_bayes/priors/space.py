@@ -15,7 +15,7 @@ from bvc._support.residuals import residual_and_rank
 
 _LINK_SD = 2.5
 _EXACT_FIT = 1e-14
-_FEW_SPARE_ROWS, _FEW_SPARE_ROWS_AMONG_MANY, _MANY_GROUPS = 2, 9, 4
+_FEW_SPARE_ROWS = 9
 
 
 @dataclass(frozen=True, eq=False)
@@ -202,12 +202,11 @@ class PriorSpace:
             return np.empty(0, dtype=int)
         groups, places = design.groups, design.parameters.residual_variances
         pure_df = groups.rows_of_variance - np.bincount(groups.variance_of_row, ~groups.is_pure, len(places))
-        few = _FEW_SPARE_ROWS if len(places) < _MANY_GROUPS else _FEW_SPARE_ROWS_AMONG_MANY
-        if pure_df.min() > few:
+        if pure_df.min() > _FEW_SPARE_ROWS:
             return places[:0]
         rows = (np.flatnonzero(groups.variance_of_row == number) for number in range(len(places)))
         ranks = np.array([residual_and_rank(self._all_columns[own], design.y[own])[1] for own in rows])
-        has_few = (groups.rows_of_variance - ranks <= few) & (ranks.sum() > self._pooled_fit[1])
+        has_few = (groups.rows_of_variance - ranks <= _FEW_SPARE_ROWS) & (ranks.sum() > self._pooled_fit[1])
         return places[has_few | ~groups.has_spare_rows]
 
     def usual_sd(self, place: int) -> float:
