@@ -14,10 +14,6 @@ from bvc._bayes.results.backing import Extras
 from bvc._bayes.results.posterior import Posterior
 from bvc._classical import methods
 from bvc._classical.estimation import estimate
-from bvc._classical.families.fit import fit_family
-from bvc._classical.families.likelihood_ratio import test_of_simpler, test_of_term
-from bvc._classical.families.maximum import checked_nodes
-from bvc._classical.families.profiles import profile_interval
 from bvc._classical.fit import Fit
 from bvc._classical.given import Variances, scaled_variances
 from bvc._classical.hypotheses.by_name import power, run_test
@@ -33,11 +29,12 @@ from bvc._classical.mean import mean_estimates
 from bvc._classical.reliability import LevelReliability
 from bvc._design.composition import At
 from bvc._design.description import describe, fingerprint, outline
-from bvc._design.families.scales import check_response_at, is_response_scale
+from bvc._design.families.scales import is_response_scale, spread_of, targets_on
 from bvc._design.observations import cell_table, labelled_response, net_response_name
 from bvc._design.record import Rows
 from bvc._design.simulation import simulate_rows
 from bvc._design.source import declare
+from bvc._likelihood.choice import checked_nodes
 from bvc._support.arrays import Array
 from bvc._support.display import Displayed
 from bvc._support.errors import BvcError, BvcWarning, emit
@@ -273,16 +270,16 @@ class Model(Displayed):
         method : str, default "reml"
             "reml", "ml", "henderson1", "henderson2", "henderson3", "unweighted_means", "weighted_means",
             "symmetric_products", "symmetric_differences", "niedokos", "oktaba", "minque", "minque0",
-            "minque1", "bque", "minqe" or "lamotte". For a binomial or Poisson response "ml" is Laplace's
-            approximation, "reml" gives the same with a note, and the others do not apply.
+            "minque1", "bque", "minqe" or "lamotte". A binomial or Poisson response takes "reml", which
+            integrates the coefficients out, or "ml".
         negative : {"keep", "truncate", "project"}
             What becomes of a negative estimate; "project" is Khattree's projection.
         **options
             `residual` for henderson1; `adjust` for henderson3; `contrasts` for weighted_means; `variant`
             for niedokos, oktaba and lamotte; `prior` values for minque, bque, minqe and lamotte; `iterate`
             for minque; `mean` for bque; `beta` for lamotte. The page on estimators describes them.
-            For a binomial or Poisson response with one scalar term, ``quadrature=25`` replaces Laplace's
-            approximation by adaptive quadrature on that many nodes.
+            For a binomial or Poisson response ``quadrature=1`` gives Laplace's approximation to ML, as in
+            glmer. With one scalar term a larger number fixes the nodes of the quadrature.
 
         Returns
         -------
@@ -293,7 +290,7 @@ class Model(Displayed):
         MethodError
             If the method does not apply; the message names one that does.
         """
-        fit = (fit_family if self._design.formula.law else estimate)(self._design, method, negative, options)
+        fit = estimate(self._design, method, negative, options)
         emit(fit.warnings[len(self.warnings) :])
         return fit
 
@@ -354,13 +351,8 @@ class Model(Displayed):
         Interval
             With `lower`, `upper`, `estimate`, `estimator`, `method`, `clipped`, `raw_lower` and `raw_upper`.
         """
-        design = self._design
-        is_response_scale(scale, design.formula.law)
-        if design.formula.law:
-            result = profile_interval(design, quantity, component, method, level, side, (at, scale), options)
-        else:
-            target = design.quantities_at(at).target(quantity, component)
-            result = interval(design, target, method, level, side, options)
+        (target,) = targets_on(self._design, [(quantity, component)], at, scale)
+        result = interval(self._design, target, method, level, side, options)
         emit(result.warnings)
         return result
 
@@ -389,18 +381,17 @@ class Model(Displayed):
         TestResult
             With `statistic`, `df`, `p` and `exact`.
         """
-        result = (test_of_term if self._design.formula.law else run_test)(
-            self._design, component, method, options
-        )
+        result = run_test(self._design, component, method, options)
         emit(result.warnings)
         return result
 
-    def test_against(self, simpler: Model, *, based_on: str | None = None) -> TestResult:
+    def test_against(
+        self, simpler: Model, *, based_on: str | None = None, quadrature: int | None = None
+    ) -> TestResult:
         """Test a simpler model against this one.
 
         Variances are tested by the ratio of the REML likelihoods, and coefficients by Kenward and Roger's F.
-        If the models differ in both, the two add up to one statistic. A binomial or Poisson response has
-        ML's likelihood ratio.
+        If the models differ in both, the two add up to one statistic.
 
         Parameters
         ----------
@@ -408,6 +399,8 @@ class Model(Displayed):
             A special case of this model, on the same rows and with the same response.
         based_on : {"reml", "ml"}, optional
             Take the ratio of these likelihoods alone. With few levels, ML's rejects a fixed term too often.
+        quadrature : int, optional
+            As in `fit`. With 1 the test is glmer's.
 
         Returns
         -------
@@ -421,8 +414,7 @@ class Model(Displayed):
             If the models are not nested, or are not on the same data.
         """
         require_model(simpler, "test_against")
-        test = test_of_simpler if self._design.formula.law else test_of_two_models
-        result = test(self._design, simpler._design, based_on)
+        result = test_of_two_models(self._design, simpler._design, based_on, quadrature)
         emit(result.warnings)
         return result
 
@@ -467,7 +459,7 @@ class Model(Displayed):
         pandas.DataFrame
             `estimate` and `se` by (quantity, method). The "unbiased" ratio is exactly so; no ICC is.
         """
-        self._design.require_intercepts("icc_estimates", "Use fit().summary().")
+        self._design.require_mean_squares("icc_estimates", "Use fit().summary().")
         return icc_estimates(self._design)
 
     def simulate(
@@ -519,15 +511,15 @@ class Model(Displayed):
 
     def _checked_quantities(self, at: At, scale: str) -> Quantities:
         """Refuses a wrong `at` or `scale`. For the scale of the response only the result's names serve."""
-        if not is_response_scale(scale, self._design.formula.law):
+        if not is_response_scale(scale, self._design.formula.family):
             return self._design.quantities_at(at)
-        check_response_at(self._design, at)
+        spread_of(self._design, at)
         return self._design.quantities
 
     @property
     def _has_posterior(self) -> bool:
         design = self._design
-        has_variances = design.terms or (design.is_structured and not design.formula.law)
+        has_variances = design.terms or not (design.has_mean_squares or design.formula.family)
         return bool(has_variances) and not design.residual.is_zero
 
     @property
@@ -576,8 +568,6 @@ class Model(Displayed):
         return LevelReliability(self._design, self._design.term_index(term))
 
     def _check_quadrature(self, nodes: int) -> None:
-        if not self._design.formula.law:
-            raise BvcError("Quadrature is for a binomial or Poisson response. A normal likelihood is exact.")
         checked_nodes(self._design, nodes)
 
     def _check_prior(self, prior: PriorLike, fixed_prior: FixedPriorLike) -> None:

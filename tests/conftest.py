@@ -26,15 +26,15 @@ def each_optimisation(request, monkeypatch):
     """The solver's optimisations, on and off. The small layouts of the tests would not reach them all."""
     from scipy import sparse
 
-    from bvc._likelihood import system
+    from bvc._likelihood import assembly
     from bvc._solver import analysis, ordering
 
     if request.param in ("no pooling", "half tail"):
-        monkeypatch.setattr(system, "POOL_LEAVES", False)
+        monkeypatch.setattr(assembly, "POOL_LEAVES", False)
     if request.param in ("sparse", "half tail"):
         monkeypatch.setattr(ordering, "_ORDERED_BY_DEGREE_UP_TO", 0)
         monkeypatch.setattr(
-            system,
+            assembly,
             "side_by_side",
             lambda blocks, **_: sparse.hstack(list(map(sparse.csr_array, blocks)), "csr"),
         )

@@ -8,9 +8,9 @@ from scipy import stats
 
 import bvc
 from bvc._bayes import sampling
+from bvc._bayes.exact.direct import DirectRatio
+from bvc._bayes.mcmc import blocks
 from bvc._bayes.priors.density import Density
-from bvc._bayes.samplers import exact
-from bvc._bayes.samplers.gibbs import blocks
 
 SHAPE, SCALE, KEPT = 3.0, 2.0, 19
 DESIGNS = ["one_way", "nested", "crossed", "interaction", "restricted", "covariates"]
@@ -88,13 +88,13 @@ def test_ranks_are_uniform(shape, sampler, count):
 
 
 def halve_the_degrees_of_freedom(monkeypatch):
-    real = exact._Ratio.draw_rest
+    real = DirectRatio.draw_rest
 
     def planted(model, *arguments):
         model.prior.df /= 2
         return real(model, *arguments)
 
-    monkeypatch.setattr(exact._Ratio, "draw_rest", planted)
+    monkeypatch.setattr(DirectRatio, "draw_rest", planted)
 
 
 def forget_the_jacobian(monkeypatch):
@@ -103,7 +103,9 @@ def forget_the_jacobian(monkeypatch):
 
 def shrink_the_level_totals(monkeypatch):
     real = blocks.Outside
-    monkeypatch.setattr(blocks, "Outside", lambda totals, *rest: real(0.7 * totals, *rest))
+    monkeypatch.setattr(
+        blocks, "Outside", lambda data_totals, **rest: real(data_totals=0.7 * data_totals, **rest)
+    )
 
 
 @pytest.mark.parametrize(

@@ -17,7 +17,7 @@ from references import EXPECTED, table, usual_model
 
 import bvc
 from bvc._cli.main import main
-from bvc._likelihood import system
+from bvc._likelihood import assembly
 
 PH = ["blood_ph", "ph ~ 1 + (1|dam/sire)"]
 ICC = ["shrout_fleiss", "--targets", "target", "--raters", "judge", "--ratings", "rating"]
@@ -183,7 +183,7 @@ def test_exported_names_stay_text_and_the_data_are_never_overwritten(capsys):
 
 
 def test_the_posterior_goes_on_when_reml_is_too_large(capsys, monkeypatch):
-    monkeypatch.setattr(system, "MAX_DENSE", 5)
+    monkeypatch.setattr(assembly, "MAX_DENSE", 5)
     document = as_json(capsys, "fit", "penicillin", "--option", "collapse=blocks", "--seed", "1")
     assert variances(document, "reml")["plate"] is None
     assert variances(document)["plate"] == pytest.approx(0.73, abs=0.05)

@@ -8,13 +8,13 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from bvc import priors
-from bvc._bayes.samplers import one_ratio
-from bvc._bayes.samplers.gibbs import jumps, plan, proposals, target
-from bvc._bayes.samplers.gibbs.blocks import with_own_scratch
-from bvc._bayes.samplers.gibbs.randomness import stream_of
-from bvc._bayes.samplers.modes import Mode
+from bvc._bayes.exact import ratio
+from bvc._bayes.mcmc import plan, proposals
+from bvc._bayes.mcmc.steps import metropolis, target
+from bvc._bayes.mcmc.steps.randomness import stream_of
+from bvc._bayes.modes.search import Mode
 from bvc._bayes.sampling import proper_density
-from bvc._likelihood.deviance import Likelihood
+from bvc._likelihood.normal import NormalLikelihood
 
 PRIOR = priors.ByComponent(
     {"a": priors.HalfT(3, 0.8), "residual": priors.InverseGamma(2, 3)}, priors.Exponential(2)
@@ -34,8 +34,8 @@ def condition(outside, effects, values):
 @numba.njit
 def proposed(proposal, stream, variances, logs):
     for row in range(len(variances)):
-        at_the_draw = jumps.propose(proposal, variances[row], logs[row], stream)
-        logs[row, 0] = jumps.log_proposal(proposal, variances[row], logs[row])
+        at_the_draw = metropolis.propose(proposal, variances[row], logs[row], stream)
+        logs[row, 0] = metropolis.log_proposal(proposal, variances[row], logs[row])
         logs[row, 1] = at_the_draw
 
 
@@ -53,7 +53,7 @@ def set_up(shape, seed, with_fixed_prior):
     design = dense.model()._design
     fixed_prior = {design.fixed.names[-1]: priors.Normal(0.7, 0.3)} if with_fixed_prior else None
     density, _ = proper_density(design, PRIOR, fixed_prior)
-    return dense, design, Likelihood(design, True, density.coefficients), density
+    return dense, design, NormalLikelihood(design, True, density.coefficients), density
 
 
 def dense_log_density(dense, s, y, inside, with_fixed_prior):
@@ -73,8 +73,8 @@ def dense_log_density(dense, s, y, inside, with_fixed_prior):
 @pytest.mark.usefixtures("each_optimisation")
 def test_the_joint_density(shape, with_fixed_prior):
     dense, design, likelihood, density = set_up(shape, 21, with_fixed_prior)
-    (block,), gaps = plan.joint_plan(likelihood, density).blocks, []
-    block = with_own_scratch(block, block.moves.widths)
+    (block,), gaps = plan.joint_plan(likelihood, density, []).blocks, []
+    block = block.for_chain(block.block.moves.widths)
     for s in np.random.default_rng(0).lognormal(0, 2, (5, len(dense.patterns))):
         found = log_density(block.density, s / design.scale**2)
         gaps.append(found - dense_log_density(dense, s, dense.y, 1.0, with_fixed_prior))
@@ -91,7 +91,7 @@ def test_a_blocks_density_given_the_other_effects(shape, with_fixed_prior):
     rng, blocks = np.random.default_rng(0), plan.blocked_plan(likelihood, density).blocks
     for number, (terms, block) in enumerate(zip(plan.nested_sets(design), blocks, strict=True)):
         block, effects = (
-            with_own_scratch(block, block.moves.widths),
+            block.for_chain(block.block.moves.widths),
             [rng.normal(size=d) for d in design.sizes],
         )
         scaled = np.concatenate([*effects, rng.normal(size=design.fixed.rank)]) / design.scale
@@ -141,4 +141,4 @@ def test_the_guide_table_finds_the_steps_that_a_search_finds():
     on_edges = np.append(np.arange(4096) / 4096, cumulative[cumulative < cumulative[-1]] / cumulative[-1])
     uniforms = np.concatenate([rng.random(50_000), on_edges, [1 - 2.0**-53]])
     expected = np.searchsorted(cumulative, uniforms * cumulative[-1], side="right") - 1
-    assert np.array_equal(one_ratio._steps_holding(cumulative, uniforms), expected)
+    assert np.array_equal(ratio._steps_holding(cumulative, uniforms), expected)

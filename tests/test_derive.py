@@ -109,7 +109,7 @@ def test_a_binary_response_has_the_profile_of_its_icc():
 
     model = case_model("cbpp")
     named = model.interval("icc", "herd")
-    assert_allclose(points(model.fit("ml"), "herd / total"), [named.estimate, named.lower, named.upper], 1e-3)
+    assert_allclose(points(model.fit(), "herd / total"), [named.estimate, named.lower, named.upper], 1e-3)
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, special, stats
 
 import bvc
-from bvc._likelihood import weighted_system
+from bvc._structures.covariances import row_weights
 
 RISE = stats.chi2.ppf(0.95, 1) / 2
 
@@ -21,7 +21,7 @@ def texts(result):
     ("name", "kind"), [("cbpp", "laplace"), ("cbpp", "agq25"), ("grouseticks", "laplace")]
 )
 def test_the_fit_is_glmers(name, kind):
-    fit, peer = case_model(name).fit("ml", quadrature=25 if kind == "agq25" else None), CASES[name][kind]
+    fit, peer = case_model(name).fit("ml", quadrature=25 if kind == "agq25" else 1), CASES[name][kind]
     assert fit.loglik == pytest.approx(peer["loglik"], abs=1e-5)
     assert fit.components.to_dict() == pytest.approx(peer["variance"], rel=2e-4)
     assert_allclose(fit.fixed_effects(), peer["fixed"], rtol=2e-4)
@@ -36,7 +36,7 @@ def test_the_fit_is_glmers(name, kind):
 @pytest.mark.parametrize("shape", SHAPES)
 def test_laplace_is_at_the_dense_maximum(shape, link):
     dense = layout(shape, link, seed=len(shape))
-    fit = dense.model().fit("ml")
+    fit = dense.model().fit("ml", quadrature=1)
     values, beta = values_in(fit), fit.fixed_effects()["estimate"].to_numpy()
     assert fit.loglik == pytest.approx(dense.laplace(values, beta), abs=1e-8)
     count = sum(len(names) for names, *_ in dense.terms)
@@ -50,11 +50,9 @@ def test_laplace_is_at_the_dense_maximum(shape, link):
 
 @pytest.mark.parametrize("shape", ["slope", "low_rank"])
 def test_the_fit_is_the_same_without_the_optimisations(shape, each_optimisation, monkeypatch):
-    monkeypatch.setattr(weighted_system, "_MOST_PAIRS", 0)
-    if shape == "slope":
-        monkeypatch.setattr(weighted_system, "_DENSE_UP_TO", 0)
+    monkeypatch.setattr(row_weights, "_MOST_PAIRS", 0)
     dense = layout(shape, "probit", levels=20)
-    fit = dense.model().fit("ml")
+    fit = dense.model().fit("ml", quadrature=1)
     assert fit.loglik == pytest.approx(
         dense.laplace(values_in(fit), fit.fixed_effects()["estimate"]), abs=1e-8
     )
@@ -63,9 +61,10 @@ def test_the_fit_is_the_same_without_the_optimisations(shape, each_optimisation,
 
 @pytest.mark.parametrize("link", LINKS)
 @pytest.mark.parametrize("shape", ["one", "lone_slope"])
-def test_quadrature_maximises_the_true_likelihood(shape, link):
+@pytest.mark.parametrize("nodes", [None, 25])
+def test_quadrature_maximises_the_true_likelihood(shape, link, nodes):
     dense = layout(shape, link, seed=2, levels=25)
-    fit = dense.model().fit("ml", quadrature=25)
+    fit = dense.model().fit("ml", quadrature=nodes)
     point = np.append(fit.components, fit.fixed_effects()["estimate"])
 
     def height(own):
@@ -89,15 +88,14 @@ def test_few_nodes_are_maximised_too_and_say_when_they_are_too_few():
     dense = layout("one", "logit", levels=40, rows=60)
     dense.data["y"] = dense.data["n"] * (dense.data["g"].str[-1] < "5") * (dense.data.index % 9 > 0)
     model = dense.model()
-    assert model.fit("ml", quadrature=1).loglik == model.fit("ml").loglik
-    assert "Raise quadrature" in texts(model.fit("ml", quadrature=2))
+    assert "Leave quadrature out" in texts(model.fit("ml", quadrature=2))
     assert "converge" not in texts(model.fit("ml", quadrature=2))
 
 
 @pytest.mark.parametrize("shape", ["one", "slope", "pedigree", "low_rank"])
 def test_prediction_errors_are_those_of_the_weighted_equations(shape):
     dense = layout(shape, "log", seed=3)
-    fit = dense.model().fit("ml")
+    fit = dense.model().fit("ml", quadrature=1)
     values, beta = values_in(fit), fit.fixed_effects()["estimate"].to_numpy()
     weights, (_, columns, K) = dense.working(dense.mode(values, beta)[1])[1], dense.terms[0]
     G, Z, X = np.kron(dense.matrices(values)[0], K), np.hstack(columns), dense.X
@@ -193,7 +191,7 @@ def test_at_a_profile_limit_the_dense_likelihood_has_fallen_by_the_quantile(
 ):
     dense = layout(shape, link, seed=5, levels=16, rows=40 if scale == "response" else 130)
     model, value = dense.model(), quantity_of(dense, quantity, name, scale)
-    fit, found = model.fit("ml"), model.interval(quantity, name, scale=scale)
+    fit, found = model.fit("ml", quadrature=1), model.interval(quantity, name, scale=scale, quadrature=1)
     start = [0.8, 0.5, 0.1][: len(values_in(fit)) - 1] + fit.fixed_effects()["estimate"].tolist()
     assert found.lower < found.estimate < found.upper and found.scale == scale
     for limit in (limit for limit in (found.lower, found.upper) if limit not in (-1, 0, 1)):
@@ -217,7 +215,7 @@ def test_with_five_levels_an_upper_limit_is_the_farthest_of_several(seed, quanti
     """The contour has long arms here, and a search can end in the wrong one or run out of it."""
     dense = layout("slope", "log", seed=seed, levels=5, rows=60)
     model, value = dense.model(), quantity_of(dense, quantity, name, "latent")
-    fit, found = model.fit("ml"), model.interval(quantity, name)
+    fit, found = model.fit("ml", quadrature=1), model.interval(quantity, name, quadrature=1)
     assert "converge" not in texts(found)
     at_the_limit = {
         "type": "eq",
@@ -240,7 +238,7 @@ def test_with_five_levels_an_upper_limit_is_the_farthest_of_several(seed, quanti
 def test_a_variance_of_zero_is_said_and_has_an_upper_limit():
     data = pd.DataFrame({"g": np.arange(60) // 10, "y": np.arange(60) % 2})
     model = bvc.Model("y ~ (1|g)", data, family="binomial")
-    fit = model.fit("ml")
+    fit = model.fit("ml", quadrature=1)
     row = fit.summary().loc["variance", "g"]
     assert (row["estimate"], row["lower"], row["note"]) == (0, 0, "on the boundary") and np.isnan(row["se"])
     assert any(isinstance(each, bvc.BoundaryWarning) for each in fit.warnings)
@@ -263,10 +261,10 @@ def test_a_variance_of_zero_is_said_and_has_an_upper_limit():
 def test_a_likelihood_ratio_is_that_of_two_fits(shape, name, random, fixed, mixture):
     dense = layout(shape, "log", seed=6)
     model, simpler = dense.model(), dense.model(random.replace("0*", "1") if random else None, fixed)
-    statistic = 2 * (model.fit("ml").loglik - simpler.fit("ml").loglik)
+    statistic = 2 * (model.fit("ml", quadrature=1).loglik - simpler.fit("ml", quadrature=1).loglik)
     p = np.mean([stats.chi2.sf(statistic, df) if df else 0.0 for df in mixture])
     assert statistic > 0.01
-    for found in (model.test(name), model.test_against(simpler)):
+    for found in (model.test(name, quadrature=1), model.test_against(simpler, quadrature=1)):
         assert (found.statistic, found.p) == pytest.approx((statistic, p), rel=1e-5)
 
 
@@ -311,10 +309,10 @@ def test_the_fit_says_where_laplace_is_poor():
     g = np.arange(400) // 2
     data = pd.DataFrame({"g": g, "y": rng.random(400) < special.expit(2 * rng.normal(size=200)[g])})
     model = bvc.Model("y ~ (1|g)", data, family="binomial")
-    laplace, exact = model.fit("ml"), model.fit("ml", quadrature=25)
+    laplace, exact = model.fit("ml", quadrature=1), model.fit()
     assert laplace.components["g"] < 0.7 * exact.components["g"]
-    assert "understate" in texts(laplace) and "quadrature=25" in texts(laplace) and not exact.warnings
-    assert "understate" in texts(model.interval("icc", "g"))
+    assert "understate" in texts(laplace) and "Leave quadrature out" in texts(laplace) and not exact.warnings
+    assert "understate" in texts(model.interval("icc", "g", quadrature=1))
     assert "runs off to infinity" in texts(
         bvc.Model("y ~ (1|g)", data.assign(y=g % 2), family="binomial").fit()
     )
@@ -341,11 +339,11 @@ def test_a_covariates_origin_and_unit_change_nothing():
     assert_allclose(*(fit.summary(scale="response").iloc[:, :3] for fit in (first, second)), atol=1e-5)
 
 
-def test_the_default_method_gives_laplace_with_a_note_and_the_others_refuse():
+def test_one_node_gives_glmers_fit_with_a_note_and_other_methods_refuse():
     model = case_model("cbpp")
-    with pytest.warns(bvc.EstimateWarning, match="no REML.*Laplace"):
-        fit = model.fit()
-    assert (fit.method, fit.loglik) == ("ml", model.fit("ml").loglik)
+    with pytest.warns(bvc.EstimateWarning, match="glmer.*no REML"):
+        fit = model.fit(quadrature=1)
+    assert (fit.method, fit.loglik) == ("ml", model.fit("ml", quadrature=1).loglik)
     for refused in (
         lambda: model.fit("henderson3"),
         lambda: model.fit("minque1"),

@@ -15,8 +15,9 @@ from test_calibration import KEPT, uniformity
 import bvc
 from bvc import priors
 from bvc._bayes import sampling
-from bvc._bayes.samplers.families import layout as compiled_layout
-from bvc._bayes.samplers.families import sampler
+from bvc._bayes.mcmc import plan
+from bvc._bayes.mcmc.approximation import NormalApproximation
+from bvc._likelihood.families.equations import Linearisation
 
 
 def assert_quantiles(draws, quantiles, ess):
@@ -194,21 +195,23 @@ def test_ranks_are_uniform(setting, count):
 @pytest.mark.usefixtures("_no_diagnostics")
 @pytest.mark.parametrize("setting", ["binary groups of two", "rare counts"])
 def test_the_check_fails_when_an_error_is_planted(setting, monkeypatch):
-    """The correction takes back the wrong stand-in, so the data count about twice."""
-    real = compiled_layout.StandInLayout.density
+    """The correction takes back the wrong approximation, so the data count about twice."""
+    real = NormalApproximation.for_chain
 
-    def density(self, centres, slopes, weights):
-        found = real(self, centres, slopes, weights)
-        return found._replace(stand_in=found.stand_in._replace(slopes=0 * slopes, weights=0 * weights))
+    def for_chain(*arguments):
+        found = real(*arguments)
+        return found._replace(roots=0 * found.roots)
 
-    monkeypatch.setattr(compiled_layout.StandInLayout, "density", density)
+    monkeypatch.setattr(NormalApproximation, "for_chain", for_chain)
     assert uniformity(ranks(setting, 150)) < 0.001
 
 
-def test_a_poor_stand_in_costs_only_mixing(monkeypatch):
-    real = compiled_layout.StandInLayout.density
+def test_a_poor_approximation_costs_only_mixing(monkeypatch):
+    real = Linearisation.whitened
     monkeypatch.setattr(
-        compiled_layout.StandInLayout, "density", lambda self, c, g, w: real(self, c + 0.3, g, 1.8 * w)
+        Linearisation,
+        "whitened",
+        lambda fit, offset: real(Linearisation(fit[0] + 0.3, fit[1], 1.8 * fit[2]), offset),
     )
     expected = CASES["cbpp"]["posterior"]
     assert_quantiles(
@@ -289,6 +292,6 @@ def test_a_seed_gives_the_same_draws_on_any_threads_or_executor():
 
 
 def test_a_system_that_is_too_wide_is_refused(monkeypatch):
-    monkeypatch.setattr(sampler, "_WIDEST", 3)
+    monkeypatch.setattr(plan, "_WIDEST_WITHOUT_BLOCKS", 3)
     with pytest.raises(bvc.MethodError, match="limit is 3"):
         case_model("cbpp").sample()

@@ -147,13 +147,13 @@ def test_the_studies_work_on_either_scale(scale):
     compared = bvc.compare(model, posterior=herds(), scale=scale)
     expected = model.interval("icc", "herd", scale=scale)
     assert_allclose(
-        compared.table.loc["icc", "herd", "ml"][:3].tolist(),
+        compared.table.loc["icc", "herd", "reml"][:3].tolist(),
         [expected.estimate, expected.lower, expected.upper],
     )
     assert compared.table.loc[("icc", "herd", "posterior"), "estimate"] == np.median(
         herds().draws("icc", "herd", scale=scale)
     )
-    assert list(compared.fits) == ["ml"] and "henderson3" in compared.skipped
+    assert list(compared.fits) == ["reml", "ml"] and "henderson3" in compared.skipped
     by_prior = bvc.sensitivity(model, seed=1, draws=1500, scale=scale)
     assert len(by_prior.posteriors) == 5 and by_prior.verdicts.loc[("icc", "herd"), "verdict"] == "robust"
     for result in (compared, by_prior):
@@ -197,8 +197,9 @@ def test_the_commands_take_a_family(tmp_path, monkeypatch, capsys):
         return json.loads(capsys.readouterr().out)
 
     peer = CASES["cbpp"]
-    found = run(f"fit {CBPP} --seed 1 --draws 300 --csv out.csv --save out.nc --quadrature 25")
-    assert found["ml_loglik"] == pytest.approx(peer["agq25"]["loglik"])
+    found = run(f"fit {CBPP} --seed 1 --draws 300 --csv out.csv --save out.nc --quadrature 1")
+    assert found["ml_loglik"] == pytest.approx(peer["laplace"]["loglik"], abs=1e-3)
+    assert run(f"fit {CBPP} --method ml --quadrature 25")["loglik"] == pytest.approx(peer["agq25"]["loglik"])
     assert (found["model"]["family"], found["model"]["link"], found["scale"]) == (
         "binomial",
         "logit",
@@ -215,7 +216,7 @@ def test_the_commands_take_a_family(tmp_path, monkeypatch, capsys):
     )
     assert run(f"compare {CBPP} --draws 300 --scale response")["scale"] == "response"
     assert main(shlex.split(f"fit {CBPP} --draws 300")) == 0
-    assert re.search("latent scale.*ML.*response scale", capsys.readouterr().out, re.DOTALL)
+    assert re.search("latent scale.*REML.*response scale", capsys.readouterr().out, re.DOTALL)
     assert main(["fit", "dyestuff", "--quadrature", "5"]) == 2
     assert "binomial or Poisson" in capsys.readouterr().err
 

@@ -9,9 +9,8 @@ from references import table, usual_model
 from scipy import optimize, stats
 
 import bvc
-from bvc._classical.likelihood.profiling import Profile
-from bvc._likelihood import system
-from bvc._likelihood.deviance import Likelihood
+from bvc._likelihood import assembly
+from bvc._likelihood.normal import NormalLikelihood
 
 
 @pytest.mark.parametrize("restricted", [True, False])
@@ -20,7 +19,7 @@ from bvc._likelihood.deviance import Likelihood
 def test_value_and_derivatives(shape, restricted):
     dense = layout(shape, 1)
     design = dense.model()._design
-    likelihood, rng, count = Likelihood(design, restricted), np.random.default_rng(0), len(dense.terms)
+    likelihood, rng, count = NormalLikelihood(design, restricted), np.random.default_rng(0), len(dense.terms)
     for mask in (np.ones(count), np.arange(count) % 2, 1 - np.arange(count) % 2, np.zeros(count)):
         variances = rng.lognormal(0, 1.5, count + 1) * np.append(mask, 1)
         point, R = likelihood.at(variances / design.scale**2), dense.R(variances)
@@ -91,7 +90,7 @@ def test_the_large_design_optimiser_reaches_the_same_optimum(shape, monkeypatch)
         dense = layout(shape, seed)
         expected = dense.model().fit("reml")
         with monkeypatch.context() as patch:
-            patch.setattr(Likelihood, "is_small", False)
+            patch.setattr(NormalLikelihood, "is_small", False)
             found = dense.model().fit("reml")
         assert_allclose(found.components, expected.components, atol=1e-5 * expected.components.sum())
 
@@ -146,7 +145,7 @@ def test_total_and_iccs_do_not_depend_on_the_convention():
 
 
 def test_reml_refuses_at_once_past_its_limit(monkeypatch):
-    monkeypatch.setattr(system, "MAX_DENSE", 5)
+    monkeypatch.setattr(assembly, "MAX_DENSE", 5)
     with pytest.raises(bvc.MethodError, match=r"order 7 .* the limit is 5"):
         usual_model("penicillin").fit("reml")
 
@@ -182,18 +181,12 @@ def test_prediction_error_variances(shape, keep):
 
 
 @pytest.mark.parametrize("shape", ["nested", "interaction", "covariates", "restricted"])
-@pytest.mark.parametrize("is_small", [True, False])
-def test_newtons_profile_limits_are_those_of_bracketing(shape, is_small, monkeypatch):
-    monkeypatch.setattr(Likelihood, "is_small", is_small)
-    dense, real, found = layout(shape, 5), Profile._by_newton, []
-
+def test_a_large_models_shortcuts_leave_the_profile_limits_as_they_are(shape, monkeypatch):
     def limits():
-        model = dense.model()
+        model = layout(shape, 5).model()
         intervals = [model.interval(*row, "profile") for row in model._quantities.rows()]
         return [(each.lower, each.upper) for each in intervals]
 
-    monkeypatch.setattr(Profile, "_by_newton", lambda *given: found.append(real(*given)) or found[-1])
-    by_newton = limits()
-    monkeypatch.setattr(Profile, "_by_newton", lambda *_: None)
-    assert_allclose(by_newton, limits(), rtol=1e-5)
-    assert sum(limit is not None for limit in found) >= 8
+    thorough = limits()
+    monkeypatch.setattr(NormalLikelihood, "is_small", False)
+    assert_allclose(limits(), thorough, rtol=1e-5)

@@ -12,8 +12,8 @@ from scipy import stats
 
 import bvc
 from bvc import priors
-from bvc._bayes.samplers import modes
-from bvc._likelihood.deviance import Likelihood
+from bvc._bayes.modes import search as modes
+from bvc._likelihood.normal import NormalLikelihood
 
 CONFLICT = priors.Hill(df=6, c=0.06)
 
@@ -71,7 +71,7 @@ def test_every_seed_weighs_the_modes(machines, prior, log_prior):
 
 def test_the_modes_have_about_their_true_masses(machines):
     design, (variances, weights) = machines.model()._design, exact(machines, hill(0.06))
-    likelihood, density = Likelihood(design, True), CONFLICT._density(design)
+    likelihood, density = NormalLikelihood(design, True), CONFLICT._density(design)
     found = modes.that_matter(modes.find_modes(likelihood, density, modes.other_starts(likelihood, density)))
     assert len(found) > 1
     for mode in found:

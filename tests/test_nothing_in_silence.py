@@ -152,17 +152,11 @@ def test_a_count_without_terms_has_an_interval_for_its_link_variance(rows):
     np.testing.assert_allclose([found.lower, found.upper], np.log1p(1 / rates), rtol=0.01)
 
 
-def test_a_family_warns_of_its_interval_with_few_levels(rows):
-    few, many = (
-        bvc.Model("count ~ x + (1|g)", data, family="poisson").interval("sd", "g").warnings
-        for data in (rows, rows.assign(g=rows.index // 8))
-    )
-    assert ["fewer than 10 levels" in " ".join(map(str, each)) for each in (few, many)] == [True, False]
-
-
-def test_a_family_has_no_reml_interval(rows):
-    with pytest.raises(bvc.MethodError, match="REML"):
-        bvc.Model("count ~ (1|g)", rows, family="poisson").interval("variance", "g", based_on="reml")
+def test_laplaces_approximation_says_that_it_has_no_reml(rows):
+    model = bvc.Model("count ~ (1|g)", rows, family="poisson")
+    fit = model.fit(quadrature=1)
+    assert fit.method == "ml" and any("quadrature=1" in str(each) for each in fit.warnings)
+    assert model.fit().method == "reml"
 
 
 def test_the_rows_of_a_bootstrap_summary_share_their_refits_and_take_the_seed(capsys, monkeypatch):

@@ -16,9 +16,9 @@ from references import FOLDER, table, usual_model
 from scipy import signal, stats
 
 import bvc
+from bvc._bayes.draws import records as draws_module
 from bvc._bayes.results import arviz_bridge
 from bvc._bayes.results.mixing import _clearly_mixed, mixing_cautions
-from bvc._bayes.samplers import draws as draws_module
 
 
 @pytest.fixture(scope="module")

@@ -8,7 +8,7 @@ from scipy import stats
 
 import bvc
 from bvc import priors
-from bvc._bayes.samplers.gibbs import proposals
+from bvc._bayes.mcmc import proposals
 
 SHORT_PYMC_RUN = {"draws": 700, "warmup": 400}
 
@@ -225,15 +225,14 @@ def test_blocks_agree_with_the_joint_sampler(shape):
 
 
 @pytest.mark.parametrize("distortion", [(0.0, 1.0), (0.5, 1.8)], ids=["fitted", "poor"])
-def test_jumps_keep_the_posterior_whatever_their_proposal(distortion, monkeypatch):
+def test_metropolis_steps_keep_the_posterior_whatever_their_proposal(distortion, monkeypatch):
     fit, chosen = proposals.from_draws, []
 
     def distorted(modes, logs, *shape):
-        centre = logs.mean(axis=0)
+        chosen.append(centre := logs.mean(axis=0))
         return fit(modes, centre + distortion[0] + distortion[1] * (logs - centre), *shape)
 
     monkeypatch.setattr(proposals, "from_draws", distorted)
-    monkeypatch.setattr(proposals, "jumps_wanted", lambda *trial: chosen.append(trial) or 3)
     dense, (prior, log_density, _) = layout("nested", 11, counts=(1, 2)), PRIORS["neutral"]
     post = dense.model().sample(prior, seed=2, draws=40_000)
     assert chosen

@@ -18,13 +18,16 @@ from test_structures_fit import assert_effects
 
 import bvc
 from bvc import priors
-from bvc._bayes.samplers.exact_related import InterpolatedRatio
-from bvc._bayes.samplers.gibbs import plan
+from bvc._bayes.exact.interpolated import InterpolatedRatio
+from bvc._bayes.mcmc import plan
 from bvc._bayes.sampling import proper_density
 from bvc._cli.main import main
-from bvc._design import related
 from bvc._likelihood import bases
-from bvc._likelihood.deviance import Likelihood
+from bvc._likelihood.normal import NormalLikelihood
+from bvc._likelihood.projection import projection_of
+from bvc._structures.covariances import inverse
+from bvc._structures.covariances.inverse import ByInverse
+from bvc._structures.covariances.matrix import ByMatrix
 
 LIM = json.loads((FOLDER / "lim2014.json").read_text())
 HERD = herd(np.random.default_rng(0), 4, 60, 5)
@@ -59,18 +62,18 @@ def test_its_posterior_is_that_of_importance_sampling():
 
 
 @pytest.mark.parametrize("shape", ["matrix_traits", "phylogeny", "two_kinds", "member_slopes", "genomic"])
-@pytest.mark.parametrize("form", [related.ByMatrix, related.ByInverse])
+@pytest.mark.parametrize("form", [ByMatrix, ByInverse])
 def test_both_forms_of_a_matrix_give_the_dense_fit(shape, form, monkeypatch):
     def in_form(groupings, *_):
         return [
-            replace(term, among=related.ByInverse.of(term.among))
-            if form is related.ByInverse and isinstance(term.among, related.ByMatrix)
+            replace(term, among=ByInverse.of(term.among))
+            if form is ByInverse and isinstance(term.among, ByMatrix)
             else term
             for term in groupings
         ]
 
     monkeypatch.setattr("bvc._design.structured.in_cheapest_forms", in_form)
-    monkeypatch.setattr(related, "_NEARLY_FULL", 0)
+    monkeypatch.setattr(inverse, "_NEARLY_FULL", 0)
     dense = layout(shape, 4)
     fit = (model := dense.model()).fit()
     assert form in [type(term.among) for term in model._design.terms]
@@ -85,7 +88,7 @@ def test_complete_traits_on_a_matrix_have_diagonal_equations():
     dense = DenseStructure(data, "1", [("1", "|", "row")], arguments, ("y1", "y2"))
     dense.data = dense.with_response(dense.simulate(dense.random_parameters(rng, (2.0,)), rng))
     fit = (model := dense.model()).fit()
-    assert Likelihood(model._design, True).system.analysis.width <= 4
+    assert NormalLikelihood(model._design, True).system.analysis.width <= 4
     assert fit.loglik == pytest.approx(dense.loglik(fit.estimates()), abs=1e-7)
 
 
@@ -207,7 +210,7 @@ def test_the_interpolated_density_is_the_factored_one(size, heritability):
     places = np.linspace(-15, 15, 3001)
     places = places[(heights := ratio.log_posterior(places)) > heights.max() - 12]
     places = np.random.default_rng(0).uniform(places.min(), places.max(), 25)
-    points = [Likelihood(design, True).precision(np.array([np.exp(x), 1.0])) for x in places]
+    points = [projection_of(design, np.array([np.exp(x), 1.0])) for x in places]
     parts = [(point.log_determinant, point.solve(design.y[:, None]).products[0, 0]) for point in points]
     assert (
         np.ptp(ratio.log_posterior(places) - ratio.prior.log_posterior(places, *np.transpose(parts))) < 1e-3
@@ -374,7 +377,7 @@ def test_what_does_not_apply_names_what_does(monkeypatch):
         (model.sample, "the exact sampler has no such limit"),
         (lambda: layout("two_kinds", 1).model().fit(), "the limit is 100"),
     ]
-    monkeypatch.setattr(plan, "_COSTLIEST_RELATED", 10)
+    monkeypatch.setattr(plan, "_WIDEST_WITHOUT_BLOCKS", 1)
     monkeypatch.setattr(bases, "MOST_DENSE_ENTRIES", 100)
     for job, message in refused:
         with pytest.raises(bvc.MethodError, match=message):

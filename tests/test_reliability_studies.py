@@ -188,7 +188,7 @@ def test_the_three_forms_are_their_definitions(weights):
     data, random = trial(), "(1|gen:env) + (1|env:rep)"
     own = data["w"].to_numpy() if weights else np.ones(70)
     found = bvc.heritability(
-        bvc.Model(f"y ~ env + (1|gen) + {random}", data, weights=weights), "gen", seed=1, draws=300
+        bvc.Model(f"y ~ env + (1|gen) + {random}", data, weights=weights), "gen", seed=1, draws=500
     )
     v, estimates = found.fit.components, found.table["estimate"]
     assert estimates["cullis"] == pytest.approx(dense_cullis(data, v, own))

@@ -83,7 +83,7 @@ def test_the_quick_count_of_free_levels_is_a_close_lower_bound(monkeypatch):
 def test_a_factor_of_thousands_of_levels_needs_no_large_dense_matrix():
     model = bvc.Model("y ~ f + x + (1|a)", trial(9000, 30, 27_000))
     fit, post = model.fit(), model.sample(seed=1, draws=100)
-    assert fit._source.system.analysis.width < 100
+    assert fit._estimates.likelihood.system.analysis.width < 100
     coefficients, draws = fit.fixed_effects(), post.idata.posterior["beta"].to_numpy()
     assert_allclose(fit.components["residual"], 1, atol=0.05)
     assert_allclose(draws.mean(axis=(0, 1)), coefficients["estimate"], atol=0.3 * coefficients["se"].max())

@@ -7,8 +7,8 @@ from scipy import stats
 from test_calibration import SAMPLERS, _no_diagnostics, uniformity  # noqa: F401
 
 from bvc import priors
+from bvc._bayes.mcmc import structure_layout
 from bvc._bayes.priors.density import Density
-from bvc._bayes.samplers.gibbs import structure_layout
 from bvc._relations.ancestry import Ancestry
 
 SHAPE, SCALE, ETA = 3.0, 2.0, 1.5

@@ -100,7 +100,7 @@ def test_a_posteriors_line_has_the_band_of_its_draws():
 
 
 def test_without_kept_draws_a_line_is_at_the_posterior_means(monkeypatch):
-    monkeypatch.setattr("bvc._bayes.samplers.draws._MOST_NUMBERS", 100)
+    monkeypatch.setattr("bvc._bayes.draws.records._MOST_NUMBERS", 100)
     post = case_model("sleepstudy").sample(seed=1, draws=200)
     (axis,) = plots.lines(post, levels=["337"], ax=Figure())
     intercept, slope = (

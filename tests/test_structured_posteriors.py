@@ -201,9 +201,9 @@ def test_a_prior_without_meaning_or_mass_is_refused(shape, prior, error, message
 
 
 def test_samplers_that_do_not_apply_name_one_that_does():
-    with pytest.raises(bvc.MethodError, match=r"exact sampler does not apply.*gibbs"):
+    with pytest.raises(bvc.MethodError, match=r"exact sampler needs one variance for the term.*gibbs"):
         case_model("bcg").sample(method="exact")
-    with pytest.raises(bvc.MethodError, match=r"limited to 500 effects.*BoxTiao"):
+    with pytest.raises(bvc.MethodError, match=r"limited to 500 levels.*BoxTiao"):
         case_model("egsingle").sample(priors.Reference())
 
 

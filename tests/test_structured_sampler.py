@@ -12,14 +12,14 @@ from scipy import linalg, stats
 from test_compiled_sampler import condition, log_density
 
 from bvc import priors
+from bvc._bayes.draws import effects as conditional
+from bvc._bayes.mcmc import equal_levels, plan, proposals
+from bvc._bayes.mcmc.steps import metropolis
+from bvc._bayes.mcmc.steps.randomness import stream_of
+from bvc._bayes.modes.search import Mode, find_modes
 from bvc._bayes.priors.density import reference_log_density
-from bvc._bayes.samplers import conditional
-from bvc._bayes.samplers.gibbs import equal_levels, jumps, plan, proposals
-from bvc._bayes.samplers.gibbs.blocks import with_own_scratch
-from bvc._bayes.samplers.gibbs.randomness import stream_of
-from bvc._bayes.samplers.modes import Mode, find_modes
 from bvc._bayes.sampling import proper_density
-from bvc._likelihood.deviance import Likelihood
+from bvc._likelihood.normal import NormalLikelihood
 
 PRIORS = {
     "neutral": (priors.Neutral(), dense_priors.neutral),
@@ -59,8 +59,8 @@ def restricted_loglik(V, X, y):
 def assert_joint_density(dense, prior, log_prior):
     design = dense.model()._design
     density, _ = proper_density(design, prior)
-    (block,), gaps = plan.joint_plan(Likelihood(design, True), density).blocks, []
-    block = with_own_scratch(block, block.moves.widths)
+    (block,), gaps = plan.joint_plan(NormalLikelihood(design, True), density, []).blocks, []
+    block = block.for_chain(block.block.moves.widths)
     for free in points(design):
         values, jacobian = formula_values(design, free)
         prior_at = log_prior(dense, values)
@@ -123,11 +123,11 @@ def test_a_blocks_density_given_the_other_effects(shape, with_fixed_prior):
     design = dense.model()._design
     fixed_prior = {dense.coefficients[-1]: priors.Normal(0.7, 0.3)} if with_fixed_prior else None
     density, _ = proper_density(design, priors.Hill(3, 0.7), fixed_prior)
-    blocked = plan.blocked_plan(Likelihood(design, True, density.coefficients), density)
+    blocked = plan.blocked_plan(NormalLikelihood(design, True, density.coefficients), density)
     owners = np.repeat(list(design.effect_levels), list(design.effect_levels.values()))
     for terms, block in zip(plan.nested_sets(design), blocked.blocks, strict=True):
         block, effects = (
-            with_own_scratch(block, block.moves.widths),
+            block.for_chain(block.block.moves.widths),
             rng.normal(size=len(owners) + design.fixed.rank),
         )
         condition(block.outside, effects, block.density.right_sides.values)
@@ -192,7 +192,7 @@ def test_effects_have_their_normal_law_given_the_rest(shape):
 def test_the_mode_is_where_the_dense_density_is_level(shape):
     dense = layout(shape, 7, levels=(12, 14))
     design = dense.model()._design
-    (mode,) = find_modes(Likelihood(design, True), proper_density(design, None)[0], [])
+    (mode,) = find_modes(NormalLikelihood(design, True), proper_density(design, None)[0], [])
 
     def height(free):
         values, jacobian = formula_values(design, free)
@@ -206,8 +206,10 @@ def test_the_mode_is_where_the_dense_density_is_level(shape):
 def hopped(proposal, stream, rows, scores):
     log_densities = np.empty(len(rows))
     for number, row in enumerate(rows):
-        jumps.log_proposal(proposal, row, scores[0])
-        log_densities[number] = jumps.propose_hop(proposal, scores[0], 0.6, row, scores[1], stream)
+        metropolis.log_proposal(proposal, row, scores[0])
+        log_densities[number] = metropolis.propose_autoregressive(
+            proposal, scores[0], 0.6, row, scores[1], stream
+        )
     return log_densities
 
 

@@ -8,7 +8,8 @@ from dense_structures import SHAPES, layout, small_and_rough
 from structure_cases import CASES, case_data, case_model
 
 import bvc
-from bvc._classical.likelihood import cone_optimiser
+from bvc._classical.maximise import descent, search
+from bvc._likelihood.normal import NormalLikelihood
 
 FITS = [(name, method) for name, case in CASES.items() for method in ("reml", "ml") if case[method]]
 
@@ -130,14 +131,14 @@ def test_the_solvers_optimisations_change_nothing(shape, each_optimisation):
     ],
 )
 def test_the_highest_of_several_peaks_is_found(shape, seed, method, is_exact, monkeypatch):
-    monkeypatch.setattr(cone_optimiser, "_EXACT_UP_TO", np.inf if is_exact else 0)
+    monkeypatch.setattr(descent, "_EXACT_UP_TO", np.inf if is_exact else 0)
     dense = small_and_rough(shape, seed)
     fit = dense.model().fit(method)
     assert fit.loglik >= dense.maximise(np.random.default_rng(0), method == "reml", starts=3)[0] - 1e-6
     assert fit.loglik == pytest.approx(dense.loglik(fit.estimates(), method == "reml"))
-    monkeypatch.setattr(cone_optimiser, "_far_starts", lambda *_: [])
-    monkeypatch.setattr(cone_optimiser, "within_level_starts", lambda _: [])
-    monkeypatch.setattr(cone_optimiser, "_EXACT_UP_TO", np.inf)
+    monkeypatch.setattr(search, "corners", lambda *_: [])
+    monkeypatch.setattr(NormalLikelihood, "rival_starts", [])
+    monkeypatch.setattr(descent, "_EXACT_UP_TO", np.inf)
     assert dense.model().fit(method).loglik < fit.loglik - 0.1  # so the case is a hard one
 
 

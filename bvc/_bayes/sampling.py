@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from bvc._bayes.draws.records import Draws, RunSettings
+from bvc._bayes.exact.sampler import is_quick, lacking_for_exact, sample_exact
 from bvc._bayes.priors.coefficients import with_coefficients
 from bvc._bayes.priors.density import Density
 from bvc._bayes.priors.families import family_moment_limits, with_family_coefficients
@@ -19,11 +21,10 @@ from bvc._bayes.results.outcome import Outcome
 from bvc._bayes.results.posterior import Posterior
 from bvc._bayes.results.predictive import refuse_too_many
 from bvc._bayes.results.predictive_checks import predictive_cautions, prior_cautions
-from bvc._bayes.samplers.draws import Draws, RunSettings
-from bvc._bayes.samplers.exact import has_one_ratio, is_quick, sample_exact
 from bvc._design.families.scales import with_link_variance
 from bvc._design.observations import require_rows
 from bvc._design.record import Design
+from bvc._likelihood.assembly import largest_ratio
 from bvc._support.arrays import Array
 from bvc._support.errors import (
     BvcError,
@@ -48,15 +49,15 @@ def proper_density(
     design: Design, prior: PriorLike, fixed_prior: FixedPriorLike = None
 ) -> tuple[Density, Array]:
     """The prior on this design, and the posterior's moment limits. Refuses an improper posterior."""
-    if not design.terms and (design.formula.law or not design.is_structured):
-        instead = "ml" if design.formula.law else "anova"
+    if not design.terms and (design.formula.family or design.has_mean_squares):
+        instead = "fit" if design.formula.family else "anova"
         raise MethodError(f"The formula has no random term such as (1|group). Add one, or use {instead}.")
-    if design.formula.law:
+    if design.formula.family:
         density = with_family_coefficients(
             design, as_prior(prior)._density(design), as_fixed_priors(fixed_prior)
         )
         return density, family_moment_limits(design, density)
-    if not design.is_structured:  # there the prior decides, and `moment_limits` asks it
+    if design.has_mean_squares:  # there the prior decides, and `moment_limits` asks it
         design.require_residual("The posterior")
     density = with_coefficients(design, as_prior(prior)._density(design), as_fixed_priors(fixed_prior))
     if density.is_reference and design.formula.related:
@@ -69,12 +70,12 @@ def proper_density(
 def refuse_large_reference(design: Design, density: Density) -> None:
     """The reference prior's traces, taken at every step, limit the size of a model."""
     if density.is_reference and (count := sum(design.effect_levels.values())) > MAX_REFERENCE_LEVELS:
-        counted = "effects in all" if design.is_structured else "levels in all, except on the exact sampler"
         raise MethodError(
-            f"Reference() is limited to {MAX_REFERENCE_LEVELS} {counted}, and this model has {count:,}. Use "
-            "BoxTiao(), which is close to it and has no limit."
+            f"Reference() is limited to {MAX_REFERENCE_LEVELS} levels in all, times their effects, except "
+            f"on the exact sampler. This model has {count:,}. Use BoxTiao(), which is close to it and has no "
+            "limit."
         )
-    if density.is_reference and design.is_structured and len(design.parameters) > MAX_REFERENCE_PARAMETERS:
+    if density.is_reference and len(design.parameters) > MAX_REFERENCE_PARAMETERS:
         raise MethodError(
             f"Reference() is limited to {MAX_REFERENCE_PARAMETERS} variances and covariances, and this model "
             f"has {len(design.parameters)}. Use BoxTiao(), which is close to it and has no limit."
@@ -134,16 +135,16 @@ def sample(
     cautions += [] if found.has_exact_tails else _cut_tails(design, variances)
     recorded = {"formula": design.formula.text, "restricted": design.restricted, "prior": density.description}
     recorded |= {"sampler": found.sampler, "seed": seed}
-    recorded["family"] = design.formula.law.name if design.formula.law else "normal"
-    if law := design.formula.law:
+    recorded["family"] = design.formula.family.name if design.formula.family else "normal"
+    if law := design.formula.family:
         variances, beta_limits = (
             with_link_variance(design, variances, beta),
             np.full(design.fixed.rank, np.inf),
         )
-        has_ratio_moments = law.is_binomial
+        has_ratio_moments = law.has_trials
     else:
         beta_limits = coefficient_limits(design, density, limits)
-        has_ratio_moments = not design.is_structured or bool(design.groups.has_spare_rows.all())
+        has_ratio_moments = bool(design.groups.has_spare_rows.all())
     outcome = Outcome(
         design.quantities,
         variances,
@@ -175,7 +176,7 @@ def _run(
 
         refuse_large_reference(design, density)
         return sample_pymc(design, density, settings, options)
-    from bvc._bayes.samplers.gibbs.options import GibbsOptions
+    from bvc._bayes.mcmc.options import GibbsOptions
 
     known = [field.name for field in dataclasses.fields(GibbsOptions)]
     for option in options:
@@ -184,34 +185,20 @@ def _run(
     chosen = GibbsOptions(**options)
     if chosen.threads and settings.executor is not None:
         raise BvcError("The chains run either on threads or on an executor. Give one of the two.")
-    if design.formula.law:
-        if method == "exact":
-            raise MethodError(
-                f"The exact sampler needs a normal response. Use method='gibbs', whose target for a "
-                f"{design.law.title} response has no approximation either."
-            )
-        from bvc._bayes.samplers.families.sampler import sample_family
-
-        with serial_blas():
-            return sample_family(design, density, settings, chosen)
-    lacking = _lacking_for_exact(design, density)
+    lacking = lacking_for_exact(design, density)
     if method == "exact" and lacking:
-        if not design.formula.has_memberships:
-            design.require_intercepts("The exact sampler", "Use method='gibbs'.")
-        raise MethodError(f"The exact sampler needs {lacking}. Use method='gibbs'.")
+        raise MethodError(
+            f"The exact sampler needs {lacking}. Use method='gibbs', whose target is exact too."
+        )
     steering = [name for name in ("collapse", "thin") if getattr(chosen, name) not in ("auto", None)]
     if method == "exact" and steering:
         raise MethodError(_needless(steering[0]))
     if steering:  # only the Gibbs sampler can do as they ask
         method = "gibbs"
     with serial_blas():
-        if method != "gibbs" and not lacking and design.is_structured:
-            from bvc._bayes.samplers.exact_related import sample_one_related  # its splines are slow to import
-
-            return sample_one_related(design, density, settings)
         if method == "exact" or (method == "auto" and not lacking and is_quick(design)):
             return sample_exact(design, density, settings)
-        from bvc._bayes.samplers.gibbs.sampler import sample_gibbs
+        from bvc._bayes.mcmc.sampler import sample_gibbs
 
         refuse_large_reference(design, density)
         return sample_gibbs(design, density, settings, chosen)
@@ -224,23 +211,8 @@ def _needless(option: str) -> str:
     )
 
 
-def _lacking_for_exact(design: Design, density: Density) -> str:
-    """What the exact sampler needs, and this model or prior does not have; or nothing."""
-    if len(design.terms) != 1:
-        return "one random term"
-    if design.is_structured and not has_one_ratio(design):
-        return "one variance for the term, and one for the residual"
-    if density.coefficients is not None:
-        return "flat priors on the coefficients"
-    if not density.is_conjugate_in_scale:
-        return f"a prior without a scale on the residual, unlike {density.description}"
-    return "another prior than Reference() here" if design.is_structured and density.is_reference else ""
-
-
 def _cut_tails(design: Design, variances: Array) -> list[BvcWarning]:
-    from bvc._bayes.samplers.gibbs.structure_layout import largest_ratio
-
-    parameters, ratio = design.parameters, largest_ratio(design) / 100 if design.is_structured else 1e13
+    parameters, ratio = design.parameters, min(largest_ratio(design) / 100, 1e13)
     by_parameter = np.moveaxis(variances, -1, 0).copy()  # numpy is slow to reduce a short last axis
     least_residual = by_parameter[parameters.is_residual_variance].min(axis=0)
     if (by_parameter.max(axis=0) > ratio * least_residual).mean() <= 0.002:
@@ -248,7 +220,7 @@ def _cut_tails(design: Design, variances: Array) -> list[BvcWarning]:
     text = (
         f"The posterior reaches variances over 1e{int(np.log10(ratio))} times the residual's, where float64 "
         "cuts it off, so its upper limits may be too low. Use a prior with a lighter tail, such as "
-        f"{'HalfNormal' if design.formula.law else 'HalfT'}()."
+        f"{'HalfNormal' if design.formula.family else 'HalfT'}()."
     )
     return [ConvergenceWarning(text)]
 

@@ -13,7 +13,7 @@ from bvc._support.errors import BoundaryWarning, BvcWarning, listing
 def boundary_cautions(design: Design, variances: Array, method: str) -> list[BvcWarning]:
     """One caution for the variances that are zero, and one for each singular covariance matrix."""
     parameters, messages = design.parameters, []
-    is_zero = (design.quantities.to_formula @ variances if design.is_structured else variances) == 0
+    is_zero = design.quantities.in_formula(variances) == 0
     zeros = parameters.components[is_zero[parameters.components]]
     for places, cause in (
         (

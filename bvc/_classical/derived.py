@@ -1,11 +1,10 @@
-"""Confidence limits for any function of a normal model's components and coefficients."""
+"""Confidence limits for any function of a model's components and coefficients."""
 
 from __future__ import annotations
 
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import cast
 
 import numpy as np
 from scipy import special
@@ -17,14 +16,12 @@ from bvc._classical.intervals.generalized import pivot_limits, pivot_table, pivo
 from bvc._classical.intervals.imbalance import MOST_INFLATION, inflation_of_sum
 from bvc._classical.intervals.large_sample import rests_on_few_levels
 from bvc._classical.intervals.limits import Limits
-from bvc._classical.likelihood import bartlett
-from bvc._classical.likelihood.information import likelihood_covariance
-from bvc._classical.likelihood.newton import differenced
-from bvc._classical.likelihood.poles import crosses_a_pole, unbounded_caution
-from bvc._classical.likelihood.region import Region
-from bvc._classical.likelihood.roots import RootSurface
+from bvc._classical.maximise import bartlett
+from bvc._classical.maximise.information import likelihood_covariance
+from bvc._classical.profile.poles import crosses_a_pole, unbounded_caution
+from bvc._classical.profile.targets import region_of
 from bvc._design.record import Design
-from bvc._likelihood.deviance import dense_order
+from bvc._likelihood.assembly import dense_order
 from bvc._support.arrays import Array
 from bvc._support.covariances import root
 from bvc._support.errors import BvcWarning, EstimateWarning, MethodError, check_choice
@@ -56,6 +53,7 @@ class Derived:
     tail: float
     likelihood: str
     is_costly: bool = False
+    quadrature: int | None = None
 
     def at_joined(self, points: Array) -> Array:
         """Its values where each row holds the parameters, and then any coefficients that it reads."""
@@ -74,7 +72,7 @@ class Derived:
             return np.empty(0), np.empty((len(variances), 0, 0))
         # Any weights give a valid interval, so noisy ones may be pooled, and a residual of 0 raised.
         weighting = with_groups_pooled(design, variances) if has_noisy_weights(design) else variances.copy()
-        if not design.is_structured:
+        if design.residual.is_zero or not weighting[design.parameters.residual]:
             weighting[design.parameters.residual] = max(weighting[design.parameters.residual], 1e-8)
         spread = CoefficientSpread(design, weighting)
         return spread.coefficients(), spread.slopes(np.eye(rank))
@@ -88,10 +86,11 @@ def limits_of(derived: Derived, method: str | None) -> tuple[str, Limits]:
         if method is not None:
             check_choice("interval for a function", method, FUNCTION_INTERVALS)
             return chosen[method](derived)
-        has_pivots = not (design.is_structured or derived.is_costly) and design.fixed.rank > 0
+        has_pivots = design.has_mean_squares and not derived.is_costly and design.fixed.rank > 0
         order = ["profile", "large_sample"] if is_profile_cheap(design) else ["large_sample", "profile"]
         if bartlett.factor_of_residual_groups(design, None) > 1:
             order = ["bartlett_profile", "large_sample"]
+        order = ["profile"] if design.formula.family else order
         doubtful: list[tuple[str, Limits]] = []
         refusal = MethodError("No interval applies.")
         for name in ["generalized_pivot"] * has_pivots + order:
@@ -121,7 +120,7 @@ def estimate_cautions(what: str, estimate: float, limits: Limits, variances: Arr
 
 def _by_pivots(derived: Derived) -> tuple[str, Limits]:
     """Each expected mean square is its sum of squares over a chi-square; the coefficients are normal."""
-    derived.design.require_intercepts("generalized_pivot", "Use profile.")
+    derived.design.require_mean_squares("generalized_pivot", "Use profile.")
     table = pivot_table(derived.design, None)
     variances = np.maximum(pivots(table), 0.0)
     centre = np.median(variances, axis=0)
@@ -177,26 +176,29 @@ def _slopes(function: Callable[[Array], Array], point: Array) -> Array:
 
 
 def _by_profile(derived: Derived) -> tuple[str, Limits]:
-    """The coefficients enter as standardised errors, whose covariance follows the variances."""
-    design, (likelihood, optimum) = derived.design, methods.optimum(derived.design, derived.likelihood)
-    beta, slopes = derived.coefficients_at(optimum.variances, "profile")
-    key = ("region", derived.likelihood, derived.tail, len(beta))
-    if key not in design.results:
-        surface = RootSurface(likelihood, optimum.variances, len(beta))
-        deviance, gradient = surface(surface.start)
-        hessian = differenced(surface, surface.start, gradient, surface.step_sizes(surface.start))
-        design.results[key] = Region(
-            surface, surface.start, deviance, hessian, -float(special.ndtri(derived.tail))
+    """A normal model's coefficients enter as standardised errors, whose covariance follows the variances."""
+    likelihood, optimum = methods.optimum(derived.design, derived.likelihood, derived.quadrature)
+    if derived.reads_beta and likelihood.runaways.any():
+        raise MethodError(
+            "Under separation a function of the coefficients has no meaning. Use the posterior."
         )
-    region = cast(Region, design.results[key])
+    beta, slopes = np.empty(0), np.empty(0)
+    if likelihood.is_linear:
+        beta, slopes = derived.coefficients_at(optimum.variances, "profile")
+    region = region_of(likelihood, optimum, derived.tail, len(beta))
 
-    def values(points: Array) -> Array:
-        variances, normals = region.surface.variances(points), points[:, points.shape[1] - len(beta) :, None]
-        return derived.values(
-            variances, lambda: beta + (root(np.tensordot(variances, slopes, 1)) @ normals)[..., 0]
-        )
+    def function(points: Array) -> Array:
+        values, normals = region.surface.values(points), region.surface.normals(points)[..., None]
 
-    return "profile", profile_limits(region, values, derived.name, True if derived.is_costly else None)
+        def coefficients() -> Array:
+            if not likelihood.is_linear:
+                return likelihood.coefficients(values)
+            return beta + (root(np.tensordot(values, slopes, 1)) @ normals)[..., 0]
+
+        return derived.values(likelihood.parameters(values), coefficients)
+
+    span = region.any_span(function, derived.is_costly)
+    return "profile", Limits(np.nan, span.lower, span.upper, cautions=span.cautions(derived.name))
 
 
 def _by_bartlett(derived: Derived) -> tuple[str, Limits]:
@@ -205,16 +207,9 @@ def _by_bartlett(derived: Derived) -> tuple[str, Limits]:
     return "bartlett_profile", _by_profile(replace(derived, tail=tail, likelihood="reml"))[1]
 
 
-def profile_limits(
-    region: Region, values: Callable[[Array], Array], name: str, is_positive: bool | None
-) -> Limits:
-    """Those of `Region.any_span`."""
-    span = region.any_span(values, is_positive)
-    return Limits(np.nan, span.lower, span.upper, cautions=span.cautions(name))
-
-
 def _by_delta(derived: Derived) -> tuple[str, Limits]:
     """On the log scale for a positive function of the variances alone, and else on the function's own."""
+    derived.design.require_normal("large_sample for a function", "Use profile.")
     likelihood, optimum = methods.optimum(derived.design, derived.likelihood)
     variances = optimum.variances
     beta, slopes = derived.coefficients_at(variances, "large_sample")

@@ -7,19 +7,17 @@ are quantiles of a mixture of those normal laws, over generalised pivots of the 
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import NamedTuple
-
 import numpy as np
 import pandas as pd
 from scipy import special
 
+from bvc._classical.estimates import Estimates
 from bvc._classical.intervals.costs import is_profile_cheap
-from bvc._classical.likelihood.information import errors_and_df
+from bvc._classical.maximise.information import errors_and_df
 from bvc._classical.moments.chi_squares import chi2_quantile
 from bvc._design.record import Design
-from bvc._likelihood.any_precision import precision_of
-from bvc._likelihood.deviance import Likelihood
+from bvc._likelihood.normal import NormalLikelihood
+from bvc._likelihood.projection import projection_of
 from bvc._support.arrays import Array
 from bvc._support.covariances import reliabilities, root
 from bvc._support.errors import MethodError
@@ -30,32 +28,19 @@ _LEAST_RESIDUAL = 0.05  # of its estimate
 _HALVINGS = 22
 
 
-class Predictions(NamedTuple):
-    """What a fit knows of its effects.
-
-    Attributes
-    ----------
-    effects, error_variances : each term's BLUPs, and a call that gives their scaled error variances
-    variances : the formula's parameters, in the user's units
-    normal_model : the design, the reduced response and the estimates that the limits rest on
-    """
-
-    effects: list[Array]
-    error_variances: Callable[[int], Array]
-    variances: Array
-    normal_model: tuple[Design, Array, Array]
-
-
-def effects_table(design: Design, predictions: Predictions, term: str | None, level: float) -> pd.DataFrame:
-    """`Fit.random_effects`."""
+def effects_table(
+    estimates: Estimates, predicted: list[Array], term: str | None, level: float
+) -> pd.DataFrame:
+    """`Fit.random_effects`, from each term's BLUPs."""
+    design = estimates.design
     if not design.terms and term is None:
         raise MethodError("The model has no random term.")
     wanted = design.effect_levels if term is None else design.effects_named(term)
     terms = [index for index, own in enumerate(design.terms) if not set(own.within.names).isdisjoint(wanted)]
-    limits, tables = _limits(*predictions.normal_model, terms, level), {}
+    limits, tables = _limits(*estimates.for_effect_limits, terms, level), {}
     for index in terms:
-        own, effects = design.terms[index], predictions.effects[index][:, 0]
-        errors = design.scale * np.sqrt(predictions.error_variances(index))
+        own, effects = design.terms[index], predicted[index][:, 0]
+        errors = design.scale * np.sqrt(estimates.projection.error_variances(index))
         normal = effects + special.ndtri((1 + level) / 2) * np.outer([-1, 1], errors)
         columns = np.column_stack([effects, errors, *limits.get(index, normal)])
         levels = pd.Index(design.level_labels(own), name="level")
@@ -64,20 +49,18 @@ def effects_table(design: Design, predictions: Predictions, term: str | None, le
                 tables[name] = pd.DataFrame(values, levels, ["estimate", "se", "lower", "upper"])
     for name, diagonal in design.relationship_diagonals.items():
         if name in tables:
-            variances = predictions.variances[design.component_index(name)] * diagonal
+            in_formula = design.quantities.in_formula(estimates.values[: len(design.parameters)])
+            variances = design.parameters.to_user(in_formula[design.component_index(name)]) * diagonal
             tables[name]["reliability"] = reliabilities(tables[name]["se"].to_numpy(), variances)
     return pd.concat(tables, names=["term"]) if term is None or len(tables) > 1 else tables.popitem()[1]
 
 
 def _limits(
-    design: Design, response: Array, variances: Array, terms: list[int], level: float
+    likelihood: NormalLikelihood, variances: Array, terms: list[int], level: float
 ) -> dict[int, Array]:
-    """The lower and upper limits, (2, effects), of those terms for which the uncertain variances matter.
-
-    `design` is a normal model with this reduced `response`, and `variances` are its estimates.
-    """
-    parameters = design.parameters
-    errors, df = errors_and_df(Likelihood(design, is_reml=True), variances)
+    """The lower and upper limits, (2, effects), of those terms for which the uncertain variances matter."""
+    design, parameters = likelihood.design, likelihood.design.parameters
+    errors, df = errors_and_df(NormalLikelihood(design, is_reml=True), variances)
     is_uncertain = np.pad(errors, (0, len(variances) - len(errors))) > _WELL_KNOWN * variances
     terms = [
         index
@@ -87,8 +70,8 @@ def _limits(
     centres: dict[int, list[Array]] = {index: [] for index in terms}
     sds: dict[int, list[Array]] = {index: [] for index in terms}
     for pivot in _variance_pivots(design, variances, errors, df) if terms else ():
-        precision = precision_of(design, pivot)
-        effects = precision.effects(precision.solve(response[:, None]))
+        precision = projection_of(design, pivot)
+        effects = precision.effects(precision.solve(design.y[:, None]))
         for index in terms:
             centres[index].append(design.terms[index].within.in_formula(effects[index])[:, 0])
             sds[index].append(np.sqrt(np.maximum(precision.error_variances(index), 0.0)))

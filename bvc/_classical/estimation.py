@@ -9,12 +9,13 @@ from scipy import optimize
 
 from bvc._classical import methods
 from bvc._classical.boundary import boundary_cautions, negative_cautions
+from bvc._classical.estimates import AtMaximum, ByMoments
 from bvc._classical.fit import Fit
-from bvc._classical.likelihood.cone_optimiser import doubtful_places
+from bvc._classical.maximise.starts import doubtful_places
 from bvc._classical.moments.equations import Equations
 from bvc._design.formula import Product, quoted
 from bvc._design.record import Design
-from bvc._likelihood.deviance import dense_order
+from bvc._likelihood.assembly import dense_order
 from bvc._support.arrays import Array
 from bvc._support.errors import (
     BvcError,
@@ -34,10 +35,12 @@ def estimate(design: Design, method: str, negative: str, options: dict[str, Any]
     check_choice("method", method, methods.METHODS)
     check_choice("negative", negative, methods.NEGATIVE_CHOICES)
     if method in methods.LIKELIHOODS:
-        if options:
-            raise BvcError(unknown(f"option for {method}:", next(iter(options)), []))
+        for option in options.keys() - {"quadrature"}:
+            raise BvcError(
+                unknown(f"option for {method}:", option, ["quadrature"] * bool(design.formula.family))
+            )
         with blas_for(dense_order(design)):
-            return _likelihood_fit(design, method)
+            return _likelihood_fit(design, method, options.get("quadrature"))
     with blas_for(dense_order(design)):
         equations = methods.equations(design, method, **options)
     raw = equations.weights @ equations.values
@@ -57,13 +60,13 @@ def estimate(design: Design, method: str, negative: str, options: dict[str, Any]
         if negative != "keep":
             final = allowed if negative == "truncate" else _project(equations)
         cautions += negative_cautions(design, raw, method, negative)
-    return Fit(equations.design, method, final, raw, equations, tuple(cautions))
+    return Fit(ByMoments(equations, method, final, raw), tuple(cautions))
 
 
 def _without_random_terms(design: Design) -> list[BvcWarning]:
     """R's VCA takes every term of y ~ site/day as random, and its users expect the same here."""
     plain = [term for term in design.formula.fixed if all(part.expression.head == "column" for part in term)]
-    if design.terms or design.is_structured or not plain:
+    if design.terms or not design.has_mean_squares or not plain:
         return []
     # A number that has no main effect, as day in site/day, most likely labels levels too.
     slopes = {term[0] for term in plain if len(term) == 1}.intersection(design.coding.binding.covariates)
@@ -101,10 +104,20 @@ def _project(equations: Equations) -> Array:
     return np.append(optimize.nnls(coefficients / lengths, values)[0] / lengths, known)
 
 
-def _likelihood_fit(design: Design, method: str) -> Fit:
-    likelihood, optimum = methods.optimum(design, method)
+def _likelihood_fit(design: Design, method: str, quadrature: int | None) -> Fit:
+    likelihood, optimum = methods.optimum(design, method, quadrature)
     cautions = _without_random_terms(design)
-    cautions += boundary_cautions(design, optimum.variances, method.upper())
+    if method == "reml" and quadrature == 1:
+        text = "quadrature=1 gives glmer's fit, which has no REML. Ask for ml to avoid this note."
+        cautions.append(EstimateWarning(text))
+    elif method == "reml" and design.terms and design.fixed.rank and not likelihood.is_reml:
+        text = "The levels all but separate the outcomes, so REML has no maximum. This is ML."
+        cautions.append(EstimateWarning(text))
+    method = "reml" if likelihood.is_reml else "ml"
+    cautions += [
+        *boundary_cautions(design, optimum.variances, method.upper()),
+        *likelihood.cautions(optimum.values),
+    ]
     if not optimum.converged:
         cautions.append(
             ConvergenceWarning(
@@ -129,14 +142,12 @@ def _likelihood_fit(design: Design, method: str) -> Fit:
                 "other peak." + " reml has no such spike." * (method == "ml")
             )
         )
-    if optimum.rivals and optimum.rivals[0] - optimum.deviance < 4:
+    if optimum.rivals and optimum.rivals[0].deviance - optimum.deviance < 4:
         cautions.append(
             EstimateWarning(
                 f"The {method.upper()} likelihood has another peak, only "
-                f"{(optimum.rivals[0] - optimum.deviance) / 2:.2g} lower in log-likelihood. This is the "
-                "highest one found; other software may stop at the other."
+                f"{(optimum.rivals[0].deviance - optimum.deviance) / 2:.2g} lower in log-likelihood. "
+                "This is the highest one found; other software may stop at the other."
             )
         )
-    return Fit(
-        design, method, optimum.variances, optimum.variances, likelihood, tuple(cautions), optimum.deviance
-    )
+    return Fit(AtMaximum(likelihood, optimum, method, quadrature), tuple(cautions))

@@ -3,46 +3,30 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bvc._classical import methods
-from bvc._classical.coefficients.spread import CoefficientSpread, SmallSample
-from bvc._classical.coefficients.tables import (
-    Uncertainty,
-    contrasts_table,
-    default_df_method,
-    from_likelihood,
-    means_table,
-    require_satterthwaite,
-    t_columns,
-)
+from bvc._classical.coefficients.tables import contrasts_table, means_table, t_columns
 from bvc._classical.derived import Derived, estimate_cautions, limits_of
-from bvc._classical.effects import Predictions, effects_table
+from bvc._classical.effects import effects_table
+from bvc._classical.estimates import Estimates
 from bvc._classical.given import Variances, scaled_variances
 from bvc._classical.intervals.beside_fit import Fitted, summary_intervals
 from bvc._classical.intervals.limits import Limits
-from bvc._classical.likelihood.information import likelihood_covariance, likelihood_information
-from bvc._classical.moments.chi_squares import probability_positive
-from bvc._classical.moments.equations import Equations
+from bvc._classical.residuals import FittedRows
 from bvc._classical.summary_columns import note_on, outside_their_intervals, standard_error, with_intervals
 from bvc._design.composition import At
-from bvc._design.families.scales import is_response_scale
+from bvc._design.families.scales import rows_on, targets_on
 from bvc._design.functions import Function, Named, Points, evaluate_function, named_functions
 from bvc._design.lines import LevelLines, LineChoice, level_lines
-from bvc._design.margins import Margins, estimability_cautions, margins_of
-from bvc._design.observations import fitted_values, require_rows, residual_sds
-from bvc._design.record import Design
-from bvc._likelihood.any_precision import precision_of
-from bvc._likelihood.deviance import Likelihood, dense_order
-from bvc._likelihood.factored_precision import FactoredPrecision
-from bvc._likelihood.precision import Precision, Solution
+from bvc._design.margins import estimability_cautions, margins_of
+from bvc._likelihood.assembly import dense_order
 from bvc._support.arrays import Array
-from bvc._support.covariances import rank_of
-from bvc._support.display import Displayed, on_scale
+from bvc._support.display import Displayed, on_scale, scale_lines
 from bvc._support.errors import (
     BvcError,
     BvcWarning,
@@ -76,31 +60,30 @@ class Fit(Displayed):
         Every caution about the data and the estimates.
     """
 
-    def __init__(
-        self,
-        design: Design,
-        method: str,
-        variances: Array,
-        raw: Array,
-        source: Equations | Likelihood | None,
-        cautions: tuple[BvcWarning, ...],
-        deviance: float = np.nan,
-    ) -> None:
-        self._design, self._variances, self._raw, self._source = design, variances, raw, source
+    def __init__(self, estimates: Estimates, cautions: tuple[BvcWarning, ...]) -> None:
+        self._estimates, self._design, self._variances = estimates, estimates.design, estimates.variances
+        design, self._rows = estimates.design, FittedRows(estimates)
         self._index = pd.Index(design.components, name="component")
-        self.method = method
+        self.method, self.loglik, self.details = estimates.method, estimates.loglik, estimates.details
         self.components, self.raw_components = (
             pd.Series(self._in_formula(values)[design.parameters.components], self._index, name="variance")
-            for values in (variances, raw)
+            for values in (estimates.variances, estimates.raw)
         )
-        self.loglik = source.log_likelihood(deviance) if isinstance(source, Likelihood) else None
-        self.details: dict[str, Any] = source.details if isinstance(source, Equations) else {}
         self.warnings = (*design.cautions, *cautions)
 
     def _in_formula(self, variances: Array) -> Array:
-        design = self._design
-        return design.parameters.to_user(
-            design.quantities.to_formula @ variances if design.is_structured else variances
+        return self._design.parameters.to_user(self._design.quantities.in_formula(variances))
+
+    def _on_scale(self, table: pd.DataFrame, scale: str = "latent") -> pd.DataFrame:
+        return on_scale(table, self._design.quantities.link and scale)
+
+    def _targets(self, at: At, scale: str) -> dict[tuple[str, str], Target]:
+        return dict(
+            zip(
+                rows := rows_on(self._design, at, scale),
+                targets_on(self._design, rows, at, scale),
+                strict=True,
+            )
         )
 
     def estimates(self, *, at: At = None, scale: str = "latent") -> pd.Series:
@@ -116,14 +99,13 @@ class Fit(Displayed):
         pandas.Series
             Indexed by (quantity, component).
         """
-        is_response_scale(scale, None)
-        quantities, variances = (
-            self._design.quantities_at(at),
-            self._design.parameters.to_user(self._variances),
+        targets = self._targets(at, scale)
+        index = pd.MultiIndex.from_tuples(targets, names=["quantity", "component"])
+        values = pd.Series(
+            np.array(list(map(self._estimates.value, targets.values()))), index, name="estimate"
         )
-        values = [quantities.target(*row).value(variances) for row in quantities.rows()]
-        index = pd.MultiIndex.from_tuples(quantities.rows(), names=["quantity", "component"])
-        return pd.Series(np.array(values, dtype=float), index, name="estimate")
+        values.attrs |= {"scale": scale} if self._design.quantities.link else {}
+        return values
 
     def summary(
         self, level: float = 0.95, *, at: At = None, scale: str = "latent", interval: str | None = None
@@ -153,24 +135,22 @@ class Fit(Displayed):
         """
         check_level(level)
         design, table = self._design, self.estimates(at=at, scale=scale).to_frame()
-        quantities = design.quantities_at(at)
-        targets = [quantities.target(*row) for row in table.index]
-        intervals = summary_intervals(design, level, interval, self._fitted, quantities)
+        targets = list(self._targets(at, scale).values())
+        intervals = summary_intervals(design, level, interval, self._fitted, targets)
         notes = [caution for interval in intervals for caution in interval.warnings]
         try:
-            covariance = self._working_covariance(None, "expected")
+            covariance = self._estimates.covariance(None, "expected") * design.scale**4
         except MethodError as error:
             covariance = np.full((len(self._variances),) * 2, np.nan)
             notes.append(EstimateWarning(f"No standard errors: {error}"))
         remarks = list(map(self._note, targets))
         errors = [
-            standard_error(design, self._variances, *row, covariance)
-            for row in zip(remarks, targets, strict=True)
+            standard_error(self._estimates, *row, covariance) for row in zip(remarks, targets, strict=True)
         ]
         table = with_intervals(table, intervals, errors, remarks)
         notes += outside_their_intervals(self.method, table)
         self._add_cautions(notes)
-        return table
+        return self._on_scale(table, scale)
 
     @cached_property
     def _seed(self) -> int:
@@ -178,7 +158,9 @@ class Fit(Displayed):
 
     @property
     def _fitted(self) -> Fitted:
-        return Fitted(self.method, self._raw, self._variances, self._seed)
+        return Fitted(
+            self.method, self._estimates.raw, self._variances, self._seed, self._estimates.quadrature
+        )
 
     def derive(
         self,
@@ -213,9 +195,7 @@ class Fit(Displayed):
             for name, own in named_functions(function).items()
         }
         index, columns = pd.Index(list(rows), name="function"), ["estimate", "lower", "upper", "interval"]
-        return on_scale(
-            pd.DataFrame(list(rows.values()), index, columns), self._design.quantities.link and "latent"
-        )
+        return self._on_scale(pd.DataFrame(list(rows.values()), index, columns))
 
     def _values(
         self, function: Function, at: At, variances: Array, beta: Callable[[], Array]
@@ -258,10 +238,17 @@ class Fit(Displayed):
             return found.astype(float)
 
         derived = Derived(
-            self._design, name, values, named.reads_beta, (1 - level) / 2, likelihood, is_costly
+            self._design,
+            name,
+            values,
+            named.reads_beta,
+            (1 - level) / 2,
+            likelihood,
+            is_costly,
+            self._estimates.quadrature,
         )
         try:
-            method, limits = self._limits_of(derived, interval)
+            method, limits = limits_of(derived, interval)
         except (MethodError, DataError) as error:
             if interval is not None:
                 raise
@@ -270,9 +257,6 @@ class Fit(Displayed):
         cautions += estimate_cautions(f"{self.method} estimate of {name}", estimate, limits, self._variances)
         self._add_cautions([*cautions, *limits.cautions])
         return estimate, limits.lower, limits.upper, method
-
-    def _limits_of(self, derived: Derived, interval: str | None) -> tuple[str, Limits]:
-        return limits_of(derived, interval)
 
     @property
     def _parameters(self) -> Array:
@@ -283,7 +267,7 @@ class Fit(Displayed):
     def _beta(self) -> Array:
         """The named coefficients. Without a usable residual variance, those of least squares."""
         try:
-            return self._design.coefficients(self._solved[1].beta[:, 0])
+            return self._estimates.point.coefficients
         except MethodError:
             return self._design.coefficients(np.zeros(self._design.fixed.rank))
 
@@ -293,7 +277,7 @@ class Fit(Displayed):
         emit(fresh.values())
 
     def _note(self, target: Target) -> str:
-        return note_on(self._design, self._raw, self._variances, target)
+        return note_on(self._design.parameters, self._estimates.raw, self._variances, target)
 
     def covariance(self, at: Variances | None = None, information: str = "expected") -> pd.DataFrame:
         """Give the sampling covariance of the estimates, under normality.
@@ -312,32 +296,22 @@ class Fit(Displayed):
             Exact for a quadratic estimator, before any truncation; large-sample for REML and ML,
             where an estimate on the boundary is held at zero and gets NaN. Covariances have rows too.
         """
-        matrix, design = self._working_covariance(at, information), self._design
-        if design.is_structured:
-            to_formula, is_held = design.quantities.to_formula, np.isnan(matrix.diagonal())
-            matrix = to_formula @ np.nan_to_num(matrix) @ to_formula.T
-            is_held = ~to_formula[:, ~is_held].any(axis=1) | (matrix.diagonal() == 0)
-            matrix[is_held], matrix[:, is_held] = np.nan, np.nan
-        return self._labelled(matrix)
+        to_formula = self._design.quantities.to_formula
+        matrix = self._estimates.covariance(self._scaled(at), information) * self._design.scale**4
+        if np.count_nonzero(to_formula) == len(to_formula):
+            return self._labelled(matrix * np.outer(*[to_formula.diagonal()] * 2))
+        is_held = np.isnan(matrix.diagonal())
+        matrix = to_formula @ np.nan_to_num(matrix) @ to_formula.T
+        is_held = ~to_formula[:, ~is_held].any(axis=1) | (matrix.diagonal() == 0)
+        return self._labelled(np.where(is_held | is_held[:, None], np.nan, matrix))
+
+    def _scaled(self, at: Variances | None) -> Array | None:
+        return None if at is None else scaled_variances(self._design, at, "at")
 
     def _labelled(self, matrix: Array) -> pd.DataFrame:
         count = self._design.parameters.estimated
         index = pd.Index(self._design.parameters.names[:count], name="component")
         return pd.DataFrame(matrix[:count, :count], index, index)
-
-    def _working_covariance(self, at: Variances | None, information: str) -> Array:
-        variances = self._plug_in if at is None else scaled_variances(self._design, at, "at")
-        assert self._source is not None
-        if isinstance(self._source, Likelihood):
-            matrix = likelihood_covariance(self._source, variances, information, hold_zeros=at is None)
-        else:
-            weights = self._source.weights
-            matrix = weights @ self._source.distribution.covariance(variances) @ weights.T
-            if at is None and np.isnan(self._variances).any():
-                # A row stands only if it would not change with the components that are unknown.
-                other = self._source.distribution.covariance(variances + np.isnan(self._variances))
-                matrix[~np.isclose(weights @ other @ weights.T, matrix, rtol=1e-8, atol=0)] = np.nan
-        return matrix * self._design.scale**4
 
     def standard_errors(self, at: Variances | None = None, information: str = "expected") -> pd.Series:
         """Give the standard errors of the variances. The parameters are those of `covariance`.
@@ -360,13 +334,11 @@ class Fit(Displayed):
         -------
         pandas.DataFrame
         """
-        if not isinstance(self._source, Likelihood):
-            raise MethodError(f"{self.method} has no likelihood. Use covariance(), or fit reml.")
-        matrix = likelihood_information(self._source, self._variances, kind)
-        if self._design.is_structured:
-            to_working = np.linalg.inv(self._design.quantities.to_formula)
-            matrix = to_working.T @ matrix @ to_working
-        return self._labelled(matrix / self._design.scale**4)
+        matrix, to_working = (
+            self._estimates.information(kind),
+            np.linalg.inv(self._design.quantities.to_formula),
+        )
+        return self._labelled(to_working.T @ matrix @ to_working / self._design.scale**4)
 
     def probability_negative(self, at: Variances | None = None) -> pd.Series:
         """Give the exact probability that each estimate is negative, in this layout.
@@ -380,42 +352,9 @@ class Fit(Displayed):
         -------
         pandas.Series
         """
-        if not isinstance(self._source, Equations):
-            raise MethodError(f"{self.method} is never negative. Use a moment method, such as henderson3.")
-        variances = self._known if at is None else scaled_variances(self._design, at, "at")
-        joint, design, rows = self._source.distribution, self._design, self._source.weights
-        if design.is_structured:
-            rows = design.quantities.to_formula[design.parameters.components] @ rows
-        values = [
-            np.nan if np.isnan(weights).any() else probability_positive(*joint.spectrum(-weights, variances))
-            for weights in rows
-        ]
-        return pd.Series(values, self._index, name="probability")
-
-    @property
-    def _plug_in(self) -> Array:
-        if not isinstance(self._source, Equations):
-            return self._variances
-        return self._design.parameters.truncated(np.nan_to_num(self._variances))
-
-    @property
-    def _known(self) -> Array:
-        self._design.require_residual("This", advise=False)
-        parameters, variances = self._design.parameters, self._plug_in
-        residuals = [variances[parameters.matrix_at(place)] for place in parameters.residual_variances]
-        if isinstance(self._source, Equations) and (
-            np.isnan(self._variances).any() or any(rank_of(matrix) < len(matrix) for matrix in residuals)
-        ):
-            raise MethodError(
-                f"This needs every variance, and a positive residual, which {self.method} lacks here. "
-                "Use reml."
-            )
-        return variances
-
-    @cached_property
-    def _solved(self) -> tuple[Precision | FactoredPrecision, Solution]:
-        precision = precision_of(self._design, self._known)
-        return precision, precision.solve(self._design.y[:, None])
+        return pd.Series(
+            self._estimates.chances_of_negatives(self._scaled(at)), self._index, name="probability"
+        )
 
     def fixed_effects(self, df: str | None = None, level: float = 0.95) -> pd.DataFrame:
         """Give the generalised least-squares coefficients at the estimates, negative ones set to zero.
@@ -431,36 +370,25 @@ class Fit(Displayed):
         -------
         pandas.DataFrame
             `estimate` and `se` by coefficient; with `df`, also `df`, `t`, `p`, `lower` and `upper`. The
-            standard errors take the variances as known, except that Kenward and Roger's enlarge them.
+            standard errors take the variances as known, except that Kenward and Roger's enlarge them. Those
+            of a binomial or Poisson response come from the information of all parameters together.
         """
         check_level(level)
-        design, (precision, solution) = self._design, self._solved
-        variances = precision.coefficient_variances(design.fixed.to_raw)
-        columns = {
-            "estimate": design.coefficients(solution.beta[:, 0]),
-            "se": design.scale * np.sqrt(variances),
-        }
-        if df is not None and design.fixed.rank:
-            uncertainty = self._uncertainty(df)
-            errors, freedom = uncertainty.errors(np.eye(design.fixed.rank))
-            columns = {"estimate": uncertainty.beta, "se": errors}
-            columns |= t_columns(columns["estimate"], columns["se"], freedom, level)
-        return pd.DataFrame(columns, pd.Index(design.fixed.names, name="coef"))
-
-    def _uncertainty(self, df: str | None) -> Uncertainty:
-        design = self._design
-        if isinstance(self._source, Likelihood) and df is not None:
-            return from_likelihood(self._source, self._variances, df)
-        if isinstance(self._source, Likelihood):
-            # ML's variances are too small with few levels, so by default its errors are REML's too.
-            likelihood, optimum = methods.optimum(design, "reml")
-            return from_likelihood(
-                likelihood, optimum.variances, default_df_method(design, optimum.variances)
+        estimates, fixed = self._estimates, self._design.fixed
+        if df is None or not fixed.rank:
+            beta, errors, freedom = (
+                estimates.point.coefficients,
+                np.sqrt(estimates.coefficient_variances()),
+                None,
             )
-        require_satterthwaite(df)
-        spread = CoefficientSpread(self._design, self._known)
-        of_variances = self._working_covariance(None, "expected") / design.scale**4
-        return SmallSample(spread, self._beta, self._known, of_variances)
+        else:
+            uncertainty = estimates.small_sample(df)
+            beta, (errors, freedom) = uncertainty.beta, uncertainty.errors(np.eye(fixed.rank))
+        runaways = estimates.likelihood.runaways
+        columns = {"estimate": np.where(runaways == 0, beta, np.where(runaways == 0, 1, runaways) * np.inf)}
+        columns["se"] = np.where(runaways == 0, errors, np.nan)
+        columns |= {} if freedom is None else t_columns(columns["estimate"], columns["se"], freedom, level)
+        return self._on_scale(pd.DataFrame(columns, pd.Index(fixed.names, name="coef")))
 
     def means(self, factor: str, level: float = 0.95, *, df: str | None = None) -> pd.DataFrame:
         """Tabulate the marginal means of a fixed factor.
@@ -475,7 +403,7 @@ class Fit(Displayed):
         level : float, default 0.95
         df : {"satterthwaite", "kenward_roger", "welch"}, optional
             As in `fixed_effects`. By default the first of these that holds its level, at REML's variances
-            even after "ml". A binomial or Poisson response has normal intervals on the latent scale.
+            even after "ml". A binomial or Poisson response has its means on the latent scale.
 
         Returns
         -------
@@ -495,17 +423,17 @@ class Fit(Displayed):
         """
         return self._of_margins(contrasts_table, factor, level, df)
 
-    def _margins(self, factor: str) -> Margins:
-        return margins_of(self._design, factor)
-
     def _of_margins(
         self, tabulate: Callable[..., pd.DataFrame], factor: str, level: float, df: str | None
     ) -> pd.DataFrame:
         check_level(level)
-        margins, uncertainty = self._margins(factor), self._uncertainty(df)
-        table = tabulate(margins, uncertainty, level)
+        margins, lost = margins_of(self._design, factor), self._estimates.likelihood.lost_coefficients
+        if lost.size:  # a mean that runs off under separation is not estimable
+            moves = margins.weights @ lost
+            margins = replace(margins, runaways=moves * (np.abs(moves) > 1e-7 * np.abs(lost).max()))
+        table = tabulate(margins, self._estimates.small_sample(df), level)
         self._add_cautions(estimability_cautions(table))
-        return on_scale(table, self._design.quantities.link and "latent")
+        return self._on_scale(table)
 
     def random_effects(self, term: str | None = None, level: float = 0.95) -> pd.DataFrame:
         """Give the best linear unbiased predictions (BLUPs) of the random effects.
@@ -526,25 +454,10 @@ class Fit(Displayed):
             the matrix, and a `reliability`: the squared correlation of the BLUP with the true effect.
         """
         check_level(level)
-        design, effects = self._design, self._coefficients_and_effects()[1]
-        with blas_for(dense_order(design)):
-            predictions = Predictions(
-                effects, self._error_variances, self._in_formula(self._known), self._normal_model
+        with blas_for(dense_order(self._design)):
+            return self._on_scale(
+                effects_table(self._estimates, self._rows.coefficients_and_effects[1], term, level)
             )
-            return effects_table(design, predictions, term, level)
-
-    @cached_property
-    def _normal_model(self) -> tuple[Design, Array, Array]:
-        """The design, the reduced response and the variances that the effects' limits rest on.
-
-        ML's variances are too small with few levels, so there they are REML's.
-        """
-        design = self._design
-        variances = methods.optimum(design, "reml")[1].variances if self.method == "ml" else self._known
-        return design, design.y, variances
-
-    def _error_variances(self, term: int) -> Array:
-        return self._solved[0].error_variances(term)
 
     def residuals(self) -> pd.DataFrame:
         """Give each row's fitted value, with the BLUPs, and its residual.
@@ -555,54 +468,42 @@ class Fit(Displayed):
             `observed`, `fitted` and `residual`, on the index of the rows that were used. With several
             traits it is by (trait, row). For a binomial or Poisson response all three count events.
         """
-        design = self._design
-        fitted = fitted_values(design, *self._coefficients_and_effects())[..., 0]
-        rows, tables = require_rows(design), {}
-        for trait, observed, own in zip(
-            design.traits, rows.response.reshape(len(rows.index), -1).T, fitted, strict=True
-        ):
-            columns = {"observed": observed, "fitted": own, "residual": observed - own}
-            tables[trait.name] = pd.DataFrame(columns, rows.index)[~np.isnan(observed)]
-        return pd.concat(tables, names=["trait"]) if len(tables) > 1 else tables[design.traits[0].name]
-
-    def _coefficients_and_effects(self) -> tuple[Array, list[Array]]:
-        design, (precision, solution) = self._design, self._solved
-        parts = zip(design.terms, precision.effects(solution), strict=True)
-        effects = [design.scale * term.within.in_formula(part) for term, part in parts]
-        return design.coefficients(solution.beta.T).T, effects
+        return self._rows.table()
 
     @property
     def _traits(self) -> list[str]:
         """Their names, or nothing for a single response."""
         return [trait.name for trait in self._design.traits] if len(self._design.traits) > 1 else []
 
-    def _estimate(self, target: Target) -> float:
-        return float(target.value(self._design.parameters.to_user(self._variances)))
-
-    def _residual_sds(self) -> Array:
-        """One for each row of `residuals`."""
-        return residual_sds(self._design, self._design.parameters.to_user(self._known))
-
-    def _normal_scores(self) -> Array | None:
-        """For each row of `residuals`, one that is normal if the model holds, unless those already are."""
-        return None
-
     def _lines(self, *choice: Any) -> LevelLines:
-        return level_lines(self._design, LineChoice(*choice), *self._coefficients_and_effects())
+        return level_lines(self._design, LineChoice(*choice), *self._rows.coefficients_and_effects)
 
     def _method_lines(self) -> list[tuple[str, str]]:
-        how = f", by {self.details['approximation']}" if self._design.formula.law else ""
+        how = f", by {self.details['approximation']}" if "approximation" in self.details else ""
         loglik = [] if self.loglik is None else [("Log-likelihood", f"{self.loglik:.4f}")]
         return [("Method", self.method + how), *loglik]
 
     def _parts(self) -> tuple[Sequence[tuple[str, str]], Sequence[pd.DataFrame], Iterable[object]]:
-        lines, estimates = [("Model", self._design.formula.text), *self._method_lines()], self.estimates()
-        quantity = estimates.index.get_level_values("quantity")
-        kinds = [("variance", "sd"), ("share", "ratio", "icc"), PAIR_QUANTITIES]
-        tables = (
-            [estimates[quantity.isin(own)] for own in kinds] if self._design.is_structured else [estimates]
+        formula, estimates = self._design.formula, self.estimates()
+        lines, quantity = (
+            [("Model", formula.text), *self._method_lines()],
+            estimates.index.get_level_values(0),
         )
-        return lines, [by_component(table) for table in tables if len(table)], self.warnings
+        kinds = (
+            [quantity]
+            if self._design.has_mean_squares
+            else [("variance", "sd"), ("share", "ratio", "icc"), PAIR_QUANTITIES]
+        )
+        tables = [
+            self._on_scale(by_component(estimates[quantity.isin(each)]))
+            for each in kinds
+            if quantity.isin(each).any()
+        ]
+        if family := formula.family:
+            lines.insert(1, ("Family", f"{family.title}, {family.link} link"))
+            lines += scale_lines(family.link, ("latent", "response"))
+            tables.append(on_scale(by_component(self.estimates(scale="response")), "response"))
+        return lines, tables, self.warnings
 
 
 def by_component(estimates: pd.Series) -> pd.DataFrame:

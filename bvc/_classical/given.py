@@ -20,7 +20,7 @@ Variances = Mapping[str, float] | Sequence[float]
 
 def scaled_variances(design: Design, given: Variances, name: str, unit: float | None = None) -> Array:
     """One variance per component, by name or in order, in scaled units unless `unit` is given."""
-    if design.is_structured:
+    if not design.has_mean_squares:
         return _working_parameters(design, given, name) / (unit or design.parameters.unit)
     values: Any = given
     if hasattr(values, "keys"):

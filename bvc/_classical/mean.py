@@ -10,15 +10,14 @@ from bvc._classical.moments.equations import estimator
 from bvc._classical.moments.hierarchy import Hierarchy
 from bvc._classical.moments.koch import product_forms
 from bvc._design.record import Design
-from bvc._likelihood.precision import Precision
-from bvc._likelihood.system import system_of
+from bvc._likelihood.projection import projection_of
 from bvc._support.arrays import Array
 from bvc._support.errors import MethodError
 
 
 def mean_estimates(design: Design) -> pd.DataFrame:
     """Each is a weighted sum of cell means. Standard errors are at the REML variances, or ML's for "ml"."""
-    design.require_intercepts("mean_estimates", "Use fit().fixed_effects().")
+    design.require_mean_squares("mean_estimates", "Use fit().fixed_effects().")
     if not design.fixed.is_mean_only:
         raise MethodError(
             "mean_estimates is for a model whose only fixed effect is the mean. Use fixed_effects()."
@@ -30,7 +29,7 @@ def mean_estimates(design: Design) -> pd.DataFrame:
         plain = 1 / design.ones
     weights = {"sample": design.ones, "unweighted": plain, "koch": _koch_weights(design)}
     for name, values in variances.items():
-        precision = Precision(design, values, system_of(design, fixed=False))
+        precision = projection_of(design, values, fixed=False)
         weights[name] = precision.solve(design.ones[:, None]).residual[:, 0]
     rows = {}
     for name, vector in weights.items():

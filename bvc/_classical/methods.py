@@ -6,15 +6,15 @@ from collections.abc import Callable
 from typing import Any
 
 from bvc._classical.given import check_options
-from bvc._classical.likelihood.cone import Cone
-from bvc._classical.likelihood.cone_optimiser import maximise_on, without_covariance
-from bvc._classical.likelihood.optimiser import Optimum, maximise
+from bvc._classical.maximise.descent import Optimum
+from bvc._classical.maximise.search import highest_peak
 from bvc._classical.moments import cell_means, henderson, koch, minque
 from bvc._classical.moments.equations import Equations, Table
 from bvc._classical.moments.niedokos import niedokos
 from bvc._classical.moments.oktaba import oktaba
 from bvc._design.record import Design
-from bvc._likelihood.deviance import Likelihood
+from bvc._likelihood.choice import checked_nodes, likelihood_of
+from bvc._likelihood.objective import Likelihood
 from bvc._support.errors import check_choice
 from bvc._support.memory import remembered
 
@@ -64,7 +64,7 @@ def table(design: Design, method: str, **options: Any) -> Table:
     """An analysis of variance."""
     method = {"type1": "sequential", "type2": "partial"}.get(str(method), method)
     check_choice("analysis of variance", method, TABLES)
-    design.require_intercepts(
+    design.require_mean_squares(
         "An analysis of variance", "Use reml or minque1, and the likelihood-ratio test."
     )
     check_options(method, TABLES[method], options)
@@ -75,8 +75,8 @@ def table(design: Design, method: str, **options: Any) -> Table:
 
 def equations(design: Design, method: str, **options: Any) -> Equations:
     """The equations of a moment method."""
-    if not method.startswith("minque"):
-        design.require_intercepts(method, "Use reml, or minque1 for an unbiased estimate.")
+    if not method.startswith("minque") or design.formula.family:
+        design.require_mean_squares(method, "Use reml, or minque1 for an unbiased estimate.")
     check_options(method, MOMENT_METHODS[method], options, "negative")
     if MOMENT_METHODS[method] is TABLES.get(method):
         return table(design, method, **options).equations()
@@ -84,21 +84,23 @@ def equations(design: Design, method: str, **options: Any) -> Equations:
     return result.equations() if isinstance(result, Table) else result
 
 
-def optimum(design: Design, method: str) -> tuple[Likelihood, Optimum]:
-    """The likelihood that `method` names, and its maximum."""
+def optimum(design: Design, method: str, quadrature: int | None = None) -> tuple[Likelihood, Optimum]:
+    """The likelihood that `method` names, and its maximum. Intervals and tests ask for it many times.
+
+    A family's REML has no maximum if its levels can all but separate the outcomes. ML then stands in.
+    """
     check_choice("likelihood", method, LIKELIHOODS)
     design.require_residual(method.upper())
-    likelihood = Likelihood(design, is_reml=method == "reml")
-    return likelihood, remembered(design.results, ("optimum", method), lambda: highest_peak(likelihood))
+    quadrature = checked_nodes(design, quadrature)
 
+    def maximised() -> tuple[Likelihood, Optimum]:
+        if method == "ml" or design.formula.family is None:
+            likelihood = likelihood_of(design, method == "reml", quadrature)
+            return likelihood, highest_peak(likelihood)
+        full, peak = optimum(design, "ml", quadrature)
+        restricted = full.restricted([each.values for each in (peak, *peak.rivals)])
+        if restricted is full or restricted.has_run_off((best := highest_peak(restricted)).values):
+            return full, peak
+        return restricted, best
 
-def highest_peak(likelihood: Likelihood, zero: int | None = None) -> Optimum:
-    """The maximum, with the variance or covariance at the place `zero` held at 0."""
-    design = likelihood.design
-    if not design.is_structured:
-        return maximise(likelihood, None if zero is None else design.parameters.only(zero) > 0)
-    if zero is not None and not design.parameters.is_variance[zero]:
-        return without_covariance(likelihood, design.parameters.names[zero])
-    return maximise_on(
-        likelihood, None if zero is None else Cone.of(design).without(design.quantities.to_formula[zero])
-    )
+    return remembered(design.results, ("optimum", method, quadrature), maximised)

@@ -13,11 +13,12 @@ from functools import cached_property
 import numpy as np
 
 from bvc._classical import methods
-from bvc._classical.likelihood.newton import minimise
-from bvc._classical.likelihood.roots import RootSurface
+from bvc._classical.maximise.cone import Cone
+from bvc._classical.maximise.descent import descend
 from bvc._design.record import Design
-from bvc._likelihood.any_precision import precision_of
-from bvc._likelihood.deviance import Likelihood, dense_order
+from bvc._likelihood.assembly import dense_order, system_of
+from bvc._likelihood.normal import NormalLikelihood
+from bvc._likelihood.projection import projection_of
 from bvc._support.arrays import Array
 from bvc._support.errors import MethodError
 from bvc._support.threads import blas_for
@@ -37,14 +38,12 @@ class LevelReliability:
     @property
     def cost(self) -> float:
         """Roughly the nanoseconds of one value."""
-        return 4e5 + 4 * Likelihood(self.design, True).system.analysis.cost
+        return 4e5 + 4 * system_of(self.design).analysis.cost
 
     def _scaled_reliability(self, variances: Array) -> float:
         design, term = self.design, self.design.terms[self.index]
-        if not design.is_structured and not variances[design.parameters.residual] > 0:
-            return np.nan
         try:
-            precision = precision_of(design, variances)
+            precision = projection_of(design, variances)
         except np.linalg.LinAlgError:
             return np.nan
         trace = precision.traces[place := design.parameters.of_term(self.index)]
@@ -70,18 +69,19 @@ class LevelReliability:
             before = reliability
         return own, float(np.round(contrasts * (reliability + (reliability - before) / 9))) / contrasts
 
-    def _reliability(self, variances: Array) -> float:
+    def _unreliability(self, variances: Array) -> float:
         """Past the ceiling, the odds of the estimable contrasts grow in proportion to the variance."""
         own, (ceiling, limit) = variances[self.design.parameters.of_term(self.index)], self._ceiling
         if not own > ceiling:
-            return self._scaled_reliability(variances)
+            return 1 - self._scaled_reliability(variances)
         near = min(self._scaled_reliability(self._with_own(variances, ceiling)), limit)
-        return float(limit * near / (near + (limit - near) * ceiling / own))
+        rest = (limit - near) * ceiling / own
+        return float(1 - limit + limit * rest / (near + rest))
 
-    def reliabilities(self, variances: Array) -> Array:
-        """1 - v / (2 s) for each row: Cullis, Smith and Coombes's (2006) heritability."""
+    def unreliabilities(self, variances: Array) -> Array:
+        """v / (2 s) for each row: 1 less the heritability of Cullis, Smith and Coombes (2006)."""
         with blas_for(dense_order(self.design)):
-            return np.array(list(map(self._reliability, self.design.parameters.from_user(variances))))
+            return np.array(list(map(self._unreliability, self.design.parameters.from_user(variances))))
 
     def _with_own(self, variances: Array, own: float) -> Array:
         changed = variances.copy()
@@ -90,7 +90,7 @@ class LevelReliability:
 
     def difference_variances(self, variances: Array, own: float) -> Array:
         """v where the term's variance is `own`, at each row's values of the others."""
-        return 2 * own * (1 - self.reliabilities(self._with_own(variances, own)))
+        return 2 * own * self.unreliabilities(self._with_own(variances, own))
 
     def fixing_variance(self, variances: Array) -> float:
         """One so large that the term is as good as fixed, near these values of the others."""
@@ -111,13 +111,16 @@ class LevelReliability:
         if variances[design.parameters.of_term(self.index)] > large:  # it is as good as fixed already
             return self._difference_variance_when_fixed(variances[None], large)
         start = design.parameters.from_user(self._with_own(variances, large))
-        start += 0.01 * design.residual.guess * (start == 0) * design.parameters.is_variance
-        surface = RootSurface(Likelihood(design, True), start, held=design.parameters.of_term(self.index))
+        likelihood, place = NormalLikelihood(design, True), design.parameters.of_term(self.index)
+        cone = Cone.of(likelihood).holding(place, start[place])
         with blas_for(dense_order(design)):
-            found = minimise(surface, surface.start, surface.step_sizes)
-        if not found.converged and np.abs(surface(found.point)[1] * found.point).max() > 1e-2:
+            found = descend(likelihood, cone, cone.nearest(start))
+        is_steep = (
+            found.gradient is None or np.abs(np.delete(found.gradient * found.values, place)).max() > 1e-2
+        )
+        if not found.converged and is_steep:
             raise MethodError(f"REML with {design.terms[self.index].name} fixed did not converge.")
-        refitted = design.parameters.to_user(surface.variances(found.point[None]))
+        refitted = design.parameters.to_user(found.values[None])
         return self._difference_variance_when_fixed(refitted, large)
 
     def _difference_variance_when_fixed(self, variances: Array, large: float) -> float:

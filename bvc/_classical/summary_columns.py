@@ -7,14 +7,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bvc._classical.estimates import Estimates
 from bvc._classical.intervals.result import Interval
-from bvc._design.record import Design
 from bvc._support.arrays import Array
 from bvc._support.errors import (
     BvcWarning,
     EstimateWarning,
     listing,
 )
+from bvc._support.parameters import Parameters
 from bvc._support.quantities import Target
 
 
@@ -33,38 +34,33 @@ def outside_their_intervals(method: str, table: pd.DataFrame) -> list[BvcWarning
     return [EstimateWarning(text)] if rows else []
 
 
-def standard_error(design: Design, final: Array, note: str, target: Target, covariance: Array) -> float:
+def standard_error(estimates: Estimates, note: str, target: Target, covariance: Array) -> float:
     """By the delta method. A variance on the boundary has none, and counts as known in a sum."""
-    parameters = design.parameters
-    variances = parameters.to_user(final)
-    gradient = target.gradient(variances)
-    held = np.isnan(np.diag(covariance)) & (variances == 0)
-    held[parameters.estimated :] = True
+    variances = estimates.design.parameters.to_user(estimates.variances)
+    gradient, is_unknown = target.gradient(variances), np.isnan(covariance.diagonal())
+    held = is_unknown & (variances == 0)
+    held[estimates.design.parameters.estimated :] = is_unknown[-1] or not covariance[-1, -1]
     used = (gradient != 0) & ~held
-    if not (target.top != 0)[~held].any() or not np.isfinite(gradient[used]).all():
+    if note == "on the boundary":
         return np.nan
-    if design.is_structured and note == "on the boundary":
+    if not target.involved[~held].any() or not np.isfinite(gradient[used]).all():
         return np.nan
+    if target.on_response:
+        return estimates.error_on_response(target)
     return float(np.sqrt(np.maximum(gradient[used] @ covariance[np.ix_(used, used)] @ gradient[used], 0)))
 
 
-def note_on(design: Design, raw: Array, final: Array, target: Target) -> str:
+def note_on(parameters: Parameters, raw: Array, final: Array, target: Target) -> str:
     """What is unusual about an estimate, given the variances before and after any truncation."""
     involved = target.involved
     if np.isnan(raw[involved]).any():
         return "not estimable"
-    if design.is_structured:
-        return _structured_note(final, target)
-    if (raw[involved] < 0).any():
-        own = target.single is not None and raw[target.single] < 0
-        if (final < 0).any():
-            return "negative" if own else "includes a negative estimate"
-        return "negative, set to 0" if own else "uses 0 for a negative estimate"
-    return "on the boundary" if not raw[target.top != 0].any() else ""
-
-
-def _structured_note(final: Array, target: Target) -> str:
     value, (least, most) = float(target.value(final)), target.bounds
+    if (raw[involved] < 0).any() and parameters.is_variance[involved].all():
+        is_own = target.single is not None and raw[target.single] < 0
+        if (final < 0).any():
+            return "negative" if is_own else "includes a negative estimate"
+        return "negative, set to 0" if is_own else "uses 0 for a negative estimate"
     if np.isnan(value):
         return "negative" if target.quantity == "sd" else "undefined beside a variance that is not positive"
     if not least <= value <= most:

@@ -265,7 +265,7 @@ def _add_family(name: str, command: argparse.ArgumentParser) -> None:
         default = "both" if name == "fit" else "latent"
         add("--scale", choices=("latent", "response"), help=f"of the shares and ICCs (default: {default})")
     if name in ("fit", "test"):
-        add("--quadrature", type=int, metavar="N", help="nodes for ml with one term (default: Laplace)")
+        add("--quadrature", type=int, metavar="N", help="nodes for one term; 1 is glmer's Laplace fit")
 
 
 def _add_residual(command: argparse.ArgumentParser) -> None:

@@ -79,20 +79,15 @@ def test(arguments: Namespace) -> Output:
         )
     if arguments.pool_residuals and arguments.residual_by is None:
         raise BvcError("--pool-residuals tests whether residual variances differ, so it needs --residual-by.")
-    based_on = inputs.given(arguments, "based_on")
+    options = inputs.given(arguments, "based_on", "quadrature")
     if is_nested:
         if arguments.method is not None:
             raise BvcError("--method goes with --component. Two models are compared by their likelihoods.")
-        if arguments.quadrature is not None:
-            raise BvcError(
-                "--quadrature goes with --component. Two models are compared by Laplace's approximation."
-            )
         model, simpler = inputs.declare_nested(arguments)
-        result, against = model.test_against(simpler, **based_on), {"against": simpler._outline()}
+        result, against = model.test_against(simpler, **options), {"against": simpler._outline()}
         lines = [("Against", simpler.formula + ", with one residual variance" * arguments.pool_residuals)]
     else:
         model, against, lines = inputs.declare(arguments), {}, []
-        options = inputs.given(arguments, "based_on", "quadrature")
         method = arguments.method or ("likelihood_ratio" if options else None)
         result = model.test(arguments.component, method, **options)
     keys = ("hypothesis", "method", "statistic", "df", "p", "exact", "conservative")

@@ -68,7 +68,7 @@ def _posterior_fit(model: Model, arguments: Namespace, at: At) -> Output:
     derived = post.derive(functions, level, arguments.hdi, at=at) if functions else None
     margins = _margins(post, arguments, hdi=arguments.hdi)
     beside: Fit | None = None
-    method = "ml" if link else "reml"
+    method = "ml" if arguments.quadrature == 1 else "reml"
     try:
         beside = model.fit(method, **inputs.given(arguments, "quadrature"))
         cautions = _beside_a_posterior(beside.warnings, post.warnings)

@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Iterable
 from dataclasses import replace
 
-from bvc._design.families.law import ResponseLaw
 from bvc._design.formula import Formula, quoted
 from bvc._design.parser import parse_formula, parse_grouping, parse_measure
+from bvc._structures.families.registry import family_named
 from bvc._support.errors import FormulaError
 from bvc._support.quantities import is_same_name
 from bvc._tables.names import name_key
@@ -59,24 +59,24 @@ def related_groupings(formula: Formula, names: Iterable[object]) -> dict[str, st
 
 def with_family(formula: Formula, family: object, link: object) -> Formula:
     """The formula with its family. For the binomial, cbind() is one response: successes and failures."""
-    law = ResponseLaw.named(family, link)
+    law = family_named(family, link)
     if law is None:
         return formula
     instead = {
         "residual_by": "It has no residual variance. For extra variation, add a term such as (1|row).",
         "weights": "For several trials a row, write cbind(successes, failures)."
-        if law.is_binomial
+        if law.has_trials
         else "For an exposure, add offset(log(exposure)) to the formula.",
         "known_variance": "A row's variance follows from its mean.",
     }
     for argument in (argument for argument in instead if getattr(formula, argument)):
         raise FormulaError(f"{argument} does not work with a {law.title} response. {instead[argument]}")
-    if len(formula.traits) > 1 + law.is_binomial:
+    if len(formula.traits) > 1 + law.has_trials:
         raise FormulaError(
             f"Several traits do not work with a {law.title} response. Fit one trait at a time."
-            + " Here cbind() takes two columns: the successes and the failures." * law.is_binomial
+            + " Here cbind() takes two columns: the successes and the failures." * law.has_trials
         )
-    return replace(formula, traits=(formula.response,), law=law)
+    return replace(formula, traits=(formula.response,), family=law)
 
 
 def with_all_terms_random(text: str) -> str:

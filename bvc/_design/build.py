@@ -24,6 +24,7 @@ from bvc._design.record import Design, Rows
 from bvc._design.residual_groups import code_sizes, group_codes
 from bvc._design.structured import assemble_structured
 from bvc._design.terms import Residual
+from bvc._structures.covariances.residual_groups import ResidualGroups
 from bvc._support.arrays import Array
 from bvc._support.errors import BvcWarning, DataError, DataWarning, FormulaError
 from bvc._tables import match_column
@@ -36,7 +37,7 @@ def design_from_rows(
     """The design for a table with one row per observation."""
     binding = bind(formula, frame)
     learned: dict[Expression, Array] = {}
-    if formula.law:
+    if formula.family:
         return _design_from_events(binding, frame, relations)
     columns = extract(binding, frame, learned)
     cautions = dropped_rows(len(frame), len(columns.response), columns.missing)
@@ -253,13 +254,16 @@ def assemble(
         ols=ols / scale,
         shift=float(cells.shift[-1]) if fixed.has_constant else 0.0,
         scale=scale,
-        residual=Residual(reduced.pure_ss / scale**2, n - len(residual), cell_ss),
+        residual=Residual(
+            ResidualGroups.single(n, len(residual)), reduced.pure_ss / scale**2, n - len(residual), cell_ss
+        ),
         rows=rows,
     )
     del reduced
     checks.refuse_absorbed_terms(design)
     guess = checks.residual_guess(design, 2 * rounding / scale)
     confounded = checks.confounded_components(design)
-    judged = replace(design.residual, guess=guess or 1.0, is_zero=not guess)
+    groups = replace(design.groups, guesses=np.array([guess or 1.0]))
+    judged = replace(design.residual, groups=groups, guess=guess or 1.0, is_zero=not guess)
     design = replace(design, residual=judged, confounded=confounded)
     return replace(design, cautions=(*cautions, *checks.design_cautions(design)))

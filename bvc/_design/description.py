@@ -11,8 +11,8 @@ from bvc._design.checks import crossed_pairs
 from bvc._design.columns import label_texts
 from bvc._design.formula import term_name
 from bvc._design.record import Design
-from bvc._design.related import Related
 from bvc._design.terms import Term
+from bvc._structures.covariances.among import Related
 from bvc._support.arrays import Array, group_rows
 from bvc._support.errors import listing
 
@@ -25,7 +25,7 @@ def describe(design: Design) -> list[tuple[str, str]]:
         ("Rows", f"{design.counts.sum():,.0f}, {balance}"),
         ("Fixed", _fixed(design)),
     ]
-    if design.formula.law:
+    if design.formula.family:
         lines.insert(1, ("Family", _family(design)))
     if design.origin is not None:
         lines.insert(1, ("File", design.origin.describe()))
@@ -81,7 +81,7 @@ def outline(design: Design) -> dict[str, Any]:
         }
         | (
             {"components": list(term.within.names), "correlated": term.within.is_correlated}
-            if design.is_structured
+            if not design.has_mean_squares
             else {}
         )
         | ({"related": _related_outline(term.related)} if term.related else {})
@@ -92,8 +92,8 @@ def outline(design: Design) -> dict[str, Any]:
         "restricted": design.restricted,
         "rows": int(design.counts.sum()),
     }
-    if design.formula.law:
-        facts |= {"family": design.law.name, "link": design.law.link}
+    if design.formula.family:
+        facts |= {"family": design.family.name, "link": design.family.link}
         facts |= {"success": design.rows.success} if design.rows and design.rows.success else {}
     if design.composition is not None:
         facts |= design.composition.residual_column
@@ -104,10 +104,10 @@ def outline(design: Design) -> dict[str, Any]:
 
 
 def _family(design: Design) -> str:
-    rows, law = design.rows, design.law
+    rows, law = design.rows, design.family
     assert rows is not None and rows.trials is not None
     text = f"{law.title}, {law.link} link; "
-    if not law.is_binomial:
+    if not law.has_trials:
         return f"{text}counts of {_range(rows.response)}, with a mean of {rows.response.mean():.4g}"
     text += f"{rows.response.sum():,.0f} successes in {rows.trials.sum():,.0f} trials"
     if design.formula.response.expression.head == "cbind":

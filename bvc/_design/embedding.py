@@ -95,7 +95,7 @@ def _not_nested(reason: str) -> MethodError:
 
 
 def _refuse_other_data(fuller: Design, simpler: Design) -> None:
-    if fuller.formula.law != simpler.formula.law:
+    if fuller.formula.family != simpler.formula.family:
         raise MethodError("The two models must have the same family and link, and these differ.")
     counts = [f"{design.counts.sum():,.0f}" for design in (fuller, simpler)]
     if counts[0] != counts[1]:
@@ -217,7 +217,7 @@ def _products(design: Design, rows: RowTerms, vector: Array, is_working: bool) -
             first, second = parameters.pairs[:, place] - own[0]
             for one, other in {(first, second), (second, first)}:
                 products[traits[one], :, place] += columns[:, one] * totals[other][level]
-    return products if design.is_structured else products @ design.full_mixing
+    return products @ design.full_mixing if design.has_restricted_terms else products
 
 
 def _refuse_other_variances(fuller: Design, simpler: Design, matrix: Array, is_missed: Array) -> None:

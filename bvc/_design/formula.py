@@ -10,7 +10,7 @@ from typing import Any
 
 from bvc._design.calls import with_constants_as_columns
 from bvc._design.expression import Expression
-from bvc._design.families.law import ResponseLaw
+from bvc._structures.families.base import Family
 from bvc._support.errors import FormulaError
 
 # A row has the sum of its columns' effects, or their mean.
@@ -85,7 +85,7 @@ class Formula:
     ----------
     traits : the parts of cbind(), or the response alone
     related : the names of the groupings that have a pedigree or a matrix
-    law : the family and its link, unless the response is normal
+    family : with its link, unless the response is normal
     """
 
     text: str
@@ -99,7 +99,7 @@ class Formula:
     weights: Variable | None = None
     known_variance: Variable | None = None
     related: tuple[str, ...] = ()
-    law: ResponseLaw | None = None
+    family: Family | None = None
 
     @property
     def residual_by(self) -> str | None:
@@ -110,7 +110,7 @@ class Formula:
     def structures(self) -> list[str]:
         """What it has beyond random intercepts and one residual variance, in the words of a message."""
         found = {
-            f"a {self.law and self.law.title} response": self.law,
+            f"a {self.family and self.family.title} response": self.family,
             "related levels": self.related,
             "multiple membership": any(bar.overlay for bar in self.random),
             "random slopes": any(bar.slopes for bar in self.random),
@@ -129,7 +129,9 @@ class Formula:
     @property
     def may_have_labels(self) -> bool:
         """Whether the response is one column that can hold two labels, such as pass and fail."""
-        return self.law is not None and self.law.is_binomial and self.response.expression.head == "column"
+        return (
+            self.family is not None and self.family.has_trials and self.response.expression.head == "column"
+        )
 
     @cached_property
     def variables(self) -> list[Variable]:

@@ -80,7 +80,7 @@ def level_lines(design: Design, choice: LineChoice, coefficients: Array, effects
     rows, cell, trait = own_rows(design), require_rows(design).cell, trait_number(design, choice.trait)
     index, along = _grouping_and_axis(design, rows, choice)
     term, fixed = design.terms[index], design.traits[trait].fixed
-    response, law = require_rows(design).response.reshape(len(cell), -1)[:, trait], design.formula.law
+    response, law = require_rows(design).response.reshape(len(cell), -1)[:, trait], design.formula.family
     name = design.traits[trait].name
     if law:
         response, name = net_response(design)[:, 0], net_response_name(design)
@@ -95,7 +95,7 @@ def level_lines(design: Design, choice: LineChoice, coefficients: Array, effects
         own = np.flatnonzero(level_of_row == level)
         vertices, smoother = _smoother(along, own)
         population = dense(smoother @ rows.matrix[own])[:, fixed.kept] @ coefficients[first:][: fixed.rank]
-        if rows.offset is not None and (law is None or law.is_binomial):  # a count is shown as a rate
+        if rows.offset is not None and (law is None or law.has_trials):  # a count is shown as a rate
             population = population + (smoother @ rows.offset[own])[:, None]
         line = population
         for k in shared:
@@ -116,7 +116,7 @@ def _grouping_and_axis(design: Design, rows: RowTerms, choice: LineChoice) -> tu
     if choice.group is not None:
         name = design.terms[design.term_index(choice.group)].name
         indices = [index for index in indices if design.terms[index].name == name]
-    bars = list(formula.random) if design.is_structured else []
+    bars = [] if design.has_mean_squares else list(formula.random)
     pairs = [(k, part) for k in indices if bars for product in bars[k].slopes for part in product]
     pairs += [(k, part) for k in indices for part in formula.predictors]
     if choice.x is not None:

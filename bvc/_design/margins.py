@@ -129,7 +129,7 @@ def margins_of(design: Design, name: str) -> Margins:
     weights, gaps = _on_kept(design, _grid_rows(design, held + compared, (), parents_of_factors(design)))
     # A count's mean is a rate, so it is per unit of exposure.
     offset = 0.0
-    if design.formula.offsets and (not design.formula.law or design.law.is_binomial):
+    if design.formula.offsets and (not design.formula.family or design.family.has_trials):
         if design.rows is None or design.rows.offset is None:
             raise MethodError("Means with an offset need the single rows. Declare the model on a DataFrame.")
         offset = float(design.rows.offset.mean())

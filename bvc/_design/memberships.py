@@ -11,11 +11,13 @@ import pandas as pd
 from scipy import sparse
 
 from bvc._design.columns import label_order
-from bvc._design.covariance import AmongLevels, Independent
 from bvc._design.formula import Bar, Formula
-from bvc._design.related import ByInverse, ByMatrix, ByPedigree
 from bvc._design.terms import Term
 from bvc._relations.labels import LabelTexts
+from bvc._structures.covariances.among import AmongLevels
+from bvc._structures.covariances.independent import Independent
+from bvc._structures.covariances.matrix import ByMatrix
+from bvc._structures.covariances.pedigree import ByPedigree
 from bvc._support.arrays import Array, Matrix
 from bvc._support.errors import DataError, listing
 
@@ -96,9 +98,9 @@ def in_cheapest_forms(groupings: list[Term], formula: Formula, residual_groups: 
     levels, found = sum(len(term.recorded) for term in groupings), []
     for term in groupings:
         has_slopes = any(bar.slopes for bar in formula.random if bar.name == term.name)
-        is_diagonal = residual_groups == 1 and not (has_slopes or term.is_overlay or formula.law)
-        if isinstance(term.among, ByMatrix) and not (is_diagonal and levels < 1.15 * len(term.recorded)):
-            term = replace(term, among=ByInverse.of(term.among))
+        is_diagonal = residual_groups == 1 and not (has_slopes or term.is_overlay or formula.family)
+        if term.related and not (is_diagonal and levels < 1.15 * len(term.recorded)):
+            term = replace(term, among=term.related.in_sparse_equations())
         found.append(term)
     return found
 
@@ -149,10 +151,10 @@ def row_squares(term: Term, has_trait: Array, counts: Array) -> Array:
     assert term.memberships is not None
     squared = term.memberships.power(2)
     squares = (squared @ np.ones(term.size))[term.codes]
-    if not isinstance(term.among, ByMatrix):
+    if not term.related:
         return squares
     rows = counts * has_trait
-    return squares * (rows @ (squared @ term.among.diagonal)[term.codes]) / (rows @ squares)
+    return squares * (rows @ (squared @ term.related.own_variances)[term.codes]) / (rows @ squares)
 
 
 def shared_groupings(groupings: list[Term], nested: Array) -> Array:

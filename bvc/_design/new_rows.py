@@ -47,11 +47,9 @@ def new_rows(design: Design, data: pd.DataFrame) -> RowTerms:
     matrix = side_by_side([plain, covariates])
     for trait in design.traits:
         _refuse_inestimable(trait, matrix, data.index)
-    slopes = (
-        design.coding.slope_columns(codes, columns.covariates, len(data))[1] if design.is_structured else None
-    )
+    slopes = design.coding.slope_columns(codes, columns.covariates, len(data))[1]
     labels = {name: _with_unseen(design.factors[name], columns.factors[name], codes[name]) for name in codes}
-    trials = new_trials(formula, data) if formula.law else None
+    trials = new_trials(formula, data) if formula.family else None
     return RowTerms(codes, matrix, columns.offset, slopes, columns.weights, labels, trials)
 
 

@@ -85,7 +85,7 @@ class RowTerms:
     def observe(self, design: Design, fitted: Array, variances: Array, rng: np.random.Generator) -> Array:
         """A draw of the response about the linear predictor `fitted`, (traits, rows, S)."""
         if self.trials is not None:
-            return design.law.draw(fitted, self.trials[:, None], rng)
+            return design.family.draw(fitted, self.trials[:, None], rng)
         covariances, group = self.residual_covariances(design, variances)
         normals = rng.standard_normal((len(design.traits), len(group), variances.shape[1]))
         if len(normals) == 1:
@@ -165,13 +165,13 @@ def net_response(design: Design) -> Array:
     )
     if rows.trials is None:
         return values - offset
-    return values / (rows.trials[:, None] if design.law.is_binomial else np.exp(offset))
+    return values / (rows.trials[:, None] if design.family.has_trials else np.exp(offset))
 
 
 def net_response_name(design: Design) -> str:
     """What `net_response` is, for a response that is not normal."""
     response = design.formula.response
-    if not design.law.is_binomial:
+    if not design.family.has_trials:
         return response.name + " per unit of exposure" * bool(design.formula.offsets)
     success = require_rows(design).success
     events = (
@@ -195,7 +195,9 @@ def labelled_response(design: Design, trait: str | None) -> pd.Series:
 
 def cell_table(design: Design) -> pd.DataFrame:
     """Count, mean and SD of each filled cell, indexed by its labels."""
-    if design.is_structured and (design.rows is not None or len(design.traits) > 1 or design.formula.weights):
+    if not design.has_mean_squares and (
+        design.rows is not None or len(design.traits) > 1 or design.formula.weights
+    ):
         return _cells_from_rows(design)
     cells = len(design.counts)
     means = design.shift + design.scale * design.response()[:cells] / design.ones[:cells]

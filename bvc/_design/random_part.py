@@ -11,9 +11,11 @@ from scipy import sparse
 
 from bvc._design.cells import Cells
 from bvc._design.coding import Coding
-from bvc._design.covariance import Independent, SumToZero, Within
 from bvc._design.formula import Bar
 from bvc._design.terms import Term
+from bvc._structures.covariances.independent import Independent
+from bvc._structures.covariances.sum_to_zero import SumToZero
+from bvc._structures.within.diagonal import Diagonal
 from bvc._support.arrays import Array, group_rows
 from bvc._support.errors import DataError, FormulaError
 
@@ -62,7 +64,7 @@ def intercept_term(
         np.minimum(np.arange(reduced_rows + 1, dtype=np.int32), cells),
     )
     incidence = sparse.csr_array((np.sqrt(cell_counts), codes, starts), shape=(reduced_rows, len(members)))
-    within = Within.intercept(name, float(counts.sum()))
+    within = Diagonal.intercept(name, float(counts.sum()))
     return Term(name, factors, codes, members, counts, incidence, Independent(len(members)), within)
 
 

@@ -20,11 +20,11 @@ from bvc._design.coding import CodedColumn, Coding
 from bvc._design.columns import Factor, label_texts
 from bvc._design.composition import At, Composition, quantities_at
 from bvc._design.expression import Expression
-from bvc._design.families.law import ResponseLaw
 from bvc._design.formula import Formula, Product
 from bvc._design.overlap import count_shared, probed_ranks, shared_coefficients
-from bvc._design.related import ByMatrix
-from bvc._design.terms import Residual, ResidualGroups, Term
+from bvc._design.terms import Residual, Term
+from bvc._structures.covariances.residual_groups import ResidualGroups
+from bvc._structures.families.base import Family
 from bvc._support.arrays import Array, Matrix, scale_rows, side_by_side
 from bvc._support.errors import BvcError, BvcWarning, DataError, MethodError, check_choice, listing, unknown
 from bvc._support.files import FileIdentity
@@ -158,7 +158,7 @@ class Design:
     mixing : M, such that V = s_e I + sum_j (M s)_j Z_j Z_j'; the identity unless restricted
     confounded : components that these data cannot tell apart
     origin : the part of a file that the data came from
-    own_traits, composition : only in a structured model, which has any of `Formula.structures`
+    own_traits, composition : only in a model that has any of `Formula.structures`
     """
 
     formula: Formula
@@ -188,15 +188,8 @@ class Design:
     @cached_property
     def parameters(self) -> Parameters:
         """The layout of the variances."""
-        of_terms = tuple(term.within.parameter_names(term.name) for term in self.terms)
-        firsts = np.cumsum([0, *map(len, of_terms)]).tolist()
-        orders = [
-            *(len(term.within) * term.within.is_correlated for term in self.terms),
-            len(self.formula.traits),
-        ]
-        correlated = tuple((first, order) for first, order in zip(firsts, orders, strict=True) if order > 1)
-        known = self.groups.known if self.is_structured else None
-        return Parameters(of_terms, self.residual.parameter_names(), self.scale**2, correlated, known)
+        owned = (*(term.within.parameters(term.name) for term in self.terms), self.groups.parameters)
+        return Parameters(owned, self.scale**2, self.groups.known)
 
     @cached_property
     def components(self) -> tuple[str, ...]:
@@ -204,21 +197,31 @@ class Design:
         return tuple(self.parameters.names[place] for place in self.parameters.components)
 
     @property
-    def is_structured(self) -> bool:
-        """Whether the model has more than random intercepts and one residual variance."""
-        return self.residual.groups is not None
+    def has_mean_squares(self) -> bool:
+        """Whether an analysis of variance applies: to random intercepts and one residual variance."""
+        return self.composition is None
+
+    @property
+    def has_blocks(self) -> bool:
+        """Whether a sampler can take some of the terms at a time."""
+        return not (self.formula.related or self.formula.family)
+
+    @property
+    def has_one_scalar_term(self) -> bool:
+        """Whether the effects are independent, and each row has only one."""
+        is_scalar = len(self.terms) == 1 and len(self.terms[0].within) == 1
+        return is_scalar and self.terms[0].among.is_independent and not self.terms[0].is_overlay
 
     @property
     def groups(self) -> ResidualGroups:
-        """The residual of a structured model."""
-        assert self.residual.groups is not None
+        """Which rows share a residual variance."""
         return self.residual.groups
 
     @property
-    def law(self) -> ResponseLaw:
-        """The family of a model whose response is not normal. Its unit is that of the link."""
-        assert self.formula.law is not None
-        return self.formula.law
+    def family(self) -> Family:
+        """That of a model whose response is not normal. Its unit is that of the link."""
+        assert self.formula.family is not None
+        return self.formula.family
 
     @property
     def traits(self) -> tuple[Trait, ...]:
@@ -254,12 +257,21 @@ class Design:
             for name in term.within.names
         }
 
-    def require_intercepts(self, what: str, instead: str) -> None:
-        """Refuse a method that knows only random intercepts and one residual variance."""
-        if self.is_structured:
-            instead = "Use ml, the likelihood-ratio test or the posterior." if self.formula.law else instead
+    def require_mean_squares(self, what: str, instead: str) -> None:
+        """The gate of every method that knows only random intercepts and one residual variance."""
+        if not self.has_mean_squares:
+            instead = (
+                "Use reml, the likelihood-ratio test or the posterior." if self.formula.family else instead
+            )
             raise MethodError(
                 f"{what} does not apply to a model with {self.formula.structures[0]}. {instead}"
+            )
+
+    def require_normal(self, what: str, instead: str) -> None:
+        """The gate of every method that needs a normal response."""
+        if self.formula.family:
+            raise MethodError(
+                f"{what} needs a normal response, and this is a {self.family.title} one. {instead}"
             )
 
     def tied_rows_text(self) -> str:
@@ -288,7 +300,7 @@ class Design:
 
     def require_residual(self, what: str, advise: bool = True) -> None:
         """Refuse a method that divides by the residual variance, if that is exactly zero."""
-        if self.is_structured and self.groups.is_tied.any():
+        if self.groups.is_tied.any():
             raise DataError(self.tied_rows_text())
         if self.residual.is_zero:
             advice = (
@@ -372,7 +384,9 @@ class Design:
     def coefficients(self, beta: Array) -> Array:
         """Turn coefficients on X, fitted to `y`, into those of the named columns. (..., p)."""
         rows = (beta + self.ols).reshape(math.prod(beta.shape[:-1]), self.fixed.rank)
-        return self.fixed.offset + self.scale * (rows @ self.fixed.to_raw.T).reshape(beta.shape)
+        return self.fixed.offset + self.scale * (rows @ self.fixed.to_raw.T).reshape(
+            *beta.shape[:-1], len(self.fixed.offset)
+        )
 
     def level_labels(self, term: Term) -> list[str]:
         """The name of each level of a term."""
@@ -389,9 +403,10 @@ class Design:
             return [":".join(map(repr, level)) for level in zip(*parts, strict=True)]
         return labels
 
-    def diagonal_places(self, term: int) -> Array:
-        """The places of a term's variances on a diagonal, with -1 where it has no covariance."""
-        return np.diag(self.variances_of(term) + 1) - 1
+    def places_of(self, term: int) -> Array:
+        """The place of each entry of a term's G among the parameters, or -1 where it is zero, (q, q)."""
+        places = self.terms[term].within.places
+        return np.where(places >= 0, self.parameters.of_term(term) + places, -1)
 
     def by_trait(self, coefficients: Array, axis: int) -> list[Array]:
         """Each trait's part of the coefficients."""
@@ -423,41 +438,38 @@ class Design:
         return shared_coefficients(self._level_cosines(index), self.fixed.whitener)
 
     def _level_cosines(self, index: int) -> Matrix:
-        squares = self.terms[index].squares if self.is_structured else self.terms[index].counts
+        squares = self.terms[index].squares
         return scale_rows(1 / np.sqrt(np.where(squares > 0, squares, np.inf)), self.fixed_totals(index))
 
     def column_cosines(self, index: int) -> list[Matrix]:
         """For each column of a term, Z'X with Z's columns scaled to length 1."""
         cosines, levels = self._level_cosines(index), self.terms[index].size
+        if cosines.shape[0] == levels:
+            return [cosines]
         return [cosines[first : first + levels] for first in range(0, cosines.shape[0], levels)]
 
     @cached_property
     def free_columns(self) -> list[Array]:
-        """As `free_levels`, for each column of each term of a structured model."""
+        """rank((I - P_X) Z) for each column of each term: its degrees of freedom after the fixed effects.
+
+        Beside a fixed factor of over a thousand levels, a number above 100 may be a little too low.
+        """
         fixed, free = self.fixed, []
         for index, term in enumerate(self.terms):
-            if term.is_overlay or isinstance(term.among, ByMatrix):
+            if term.is_overlay or term.among.is_dense:
                 free.append(probed_ranks(term, fixed))
-                continue
-            shared = [
-                count_shared(each, fixed.whitener, fixed.large_factor) for each in self.column_cosines(index)
-            ]
-            free.append((term.squares.reshape(-1, term.size) > 0).sum(axis=1) - shared)
+            elif fixed.is_mean_only and term.is_intercept:
+                free.append(np.array([len(term.recorded) - 1]))
+            else:
+                cosines = self.column_cosines(index)
+                shared = [count_shared(each, fixed.whitener, fixed.large_factor) for each in cosines]
+                free.append((term.squares.reshape(-1, term.size) > 0).sum(axis=1) - shared)
         return free
 
     @cached_property
     def free_levels(self) -> Array:
-        """rank((I - P_X) Z_k) for each term: its degrees of freedom after the fixed effects.
-
-        Beside a fixed factor of over a thousand levels, a number above 100 may be a little too low.
-        """
-        if self.is_structured:
-            return np.array([free.min() for free in self.free_columns], dtype=int)
-        if self.fixed.is_mean_only:
-            return self.sizes - 1
-        fixed, terms = self.fixed, range(len(self.terms))
-        shared = [count_shared(self._level_cosines(k), fixed.whitener, fixed.large_factor) for k in terms]
-        return self.sizes - np.array(shared, dtype=int)
+        """The least of those for each term."""
+        return np.array([free.min() for free in self.free_columns], dtype=int)
 
     @cached_property
     def crossed_levels(self) -> int:

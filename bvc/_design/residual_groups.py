@@ -9,11 +9,12 @@ import numpy as np
 from bvc._design.cell_rows import GROUP, CellRows
 from bvc._design.coding import Coding
 from bvc._design.columns import label_texts
-from bvc._design.covariance import pair_names
-from bvc._design.terms import ResidualGroups
+from bvc._structures.covariances.residual_groups import ResidualGroups
+from bvc._structures.within.unstructured import matrix_parameters
 from bvc._support.arrays import Array
 from bvc._support.covariances import entry_places
 from bvc._support.errors import DataError, listing
+from bvc._support.parameters import Parameter
 
 MAX_TRAITS = 15
 
@@ -104,20 +105,22 @@ def residual_groups(coding: Coding, table: CellRows, wide: WideRows, scales: Arr
     if formula.residual_by:
         labels = label_texts(coding.levels[formula.residual_by])
         _refuse_lone_rows(formula.residual_by, labels, counts)
-        names = [f"{formula.residual_by}[{label}]|residual" for label in labels]
+        parameters = tuple(
+            Parameter(f"{formula.residual_by}[{label}]|residual", "variance") for label in labels
+        )
         places = np.arange(len(labels))[:, None, None]
     else:
         traits = tuple(trait.name for trait in formula.traits)
-        names = [*(f"{trait}|residual" for trait in traits), *pair_names(traits, "residual")]
-        names = names if count > 1 else ["residual"]
+        names = tuple(f"{trait}|residual" for trait in traits) if count > 1 else ("residual",)
+        parameters = matrix_parameters(names, traits, "residual")
         places = np.where(wide.has[:, :, None] & wide.has[:, None, :], entry_places(count), -1)
     trait, row = np.nonzero(wide.is_observed.T)
     number = np.full((count, len(wide.group)), -1)
     number[trait, row] = np.arange(len(row))
-    observed, variances = counts @ wide.has, len(names) if formula.residual_by else count
+    observed, variances = counts @ wide.has, len(parameters) if formula.residual_by else count
     log_weights = table.log_weights - observed.sum() * np.log(wide.mean_weight)
     return ResidualGroups(
-        names=tuple(names),
+        parameters=parameters,
         places=places,
         counts=counts,
         group=wide.group[row],
@@ -127,7 +130,7 @@ def residual_groups(coding: Coding, table: CellRows, wide: WideRows, scales: Arr
         mean_weight=wide.mean_weight,
         log_weights=float(log_weights - (2 * observed @ np.log(scales) if count > 1 else 0.0)),
         known=float(1 / (wide.mean_weight * scales[0] ** 2))
-        if formula.known_variance or formula.law
+        if formula.known_variance or formula.family
         else None,
         guesses=np.ones(variances),
         has_spare_rows=np.ones(variances, dtype=bool),

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from dataclasses import replace
 
@@ -10,7 +11,6 @@ import pandas as pd
 
 from bvc._design.observations import fitted_values, own_rows, require_rows
 from bvc._design.record import Design
-from bvc._design.terms import Residual
 from bvc._support.arrays import Array
 from bvc._support.covariances import root
 from bvc._support.errors import check_choice
@@ -19,10 +19,7 @@ from bvc._support.seeds import seed_sequence
 
 def term_covariance(design: Design, index: int, variances: Array) -> Array:
     """A term's G among its working columns, (..., q, q), from parameters (..., P)."""
-    own = design.variances_of(index)
-    if design.terms[index].within.is_correlated:
-        return variances[..., design.parameters.matrix_at(own[0])]
-    return variances[..., own, None] * np.eye(len(own))
+    return design.terms[index].within.covariance(variances[..., design.parameters.of_term(index) :])
 
 
 def draw_effects(design: Design, variances: Array, rng: np.random.Generator, *copies: int) -> list[Array]:
@@ -37,15 +34,12 @@ def draw_effects(design: Design, variances: Array, rng: np.random.Generator, *co
 
 def draw_reduced_rows(design: Design, variances: Array, rng: np.random.Generator, *copies: int) -> Array:
     """A response with mean zero on the reduced rows; with `copies`, one in each column."""
-    y = rng.standard_normal((len(design.y), *copies))
-    if groups := design.residual.groups:
-        y, pure = y.reshape(len(y), -1), np.flatnonzero(groups.freedom >= 0)
-        y[pure] = np.sqrt(2 * rng.gamma(groups.freedom[pure, None] / 2, size=y[pure].shape))
-        y = groups.multiply(root(groups.matrices(variances[design.parameters.residual :])), y).reshape(
-            -1, *copies
-        )
-    else:
-        y *= np.sqrt(variances[design.parameters.residual])
+    groups, y = design.groups, rng.standard_normal((len(design.y), math.prod(copies)))
+    pure = np.flatnonzero(groups.freedom >= 0)
+    y[pure] = np.sqrt(2 * rng.gamma(groups.freedom[pure, None] / 2, size=y[pure].shape))
+    y = groups.multiply(root(groups.matrices(variances[design.parameters.residual :])), y).reshape(
+        -1, *copies
+    )
     for term, effects in zip(design.terms, draw_effects(design, variances, rng, *copies), strict=True):
         y += term.incidence @ effects
     return y
@@ -55,11 +49,11 @@ def resimulate(design: Design, variances: Array, rng: np.random.Generator) -> De
     """The same layout with a new response, drawn on the reduced rows, for translation-invariant methods."""
     y = draw_reduced_rows(design, variances, rng)
     y -= design.fixed.basis @ design.fixed.least_squares(y)
-    if design.is_structured:
-        return replace(design, y=y, rows=None)
-    variance, pure_df = variances[design.parameters.residual], design.residual.pure_df
-    pure_ss = variance * rng.chisquare(pure_df) if pure_df else 0.0
-    return replace(design, y=y, rows=None, residual=Residual(pure_ss, pure_df, guess=variance))
+    variance, residual = variances[design.parameters.residual], design.residual
+    pure_ss = variance * rng.chisquare(residual.pure_df) if residual.pure_df else 0.0
+    if residual.is_zero:
+        residual = replace(residual, is_zero=False, guess=variance)
+    return replace(design, y=y, rows=None, residual=replace(residual, pure_ss=pure_ss, cell_ss=None))
 
 
 def simulate_rows(
@@ -78,7 +72,7 @@ def simulate_rows(
         own_rows(design).observe(design, values, variances[:, None], rng)[..., 0],
         require_rows(design),
     )
-    if design.formula.law:
+    if design.formula.family:
         response = design.formula.response
         events = (
             response.expression.arguments[0] if response.expression.head == "cbind" else response.expression

@@ -8,9 +8,10 @@ import numpy as np
 from scipy import sparse
 
 from bvc._design.coding import CodedColumn
-from bvc._design.covariance import Within
 from bvc._design.formula import Bar
 from bvc._design.terms import Term
+from bvc._structures.within.diagonal import Diagonal
+from bvc._structures.within.unstructured import Unstructured
 from bvc._support.arrays import Array
 from bvc._support.covariances import triangle_of
 from bvc._support.errors import DataError, listing
@@ -84,7 +85,7 @@ def with_columns(
         incidence = incidence @ sparse.block_diag([intercept.memberships] * count, format="csr")
     labels = tuple(_label(trait.name, column) for trait in traits for column in columns)
     is_bare = not traits[0].name and bar.intercept
-    within = Within(
+    within = (Unstructured if bar.is_correlated and count > 1 else Diagonal)(
         names=tuple(
             intercept.name if is_bare and not place else f"{label}|{intercept.name}"
             for place, label in enumerate(labels)
@@ -92,7 +93,6 @@ def with_columns(
         labels=labels,
         traits=np.repeat(np.arange(len(traits)), len(columns)),
         sources=np.array([1 + slopes.index(column.name) if column.term else 0 for column in columns]),
-        is_correlated=bar.is_correlated and count > 1,
         to_formula=to_formula,
         to_centred=to_centred,
         squares=np.array(squares),

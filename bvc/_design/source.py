@@ -16,7 +16,6 @@ from bvc._design.memberships import Relations
 from bvc._design.parser import parse_formula
 from bvc._design.partitions import design_from_partitions, is_dask_frame, prepared
 from bvc._design.record import Design
-from bvc._design.related import ByMatrix
 from bvc._support.errors import (
     BvcError,
     BvcWarning,
@@ -55,13 +54,13 @@ def declare(
             f"restricted=True does not work with {formula.structures[0]}. Leave it out; (0 + factor|group) "
             "gives the effects of a fixed factor within each group a covariance of their own."
         )
-    if is_dask_frame(data) and (formula.has_memberships or formula.law):
+    if is_dask_frame(data) and (formula.has_memberships or formula.family):
         raise MethodError(f"A Dask frame does not work with {formula.structures[0]}. Pass data.compute().")
     design = _from_data(formula, data, restricted, read, summaries, relations)
     for term in design.terms:
-        if isinstance(term.among, ByMatrix):
+        if term.among.is_dense:
             # Its one eigendecomposition is made here, since the samplers hold BLAS to one thread.
-            with blas_for(len(term.among.used)):
+            with blas_for(len(term.recorded)):
                 _ = term.among.root
     return replace(design, cautions=distinct([*doubts, *design.cautions])) if doubts else design
 
@@ -161,7 +160,7 @@ def _roles(
     numbers = list(dict.fromkeys(name for formula in formulas for name in formula.number_columns))
     others = {name for formula in formulas for name in formula.columns if name not in formula.label_columns}
     labels = dict.fromkeys(name for each in formulas for name in each.label_columns if name not in others)
-    measured = (trait for formula in formulas if formula.law is None for trait in formula.traits)
+    measured = (trait for formula in formulas if formula.family is None for trait in formula.traits)
     return {
         "labels": [*labels, *further_labels],
         "numbers": [*numbers, *extra],

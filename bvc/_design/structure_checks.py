@@ -67,7 +67,7 @@ def refuse_too_few_levels(design: Design) -> None:
             )
         if term.within.is_correlated and free.max() < len(free):
             raise DataError(
-                f"The term {term.name} has {len(term.within.parameter_names(term.name))} variances and "
+                f"The term {term.name} has {len(term.within.parameters(term.name))} variances and "
                 f"covariances among {len(free)} effects, which is more than its {len(term.recorded)} levels "
                 f"can bear: that takes at least {len(term.recorded) - free.max() + len(free)} levels. Write "
                 "|| in place of |, or use fewer effects."
@@ -81,7 +81,7 @@ def refuse_unidentified(design: Design) -> None:
     """
     fixed, parameters, rng = design.fixed, design.parameters, np.random.default_rng(0)
     # A single trial has no variance of its own to show, so an effect of its row alone only changes the unit.
-    is_single = design.formula.law is not None and design.law.is_binomial and _has_single_trials(design)
+    is_single = design.formula.family is not None and design.family.has_trials and _has_single_trials(design)
     count, spare = parameters.estimated + is_single, max(len(design.y) - fixed.rank, 1)
     if not count:
         return
@@ -228,7 +228,7 @@ def structure_cautions(design: Design, are_counts: bool) -> list[BvcWarning]:
             f"{_NOT_BINOMIAL}"
         )
     for term in design.terms:
-        count, levels = len(term.within.parameter_names(term.name)), len(term.recorded)
+        count, levels = len(term.within.parameters(term.name)), len(term.recorded)
         if term.within.is_correlated and count > levels:
             messages.append(
                 f"The term {term.name} has {count} variances and covariances and only {levels} levels, so "

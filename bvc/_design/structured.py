@@ -81,7 +81,7 @@ def assemble_structured(
         ols=np.concatenate(fits),
         shift=traits[0].shift,
         scale=scale,
-        residual=Residual(0.0, 0, groups=groups),
+        residual=Residual(groups),
         rows=rows,
         own_traits=traits,
     )
@@ -111,7 +111,7 @@ def _trait(
     shift, roots = table.shift[wanted], ones[: own_cells.sum()]
     codes = {factor: levels[own_cells] for factor, levels in table.codes.items() if factor != GROUP}
     cells = Cells(codes, roots**2, shift, values[: len(roots)] / roots[:, None], values[len(roots) :], None)
-    is_normal = coding.binding.formula.law is None
+    is_normal = coding.binding.formula.family is None
     if is_normal:
         checks.refuse_constant_response(name, cells, exactly=False)
     fixed, ols, residual = fixed_part(coding, cells, Reduced(values, 0.0), numeric, {})
@@ -244,7 +244,7 @@ def _composition(
     owners = np.array([*grouping_of, len(groupings)])[parameters.owners]
     maps = [congruence(term.within.to_formula, term.within.is_correlated) for term in design.terms]
     scales = np.array([trait.scale for trait in slope_rows])
-    of_residual = congruence(np.diag(scales)) if len(scales) > 1 else np.eye(len(groups.names))
+    of_residual = congruence(np.diag(scales)) if len(scales) > 1 else np.eye(len(groups.parameters))
     formula_map = linalg.block_diag(*maps, groups.mean_weight * of_residual)
 
     residual_rows = formula_map[parameters.residual :][: len(groups.rows_of_variance)]
@@ -275,7 +275,7 @@ def _composition(
         labels={name: label_texts(design.factors[name].labels) for name in factors},
         residual_column=residual_column,
         learned=design.learned,
-        link=formula.law.link if formula.law else None,
+        link=formula.family.link if formula.family else None,
     )
 
 

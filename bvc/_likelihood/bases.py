@@ -13,23 +13,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from bvc._design.related import ByInverse, ByMatrix
 from bvc._design.terms import Term
-from bvc._support.arrays import Array, Matrix, dense
+from bvc._structures.covariances.among import Eigenbasis
+from bvc._structures.covariances.residual import Entries
+from bvc._support.arrays import Array, Matrix, dense, nonzero_entries, side_by_side
 from bvc._support.errors import MethodError
 
 MOST_DENSE_ENTRIES = 40_000_000
-
-
-def used_columns(term: Term) -> Matrix:
-    """Z, without the related levels that are not in the equations; or Z H, where that is sparse."""
-    if isinstance(term.among, ByInverse):
-        root = sparse.csr_array(term.among.root * np.isin(np.arange(term.size), term.among.used)[:, None])
-        return term.incidence @ sparse.block_diag([root] * len(term.within), format="csr")
-    if term.related is None or len(term.related.used) == term.size:
-        return term.incidence
-    firsts = term.size * np.arange(len(term.within))
-    return term.incidence[:, (firsts[:, None] + term.related.used).ravel()]
 
 
 def refuse_dense_entries(count: int) -> None:
@@ -47,7 +37,7 @@ class _Run(NamedTuple):
 
     levels: slice
     unknowns: slice
-    among: ByMatrix | None
+    basis: Eigenbasis | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,61 +48,61 @@ class Bases:
 
     @classmethod
     def of(cls, terms: list[Term], coefficients: int) -> Bases:
-        """For these terms' `used_columns`, and then X."""
-        if not any(type(term.among) is ByMatrix for term in terms):
+        """For these terms' `picked` columns, and then X."""
+        if not any(term.among.basis for term in terms):
             return cls(())
-        sizes: list[tuple[int, int, ByMatrix | None]] = []
+        sizes: list[tuple[int, int, Eigenbasis | None]] = []
         for term in terms:
-            if type(term.among) is ByMatrix:
-                sizes += [(len(term.among.used), term.among.unknowns, term.among)] * len(term.within)
+            if basis := term.among.basis:
+                sizes += [(len(basis.weights), len(basis.values), basis)] * len(term.within)
             else:
                 sizes.append((count := term.among.unknowns * len(term.within), count, None))
         runs, level, unknown = [], 0, 0
-        for levels, unknowns, among in (*sizes, (coefficients, coefficients, None)):
-            runs.append(_Run(slice(level, level + levels), slice(unknown, unknown + unknowns), among))
+        for levels, unknowns, basis in (*sizes, (coefficients, coefficients, None)):
+            runs.append(_Run(slice(level, level + levels), slice(unknown, unknown + unknowns), basis))
             level, unknown = level + levels, unknown + unknowns
         return cls(tuple(runs))
 
     @property
     def cost(self) -> float:
         """Roughly the nanoseconds to apply it both ways."""
-        return float(sum(run.among.spectrum[1].size for run in self.runs if run.among))
+        return float(sum(run.basis.vectors.size for run in self.runs if run.basis))
 
     def to_levels(self, unknowns: Array) -> Array:
         """H times the unknowns, which run along the first axis."""
-        parts = [(run.among, unknowns[run.unknowns]) for run in self.runs]
-        return (
-            np.concatenate([among.spectrum[1] @ own if among else own for among, own in parts])
-            if parts
-            else unknowns
-        )
+        if not self.runs:
+            return unknowns
+        parts = ((run.basis, unknowns[run.unknowns]) for run in self.runs)
+        return np.concatenate([basis.vectors @ part if basis else part for basis, part in parts])
 
     def to_unknowns(self, totals: Array) -> Array:
         """H' times the columns' totals."""
-        parts = [(run.among, totals[run.levels]) for run in self.runs]
-        return (
-            np.concatenate([among.spectrum[1].T @ own if among else own for among, own in parts])
-            if parts
-            else totals
-        )
+        if not self.runs:
+            return totals
+        parts = ((run.basis, totals[run.levels]) for run in self.runs)
+        return np.concatenate([basis.vectors.T @ part if basis else part for basis, part in parts])
 
-    def of_grams(self, grams: list[tuple[int, Matrix]]) -> list[tuple[int, Matrix]]:
-        """H' A H for each symmetric A. Refuses, before any work, to fill too many entries."""
+    def on_unknowns(self, columns: Matrix) -> Matrix:
+        """M H itself, for rows whose weights change."""
+        if not self.runs:
+            return columns
+        refuse_dense_entries(columns.shape[0] * sum(len(run.basis.values) for run in self.runs if run.basis))
+        parts = ((run.basis, columns[:, run.levels]) for run in self.runs)
+        return side_by_side([part @ basis.vectors if basis else part for basis, part in parts])
+
+    def of_grams(self, grams: Entries) -> Entries:
+        """H' A H for each A. Refuses, before any work, to fill too many entries."""
         if not self.runs:
             return grams
-        pairs = list(itertools.combinations_with_replacement(self.runs, 2))
-        blocks = [
-            [_Meeting(*pair, sparse.csr_array(gram)[pair[0].levels][:, pair[1].levels]) for pair in pairs]
-            for _, gram in grams
-        ]
-        refuse_dense_entries(sum(block.entries for own in blocks for block in own))
-        found, shape = [], (self.runs[-1].unknowns.stop,) * 2
-        for (entry, _), own in zip(grams, blocks, strict=True):
-            values, rows, columns = map(
-                np.concatenate, zip(*(part for block in own for part in block.mapped()), strict=True)
-            )
-            found.append((entry, sparse.coo_array((values, (rows, columns)), shape=shape)))
-        return found
+        meetings, shape = [], (self.runs[-1].levels.stop,) * 2
+        for number in np.unique(grams.numbers):
+            _, rows, columns, values = (field[grams.numbers == number] for field in grams)
+            lower = sparse.csr_array((values, (rows, columns)), shape)
+            gram = (lower + sparse.tril(lower, -1).T).tocsr()
+            for earlier, later in itertools.combinations_with_replacement(self.runs, 2):
+                meetings.append((number, _Meeting(later, earlier, gram[later.levels][:, earlier.levels])))
+        refuse_dense_entries(sum(meeting.entries for _, meeting in meetings))
+        return Entries.joined([meeting.mapped(number) for number, meeting in meetings])
 
 
 class _Meeting:
@@ -121,28 +111,29 @@ class _Meeting:
     def __init__(self, first: _Run, second: _Run, matrix: Matrix) -> None:
         self.first, self.second, self.matrix, self.multiple = first, second, matrix, None
         # A side without a basis keeps only the rows or columns that are not zero.
-        self.rows = np.arange(first.among.unknowns) if first.among else np.flatnonzero(np.diff(matrix.indptr))
-        self.columns = np.arange(second.among.unknowns) if second.among else np.unique(matrix.indices)
-        if first.among and first.among is second.among and matrix.nnz == len(first.among.weights):
-            ratios = matrix.diagonal() / first.among.weights
+        self.rows = (
+            np.arange(len(first.basis.values)) if first.basis else np.flatnonzero(np.diff(matrix.indptr))
+        )
+        self.columns = np.arange(len(second.basis.values)) if second.basis else np.unique(matrix.indices)
+        if first.basis and first.basis is second.basis and matrix.nnz == len(first.basis.weights):
+            ratios = matrix.diagonal() / first.basis.weights
             self.multiple = float(ratios[0]) if np.ptp(ratios) < 1e-12 * abs(ratios[0]) else None
-        self.is_dense = bool(matrix.nnz and (first.among or second.among) and self.multiple is None)
+        self.is_dense = bool(matrix.nnz and (first.basis or second.basis) and self.multiple is None)
         self.entries = self.is_dense * len(self.rows) * len(self.columns) * (1 if first is second else 2)
 
-    def mapped(self) -> list[tuple[Array, Array, Array]]:
-        """The values, rows and columns of H' A H here, and in the mirror image."""
-        left, right = self.first.among, self.second.among
+    def mapped(self, number: int) -> Entries:
+        """Those of H' A H here."""
+        left, right = self.first.basis, self.second.basis
         if left and self.multiple is not None:
-            values, rows, columns = self.multiple * left.spectrum[0], self.rows, self.columns
+            values, rows, columns = self.multiple * left.values, self.rows, self.columns
         elif self.is_dense:
             full = self.matrix if left else self.matrix[self.rows]
-            full = full @ right.spectrum[1] if right else full[:, self.columns]
-            values = dense((full.T @ left.spectrum[1]).T if left else full).ravel()
+            full = full @ right.vectors if right else full[:, self.columns]
+            values = dense((full.T @ left.vectors).T if left else full).ravel()
             rows, columns = self.rows.repeat(len(self.columns)), np.tile(self.columns, len(self.rows))
         else:
-            values, rows, columns = (cells := self.matrix.tocoo()).data, cells.row, cells.col
-        rows, columns = (
-            (own + run.unknowns.start).astype(np.int32)
-            for own, run in ((rows, self.first), (columns, self.second))
-        )
-        return [(values, rows, columns), *[(values, columns, rows)] * (self.first is not self.second)]
+            rows, columns, values = nonzero_entries(self.matrix)
+        rows = (rows + self.first.unknowns.start).astype(np.int32)
+        columns = (columns + self.second.unknowns.start).astype(np.int32)
+        kept = rows >= columns
+        return Entries(np.full(kept.sum(), number, dtype=np.int32), rows[kept], columns[kept], values[kept])

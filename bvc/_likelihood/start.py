@@ -71,8 +71,6 @@ def _level_grams(design: Design, index: int) -> Array:
 def _level_fits(design: Design, index: int, totals: Matrix) -> Matrix:
     """A generalised inverse of Z'Z, times `totals`."""
     term = design.terms[index]
-    if not design.is_structured:
-        return scale_rows(1 / term.counts, totals)
     if len(term.within) == 1:
         return scale_rows(1 / np.where(term.squares > 0, term.squares, np.inf), totals)
     inverses = np.linalg.pinv(_level_grams(design, index), 1e-11, hermitian=True)
@@ -84,30 +82,26 @@ def _level_fits(design: Design, index: int, totals: Matrix) -> Matrix:
     return sparse.csr_array((inverses.ravel(), places), shape=(totals.shape[0],) * 2) @ totals
 
 
-def _rough_structure(design: Design, response: Array) -> Array:
-    """Each column's own one-way estimate, less that of the same column in its parents; no correlations."""
+def _rough_variances(design: Design, response: Array) -> Array:
+    """Each column's one-way estimate, less the parts of the terms above and below it; no correlations."""
     parameters, guesses = design.parameters, design.groups.guesses
-    variances, between = np.zeros(len(parameters)), dict[tuple[int, str], float]()
-    variances[parameters.residual + np.arange(len(guesses))] = guesses
-    for index in np.argsort([len(term.members) for term in design.terms], kind="stable"):
-        term = design.terms[index]
-        totals, squares = ((each).reshape(-1, term.size) for each in (term.totals @ response, term.squares))
+    between, floors, parts = np.zeros(len(parameters)), np.zeros(len(parameters)), np.eye(len(parameters))
+    for index, term in enumerate(design.terms):
+        totals, squares = (each.reshape(-1, term.size) for each in (term.totals @ response, term.squares))
         noise = guesses[term.within.traits] if len(design.traits) > 1 else guesses.mean()
-        explained, levels = (
-            (totals**2 / np.where(squares > 0, squares, np.inf)).sum(axis=1),
-            (squares > 0).sum(axis=1),
-        )
-        weights = np.maximum(
-            squares.sum(axis=1) - (squares**2).sum(axis=1) / squares.sum(axis=1), 0.01 * squares.sum(axis=1)
-        )
-        found = (explained - design.free_columns[index] * noise) / weights
-        parents = np.flatnonzero(design.nested[index]).tolist()
-        inherited = [
-            max((between.get((k, label), 0.0) for k in parents), default=0.0) for label in term.within.labels
-        ]
-        between |= {(index, label): value for label, value in zip(term.within.labels, found, strict=True)}
-        floors = np.maximum(0.1 * noise * levels / squares.sum(axis=1), 0.02 * found)
-        variances[design.variances_of(int(index))] = np.maximum(found - np.maximum(inherited, 0.0), floors)
+        places, rows = design.variances_of(index), squares.sum(axis=1)
+        explained = (totals**2 / np.where(squares > 0, squares, np.inf)).sum(axis=1)
+        weights = np.maximum(rows - (squares**2).sum(axis=1) / rows, 0.01 * rows)
+        between[places] = (explained - design.free_columns[index] * noise) / weights
+        floors[places] = np.maximum(0.1 * noise * (squares > 0).sum(axis=1) / rows, 0.02 * between[places])
+        for outer in np.flatnonzero(design.nested[index]).tolist():
+            parent = design.terms[outer]
+            own, theirs = np.nonzero(np.array(term.within.labels)[:, None] == np.array(parent.within.labels))
+            if (len(parent.members), outer) < (len(term.members), index):
+                pairs = places[own], design.variances_of(outer)[theirs]
+                parts[pairs], parts[pairs[::-1]] = 1.0, min(len(parent.members) / len(term.members), 0.5)
+    variances = np.maximum(np.linalg.lstsq(parts, between, rcond=None)[0], floors)
+    variances[parameters.residual + np.arange(len(guesses))] = guesses
     coarse = parameters.components
     variances[coarse] = _coarse(variances[coarse])
     return variances
@@ -117,20 +111,3 @@ def _coarse(variances: Array) -> Array:
     """A chain's proposals follow from the rough values and its seed. Coarse ones keep rounding in the data,
     from another row order or unit, from growing into different draws."""
     return np.exp(np.round(16 * np.log(variances)) / 16)
-
-
-def _rough_variances(design: Design, response: Array) -> Array:
-    if design.is_structured:
-        return _rough_structure(design, response)
-    count = len(design.terms)
-    between, squares = np.empty(count), response @ response + design.residual.pure_ss
-    for index, term in enumerate(design.terms):
-        totals = term.totals @ response
-        explained = float(totals @ (totals / term.counts))
-        within = max(squares - explained, 0.0) / (design.n - term.size)
-        weight = design.n - term.counts @ term.counts / design.n
-        between[index] = (explained - design.free_levels[index] * within) / weight
-    own = np.linalg.solve(np.eye(count) + design.nested, between) if design.nested.any() else between
-    residual = design.residual.guess
-    floor = 0.1 * residual * design.sizes / design.n
-    return _coarse(design.parameters.join(np.maximum(own, np.maximum(floor, 0.02 * between)), residual))

@@ -38,7 +38,7 @@ def residuals(fit: Fit, ax: Any = None, *, trait: str | None = None) -> Any:
     -------
     numpy.ndarray of Axes
     """
-    table, sds, measure = fit.residuals(), fit._residual_sds(), "Residual"
+    table, (sds, scores), measure = fit.residuals(), fit._rows.standardised(), "Residual"
     if traits := fit._traits:
         trait = traits[0] if trait is None else trait
         check_choice("trait", trait, traits)
@@ -46,7 +46,7 @@ def residuals(fit: Fit, ax: Any = None, *, trait: str | None = None) -> Any:
         table, sds, measure = table[own], sds[own], f"Residual of {trait}"
     elif trait is not None:
         raise BvcError("trait is for a model of several traits, and this one has a single response.")
-    if (scores := fit._normal_scores()) is not None:
+    if scores is not None:
         table, measure = table.assign(residual=scores), "Quantile residual"
     elif np.ptp(sds) > 0:
         table, measure = table.assign(residual=table["residual"] / sds), f"{measure} / its row's SD"

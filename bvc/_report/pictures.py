@@ -28,7 +28,7 @@ def pictures(
     level, quantities, reml = (
         by_method.level,
         model._quantities,
-        by_method.fits.get("ml" if model._quantities.link else "reml"),
+        by_method.fits.get("reml"),
     )
     traits = quantities.traits[:_MOST_OF_A_KIND] or (None,)
     with_slopes = list(dict.fromkeys(slope_components(model._outline()).values()))[:_MOST_OF_A_KIND]

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bvc._bayes.mcmc.options import GibbsOptions
 from bvc._bayes.priors.spelling import PriorLike
 from bvc._bayes.results.posterior import Posterior
 from bvc._bayes.results.summaries import median_and_tails
-from bvc._bayes.samplers.gibbs.options import GibbsOptions
 from bvc._classical.fit import Fit
 from bvc._model import Model
 from bvc._support.arrays import Array

@@ -203,8 +203,6 @@ def compare(
     # Beyond random intercepts the other three do not apply at all, and their own refusals say so.
     lack_a_guess = ["minque"] if model._structures else _NEEDS_A_GUESS
     skipped = {method: _NEEDS_A_GUESS[method] for method in lack_a_guess if methods is None}
-    if quantities.link:
-        skipped = {"reml": "This response has no REML; see ml."} if methods is None else {}
     fits, tables, cautions = {}, {}, list(model.warnings)
     cautions += [] if posterior is True else unused_sampling(prior, sampling)
     if isinstance(posterior, Posterior):

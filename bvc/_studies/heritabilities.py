@@ -146,7 +146,7 @@ def heritability(
         _require_a_trial(model, term)
     cautions, lines = list(model.warnings), [("Genotype", term), *scale_lines(link)]
     with muted() as said:
-        fit = model.fit("ml" if link else "reml")
+        fit = model.fit()
         post, of_posterior = answers.posterior_of(model, posterior, prior, seed, sampling)
         if is_related:
             table = _narrow(model, term, fit, post, level)
@@ -239,7 +239,7 @@ def _of_a_trial(
         return values[term] / np.maximum(error, _LEAST_ERROR * np.abs(values[term]))
 
     def cullis(parameters: Array) -> Array:
-        return 1 / (1 - reliability.reliabilities(parameters)) - 1
+        return 1 / reliability.unreliabilities(parameters) - 1
 
     def piepho(parameters: Array) -> Array:
         return 2 * parameters[:, place] / reliability.difference_variances(parameters, large)

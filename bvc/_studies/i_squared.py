@@ -28,4 +28,4 @@ def i_squared(
         limits = [found.lower, found.upper]
     except MethodError:  # the summary has said why its rows have no interval
         limits = [np.nan, np.nan]
-    return pd.Series([result._estimate(quantities.target("share", groupings)), *limits], POINTS)
+    return pd.Series([result._estimates.value(quantities.target("share", groupings)), *limits], POINTS)

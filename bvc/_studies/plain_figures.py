@@ -17,7 +17,7 @@ FEW_LEVELS = 6  # with fewer, a reader is told that more would help
 def far_rows(fit: Fit) -> pd.DataFrame:
     """The residuals that would occur less than once in a hundred such studies, the furthest first."""
     residuals = fit.residuals()
-    distances = residuals["residual"].abs().to_numpy() / fit._residual_sds()
+    distances = residuals["residual"].abs().to_numpy() / fit._rows.standardised()[0]
     far = np.flatnonzero(distances > -special.ndtri(0.005 / len(residuals)))
     return residuals.iloc[far[np.argsort(-distances[far], kind="stable")]]
 

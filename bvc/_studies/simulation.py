@@ -218,7 +218,7 @@ def _answerer(study: _Simulation, model: Model, kind: str, name: Any, seed: int)
             found = model.interval(*row, None if name == "default" else name, study.level, **options)
             return (np.nan, found.lower, found.upper), found
         if kind == "fit":
-            estimate = result()._estimate(model._quantities.target(*row))
+            estimate = result()._estimates.value(model._quantities.target(*row))
             return (estimate, np.nan, np.nan), result()
         return answers.posterior_points(result().draws(*row), study.level), result()
 

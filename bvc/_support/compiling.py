@@ -15,8 +15,8 @@ from pathlib import Path
 from typing import Any
 
 import numba
-from llvmlite import binding
-from numba.extending import get_cython_function_address
+from llvmlite import binding, ir
+from numba.extending import get_cython_function_address, intrinsic
 
 
 def _accepted(**options: bool) -> dict[str, bool]:
@@ -30,7 +30,7 @@ def _accepted(**options: bool) -> dict[str, bool]:
 
 # Compiled code allocates nothing. Without reference counts, passing a record of arrays is nearly free.
 _OPTIONS = {"nogil": True, "error_model": "numpy", **_accepted(no_cfunc_wrapper=True, _nrt=False)}
-_COMPILED_FOLDERS = ("_solver", "_bayes/samplers")
+_COMPILED_FOLDERS = ("_solver", "_bayes/mcmc/steps", "_structures/families")
 
 
 def compiled(reorder_sums: bool = False) -> Callable[[Any], Any]:
@@ -139,3 +139,44 @@ def with_safe_cache(function: Any, is_slow: bool = False) -> Any:
         _say_once("bvc: compiled code cannot be stored with this version of numba. Upgrade bvc.")
         return numba.jit(**function.targetoptions)(function.py_func)
     return function
+
+
+NUMBERS = numba.types.CPointer(numba.float64)
+
+
+@functools.cache
+def _c_function(function: Any, signature: Any) -> Any:
+    """`numba.cfunc` compiles at once, before its cache could be made safe."""
+    try:
+        from numba.core.ccallback import CFunc
+
+        options = {"error_model": "numpy", **_accepted(_nrt=False)}
+        unbuilt = CFunc(function, (signature.args, signature.return_type), {}, options)
+        built = with_safe_cache(unbuilt)
+        unbuilt.compile()
+    except (ImportError, AttributeError, TypeError):
+        return numba.cfunc(signature, error_model="numpy")(function)
+    return built
+
+
+def address_of(function: Any, signature: Any) -> int:
+    """Compile a function on its own, for `call_at`. Its callers then need no compile for it."""
+    return int(_c_function(function, signature).address)
+
+
+@intrinsic
+def call_at(_context: Any, address: Any, arguments: Any, like: Any) -> Any:
+    """Call the function at this address with a tuple of arguments, of which arrays go as bare pointers.
+
+    Its result has the type of `like`.
+    """
+
+    def generate(context: Any, builder: Any, _: Any, given: Any) -> Any:
+        values = [builder.extract_value(given[1], place) for place in range(len(arguments))]
+        for place, kind in enumerate(arguments):
+            if isinstance(kind, numba.types.Array):
+                values[place] = context.make_array(kind)(context, builder, values[place]).data
+        prototype = ir.FunctionType(context.get_value_type(like), [value.type for value in values])
+        return builder.call(builder.inttoptr(given[0], prototype.as_pointer()), values)
+
+    return like(address, arguments, like), generate

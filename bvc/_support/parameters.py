@@ -4,12 +4,20 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from bvc._support import covariances
 from bvc._support.arrays import Array
+
+
+class Parameter(NamedTuple):
+    """Its kind gives its bounds, its transform and its unit."""
+
+    name: str
+    kind: Literal["variance", "covariance", "correlation", "positive", "real"]
 
 
 @dataclass(frozen=True)
@@ -20,23 +28,30 @@ class Parameters:
 
     Attributes
     ----------
-    of_terms : the names of each term's parameters
-    of_residual : those of the residual
+    owned : those of each term, and last the residual's
     unit : a variance of 1 in the model's scaled units, in the user's
-    correlated : for each covariance matrix, the place of its first variance and its order
     known_residual : the residual variance, which is then the last parameter, if it is held as given
     """
 
-    of_terms: tuple[tuple[str, ...], ...]
-    of_residual: tuple[str, ...]
+    owned: tuple[tuple[Parameter, ...], ...]
     unit: float = 1.0
-    correlated: tuple[tuple[int, int], ...] = ()
     known_residual: float | None = None
 
-    @classmethod
-    def named(cls, names: tuple[str, ...]) -> Parameters:
-        """The layout that has these `names`, one for each term and one for the residual."""
-        return cls(tuple((name,) for name in names[:-1]), names[-1:])
+    @cached_property
+    def of_terms(self) -> tuple[tuple[str, ...], ...]:
+        """The names of each term's parameters."""
+        return tuple(tuple(each.name for each in of_term) for of_term in self.owned[:-1])
+
+    @cached_property
+    def of_residual(self) -> tuple[str, ...]:
+        """Those of the residual."""
+        return tuple(each.name for each in self.owned[-1])
+
+    @cached_property
+    def correlated(self) -> tuple[tuple[int, int], ...]:
+        """For each covariance matrix, the place of its first variance and its order."""
+        orders = [sum(each.kind == "variance" for each in owned) for owned in self.owned]
+        return tuple((self.of_term(k), order) for k, order in enumerate(orders) if order < len(self.owned[k]))
 
     @cached_property
     def term_names(self) -> tuple[str, ...]:
@@ -73,7 +88,7 @@ class Parameters:
 
     def of_term(self, term: int) -> int:
         """Where a term's variance is; the first, if there are several."""
-        return sum(map(len, self.of_terms[:term]))
+        return sum(map(len, self.owned[:term]))
 
     @cached_property
     def matrices(self) -> tuple[Array, ...]:
@@ -92,7 +107,7 @@ class Parameters:
     @cached_property
     def is_variance(self) -> Array:
         """Which parameters are not covariances."""
-        return self.pairs[0] == self.pairs[1]
+        return np.array([each.kind == "variance" for owned in self.owned for each in owned])
 
     @cached_property
     def owners(self) -> Array:
@@ -146,12 +161,11 @@ class Parameters:
                 result[places] = covariances.without_negatives(estimates[places])
         return result
 
-    def from_roots(self, entries: Array, turns: dict[int, Array] | None = None) -> Array:
-        """From SDs and the entries of Cholesky factors. `turns` rotate some, by their first place."""
+    def from_roots(self, entries: Array) -> Array:
+        """From SDs and the entries of Cholesky factors."""
         variances = entries**2
         for places in self.matrices:
             root = np.tril(entries[..., places])
-            root = turns[places[0, 0]] @ root if turns and places[0, 0] in turns else root
             variances[..., places] = root @ root.swapaxes(-1, -2)
         return variances
 
@@ -182,6 +196,11 @@ class Parameters:
             sds, log_odds = np.sqrt(variances[..., places.diagonal()]), free[..., places]
             variances[..., places] = covariances.from_partial_correlations(sds, log_odds)
         return variances
+
+    def from_positives(self, positives: Array) -> Array:
+        """`constrain`, from the exponentials of the coordinates."""
+        is_plain = not self.matrices and self.known_residual is None
+        return positives if is_plain else self.constrain(np.log(positives))
 
     def log_jacobian(self, free: Array) -> Array:
         """The log-determinant of the derivative of `constrain`, up to a constant."""

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -27,6 +28,13 @@ def ordered_index(keys: Iterable[tuple[str, ...]], names: list[str]) -> pd.Multi
     return pd.MultiIndex(levels, codes, names=names)
 
 
+class ResponseFunction(NamedTuple):
+    """A quantity on the scale of a family's response, from parameters (S, P) and coefficients (S, p)."""
+
+    values: Callable[[Array, Array], Array]
+    key: Hashable
+
+
 @dataclass(frozen=True, eq=False)
 class Target:
     """One quantity: (top @ s) / (bottom @ s), or top @ s if there is no bottom; for "sd", its root.
@@ -39,6 +47,18 @@ class Target:
     top: Array
     bottom: Array | None
     may_be_negative: bool = False  # only a restricted term's ICC, beside covariances
+    on_response: ResponseFunction | None = None  # it then takes the place of `value`
+
+    @property
+    def key(self) -> Hashable:
+        """The same for two targets that are the same function."""
+        if self.on_response:
+            return self.on_response.key
+        return (
+            self.quantity == "sd",
+            self.top.tobytes(),
+            None if self.bottom is None else self.bottom.tobytes(),
+        )
 
     def value(self, variances: Array) -> Array:
         """The quantity at variances (..., K + 1). Only the components that it involves may be NaN."""
@@ -62,15 +82,6 @@ class Target:
             if self.bottom is not None:
                 return (self.top - value * self.bottom) / _combine(variances, self.bottom)
             return np.where(self.top != 0, self.top / (2 * value), 0.0) if self.quantity == "sd" else self.top
-
-    def hessian(self, variances: Array) -> Array:
-        """The second derivative of `value`, for anything but an SD."""
-        if self.bottom is None:
-            return np.zeros((len(variances), len(variances)))
-        relative = np.atleast_2d(self.bottom) / (np.atleast_2d(self.bottom) @ variances)[:, None]
-        mean, gradient = relative.mean(axis=0), self.gradient(variances)
-        spread = relative.T @ relative / len(relative) - np.outer(mean, mean)
-        return self.value(variances) * spread - np.outer(gradient, mean) - np.outer(mean, gradient)
 
     @property
     def involved(self) -> Array:
@@ -152,6 +163,11 @@ class Quantities:
     def to_formula(self) -> Array:
         """The map from the working parameters to the variances and covariances of the formula, (P, P)."""
         return np.eye(len(self.parameters))
+
+    def in_formula(self, variances: Array) -> Array:
+        """Apply `to_formula` along the first axis. A NaN spoils only what it enters."""
+        spoilt = (self.to_formula != 0) @ np.isnan(variances)
+        return np.where(spoilt, np.nan, self.to_formula @ np.nan_to_num(variances, posinf=np.inf))
 
     def components_with(self, quantity: str) -> tuple[str, ...]:
         """The components that have this quantity."""

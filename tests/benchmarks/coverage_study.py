@@ -21,7 +21,6 @@ from bvc._classical import methods
 from bvc._classical.intervals import by_name as intervals
 from bvc._classical.intervals import profile
 from bvc._classical.intervals.limits import Limits
-from bvc._classical.likelihood.profiling import Profile
 from bvc._design.simulation import resimulate
 from bvc._support.threads import serial_blas
 
@@ -87,15 +86,16 @@ def methods_for(kind, label, run):
     return [method for method in (*PRIORS, *CLASSICAL) if method not in left_out]
 
 
+REAL_PROFILE = profile.profile
+
+
 def profile_verdict(variances, request, based_on="reml"):
     """In place of the profile's limits: ones that hold the truth exactly if the real ones do."""
     likelihood, optimum = methods.optimum(request.design, based_on)
-    curve = Profile(likelihood, optimum, request.target, -special.ndtri(request.tail))
+    if likelihood.at(variances).deviance - optimum.deviance > special.ndtri(request.tail) ** 2:
+        return REAL_PROFILE(request, based_on)
     truth = float(request.target.value(variances))
-    curve.inside = {curve.estimate: curve.optimum.variances}
-    rise = curve.likelihood.at(variances).deviance - curve.optimum.deviance
-    covers = rise <= curve.quantile**2 or curve.excess(truth) <= 0 or curve._finds_higher_ridge(truth)
-    return Limits(curve.estimate, truth * (0.999 if covers else 1.001), truth * 1.002)
+    return Limits(float(request.target.value(optimum.variances)), truth * 0.999, truth * 1.002)
 
 
 def limits(design, posts, method, target):

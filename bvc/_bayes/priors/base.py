@@ -115,14 +115,14 @@ class Prior(Numbers):
         ]
 
         stated, matrices = self._correlations(design), []
-        is_complete = self._is_complete and not design.formula.law
+        is_complete = self._is_complete and not design.formula.family
         for own in design.parameters.matrices:
             matrix, text = _matrix_prior(
                 space, own, [parts[place] for place in own.diagonal()], stated.get(own[0, 0])
             )
             matrices.append(matrix)
             texts += [] if is_complete else [text]
-        if not is_complete and design.is_structured and space.centred_terms:
+        if not is_complete and space.centred_terms:
             texts.append(f"with the intercept of {listing(space.centred_terms)} at the means of its slopes")
         laws = tuple(part.law for part in parts.values() if part.law)
         return Density(
@@ -131,7 +131,7 @@ class Prior(Numbers):
             laws=laws if len(laws) == len(parts) else (),
             basis=space.basis,
             matrices=tuple(matrices),
-            cautions=tuple(map(_distant_intercept, space.distant_intercepts if design.is_structured else [])),
+            cautions=tuple(map(_distant_intercept, space.distant_intercepts)),
         )
 
 

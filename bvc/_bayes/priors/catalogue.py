@@ -30,9 +30,9 @@ def _free_residual(space: PriorSpace, place: int) -> list[Summand]:
 
 
 def _refuse_without_residual(prior: Prior, design: Design) -> None:
-    if design.formula.law:
+    if design.formula.family:
         raise PriorError(
-            f"{prior!r} rests on a residual variance, so it has no meaning for a {design.law.title} "
+            f"{prior!r} rests on a residual variance, so it has no meaning for a {design.family.title} "
             "response. Use the default, or another proper prior such as HalfNormal()."
         )
 
@@ -69,7 +69,7 @@ class Neutral(_ScaleFree):
     """
 
     def _on(self, space: PriorSpace, place: int) -> Part:
-        return HalfT()._on(space, place) if space.design.formula.law else super()._on(space, place)
+        return HalfT()._on(space, place) if space.design.formula.family else super()._on(space, place)
 
     def _term(self, space: PriorSpace, place: int) -> list[Summand]:
         return [Summand(space.only(place), -0.5), Summand(space.mean_squares[place], -0.5)]
@@ -96,7 +96,7 @@ class UniformShrinkage(_ScaleFree):
 
     def _law(self, space: PriorSpace, place: int) -> Law | None:
         law = Law("betaprime", (1.0, 1.0), 1 / space.replicates[place], relative=True)
-        return None if space.design.is_structured else law
+        return law if space.design.has_mean_squares else None
 
 
 @dataclass(frozen=True, repr=False)

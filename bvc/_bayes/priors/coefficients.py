@@ -13,7 +13,8 @@ from scipy import sparse
 from bvc._bayes.priors.density import Density
 from bvc._design.formula import term_name
 from bvc._design.record import Design
-from bvc._likelihood.deviance import partial_system, precision_on
+from bvc._likelihood.assembly import build_system
+from bvc._likelihood.projection import Projection
 from bvc._likelihood.system import CoefficientRows
 from bvc._support.arrays import Array, row_norms, scale_rows
 from bvc._support.errors import PriorError, listing, unknown
@@ -105,6 +106,6 @@ def _as_rows(design: Design, places: Array, means: Array, sds: Array) -> Coeffic
     values = (means - design.coefficients(np.zeros(fixed.rank))[places]) / sds
     # Measured from the compromise between least squares and the prior, neither has large squares to cancel.
     unit_residual = 1.0 * design.parameters.is_residual_variance
-    no_terms = precision_on(design, unit_residual, partial_system(design, [], fixed.basis, rows))
+    no_terms = Projection(design, unit_residual, build_system(design, [], fixed.basis, rows))
     centre = no_terms.solve(design.y[:, None], values[:, None]).beta[:, 0]
     return CoefficientRows(places, rows, values - rows @ centre, centre)

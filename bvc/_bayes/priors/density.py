@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bvc._design.record import Design
-from bvc._likelihood.any_precision import precision_of
+from bvc._likelihood.projection import projection_of
 from bvc._likelihood.system import CoefficientRows
 from bvc._support import covariances
 from bvc._support.arrays import Array
@@ -154,15 +154,6 @@ class Density:
             weights[matrix.places[rows, columns]] = (len(matrix.places) - columns) / 2 + matrix.determinant
         return weights
 
-    def log_derivatives(self, variances: Array) -> tuple[Array, Array]:
-        """The gradient and the Hessian of the summands in the log variances, where there is no `basis`."""
-        loadings, weights, powers, offsets = map(np.array, zip(*self.summands, strict=True))
-        values = offsets + loadings @ variances
-        shares = loadings * variances / values[:, None]
-        slopes = weights * np.where(powers == 0, 1.0, powers * values**powers)
-        gradient = slopes @ shares
-        return gradient, (shares.T * (slopes * (powers - 1))) @ shares + np.diag(gradient)
-
     def draw(self, parameters: Parameters, rng: np.random.Generator, size: tuple[int, ...]) -> Array:
         """Working parameters from the `laws` and the `matrices`, (*size, P)."""
         from scipy import stats
@@ -209,10 +200,10 @@ class Density:
 def reference_log_density(design: Design, variances: Array) -> float:
     """Half the log-determinant of S, where S_kl = tr(P V_k P V_l)."""
     count = design.parameters.estimated
-    # The traces of a structured model have floors, which are in the scaled units.
-    unit = 1.0 if design.is_structured else variances[design.parameters.residual]
+    # A residual variance that can vanish has a floor, which is in the scaled units.
+    unit = variances[design.parameters.residual] if design.groups.has_spare_rows.all() else 1.0
     try:
-        traces = precision_of(design, variances / unit).second_traces
+        traces = projection_of(design, variances / unit).second_traces
     except np.linalg.LinAlgError:
         return -np.inf
     sign, log_determinant = np.linalg.slogdet(traces[:count, :count])

@@ -13,7 +13,7 @@ from bvc._bayes.priors.coefficients import Normal, by_coefficient, spelled_prior
 from bvc._bayes.priors.density import Density
 from bvc._design.families.rows import event_rows, mixed_levels
 from bvc._design.record import Design
-from bvc._likelihood.separation import intercept_alone
+from bvc._likelihood.families.separation import intercept_alone
 from bvc._likelihood.system import CoefficientRows
 from bvc._support.arrays import Array, dense, scale_rows
 from bvc._support.errors import PriorError
@@ -27,7 +27,7 @@ def with_family_coefficients(
     """Every coefficient that the user gave no prior gets the default."""
     if not density.laws:
         raise PriorError(
-            f"A {design.law.title} response needs a proper prior on every variance, and "
+            f"A {design.family.title} response needs a proper prior on every variance, and "
             f"{density.description} is not. Give Hill a positive df and c, or use HalfT()."
         )
     chosen, fixed, rows = by_coefficient(design, priors), design.fixed, event_rows(design)

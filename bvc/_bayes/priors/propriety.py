@@ -43,7 +43,7 @@ def moment_limits(design: Design, density: Density) -> Array:
     can_vanish = (offsets == 0) & ~loads[:, parameters.estimated :].any(axis=1)
     is_held_up = np.array([space.is_residual(place) and space.has_spare_rows(place) for place in places])
     own_freedom = None
-    if design.is_structured:
+    if not design.has_mean_squares:
         _refuse_tied_rows(design, density)
         own_freedom = _own_freedom(space, density)[places]
     limits = np.full(count, np.inf)
@@ -119,7 +119,7 @@ def _own_freedom(space: PriorSpace, density: Density) -> Array:
 
 def _by_parameter(design: Design, of_components: Array) -> Array:
     """A covariance gets the lower limit of its two variances, and columns that mix share the lowest."""
-    if not design.is_structured:
+    if design.has_mean_squares:
         return of_components
     limits = np.full(len(design.parameters), np.inf)
     limits[design.parameters.components] = of_components
@@ -150,7 +150,7 @@ def _freedom(design: Design, density: Density, subset: list[int], enough: float)
     if bound > enough:
         return bound
     terms = [design.terms[index] for index in subset]
-    columns = side_by_side([term.on_unknowns for term in terms])
+    columns = side_by_side([term.picked for term in terms])
     gram, on_fixed = dense(columns.T @ columns), dense(columns.T @ fixed.basis @ fixed.whitener)
     if prior is not None and len(prior.places) == fixed.rank:
         on_fixed = on_fixed[:, :0]

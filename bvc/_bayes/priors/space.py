@@ -83,7 +83,7 @@ class PriorSpace:
     def basis(self) -> Array | None:
         """The map from the working parameters to the prior's; None where the two are the same."""
         design = self.design
-        if not design.is_structured:
+        if design.has_mean_squares:
             return None
         basis = design.quantities.to_formula.copy()
         for index, term in enumerate(design.terms):
@@ -105,7 +105,7 @@ class PriorSpace:
     def replicates(self) -> Array:
         """n for each variance of a term: its column's sum of squares over the number of levels with rows."""
         design = self.design
-        if not design.is_structured:
+        if design.has_mean_squares:
             return design.parameters.join(design.n / design.sizes, 0.0)
         counts = []
         for index, term in enumerate(design.terms):
@@ -121,7 +121,7 @@ class PriorSpace:
     def free_levels(self) -> Array:
         """For each variance of a term, its degrees of freedom after the fixed effects."""
         design = self.design
-        if not design.is_structured:
+        if design.has_mean_squares:
             return design.parameters.join(design.free_levels, 0)
         pairs = zip(design.terms, design.free_columns, strict=True)
         return self._by_place([free.min() if term_mixes_columns(term) else free for term, free in pairs])
@@ -129,7 +129,7 @@ class PriorSpace:
     def noise(self, place: int) -> Array:
         """The loadings of r: the residual variance of an average row of this variance's trait."""
         design, first = self.design, self.design.parameters.residual
-        if not design.is_structured:
+        if design.has_mean_squares:
             return self.only(first)
         groups = design.groups
         if len(design.traits) > 1:
@@ -167,7 +167,7 @@ class PriorSpace:
     def has_spare_rows(self, place: int) -> bool:
         """Whether the likelihood keeps a residual variance away from zero, or else is unbounded there."""
         design = self.design
-        return not design.is_structured or bool(
+        return design.has_mean_squares or bool(
             design.groups.has_spare_rows[place - design.parameters.residual]
         )
 
@@ -213,9 +213,9 @@ class PriorSpace:
         """A prior's default scale: the trait's SD after the fixed effects, or 2.5 on a link's scale,
         over the column's SD."""
         design = self.design
-        if not design.is_structured:
+        if design.has_mean_squares:
             return design.scale
-        scale = _LINK_SD if design.formula.law else design.traits[design.trait_of[place]].scale
+        scale = _LINK_SD if design.formula.family else design.traits[design.trait_of[place]].scale
         if self.is_residual(place):
             return scale * float(np.sqrt(design.groups.mean_weight))
         return scale / float(self._by_place([term.within.spreads for term in design.terms])[place])
@@ -227,7 +227,7 @@ class PriorSpace:
         """
         design = self.design
         parts = 1 + sum(len(term.within) for term in design.terms) // len(design.traits)
-        return self.usual_sd(place) ** 2 / (_LINK_SD**2 if design.formula.law else parts)
+        return self.usual_sd(place) ** 2 / (_LINK_SD**2 if design.formula.family else parts)
 
 
 def term_mixes_columns(term: Term) -> bool:

@@ -10,9 +10,7 @@ import pytensor.tensor as pt
 
 from bvc._bayes.pymc.coordinates import entries
 from bvc._bayes.results.outcome import effect_names, escaped
-from bvc._design.covariance import SumToZero
 from bvc._design.record import Design
-from bvc._design.related import ByMatrix, Related
 from bvc._support import covariances
 from bvc._support.arrays import Array
 
@@ -39,35 +37,16 @@ def term_effects(design: Design, index: int, variances: Any, start: Array) -> An
         sd = pt.sqrt(variances[places[column]]) if root is None else root[column][0]
         mean = 0.0 if root is None else sum(root[k][column - k] * each for k, each in enumerate(normals))
         free = f"{'centred' if is_centred else 'noncentred'}_{escaped(name)}"
-        if isinstance(term.among, SumToZero):
-            shape, sigma = term.among.shape, sd if is_centred else 1.0
-            grid = pm.ZeroSumNormal(free, sigma, n_zerosum_axes=len(shape) - 1, shape=shape)
-            values = grid.ravel()[term.among.places]
-        elif term.related:
-            values = _related_normals(free, term.related)
-        else:
+        if term.among.is_independent:
             values = pm.Normal(free, *((mean, sd) if is_centred else (0.0, 1.0)), dims=dim)
+        else:
+            values = term.among.in_pymc(free, sd if is_centred else 1.0)
         columns.append(values if is_centred else mean + values * sd)
         normals.append((values - mean) / sd if is_centred else values)
     for name, weights in zip(term.within.names, design.scale * term.within.to_formula, strict=True):
         variable, dim = effect_names(name)
         pm.Deterministic(variable, sum(weights[k] * columns[k] for k in np.flatnonzero(weights)), dims=dim)
     return pt.concatenate(columns) if len(columns) > 1 else columns[0]
-
-
-def _related_normals(name: str, related: Related) -> Any:
-    """Effects with the covariance K, from standard normals."""
-    if isinstance(related, ByMatrix):
-        root = related.whole_root
-        return pt.dot(root, pm.Normal(name, shape=root.shape[1]))
-    # Each generation joins those before it. The first place is the unknown parent's, and holds 0.
-    pedigree = related.known
-    place = np.append(np.argsort(pedigree.order) + 1, 0)
-    own, values = pm.Normal(name, shape=len(pedigree)) * np.sqrt(pedigree.mendelian), pt.zeros(1)
-    for young in pedigree.by_generation:
-        sires, dams = place[pedigree.parents[young].T]
-        values = pt.concatenate([values, own[young] + (values[sires] + values[dams]) / 2])
-    return values[place[:-1]]
 
 
 def _cholesky(matrix: Any, order: int) -> list[Any]:
@@ -85,12 +64,9 @@ def _is_centred(design: Design, start: Array, index: int, column: int) -> bool:
     term, parameters, places = design.terms[index], design.parameters, design.variances_of(index)
     if term.related:
         return False
-    if design.is_structured:
-        precisions = 1 / start[parameters.residual + design.groups.variance_of_row]
-        information = (term.totals.power(2) @ precisions).reshape(-1, term.size)[column]
-        noise = 1 / np.median(information[term.squares.reshape(-1, term.size)[column] > 0])
-    else:
-        noise = start[parameters.residual] / np.median(term.counts)
+    precisions = 1 / start[parameters.residual + design.groups.variance_of_row]
+    information = (term.totals.power(2) @ precisions).reshape(-1, term.size)[column]
+    noise = 1 / np.median(information[term.squares.reshape(-1, term.size)[column] > 0])
     for inner in np.flatnonzero(design.nested[:, index]).tolist():
         nested = design.terms[inner]
         same = np.array(nested.within.labels) == term.within.labels[column]

@@ -8,11 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from bvc._bayes.priors.density import Density
-from bvc._bayes.results.arviz_bridge import arviz
-from bvc._bayes.results.outcome import quantity_dimensions
-from bvc._bayes.samplers.families.start import start_for
-from bvc._bayes.samplers.modes import (
+from bvc._bayes.modes.search import (
     can_search,
     find_modes,
     modes_in_words,
@@ -20,10 +16,12 @@ from bvc._bayes.samplers.modes import (
     that_matter,
     unsearched_caution,
 )
-from bvc._design.families.rows import event_rows, weighted_design
+from bvc._bayes.priors.density import Density
+from bvc._bayes.results.arviz_bridge import arviz
+from bvc._bayes.results.outcome import quantity_dimensions
 from bvc._design.record import Design
-from bvc._likelihood.deviance import Likelihood
-from bvc._likelihood.start import rough_variances
+from bvc._likelihood.choice import integrated_likelihood
+from bvc._likelihood.families.likelihood import IntegratedFamily
 from bvc._likelihood.system import CoefficientRows
 from bvc._support.arrays import Array, dense
 from bvc._support.errors import BvcWarning, ConvergenceWarning, MethodError
@@ -48,15 +46,13 @@ def start_of(design: Design, density: Density, to_sample: bool) -> tuple[Array, 
 
     A user who extends the model may change its modes, and gets a caution.
     """
-    if design.formula.law:
-        return start_for(design, density.coefficients).variances, ()
-    likelihood = Likelihood(design, True, density.coefficients)
+    likelihood = integrated_likelihood(design, density.coefficients)
     starts = other_starts(likelihood, density)
     # The rough values have no correlations, on which the choice to centre a column rests.
-    if not (starts or design.parameters.matrices):
-        return rough_variances(design), ()
+    if likelihood.is_linear and not (starts or design.parameters.matrices):
+        return likelihood.rough, ()
     if not can_search(likelihood):
-        return rough_variances(design), (unsearched_caution(),) if starts else ()
+        return likelihood.rough, (unsearched_caution(),) if starts else ()
     modes = that_matter(find_modes(likelihood, density, starts))
     cautions = []
     if len(modes) > 1:
@@ -66,7 +62,7 @@ def start_of(design: Design, density: Density, to_sample: bool) -> tuple[Array, 
         cautions.append(ConvergenceWarning(text))
     log_odds = modes[0].centre[~design.parameters.is_variance[: design.parameters.estimated]]
     if (np.abs(log_odds) > _SINGULAR_FROM).any():
-        return rough_variances(design), tuple(cautions)
+        return likelihood.rough, tuple(cautions)
     return design.parameters.constrain(modes[0].centre), tuple(cautions)
 
 
@@ -76,21 +72,18 @@ def render(design: Design, density: Density, start: Array, marginal: bool, by_ro
     Without `by_row` the likelihood is written on the cell means, which gives the same posterior faster.
     """
     quantities, prior = design.quantities, density.coefficients
-    if marginal and design.formula.law:
-        raise MethodError(
-            f"marginal=True needs a normal response: the effects of a {design.law.title} one cannot be "
-            "integrated out exactly. Leave it out."
-        )
+    if marginal:
+        design.require_normal("marginal=True", "Its effects cannot be integrated out exactly. Leave it out.")
     coords = {dim: quantities.components_with(kind) for kind, dim in quantity_dimensions(quantities).items()}
     coords["coef"] = tuple(design.fixed.names)
-    needs_matrices = not design.is_structured and (marginal or density.is_reference)
+    needs_matrices = design.has_mean_squares and (marginal or density.is_reference)
     integrated = Marginal(design) if needs_matrices else None
     is_proper = bool(density.laws) and design.fixed.rank == (0 if prior is None else len(prior.places))
     is_proper &= not marginal  # that form draws beta given the data, so it has no prior predictive
     with pm.Model(coords={dim: labels for dim, labels in coords.items() if labels}) as model:
         log_reference = _log_reference(design, integrated) if density.is_reference else None
         scaled = priors.variances(Coordinates(design.parameters, density, start), log_reference, is_proper)
-        if design.formula.law:
+        if design.formula.family:
             _name_quantities(design, _add_events(design, prior, scaled, start, by_row))
             return model
         _name_quantities(design, design.parameters.to_user(scaled))
@@ -102,7 +95,7 @@ def render(design: Design, density: Density, start: Array, marginal: bool, by_ro
         if design.fixed.rank:
             beta = priors.coefficients(design, prior, is_proper)
             named = _name_coefficients(design, beta)
-        observing = observed_structure if design.is_structured else observed
+        observing = observed if design.has_mean_squares else observed_structure
         if by_row and design.rows is not None:
             observing.observe_rows(design, named, effects, scaled)
         else:
@@ -114,13 +107,14 @@ def _add_events(
     design: Design, prior: CoefficientRows | None, variances: Any, start: Array, by_row: bool
 ) -> Any:
     """The effects, the coefficients and the likelihood of a binomial or Poisson response."""
-    rows, found = event_rows(design), start_for(design, prior)
+    likelihood = IntegratedFamily(design, prior)
     # The working weights say which effects to centre, and the mode is where the coefficients start.
-    weighted = weighted_design(design, found.mode.curvatures.expected, rows.basis)
+    mode = likelihood.mode(start)
+    weighted = likelihood.working_design(mode.linearisation)
     effects = [term_effects(weighted, index, variances, start) for index in range(len(design.terms))]
     beta = pt.zeros(0)
     if prior is not None:
-        shift = found.mode.unknowns[found.system.fixed]
+        shift = mode.point.solution.beta[:, 0]
         beta = priors.coefficients(
             design, replace(prior, values=-(prior.rows @ shift), centre=prior.centre + shift), True
         )

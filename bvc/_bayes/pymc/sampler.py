@@ -11,16 +11,16 @@ from typing import Any
 
 import numpy as np
 
+from bvc._bayes.draws.effects import lazy_effects
+from bvc._bayes.draws.records import Draws, Effects, RunSettings, effect_stride
 from bvc._bayes.priors.density import Density
 from bvc._bayes.pymc.coordinates import Coordinates
 from bvc._bayes.pymc.model import pm, render, start_of
 from bvc._bayes.results.arviz_bridge import groups_of
 from bvc._bayes.results.outcome import effect_names
-from bvc._bayes.samplers.conditional import lazy_effects
-from bvc._bayes.samplers.draws import Draws, Effects, RunSettings, effect_stride
 from bvc._design.compressed import compressed_size
 from bvc._design.record import Design
-from bvc._likelihood.factored_assembly import factored_system_of
+from bvc._likelihood.assembly import system_of
 from bvc._support.arrays import Array, dense
 from bvc._support.errors import BvcError, MethodError, check_choice, unknown
 from bvc._support.progress import available_cores
@@ -102,7 +102,7 @@ def sample_pymc(design: Design, density: Density, settings: RunSettings, options
     else:
         by_component = [variances[..., :0], *(posterior[name] for name in effect_variables)]
         values = np.concatenate(by_component, axis=-1) / design.scale
-        effects = functools.partial(_thinned, values, settings.keep_effects or bool(design.formula.law))
+        effects = functools.partial(_thinned, values, settings.keep_effects or bool(design.formula.family))
     stats = groups["sample_stats"].data_vars
     statistics = {
         name: each.to_numpy() for name, each in stats.items() if each.ndim == 2 and each.dtype.kind in "bifu"
@@ -112,15 +112,15 @@ def sample_pymc(design: Design, density: Density, settings: RunSettings, options
 
 
 def _prefers_marginal(design: Design) -> bool:
-    if not design.is_structured:
+    if design.has_mean_squares:
         limit = _ONE_TERM_MARGINAL_UP_TO if len(design.terms) == 1 else _MARGINAL_UP_TO
         return compressed_size(design) <= limit
-    if design.formula.law or design.fixed.rank > _MARGINAL_UP_TO:
+    if design.formula.family or design.fixed.rank > _MARGINAL_UP_TO:
         return False
     if design.formula.related:
         return True
     try:
-        cost = factored_system_of(design).analysis.cost
+        cost = system_of(design).analysis.cost
     except MethodError:
         return False
     return bool(cost <= _SOLVED_COST + _SOLVED_COST_A_ROW * len(design.y))

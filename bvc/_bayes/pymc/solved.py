@@ -11,8 +11,8 @@ import pytensor.tensor as pt
 from bvc._bayes.pymc.operations import LogDensity, SquareMatrix
 from bvc._bayes.pymc.priors import informed_whitener
 from bvc._design.record import Design
-from bvc._likelihood.any_precision import precision_of
-from bvc._likelihood.deviance import Likelihood
+from bvc._likelihood.normal import NormalLikelihood
+from bvc._likelihood.projection import projection_of
 from bvc._likelihood.system import CoefficientRows
 from bvc._support.arrays import Array, dense
 
@@ -25,7 +25,7 @@ class SolvedMarginal:
 
     def __init__(self, design: Design, prior: CoefficientRows | None) -> None:
         self.design, self.prior = design, prior
-        self.likelihood = Likelihood(design, True, prior)
+        self.likelihood = NormalLikelihood(design, True, prior)
         self.likelihood.system  # noqa: B018  # a model that is too large is refused now, not in a chain
 
     def log_likelihood(self, variances: Any) -> Any:
@@ -64,11 +64,11 @@ class SolvedMarginal:
 
     def _products(self, variances: Array) -> Array:
         """[X y]' V^-1 [X y]."""
-        return precision_of(self.design, variances, fixed=False).solve(self._columns).products
+        return projection_of(self.design, variances, fixed=False).solve(self._columns).products
 
     def _gradient(self, variances: Array, weights: Array) -> Array:
         """Only a user's own terms in beta need it. Along an eigenvector of the weights it is a square."""
-        precision = precision_of(self.design, variances, fixed=False)
+        precision = projection_of(self.design, variances, fixed=False)
         values, vectors = np.linalg.eigh((weights + weights.T) / 2)
         squares = [precision.squares(precision.solve(self._columns @ each[:, None])) for each in vectors.T]
         return -values @ np.array(squares)

@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
+from bvc._bayes.draws.records import Effects
 from bvc._bayes.priors.density import Density
 from bvc._bayes.results import predictive
 from bvc._bayes.results.outcome import Outcome, dataset, posterior_group
-from bvc._bayes.samplers.draws import Effects
 from bvc._design.composition import At
 from bvc._design.description import describe
 from bvc._design.families.scales import response_values
@@ -125,7 +125,7 @@ class Live:
         if design.rows is not None:
             response = design.rows.response
             groups["observed_data"] = dataset({"y": (dims[2 : 2 + response.ndim], response)}, traits)
-            if design.formula.law and design.law.is_binomial and design.rows.trials is not None:
+            if design.formula.family and design.family.has_trials and design.rows.trials is not None:
                 groups["constant_data"] = dataset({"trials": (dims[2:3], design.rows.trials)}, {})
         pointwise = {}
         if extras.predictive:

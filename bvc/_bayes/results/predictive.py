@@ -10,12 +10,11 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from bvc._bayes.samplers.draws import LARGEST_RESULT
+from bvc._bayes.draws.records import LARGEST_RESULT
 from bvc._design.memberships import member_labels, membership_matrix, refuse_absent
 from bvc._design.new_rows import new_rows
 from bvc._design.observations import RowTerms, fitted_values, own_rows, require_rows
 from bvc._design.record import Design
-from bvc._design.related import ByMatrix
 from bvc._design.simulation import term_covariance
 from bvc._support.arrays import Array, group_rows
 from bvc._support.covariances import root
@@ -62,8 +61,7 @@ def log_likelihood(design: Design, joint: Joint) -> Array:
 def _log_densities(design: Design, rows: RowTerms, joint: Joint) -> Array:
     fitted = fitted_values(design, joint.beta, joint.effects)
     if rows.trials is not None:
-        events, trials = require_rows(design).response[:, None], rows.trials[:, None]
-        return design.law.log_kernel(fitted[0], events, trials) + design.law.log_constant(events, trials)
+        return design.family.log_density(fitted[0].T, require_rows(design).response, rows.trials).T
     errors = require_rows(design).response.reshape(-1, len(fitted)).T[..., None] - fitted
     covariances, group = rows.residual_covariances(design, joint.variances)
     if len(errors) == 1:
@@ -99,7 +97,7 @@ def _observations(
         if term.memberships is not None:
             effects = _members_at(design, index, rows, joint, renewed, rng)
         else:
-            draw = _columns_at if design.is_structured else _effects_at
+            draw = _restricted_at if term.sums_over else _columns_at
             effects = draw(design, index, rows.codes, joint, renewed, rng)
         rows.add_effects(design, index, effects, values)
     return rows.observe(design, values, joint.variances, rng)
@@ -108,7 +106,7 @@ def _observations(
 def _members_at(
     design: Design, index: int, rows: RowTerms, joint: Joint, renewed: bool, rng: np.random.Generator
 ) -> Array:
-    """As `_effects_at`, for related levels and for overlays."""
+    """As `_columns_at`, for related levels and for overlays."""
     term, bar, draws = design.terms[index], design.formula.random[index], joint.beta.shape[1]
     assert term.labels is not None
     labels, numbers = member_labels(bar, rows.codes, rows.labels or design.coding.levels)
@@ -118,8 +116,7 @@ def _members_at(
     effects, is_new = joint.effects[index].reshape(count, term.size, draws)[:, places], (places < 0) | renewed
     normals = rng.standard_normal(effects[:, is_new].shape)
     if term.related and renewed:
-        if isinstance(term.related, ByMatrix):
-            normals *= np.sqrt(term.related.diagonal.mean())
+        normals *= np.sqrt(term.related.own_variances.mean())
         for column in normals:
             column[places >= 0] = term.related.draw(rng, draws)[places[places >= 0]]
     roots = term.within.to_formula @ root(term_covariance(design, index, joint.variances.T))
@@ -131,7 +128,7 @@ def _members_at(
 def _columns_at(
     design: Design, index: int, codes: dict[str, Array], joint: Joint, renewed: bool, rng: np.random.Generator
 ) -> Array:
-    """As `_effects_at`, for a term with any columns."""
+    """Each row's effects, (q, rows, S): from the posterior for an old level, from the prior for a new one."""
     term, draws = design.terms[index], joint.beta.shape[1]
     both = [np.concatenate([design.factors[name].codes[term.members], codes[name]]) for name in term.factors]
     level, members = group_rows(both, [int(column.max()) + 1 for column in both], len(both[0]))
@@ -144,29 +141,25 @@ def _columns_at(
     return effects[:, level_of_row]
 
 
-def _effects_at(
+def _restricted_at(
     design: Design, index: int, codes: dict[str, Array], joint: Joint, renewed: bool, rng: np.random.Generator
 ) -> Array:
-    """Each row's effects, (q, rows, S): from the posterior for an old level, from the prior for a new one."""
+    """As `_columns_at`, for a restricted term."""
     term, spread = design.terms[index], np.sqrt(joint.variances[design.parameters.of_term(index)])
     both = {
         name: np.concatenate([design.factors[name].codes[term.members], codes[name]]) for name in term.factors
     }
     free = [both[name] for name in term.factors if name not in term.sums_over]
     unit, members = group_rows(free, [int(column.max()) + 1 for column in free], len(free[0]))
-    # A restricted term has a block of effects for each unit; an ordinary one has a block of one.
+    # It has a block of effects for each unit.
     shape = [len(design.factors[name].labels) for name in term.sums_over]
-    place = (
-        np.ravel_multi_index([both[name] for name in term.sums_over], shape) if shape else np.zeros_like(unit)
-    )
+    place = np.ravel_multi_index([both[name] for name in term.sums_over], shape)
     covariance: Array = np.ones((1, 1))
     for size in shape:
         covariance = np.kron(covariance, np.eye(size) - 1 / size)
     grid = covariance @ rng.standard_normal((len(members), len(covariance), len(spread))) * spread
     old, new = slice(term.size), slice(term.size, None)
-    if not renewed and not shape:
-        grid[unit[old], 0] = joint.effects[index]
-    elif not renewed:
+    if not renewed:
         for block in np.unique(unit[old]):
             levels = np.flatnonzero(unit[old] == block)
             seen = place[levels]

@@ -6,10 +6,10 @@ import numpy as np
 
 from bvc._bayes.results.predictive import Joint
 from bvc._design.families import dispersion
-from bvc._design.families.rows import event_rows, incidence_of, mixed_levels
+from bvc._design.families.rows import event_rows, has_no_upper_limit, incidence_of
 from bvc._design.observations import require_rows
 from bvc._design.record import Design
-from bvc._likelihood.separation import MAX_SEPARABLE, separation_of
+from bvc._likelihood.families.separation import MAX_SEPARABLE, separation_of
 from bvc._support.arrays import Array, dense
 from bvc._support.errors import BvcWarning, DataWarning, EstimateWarning, listing
 
@@ -47,7 +47,7 @@ def _is_surely_positive(gaps: Array) -> bool:
 
 def _statistics(design: Design, joint: Joint, draws: Array, rng: np.random.Generator) -> Array:
     """For each draw: Pearson's statistic of the data and of a replicate, and the replicate's zeros."""
-    distinct, rows, law = event_rows(design), require_rows(design), design.law
+    distinct, rows, law = event_rows(design), require_rows(design), design.family
     assert rows.trials is not None
     eta = distinct.offset[:, None] + distinct.named @ joint.beta[:, draws]
     for index, (term, effects) in enumerate(zip(design.terms, joint.effects, strict=True)):
@@ -69,7 +69,7 @@ def prior_cautions(design: Design) -> list[BvcWarning]:
         f"Every level of {term.name} has only successes or only failures, so the data set no upper limit "
         "to its variance. The prior decides its median and its upper limit: see the prior sensitivity."
         for index, term in enumerate(design.terms)
-        if design.law.is_binomial and term.memberships is None and not mixed_levels(design, index)
+        if has_no_upper_limit(design, index)
     ]
     if design.fixed.rank <= MAX_SEPARABLE:
         found = separation_of(event_rows(design), np.sqrt(design.n) * event_rows(design).basis)

@@ -6,16 +6,16 @@ from typing import Any
 
 import numpy as np
 
+from bvc._bayes.draws.records import Effects
 from bvc._bayes.results.backing import Backing, Stored
 from bvc._bayes.results.outcome import Outcome, effect_names
 from bvc._bayes.results.schema import Contents, Json, Notes, SavedParameter, saved_limit
-from bvc._bayes.samplers.draws import Effects
 from bvc._design.composition import Composition, Slope
 from bvc._design.expression import Expression
-from bvc._design.families.law import LINKS
+from bvc._structures.families.registry import LINKS
 from bvc._support.arrays import Array
 from bvc._support.errors import BvcWarning, ConvergenceWarning, DataWarning, EstimateWarning
-from bvc._support.parameters import Parameters
+from bvc._support.parameters import Parameter, Parameters
 from bvc._support.quantities import Quantities
 
 _KINDS = ("variance", "covariance")
@@ -151,18 +151,12 @@ def _limits(entries: list[Any]) -> Array:
 
 
 def _parameters(notes: Notes, draws: Array) -> Parameters:
-    saved, names, correlated = notes["parameters"], [], []
-    for owner in [*range(len(notes["terms"])), "residual"]:
-        owned = [each for each in saved if each["owner"] == owner]
-        names.append(tuple(each["name"] for each in owned))
-        if places := {place for each in owned for place in each["between"] or ()}:
-            correlated.append((min(places), len(places)))
-    return Parameters(
-        of_terms=tuple(names[:-1]),
-        of_residual=names[-1],
-        correlated=tuple(correlated),
-        known_residual=float(draws[0, 0, -1]) if saved[-1]["known"] else None,
+    saved = notes["parameters"]
+    owned = (
+        tuple(Parameter(each["name"], each["kind"]) for each in saved if each["owner"] == owner)
+        for owner in [*range(len(notes["terms"])), "residual"]
     )
+    return Parameters(tuple(owned), known_residual=float(draws[0, 0, -1]) if saved[-1]["known"] else None)
 
 
 def _composition(notes: Notes, parameters: Parameters) -> Composition:

@@ -12,10 +12,10 @@ from functools import cached_property
 
 import numpy as np
 
-from bvc._classical.likelihood.bartlett import degrees_of_freedom
-from bvc._design.patterns import pattern_times
+from bvc._classical.maximise.bartlett import degrees_of_freedom
+from bvc._design.patterns import covariance_times
 from bvc._design.record import Design
-from bvc._likelihood.any_precision import precision_of
+from bvc._likelihood.projection import projection_of
 from bvc._support.arrays import Array, dense
 from bvc._support.covariances import root
 from bvc._support.errors import MethodError
@@ -62,42 +62,33 @@ class CoefficientSpread:
         """B for the named coefficients, (n', p)."""
         design = self.design
         columns = dense(design.fixed.basis @ design.fixed.whitener)
-        if design.terms:
-            solution = precision_of(design, self.variances, fixed=False).solve(columns)
-            weighted, products = solution.residual, solution.products
-        else:
-            weighted = self._over_residual(columns)
-            products = columns.T @ weighted
+        solution = projection_of(design, self.variances, fixed=False).solve(columns)
         to_named = design.scale * dense(design.fixed.to_raw @ design.fixed.whitener)
-        return weighted @ np.linalg.solve(products, to_named.T)
+        return solution.residual @ np.linalg.solve(solution.products, to_named.T)
 
     def coefficients(self) -> Array:
         """The named ones, by generalised least squares."""
-        solution = precision_of(self.design, self.variances).solve(self.design.y[:, None])
+        solution = projection_of(self.design, self.variances).solve(self.design.y[:, None])
         return self.design.coefficients(solution.beta[:, 0])
 
-    def _over_residual(self, columns: Array) -> Array:
-        if (groups := self.design.residual.groups) is None:
-            return columns / self.variances[self.design.parameters.residual]
-        return groups.multiply(np.linalg.inv(groups.matrices(self.variances)), columns)
+    def _times_pattern(self, place: int, columns: Array) -> Array:
+        return covariance_times(self.design, self.design.parameters.only(place), columns)
 
     def _images(self, weights: Array) -> tuple[Array, Array]:
         """B for these combinations, and V_k times that for each parameter."""
         estimators = self._estimators @ weights.T
-        return estimators, np.array(
-            [pattern_times(self.design, k, estimators) for k in range(len(self.variances))]
-        )
+        return estimators, np.array([self._times_pattern(k, estimators) for k in range(len(self.variances))])
 
     def slopes(self, weights: Array) -> Array:
         """The derivatives of their covariance, (P, r, r). With the variances as weights they add up to it."""
         estimators = self._estimators @ weights.T
         return np.array(
-            [estimators.T @ pattern_times(self.design, k, estimators) for k in range(len(self.variances))]
+            [estimators.T @ self._times_pattern(k, estimators) for k in range(len(self.variances))]
         )
 
     def enlargement(self, weights: Array, of_variances: Array) -> Array:
         """What Kenward and Roger add to their covariance, (r, r)."""
-        precision, images = precision_of(self.design, self.variances), self._images(weights)[1]
+        precision, images = projection_of(self.design, self.variances), self._images(weights)[1]
         parts = [precision.solve(np.tensordot(axis, images, 1)).products for axis in root(of_variances).T]
         return 2 * np.sum(parts, axis=0)
 
@@ -123,6 +114,7 @@ class SmallSample:
     spread : that of the estimator, whose variances weight the rows
     beta : the named coefficients
     variances, of_variances : the estimated variances, and their covariance W
+    extra : what their errors add to the covariance of a family's coefficients, which move with them
     """
 
     spread: CoefficientSpread
@@ -130,11 +122,25 @@ class SmallSample:
     variances: Array
     of_variances: Array
     is_kenward_roger: bool = False
+    extra: Array | None = None
+
+    def _added(self, weights: Array) -> Array:
+        """What the covariance of these combinations has beyond that at known variances."""
+        if self.extra is not None:
+            return weights @ self.extra @ weights.T
+        return (
+            self.spread.enlargement(weights, self.of_variances)
+            if self.is_kenward_roger
+            else np.zeros((len(weights),) * 2)
+        )
 
     def errors(self, weights: Array) -> tuple[Array, Array]:
         """The standard error and the degrees of freedom of each combination."""
-        slopes, added = self.spread.diagonals(weights, self.of_variances if self.is_kenward_roger else None)
-        return self._errors(slopes, added)
+        is_enlarged = self.is_kenward_roger and self.extra is None
+        slopes, added = self.spread.diagonals(weights, self.of_variances if is_enlarged else None)
+        return self._errors(
+            slopes, added if self.extra is None else (weights @ self.extra * weights).sum(axis=1)
+        )
 
     def differences(self, weights: Array, first: Array, second: Array) -> tuple[Array, Array]:
         """The same for these differences among them."""
@@ -143,10 +149,7 @@ class SmallSample:
         def of_pairs(matrix: Array) -> Array:
             return matrix[..., first, first] + matrix[..., second, second] - 2 * matrix[..., first, second]
 
-        added = (
-            of_pairs(self.spread.enlargement(weights, self.of_variances)) if self.is_kenward_roger else 0.0
-        )
-        return self._errors(of_pairs(self.spread.slopes(weights)), added)
+        return self._errors(of_pairs(self.spread.slopes(weights)), of_pairs(self._added(weights)))
 
     def _errors(self, slopes: Array, added: Array | float) -> tuple[Array, Array]:
         variances = self.variances @ slopes
@@ -158,15 +161,14 @@ class SmallSample:
         """F and its denominator's degrees of freedom, for the hypothesis that these combinations are 0."""
         slopes, count = self.spread.slopes(weights), len(weights)
         covariance = np.tensordot(self.variances, slopes, 1)
+        statistic = estimates @ np.linalg.solve(covariance + self._added(weights), estimates) / count
         if not self.is_kenward_roger:
-            statistic = estimates @ np.linalg.solve(covariance, estimates) / count
             axes = np.linalg.eigh(covariance)[1]
             df = self._errors(((slopes @ axes) * axes).sum(axis=1), 0.0)[1]
             # Fai and Cornelius (1996) match the mean of F, which exists only past 2 degrees of freedom.
             excess = (2 / (df - 2)).sum() if df.min() > 2 + 1e-6 else np.inf
             with np.errstate(divide="ignore"):
                 return float(statistic), float(min(2 + 2 * count / excess, df.max()))
-        enlarged = covariance + self.spread.enlargement(weights, self.of_variances)
         relative = np.linalg.solve(covariance, slopes)
         traces = np.trace(relative, axis1=1, axis2=2)
         first = traces @ self.of_variances @ traces
@@ -174,7 +176,7 @@ class SmallSample:
             (np.einsum("kab,lba->kl", relative, relative, optimize=True) * self.of_variances).sum()
         )
         scale, freedom = _matched_moments(count, first, second)
-        return float(scale * estimates @ np.linalg.solve(enlarged, estimates) / count), freedom
+        return float(scale * statistic), freedom
 
 
 def _matched_moments(count: int, first: float, second: float) -> tuple[float, float]:

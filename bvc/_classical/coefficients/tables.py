@@ -2,9 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import Protocol
-
 import numpy as np
 import pandas as pd
 from scipy import special
@@ -16,46 +13,14 @@ from bvc._classical.coefficients.spread import (
     with_groups_pooled,
 )
 from bvc._classical.coefficients.tukey import range_quantile, range_tail
-from bvc._classical.likelihood.bartlett import factor_of_residual_groups
-from bvc._classical.likelihood.information import likelihood_covariance, on_boundary
+from bvc._classical.maximise.bartlett import factor_of_residual_groups
+from bvc._classical.maximise.information import coefficient_covariance, likelihood_covariance, on_boundary
 from bvc._design.margins import Margins, with_notes
-from bvc._design.record import Design
-from bvc._likelihood.deviance import Likelihood
+from bvc._likelihood.objective import Likelihood
 from bvc._support.arrays import Array
 from bvc._support.errors import MethodError, check_choice
 
 DF_METHODS = ("satterthwaite", "kenward_roger", "welch")
-
-
-class Uncertainty(Protocol):
-    """Standard errors and degrees of freedom, as `SmallSample` gives them."""
-
-    @property
-    def beta(self) -> Array: ...
-
-    def errors(self, weights: Array) -> tuple[Array, Array]: ...
-
-    def differences(self, weights: Array, first: Array, second: Array) -> tuple[Array, Array]: ...
-
-
-@dataclass(frozen=True, eq=False)
-class LargeSample:
-    """From a covariance of the named coefficients that is taken as known."""
-
-    beta: Array
-    covariance: Array
-
-    def errors(self, weights: Array) -> tuple[Array, Array]:
-        """As in `SmallSample`."""
-        return np.sqrt(((weights @ self.covariance) * weights).sum(axis=1).clip(0)), np.full(
-            len(weights), np.inf
-        )
-
-    def differences(self, weights: Array, first: Array, second: Array) -> tuple[Array, Array]:
-        """As in `SmallSample`."""
-        matrix = weights @ self.covariance @ weights.T
-        variances = matrix[first, first] + matrix[second, second] - 2 * matrix[first, second]
-        return np.sqrt(variances.clip(0)), np.full(len(first), np.inf)
 
 
 def require_satterthwaite(method: str | None) -> None:
@@ -63,43 +28,47 @@ def require_satterthwaite(method: str | None) -> None:
     if method is not None and method != "satterthwaite":
         check_choice("method for the degrees of freedom", method, DF_METHODS)
         name = "Welch's" if method == "welch" else "Kenward and Roger's"
-        raise MethodError(f"{name} method needs a reml fit of a normal response. Use satterthwaite.")
+        raise MethodError(f"{name} method needs a reml fit. Use satterthwaite.")
 
 
-def default_df_method(design: Design, variances: Array) -> str:
+def default_df_method(likelihood: Likelihood, variances: Array) -> str | None:
     """The simplest that holds its level at REML's estimates.
 
     Satterthwaite's takes what is on the boundary as known, and the weights of small residual groups too.
+    None is glmer's: the variances count as known.
     """
+    design = likelihood.design
+    if not likelihood.is_reml:
+        return None if likelihood.details.get("quadrature", 1) == 1 else "satterthwaite"
     if has_noisy_weights(design):
         return "welch"
     falls_short = on_boundary(design, variances) or factor_of_residual_groups(design, None) > 1
     return "kenward_roger" if falls_short else "satterthwaite"
 
 
-def from_likelihood(likelihood: Likelihood, variances: Array, method: str) -> SmallSample:
+def from_likelihood(likelihood: Likelihood, values: Array, method: str | None) -> SmallSample:
     """As in lmerTest, Satterthwaite's method takes the observed information, and holds zeros at zero.
 
     As in pbkrtest, Kenward and Roger's takes the expected information of every variance. So does Welch's,
     which weights the residual groups alike, and lets their variances into the errors only.
+    A family has the degrees of freedom of its working normal model.
     """
-    design, is_plain = likelihood.design, method == "satterthwaite"
-    check_choice("method for the degrees of freedom", method, DF_METHODS)
+    check_choice("method for the degrees of freedom", method or DF_METHODS[0], DF_METHODS)
     if not likelihood.is_reml:
         require_satterthwaite(method)
-    spread = CoefficientSpread(
-        design, with_groups_pooled(design, variances) if method == "welch" else variances
-    )
-    covariance = likelihood_covariance(
-        likelihood, variances, "observed" if is_plain else "expected", is_plain
-    )
-    return SmallSample(
-        spread=spread,
-        beta=spread.coefficients(),
-        variances=variances,
-        of_variances=np.nan_to_num(covariance),
-        is_kenward_roger=method == "kenward_roger",
-    )
+    working, variances = likelihood.linearised(values)
+    weighting = with_groups_pooled(working.design, variances) if method == "welch" else variances
+    spread, count = CoefficientSpread(working.design, weighting), len(variances)
+    if method == "satterthwaite":
+        of_variances = likelihood_covariance(likelihood, values, "observed", True)[:count, :count]
+    else:
+        of_variances = likelihood_covariance(working, variances, "expected", False) * (method is not None)
+    beta, extra = spread.coefficients(), None
+    if not likelihood.is_linear:
+        beta = likelihood.coefficients(values)
+        at_known = np.tensordot(variances, spread.slopes(np.eye(len(beta))), 1)
+        extra = coefficient_covariance(likelihood, values) - at_known
+    return SmallSample(spread, beta, variances, np.nan_to_num(of_variances), method == "kenward_roger", extra)
 
 
 def t_columns(estimates: Array, errors: Array, df: Array, level: float) -> dict[str, Array]:
@@ -111,7 +80,7 @@ def t_columns(estimates: Array, errors: Array, df: Array, level: float) -> dict[
     return {"df": df, "t": statistics, "p": p, "lower": estimates - margins, "upper": estimates + margins}
 
 
-def means_table(margins: Margins, uncertainty: Uncertainty, level: float) -> pd.DataFrame:
+def means_table(margins: Margins, uncertainty: SmallSample, level: float) -> pd.DataFrame:
     """`Fit.means`."""
     estimates, (errors, df) = (
         margins.weights @ uncertainty.beta + margins.offset,
@@ -122,7 +91,7 @@ def means_table(margins: Margins, uncertainty: Uncertainty, level: float) -> pd.
     return with_notes(table, margins.notes)
 
 
-def contrasts_table(margins: Margins, uncertainty: Uncertainty, level: float) -> pd.DataFrame:
+def contrasts_table(margins: Margins, uncertainty: SmallSample, level: float) -> pd.DataFrame:
     """`Fit.contrasts`. With unequal standard errors Tukey's method is Kramer's extension of it."""
     index, first, second, notes = margins.pairs()
     means, count = margins.weights @ uncertainty.beta, len(margins.labels)

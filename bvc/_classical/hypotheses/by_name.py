@@ -18,7 +18,7 @@ from bvc._classical.given import Variances, check_options, scaled_variances
 from bvc._classical.hypotheses import f_tests, likelihood_ratio
 from bvc._classical.hypotheses.power import rejection_rate
 from bvc._classical.hypotheses.result import Tested, TestResult
-from bvc._classical.hypotheses.wald import WALD_TESTS, default_wald_test, wald
+from bvc._classical.hypotheses.wald import WALD_TESTS, default_test, wald
 from bvc._classical.intervals.heterogeneity import cochran_q, is_meta_analysis
 from bvc._classical.intervals.imbalance import inflation
 from bvc._classical.intervals.one_way import OneWay
@@ -236,26 +236,31 @@ def tested_by_name(design: Design, name: str) -> tuple[Tested, tuple[BvcWarning,
 def run_test(design: Design, name: str, method: str | None, options: dict[str, Any]) -> TestResult:
     """The named test; by default an exact one if there is one, else Satterthwaite's."""
     tested, cautions = tested_by_name(design, name)
-    result = (_run_structured if design.is_structured else _run)(design, tested, method, options)
+    result = (_run if design.has_mean_squares else _run_by_likelihood)(design, tested, method, options)
     return replace(result, warnings=(*cautions, *result.warnings))
 
 
-def _run_structured(
+def _run_by_likelihood(
     design: Design, tested: Tested, method: str | None, options: dict[str, Any]
 ) -> TestResult:
     """Cochran's exact test in a meta-analysis, else the likelihood ratio; Wald's for a fixed term."""
-    if tested.is_fixed and method in (None, *WALD_TESTS):
-        return _run(design, tested, method or default_wald_test(design), options)
+    if tested.is_fixed and method is None:
+        is_ml = options.get("based_on") == "ml" and design.formula.family
+        method = "likelihood_ratio" if is_ml else default_test(design, tested, options.get("quadrature"))
+    if tested.is_fixed and (method in WALD_TESTS or (method == "likelihood_ratio" and design.formula.family)):
+        return _run(design, tested, method, options)
     if method is None:
         method = "chi_square" if is_meta_analysis(design) and not options else "likelihood_ratio"
     check_choice("test", method, TESTS)
+    if design.formula.family and method != "likelihood_ratio":
+        design.require_mean_squares(method, "")
     tested.place(design)
     if method == "chi_square" and is_meta_analysis(design):
         check_options(method, cochran_q, options)
         statistic, df = cochran_q(design, 0.0), design.n - design.fixed.rank
         return TestResult(statistic, (df,), float(special.chdtrc(df, statistic)), True, tested.null, method)
     if method != "likelihood_ratio":
-        design.require_intercepts(method, "Use likelihood_ratio, or model.test_against(simpler_model).")
+        design.require_mean_squares(method, "Use likelihood_ratio, or model.test_against(simpler_model).")
     check_options(method, TESTS[method], options)
     return replace(TESTS[method](design, tested, **options), method=method)
 
@@ -273,7 +278,7 @@ def _is_nearly_f(design: Design, tested: Tested) -> bool:
 
 def _from_likelihood(design: Design, tested: Tested) -> str:
     """The default where mean squares do not serve."""
-    return default_wald_test(design) if tested.is_fixed else "likelihood_ratio"
+    return default_test(design) if tested.is_fixed else "likelihood_ratio"
 
 
 def _run(design: Design, tested: Tested, method: str | None, options: dict[str, Any]) -> TestResult:
@@ -303,7 +308,7 @@ def _run(design: Design, tested: Tested, method: str | None, options: dict[str, 
 def power(design: Design, name: str, variances: Variances, alpha: float, based_on: str | None) -> float:
     """The probability that the F test of a random term rejects, at these true variances."""
     check_level(alpha, "alpha")
-    design.require_intercepts(
+    design.require_mean_squares(
         "power", "Draw responses with model.simulate, and count how often test rejects."
     )
     tested, _ = tested_by_name(design, name)

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import functools
 from concurrent.futures import Executor
+from dataclasses import replace
 
 import numpy as np
 from scipy import special
@@ -16,12 +17,15 @@ from scipy import special
 from bvc._classical import methods
 from bvc._classical.hypotheses.result import Tested, TestResult
 from bvc._classical.intervals.bootstrap import refit, replicate, without_failures
-from bvc._classical.likelihood import bartlett
-from bvc._classical.likelihood.information import on_boundary
-from bvc._classical.likelihood.optimiser import Optimum
+from bvc._classical.maximise import bartlett
+from bvc._classical.maximise.descent import Optimum
+from bvc._classical.maximise.information import on_boundary
+from bvc._classical.maximise.search import at_variances, highest_peak
 from bvc._design.embedding import Embedding
+from bvc._design.margins import hypothesis_of
 from bvc._design.record import Design
-from bvc._likelihood.deviance import dense_order
+from bvc._likelihood.assembly import dense_order
+from bvc._likelihood.choice import likelihood_of
 from bvc._support.arrays import Array
 from bvc._support.errors import BvcWarning, ConvergenceWarning, EstimateWarning, MethodError, check_choice
 from bvc._support.threads import blas_for
@@ -49,7 +53,7 @@ def mixture_p(statistic: float, df: int, on_boundary: int) -> float:
 def _statistic(design: Design, place: int, full: Optimum, null: Optimum) -> float:
     is_zero = design.quantities.to_formula[place] @ full.variances == 0
     rise = null.deviance - full.deviance
-    return 0.0 if is_zero or rise < NO_RISE * design.is_structured else float(rise)
+    return 0.0 if is_zero or rise < NO_RISE else float(rise)
 
 
 def _refitted(is_reml: bool, place: int, design: Design) -> float:
@@ -64,17 +68,20 @@ def of_parameter(
     replicates: int | None = None,
     seed: int | None = None,
     executor: Executor | None = None,
+    quadrature: int | None = None,
 ) -> TestResult:
     """That a covariance is zero; or that a variance is, and with it its covariances."""
-    place = tested.place(design) if design.is_structured else tested.term(design, "likelihood_ratio")
+    if tested.is_fixed and design.formula.family:
+        return _of_coefficients(design, tested, quadrature)
+    place = tested.term(design, "likelihood_ratio") if design.has_mean_squares else tested.place(design)
     is_variance = bool(design.parameters.is_variance[place])
     df = len(design.parameters.matrix_at(place)) if is_variance else 1
-    likelihood, full = methods.optimum(design, based_on)
-    null = methods.highest_peak(likelihood, place)
-    statistic = _statistic(design, place, full, null)
-    cautions: tuple[BvcWarning, ...] = ()
+    with blas_for(dense_order(design)):
+        likelihood, full = methods.optimum(design, based_on, quadrature)
+        null = highest_peak(likelihood, place)
+    statistic, cautions = _statistic(design, place, full, null), tuple(likelihood.cautions(full.values))
     if replicates is None:
-        factor = 1.0 if is_variance else bartlett.factor_of_correlation(design, place)
+        factor = 1.0 if is_variance or quadrature == 1 else bartlett.factor_of_correlation(design, place)
         p = mixture_p(statistic / factor, df, is_variance)
         if seed is not None or executor is not None:
             cautions += (
@@ -86,19 +93,40 @@ def of_parameter(
                 if is_variance
                 else "A variance is on the boundary, so the chi-square is rough."
             )
-            cautions += (EstimateWarning(f"{text} Simulate with replicates=."),)
+            cautions += (EstimateWarning(text + " Simulate with replicates=." * likelihood.is_linear),)
     else:
         task = functools.partial(_refitted, likelihood.is_reml, place)
-        values, cautions = without_failures(
+        values, failures = without_failures(
             replicate(design, null.variances, task, replicates, seed, executor)
         )
+        cautions += failures
         p = (1 + (values >= statistic).sum()) / (1 + len(values))
     cautions += (*unsettled(full.converged and null.converged, null.deviance - full.deviance),)
     hypothesis = tested.null if is_variance else f"the correlation {tested.name} is 0"
     return TestResult(statistic, (df,), float(p), False, hypothesis, warnings=cautions)
 
 
-def against_simpler(design: Design, simpler: Design, found: Embedding, based_on: str) -> TestResult:
+def _of_coefficients(design: Design, tested: Tested, quadrature: int | None) -> TestResult:
+    """That a family's marginal means are equal, by ML."""
+    weights, texts = hypothesis_of(design, tested.name)
+    with blas_for(dense_order(design)):
+        likelihood, full = methods.optimum(design, "ml", quadrature)
+        null = highest_peak(likelihood_of(design, False, quadrature, held=weights))
+    rise = null.deviance - full.deviance
+    cautions = [
+        *map(EstimateWarning, texts),
+        *likelihood.cautions(full.values),
+        *ratio_doubts(design, False, False),
+    ]
+    cautions += unsettled(full.converged and null.converged, rise)
+    statistic = float(rise) if rise > NO_RISE else 0.0
+    p = mixture_p(statistic, len(weights), 0)
+    return TestResult(statistic, (len(weights),), p, False, tested.null, warnings=tuple(cautions))
+
+
+def against_simpler(
+    design: Design, simpler: Design, found: Embedding, based_on: str, quadrature: int | None = None
+) -> TestResult:
     """That the simpler model holds. For REML the fixed parts must agree."""
     check_choice("likelihood", based_on, methods.LIKELIHOODS)
     if based_on == "reml" and not found.has_same_fixed_part:
@@ -107,15 +135,19 @@ def against_simpler(design: Design, simpler: Design, found: Embedding, based_on:
         )
     df = parameters_beyond(design, simpler)
     with blas_for(dense_order(design)):
-        (likelihood, full), (own, null) = (methods.optimum(each, based_on) for each in (design, simpler))
-        at_null = design.parameters.truncated(found.matrix @ null.variances)
-        if based_on == "reml":  # its constant depends on how X is coded, so one model must give both values
-            rise = likelihood.at(at_null).deviance - full.deviance
-        else:
-            rise = 2 * (likelihood.log_likelihood(full.deviance) - own.log_likelihood(null.deviance))
-    return nested_result(
-        design, simpler, found, df, rise, at_null, full.converged and null.converged, based_on
-    )
+        likelihood, full = methods.optimum(design, based_on, quadrature)
+        if not likelihood.is_reml:
+            other, null = methods.optimum(simpler, "ml", quadrature if simpler.terms else None)
+            rise = 2 * (likelihood.log_likelihood(full.deviance) - other.log_likelihood(null.deviance))
+            at_null, converged = design.parameters.truncated(found.matrix @ null.variances), null.converged
+        else:  # its constant depends on how X is coded, so one model must give both values
+            null = methods.optimum(simpler, "reml", quadrature if simpler.terms else None)[1]
+            at_null = design.parameters.truncated(found.matrix @ null.values[: len(null.variances)])
+            held = at_variances(likelihood, at_null)
+            rise, converged = held.deviance - full.deviance, null.converged and held.converged
+    based_on = "reml" if likelihood.is_reml else "ml"
+    result = nested_result(design, simpler, found, df, rise, at_null, full.converged and converged, based_on)
+    return replace(result, warnings=(*likelihood.cautions(full.values), *result.warnings))
 
 
 def parameters_beyond(design: Design, simpler: Design) -> int:

@@ -12,39 +12,55 @@ from bvc._classical.coefficients.tables import default_df_method, from_likelihoo
 from bvc._classical.hypotheses.result import Tested, TestResult
 from bvc._design.margins import hypothesis_of
 from bvc._design.record import Design
-from bvc._likelihood.deviance import dense_order
+from bvc._likelihood.assembly import dense_order
 from bvc._support.arrays import Array
-from bvc._support.errors import BvcWarning, ConvergenceWarning, EstimateWarning, MethodError
+from bvc._support.errors import ConvergenceWarning, EstimateWarning, MethodError
 from bvc._support.threads import blas_for
 
 WALD_TESTS = {"wald_satterthwaite": "satterthwaite", "kenward_roger": "kenward_roger", "welch": "welch"}
 
 
-def wald(df_method: str, design: Design, tested: Tested) -> TestResult:
+def wald(df_method: str, design: Design, tested: Tested, quadrature: int | None = None) -> TestResult:
     """That the term's marginal means are equal."""
     if not tested.is_fixed:
         raise MethodError(
             f"A Wald test is for a fixed term, and {tested.name} is a variance. Use likelihood_ratio."
         )
     weights, texts = hypothesis_of(design, tested.name)
-    result = f_test(design, df_method, weights, np.zeros(len(weights)), tested.null)
+    result = f_test(design, df_method, weights, np.zeros(len(weights)), tested.null, quadrature)
     return replace(result, warnings=(*map(EstimateWarning, texts), *result.warnings))
 
 
-def default_wald_test(design: Design) -> str:
-    """The name of the one that holds its level at this fit."""
+def default_test(design: Design, tested: Tested | None = None, quadrature: int | None = None) -> str:
+    """The name of the test of a fixed term that holds its level at this fit.
+
+    Wald's says nothing of coefficients that run off. For glmer's fit it is the likelihood ratio, as in drop1.
+    """
     with blas_for(dense_order(design)):
-        df_method = default_df_method(design, methods.optimum(design, "reml")[1].variances)
-    return next(name for name, own in WALD_TESTS.items() if own == df_method)
+        likelihood, optimum = methods.optimum(design, "reml", quadrature)
+    df_method, lost = default_df_method(likelihood, optimum.variances), likelihood.lost_coefficients
+    if lost.size and (
+        tested is None
+        or np.abs(hypothesis_of(design, tested.name)[0] @ lost).max() > 1e-7 * np.abs(lost).max()
+    ):
+        return "likelihood_ratio"
+    return next((name for name, each in WALD_TESTS.items() if each == df_method), "likelihood_ratio")
 
 
-def f_test(design: Design, df_method: str, weights: Array, claimed: Array, hypothesis: str) -> TestResult:
+def f_test(
+    design: Design,
+    df_method: str,
+    weights: Array,
+    claimed: Array,
+    hypothesis: str,
+    quadrature: int | None = None,
+) -> TestResult:
     """That `weights` times the named coefficients are as `claimed`."""
     with blas_for(dense_order(design)):
-        likelihood, optimum = methods.optimum(design, "reml")
-        uncertainty = from_likelihood(likelihood, optimum.variances, df_method)
+        likelihood, optimum = methods.optimum(design, "reml", quadrature)
+        uncertainty = from_likelihood(likelihood, optimum.values, df_method)
         statistic, df = uncertainty.f_test(weights, weights @ uncertainty.beta - claimed)
-    cautions: list[BvcWarning] = []
+    cautions = likelihood.cautions(optimum.values)
     if not optimum.converged:
         cautions.append(ConvergenceWarning("REML did not converge, so this test may be wrong."))
     if df_method == "satterthwaite" and not optimum.variances[design.parameters.components].all():

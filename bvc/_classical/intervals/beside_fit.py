@@ -19,7 +19,7 @@ from bvc._support.errors import (
     MethodError,
 )
 from bvc._support.memory import remembered
-from bvc._support.quantities import PAIR_QUANTITIES, Quantities, Target
+from bvc._support.quantities import PAIR_QUANTITIES, Target
 
 _FROM_MEAN_SQUARES = ("ting", "graybill_wang", "sen_graybill_ting", "generalized_pivot")
 # With a term of fewer degrees of freedom, the profile covers less often than the mean squares do.
@@ -27,12 +27,13 @@ _LIKELIHOOD_FROM_DF = {"reml": 4, "ml": 15}
 
 
 class Fitted(NamedTuple):
-    """A fit's method, its scaled estimates before and after any truncation, and the seed of its bootstrap."""
+    """A fit's method, its scaled estimates before and after truncation, its seed and its option."""
 
     method: str
     raw: Array
     final: Array
     seed: int
+    quadrature: int | None = None
 
 
 def _own_interval(design: Design, target: Target, level: float, estimator: str) -> Interval | None:
@@ -60,14 +61,14 @@ def fit_interval(
     It does not follow a negative estimate that was moved, since it would share that upward bias. Only VCA's
     does, which is "satterthwaite".
     """
-    (estimator, raw, final, seed), involved = fitted, target.involved
+    (estimator, raw, final, seed, quadrature), involved = fitted, target.involved
     moved = involved.sum() > 1 and np.isfinite(final).all() and (raw != final)[involved].any()
-    options: dict[str, Any] = {"seed": seed} if method == "bootstrap" else {}
+    options: dict[str, Any] = {"quadrature": quadrature} | ({"seed": seed} if method == "bootstrap" else {})
     if method in FROM_LIKELIHOOD and estimator in methods.LIKELIHOODS:
         options["based_on"] = estimator
     shown = final if moved and method == "satterthwaite" else None
     found = interval(design, target, method, level, "two", options, shown)
-    if method is not None or moved:
+    if method is not None or moved or target.on_response or quadrature:
         return found
     estimate = float(target.value(final * design.scale**2))
     is_possible = estimate > 0 or (target.quantity in PAIR_QUANTITIES and np.isfinite(estimate))
@@ -83,14 +84,14 @@ def fit_interval(
 
 
 def summary_intervals(
-    design: Design, level: float, method: str | None, fitted: Fitted, quantities: Quantities
+    design: Design, level: float, method: str | None, fitted: Fitted, targets: list[Target]
 ) -> list[Interval]:
     """One for each row of a summary: by `method` where that applies, and else by default, or it says why."""
     found, refusals = [], []
-    for row in quantities.rows():
+    for target in targets:
         for attempt in dict.fromkeys([method, None]):
             try:
-                found.append(fit_interval(design, quantities.target(*row), attempt, level, fitted))
+                found.append(fit_interval(design, target, attempt, level, fitted))
                 break
             except (MethodError, DataError) as error:
                 refusals.append(error)
@@ -98,7 +99,7 @@ def summary_intervals(
             caution = EstimateWarning(f"Some rows have no interval. {refusals[-1]}")
             none = dict.fromkeys(("estimate", "lower", "upper", "raw_lower", "raw_upper"), np.nan)
             limits: dict[str, Any] = {**none, "clipped": False, "warnings": (caution,)}
-            found.append(Interval(*row, "none", level, "two", **limits))
+            found.append(Interval(target.quantity, target.component, "none", level, "two", **limits))
     if method is not None and all(each.method != method for each in found):
         raise refusals[0]
     return found

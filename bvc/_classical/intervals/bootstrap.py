@@ -11,10 +11,11 @@ import numpy as np
 
 from bvc._classical import methods
 from bvc._classical.intervals.limits import Limits, Request
-from bvc._classical.likelihood.optimiser import Optimum
+from bvc._classical.maximise.descent import Optimum
+from bvc._classical.maximise.search import highest_peak
 from bvc._design.record import Design
 from bvc._design.simulation import resimulate
-from bvc._likelihood.deviance import Likelihood
+from bvc._likelihood.normal import NormalLikelihood
 from bvc._support.arrays import Array
 from bvc._support.errors import BvcWarning, ConvergenceWarning, EstimateWarning, MethodError, check_count
 from bvc._support.memory import remembered
@@ -34,6 +35,7 @@ def replicate(
     executor: Executor | None,
 ) -> Array:
     """The statistic on simulated responses."""
+    design.require_normal("The bootstrap", "Leave it out, or use the posterior.")
     check_count("replicates", replicates, 20)
     seeds = seed_sequence(seed).spawn(replicates)
     batches = [seeds[start : start + _BATCH] for start in range(0, replicates, _BATCH)]
@@ -67,8 +69,8 @@ def _batch(
 def refit(design: Design, is_reml: bool, zero: int | None = None) -> Optimum | None:
     """The optimum, or None if the fit failed."""
     try:
-        optimum = methods.highest_peak(Likelihood(design, is_reml), zero)
-    except np.linalg.LinAlgError:
+        optimum = highest_peak(NormalLikelihood(design, is_reml), zero)
+    except (np.linalg.LinAlgError, MethodError):
         return None
     return optimum if optimum.converged else None
 

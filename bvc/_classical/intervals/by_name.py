@@ -17,7 +17,8 @@ from bvc._classical.intervals.limits import Limits, Request
 from bvc._classical.intervals.profile import bartlett_factor, bartlett_profile, profile
 from bvc._classical.intervals.result import Interval, finished, tail_of
 from bvc._design.record import Design
-from bvc._likelihood.deviance import dense_order
+from bvc._likelihood.assembly import dense_order
+from bvc._likelihood.choice import checked_nodes
 from bvc._support.arrays import Array
 from bvc._support.errors import (
     BvcError,
@@ -78,7 +79,10 @@ def interval(
     if method == "wald":
         raise BvcError("'wald' names two methods. Use 'wald_exact' for Wald's pivot, or 'large_sample'.")
     plain = replace(target, quantity="variance") if target.quantity == "sd" else target
-    request = Request(design, plain, tail, shown)
+    options = dict(options)
+    request = Request(design, plain, tail, shown, checked_nodes(design, options.pop("quadrature", None)))
+    if method is None and options and design.formula.family:
+        method = "profile"  # it is all that a likelihood's options can mean there
     if method is None:
         if options:
             raise BvcError(f"The option {next(iter(options))!r} belongs to a method; name the method too.")
@@ -86,11 +90,12 @@ def interval(
     else:
         check_choice("interval method", method, INTERVALS)
         if method not in _WITHOUT_MEAN_SQUARES:
-            design.require_intercepts(method, "Use profile.")
+            design.require_mean_squares(method, "Use profile.")
         check_options(method, INTERVALS[method], options)
         limits = _limits(request, method, options)
-    estimator = _estimator(design, method, options.get("based_on"))
-    return finished(target, limits, design.scale**2, method, level, side, estimator)
+    estimator = "ml" if request.quadrature == 1 else _estimator(design, method, options.get("based_on"))
+    found = finished(target, limits, design.scale**2, method, level, side, estimator)
+    return replace(found, scale=design.quantities.link and ("response" if target.on_response else "latent"))
 
 
 def _estimator(design: Design, method: str, based_on: str | None) -> str:
@@ -107,13 +112,13 @@ def _estimator(design: Design, method: str, based_on: str | None) -> str:
 def _defaults(request: Request) -> Iterator[str]:
     """Exact where possible; then the methods that rest on mean squares; then the likelihood."""
     design, target = request.design, request.target
-    if design.is_structured and is_meta_analysis(design):
+    if is_meta_analysis(design):
         yield "q_profile"
         return
-    if not design.is_structured:
+    if design.has_mean_squares:
         yield "chi_square" if target.quantity == "variance" else "wald_exact"
     # Without a fixed part the terms hold the mean, and mean squares part ways with REML.
-    if not design.is_structured and design.fixed.rank:
+    if design.has_mean_squares and design.fixed.rank:
         yield from _from_mean_squares(design, target)
     if bartlett_factor(request) > 1:
         yield "bartlett_profile"
@@ -137,9 +142,8 @@ def _limits(request: Request, method: str, options: dict[str, Any]) -> Limits:
     if method == "bootstrap":
         return bootstrap(request, **options)
     target, results = request.target, request.design.results
-    bottom = None if target.bottom is None else target.bottom.tobytes()
     shown = None if request.shown is None else request.shown.tobytes()
-    key = (method, repr(options), request.tail, target.bounds, target.top.tobytes(), bottom, shown)
+    key = (method, repr(options), request.tail, target.bounds, target.key, shown, request.quadrature)
     if key not in results:
         with blas_for(dense_order(request.design)):
             results[key] = INTERVALS[method](request, **options)

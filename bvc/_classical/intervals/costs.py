@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from bvc._design.record import Design
-from bvc._likelihood.deviance import Likelihood, dense_order
+from bvc._likelihood.assembly import dense_order, system_of
 from bvc._solver.ordering import cholesky_order
 from bvc._support.errors import MethodError
 
@@ -21,7 +21,7 @@ def costs_at_most(design: Design, order: int) -> bool:
     if (bound := dense_order(design)) <= order or design.formula.related:
         return bound <= order
     try:  # many small crossings cost far less than their number of levels suggests
-        return cholesky_order(Likelihood(design, is_reml=True).system.analysis.cost) <= order
+        return cholesky_order(system_of(design).analysis.cost) <= order
     except MethodError:
         return False
 

@@ -9,13 +9,13 @@ from bvc._classical import methods
 from bvc._classical.intervals.limits import Limits, Request
 from bvc._classical.moments.chi_squares import chi2_quantile
 from bvc._design.record import Design
-from bvc._likelihood.any_precision import precision_of
+from bvc._likelihood.projection import projection_of
 from bvc._support.errors import MethodError
 
 
 def is_meta_analysis(design: Design) -> bool:
     """Whether each row has a known variance and an effect of its own, and there is no other variance."""
-    if not design.parameters.is_residual_known or design.parameters.estimated > 1:
+    if not design.formula.known_variance or design.parameters.estimated > 1:
         return False
     term = design.terms[0]
     return term.memberships is None and term.size == design.n and term.within.labels == ("Intercept",)
@@ -23,7 +23,7 @@ def is_meta_analysis(design: Design) -> bool:
 
 def cochran_q(design: Design, variance: float) -> float:
     """y'Py at this scaled variance. At the true one it is chi-square on N - p degrees of freedom."""
-    precision = precision_of(design, np.array([variance, design.groups.known]))
+    precision = projection_of(design, np.array([variance, design.groups.known]))
     return float(precision.solve(design.y[:, None]).products[0, 0])
 
 

@@ -21,6 +21,7 @@ class Request:
     target: Target
     tail: float
     shown: Array | None = None
+    quadrature: int | None = None
 
     @property
     def probabilities(self) -> tuple[float, float]:

@@ -16,8 +16,7 @@ from bvc._classical.moments.forms import DenseForms
 from bvc._classical.moments.structured_minque import equal_guess, equations_at, next_guess
 from bvc._design.compressed import compress
 from bvc._design.record import Design
-from bvc._likelihood.precision import Precision
-from bvc._likelihood.system import system_of
+from bvc._likelihood.projection import projection_of
 from bvc._support.arrays import Array
 from bvc._support.errors import ConvergenceWarning, EstimateWarning, MethodError, check_choice, listing
 
@@ -25,7 +24,7 @@ _MOST_STEPS = 500
 
 
 def _guess(design: Design, prior: Variances | None) -> Array:
-    if prior is None and design.is_structured:
+    if prior is None and not design.has_mean_squares:
         return equal_guess(design)
     if prior is None:
         return np.full(len(design.components), 1 / len(design.components))
@@ -34,10 +33,10 @@ def _guess(design: Design, prior: Variances | None) -> Array:
 
 def _at(design: Design, guess: Array, mean: float | None = None) -> Equations:
     """S s = u, with V scaled so that w_e = 1. A known `mean` takes the place of X."""
-    if design.is_structured:
+    if not design.has_mean_squares:
         return equations_at(design, guess)
     ratios, fixed = design.parameters.relative(guess), mean is None
-    precision = Precision(design, ratios, system_of(design, fixed))
+    precision = projection_of(design, ratios, fixed)
     response = (
         design.y if mean is None else design.response() + design.ones * (design.shift - mean) / design.scale
     )
@@ -92,7 +91,7 @@ def minque(design: Design, prior: Variances | None = None, iterate: bool = False
 def _iterated(design: Design, guess: Array) -> Equations:
     """MINQUE again and again, at the allowed point that is nearest to its last estimate."""
     design.require_residual("Iterated MINQUE")
-    advance = next_guess if design.is_structured else _next_guess_of_intercepts
+    advance = _next_guess_of_intercepts if design.has_mean_squares else next_guess
     for step in range(1, _MOST_STEPS + 1):
         equations = _at(design, guess)
         estimate = equations.weights @ equations.values

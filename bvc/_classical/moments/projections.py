@@ -12,7 +12,7 @@ from bvc._classical.moments.forms import Form, Piece
 from bvc._design.formula import Product, Variable, term_name
 from bvc._design.margins import share_at_means
 from bvc._design.record import Design
-from bvc._likelihood.system import MAX_DENSE
+from bvc._likelihood.assembly import MAX_DENSE
 from bvc._support.arrays import Array, Matrix, dense, group_rows, indicators, scale_rows, side_by_side
 from bvc._support.errors import MethodError
 from bvc._support.memory import remembered

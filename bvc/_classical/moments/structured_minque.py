@@ -11,7 +11,7 @@ from bvc._classical.moments.equations import Equations
 from bvc._design.compressed import MAX_COMPRESSED
 from bvc._design.patterns import covariance_times
 from bvc._design.record import Design
-from bvc._likelihood.any_precision import precision_of
+from bvc._likelihood.projection import projection_of
 from bvc._support.arrays import Array
 from bvc._support.errors import MethodError
 
@@ -31,7 +31,7 @@ def equal_guess(design: Design, of_terms: float = 1.0) -> Array:
 def equations_at(design: Design, guess: Array) -> Equations:
     """S s = u. A known variance has the equation that it equals itself."""
     try:
-        precision = precision_of(design, guess)
+        precision = projection_of(design, guess)
     except np.linalg.LinAlgError:
         raise MethodError(
             "MINQUE needs prior values at which the residual's covariance is not singular. Give smaller "
@@ -75,7 +75,7 @@ class _ReducedForms:
                 f"MINQUE's sampling distribution needs dense matrices of order {rows:,}; the limit for this "
                 f"model is {limit:,}. REML and the Gibbs sampler go further."
             )
-        matrix = precision_of(design, self.guess).solve(np.eye(rows)).residual
+        matrix = projection_of(design, self.guess).solve(np.eye(rows)).residual
         units = np.eye(len(parameters)) * (np.arange(len(parameters)) < parameters.estimated)
         return [matrix @ covariance_times(design, unit, matrix) for unit in units]
 

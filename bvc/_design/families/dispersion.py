@@ -21,7 +21,7 @@ def row_term(design: Design) -> str | None:
 def shows_its_variance(design: Design) -> bool:
     """Whether a row can show more than its mean. A single trial cannot."""
     trials = require_rows(design).trials
-    return not design.law.is_binomial or (trials is not None and trials.max() > 1)
+    return not design.family.has_trials or (trials is not None and trials.max() > 1)
 
 
 def can_show_dispersion(design: Design) -> bool:
@@ -45,7 +45,7 @@ def _term_to_add(design: Design) -> str:
 def overdispersion_text(design: Design, ratio: float) -> str:
     """For a variance about the fit that is this many times the family's."""
     return (
-        f"Overdispersion: the rows vary {ratio:.2g} times as much about the fit as a {design.law.title} "
+        f"Overdispersion: the rows vary {ratio:.2g} times as much about the fit as a {design.family.title} "
         f"response allows. The variances and ICCs may then be too large, and the intervals too narrow. "
         f"{_term_to_add(design)}."
     )
@@ -55,7 +55,7 @@ def underdispersion_text(design: Design, ratio: float) -> str:
     """The same for one that is too small."""
     return (
         f"Underdispersion: the rows vary only {ratio:.2g} times as much about the fit as a "
-        f"{design.law.title} response would. The variances and ICCs are then too small. The normal family "
+        f"{design.family.title} response would. The variances and ICCs are then too small. The normal family "
         "may suit these data."
     )
 

@@ -35,7 +35,7 @@ class Events:
 def read_events(binding: Binding, frame: pd.DataFrame, learned: dict[Expression, Array]) -> Events:
     """`extract`, for a formula with a family."""
     formula, success, cautions = binding.formula, None, list[BvcWarning]()
-    assert formula.law is not None
+    assert formula.family is not None
     if formula.may_have_labels:
         frame, success = _with_zeros_and_ones(binding, frame)
     columns = extract(binding, frame, learned)
@@ -86,7 +86,7 @@ def _with_zeros_and_ones(binding: Binding, frame: pd.DataFrame) -> tuple[pd.Data
 
 
 def _refuse_impossible(formula: Formula, values: Array, index: pd.Index) -> None:
-    assert formula.law is not None
+    assert formula.family is not None
     name, table = formula.response.name, values.reshape(len(index), values.ndim)
 
     def refuse(is_wrong: Array, rule: str, remedy: str) -> None:
@@ -98,7 +98,7 @@ def _refuse_impossible(formula: Formula, values: Array, index: pd.Index) -> None
             )
 
     is_fraction = np.abs(table - np.round(table)).max(axis=1) > 1e-8
-    if formula.law.is_binomial and values.ndim == 1:
+    if formula.family.has_trials and values.ndim == 1:
         is_wrong = is_fraction | (values < 0) | (values > 1)
         if is_wrong.any():
             refuse(
@@ -112,7 +112,7 @@ def _refuse_impossible(formula: Formula, values: Array, index: pd.Index) -> None
         "Correct those rows.",
     )
     remedy = "Give the numbers of successes and of failures, and not a proportion."
-    if not formula.law.is_binomial:
+    if not formula.family.has_trials:
         remedy = "For a rate, give the count itself, and add offset(log(exposure)) to the formula."
     refuse(is_fraction, f"The count {name} is fractional, and not a whole number,", remedy)
     remedy = "Fit its logarithm with the normal family."
@@ -141,13 +141,13 @@ def _remedy_for_one_column(name: str, values: Array) -> str:
 
 
 def _refuse_constant(formula: Formula, events: Array, trials: Array, offset: Array | None) -> None:
-    assert formula.law is not None
-    if not formula.law.is_binomial and events.any() and offset is not None and np.ptp(offset):
+    assert formula.family is not None
+    if not formula.family.has_trials and events.any() and offset is not None and np.ptp(offset):
         return  # counting up to a preset number puts all the variation in the exposure
-    if formula.law.is_binomial and (not events.any() or np.array_equal(events, trials)):
+    if formula.family.has_trials and (not events.any() or np.array_equal(events, trials)):
         same = f"every trial is a {'success' if events.any() else 'failure'}"
     elif not np.ptp(events) and not np.ptp(trials):
-        same = f"it is {events[0]:g}{f' of {trials[0]:g}' * formula.law.is_binomial} in every row"
+        same = f"it is {events[0]:g}{f' of {trials[0]:g}' * formula.family.has_trials} in every row"
     else:
         return
     raise DataError(

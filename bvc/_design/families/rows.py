@@ -7,10 +7,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from bvc._design.families.law import ResponseLaw
 from bvc._design.memberships import row_squares
 from bvc._design.observations import own_rows, require_rows
-from bvc._design.record import Design
+from bvc._design.record import Design, Fixed
+from bvc._structures.covariances.residual_groups import ResidualGroups
+from bvc._structures.families.base import Family
 from bvc._support.arrays import Array, Matrix, group_rows, scale_rows
 from bvc._support.memory import remembered
 
@@ -23,17 +24,19 @@ class EventRows:
     ----------
     merged : the distinct row of each row of the data, (N,)
     counts, events, trials : the rows of data in each, and their sums, (n,)
+    prepared : those as `Family.row` reads them
     cell, offset : (n,)
     named, basis : X in the user's columns, and on `Fixed.basis`, (n, p)
     slopes : [1, slopes - shift], of which `Composition.working` makes the terms' columns, (n, 1 + r)
     log_constant : what the log-likelihood of the data has beyond the kernels of these rows
     """
 
-    law: ResponseLaw
+    family: Family
     merged: Array
     counts: Array
     events: Array
     trials: Array
+    prepared: Array
     cell: Array
     offset: Array
     named: Matrix
@@ -43,8 +46,8 @@ class EventRows:
 
     @property
     def sides(self) -> Array:
-        """1 or -1 where the row's likelihood rises for ever as eta goes up or down, and else 0."""
-        return 1.0 * (self.law.is_binomial & (self.events == self.trials)) - (self.events == 0)
+        """As `Family.sides`."""
+        return self.family.sides(self.events, self.trials)
 
 
 def event_rows(design: Design) -> EventRows:
@@ -53,7 +56,7 @@ def event_rows(design: Design) -> EventRows:
 
 
 def _merged(design: Design) -> EventRows:
-    rows, law, composition = require_rows(design), design.law, design.composition
+    rows, family, composition = require_rows(design), design.family, design.composition
     assert composition is not None and rows.slopes is not None and rows.trials is not None
     offset = np.zeros(len(rows.cell)) if rows.offset is None else rows.offset
     numbers = [np.unique(each, return_inverse=True) for each in (*rows.covariates.T, *rows.slopes.T, offset)]
@@ -65,16 +68,16 @@ def _merged(design: Design) -> EventRows:
     events, trials = np.bincount(merged, rows.response), np.bincount(merged, rows.trials)
     named = own_rows(design).matrix[members][:, design.fixed.kept]
     # The kernel of a sum of counts differs from the sum of their kernels by a constant.
-    anywhere = law.predictor((events + 0.5) / (trials + 1))
-    singly = law.log_kernel(anywhere[merged], rows.response, rows.trials)
-    constant = (singly + law.log_constant(rows.response, rows.trials)).sum()
-    constant -= law.log_kernel(anywhere, events, trials).sum()
+    anywhere, prepared = family.rough_predictor(events, trials), family.prepared(events, trials)
+    singly = family.log_density(anywhere[merged], rows.response, rows.trials)
+    constant = singly.sum() - family.values(anywhere, prepared).log_kernel.sum()
     return EventRows(
-        law=law,
+        family=family,
         merged=merged,
         counts=np.bincount(merged).astype(float),
         events=events,
         trials=trials,
+        prepared=prepared,
         cell=rows.cell[members],
         offset=offset[members],
         named=named,
@@ -104,23 +107,37 @@ def incidence_of(design: Design, index: int) -> Matrix:
     return matrix @ sparse.block_diag([term.memberships] * len(term.within), format="csr")
 
 
-def weighted_design(design: Design, weights: Array, basis: Matrix) -> Design:
-    """The normal model on the distinct rows, with these known precisions and this X. It has no response."""
-    roots, count = np.sqrt(weights), len(weights)
-    terms = (
-        replace(term, incidence=scale_rows(roots, incidence_of(design, index)))
-        for index, term in enumerate(design.terms)
-    )
-    first = np.zeros(count, dtype=int)
-    groups = replace(
-        design.groups, group=first, trait=first, partners=np.arange(count)[None], freedom=first - 1
-    )
+def unweighted_design(design: Design) -> Design:
+    """The normal model on the distinct rows, with a known variance of 1. It has no response."""
+
+    def on_rows() -> Design:
+        rows = event_rows(design)
+        terms = (replace(term, incidence=incidence_of(design, k)) for k, term in enumerate(design.terms))
+        return replace(
+            design,
+            formula=replace(design.formula, family=None),
+            terms=tuple(terms),
+            fixed=replace(design.fixed, basis=rows.basis),
+            y=np.zeros(len(rows.cell)),
+            residual=replace(
+                design.residual, groups=ResidualGroups.single(design.n, len(rows.cell), known=1.0)
+            ),
+            cache={},
+        )
+
+    return remembered(design.results, "unweighted", on_rows)
+
+
+def weighted_design(design: Design, roots: Array, response: Array, fixed: Fixed | None = None) -> Design:
+    """The same with these roots of the weights and this weighted response; and perhaps with another X."""
+    plain = unweighted_design(design)
+    fixed = fixed or plain.fixed
     return replace(
-        design,
-        terms=tuple(terms),
-        fixed=replace(design.fixed, basis=scale_rows(roots, basis)),
-        y=np.zeros(count),
-        residual=replace(design.residual, groups=groups),
+        plain,
+        terms=tuple(replace(term, incidence=scale_rows(roots, term.incidence)) for term in plain.terms),
+        fixed=replace(fixed, basis=scale_rows(roots, fixed.basis)),
+        y=response,
+        ols=np.zeros(fixed.rank),
         cache={},
     )
 
@@ -145,3 +162,9 @@ def mixed_levels(design: Design, index: int) -> int:
     return int(
         (np.abs(level_totals(design, index, sides)) < level_totals(design, index, np.ones(len(sides)))).sum()
     )
+
+
+def has_no_upper_limit(design: Design, index: int) -> bool:
+    """Whether the data would fit any larger variance of this term at least as well."""
+    is_plain = design.family.has_trials and design.terms[index].memberships is None
+    return is_plain and not mixed_levels(design, index)

@@ -1,0 +1,1 @@
+"""Independent draws for a model with one ratio of variances."""

@@ -1,1 +1,0 @@
-"""Our own samplers: the exact one and the Gibbs sampler."""

@@ -1,1 +1,0 @@
-"""Maximising the likelihood."""

@@ -1,0 +1,1 @@
+"""The highest peak of any likelihood, and the information there."""

@@ -1,0 +1,1 @@
+"""The profile limits of any function, under any likelihood."""

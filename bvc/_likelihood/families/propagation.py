@@ -1,0 +1,157 @@
+"""Quadrature for one term with one effect a level, and expectation propagation (Minka 2001) for the rest.
+
+Each site of `tilted` becomes the normal likelihood that gives its predictor the same mean and variance.
+Rows with the same effects form one site. So with one term the result is exact, and with nested terms the
+finest is integrated exactly, however few rows its levels have.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from bvc._design.families.rows import working_columns
+from bvc._likelihood.families.equations import (
+    Approximation,
+    Integral,
+    Linearisation,
+    RowEquations,
+    fitted,
+    row_variances,
+)
+from bvc._likelihood.families.tilted import Sites, match_moments
+from bvc._support.arrays import Array, group_rows
+
+# An SD of eta below this counts as this. It adds 1e-12 to a variance, and keeps the digits of a regression.
+_LEAST_SD = 1e-6
+_MOST_SWEEPS = 200
+# In the change of a site, in its own SDs. The deviance's error is about the square of that.
+_TOLERANCE, _NOISY_TOLERANCE, _NEAR = 3e-7, 1e-4, 0.3
+_REMEMBERED_SWEEPS = 5
+
+
+class _OnSites(Approximation):
+    def __init__(self, equations: RowEquations) -> None:
+        super().__init__(equations)
+        design, rows = equations.design, self.rows
+        codes, sizes = (
+            [term.codes[rows.cell] for term in design.terms],
+            [len(term.members) for term in design.terms],
+        )
+        self.column = np.ones(len(rows.cell))
+        if design.parameters.estimated == 1:
+            self.column = working_columns(design, 0, rows.slopes)[:, 0]
+        else:
+            codes += [np.unique(slope, return_inverse=True)[1] for slope in rows.slopes.T[1:]]
+            sizes += [len(rows.cell)] * (len(codes) - len(sizes))
+        self.site_of = group_rows(codes, sizes, len(rows.cell))[0]
+        starts = np.append(0, np.bincount(self.site_of).cumsum())
+        self.sites = Sites(
+            rows.family.row_address, rows.prepared, starts, np.argsort(self.site_of, kind="stable")
+        )
+
+    def totals(self, values: Array) -> Array:
+        return np.bincount(self.site_of, values)
+
+    def matched(self, means: Array, sds: Array, cavities: Array) -> tuple[float, Linearisation]:
+        """As `match_moments`."""
+        matched, scratch = np.empty((3, len(means))), np.empty((2, len(means)))
+        sds = np.copysign(np.maximum(np.abs(sds), _LEAST_SD), self.column)
+        log_integral = match_moments(self.sites, means, sds, cavities, matched, scratch)
+        if not np.isfinite(log_integral):
+            raise np.linalg.LinAlgError("the likelihood of a level cannot be integrated")
+        return log_integral, Linearisation(*matched)
+
+
+class Quadrature(_OnSites):
+    """The sites are the levels, and nothing but its prior bears on each."""
+
+    title = "adaptive quadrature"
+
+    def integral(self, variances: Array, offset: Array) -> Integral:
+        priors = np.repeat([[0.0], [1.0]], len(self.sites.starts) - 1, axis=1)
+        log_integral, linearisation = self.matched(offset, np.sqrt(variances[0]) * self.column, priors)
+
+        def derivatives() -> tuple[Array, Array]:
+            scores = self.totals(self.column * linearisation.scores)
+            weights = self.totals(self.column**2 * linearisation.weights)
+            by_variance = (weights / (1 + variances[0] * weights)).sum() - scores @ scores
+            return np.array([by_variance, 0.0]), -2 * linearisation.scores
+
+        return Integral(
+            -2 * log_integral,
+            linearisation,
+            derivatives,
+            lambda: self.equations.point(variances, linearisation, offset),
+        )
+
+
+class Propagation(_OnSites):
+    """A sweep matches all sites at once. At the fixed point, the derivatives are the normal model's."""
+
+    title = "expectation propagation"
+    _latest: Linearisation | None = None
+
+    def integral(self, variances: Array, offset: Array) -> Integral:
+        rows, extrapolation = self.rows, _Extrapolation()
+        sites = self._latest or self.linearised_at(rows.family.rough_predictor(rows.events, rows.trials))[1]
+        for _ in range(_MOST_SWEEPS):
+            point = self.equations.point(variances, sites, offset)
+            means, spreads = offset + fitted(point), np.maximum(row_variances(point.projection), _LEAST_SD**2)
+            current = Linearisation(means, point.solution.residual[:, 0], sites.weights)
+            sds = np.copysign(np.sqrt(spreads), self.column)
+            precisions = np.maximum(1 - self.totals(current.weights * spreads), 1e-14)
+            log_integral, matched = self.matched(
+                means, sds, np.array([self.totals(current.scores * sds), precisions])
+            )
+            sites = extrapolation.next_sites(current, matched, np.maximum(spreads, 1 / (1 + current.weights)))
+            if extrapolation.has_settled:
+                self._latest = sites
+                break
+        else:
+            raise np.linalg.LinAlgError("expectation propagation does not settle")
+        deviance = point.projection.log_determinant + point.solution.penalty[0, 0] - 2 * log_integral
+        return Integral(deviance, current, lambda: (point.gradient, -2 * current.scores), lambda: point)
+
+
+class _Extrapolation:
+    """Far from the fixed point a sweep is damped if need be. Near it, the last few sweeps are extrapolated
+    (Anderson 1965)."""
+
+    def __init__(self) -> None:
+        self.ends, self.changes = list[Array](), list[Array]()
+        self.error, self.stalls, self.damping = np.inf, 0, 1.0
+
+    @property
+    def has_settled(self) -> bool:
+        return self.error < _TOLERANCE or (self.stalls > _REMEMBERED_SWEEPS and self.error < _NOISY_TOLERANCE)
+
+    def next_sites(self, current: Linearisation, matched: Linearisation, units: Array) -> Linearisation:
+        """`units` are the variances of eta on which a change is judged."""
+        centres = current.centres
+        change = np.array(
+            [
+                matched.scores + matched.weights * (matched.centres - centres) - current.scores,
+                matched.weights - current.weights,
+            ]
+        )
+        scaled = (change * [np.sqrt(units), units]).ravel()
+        earlier, self.error = self.error, np.abs(scaled).max()
+        self.stalls += self.error > 0.9 * earlier
+        if self.error > _NEAR:
+            self.ends, self.changes = [], []
+            self.damping = (
+                max(self.damping / 2, 0.1) if self.error > earlier else min(1.3 * self.damping, 1.0)
+            )
+            change *= self.damping
+        scores, weights = current.scores + change[0], current.weights + change[1]
+        if self.error <= _NEAR:
+            self.ends = [*self.ends[-_REMEMBERED_SWEEPS:], np.array([scores + weights * centres, weights])]
+            self.changes = [*self.changes[-_REMEMBERED_SWEEPS:], scaled]
+        if len(self.ends) > 1:
+            steps = np.diff(self.changes, axis=0)
+            products = steps @ steps.T
+            shares = np.linalg.solve(products + np.diag(1e-10 * products.diagonal() + 1e-300), steps @ scaled)
+            moves = -(shares @ np.diff(self.ends, axis=0).swapaxes(0, 1))
+            moves *= np.abs(moves[1]) < weights / 2
+            scores, weights = scores + moves[0] - moves[1] * centres, weights + moves[1]
+        return Linearisation(centres, scores, weights)

@@ -1,0 +1,1 @@
+"""Covariances among a term's levels (see `among`), and over the rows (see `residual`)."""

@@ -1,0 +1,1 @@
+"""The laws of a response that is not normal, given its linear predictor. `registry` names them."""

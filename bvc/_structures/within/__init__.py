@@ -1,0 +1,1 @@
+"""Structures within a level: the covariance G of a term's columns."""
