@@ -7,9 +7,9 @@ from typing import Any
 
 import pandas as pd
 
-from bvc._design.arguments import related_groupings, with_all_terms_random, with_family, with_residual
-from bvc._design.parser import parse_formula
-from bvc._design.source import frame_for
+from bvc._design.assembly.source import frame_for
+from bvc._design.formula.arguments import related_groupings, with_all_terms_random, with_family, with_residual
+from bvc._design.formula.parser import parse_formula
 
 
 def response_column(formula: str) -> str | None:

@@ -27,14 +27,14 @@ from bvc._classical.intervals.one_way import icc_estimates
 from bvc._classical.intervals.result import Interval
 from bvc._classical.mean import mean_estimates
 from bvc._classical.reliability import LevelReliability
+from bvc._design.assembly.source import declare
 from bvc._design.composition import At
 from bvc._design.description import describe, fingerprint, outline
-from bvc._design.families.scales import is_response_scale, spread_of, targets_on
-from bvc._design.observations import cell_table, labelled_response, net_response_name
 from bvc._design.record import Rows
+from bvc._design.rows.observations import cell_table, labelled_response, net_response_name
 from bvc._design.simulation import simulate_rows
-from bvc._design.source import declare
 from bvc._likelihood.choice import checked_nodes
+from bvc._quantities.scales import is_response_scale, spread_of, targets_on
 from bvc._support.arrays import Array
 from bvc._support.display import Displayed
 from bvc._support.errors import BvcError, BvcWarning, emit

@@ -71,7 +71,7 @@ def test_with_many_rows_and_a_slope_the_icc_on_the_data_stays_close(link):
 
 @pytest.mark.parametrize(("link", "sd"), [("logit", 6.0), ("logit", 12.0), ("probit", 6.0)])
 def test_the_icc_on_the_data_holds_for_a_large_variance(link, sd):
-    from bvc._design.families.scales import response_values
+    from bvc._quantities.scales import response_values
 
     data = {"g": np.arange(40) // 4, "h": np.arange(40) % 4, "y": np.arange(40) % 3 > 0}
     design = bvc.Model("y ~ (1|g) + (1|h)", data, family="binomial", link=link)._design

@@ -21,6 +21,7 @@ LAYERS = [
     ["_relations", "_solver"],
     ["_structures"],
     ["_design"],
+    ["_quantities"],
     ["_likelihood"],
     ["_classical.given", "_bayes.priors"],
     ["_classical.moments", "_classical.maximise", "_bayes.draws", "_bayes.modes"],

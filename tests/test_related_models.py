@@ -72,7 +72,7 @@ def test_both_forms_of_a_matrix_give_the_dense_fit(shape, form, monkeypatch):
             for term in groupings
         ]
 
-    monkeypatch.setattr("bvc._design.structured.in_cheapest_forms", in_form)
+    monkeypatch.setattr("bvc._design.assembly.structured.in_cheapest_forms", in_form)
     monkeypatch.setattr(inverse, "_NEARLY_FULL", 0)
     dense = layout(shape, 4)
     fit = (model := dense.model()).fit()

@@ -8,7 +8,8 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 
 import bvc
-from bvc._design import fixed_part, overlap
+from bvc._design import overlap
+from bvc._design.assembly import fixed_part
 
 
 def trial(varieties, blocks, rows, seed=0):

@@ -9,7 +9,7 @@ from scipy import stats
 from structure_cases import CASES, case_data, case_model
 
 import bvc
-from bvc._design import coding
+from bvc._design.rows import coding
 
 SLEEP, GROWTH = case_data("sleepstudy"), "reaction ~ days + (days|subject)"
 ORTHODONT, HAM = case_data("orthodont_variance_by_group"), case_data("ham")

@@ -35,7 +35,7 @@ from sheets import (
 )
 
 import bvc
-from bvc._design import partitions
+from bvc._design.assembly import partitions
 from bvc._tables import limits, statistical
 
 

@@ -21,10 +21,10 @@ from bvc._bayes.results.outcome import Outcome
 from bvc._bayes.results.posterior import Posterior
 from bvc._bayes.results.predictive import refuse_too_many
 from bvc._bayes.results.predictive_checks import predictive_cautions, prior_cautions
-from bvc._design.families.scales import with_link_variance
-from bvc._design.observations import require_rows
 from bvc._design.record import Design
+from bvc._design.rows.observations import require_rows
 from bvc._likelihood.assembly import largest_ratio
+from bvc._quantities.scales import with_link_variance
 from bvc._support.arrays import Array
 from bvc._support.errors import (
     BvcError,

@@ -13,7 +13,7 @@ from bvc._classical.estimates import AtMaximum, ByMoments
 from bvc._classical.fit import Fit
 from bvc._classical.maximise.starts import doubtful_places
 from bvc._classical.moments.equations import Equations
-from bvc._design.formula import Product, quoted
+from bvc._design.formula.parts import Product, quoted
 from bvc._design.record import Design
 from bvc._likelihood.assembly import dense_order
 from bvc._support.arrays import Array

@@ -20,11 +20,11 @@ from bvc._classical.intervals.limits import Limits
 from bvc._classical.residuals import FittedRows
 from bvc._classical.summary_columns import note_on, outside_their_intervals, standard_error, with_intervals
 from bvc._design.composition import At
-from bvc._design.families.scales import rows_on, targets_on
-from bvc._design.functions import Function, Named, Points, evaluate_function, named_functions
-from bvc._design.lines import LevelLines, LineChoice, level_lines
-from bvc._design.margins import estimability_cautions, margins_of
 from bvc._likelihood.assembly import dense_order
+from bvc._quantities.functions import Function, Named, Points, evaluate_function, named_functions
+from bvc._quantities.lines import LevelLines, LineChoice, level_lines
+from bvc._quantities.margins import estimability_cautions, margins_of
+from bvc._quantities.scales import rows_on, targets_on
 from bvc._support.arrays import Array
 from bvc._support.display import Displayed, on_scale, scale_lines
 from bvc._support.errors import (

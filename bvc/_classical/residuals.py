@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import special
 
 from bvc._classical.estimates import Estimates
-from bvc._design.observations import fitted_values, require_rows, residual_sds
+from bvc._design.rows.observations import fitted_values, require_rows, residual_sds
 from bvc._support.arrays import Array
 from bvc._support.display import on_scale
 

@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bvc._design.coding import CodedColumn
-from bvc._design.columns import as_factor, level_text
-from bvc._design.dates import as_days
-from bvc._design.derived import with_derived
-from bvc._design.expression import Expression, evaluate
+from bvc._design.formula.expression import Expression, evaluate
+from bvc._design.rows.coding import CodedColumn
+from bvc._design.rows.columns import as_factor, level_text
+from bvc._design.rows.dates import as_days
+from bvc._design.rows.derived import with_derived
 from bvc._support.arrays import Array
 from bvc._support.errors import BvcError, listing, unknown
 from bvc._support.parameters import Parameters

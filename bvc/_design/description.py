@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from bvc._design.checks import crossed_pairs
-from bvc._design.columns import label_texts
-from bvc._design.formula import term_name
+from bvc._design.checks.support import crossed_pairs
+from bvc._design.formula.parts import term_name
 from bvc._design.record import Design
+from bvc._design.rows.columns import label_texts
 from bvc._design.terms import Term
 from bvc._structures.covariances.among import Related
 from bvc._support.arrays import Array, group_rows

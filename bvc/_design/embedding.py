@@ -11,10 +11,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
-from bvc._design.fixed_part import indicator_columns
-from bvc._design.formula import Variable
-from bvc._design.observations import RowTerms, own_rows
+from bvc._design.assembly.fixed_part import indicator_columns
+from bvc._design.formula.parts import Variable
 from bvc._design.record import Design
+from bvc._design.rows.observations import RowTerms, own_rows
 from bvc._support.arrays import Array, dense, group_rows, side_by_side
 from bvc._support.covariances import triangle_of
 from bvc._support.errors import MethodError, listing

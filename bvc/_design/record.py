@@ -16,12 +16,12 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from bvc._design.coding import CodedColumn, Coding
-from bvc._design.columns import Factor, label_texts
 from bvc._design.composition import At, Composition, quantities_at
-from bvc._design.expression import Expression
-from bvc._design.formula import Formula, Product
+from bvc._design.formula.expression import Expression
+from bvc._design.formula.parts import Formula, Product
 from bvc._design.overlap import count_shared, probed_ranks, shared_coefficients
+from bvc._design.rows.coding import CodedColumn, Coding
+from bvc._design.rows.columns import Factor, label_texts
 from bvc._design.terms import Residual, Term
 from bvc._structures.covariances.residual_groups import ResidualGroups
 from bvc._structures.families.base import Family

@@ -9,8 +9,8 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from bvc._design.observations import fitted_values, own_rows, require_rows
 from bvc._design.record import Design
+from bvc._design.rows.observations import fitted_values, own_rows, require_rows
 from bvc._support.arrays import Array
 from bvc._support.covariances import root
 from bvc._support.errors import check_choice

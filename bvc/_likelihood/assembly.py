@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from bvc import _solver
-from bvc._design.fixed_part import LARGE_FROM
+from bvc._design.assembly.fixed_part import LARGE_FROM
 from bvc._design.record import Design
 from bvc._likelihood.bases import Bases, refuse_dense_entries
 from bvc._likelihood.shear import Orders, Shear

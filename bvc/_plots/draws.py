@@ -16,7 +16,7 @@ from bvc._support.errors import BvcError, MethodError, check_choice, check_level
 if TYPE_CHECKING:
     from bvc._bayes.results.posterior import Posterior
     from bvc._design.composition import At
-    from bvc._design.functions import Function
+    from bvc._quantities.functions import Function
 
 _MOST_NAMED_LEVELS = 45
 

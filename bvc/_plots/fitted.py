@@ -16,7 +16,7 @@ from bvc._support.errors import BvcError, check_choice, check_level
 if TYPE_CHECKING:
     from bvc._bayes.results.posterior import Posterior
     from bvc._classical.fit import Fit
-    from bvc._design.lines import LevelLine, LevelLines
+    from bvc._quantities.lines import LevelLine, LevelLines
 
 _MOST_POINTS_OF_A_LEVEL = 400
 

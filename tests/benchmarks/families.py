@@ -60,7 +60,7 @@ def by_hand(model, data, centred):
     """The model as people write it in PyMC, with the same priors and with standardised columns."""
     import pymc as pm
 
-    from bvc._design.observations import observed_matrix
+    from bvc._design.rows.observations import observed_matrix
 
     rows, X = model._rows, observed_matrix(model._design)
     varies = X.std(axis=0) > 0

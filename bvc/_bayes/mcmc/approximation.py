@@ -12,7 +12,7 @@ from scipy import special
 from bvc._bayes.mcmc.steps import split_hmc
 from bvc._bayes.mcmc.steps.target import BlockDensity
 from bvc._bayes.modes.search import Mode
-from bvc._design.families.rows import event_rows, unweighted_design
+from bvc._design.rows.family_rows import event_rows, unweighted_design
 from bvc._likelihood.assembly import build_system
 from bvc._likelihood.families.equations import Linearisation
 from bvc._likelihood.system import System

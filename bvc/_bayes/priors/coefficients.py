@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from bvc._bayes.priors.density import Density
-from bvc._design.formula import term_name
+from bvc._design.formula.parts import term_name
 from bvc._design.record import Design
 from bvc._likelihood.assembly import build_system
 from bvc._likelihood.projection import Projection

@@ -11,8 +11,8 @@ from scipy.sparse.linalg import spsolve
 
 from bvc._bayes.priors.coefficients import Normal, by_coefficient, spelled_priors
 from bvc._bayes.priors.density import Density
-from bvc._design.families.rows import event_rows, mixed_levels
 from bvc._design.record import Design
+from bvc._design.rows.family_rows import event_rows, mixed_levels
 from bvc._likelihood.families.separation import intercept_alone
 from bvc._likelihood.system import CoefficientRows
 from bvc._support.arrays import Array, dense, scale_rows

@@ -9,10 +9,10 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from bvc._bayes.pymc.products import times
-from bvc._design.families.rows import event_rows, incidence_of
-from bvc._design.families.scales import row_loadings
-from bvc._design.observations import require_rows
 from bvc._design.record import Design
+from bvc._design.rows.family_rows import event_rows, incidence_of
+from bvc._design.rows.observations import require_rows
+from bvc._quantities.scales import row_loadings
 from bvc._structures.families.row_spread import RowSpread
 
 

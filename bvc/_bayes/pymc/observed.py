@@ -8,7 +8,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from bvc._design.fixed_part import indicator_columns
+from bvc._design.assembly.fixed_part import indicator_columns
 from bvc._design.record import Design
 from bvc._support.arrays import Array, dense, group_rows
 

@@ -12,8 +12,8 @@ from scipy import sparse
 from bvc._bayes.pymc.coordinates import entries
 from bvc._bayes.pymc.products import times
 from bvc._bayes.pymc.traits import joint_normal, normal_parts
-from bvc._design.observations import own_rows, require_rows
 from bvc._design.record import Design
+from bvc._design.rows.observations import own_rows, require_rows
 from bvc._support.arrays import Array, indicators
 
 

@@ -15,8 +15,8 @@ from bvc._bayes.results import predictive
 from bvc._bayes.results.outcome import Outcome, dataset, posterior_group
 from bvc._design.composition import At
 from bvc._design.description import describe
-from bvc._design.families.scales import response_values
 from bvc._design.record import Design
+from bvc._quantities.scales import response_values
 from bvc._support.arrays import Array
 from bvc._support.errors import MethodError
 from bvc._support.files import FileIdentity

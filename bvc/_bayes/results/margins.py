@@ -5,7 +5,7 @@ from __future__ import annotations
 import pandas as pd
 
 from bvc._bayes.results.summaries import quantile_columns
-from bvc._design.margins import Margins, with_notes
+from bvc._quantities.margins import Margins, with_notes
 from bvc._support.arrays import Array
 
 _NUMBERS_AT_ONCE = 5_000_000

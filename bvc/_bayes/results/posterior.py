@@ -18,10 +18,10 @@ from bvc._bayes.results.outcome import Outcome
 from bvc._bayes.results.summaries import existing_moments, quantile_columns, summarise
 from bvc._design.composition import At
 from bvc._design.description import fingerprint
-from bvc._design.families.scales import SCALES, is_response_scale, response_rows, response_weights
-from bvc._design.functions import Function, Points, evaluate_function, named_functions
-from bvc._design.lines import LevelLines, LineChoice, level_lines
-from bvc._design.margins import estimability_cautions, margins_of
+from bvc._quantities.functions import Function, Points, evaluate_function, named_functions
+from bvc._quantities.lines import LevelLines, LineChoice, level_lines
+from bvc._quantities.margins import estimability_cautions, margins_of
+from bvc._quantities.scales import SCALES, is_response_scale, response_rows, response_weights
 from bvc._support.arrays import Array
 from bvc._support.covariances import reliabilities
 from bvc._support.display import Displayed, on_scale, scale_lines

@@ -11,10 +11,10 @@ import numpy as np
 import pandas as pd
 
 from bvc._bayes.draws.records import LARGEST_RESULT
-from bvc._design.memberships import member_labels, membership_matrix, refuse_absent
-from bvc._design.new_rows import new_rows
-from bvc._design.observations import RowTerms, fitted_values, own_rows, require_rows
+from bvc._design.assembly.memberships import member_labels, membership_matrix, refuse_absent
 from bvc._design.record import Design
+from bvc._design.rows.new_rows import new_rows
+from bvc._design.rows.observations import RowTerms, fitted_values, own_rows, require_rows
 from bvc._design.simulation import term_covariance
 from bvc._support.arrays import Array, group_rows
 from bvc._support.covariances import root

@@ -5,10 +5,10 @@ from __future__ import annotations
 import numpy as np
 
 from bvc._bayes.results.predictive import Joint
-from bvc._design.families import dispersion
-from bvc._design.families.rows import event_rows, has_no_upper_limit, incidence_of
-from bvc._design.observations import require_rows
+from bvc._design.checks import dispersion
 from bvc._design.record import Design
+from bvc._design.rows.family_rows import event_rows, has_no_upper_limit, incidence_of
+from bvc._design.rows.observations import require_rows
 from bvc._likelihood.families.separation import MAX_SEPARABLE, separation_of
 from bvc._support.arrays import Array, dense
 from bvc._support.errors import BvcWarning, DataWarning, EstimateWarning, listing

@@ -11,7 +11,7 @@ from bvc._bayes.results.backing import Backing, Stored
 from bvc._bayes.results.outcome import Outcome, effect_names
 from bvc._bayes.results.schema import Contents, Json, Notes, SavedParameter, saved_limit
 from bvc._design.composition import Composition, Slope
-from bvc._design.expression import Expression
+from bvc._design.formula.expression import Expression
 from bvc._structures.families.registry import LINKS
 from bvc._support.arrays import Array
 from bvc._support.errors import BvcWarning, ConvergenceWarning, DataWarning, EstimateWarning

@@ -15,8 +15,8 @@ from bvc._classical.coefficients.spread import (
 from bvc._classical.coefficients.tukey import range_quantile, range_tail
 from bvc._classical.maximise.bartlett import factor_of_residual_groups
 from bvc._classical.maximise.information import coefficient_covariance, likelihood_covariance, on_boundary
-from bvc._design.margins import Margins, with_notes
 from bvc._likelihood.objective import Likelihood
+from bvc._quantities.margins import Margins, with_notes
 from bvc._support.arrays import Array
 from bvc._support.errors import MethodError, check_choice
 

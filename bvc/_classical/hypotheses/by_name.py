@@ -27,7 +27,7 @@ from bvc._classical.moments import oktaba
 from bvc._classical.moments.chi_squares import probability_positive, satterthwaite_df
 from bvc._classical.moments.equations import Table
 from bvc._design.compressed import MAX_COMPRESSED
-from bvc._design.formula import term_name
+from bvc._design.formula.parts import term_name
 from bvc._design.record import Design
 from bvc._support.arrays import dense
 from bvc._support.errors import (

@@ -22,10 +22,10 @@ from bvc._classical.maximise.descent import Optimum
 from bvc._classical.maximise.information import on_boundary
 from bvc._classical.maximise.search import at_variances, highest_peak
 from bvc._design.embedding import Embedding
-from bvc._design.margins import hypothesis_of
 from bvc._design.record import Design
 from bvc._likelihood.assembly import dense_order
 from bvc._likelihood.choice import likelihood_of
+from bvc._quantities.margins import hypothesis_of
 from bvc._support.arrays import Array
 from bvc._support.errors import BvcWarning, ConvergenceWarning, EstimateWarning, MethodError, check_choice
 from bvc._support.threads import blas_for

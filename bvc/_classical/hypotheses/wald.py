@@ -10,9 +10,9 @@ from scipy import special
 from bvc._classical import methods
 from bvc._classical.coefficients.tables import default_df_method, from_likelihood
 from bvc._classical.hypotheses.result import Tested, TestResult
-from bvc._design.margins import hypothesis_of
 from bvc._design.record import Design
 from bvc._likelihood.assembly import dense_order
+from bvc._quantities.margins import hypothesis_of
 from bvc._support.arrays import Array
 from bvc._support.errors import ConvergenceWarning, EstimateWarning, MethodError
 from bvc._support.threads import blas_for

@@ -23,8 +23,8 @@ from bvc._classical.moments.projections import (
     residual_form,
     span_projector,
 )
-from bvc._design.columns import label_texts
 from bvc._design.record import Design
+from bvc._design.rows.columns import label_texts
 from bvc._support.arrays import Array, Matrix, dense, indicators, scale_rows, side_by_side
 from bvc._support.errors import MethodError, listing, unknown
 from bvc._support.subspaces import orthonormal, whitening

@@ -11,9 +11,9 @@ from bvc._classical.moments.cell_means import unweighted_means, weighted_means
 from bvc._classical.moments.chi_squares import satterthwaite_df
 from bvc._classical.moments.equations import Equations, Table, from_forms
 from bvc._classical.moments.projections import Source, fixed_sources, random_sources
-from bvc._design.columns import label_texts
-from bvc._design.random_part import restrict
+from bvc._design.assembly.random_part import restrict
 from bvc._design.record import Design
+from bvc._design.rows.columns import label_texts
 from bvc._support.arrays import Array
 from bvc._support.errors import EstimateWarning, MethodError, check_choice
 

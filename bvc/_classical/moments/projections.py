@@ -9,10 +9,10 @@ import numpy as np
 from scipy import sparse
 
 from bvc._classical.moments.forms import Form, Piece
-from bvc._design.formula import Product, Variable, term_name
-from bvc._design.margins import share_at_means
+from bvc._design.formula.parts import Product, Variable, term_name
 from bvc._design.record import Design
 from bvc._likelihood.assembly import MAX_DENSE
+from bvc._quantities.margins import share_at_means
 from bvc._support.arrays import Array, Matrix, dense, group_rows, indicators, scale_rows, side_by_side
 from bvc._support.errors import MethodError
 from bvc._support.memory import remembered

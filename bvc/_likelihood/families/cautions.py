@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy import special
 
-from bvc._design.families.dispersion import CHECK_BELOW, can_show_dispersion, overdispersion_text
-from bvc._design.families.rows import event_rows, has_no_upper_limit, level_totals
-from bvc._design.observations import require_rows
+from bvc._design.checks.dispersion import CHECK_BELOW, can_show_dispersion, overdispersion_text
+from bvc._design.rows.family_rows import event_rows, has_no_upper_limit, level_totals
+from bvc._design.rows.observations import require_rows
 from bvc._likelihood.families.equations import row_variances
 from bvc._likelihood.families.gauss_hermite import GaussHermite
 from bvc._likelihood.families.laplace import EffectsMode

@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bvc._design.families.rows import event_rows, unweighted_design
 from bvc._design.record import Design
+from bvc._design.rows.family_rows import event_rows, unweighted_design
 from bvc._likelihood.assembly import build_system, refuse_large_crossing
 from bvc._likelihood.normal import NormalPoint
 from bvc._likelihood.projection import Projection

@@ -7,7 +7,7 @@ from functools import cache
 import numpy as np
 from scipy import special
 
-from bvc._design.families.rows import working_columns
+from bvc._design.rows.family_rows import working_columns
 from bvc._likelihood.families.equations import Integral, RowEquations
 from bvc._likelihood.families.laplace import Laplace
 from bvc._support.arrays import Array

@@ -10,9 +10,8 @@ from typing import Any
 import numpy as np
 from scipy import linalg, sparse
 
-from bvc._design.families.rows import event_rows, weighted_design
-from bvc._design.families.scales import with_link_variance
 from bvc._design.record import Design
+from bvc._design.rows.family_rows import event_rows, weighted_design
 from bvc._likelihood.families import cautions
 from bvc._likelihood.families.equations import Approximation, Integral, Linearisation, RowEquations
 from bvc._likelihood.families.gauss_hermite import GaussHermite
@@ -22,6 +21,7 @@ from bvc._likelihood.families.separation import MAX_SEPARABLE, separation_of
 from bvc._likelihood.normal import NormalLikelihood
 from bvc._likelihood.objective import Likelihood, Point
 from bvc._likelihood.system import CoefficientRows, System
+from bvc._quantities.scales import with_link_variance
 from bvc._support.arrays import Array, Matrix, dense
 from bvc._support.errors import BvcWarning, MethodError
 from bvc._support.memory import remembered_or_refused

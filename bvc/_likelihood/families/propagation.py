@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from bvc._design.families.rows import working_columns
+from bvc._design.rows.family_rows import working_columns
 from bvc._likelihood.families.equations import (
     Approximation,
     Integral,

@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bvc._design.families.rows import EventRows
+from bvc._design.rows.family_rows import EventRows
 from bvc._structures.families.registry import FAMILIES
 from bvc._support.arrays import Array, Matrix, dense, scale_rows
 

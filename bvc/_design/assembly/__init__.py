@@ -1,0 +1,1 @@
+"""From reduced rows to the `Design`."""

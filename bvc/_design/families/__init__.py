@@ -1,1 +1,0 @@
-"""Binomial and Poisson responses: their laws, their rows, and the two scales of their quantities."""

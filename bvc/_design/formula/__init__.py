@@ -1,0 +1,1 @@
+"""lme4's formula language, from text to its parts."""
