@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import TYPE_CHECKING, cast
+
 import numpy as np
 import pandas as pd
 from scipy import special
@@ -19,6 +21,9 @@ from bvc._likelihood.objective import Likelihood
 from bvc._quantities.margins import Margins, with_notes
 from bvc._support.arrays import Array
 from bvc._support.errors import MethodError, check_choice
+
+if TYPE_CHECKING:
+    from bvc._likelihood.families.likelihood import FamilyLikelihood
 
 DF_METHODS = ("satterthwaite", "kenward_roger", "welch")
 
@@ -69,6 +74,18 @@ def from_likelihood(likelihood: Likelihood, values: Array, method: str | None) -
         at_known = np.tensordot(variances, spread.slopes(np.eye(len(beta))), 1)
         extra = coefficient_covariance(likelihood, values) - at_known
     return SmallSample(spread, beta, variances, np.nan_to_num(of_variances), method == "kenward_roger", extra)
+
+
+def df_under_hypothesis(held: Likelihood, values: Array, weights: Array) -> float:
+    """Kenward and Roger's, for the combinations that a family's likelihood holds at 0, at its maximum.
+
+    Under separation only that fit gives every row a weight.
+    """
+    working, variances = cast("FamilyLikelihood", held).with_all_coefficients(values)
+    of_variances = np.nan_to_num(likelihood_covariance(working, variances, "expected", False))
+    spread, beta = CoefficientSpread(working.design, variances), np.zeros(weights.shape[1])
+    df = SmallSample(spread, beta, variances, of_variances, True).f_test(weights, weights @ beta)[1]
+    return float(np.clip(df, 1.0, 1e12))
 
 
 def t_columns(estimates: Array, errors: Array, df: Array, level: float) -> dict[str, Array]:

@@ -15,16 +15,19 @@ import numpy as np
 from scipy import special
 
 from bvc._classical import methods
+from bvc._classical.coefficients.spread import is_within_limits
+from bvc._classical.coefficients.tables import df_under_hypothesis
 from bvc._classical.hypotheses.result import Tested, TestResult
 from bvc._classical.intervals.bootstrap import refit, replicate, without_failures
 from bvc._classical.maximise import bartlett
 from bvc._classical.maximise.descent import Optimum
 from bvc._classical.maximise.information import on_boundary
 from bvc._classical.maximise.search import at_variances, highest_peak
-from bvc._design.embedding import Embedding
+from bvc._design.embedding import Embedding, held_coefficients
 from bvc._design.record import Design
 from bvc._likelihood.assembly import dense_order
 from bvc._likelihood.choice import likelihood_of
+from bvc._likelihood.objective import Likelihood
 from bvc._quantities.margins import hypothesis_of
 from bvc._support.arrays import Array
 from bvc._support.errors import BvcWarning, ConvergenceWarning, EstimateWarning, MethodError, check_choice
@@ -72,7 +75,7 @@ def of_parameter(
 ) -> TestResult:
     """That a covariance is zero; or that a variance is, and with it its covariances."""
     if tested.is_fixed and design.formula.family:
-        return _of_coefficients(design, tested, quadrature)
+        return _of_coefficients(design, tested, based_on, quadrature)
     place = tested.term(design, "likelihood_ratio") if design.has_mean_squares else tested.place(design)
     is_variance = bool(design.parameters.is_variance[place])
     df = len(design.parameters.matrix_at(place)) if is_variance else 1
@@ -106,26 +109,55 @@ def of_parameter(
     return TestResult(statistic, (df,), float(p), False, hypothesis, warnings=cautions)
 
 
-def _of_coefficients(design: Design, tested: Tested, quadrature: int | None) -> TestResult:
+def _of_coefficients(design: Design, tested: Tested, based_on: str, quadrature: int | None) -> TestResult:
     """That a family's marginal means are equal, by ML."""
     weights, texts = hypothesis_of(design, tested.name)
     with blas_for(dense_order(design)):
         likelihood, full = methods.optimum(design, "ml", quadrature)
-        null = highest_peak(likelihood_of(design, False, quadrature, held=weights))
+        null = highest_peak(held := likelihood_of(design, False, quadrature, held=weights))
     rise = null.deviance - full.deviance
+    is_corrected = based_on != "ml" and needs_f(likelihood, quadrature)
     cautions = [
         *map(EstimateWarning, texts),
         *likelihood.cautions(full.values),
-        *ratio_doubts(design, False, False),
+        *ratio_doubts(design, False, is_corrected),
     ]
     cautions += unsettled(full.converged and null.converged, rise)
     statistic = float(rise) if rise > NO_RISE else 0.0
     p = mixture_p(statistic, len(weights), 0)
-    return TestResult(statistic, (len(weights),), p, False, tested.null, warnings=tuple(cautions))
+    result = TestResult(statistic, (len(weights),), p, False, tested.null, warnings=tuple(cautions))
+    return _referred_to_f(result, held, null, weights) if is_corrected else result
+
+
+def needs_f(likelihood: Likelihood, quadrature: int | None) -> bool:
+    """Whether the ratio stands in for Wald's F under separation, and so must allow for few levels itself."""
+    is_separated, design = likelihood.lost_coefficients.size, likelihood.design
+    return bool(is_separated and design.terms and quadrature != 1 and is_within_limits(design))
+
+
+def _referred_to_f(result: TestResult, held: Likelihood, null: Optimum, weights: Array) -> TestResult:
+    """In a normal model of df + q + 1 units, the ratio is their number times log(1 + q F / df)."""
+    count, df = len(weights), df_under_hypothesis(held, null.values, weights)
+    statistic = np.expm1(min(result.statistic / (df + count + 1), 600)) * df / count
+    return replace(result, df=(float(count), df), p=float(special.fdtrc(count, df, statistic)))
+
+
+def of_separated(design: Design, simpler: Design, found: Embedding, quadrature: int | None) -> TestResult:
+    """ML's ratio against a model that lacks only coefficients, referred to F."""
+    result = against_simpler(design, simpler, found, "ml", quadrature, allows_for_coefficients=True)
+    weights = held_coefficients(design, simpler)[0]
+    with blas_for(dense_order(design)):
+        held = likelihood_of(design, False, quadrature, held=weights)
+        return _referred_to_f(result, held, highest_peak(held), weights)
 
 
 def against_simpler(
-    design: Design, simpler: Design, found: Embedding, based_on: str, quadrature: int | None = None
+    design: Design,
+    simpler: Design,
+    found: Embedding,
+    based_on: str,
+    quadrature: int | None = None,
+    allows_for_coefficients: bool = False,
 ) -> TestResult:
     """That the simpler model holds. For REML the fixed parts must agree."""
     check_choice("likelihood", based_on, methods.LIKELIHOODS)
@@ -146,7 +178,17 @@ def against_simpler(
             held = at_variances(likelihood, at_null)
             rise, converged = held.deviance - full.deviance, null.converged and held.converged
     based_on = "reml" if likelihood.is_reml else "ml"
-    result = nested_result(design, simpler, found, df, rise, at_null, full.converged and converged, based_on)
+    result = nested_result(
+        design,
+        simpler,
+        found,
+        df,
+        rise,
+        at_null,
+        full.converged and converged,
+        based_on,
+        allows_for_coefficients,
+    )
     return replace(result, warnings=(*likelihood.cautions(full.values), *result.warnings))
 
 
@@ -167,11 +209,12 @@ def nested_result(
     at_null: Array,
     converged: bool,
     based_on: str,
+    allows_for_coefficients: bool = False,
 ) -> TestResult:
     """The test, from the rise in the deviance and the simpler model's estimate in the fuller one's terms."""
     statistic = float(rise) if rise > NO_RISE else 0.0
     held = on_boundary(design, found.matrix @ (simpler.parameters.is_variance * simpler.residual.guess))
-    allows_for_coefficients = found.has_same_fixed_part or based_on == "reml"
+    allows_for_coefficients |= found.has_same_fixed_part or based_on == "reml"
     cautions = ratio_doubts(design, on_boundary(design, at_null) > held, allows_for_coefficients)
     cautions += unsettled(converged, rise)
     # On the boundary the mixture is conservative with few levels, and needs no correction.

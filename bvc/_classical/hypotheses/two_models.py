@@ -37,7 +37,12 @@ def test_of_two_models(
     fewest = design.free_levels.min(initial=design.n)
     is_ml_close = fewest >= _ML_FROM_DF and design.n >= _ML_FROM_DF * design.fixed.rank
     is_too_large = is_ml_close and not is_within_limits(design)
+    has_same_variances = design.parameters.estimated == simpler.parameters.estimated
     if is_too_large or (method := wald.default_test(design, None, quadrature)) == "likelihood_ratio":
+        if has_same_variances and likelihood_ratio.needs_f(
+            methods.optimum(design, "ml", quadrature)[0], quadrature
+        ):
+            return likelihood_ratio.of_separated(design, simpler, found, quadrature)
         return likelihood_ratio.against_simpler(design, simpler, found, "ml", quadrature)
     hypothesis, method = (
         likelihood_ratio.simpler_holds(simpler),
@@ -45,7 +50,7 @@ def test_of_two_models(
     )
     of_coefficients = wald.f_test(design, method, *held_coefficients(design, simpler), hypothesis, quadrature)
     of_coefficients = replace(of_coefficients, method=method)
-    if design.parameters.estimated == simpler.parameters.estimated:
+    if has_same_variances:
         return of_coefficients
     return _with_variances(design, simpler, found, of_coefficients, quadrature)
 

@@ -29,6 +29,7 @@ from bvc._support.memory import remembered_or_refused
 _FIRST_VARIANCE, _LOW_VARIANCE, _HIGH_VARIANCE = 0.5, 0.005, 10.0
 _ROUGH_GAIN = 0.1
 _DIFFERENCE = 4e-3  # in standard errors
+_LEAST_SHARE = 1e-4  # of the mean weight, for a row that is predicted perfectly
 _NUMBERS_AT_ONCE = 4_000_000
 
 
@@ -219,6 +220,13 @@ class FamilyLikelihood(_OnRows):
             kept=np.arange(self.reals),
         )
         return weighted_design(self.design, *linearisation.whitened(self.offset), fixed)
+
+    def with_all_coefficients(self, values: Array) -> tuple[NormalLikelihood, Array]:
+        """`linearised`, with the coefficients that are held or that run off as well."""
+        linearisation = self.at(values).integral.linearisation
+        weights = np.maximum(linearisation.weights, _LEAST_SHARE * linearisation.weights.mean())
+        design = super().working_design(linearisation._replace(weights=weights))
+        return NormalLikelihood(design, True), values[: len(design.parameters)]
 
     @property
     def lost_coefficients(self) -> Array:
