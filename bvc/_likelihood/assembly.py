@@ -15,7 +15,7 @@ from bvc._design.record import Design
 from bvc._likelihood.bases import Bases, refuse_dense_entries
 from bvc._likelihood.shear import Orders, Shear
 from bvc._likelihood.system import System
-from bvc._solver.ordering import cholesky_order
+from bvc._solver.ordering import cholesky_order, unavoidable_tail
 from bvc._structures.covariances.by_group import ByGroup
 from bvc._structures.covariances.homogeneous import Homogeneous
 from bvc._structures.covariances.leaves import Leaves
@@ -27,6 +27,7 @@ from bvc._support.memory import remembered_or_refused
 MAX_DENSE = 8_000
 MAX_PAIRS = 1e8
 _MOST_ENTRIES = 2e8
+_PAIRS_LOOKED_AT = 2e7
 # An optimisation, which the tests also switch off.
 POOL_LEAVES = True
 
@@ -209,6 +210,32 @@ def _too_wide(design: Design, width: int) -> MethodError:
         f"This needs a dense matrix of order {width:,} or more (the levels and coefficients that crossing or "
         f"relationships tie together); the limit is {MAX_DENSE:,}. {_remedy(design)}"
     )
+
+
+def crossed_tail_beyond(design: Design, limit: int) -> int:
+    """A low estimate of the tail where the largest term is not pooled, if that is past the limit; else 0.
+
+    The solver's own estimate needs the links that eliminating that term makes, and without them it would
+    spend minutes on the ordering.
+    """
+    terms = sorted(design.terms, key=lambda each: -each.size)
+    for other in (each for each in terms[1:] if each.size > limit):
+        meets = sparse.csr_array(abs(terms[0].picked).T @ abs(other.picked))
+        degrees = np.diff(meets.indptr).astype(float)
+        # A level that meets very many others would be eliminated last, and links nothing.
+        typical = np.flatnonzero(degrees <= 2 * np.median(degrees))
+        meets = meets[typical[np.cumsum(degrees[typical] ** 2) <= _PAIRS_LOOKED_AT]]
+        links = sparse.tril(meets.T @ meets, -1, "coo")
+        if (tail := unavoidable_tail(links.shape[0], links.row, links.col)) > limit:
+            return tail
+    return 0
+
+
+def refuse_wide_crossing(design: Design) -> None:
+    """Before the work, for equations in which no term is pooled."""
+    refuse_large_crossing(design, range(len(design.terms)))
+    if tail := crossed_tail_beyond(design, MAX_DENSE):
+        raise _too_wide(design, tail)
 
 
 def refuse_large_crossing(design: Design, terms: Sequence[int]) -> None:

@@ -15,7 +15,7 @@ from bvc._bayes.mcmc.steps.slices import Moves
 from bvc._bayes.modes.search import Mode, that_matter
 from bvc._bayes.priors.density import Density
 from bvc._design.record import Design
-from bvc._likelihood.assembly import build_system
+from bvc._likelihood.assembly import build_system, crossed_tail_beyond
 from bvc._likelihood.normal import NormalLikelihood
 from bvc._likelihood.objective import Likelihood
 from bvc._solver.ordering import cholesky_cost, cholesky_order
@@ -208,7 +208,9 @@ def _refuse_without_blocks(likelihood: Likelihood, collapse: str) -> None:
     cause = likelihood.design.formula.structures[0]
     if collapse == "blocks":
         raise MethodError(f"A model with {cause} needs all effects integrated out: collapse='all'.")
-    if (cost := likelihood.system.analysis.cost) > cholesky_cost(_WIDEST_WITHOUT_BLOCKS):
+    tail = crossed_tail_beyond(likelihood.design, _WIDEST_WITHOUT_BLOCKS)
+    cost = float(cholesky_cost(tail)) if tail else likelihood.system.analysis.cost
+    if cost > cholesky_cost(_WIDEST_WITHOUT_BLOCKS):
         exact = (
             " Or make the other terms fixed: with one term, one trait and the default prior, the exact "
             "sampler has no such limit."

@@ -12,7 +12,7 @@ import numpy as np
 
 from bvc._design.record import Design
 from bvc._design.rows.family_rows import event_rows, unweighted_design
-from bvc._likelihood.assembly import build_system, refuse_large_crossing
+from bvc._likelihood.assembly import build_system, refuse_wide_crossing
 from bvc._likelihood.normal import NormalPoint
 from bvc._likelihood.projection import Projection
 from bvc._likelihood.shear import Orders, pivot_orders
@@ -50,7 +50,7 @@ class RowEquations:
     """The equations on the distinct rows, for all terms and any `fixed` columns."""
 
     def __init__(self, design: Design, fixed: Matrix | None = None, prior_rows: Matrix | None = None) -> None:
-        refuse_large_crossing(design, range(len(design.terms)))
+        refuse_wide_crossing(design)
         self.rows, self._fixed, self._prior_rows = event_rows(design), fixed, prior_rows
         self.design, self._systems = unweighted_design(design), dict[Orders, System]()
 
