@@ -1,4 +1,4 @@
-"""Binomial and Poisson responses: beside nutpie and glmer, at scale, and the coverage of the latent ICC."""
+"""Binomial and Poisson responses: beside nutpie and glmer, at scale, and the levels of the defaults."""
 
 import functools
 import itertools
@@ -102,7 +102,7 @@ def glmer(chosen=None):
     for name, (formula, family, data, _) in (chosen or sets()).items():
 
         def fits(formula=formula, family=family, data=data):
-            return [bvc.Model(formula, data, family=family).fit("ml") for _ in range(5)]
+            return [bvc.Model(formula, data, family=family).fit("ml", quadrature=1) for _ in range(5)]
 
         call, ours, theirs = f"glmer({formula}, d, {family}, glmerControl(calc.derivs = FALSE))", [], []
         with threadpool_limits(1):
@@ -116,7 +116,7 @@ def glmer(chosen=None):
 
 def binary_rows():
     """100,000 binary rows in 10,000 groups, with a covariate, beside a tenth of that. The aim is 15 times."""
-    heading("Rows", "Groups", "Laplace, s", "Posterior, s", "ESS")
+    heading("Rows", "Groups", "REML, s", "Posterior, s", "ESS")
     seconds = []
     for groups in (10, 1_000, 10_000):  # the first only warms up
         rng, g = np.random.default_rng(0), np.arange(10 * groups) // 10
@@ -126,7 +126,7 @@ def binary_rows():
         )
         declare = functools.partial(bvc.Model, "y ~ x + (1|g)", data, family="binomial")
         with threadpool_limits(1):
-            fitting = timed(lambda d=declare: d().fit("ml"), 3, time.process_time)[0]
+            fitting = timed(lambda d=declare: d().fit(), 3, time.process_time)[0]
             drawing, post = timed(lambda d=declare: d().sample(seed=1, threads=1), clock=time.process_time)
         if groups > 10:
             seconds.append((fitting, drawing))
@@ -142,34 +142,118 @@ KINDS = {
     "counts near 5, groups of 2 to 8": ("log", 1.3, [2, 8, 3, 6, 5]),
     "counts near 0.4, groups of 2 to 8": ("log", -1.2, [2, 8, 3, 6, 5]),
 }
-METHODS = ("Posterior", "Laplace", "Quadrature")
 
 
-def _coverage_of(setting):
-    """A response that never varies is drawn again."""
-    number, (kind, groups, sd) = setting
-    warnings.simplefilter("ignore")
-    sampling.mixing_cautions = sampling.predictive_cautions = lambda *_: []
-    (link, mean, sizes), rng, hits = KINDS[kind], np.random.default_rng(number), []
+def _models(formula, link, columns, eta, rng, runs):
+    """`eta` draws the linear predictor. A response that never varies is drawn again."""
+    while runs:
+        if np.ptp(y := draw(link, eta(), 1, rng)):
+            runs -= 1
+            yield bvc.Model(formula, {**columns, "y": y}, **arguments(link))
+
+
+def _one_way(kind, groups, sd, seed, runs=RUNS):
+    """The models, and the true latent ICC."""
+    (link, mean, sizes), rng = KINDS[kind], np.random.default_rng(seed)
     g = np.repeat(np.arange(groups), np.resize(sizes, groups))
     residual = np.pi**2 / 3 if link == "logit" else np.log1p(np.exp(-mean - sd**2 / 2))
-    while len(hits) < RUNS:
-        if np.ptp(y := draw(link, rng.normal(mean, sd, groups)[g], 1, rng)):
-            model = bvc.Model("y ~ (1|g)", {"g": g, "y": y}, **arguments(link))
-            post = model.sample(chains=1, draws=1500, warmup=320, seed=len(hits))
-            found = [model.interval("icc", "g", quadrature=nodes) for nodes in (1, 25)]
-            limits = [
-                np.quantile(post.draws("icc", "g"), [0.025, 0.975]),
-                *((own.lower, own.upper) for own in found),
-            ]
-            hits.append([lower <= sd**2 / (sd**2 + residual) <= upper for lower, upper in limits])
-    return 100 * np.mean(hits, axis=0)
+    models = _models("y ~ (1|g)", link, {"g": g}, lambda: rng.normal(mean, sd, groups)[g], rng, runs)
+    return models, sd**2 / (sd**2 + residual)
+
+
+def _covers(model, quantity, name, truth, **options):
+    """A refusal is a miss."""
+    try:
+        found = model.interval(quantity, name, **options)
+    except bvc.BvcError:
+        return False
+    return found.lower <= truth <= found.upper
+
+
+def _percents(hits):
+    return [f"{value:.1f}" for value in 100 * np.mean(hits, axis=0)]
 
 
 def families_coverage():
-    """Of the 95% intervals of the latent ICC."""
+    """Of the classical 95% intervals of the latent ICC, by default and by glmer's likelihood."""
+    heading("Response", "Groups", "SD", "Default", "quadrature=1")
+    for number, setting in enumerate(itertools.product(KINDS, (6, 8, 40), (0.5, 1.5))):
+        models, icc = _one_way(*setting, number)
+        hits = [[_covers(each, "icc", "g", icc, **how) for how in ({}, {"quadrature": 1})] for each in models]
+        row(*setting, *_percents(hits))
+
+
+def _posterior_coverage(setting):
+    warnings.simplefilter("ignore")
+    sampling.mixing_cautions = sampling.predictive_cautions = lambda *_: []
+    (models, icc), hits = _one_way(*setting[1], setting[0]), []
+    for seed, model in enumerate(models):
+        draws = model.sample(chains=1, draws=1500, warmup=320, seed=seed).draws("icc", "g")
+        hits.append([0.025 <= np.mean(draws < icc) <= 0.975])
+    return _percents(hits)
+
+
+def families_posterior():
+    """The coverage of the posterior's 95% intervals of the latent ICC."""
     settings = list(itertools.product(KINDS, (8, 40), (0.5, 1.5)))
-    heading("Response", "Groups", "SD", *METHODS)
+    heading("Response", "Groups", "SD", "Posterior")
     with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
-        for setting, found in zip(settings, pool.map(_coverage_of, enumerate(settings)), strict=True):
-            row(*setting, *(f"{value:.1f}" for value in found))
+        for setting, found in zip(settings, pool.map(_posterior_coverage, enumerate(settings)), strict=True):
+            row(*setting, *found)
+
+
+def _pairs(pairs, variance, sites, runs):
+    """The sites, if there are any, have a variance of 1."""
+    rng, pair = np.random.default_rng([pairs, variance, sites]), np.arange(2 * pairs) // 2
+    site = pair * sites // pairs
+    formula = "y ~ (1|site) + (1|pair)" if sites else "y ~ (1|pair)"
+
+    def eta():
+        return rng.normal(0, variance**0.5, pairs)[pair] + (rng.normal(size=sites)[site] if sites else 0)
+
+    estimates, hits = [], []
+    for model in _models(formula, "logit", {"pair": pair, "site": site}, eta, rng, runs):
+        found = model.interval("variance", "pair")
+        estimates.append(found.estimate)
+        hits.append([found.lower <= variance <= found.upper, sites and _covers(model, "variance", "site", 1)])
+    of_pairs, of_sites = _percents(hits)
+    row(pairs, sites or "", variance, runs, np.median(estimates), of_pairs, of_sites if sites else "")
+
+
+def binary_pairs():
+    """The default estimate and intervals where a level has two binary rows."""
+    heading(
+        "Pairs", "Sites", "True variance", "Runs", "Median estimate", "Pairs' coverage", "Sites' coverage"
+    )
+    for setting in (100, 1, 0, RUNS), (100, 4, 0, RUNS), (500, 4, 0, RUNS):
+        _pairs(*setting)
+    for setting in (100, 1, 10, 200), (100, 4, 10, 200), (500, 4, 25, 200):
+        _pairs(*setting)
+
+
+# name: link, the intercept, the groups' SD, and the rows in a group
+TRIALS = {
+    "counts near 5, groups of 8": ("log", 1.5, 0.5, 8),
+    "counts near 0.4, groups of 8": ("log", -1.0, 0.5, 8),
+    "binary, groups of 20": ("logit", 0.0, 1.0, 20),
+    "rare events, groups of 20": ("logit", -3.0, 1.0, 20),
+    "rare events, groups of 20, SD 2": ("logit", -3.5, 2.0, 20),
+}
+
+
+def _treatment(kind, groups, runs):
+    (link, mean, sd, size), rng = TRIALS[kind], np.random.default_rng([list(TRIALS).index(kind), groups])
+    g = np.arange(groups * size) // size
+    columns, hits, separated = {"g": g, "t": np.array(["a", "b"])[g % 2]}, [], []
+    for model in _models("y ~ t + (1|g)", link, columns, lambda: rng.normal(mean, sd, groups)[g], rng, runs):
+        tested, contrast = model.test("t"), model.fit().contrasts("t")["p"].iloc[0]
+        hits.append([tested.p < 0.05, contrast < 0.05, _covers(model, "sd", "g", sd)])
+        separated += [tested.p < 0.05] * tested.method.startswith("likelihood_ratio")
+    row(kind, groups, *_percents(hits), len(separated), sum(separated))
+
+
+def families_tests():
+    """A treatment without an effect on whole groups. The last columns count the runs with separation."""
+    heading("Response", "Groups", "test rejects", "contrasts rejects", "SD covered", "Separated", "Rejected")
+    for kind, groups in itertools.product(TRIALS, (6, 12)):
+        _treatment(kind, groups, RUNS)
