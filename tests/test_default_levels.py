@@ -160,6 +160,31 @@ def test_the_variance_of_a_small_group_has_bartletts_cut_off():
     assert limits(found) == pytest.approx(estimate * np.array(ratios), rel=2e-3)
 
 
+def tiny_groups(groups, rows, shift):
+    """The first group is precise, but its own effect of the treatment lies this far from the others'."""
+    rng, data = np.random.default_rng(0), grid(g=groups, r=rows)
+    data["t"] = np.array(list("ab"))[data["r"] % 2]
+    noise = np.where(data["g"] == 0, 0.3, 1) * rng.normal(size=len(data))
+    data["y"] = rng.normal(size=groups)[data["g"]] + noise + shift * (data["g"] == 0) * (data["t"] == "b")
+    return data, bvc.Model("y ~ t + (1|g)", data, residual_by="g")
+
+
+def test_a_tiny_groups_lower_limit_reaches_that_of_its_pure_error():
+    data, model = tiny_groups(5, 3, 6.0)
+    squares = data.query("g == 0 and t == 'a'")["y"].var()
+    found = model.interval("variance", "g[0]|residual")
+    assert found.lower == pytest.approx(squares / stats.chi2.ppf(0.975, 1))
+    assert found.lower < model.interval("variance", "g[0]|residual", "profile").lower / 2
+
+
+def test_without_pure_error_a_tiny_groups_lower_limit_has_twice_the_cut_off():
+    model = tiny_groups(10, 2, 300.0)[1]
+    cut_off = 2 * stats.chi2(1).ppf(0.95) * (1 + 1 / 3 + 1 / 3)
+    plain = model.interval("variance", "g[0]|residual", "profile", level=stats.chi2(1).cdf(cut_off))
+    assert model.interval("variance", "g[0]|residual").lower == pytest.approx(plain.lower, rel=1e-3)
+    assert plain.lower > 100  # a group that is plainly erratic is still found to be
+
+
 def test_the_cost_and_not_the_count_of_levels_decides_on_a_profile():
     rng, data = np.random.default_rng(0), grid(block=400, a=2, b=2, r=2)
     data = data.assign(a=2 * data["block"] + data["a"], b=2 * data["block"] + data["b"])

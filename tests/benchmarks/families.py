@@ -145,11 +145,11 @@ KINDS = {
 
 
 def _models(formula, link, columns, eta, rng, runs):
-    """`eta` draws the linear predictor. A response that never varies is drawn again."""
+    """`eta` draws the linear predictor. A response that never varies is drawn again, and a 99 is real."""
     while runs:
         if np.ptp(y := draw(link, eta(), 1, rng)):
             runs -= 1
-            yield bvc.Model(formula, {**columns, "y": y}, **arguments(link))
+            yield bvc.Model(formula, {**columns, "y": y}, read={"missing": {"y": ""}}, **arguments(link))
 
 
 def _one_way(kind, groups, sd, seed, runs=RUNS):

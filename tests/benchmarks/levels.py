@@ -122,6 +122,14 @@ def small_laboratories(rng, groups, rows, spread="fourfold"):
     }
 
 
+def precise_laboratory(rng, groups, rows):
+    """The classical limits of a residual SD that is a tenth of all the others."""
+    data = grid(g=groups, r=rows).assign(t=lambda own: np.array(list("ab"))[own["r"] % 2])
+    data["y"] = effects(rng, data["g"], 1) + np.where(data["g"] == 0, 0.1, 1) * rng.normal(size=len(data))
+    model = bvc.Model("y ~ t + (1|g)", data, residual_by="g")
+    return {"its SD": holds(model.interval("sd", "g[0]|residual"), 0.1)}
+
+
 def unequal_groups(rng, sd, *sizes):
     """A treatment on whole groups of very different sizes, as a fixed and as a random term."""
     data = pd.DataFrame({"g": np.repeat(np.arange(len(sizes)), sizes)})
@@ -185,6 +193,7 @@ CASES = [
     *((small_laboratories, *size) for size in [(5, 3), (10, 4), (15, 5), (15, 8)]),
     *((small_laboratories, *size, "alike") for size in [(3, 5), (10, 4), (20, 3)]),
     *((small_laboratories, *size, "one precise") for size in [(10, 4), (5, 3), (10, 2)]),
+    *((precise_laboratory, *size) for size in [(5, 3), (10, 2)]),
     *((unequal_groups, sd, 2, 30, 3, 25, 5, 40, *more) for more in [(), (2, 3, 4)] for sd in (0.5, 2)),
     *((no_correlation, groups) for groups in (5, 10)),
     (small_crossings,),
