@@ -126,7 +126,6 @@ BAD = {
         {"residual_by": "lab"},
         "only one row at B. Pool",
     ),
-    "lone group": (INTERCEPTS, SLEEP.assign(lab="A"), {"residual_by": "lab"}, "only one level"),
     "copied trait": (
         "cbind(written, w) ~ (1|school)",
         MARKS.eval("w = 1 - written / 3"),

@@ -25,8 +25,9 @@ from bvc._quantities.functions import Function, Named, Points, evaluate_function
 from bvc._quantities.lines import LevelLines, LineChoice, level_lines
 from bvc._quantities.margins import estimability_cautions, margins_of
 from bvc._quantities.scales import rows_on, targets_on
+from bvc._structures.families.registry import scale_lines
 from bvc._support.arrays import Array
-from bvc._support.display import Displayed, on_scale, scale_lines
+from bvc._support.display import Displayed, on_scale
 from bvc._support.errors import (
     BvcError,
     BvcWarning,

@@ -5,7 +5,7 @@ from __future__ import annotations
 import inspect
 import numbers
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -20,28 +20,14 @@ Variances = Mapping[str, float] | Sequence[float]
 
 def scaled_variances(design: Design, given: Variances, name: str, unit: float | None = None) -> Array:
     """One variance per component, by name or in order, in scaled units unless `unit` is given."""
-    if not design.has_mean_squares:
-        return _working_parameters(design, given, name) / (unit or design.parameters.unit)
-    values: Any = given
-    if hasattr(values, "keys"):
-        by_index = {design.component_index(key): value for key, value in dict(values).items()}
-        values = [by_index.get(index) for index in range(len(design.components))]
-    try:
-        values = np.array(values, dtype=float)
-    except (TypeError, ValueError):
-        values = np.array([np.nan])
-    if values.shape != (len(design.components),) or not np.isfinite(values).all():
-        raise BvcError(f"{name} needs one variance for each of: {listing(design.components, 64)}.")
-    if (values < 0).any() or values[design.parameters.residual] == 0:
-        raise BvcError(f"In {name}, no variance may be negative, and the residual's must be positive.")
-    return values / (unit or design.parameters.unit)
+    return _working_parameters(design, given, name) / (unit or design.parameters.unit)
 
 
 def _working_parameters(design: Design, given: Any, name: str) -> Array:
     """A pair's name gives its covariance, and correlation(name) its correlation. `Fit.estimates` serves."""
     parameters, quantities = design.parameters, design.quantities
     if not hasattr(given, "keys"):
-        listed = list(given) if isinstance(given, Sequence | np.ndarray) else []
+        listed = list(given) if isinstance(given, Iterable) else []
         given = (
             dict(zip(design.components, listed, strict=True)) if len(listed) == len(design.components) else {}
         )

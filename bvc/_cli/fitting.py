@@ -14,6 +14,7 @@ from bvc._classical.methods import METHODS
 from bvc._cli import inputs
 from bvc._cli.output import Output, check_outputs, model_keys, scale_keys, write_csv
 from bvc._model import At, Model
+from bvc._structures.families.registry import scale_lines
 from bvc._support.display import (
     POINTS,
     at_lines,
@@ -22,7 +23,6 @@ from bvc._support.display import (
     interval_headings,
     number,
     on_scale,
-    scale_lines,
     text_table,
 )
 from bvc._support.errors import (

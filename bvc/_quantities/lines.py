@@ -116,8 +116,7 @@ def _grouping_and_axis(design: Design, rows: RowTerms, choice: LineChoice) -> tu
     if choice.group is not None:
         name = design.terms[design.term_index(choice.group)].name
         indices = [index for index in indices if design.terms[index].name == name]
-    bars = [] if design.has_mean_squares else list(formula.random)
-    pairs = [(k, part) for k in indices if bars for product in bars[k].slopes for part in product]
+    pairs = [(k, part) for k in indices for product in formula.random[k].slopes for part in product]
     pairs += [(k, part) for k in indices for part in formula.predictors]
     if choice.x is not None:
         spellings = {part: [part.name, *part.expression.columns()] for part in formula.predictors}

@@ -7,6 +7,7 @@ from typing import Any
 import pandas as pd
 
 from bvc._model import At
+from bvc._structures.families.registry import words_of
 from bvc._studies.plain_figures import FEW_LEVELS, median_ratio
 from bvc._support.display import POINTS, at_in_words, number, percent
 from bvc._support.errors import listing
@@ -75,24 +76,19 @@ def shares_on_both_scales(
         latent.loc["share"].drop("residual").sort_values("estimate", ascending=False),
         list[str](),
     )
-    subject, unit = (
-        ("expected count", "counts") if facts["link"] == "log" else ("chance of a success", "outcomes")
-    )
+    words = words_of(facts["link"])
     for name, row in shares.iloc[:_MOST_OF_A_KIND].iterrows():
         own, interval = on_data.loc["share", name], f"{100 * level:g}% interval " * (not sentences)
         sentences.append(
-            f"Differences in the {subject} between levels of {name} make up about {percent(row['estimate'])} "
-            f"of the variance on the latent scale ({interval}{percent(row['lower'])} to "
-            f"{percent(row['upper'])}), and about {percent(own['estimate'])} of the variance of single "
-            f"{unit} as they were recorded ({percent(own['lower'])} to {percent(own['upper'])})."
+            f"Differences in the {words.mean} between levels of {name} make up about "
+            f"{percent(row['estimate'])} of the variance on the latent scale ({interval}"
+            f"{percent(row['lower'])} to {percent(row['upper'])}), and about {percent(own['estimate'])} "
+            f"of the variance of single {words.singles} as they were recorded "
+            f"({percent(own['lower'])} to {percent(own['upper'])})."
         )
-        if facts["link"] != "probit" and ("sd", name) in latent.index and not slope_components(facts):
+        if words.ratio and ("sd", name) in latent.index and not slope_components(facts):
             factors = median_ratio(latent.loc["sd", name][POINTS])
-            sentences[-1] += (
-                f" Between two such levels, the {'rate' if facts['link'] == 'log' else 'odds'} typically "
-                f"differ{'s' * (facts['link'] == 'log')} by a factor of "
-                f"{_about(factors)}."
-            )
+            sentences[-1] += f" Between two such levels, {words.ratio} by a factor of {_about(factors)}."
     sentences += _more(len(shares), "sources")
     return [*sentences, "The two scales answer different questions, so say which one you report."]
 
@@ -101,17 +97,10 @@ def scales(facts: dict[str, Any]) -> str:
     """What the two scales are."""
     if "link" not in facts:
         return ""
-    latent = {
-        "logit": "that of the log odds. It imagines a continuous tendency behind each outcome, whose own "
-        "noise has the variance π²/3",
-        "probit": "that of a normal tendency behind each outcome, whose own noise has the variance 1",
-        "log": "that of the log of the expected count, where the counting noise has the variance "
-        "log(1 + 1/the mean count)",
-    }
+    words = words_of(facts["link"])
     return (
-        f"The latent scale is {latent[facts['link']]}; that is the residual here. The response scale is that "
-        "of the data: its ICC is the correlation of two single "
-        f"{'counts' if facts['link'] == 'log' else 'trials'} that share a level."
+        f"The latent scale is {words.latent_scale}; that is the residual here. The response scale is that of "
+        f"the data: its ICC is the correlation of two single {words.singles} that share a level."
     )
 
 

@@ -14,10 +14,11 @@ from bvc._bayes.results.posterior import Posterior
 from bvc._classical.fit import Fit
 from bvc._classical.methods import METHODS
 from bvc._model import At, Model, require_model
+from bvc._structures.families.registry import scale_lines
 from bvc._studies.answers import unused_sampling
 from bvc._studies.boundaries import explanations
 from bvc._support import drawing as _drawing
-from bvc._support.display import Displayed, at_lines, by_quantity, interval_headings, on_scale, scale_lines
+from bvc._support.display import Displayed, at_lines, by_quantity, interval_headings, on_scale
 from bvc._support.errors import (
     BoundaryWarning,
     BvcError,

@@ -13,6 +13,7 @@ from bvc._bayes.priors.spelling import PriorLike
 from bvc._bayes.results.posterior import Posterior
 from bvc._classical.fit import Fit
 from bvc._model import Model, require_model
+from bvc._structures.families.registry import scale_lines
 from bvc._studies import answers
 from bvc._studies.answer_plots import paired_intervals
 from bvc._studies.answers import Exhibit, Study
@@ -20,7 +21,6 @@ from bvc._studies.facets import term_named
 from bvc._studies.limits import past_the_boundary
 from bvc._support import drawing
 from bvc._support.arrays import Array
-from bvc._support.display import scale_lines
 from bvc._support.errors import (
     BvcWarning,
     EstimateWarning,

@@ -14,9 +14,10 @@ import pandas as pd
 from bvc._bayes.priors.spelling import PriorLike, as_prior
 from bvc._bayes.results.posterior import Posterior
 from bvc._model import At, Model, require_model
+from bvc._structures.families.registry import scale_lines
 from bvc._studies.answers import posterior_points
 from bvc._support import drawing as _drawing
-from bvc._support.display import POINTS, Displayed, at_lines, by_quantity, number, on_scale, scale_lines
+from bvc._support.display import POINTS, Displayed, at_lines, by_quantity, number, on_scale
 from bvc._support.errors import (
     BvcError,
     BvcWarning,

@@ -56,6 +56,8 @@ def without_negatives(matrix: Array) -> Array:
 
 def triangle_of(rows: Array) -> Array:
     """An upper triangular R with R'R = rows' rows."""
+    if rows.shape[1] == 1 and len(rows):  # LAPACK would copy the column first
+        return np.sqrt(rows.T @ rows)
     return np.asarray(np.linalg.qr(rows, mode="r"))
 
 

@@ -148,16 +148,6 @@ def on_scale(table: pd.DataFrame, scale: str | None) -> pd.DataFrame:
     return table
 
 
-def scale_lines(link: str | None, scales: Sequence[str] = ("latent",)) -> list[tuple[str, str]]:
-    """The headed lines that explain the scales of a binomial or Poisson model."""
-    residual = {"logit": "pi^2/3", "probit": "1", "log": "log(1 + 1/the mean count)"}.get(str(link))
-    texts = {
-        "latent": f"latent: that of the {link} link, with {residual} as the residual variance",
-        "response": f"response: that of the data, for single {'counts' if link == 'log' else 'trials'}",
-    }
-    return [("Scale", texts[scale]) for scale in scales if link]
-
-
 def by_quantity(table: pd.DataFrame, quantities: Sequence[str]) -> list[pd.DataFrame]:
     """One table for each quantity of the first index level. After the first, its headings name it."""
     first, *others = (table[table.index.get_level_values(0) == name].droplevel(0) for name in quantities)

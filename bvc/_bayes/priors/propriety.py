@@ -42,10 +42,8 @@ def moment_limits(design: Design, density: Density) -> Array:
     )
     can_vanish = (offsets == 0) & ~loads[:, parameters.estimated :].any(axis=1)
     is_held_up = np.array([space.is_residual(place) and space.has_spare_rows(place) for place in places])
-    own_freedom = None
-    if not design.has_mean_squares:
-        _refuse_tied_rows(design, density)
-        own_freedom = _own_freedom(space, density)[places]
+    _refuse_tied_rows(design, density)
+    own_freedom = None if design.has_mean_squares else _own_freedom(space, density)[places]
     limits = np.full(count, np.inf)
     for subset in _subsets(count):
         inside = np.zeros(count, dtype=bool)
@@ -119,8 +117,6 @@ def _own_freedom(space: PriorSpace, density: Density) -> Array:
 
 def _by_parameter(design: Design, of_components: Array) -> Array:
     """A covariance gets the lower limit of its two variances, and columns that mix share the lowest."""
-    if design.has_mean_squares:
-        return of_components
     limits = np.full(len(design.parameters), np.inf)
     limits[design.parameters.components] = of_components
     for index, term in enumerate(design.terms):

@@ -83,13 +83,11 @@ class PriorSpace:
     def basis(self) -> Array | None:
         """The map from the working parameters to the prior's; None where the two are the same."""
         design = self.design
-        if design.has_mean_squares:
-            return None
         basis = design.quantities.to_formula.copy()
         for index, term in enumerate(design.terms):
             own = slice(design.parameters.of_term(index), design.parameters.of_term(index + 1))
             basis[own, own] = congruence(self.effect_basis(index), term.within.is_correlated)
-        return basis
+        return None if np.array_equal(basis, np.eye(len(basis))) else basis
 
     def from_working(self, variances: Array) -> Array:
         """Apply `basis`."""
@@ -104,10 +102,7 @@ class PriorSpace:
     @cached_property
     def replicates(self) -> Array:
         """n for each variance of a term: its column's sum of squares over the number of levels with rows."""
-        design = self.design
-        if design.has_mean_squares:
-            return design.parameters.join(design.n / design.sizes, 0.0)
-        counts = []
+        design, counts = self.design, []
         for index, term in enumerate(design.terms):
             # The working columns are orthonormal, so a column's square follows from the inverse of its basis.
             own, centred = (
@@ -120,17 +115,12 @@ class PriorSpace:
     @cached_property
     def free_levels(self) -> Array:
         """For each variance of a term, its degrees of freedom after the fixed effects."""
-        design = self.design
-        if design.has_mean_squares:
-            return design.parameters.join(design.free_levels, 0)
-        pairs = zip(design.terms, design.free_columns, strict=True)
+        pairs = zip(self.design.terms, self.design.free_columns, strict=True)
         return self._by_place([free.min() if term_mixes_columns(term) else free for term, free in pairs])
 
     def noise(self, place: int) -> Array:
         """The loadings of r: the residual variance of an average row of this variance's trait."""
         design, first = self.design, self.design.parameters.residual
-        if design.has_mean_squares:
-            return self.only(first)
         groups = design.groups
         if len(design.traits) > 1:
             return self.only(first + design.trait_of[place]) / groups.mean_weight
@@ -213,8 +203,6 @@ class PriorSpace:
         """A prior's default scale: the trait's SD after the fixed effects, or 2.5 on a link's scale,
         over the column's SD."""
         design = self.design
-        if design.has_mean_squares:
-            return design.scale
         scale = _LINK_SD if design.formula.family else design.traits[design.trait_of[place]].scale
         if self.is_residual(place):
             return scale * float(np.sqrt(design.groups.mean_weight))

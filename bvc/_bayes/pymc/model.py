@@ -31,7 +31,7 @@ arviz()  # before PyMC imports it, so that its notice on import is filtered
 import pymc as pm  # noqa: E402
 import pytensor.tensor as pt  # noqa: E402
 
-from bvc._bayes.pymc import families, observed, observed_structure, priors  # noqa: E402
+from bvc._bayes.pymc import families, observed, priors  # noqa: E402
 from bvc._bayes.pymc.coordinates import Coordinates  # noqa: E402
 from bvc._bayes.pymc.effects import term_effects  # noqa: E402
 from bvc._bayes.pymc.marginal import Marginal  # noqa: E402
@@ -95,11 +95,10 @@ def render(design: Design, density: Density, start: Array, marginal: bool, by_ro
         if design.fixed.rank:
             beta = priors.coefficients(design, prior, is_proper)
             named = _name_coefficients(design, beta)
-        observing = observed if design.has_mean_squares else observed_structure
         if by_row and design.rows is not None:
-            observing.observe_rows(design, named, effects, scaled)
+            observed.observe_rows(design, named, effects, scaled)
         else:
-            observing.observe_cells(design, beta, effects, scaled)
+            observed.observe_cells(design, beta, effects, scaled)
     return model
 
 

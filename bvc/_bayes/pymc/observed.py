@@ -1,4 +1,4 @@
-"""The observed `y` of a model of random intercepts."""
+"""The observed `y` of a normal model."""
 
 from __future__ import annotations
 
@@ -7,54 +7,76 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from scipy import sparse
 
-from bvc._design.assembly.fixed_part import indicator_columns
+from bvc._bayes.pymc.coordinates import entries
+from bvc._bayes.pymc.products import times
+from bvc._bayes.pymc.traits import joint_normal, normal_parts
 from bvc._design.record import Design
-from bvc._support.arrays import Array, dense, group_rows
-
-
-def _fixed_mean(design: Design, beta: Any, cell: Array, covariates: Array) -> Any:
-    """X beta, with the factors' part computed once for each combination of their levels."""
-    factors = [design.factors[part.expression.value] for part in design.coding.factors]
-    sizes = [len(factor.labels) for factor in factors]
-    combination, members = group_rows([factor.codes for factor in factors], sizes, len(design.counts))
-    codes = {name: factor.codes[members] for name, factor in design.factors.items()}
-    patterns = dense(indicator_columns(design.coding, codes, len(members), design.fixed.contrasts)[1])
-    kept = design.fixed.kept
-    plain, sloped = np.flatnonzero(kept < patterns.shape[1]), np.flatnonzero(kept >= patterns.shape[1])
-    mean = pt.zeros(len(cell))
-    if len(plain):
-        mean += (patterns[:, kept[plain]] @ beta[plain])[combination[cell]]
-    if len(sloped):
-        mean += covariates[:, kept[sloped] - patterns.shape[1]] @ beta[sloped]
-    return mean
+from bvc._design.rows.observations import own_rows, require_rows
+from bvc._support.arrays import Array, indicators
 
 
 def observe_rows(design: Design, beta: Any, effects: list[Any], variances: Any) -> None:
     """`beta` is in the user's units, and the rest in scaled ones."""
-    assert design.rows is not None
-    rows, sd = design.rows, pt.sqrt(variances[design.parameters.residual])
-    mean = _fixed_mean(design, beta, rows.cell, rows.covariates)
-    if rows.offset is not None:
-        mean += rows.offset
-    for term, values in zip(design.terms, effects, strict=True):
-        mean += design.scale * values[term.codes[rows.cell]]
-    pm.modelcontext(None).add_coord("observation", range(design.n))
-    pm.Normal("y", mean, design.scale * sd, observed=rows.response, dims="observation")
+    rows, own, parameters = require_rows(design), own_rows(design), design.parameters
+    means, first = [], 0
+    for number, trait in enumerate(design.traits):
+        mean = times(own.matrix[:, trait.fixed.kept], beta[first : first + trait.fixed.rank])
+        for index, (term, values) in enumerate(zip(design.terms, effects, strict=True)):
+            # The formula's columns, times the map from the working effects to the formula's.
+            to_formula = design.scale * term.within.to_formula[term.within.traits == number]
+            columns, codes = own.columns_of(design, index) @ to_formula, term.codes[rows.cell]
+            blocks = [indicators(codes, len(term.members), each) for each in columns.T]
+            if term.memberships is not None:
+                blocks = [block @ term.memberships for block in blocks]
+            mean += times(sparse.hstack(blocks), values)
+        means.append(mean if rows.offset is None else mean + rows.offset)
+        first += trait.fixed.rank
+    to_user = parameters.to_user(design.quantities.to_formula.diagonal()[parameters.residual :])
+    residual, by = to_user * variances[parameters.residual :], design.formula.residual_by
+    weights = np.ones(len(rows.cell)) if rows.weights is None else rows.weights
+    _observe("observation", design, means, residual, own.codes[by] if by else None, weights, rows.response)
 
 
 def observe_cells(design: Design, beta: Any, effects: list[Any], variances: Any) -> None:
     """The cell means, less any offset, and a potential for the rest. All arguments are in scaled units."""
-    cells, squares = len(design.counts), design.residual.pure_ss
-    variance = variances[design.parameters.residual]
-    roots, basis = design.ones[:cells], dense(design.fixed.basis)
-    mean = sum(values[term.codes] for term, values in zip(design.terms, effects, strict=True))
-    if design.fixed.rank:
-        mean += (basis[:cells] / roots[:, None]) @ (beta + design.ols)
-    if len(design.y) > cells:
-        squares += pt.sum((design.y[cells:] - basis[cells:] @ beta) ** 2)
-    observed = design.shift + design.scale * design.response()[:cells] / roots
-    pm.modelcontext(None).add_coord("cell", range(cells))
-    sd = design.scale * pt.sqrt(variance) / roots
-    pm.Normal("y", design.shift + design.scale * mean, sd, observed=observed, dims="cell")
-    pm.Potential("within_cells", -0.5 * ((design.n - cells) * pt.log(variance) + squares / variance))
+    groups, residual = design.groups, variances[design.parameters.residual :]
+    fitted = times(design.fixed.basis, beta + design.ols)
+    for term, values in zip(design.terms, effects, strict=True):
+        fitted += times(term.incidence, values)
+    # The reduced rows again with their traits side by side. Only the cells' means have a constant.
+    leading = np.unique(groups.partners.min(axis=0))
+    rows, group, roots = groups.partners[:, leading].T, groups.group[leading], design.ones[leading]
+    has, is_mean = groups.places.diagonal(axis1=1, axis2=2)[group] >= 0, roots != 0
+    response = design.response()[rows]
+
+    shifts, scales = np.array([(trait.shift, trait.scale) for trait in design.traits]).T
+    cells, roots = rows[is_mean], roots[is_mean]
+    means = [
+        shift + scale * fitted[own] / roots for shift, scale, own in zip(shifts, scales, cells.T, strict=True)
+    ]
+    observed = np.where(has[is_mean], shifts + scales * response[is_mean] / roots[:, None], np.nan)
+    to_user = design.parameters.to_user(design.quantities.to_formula.diagonal()[design.parameters.residual :])
+    by = group[is_mean] if design.formula.residual_by else None
+    _observe("cell", design, means, to_user / groups.mean_weight * residual, by, roots**2, observed)
+
+    if (left := groups.counts - np.bincount(group[is_mean], minlength=len(groups.counts))).any():
+        errors = (response[~is_mean] - entries(fitted, rows[~is_mean])) * has[~is_mean]
+        log_determinants, squares = normal_parts(residual, groups.places, group[~is_mean], errors)
+        squares = squares.sum() + design.residual.pure_ss / residual[0]
+        pm.Potential("within_cells", -0.5 * (pt.sum(left * log_determinants) + squares))
+
+
+def _observe(
+    dim: str, design: Design, means: list[Any], residual: Any, by: Array | None, weights: Array, y: Array
+) -> None:
+    """All in the user's units. `residual` has its parameters at a weight of 1, and `by` each row's group."""
+    model = pm.modelcontext(None)
+    model.add_coord(dim, range(len(y)))
+    if len(means) == 1:
+        sds = pt.sqrt(residual)[0 if by is None else by] / np.sqrt(weights)
+        pm.Normal("y", means[0], sds, observed=y.ravel(), dims=dim)
+    else:
+        model.add_coord("trait", [trait.name for trait in design.traits])
+        joint_normal("y", pt.stack(means, axis=1), residual, weights, y, (dim, "trait"))

@@ -22,9 +22,10 @@ from bvc._quantities.functions import Function, Points, evaluate_function, named
 from bvc._quantities.lines import LevelLines, LineChoice, level_lines
 from bvc._quantities.margins import estimability_cautions, margins_of
 from bvc._quantities.scales import SCALES, is_response_scale, response_rows, response_weights
+from bvc._structures.families.registry import scale_lines
 from bvc._support.arrays import Array
 from bvc._support.covariances import reliabilities
-from bvc._support.display import Displayed, on_scale, scale_lines
+from bvc._support.display import Displayed, on_scale
 from bvc._support.errors import BvcError, BvcWarning, MethodError, check_choice, check_level, distinct, emit
 from bvc._support.quantities import is_same_name
 from bvc._support.seeds import seed_sequence

@@ -13,7 +13,7 @@ import numpy as np
 from bvc._classical.given import Variances, scaled_variances
 from bvc._classical.moments.equations import Equations
 from bvc._classical.moments.forms import DenseForms
-from bvc._classical.moments.structured_minque import equal_guess, equations_at, next_guess
+from bvc._classical.moments.reduced_forms import ReducedForms
 from bvc._design.compressed import compress
 from bvc._design.record import Design
 from bvc._likelihood.projection import projection_of
@@ -23,26 +23,46 @@ from bvc._support.errors import ConvergenceWarning, EstimateWarning, MethodError
 _MOST_STEPS = 500
 
 
+def _equal_guess(design: Design, of_terms: float = 1.0) -> Array:
+    """No correlations, and each working column with `of_terms` times the residual variance."""
+    parameters = design.parameters
+    return (
+        parameters.is_variance
+        * np.where(parameters.is_of_term, of_terms, 1.0)
+        * (parameters.known_residual or 1.0)
+    )
+
+
 def _guess(design: Design, prior: Variances | None) -> Array:
-    if prior is None and not design.has_mean_squares:
-        return equal_guess(design)
-    if prior is None:
-        return np.full(len(design.components), 1 / len(design.components))
-    return scaled_variances(design, prior, "prior")
+    if prior is not None:
+        return scaled_variances(design, prior, "prior")
+    return _equal_guess(design) / (1 if design.parameters.is_residual_known else len(design.components))
 
 
 def _at(design: Design, guess: Array, mean: float | None = None) -> Equations:
-    """S s = u, with V scaled so that w_e = 1. A known `mean` takes the place of X."""
-    if not design.has_mean_squares:
-        return equations_at(design, guess)
-    ratios, fixed = design.parameters.relative(guess), mean is None
-    precision = projection_of(design, ratios, fixed)
+    """S s = u, with V scaled so that w_e = 1. A known `mean` takes the place of X.
+
+    A known variance keeps its scale, and has the equation that it equals itself.
+    """
+    parameters, has_fixed = design.parameters, mean is None
+    ratios = guess if parameters.is_residual_known else guess / guess[parameters.residual]
+    try:
+        projection = projection_of(design, ratios, has_fixed)
+    except np.linalg.LinAlgError:
+        raise MethodError(
+            "MINQUE needs prior values at which the residual's covariance is not singular. Give smaller "
+            "residual correlations, or use minque1."
+        ) from None
     response = (
         design.y if mean is None else design.response() + design.ones * (design.shift - mean) / design.scale
     )
-    squares = precision.squares(precision.solve(response[:, None]))
-    joint = _MinqueForms(design, ratios, fixed)
-    return Equations(design, squares, precision.second_traces, joint)
+    squares, traces = projection.squares(projection.solve(response[:, None])), projection.second_traces.copy()
+    if parameters.is_residual_known:
+        known = parameters.residual
+        squares[known], traces[known] = guess[known], parameters.only(known)
+    if design.has_mean_squares:
+        return Equations(design, squares, traces, _MinqueForms(design, ratios, has_fixed))
+    return Equations(design, squares, traces, ReducedForms(design, ratios))
 
 
 def _precision(design: Design, guess: Array) -> tuple[Array, Array]:
@@ -91,13 +111,12 @@ def minque(design: Design, prior: Variances | None = None, iterate: bool = False
 def _iterated(design: Design, guess: Array) -> Equations:
     """MINQUE again and again, at the allowed point that is nearest to its last estimate."""
     design.require_residual("Iterated MINQUE")
-    advance = _next_guess_of_intercepts if design.has_mean_squares else next_guess
     for step in range(1, _MOST_STEPS + 1):
         equations = _at(design, guess)
         estimate = equations.weights @ equations.values
         if np.isnan(estimate).any():
             raise MethodError("Iterated MINQUE needs every component to be estimable. Use minque1 or reml.")
-        following, is_settled = advance(design, guess, estimate)
+        following, is_settled = _next_guess(design, guess, estimate)
         if is_settled:
             return replace(equations, details={"iterations": step})
         if following is None:
@@ -107,20 +126,29 @@ def _iterated(design: Design, guess: Array) -> Equations:
     return replace(equations, cautions=(ConvergenceWarning("Iterated MINQUE did not settle. Use reml."),))
 
 
-def _next_guess_of_intercepts(design: Design, guess: Array, estimate: Array) -> tuple[Array | None, bool]:
-    residual = guess[design.parameters.residual]
-    following = np.maximum(estimate, design.parameters.join(0.0, 0.1 * residual))
-    return following, bool(np.all(np.abs(following - guess) <= 1e-10 * (guess + residual)))
+def _next_guess(design: Design, guess: Array, estimate: Array) -> tuple[Array | None, bool]:
+    """The allowed point nearest to the estimate, and whether that is the guess again.
+
+    There is no point if a residual variance is running to zero.
+    """
+    parameters = design.parameters
+    is_residual = ~parameters.is_of_term
+    floor = 0.1 * guess * is_residual  # the equations divide by the residual's covariance
+    following = floor + parameters.truncated(estimate - floor)
+    sizes = np.sqrt((guess + design.residual.guess * ~is_residual)[parameters.pairs].prod(axis=0))
+    is_settled = bool(np.all(np.abs(following - guess) <= 1e-9 * sizes))
+    is_lost = following[parameters.residual_variances].min(initial=1.0) < 1e-6 * design.residual.guess
+    return None if is_lost else following, is_settled
 
 
 def minque0(design: Design) -> Equations:
     """MINQUE with no weight on the random terms."""
-    return _at(design, equal_guess(design, 0.0))
+    return _at(design, _equal_guess(design, 0.0))
 
 
 def minque1(design: Design) -> Equations:
     """MINQUE with equal weights."""
-    return _at(design, equal_guess(design))
+    return _at(design, _equal_guess(design))
 
 
 def bque(design: Design, prior: Variances | None = None, mean: float = 0.0) -> Equations:

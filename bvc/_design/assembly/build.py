@@ -9,22 +9,17 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from bvc._design.assembly.fixed_part import fixed_part, nested_contrasts, reduce_rows
+from bvc._design.assembly.mean_squares import assemble_for_mean_squares
 from bvc._design.assembly.memberships import Relations
-from bvc._design.assembly.random_part import nesting, random_terms, restrict
 from bvc._design.assembly.structured import assemble_structured
-from bvc._design.checks import support
 from bvc._design.formula.expression import Expression
 from bvc._design.formula.parts import Formula
 from bvc._design.record import Design, Rows
-from bvc._design.rows.cell_rows import GROUP, CellRows, rotate_rows
-from bvc._design.rows.cells import Cells, tabulate
+from bvc._design.rows.cells import GROUP, CellRows, reduce_to_cells
 from bvc._design.rows.coding import CodedColumn, Coding
-from bvc._design.rows.columns import Binding, Columns, Factor, bind, extract
-from bvc._design.rows.events import read_events, two_value_cautions
+from bvc._design.rows.columns import Binding, Columns, bind, extract
 from bvc._design.rows.residual_groups import code_sizes, group_codes
-from bvc._design.terms import Residual
-from bvc._structures.covariances.residual_groups import ResidualGroups
+from bvc._design.rows.response import read_response
 from bvc._support.arrays import Array
 from bvc._support.errors import BvcWarning, DataError, DataWarning, FormulaError
 from bvc._tables import match_column
@@ -37,56 +32,27 @@ def design_from_rows(
     """The design for a table with one row per observation."""
     binding = bind(formula, frame)
     learned: dict[Expression, Array] = {}
-    if formula.family:
-        return _design_from_events(binding, frame, relations)
-    columns = extract(binding, frame, learned)
-    cautions = dropped_rows(len(frame), len(columns.response), columns.missing)
-    cautions += two_value_cautions(formula, columns.response)
-    coding = coding_for(binding, {name: factor.labels for name, factor in columns.factors.items()})
-    index = frame.index[columns.complete] if columns.missing else frame.index
-    if formula.structures:
-        named, (slopes, covariates), table, cell = rotate_columns(coding, columns)
-        rows = Rows(
-            cell,
-            columns.response.copy(),
-            covariates,
-            index,
-            columns.offset,
-            slopes,
-            columns.weights,
-            covariate_means=columns.means,
-        )
-        return assemble_structured(coding, table, named, cautions, learned, rows, relations)
-    numeric, covariates, cells, cell = tabulate_columns(coding, columns)
-    rows = Rows(
-        cell, columns.response.copy(), covariates, index, columns.offset, covariate_means=columns.means
-    )
-    del columns
-    return assemble(coding, cells, numeric, restricted, cautions, learned, rows)
-
-
-def _design_from_events(binding: Binding, frame: pd.DataFrame, relations: Relations | None) -> Design:
-    """The terms and X are those of a normal model whose variances are known to be 1. Only `Rows` holds y."""
-    learned: dict[Expression, Array] = {}
-    found = read_events(binding, frame, learned)
-    columns, index = found.columns, frame.index[found.columns.complete]
+    found = read_response(binding, frame, learned)
+    columns = found.columns
+    index = frame.index if columns.complete.all() else frame.index[columns.complete]
     cautions = dropped_rows(len(frame), len(index) + found.without_trials, columns.missing)
     coding = coding_for(binding, {name: factor.labels for name, factor in columns.factors.items()})
-    blank = replace(columns, response=np.zeros(len(index)), offset=None)
-    named, (slopes, covariates), table, cell = rotate_columns(coding, blank)
+    named, (slopes, covariates), table, cell = reduce_columns(coding, found.as_normal)
     rows = Rows(
-        cell,
-        columns.response,
-        covariates,
-        index,
-        columns.offset,
-        slopes,
-        None,
-        found.trials,
-        found.success,
-        columns.means,
+        cell=cell,
+        response=columns.response.copy(),
+        covariates=covariates,
+        index=index,
+        offset=columns.offset,
+        slopes=slopes,
+        weights=columns.weights,
+        trials=found.trials,
+        success=found.success,
+        covariate_means=columns.means,
     )
-    return assemble_structured(coding, table, named, [*cautions, *found.cautions], learned, rows, relations)
+    cautions += found.cautions
+    del columns, found
+    return assemble(coding, table, named, restricted, cautions, learned, rows, relations)
 
 
 def design_from_cells(
@@ -122,19 +88,13 @@ def design_from_cells(
         )
     squares = _within_squares(frame, within_ss, counts)
     coding = coding_for(binding, {name: factor.labels for name, factor in columns.factors.items()})
-    if formula.structures:
-        named, _, table, _ = rotate_columns(coding, columns, counts)
-        ((group, triangle),) = table.pooled.items()
-        error = np.sqrt(squares.sum()) * np.eye(len(table.shift))[-1]
-        table = replace(table, pooled={group: np.vstack([triangle, error])})
-        return assemble_structured(coding, table, named, [], {}, None, relations)
-    numeric, _, cells, cell = tabulate_columns(coding, columns, counts)
-    pooled = np.zeros((1, len(cells.shift)))
-    pooled[0, -1] = np.sqrt(squares.sum())
-    assert cells.response_ss is not None
-    by_cell = cells.response_ss + np.bincount(cell, squares) if isinstance(within_ss, str) else None
-    cells = replace(cells, within=np.vstack([cells.within, pooled]), response_ss=by_cell)
-    return assemble(coding, cells, numeric, restricted, [], {}, None)
+    named, _, table, cell = reduce_columns(coding, columns, counts)
+    ((group, triangle),) = table.pooled.items()
+    error = np.sqrt(squares.sum()) * np.eye(len(table.centres))[-1]
+    assert table.response_ss is not None
+    by_cell = table.response_ss + np.bincount(cell, squares) if isinstance(within_ss, str) else None
+    table = replace(table, pooled={group: np.vstack([triangle, error])}, response_ss=by_cell)
+    return assemble(coding, table, named, restricted, [], {}, None, relations)
 
 
 def _within_squares(frame: pd.DataFrame, within_ss: float | str | None, counts: Array) -> Array:
@@ -175,28 +135,16 @@ def coding_for(binding: Binding, levels: dict[str, pd.Index]) -> Coding:
     return coding
 
 
-def tabulate_columns(
-    coding: Coding, columns: Columns, weights: Array | None = None
-) -> tuple[list[CodedColumn], Array, Cells, Array]:
-    """The covariate columns' names and values, the cells, and each row's cell."""
-    codes = _level_codes(coding, columns)
-    numeric, covariates = coding.covariate_columns(codes, columns.covariates, len(columns.response))
-    values = np.empty((len(covariates), len(numeric) + 1), order="F")
-    values[:, :-1], values[:, -1] = covariates, columns.net_response
-    sizes = {name: len(labels) for name, labels in coding.levels.items()}
-    return numeric, covariates, *tabulate(codes, sizes, values, weights)
-
-
-def rotate_columns(
+def reduce_columns(
     coding: Coding, columns: Columns, counts: Array | None = None
 ) -> tuple[tuple[list[list[CodedColumn]], list[CodedColumn]], tuple[Array, Array], CellRows, Array]:
-    """The same for a structured model. The names and the values are of the slopes and the covariates."""
+    """The names and the values of the slopes and the covariates; the table; and each row's cell."""
     codes, sizes, rows = _level_codes(coding, columns), code_sizes(coding), len(columns.response)
     numeric, covariates = coding.covariate_columns(codes, columns.covariates, rows)
     of_terms, slopes = coding.slope_columns(codes, columns.covariates, rows)
     traits = columns.net_response.reshape(rows, -1)
     codes[GROUP] = group_codes(coding, codes, traits)
-    table, cell = rotate_rows(codes, sizes, (slopes, covariates, traits), columns.weights, counts)
+    table, cell = reduce_to_cells(codes, sizes, (slopes, covariates, traits), columns.weights, counts)
     return (of_terms, numeric), (slopes, covariates), table, cell
 
 
@@ -214,56 +162,15 @@ def _level_codes(coding: Coding, columns: Columns) -> dict[str, Array]:
 
 def assemble(
     coding: Coding,
-    cells: Cells,
-    numeric: list[CodedColumn],
+    table: CellRows,
+    named: tuple[list[list[CodedColumn]], list[CodedColumn]],
     restricted: bool,
     cautions: list[BvcWarning],
     learned: dict[Expression, Array],
     rows: Rows | None,
+    relations: Relations | None = None,
 ) -> Design:
     """Build and check the design for a table of cells."""
-    formula, n = coding.binding.formula, int(cells.counts.sum())
-    name = formula.response.name
-    support.refuse_constant_response(name, cells)
-    reduced = reduce_rows(cells)
-    terms = random_terms(coding, cells, len(reduced.values))
-    nested, mixing = nesting(terms), np.eye(len(terms))
-    if restricted:
-        terms, mixing = restrict(coding, cells.codes, terms)
-    contrasts = nested_contrasts(coding, cells, terms) if restricted else {}
-    fixed, ols, residual = fixed_part(coding, cells, reduced, numeric, contrasts)
-
-    scale, rounding = support.response_scale(
-        name, cells, n, fixed.rank, ols, residual @ residual + reduced.pure_ss
-    )
-    residual /= scale
-    cell_ss = None if cells.response_ss is None else cells.response_ss / scale**2
-    design = Design(
-        formula=formula,
-        restricted=restricted,
-        coding=coding,
-        learned=learned,
-        n=n,
-        counts=cells.counts,
-        factors={factor: Factor(cells.codes[factor], labels) for factor, labels in coding.levels.items()},
-        terms=tuple(terms),
-        nested=nested,
-        mixing=mixing,
-        fixed=fixed,
-        y=residual,
-        ols=ols / scale,
-        shift=float(cells.shift[-1]) if fixed.has_constant else 0.0,
-        scale=scale,
-        residual=Residual(
-            ResidualGroups.single(n, len(residual)), reduced.pure_ss / scale**2, n - len(residual), cell_ss
-        ),
-        rows=rows,
-    )
-    del reduced
-    support.refuse_absorbed_terms(design)
-    guess = support.residual_guess(design, 2 * rounding / scale)
-    confounded = support.confounded_components(design)
-    groups = replace(design.groups, guesses=np.array([guess or 1.0]))
-    judged = replace(design.residual, groups=groups, guess=guess or 1.0, is_zero=not guess)
-    design = replace(design, residual=judged, confounded=confounded)
-    return replace(design, cautions=(*cautions, *support.design_cautions(design)))
+    if coding.binding.formula.structures:
+        return assemble_structured(coding, table, named, cautions, learned, rows, relations)
+    return assemble_for_mean_squares(coding, table, named[1], restricted, cautions, learned, rows)

@@ -13,14 +13,11 @@ from bvc._design.assembly.build import (
     coding_for,
     design_from_rows,
     dropped_rows,
-    rotate_columns,
-    tabulate_columns,
+    reduce_columns,
 )
-from bvc._design.assembly.structured import assemble_structured
 from bvc._design.formula.parts import Formula
 from bvc._design.record import Design
-from bvc._design.rows.cell_rows import CellRows, merge_rows
-from bvc._design.rows.cells import Cells, merge
+from bvc._design.rows.cells import CellRows, merge
 from bvc._design.rows.coding import Coding
 from bvc._design.rows.columns import Binding, as_factor, bind, extract, holds_numbers, label_order
 from bvc._design.rows.derived import DerivedColumns
@@ -63,20 +60,18 @@ def design_from_partitions(formula: Formula, frame: Any, restricted: bool) -> De
         for name in binding.factors
     }
     coding = coding_for(binding, levels)
-    sizes, joined = code_sizes(coding), merge_rows if formula.structures else merge
+    sizes = code_sizes(coding)
     shared = dask.delayed(_Opaque(coding))
     tables = [dask.delayed(_tabulate)(part, shared) for part in parts]
     while len(tables) > 1:
         starts = range(0, len(tables), _MERGED_AT_ONCE)
-        tables = [dask.delayed(joined)(tables[start : start + _MERGED_AT_ONCE], sizes) for start in starts]
+        tables = [dask.delayed(merge)(tables[start : start + _MERGED_AT_ONCE], sizes) for start in starts]
     (cells,) = dask.compute(tables[0])
     one_row = {name: np.zeros(1, dtype=np.int32) for name in levels}
     covariates = dict.fromkeys(binding.covariates, np.ones(1))
     numeric, _ = coding.covariate_columns(one_row, covariates, 1)
-    if formula.structures:
-        of_terms, _ = coding.slope_columns(one_row, covariates, 1)
-        return assemble_structured(coding, cells, (of_terms, numeric), cautions, {}, None)
-    return assemble(coding, cells, numeric, restricted, cautions, {}, None)
+    of_terms, _ = coding.slope_columns(one_row, covariates, 1)
+    return assemble(coding, cells, (of_terms, numeric), restricted, cautions, {}, None)
 
 
 def _with_decimals_as_numbers(formula: Formula, frame: Any) -> Any:
@@ -129,10 +124,9 @@ def _union(found: list[pd.Index], declared: list[pd.Index | None]) -> pd.Index:
     return labels.take(label_order(labels))
 
 
-def _tabulate(part: pd.DataFrame, wrapped: _Opaque) -> Cells | CellRows | None:
+def _tabulate(part: pd.DataFrame, wrapped: _Opaque) -> CellRows | None:
     # pandas builds an index's hash table on first use, which is not safe among threads.
     levels = {name: labels.copy(deep=True) for name, labels in wrapped.value.levels.items()}
     coding = Coding(wrapped.value.binding, levels)
     columns = extract(coding.binding, part, {})
-    reduce = rotate_columns if coding.binding.formula.structures else tabulate_columns
-    return reduce(coding, columns)[2] if len(columns.response) else None
+    return reduce_columns(coding, columns)[2] if len(columns.response) else None

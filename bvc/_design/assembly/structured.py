@@ -23,8 +23,7 @@ from bvc._design.checks import structures, support
 from bvc._design.composition import Composition, Slope
 from bvc._design.formula.expression import Expression
 from bvc._design.record import Design, Fixed, Rows, Trait
-from bvc._design.rows.cell_rows import GROUP, CellRows
-from bvc._design.rows.cells import Cells
+from bvc._design.rows.cells import CellRows, Cells
 from bvc._design.rows.coding import MAX_PARAMETERS, CodedColumn, Coding, distinct_slopes
 from bvc._design.rows.columns import Factor, label_texts
 from bvc._design.rows.observations import observed_matrix
@@ -93,10 +92,10 @@ def assemble_structured(
         composition = replace(composition, roots=np.array(roots))
     design = replace(design, composition=composition)
     structures.refuse_too_few_levels(design)
-    found = structures.judge_traits(design, table.are_counts)
+    found = structures.judge_traits(design, table.are_two_counts)
     structures.refuse_unidentified(design)
     design = replace(design, residual=structures.judged_residual(design))
-    found += [*support.design_cautions(design), *structures.structure_cautions(design, table.are_counts)]
+    found += [*support.design_cautions(design), *structures.structure_cautions(design, table.are_two_counts)]
     return replace(design, cautions=(*cautions, *found))
 
 
@@ -109,8 +108,8 @@ def _trait(
     wanted = [*range(table.leading, len(table.shift) - count), len(table.shift) - count + number]
     ones, values = wide.values[own_rows, 0], wide.values[own_rows][:, wanted]
     shift, roots = table.shift[wanted], ones[: own_cells.sum()]
-    codes = {factor: levels[own_cells] for factor, levels in table.codes.items() if factor != GROUP}
-    cells = Cells(codes, roots**2, shift, values[: len(roots)] / roots[:, None], values[len(roots) :], None)
+    codes = {factor: levels[own_cells] for factor, levels in table.factor_codes.items()}
+    cells = Cells(codes, roots**2, shift, values[: len(roots)] / roots[:, None], values[len(roots) :])
     is_normal = coding.binding.formula.family is None
     if is_normal:
         support.refuse_constant_response(name, cells, exactly=False)
@@ -158,7 +157,7 @@ def _groupings(
     """The distinct groupings, each as its random intercept; and the grouping of each term."""
     bars = coding.binding.formula.random
     distinct, groupings = list(dict.fromkeys(bar.grouping for bar in bars)), []
-    cells = (table.codes, coding.levels, table.values[: len(table.counts), 0] ** 2)
+    cells = (table.codes, coding.levels, table.weights)
     for grouping in distinct:
         bar = next(bar for bar in bars if bar.grouping == grouping)
         term, known = (

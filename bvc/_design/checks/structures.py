@@ -10,7 +10,7 @@ from bvc._design.checks.support import SMALLEST_RESIDUAL
 from bvc._design.formula.parts import Formula, term_name
 from bvc._design.patterns import pattern_products
 from bvc._design.record import Design
-from bvc._design.rows.cell_rows import CellRows
+from bvc._design.rows.cells import CellRows
 from bvc._design.rows.coding import CodedColumn, distinct_slopes
 from bvc._design.rows.success import NAMES_FAILURES
 from bvc._design.terms import Residual, Term
@@ -140,7 +140,7 @@ def _has_single_trials(design: Design) -> bool:
     return design.rows is not None and design.rows.trials is not None and design.rows.trials.max() == 1
 
 
-def judge_traits(design: Design, are_counts: bool) -> list[BvcWarning]:
+def judge_traits(design: Design, are_two_counts: bool) -> list[BvcWarning]:
     """Refuse a trait that is, but for the effects, a combination of the others; warn if it nearly is."""
     groups, traits, cautions = design.groups, design.traits, list[BvcWarning]()
     has = np.asarray(np.diagonal(groups.places, axis1=1, axis2=2) >= 0)
@@ -165,7 +165,7 @@ def judge_traits(design: Design, are_counts: bool) -> list[BvcWarning]:
                     f"The traits {names} are copies of each other: apart from the terms of the model, one is "
                     "computed from the rest, so their residual correlation is exact. Remove one from cbind()."
                     + f" {_NOT_BINOMIAL}"
-                    * (are_counts and len(traits) == 2)
+                    * (are_two_counts)
                 )
             if strengths[-1] < _NEARLY_COPIES and len(rows) > _FEW_DEGREES * len(own):
                 text = (
@@ -218,10 +218,10 @@ def _refuse_successes_as_traits(formula: Formula) -> None:
         )
 
 
-def structure_cautions(design: Design, are_counts: bool) -> list[BvcWarning]:
+def structure_cautions(design: Design, are_two_counts: bool) -> list[BvcWarning]:
     """Signs that the data can hardly bear the model, or that another one was meant."""
     groups, messages = design.groups, []
-    if are_counts and len(design.traits) == 2:
+    if are_two_counts:
         _refuse_successes_as_traits(design.formula)
         messages.append(
             f"{design.formula.response.name} is fitted as two normal traits, but both hold counts. "

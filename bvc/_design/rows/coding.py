@@ -151,6 +151,9 @@ class Coding:
         """The columns of each random term; and row by row, the `distinct_slopes` among them."""
         of_terms, values = [], dict[str, Array]()
         for bar in self.binding.formula.random:
+            if not bar.slopes:
+                of_terms.append([CodedColumn("Intercept", ())])
+                continue
             formula = replace(self.binding.formula, intercept=bar.intercept, fixed=bar.slopes)
             own = Coding(replace(self.binding, formula=formula), self.levels)
             own._refuse_as_slopes(bar.name)

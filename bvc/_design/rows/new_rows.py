@@ -12,8 +12,8 @@ from bvc._design.assembly.fixed_part import indicator_columns
 from bvc._design.record import Design, Trait
 from bvc._design.rows.columns import Factor, extract, label_texts
 from bvc._design.rows.dates import as_days
-from bvc._design.rows.events import new_trials
 from bvc._design.rows.observations import RowTerms
+from bvc._design.rows.response import new_trials
 from bvc._support.arrays import Array, Matrix, dense, row_norms, side_by_side
 from bvc._support.errors import DataError, listing
 from bvc._tables import match_column

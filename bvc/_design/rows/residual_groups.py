@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bvc._design.rows.cell_rows import GROUP, CellRows
+from bvc._design.rows.cells import GROUP, CellRows, with_zero_constant
 from bvc._design.rows.coding import Coding
 from bvc._design.rows.columns import label_texts
 from bvc._structures.covariances.residual_groups import ResidualGroups
@@ -22,7 +22,9 @@ MAX_TRAITS = 15
 def group_codes(coding: Coding, codes: dict[str, Array], traits: Array) -> Array:
     """Each row's level of `residual_by`; or else the traits that it has, as the bits of a number."""
     by = coding.binding.formula.residual_by
-    return codes[by] if by else (~np.isnan(traits) @ 2 ** np.arange(traits.shape[1])).astype(np.int32)
+    if by or traits.shape[1] == 1:
+        return codes[by] if by else np.broadcast_to(np.int32(1), len(traits))
+    return (~np.isnan(traits) @ 2 ** np.arange(traits.shape[1])).astype(np.int32)
 
 
 def code_sizes(coding: Coding) -> dict[str, int]:
@@ -69,16 +71,15 @@ def wide_rows(coding: Coding, table: CellRows) -> WideRows:
         names = listing(formula.traits[trait].name for trait in np.flatnonzero(~has.any(axis=0)))
         raise DataError(f"The trait {names} has no value in any row that is used. Remove it from cbind().")
     left = np.bincount(cell_group, table.counts).astype(int) - np.bincount(cell_group[table.cell])
-    lengths = np.sqrt(
-        sum((part[:, :-count] ** 2).sum(axis=0) for part in (table.values, *table.pooled.values()))
-    )
+    pooled = [with_zero_constant(table.pooled[key]) for key in keys]
+    lengths = np.sqrt(sum((part[:, :-count] ** 2).sum(axis=0) for part in (table.values, *pooled)))
     values, group, freedom = [table.values], [cell_group[table.cell]], [np.full((len(table.cell), count), -1)]
     for number in np.flatnonzero(left):
-        rows, degrees = _pooled_rows(table.pooled[keys[number]], lengths, has[number], left[number])
+        rows, degrees = _pooled_rows(pooled[number], lengths, has[number], left[number])
         values.append(rows)
         group.append(np.full(len(rows), number))
         freedom.append(degrees)
-    mean_weight = float(table.values[:, 0] @ table.values[:, 0] / table.counts.sum())
+    mean_weight = float(table.weights.sum() / table.counts.sum())
     stacked = np.vstack(values) / np.sqrt(mean_weight)
     return WideRows(stacked, np.concatenate(group), cell_group, has, np.vstack(freedom), mean_weight)
 
@@ -139,8 +140,6 @@ def residual_groups(coding: Coding, table: CellRows, wide: WideRows, scales: Arr
 
 
 def _refuse_lone_rows(by: str, labels: list[str], counts: Array) -> None:
-    if len(labels) == 1:
-        raise DataError(f"residual_by names {by}, which has only one level. Leave residual_by out.")
     if (counts < 2).any():
         raise DataError(
             f"A residual variance needs two rows or more, and {by} has only one row at "

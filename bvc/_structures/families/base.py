@@ -25,6 +25,23 @@ class RowValues(NamedTuple):
     curvature: Array
 
 
+class Words(NamedTuple):
+    """How results speak of a family.
+
+    Attributes
+    ----------
+    mean, singles : what the predictor governs, and what a row is made of
+    latent_scale, latent_variance : the report's account of that scale, and the residual variance there
+    ratio : what differs by a factor between two levels, with its verb; or nothing
+    """
+
+    mean: str
+    singles: str
+    latent_scale: str
+    latent_variance: str
+    ratio: str = ""
+
+
 class Family(ABC):
     """A law and a link.
 
@@ -40,6 +57,7 @@ class Family(ABC):
     name: ClassVar[str]
     link: ClassVar[str]
     title: ClassVar[str]
+    words: ClassVar[Words]
     has_trials: ClassVar[bool]
     laplace_needs: ClassVar[float]
     is_canonical: ClassVar[bool] = False

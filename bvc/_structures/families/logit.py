@@ -7,6 +7,7 @@ from typing import Any
 
 from scipy import special
 
+from bvc._structures.families.base import Words
 from bvc._structures.families.binomial import Binomial
 from bvc._support.arrays import Array
 
@@ -15,6 +16,14 @@ class Logit(Binomial):
     """The latent error is logistic."""
 
     link, link_variance, is_canonical = "logit", math.pi**2 / 3, True
+    words = Words(
+        "chance of a success",
+        "trials",
+        "that of the log odds. It imagines a continuous tendency behind each outcome, whose own noise has "
+        "the variance π²/3",
+        "pi^2/3",
+        "the odds typically differ",
+    )
 
     @staticmethod
     def row(eta: float, response: Array) -> tuple[float, float, float]:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from bvc._structures.families.base import Family
+from bvc._structures.families.base import Family, Words
 from bvc._structures.families.row_spread import RowSpread
 from bvc._support.arrays import Array
 
@@ -23,6 +23,14 @@ class Poisson(Family):
 
     name, link, title, has_trials, is_canonical = "poisson", "log", "Poisson", False, True
     laplace_needs = 1.0
+    words = Words(
+        "expected count",
+        "counts",
+        "that of the log of the expected count, where the counting noise has the variance "
+        "log(1 + 1/the mean count)",
+        "log(1 + 1/the mean count)",
+        "the rate typically differs",
+    )
 
     @staticmethod
     def row(eta: float, response: Array) -> tuple[float, float, float]:

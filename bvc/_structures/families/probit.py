@@ -7,6 +7,7 @@ from typing import Any
 
 from scipy import special
 
+from bvc._structures.families.base import Words
 from bvc._structures.families.binomial import Binomial
 from bvc._support.arrays import Array
 
@@ -17,6 +18,12 @@ class Probit(Binomial):
     """The latent error is normal."""
 
     link, link_variance = "probit", 1.0
+    words = Words(
+        "chance of a success",
+        "trials",
+        "that of a normal tendency behind each outcome, whose own noise has the variance 1",
+        "1",
+    )
 
     @staticmethod
     def row(eta: float, response: Array) -> tuple[float, float, float]:

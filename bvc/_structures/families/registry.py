@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from bvc._structures.families.base import Family
+from collections.abc import Sequence
+
+from bvc._structures.families.base import Family, Words
 from bvc._structures.families.logit import Logit
 from bvc._structures.families.poisson import Poisson
 from bvc._structures.families.probit import Probit
@@ -27,3 +29,20 @@ def family_named(family: object, link: object) -> Family | None:
             + " Give family= too, such as 'binomial'." * (name == "normal")
         )
     return LINKS[name][str(link or next(iter(LINKS[name])))]
+
+
+def words_of(link: str) -> Words:
+    """Those of the family with this link. A saved posterior keeps only the name."""
+    return next(family.words for family in FAMILIES if family.link == link)
+
+
+def scale_lines(link: str | None, scales: Sequence[str] = ("latent",)) -> list[tuple[str, str]]:
+    """The headed lines that explain a family's scales. A normal model has none."""
+    if link is None:
+        return []
+    words = words_of(link)
+    texts = {
+        "latent": f"latent: that of the {link} link, with {words.latent_variance} as the residual variance",
+        "response": f"response: that of the data, for single {words.singles}",
+    }
+    return [("Scale", texts[scale]) for scale in scales]

@@ -1,4 +1,4 @@
-"""MINQUE for slopes, unequal residuals and several traits. Its V is linear in the parameters, as ever."""
+"""The sampling distribution of MINQUE where the rows cannot be compressed: its forms on the reduced rows."""
 
 from __future__ import annotations
 
@@ -7,7 +7,6 @@ from functools import cached_property
 
 import numpy as np
 
-from bvc._classical.moments.equations import Equations
 from bvc._design.compressed import MAX_COMPRESSED
 from bvc._design.patterns import covariance_times
 from bvc._design.record import Design
@@ -18,49 +17,8 @@ from bvc._support.errors import MethodError
 _MOST_NUMBERS = 6e7
 
 
-def equal_guess(design: Design, of_terms: float = 1.0) -> Array:
-    """No correlations, and each working column with `of_terms` times the residual variance."""
-    parameters = design.parameters
-    return (
-        parameters.is_variance
-        * np.where(parameters.is_of_term, of_terms, 1.0)
-        * (parameters.known_residual or 1.0)
-    )
-
-
-def equations_at(design: Design, guess: Array) -> Equations:
-    """S s = u. A known variance has the equation that it equals itself."""
-    try:
-        precision = projection_of(design, guess)
-    except np.linalg.LinAlgError:
-        raise MethodError(
-            "MINQUE needs prior values at which the residual's covariance is not singular. Give smaller "
-            "residual correlations, or use minque1."
-        ) from None
-    squares, traces = precision.squares(precision.solve(design.y[:, None])), precision.second_traces.copy()
-    if design.parameters.is_residual_known:
-        known = design.parameters.residual
-        squares[known], traces[known] = guess[known], design.parameters.only(known)
-    return Equations(design, squares, traces, _ReducedForms(design, guess))
-
-
-def next_guess(design: Design, guess: Array, estimate: Array) -> tuple[Array | None, bool]:
-    """The allowed point nearest to the estimate, and whether that is the guess again.
-
-    There is no point if a residual variance is running to zero.
-    """
-    parameters = design.parameters
-    is_residual = ~parameters.is_of_term
-    floor = 0.1 * guess * is_residual  # the equations divide by the residual's covariance
-    following = floor + parameters.truncated(estimate - floor)
-    sizes = np.sqrt((guess + design.residual.guess * ~is_residual)[parameters.pairs].prod(axis=0))
-    is_settled = bool(np.all(np.abs(following - guess) <= 1e-7 * sizes))
-    is_lost = following[parameters.residual_variances].min(initial=1.0) < 1e-6 * design.residual.guess
-    return None if is_lost else following, is_settled
-
-
 @dataclass(frozen=True, eq=False)
-class _ReducedForms:
+class ReducedForms:
     """The matrices P V_k P on the reduced rows, which the estimate itself does not need."""
 
     design: Design

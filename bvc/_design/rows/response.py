@@ -1,4 +1,4 @@
-"""The events and trials of a binomial or Poisson response, taken from a table and checked."""
+"""The response, taken from a table and checked: readings, or a family's events and trials."""
 
 from __future__ import annotations
 
@@ -22,20 +22,29 @@ _LARGEST_COUNT = 1e12
 
 
 @dataclass(frozen=True)
-class Events:
-    """The complete rows, whose response is now the events. `success` is the label that counts as one."""
+class Response:
+    """The complete rows. A family's response is its events, and `success` is the label that counts as one."""
 
     columns: Columns
-    trials: Array
-    success: str | None
-    without_trials: int
     cautions: list[BvcWarning]
+    trials: Array | None = None
+    success: str | None = None
+    without_trials: int = 0
+
+    @property
+    def as_normal(self) -> Columns:
+        """A family has the terms and the X of a normal model whose variances are known to be 1, and no y."""
+        if self.trials is None:
+            return self.columns
+        return replace(self.columns, response=np.zeros(len(self.trials)), offset=None)
 
 
-def read_events(binding: Binding, frame: pd.DataFrame, learned: dict[Expression, Array]) -> Events:
-    """`extract`, for a formula with a family."""
+def read_response(binding: Binding, frame: pd.DataFrame, learned: dict[Expression, Array]) -> Response:
+    """`extract`, with the checks of the response."""
     formula, success, cautions = binding.formula, None, list[BvcWarning]()
-    assert formula.family is not None
+    if formula.family is None:
+        columns = extract(binding, frame, learned)
+        return Response(columns, _two_value_cautions(formula, columns.response))
     if formula.may_have_labels:
         frame, success = _with_zeros_and_ones(binding, frame)
     columns = extract(binding, frame, learned)
@@ -57,7 +66,7 @@ def read_events(binding: Binding, frame: pd.DataFrame, learned: dict[Expression,
         _refuse_constant(formula, events, trials, columns.offset)
         if values.ndim == 2:
             _refuse_doubtful_cbind(formula, values)
-    return Events(replace(columns, response=events), trials, success, int(is_empty.sum()), cautions)
+    return Response(replace(columns, response=events), cautions, trials, success, int(is_empty.sum()))
 
 
 def _with_zeros_and_ones(binding: Binding, frame: pd.DataFrame) -> tuple[pd.DataFrame, str | None]:
@@ -202,10 +211,10 @@ def new_trials(formula: Formula, data: pd.DataFrame) -> Array:
     return np.round(trials)
 
 
-def two_value_cautions(formula: Formula, response: Array) -> list[BvcWarning]:
+def _two_value_cautions(formula: Formula, response: Array) -> list[BvcWarning]:
     """For the normal family: a response with only two values is seldom a measurement."""
     cautions = []
-    for trait, values in zip(formula.traits, response.reshape(len(response), -1).T, strict=True):
+    for trait, values in zip(formula.traits, np.atleast_2d(response.T), strict=True):
         if len(np.unique(values[:100][~np.isnan(values[:100])])) > 2:
             continue
         distinct = np.unique(values[~np.isnan(values)])
