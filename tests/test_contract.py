@@ -32,7 +32,7 @@ NORMAL = {
     "SumToZero": "restricted",
     "ByPedigree": "permanent",
     "ByMatrix": "genomic",
-    "ByInverse": "member_slopes",
+    "ByInverse": "phylogeny",
     "Diagonal": "uncorrelated",
     "Unstructured": "crossed_slopes",
     "Homogeneous": "slope",

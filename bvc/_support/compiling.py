@@ -129,6 +129,8 @@ def with_safe_cache(function: Any, is_slow: bool = False) -> Any:
     try:
         function.enable_caching()
     except (RuntimeError, AttributeError):  # no folder can be written, or compiling is switched off
+        if is_slow:
+            _say_once("bvc: compiling. To do that only once, set NUMBA_CACHE_DIR to a writable folder.")
         return function
     try:
         cache = function._cache

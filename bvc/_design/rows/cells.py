@@ -146,9 +146,20 @@ def reduce_to_cells(
     means = _take_means(values, cell, members, weights, cell_weights)
     response_ss = np.bincount(cell, values[:, -1] ** 2)
     sloped = _take_slopes(values, cell, cell_counts, cell_weights[:, None] * means[:, : slopes.shape[1]] ** 2)
-    cells = ({name: levels[members] for name, levels in codes.items()}, cell_counts, cell_weights)
-    rest = (_triangles(values, group), unweighted, response_ss, log_weights, are_two_counts)
-    return CellRows(*cells, centres, means, *sloped, *rest), cell
+    table = CellRows(
+        {name: levels[members] for name, levels in codes.items()},
+        cell_counts,
+        cell_weights,
+        centres,
+        means,
+        *sloped,
+        _triangles(values, group),
+        unweighted,
+        response_ss,
+        log_weights,
+        are_two_counts,
+    )
+    return table, cell
 
 
 def _take_means(values: Array, cell: Array, members: Array, weights: Array | None, totals: Array) -> Array:

@@ -7,6 +7,7 @@ import math
 import re
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from bvc._design.formula.parts import Product, Variable, term_name
 from bvc._design.rows.columns import Binding, label_texts
 from bvc._support.arrays import Array, Matrix, compressed_rows, group_rows
 from bvc._support.errors import DataError
+from bvc._support.memory import remembered
 
 MAX_CODED_COLUMNS = 20_000
 MAX_PARAMETERS = 250
@@ -47,6 +49,11 @@ class Coding:
     binding: Binding
     levels: dict[str, pd.Index]
 
+    @cached_property
+    def _coded(self) -> dict[object, object]:
+        """formulaic takes a millisecond, and a model asks for the same levels several times."""
+        return {}
+
     @property
     def factors(self) -> list[Variable]:
         """The variables of the fixed part that are factors."""
@@ -65,7 +72,10 @@ class Coding:
             combination, members = group_rows([codes[name] for name in names], sizes, rows)
             distinct = {name: codes[name][members] for name in names}
             self._refuse_wide_terms(terms)
-            coded, matrix = self._contrasts(distinct, len(members), terms)
+            key = (tuple(terms), *(levels.astype(np.int32).tobytes() for levels in distinct.values()))
+            coded, matrix = remembered(
+                self._coded, key, lambda: self._contrasts(distinct, len(members), terms)
+            )
         else:
             coded = [(term, [(part, "", "") for part in term]) for term in (*intercept, *terms)]
         columns, origins = [], []
