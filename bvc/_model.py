@@ -74,7 +74,7 @@ class Model(Displayed):
         ``cbind(successes, failures)``. A Poisson response is a count, with any exposure in
         ``offset(log(exposure))``.
     link : str, optional
-        "logit" (the default) or "probit" for the binomial family; "log" for the Poisson.
+        "logit" (the default), "probit" or "cloglog" for the binomial family; "log" for the Poisson.
 
     Examples
     --------

@@ -13,7 +13,13 @@ import bvc
 
 FOLDER = Path(__file__).parent / "reference" / "families"
 CASES = json.loads((FOLDER / "cases.json").read_text())
-LINKS = {"logit": special.expit, "probit": stats.norm.cdf, "log": np.exp}
+ERRORS = {"logit": stats.logistic, "probit": stats.norm, "cloglog": stats.gumbel_l}
+LINKS = {"logit": special.expit, "probit": stats.norm.cdf, "log": np.exp, "cloglog": stats.gumbel_l.cdf}
+_DENSITIES = {
+    "logit": lambda eta: special.expit(eta) * special.expit(-eta),
+    "probit": lambda eta: np.exp(-(eta**2) / 2) / np.sqrt(2 * np.pi),
+    "cloglog": lambda eta: np.exp(eta - np.exp(eta)),
+}
 SHAPES = (
     "one",
     "crossed",
@@ -85,11 +91,12 @@ class Dense:
 
     def working(self, eta):
         """Each row's score and working weight."""
+        eta = np.minimum(eta, 6) if self.link == "cloglog" else eta  # a failure's chance must not underflow
         y, n, mean = self.data["y"].to_numpy(), self.data["n"].to_numpy(), LINKS[self.link](eta)
         if self.link == "log":
             return y - mean, mean
-        spread = mean * LINKS[self.link](-eta)
-        slope = spread if self.link == "logit" else np.exp(-(eta**2) / 2) / np.sqrt(2 * np.pi)
+        failure = np.exp(-np.exp(eta)) if self.link == "cloglog" else LINKS[self.link](-eta)
+        spread, slope = mean * failure, _DENSITIES[self.link](eta)
         return (y - n * mean) * slope / spread, n * slope**2 / spread
 
     def mode(self, values, beta):

@@ -3,7 +3,16 @@
 import numpy as np
 import pandas as pd
 import pytest
-from dense_families import CASES, LINKS, SHAPES, case_model, correlation_on_the_data, layout, values_in
+from dense_families import (
+    CASES,
+    ERRORS,
+    LINKS,
+    SHAPES,
+    case_model,
+    correlation_on_the_data,
+    layout,
+    values_in,
+)
 from numpy.testing import assert_allclose
 from scipy import optimize, special, stats
 
@@ -61,7 +70,7 @@ def test_the_fit_is_the_same_without_the_optimisations(shape, each_optimisation,
 
 @pytest.mark.parametrize("link", LINKS)
 @pytest.mark.parametrize("shape", ["one", "lone_slope"])
-@pytest.mark.parametrize("nodes", [None, 25])
+@pytest.mark.parametrize("nodes", [None, 60])
 def test_quadrature_maximises_the_true_likelihood(shape, link, nodes):
     dense = layout(shape, link, seed=2, levels=25)
     fit = dense.model().fit("ml", quadrature=nodes)
@@ -119,8 +128,10 @@ def quantity_of(dense, quantity, name, scale):
         total, fixed = own + values.get("h", 0), dense.X @ beta + offset
         if scale == "response":
             return correlation_on_the_data(dense.link, fixed, own, total - own)
-        residual = {"logit": np.pi**2 / 3, "probit": 1}.get(dense.link) or np.log1p(
-            1 / np.exp(fixed + total / 2).mean()
+        residual = (
+            ERRORS[dense.link].var()
+            if dense.link in ERRORS
+            else np.log1p(1 / np.exp(fixed + total / 2).mean())
         )
         return own.mean() / (residual if quantity == "ratio" else total.mean() + residual)
 

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from dense import assert_mean
-from dense_families import CASES, FOLDER, LINKS, case_model, correlation_on_the_data, layout, log_mass
+from dense_families import CASES, ERRORS, FOLDER, LINKS, case_model, correlation_on_the_data, layout, log_mass
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special
@@ -61,11 +61,7 @@ def test_with_many_rows_and_a_slope_the_icc_on_the_data_stays_close(link):
         fixed, own = dense.X @ beta + dense.data["o"], first + 2 * x * covariance + x**2 * second
         expected = correlation_on_the_data(link, fixed, own, 0)
         assert post.draws("icc", "g", scale="response")[draw] == pytest.approx(expected, abs=3e-3)
-        residual = (
-            np.log1p(1 / np.exp(fixed + own / 2).mean())
-            if link == "log"
-            else {"probit": 1}.get(link, np.pi**2 / 3)
-        )
+        residual = np.log1p(1 / np.exp(fixed + own / 2).mean()) if link == "log" else ERRORS[link].var()
         assert post.draws("variance", "total")[draw] == pytest.approx(own.mean() + residual)
 
 

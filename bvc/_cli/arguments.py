@@ -260,7 +260,7 @@ def _add_own(name: str, command: argparse.ArgumentParser) -> None:
 def _add_family(name: str, command: argparse.ArgumentParser) -> None:
     add = command.add_argument_group("the response (normal unless given)").add_argument
     add("--family", help="binomial (0 and 1, two labels, or cbind(successes, failures)) or poisson (counts)")
-    add("--link", help="for binomial: logit (default) or probit")
+    add("--link", help="for binomial: logit (default), probit or cloglog")
     if name in ("fit", "compare", "sensitivity"):
         default = "both" if name == "fit" else "latent"
         add("--scale", choices=("latent", "response"), help=f"of the shares and ICCs (default: {default})")

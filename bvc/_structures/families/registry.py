@@ -5,13 +5,14 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from bvc._structures.families.base import Family, Words
+from bvc._structures.families.cloglog import ComplementaryLogLog
 from bvc._structures.families.logit import Logit
 from bvc._structures.families.poisson import Poisson
 from bvc._structures.families.probit import Probit
 from bvc._support.errors import FormulaError, unknown
 
 # The first link of a family is its default.
-FAMILIES: tuple[Family, ...] = (Logit(), Probit(), Poisson())
+FAMILIES: tuple[Family, ...] = (Logit(), Probit(), ComplementaryLogLog(), Poisson())
 LINKS: dict[str, dict[str, Family | None]] = {"normal": {"identity": None}}
 for _family in FAMILIES:
     LINKS.setdefault(_family.name, {})[_family.link] = _family
