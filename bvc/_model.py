@@ -15,31 +15,23 @@ from bvc._bayes.results.posterior import Posterior
 from bvc._classical import methods
 from bvc._classical.estimation import estimate
 from bvc._classical.fit import Fit
-from bvc._classical.given import Variances, scaled_variances
+from bvc._classical.given import Variances
 from bvc._classical.hypotheses.by_name import power, run_test
 from bvc._classical.hypotheses.f_tests import anova_frame
 from bvc._classical.hypotheses.result import TestResult
 from bvc._classical.hypotheses.two_models import test_of_two_models
 from bvc._classical.intervals.by_name import interval
-from bvc._classical.intervals.imbalance import imbalance_cautions
-from bvc._classical.intervals.limits import Request
 from bvc._classical.intervals.one_way import icc_estimates
 from bvc._classical.intervals.result import Interval
 from bvc._classical.mean import mean_estimates
-from bvc._classical.reliability import LevelReliability
 from bvc._design.assembly.source import declare
 from bvc._design.composition import At
-from bvc._design.description import describe, fingerprint, outline
-from bvc._design.record import Rows
-from bvc._design.rows.observations import cell_table, labelled_response, net_response_name
+from bvc._design.rows.observations import cell_table
 from bvc._design.simulation import simulate_rows
-from bvc._likelihood.choice import checked_nodes
-from bvc._quantities.scales import is_response_scale, spread_of, targets_on
-from bvc._support.arrays import Array
+from bvc._facts import ModelFacts
+from bvc._quantities.scales import targets_on
 from bvc._support.display import Displayed
 from bvc._support.errors import BvcError, BvcWarning, emit
-from bvc._support.files import FileIdentity
-from bvc._support.quantities import Quantities, Target
 
 
 class Model(Displayed):
@@ -486,101 +478,14 @@ class Model(Displayed):
             coefficients = {} if beta is None else dict(beta)
         except (TypeError, ValueError):
             raise BvcError(f"beta maps each coefficient's name to its value, and is not {beta!r}.") from None
-        return simulate_rows(self._design, self._variance_vector(variances), coefficients, seed)
+        return simulate_rows(self._design, self._facts.variance_vector(variances), coefficients, seed)
 
     def _parts(self) -> tuple[Sequence[tuple[str, str]], Sequence[pd.DataFrame], Iterable[object]]:
-        return self._description(), [], self.warnings
-
-    # The rest is for the studies, the plots, the report and the command line, which never read the design.
-
-    def _description(self) -> list[tuple[str, str]]:
-        return describe(self._design)
-
-    def _outline(self) -> dict[str, Any]:
-        return outline(self._design)
-
-    def _fingerprint(self) -> str:
-        return fingerprint(self._design)
+        return self._facts.description(), [], self.warnings
 
     @property
-    def _quantities(self) -> Quantities:
-        return self._design.quantities
-
-    def _quantities_at(self, at: At) -> Quantities:
-        return self._design.quantities_at(at)
-
-    def _checked_quantities(self, at: At, scale: str) -> Quantities:
-        """Refuses a wrong `at` or `scale`. For the scale of the response only the result's names serve."""
-        if not is_response_scale(scale, self._design.formula.family):
-            return self._design.quantities_at(at)
-        spread_of(self._design, at)
-        return self._design.quantities
-
-    @property
-    def _has_posterior(self) -> bool:
-        design = self._design
-        has_variances = design.terms or not (design.has_mean_squares or design.formula.family)
-        return bool(has_variances) and not design.residual.is_zero
-
-    @property
-    def _structures(self) -> list[str]:
-        return self._design.formula.structures
-
-    @property
-    def _offset_names(self) -> list[str]:
-        return [part.name for part in self._design.formula.offsets]
-
-    @property
-    def _net_response_name(self) -> str:
-        return net_response_name(self._design)
-
-    def _labelled_response(self, trait: str | None) -> pd.Series:
-        return labelled_response(self._design, trait)
-
-    @property
-    def _fits_exactly(self) -> bool:
-        return self._design.residual.is_zero
-
-    @property
-    def _input_files(self) -> list[FileIdentity | None]:
-        return self._design.input_files
-
-    @property
-    def _rows(self) -> Rows | None:
-        return self._design.rows
-
-    @property
-    def _response_name(self) -> str:
-        return self._design.formula.response.name
-
-    def _variance_vector(self, variances: Variances) -> Array:
-        return scaled_variances(self._design, variances, "variances", unit=1.0)
-
-    def _groupings(self) -> dict[str, tuple[str, ...]]:
-        """The columns that each random term groups by."""
-        return {term.name: term.factors for term in self._design.terms}
-
-    @property
-    def _fixed_factors(self) -> list[str]:
-        return [part.expression.value for part in self._design.coding.factors]
-
-    def _reliability_of(self, term: str) -> LevelReliability:
-        return LevelReliability(self._design, self._design.term_index(term))
-
-    def _check_quadrature(self, nodes: int) -> None:
-        checked_nodes(self._design, nodes)
-
-    def _check_prior(self, prior: PriorLike, fixed_prior: FixedPriorLike) -> None:
-        sampling.proper_density(self._design, prior, fixed_prior)
-
-    def _is_too_unbalanced(self, target: Target, level: float, lower: float, upper: float) -> bool:
-        """Whether the partial mean squares are too far from chi-square to give these limits."""
-        request = Request(self._design, target, (1 - level) / 2)
-        return bool(imbalance_cautions(request, methods.table(self._design, "partial"), lower, upper))
-
-    def _interval_of(self, target: Target, level: float) -> Interval:
-        """The default one, for a quantity that has no name."""
-        return interval(self._design, target, None, level, "two", {})
+    def _facts(self) -> ModelFacts:
+        return ModelFacts(self._design)
 
 
 def require_model(model: object, function: str) -> None:

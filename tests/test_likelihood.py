@@ -184,7 +184,7 @@ def test_prediction_error_variances(shape, keep):
 def test_a_large_models_shortcuts_leave_the_profile_limits_as_they_are(shape, monkeypatch):
     def limits():
         model = layout(shape, 5).model()
-        intervals = [model.interval(*row, "profile") for row in model._quantities.rows()]
+        intervals = [model.interval(*row, "profile") for row in model._facts.quantities.rows()]
         return [(each.lower, each.upper) for each in intervals]
 
     thorough = limits()

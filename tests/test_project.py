@@ -30,6 +30,7 @@ LAYERS = [
     ["_classical.coefficients"],
     ["_classical.hypotheses"],
     ["_classical", "_bayes"],
+    ["_facts"],
     ["_model", "_formulas", "priors", "gibbs"],
     ["_studies", "_plots"],
     ["planning", "plots"],

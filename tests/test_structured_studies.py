@@ -64,7 +64,9 @@ def test_compare_explains_a_singular_matrix_that_has_no_correlation_of_one():
     values = np.dstack([effects, effects.sum(axis=2)]) + noise - noise.mean(axis=1, keepdims=True)
     data = pd.DataFrame(values.reshape(-1, 3), columns=["u", "v", "w"]).assign(g=np.arange(48) // 4)
     model = bvc.Model("cbind(u, v, w) ~ (1|g)", data)
-    first, _ = explanations({method: model.fit(method) for method in ("reml", "minque1")}, model._quantities)
+    first, _ = explanations(
+        {method: model.fit(method) for method in ("reml", "minque1")}, model._facts.quantities
+    )
     assert "u|g, v|g, w|g is singular, on the boundary, by reml, and impossible by minque1" in str(first)
 
 

@@ -194,7 +194,7 @@ def test_the_bootstraps_responses_give_unbiased_estimates_with_the_right_spread(
     model, count = dense.model(), 150
     design = model._design
     errors = np.sqrt(np.diag(np.linalg.inv(dense.traces(dense.P(dense.truth)) / 2)))
-    truth, scores = model._variance_vector(dense.truth) / design.scale**2, []
+    truth, scores = model._facts.variance_vector(dense.truth) / design.scale**2, []
     for _ in range(count):
         model._design = resimulate(design, truth, rng)
         found = dense.vector(model.fit("minque", prior=dense.truth).estimates())

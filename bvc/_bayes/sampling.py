@@ -50,8 +50,7 @@ def proper_density(
 ) -> tuple[Density, Array]:
     """The prior on this design, and the posterior's moment limits. Refuses an improper posterior."""
     if not design.terms and (design.formula.family or design.has_mean_squares):
-        instead = "fit" if design.formula.family else "anova"
-        raise MethodError(f"The formula has no random term such as (1|group). Add one, or use {instead}.")
+        raise MethodError("The formula has no random term such as (1|group). Add one, or use fit.")
     if design.formula.family:
         density = with_family_coefficients(
             design, as_prior(prior)._density(design), as_fixed_priors(fixed_prior)
@@ -134,14 +133,11 @@ def sample(
         cautions.append(BvcWarning(_needless("warmup")))
     cautions += [] if found.has_exact_tails else _cut_tails(design, variances)
     recorded = {"formula": design.formula.text, "restricted": design.restricted, "prior": density.description}
-    recorded |= {"sampler": found.sampler, "seed": seed}
-    recorded["family"] = design.formula.family.name if design.formula.family else "normal"
-    if law := design.formula.family:
-        variances, beta_limits = (
-            with_link_variance(design, variances, beta),
-            np.full(design.fixed.rank, np.inf),
-        )
-        has_ratio_moments = law.has_trials
+    recorded |= {"sampler": found.sampler, "seed": seed, "family": "normal"}
+    if family := design.formula.family:
+        variances = with_link_variance(design, variances, beta)
+        beta_limits, has_ratio_moments = np.full(design.fixed.rank, np.inf), family.has_trials
+        recorded["family"] = family.name
     else:
         beta_limits = coefficient_limits(design, density, limits)
         has_ratio_moments = bool(design.groups.has_spare_rows.all())
@@ -160,7 +156,7 @@ def sample(
         has_ratio_moments,
     )
     live = Live(outcome, design, density, found.effects, extras)
-    if law:
+    if family:
         with serial_blas():
             cautions += [*prior_cautions(design), *predictive_cautions(design, live.joint, seed)]
         outcome = dataclasses.replace(outcome, cautions=tuple(cautions))
@@ -220,7 +216,7 @@ def _cut_tails(design: Design, variances: Array) -> list[BvcWarning]:
     text = (
         f"The posterior reaches variances over 1e{int(np.log10(ratio))} times the residual's, where float64 "
         "cuts it off, so its upper limits may be too low. Use a prior with a lighter tail, such as "
-        f"{'HalfNormal' if design.formula.family else 'HalfT'}()."
+        "HalfNormal()."
     )
     return [ConvergenceWarning(text)]
 

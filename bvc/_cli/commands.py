@@ -30,7 +30,7 @@ def _declare_for_study(arguments: Namespace) -> tuple[Model, At]:
     check_outputs(arguments)
     model = inputs.declare(arguments)
     if getattr(arguments, "plot_quantity", None) is not None:
-        model._quantities.check(arguments.plot_quantity)
+        model._facts.quantities.check(arguments.plot_quantity)
     return model, inputs.at(arguments, model)
 
 
@@ -56,7 +56,7 @@ def anova(arguments: Namespace) -> Output:
         )
         for source, row in table.iloc[:-1].iterrows()
     ]
-    blocks = [headed_lines([*model._description(), ("Method", arguments.method)]), text_table(tests)]
+    blocks = [headed_lines([*model._facts.description(), ("Method", arguments.method)]), text_table(tests)]
     if against:
         blocks.append("\n".join(["Each mean square is tested against:", *against]))
     title = "Coefficients of the expected mean squares"
@@ -65,7 +65,7 @@ def anova(arguments: Namespace) -> Output:
     rows = table.drop(columns=[f"ems[{name}]" for name in model.components]).assign(
         ems=expected.to_dict("records")
     )
-    data: dict[str, Any] = {"model": model._outline(), "method": arguments.method, "anova": rows}
+    data: dict[str, Any] = {"model": model._facts.outline(), "method": arguments.method, "anova": rows}
     return Output("\n\n".join(blocks), data, (*model.warnings, *cautions), table)
 
 
@@ -84,15 +84,15 @@ def test(arguments: Namespace) -> Output:
         if arguments.method is not None:
             raise BvcError("--method goes with --component. Two models are compared by their likelihoods.")
         model, simpler = inputs.declare_nested(arguments)
-        result, against = model.test_against(simpler, **options), {"against": simpler._outline()}
+        result, against = model.test_against(simpler, **options), {"against": simpler._facts.outline()}
         lines = [("Against", simpler.formula + ", with one residual variance" * arguments.pool_residuals)]
     else:
         model, against, lines = inputs.declare(arguments), {}, []
         method = arguments.method or ("likelihood_ratio" if options else None)
         result = model.test(arguments.component, method, **options)
     keys = ("hypothesis", "method", "statistic", "df", "p", "exact", "conservative")
-    data = {"model": model._outline(), **against, **{key: getattr(result, key) for key in keys}}
-    text = headed_lines([*model._description(), *lines, *result._parts()[0]])
+    data = {"model": model._facts.outline(), **against, **{key: getattr(result, key) for key in keys}}
+    text = headed_lines([*model._facts.description(), *lines, *result._parts()[0]])
     return Output(text, data, distinct([*model.warnings, *result.warnings]))
 
 

@@ -52,7 +52,7 @@ def fit(arguments: Namespace) -> Output:
         )
     model = inputs.declare(arguments)
     if arguments.quadrature is not None:
-        model._check_quadrature(arguments.quadrature)
+        model._facts.check_quadrature(arguments.quadrature)
     return (_classical_fit if classical else _posterior_fit)(model, arguments, inputs.at(arguments, model))
 
 
@@ -62,7 +62,7 @@ def _posterior_fit(model: Model, arguments: Namespace, at: At) -> Output:
     if {"prior", "fixed_prior"} & set(options):
         raise BvcError("Give the prior with --prior, and that on the coefficients with --fixed-prior.")
     post = model.sample(arguments.prior, method=arguments.method, **inputs.sampling(arguments), **options)
-    scales, link = _scales(model, arguments), model._quantities.link
+    scales, link = _scales(model, arguments), model._facts.quantities.link
     summaries = [post.summary(level, arguments.hdi, at=at, scale=scale) for scale in scales]
     fixed = post.fixed_effects(level, arguments.hdi)
     derived = post.derive(functions, level, arguments.hdi, at=at) if functions else None
@@ -141,7 +141,7 @@ def _classical_fit(model: Model, arguments: Namespace, at: At) -> Output:
     result, scales, link = (
         model.fit(arguments.method, **options),
         _scales(model, arguments),
-        model._quantities.link,
+        model._facts.quantities.link,
     )
     functions, cautions = inputs.pairs(arguments.derive, "--derive"), []
     if arguments.interval == "bootstrap":
@@ -155,7 +155,7 @@ def _classical_fit(model: Model, arguments: Namespace, at: At) -> Output:
     if arguments.effects:
         write_csv(result.random_effects(level=arguments.level), arguments.effects)
     heterogeneity, its_key = _i_squared(model, result, arguments, at)
-    lines = [*model._description(), *result._method_lines(), *at_lines(at), *scale_lines(link, scales)]
+    lines = [*model._facts.description(), *result._method_lines(), *at_lines(at), *scale_lines(link, scales)]
     blocks = [headed_lines([*lines, *heterogeneity])]
     for summary in summaries:
         view = summary[[*POINTS, "se", "interval"]].rename(columns=interval_headings(arguments.level))
@@ -217,16 +217,15 @@ def _margin_blocks(margins: dict[str, pd.DataFrame]) -> list[str]:
 
 def _scales(model: Model, arguments: Namespace) -> list[str]:
     """Those on which `fit` gives its tables."""
-    if not model._quantities.link:
-        return ["latent"]
-    return [arguments.scale] if arguments.scale else ["latent", "response"]
+    scales = list(model._facts.quantities.scales)
+    return [arguments.scale] if arguments.scale in scales else scales
 
 
 def _i_squared(
     model: Model, result: Any, arguments: Namespace, at: At
 ) -> tuple[list[tuple[str, str]], dict[str, Any]]:
     """Its line of text and its JSON key, if the model has known variances."""
-    if not model._quantities.has_known_variances:
+    if not model._facts.quantities.has_known_variances:
         return [], {}
     from bvc._studies.i_squared import i_squared
 

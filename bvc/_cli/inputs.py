@@ -112,8 +112,10 @@ def declare_nested(arguments: Namespace) -> tuple[Model, Model]:
     residual = (arguments.residual_by, arguments.weights, arguments.known_variance)
     table = shared_table([formula, against], data, read, residual, cells or (), arguments.family)
     model = _model(formula, table, {}, cells, settings)
-    if model._rows is not None:  # a gap in a column that only the fuller model uses drops the row from both
-        table = table.loc[model._rows.index]
+    if (
+        model._facts.rows is not None
+    ):  # a gap in a column that only the fuller model uses drops the row from both
+        table = table.loc[model._facts.rows.index]
     if arguments.pool_residuals:
         del settings["residual_by"]
     settings["related"] = related_in(against, settings.get("related", {}))
@@ -164,7 +166,7 @@ def _model(
 def at(arguments: Namespace, model: Model) -> dict[str, str] | None:
     """The --at flags, checked against the model before any long run."""
     values = pairs(arguments.at, "--at") or None
-    model._checked_quantities(values, getattr(arguments, "scale", None) or "latent")
+    model._facts.checked_quantities(values, getattr(arguments, "scale", None) or "latent")
     return values
 
 

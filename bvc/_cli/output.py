@@ -63,7 +63,7 @@ def check_outputs(arguments: Namespace) -> None:
 
 def model_keys(model: Model, at: At) -> dict[str, Any]:
     """The JSON keys that describe the model."""
-    return {"model": model._outline()} | ({"at": at} if at else {})
+    return {"model": model._facts.outline()} | ({"at": at} if at else {})
 
 
 def scale_keys(tables: list[pd.DataFrame]) -> dict[str, Any]:

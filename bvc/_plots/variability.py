@@ -37,8 +37,8 @@ def variability(
     -------
     Axes
     """
-    cells, traits = model.cells(), model._quantities.traits
-    known = traits or (model._response_name,)
+    cells, traits = model.cells(), model._facts.quantities.traits
+    known = traits or (model._facts.response_name,)
     response = known[0] if trait is None else trait
     check_choice("trait", response, known)
     cells = cells.xs(response) if traits else cells
@@ -55,8 +55,8 @@ def variability(
     x = means.argsort().argsort() if crowded and len(names) == 1 else np.arange(len(groups))
 
     (axis,) = _drawing.panels(ax, 1, (8.6, 3.4 + 0.25 * len(names)))
-    if model._rows is not None:
-        values = model._labelled_response(trait)
+    if model._facts.rows is not None:
+        values = model._facts.labelled_response(trait)
         shown = values.iloc[spread_out(len(values))]
         cell = cells.index.get_indexer(shown.index)
         jitter = np.random.default_rng(0).uniform(-0.13, 0.13, len(shown))
@@ -85,9 +85,9 @@ def variability(
             starts[1:] - 0.5, 0, 1, transform=axis.get_xaxis_transform(), color="0.88", lw=0.8, zorder=0
         )
     measure = (
-        model._net_response_name
-        if model._quantities.link
-        else " less ".join([response, *model._offset_names])
+        model._facts.net_response_name
+        if model._facts.quantities.link
+        else " less ".join([response, *model._facts.offset_names])
     )
     axis.set(xlim=(-0.7, len(groups) - 0.3), xticks=[], ylabel=label(measure, 36, 2))
     axis.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False, fontsize=9)

@@ -22,9 +22,7 @@ from bvc._structures.families.row_spread import RowSpread
 from bvc._support.arrays import Array, dense
 from bvc._support.errors import BvcError, check_choice
 from bvc._support.memory import remembered
-from bvc._support.quantities import Quantities, ResponseFunction, Target
-
-SCALES = ("latent", "response")
+from bvc._support.quantities import SCALES, Quantities, ResponseFunction, Target
 
 
 def spread_of(design: Design, at: At = None) -> RowSpread:

@@ -81,9 +81,9 @@ def write_report(
     """Run the studies and write the page. Returns the posterior and the cautions about the main results."""
     require_model(model, "report")
     check_level(level)
-    model._quantities_at(at)  # a wrong column is refused before the long run
-    check_writable(path, model._input_files, "report")
-    model._check_prior(prior, sampling.get("fixed_prior"))
+    model._facts.quantities_at(at)  # a wrong column is refused before the long run
+    check_writable(path, model._facts.input_files, "report")
+    model._facts.check_prior(prior, sampling.get("fixed_prior"))
     with muted():
         post = model.sample(prior, seed=seed, **sampling)
         others = sampling | {"draws": post.draws("sd", model.components[0]).shape[1]}

@@ -37,15 +37,15 @@ def render(
     at: At,
 ) -> str:
     """The whole page."""
-    level, quantities = by_method.level, model._quantities
-    summary, facts = post.summary(level, at=at), model._outline()
+    level, quantities = by_method.level, model._facts.quantities
+    summary, facts = post.summary(level, at=at), model._facts.outline()
     points, fixed = summary[["estimate", "lower", "upper"]], post.fixed_effects(level)
     mean, why_no_cv = _mean_for_cv(model, facts)
     heterogeneity = i_squared(model, post, level, at)
     has_pairs = "correlation" in quantities.kinds
     chains = [summary.loc["variance"].drop(list(quantities.totals))]
     chains += [summary.loc["correlation"].rename(index="correlation {}".format)] if has_pairs else []
-    responses = quantities.traits or (model._response_name,)
+    responses = quantities.traits or (model._facts.response_name,)
     on_data = post.summary(level, at=at, scale="response") if quantities.link else None
     downloaded = summary if on_data is None else with_scale_column([summary, on_data])
     context = {
@@ -54,11 +54,11 @@ def render(
         "level": f"{100 * level:g}%",
         "sentences": _sentences(model, summary, on_data, heterogeneity, by_method, by_prior, at),
         "warnings": [str(caution) for caution in cautions],
-        "description": model._description()[1:],
+        "description": model._facts.description()[1:],
         "terms": list({term["name"]: term for term in facts["terms"]}.values()),
         "random_components": len(quantities.terms),
         "model": facts,
-        "is_structured": bool(model._structures),
+        "is_structured": bool(model._facts.structures),
         "has_slopes": bool(words.slope_components(facts)),
         "where_taken": words.where_taken(facts, bool(words.slope_components(facts)), at),
         "components": _components(
@@ -112,13 +112,13 @@ def _sentences(
     by_prior: Sensitivity,
     at: At,
 ) -> list[str]:
-    quantities, facts, reml = model._quantities, model._outline(), by_method.fits.get("reml")
+    quantities, facts, reml = model._facts.quantities, model._facts.outline(), by_method.fits.get("reml")
     # At a stated weight or known variance, the total is no longer that of the usual row.
     usual = {
         key: value for key, value in facts.items() if key not in _ROW_MEASURES or value not in (at or ())
     }
     sentences = []
-    for response in quantities.traits or (model._response_name,):
+    for response in quantities.traits or (model._facts.response_name,):
         if on_data is None:
             sentences += words.total_and_shares(response, summary, usual, by_method.level)
         else:
@@ -129,7 +129,7 @@ def _sentences(
     sentences += words.residual_groups(summary, facts, quantities)
     sentences += words.correlations(summary, facts, quantities)
     sentences += words.certainty(facts, by_prior.verdicts, quantities)
-    if reml is not None and model._rows is not None:
+    if reml is not None and model._facts.rows is not None:
         sentences += words.outlier_sentences(far_rows(reml))
     return sentences
 
@@ -138,9 +138,9 @@ def _mean_for_cv(model: Model, facts: dict[str, Any]) -> tuple[float | None, str
     """The mean, or why there is no CV. That needs one positive response on its own scale."""
     if "family" in facts:
         return None, "these SDs are on the latent scale"
-    if words.slope_components(facts) or model._offset_names or "traits" in facts:
+    if words.slope_components(facts) or model._facts.offset_names or "traits" in facts:
         return None, "the model has no one mean that all these SDs belong to"
-    values = model.cells()["mean"] if model._rows is None else model._rows.response
+    values = model.cells()["mean"] if model._facts.rows is None else model._facts.rows.response
     if response_column(model.formula) is None or values.min() < 0:
         return None, "the response is transformed or has negative values"
     return data_mean(model), ""
@@ -187,7 +187,7 @@ def _anova(model: Model) -> dict[str, Any]:
 
 
 def _reproduction(model: Model, post: Posterior, by_prior: Sensitivity, at: At) -> list[tuple[str, str]]:
-    facts = model._outline()
+    facts = model._facts.outline()
     return [
         ("Formula", model.formula),
         *((key, facts[key]) for key in ("family", "link", "residual_by", *_ROW_MEASURES) if key in facts),
@@ -196,6 +196,6 @@ def _reproduction(model: Model, post: Posterior, by_prior: Sensitivity, at: At) 
         *post._sampling_lines(),
         ("Seed", str(post.seed)),
         ("Other priors", ", ".join(list(by_prior.posteriors)[1:]) or "none"),
-        ("Data (SHA-256)", model._fingerprint()),
+        ("Data (SHA-256)", model._facts.fingerprint()),
         *versions_and_time(),
     ]

@@ -27,13 +27,13 @@ def pictures(
     """By kind. A kind has one picture for each trait or term, and none if it does not apply."""
     level, quantities, reml = (
         by_method.level,
-        model._quantities,
+        model._facts.quantities,
         by_method.fits.get("reml"),
     )
     traits = quantities.traits[:_MOST_OF_A_KIND] or (None,)
-    with_slopes = list(dict.fromkeys(slope_components(model._outline()).values()))[:_MOST_OF_A_KIND]
+    with_slopes = list(dict.fromkeys(slope_components(model._facts.outline()).values()))[:_MOST_OF_A_KIND]
     pairs = ["correlation"] * ("correlation" in quantities.kinds)
-    has_residuals = reml is not None and model._rows is not None
+    has_residuals = reml is not None and model._facts.rows is not None
     plot = functools.partial
     always: dict[str, list[Callable[..., Any]]] = {
         "shares": [plot(plots.shares, post, level, at=at)] if quantities.terms else [],

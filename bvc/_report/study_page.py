@@ -16,7 +16,7 @@ _FOR_THE_END = ("Prior", "Seed")
 def write_study(study: Study, path: str | os.PathLike[str], title: str | None) -> None:
     """Write the page, unless that would replace the study's data."""
     models, posteriors = zip(*study._sources, strict=True)
-    check_writable(path, [file for model in models for file in model._input_files], "report")
+    check_writable(path, [file for model in models for file in model._facts.input_files], "report")
     sampled = [line for post in posteriors if post for line in post._sampling_lines()]
     lines = [("Formula", models[0].formula), *sorted(dict.fromkeys(sampled), key=lambda line: line[0])]
     lines = [(heading, priors_in_words(text) if heading == "Prior" else text) for heading, text in lines]
@@ -32,7 +32,7 @@ def write_study(study: Study, path: str | os.PathLike[str], title: str | None) -
         "csv": as_download(study.table),
         "reproduction": [
             *lines,
-            *(("Data (SHA-256)", model._fingerprint()) for model in models),
+            *(("Data (SHA-256)", model._facts.fingerprint()) for model in models),
             *versions_and_time(),
         ],
     }

@@ -129,7 +129,7 @@ def posterior_of(
         if objections := _objections_to_sampling(prior, sampling):
             raise BvcError(objections[0])
         return None, []
-    if not model._has_posterior:
+    if not model._facts.has_posterior:
         text = (
             "The repeats agree exactly, so there is no posterior. The scale is too coarse to show the "
             "repeatability, and the classical figures understate it."

@@ -200,15 +200,15 @@ def compare(
     chosen = list(METHODS if methods is None else [methods] if isinstance(methods, str) else methods)
     for method in chosen:
         check_choice("method", method, (*METHODS, "posterior"))
-    quantities = model._checked_quantities(at, scale)
+    quantities = model._facts.checked_quantities(at, scale)
     # Beyond random intercepts the other three do not apply at all, and their own refusals say so.
-    lack_a_guess = ["minque"] if model._structures else _NEEDS_A_GUESS
+    lack_a_guess = ["minque"] if model._facts.structures else _NEEDS_A_GUESS
     skipped = {method: _NEEDS_A_GUESS[method] for method in lack_a_guess if methods is None}
     fits, tables, cautions = {}, {}, list(model.warnings)
     cautions += [] if posterior is True else unused_sampling(prior, sampling)
     if isinstance(posterior, Posterior):
         _refuse_another_model(model, posterior)
-        if not posterior._could_be_of(model._fingerprint(), model.restricted):
+        if not posterior._could_be_of(model._facts.fingerprint(), model.restricted):
             text = (
                 "That posterior was drawn from other data than this model's, or with another value of "
                 "restricted. Its rows cannot be compared with the classical ones."
@@ -216,7 +216,7 @@ def compare(
             cautions.append(DataWarning(text))
     with muted():
         post = posterior if isinstance(posterior, Posterior) else None
-        if posterior is True and model._has_posterior:
+        if posterior is True and model._facts.has_posterior:
             post = model.sample(prior, seed=seed, **sampling)
         if post is not None:
             tables["posterior"] = post.summary(level, at=at, scale=scale)[
@@ -245,7 +245,7 @@ def compare(
     table.index = ordered_index(table.index, table.index.names)
     said = distinct([*cautions, *explanations(fits, quantities)])
     emit(said[len(model.warnings) :])
-    lines = model._description() if post is None else post._description()
+    lines = model._facts.description() if post is None else post._description()
     shown = ["variance", *["correlation"] * ("correlation" in quantities.kinds)]
     shown += ["share"] * (bool(at) or quantities.has_known_variances)
     if quantities.link:
@@ -259,7 +259,9 @@ def _refuse_another_model(model: Model, post: Posterior) -> None:
     if post.formula != model.formula:
         raise BvcError(f"That posterior is of {post.formula}, not of this model.")
     for heading, usual in (("Family", "normal"), ("Residual", "one variance")):
-        own, other = (dict(each._description()).get(heading, usual) for each in (model, post))
+        own, other = (
+            dict(lines).get(heading, usual) for lines in (model._facts.description(), post._description())
+        )
         if own != other:
             raise BvcError(
                 f"That posterior is not of this model. Its {heading.lower()} is: {other}. This model's is: "
@@ -270,7 +272,11 @@ def _refuse_another_model(model: Model, post: Posterior) -> None:
 def _with_intervals(
     model: Model, fit: Fit, level: float, at: At, scale: str, cautions: list[BvcWarning]
 ) -> pd.DataFrame:
-    rows, estimates, quantities = [], fit.estimates(at=at, scale=scale), model._checked_quantities(at, scale)
+    rows, estimates, quantities = (
+        [],
+        fit.estimates(at=at, scale=scale),
+        model._facts.checked_quantities(at, scale),
+    )
     for (quantity, component), estimate in estimates.items():
         attempts: list[tuple[str | None, dict[str, Any]]] = [(None, {})]
         if (

@@ -238,13 +238,13 @@ def generalizability(
         _counted(name, count) + " (fixed)" * (name in facets.fixed) for name, count in facets.studied.items()
     )
     lines = (
-        *model._description(),
+        *model._facts.description(),
         ("Object", facets.term),
         ("Studied", studied),
         *answers.sampling_lines([post]),
     )
     title, sentences = (
-        f"Generalizability of {model._response_name}",
+        f"Generalizability of {model._facts.response_name}",
         _findings(table, facets, method_in_words(fit), target),
     )
     return Generalizability(

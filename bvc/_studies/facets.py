@@ -56,30 +56,30 @@ class Facets:
 
 def term_named(model: Model, name: str, what: str) -> str:
     """A random term, as the formula spells it."""
-    groupings = model._groupings()
-    spelled = model._quantities.spelled(name) if isinstance(name, str) else name
+    groupings = model._facts.groupings()
+    spelled = model._facts.quantities.spelled(name) if isinstance(name, str) else name
     ending = [term for term, factors in groupings.items() if factors[-1] == name]
     if isinstance(name, str) and spelled in groupings:
         return spelled
     if len(ending) == 1:  # as the formula's school/pupil has it
         return ending[0]
-    hint = f" It is fixed in this model; write (1|{name})." * (name in model._fixed_factors)
+    hint = f" It is fixed in this model; write (1|{name})." * (name in model._facts.fixed_factors)
     raise BvcError(unknown(f"random term for the {what}:", name, groupings) + hint)
 
 
 def facets_of(model: Model, name: str, fixed: Sequence[str]) -> Facets:
     """A term has its own factors and those of the terms that it is nested in, whatever its labels."""
-    if model._structures or model.restricted:
-        what = listing(model._structures) or "restricted=True"
+    if model._facts.structures or model.restricted:
+        what = listing(model._facts.structures) or "restricted=True"
         raise MethodError(
             f"A generalizability study needs plain random intercepts, and this model has {what}."
         )
-    term, groupings = term_named(model, name, "object"), model._groupings()
+    term, groupings = term_named(model, name, "object"), model._facts.groupings()
     factors = {
         own["name"]: list(
             dict.fromkeys(f for each in (*own["nested_in"], own["name"]) for f in groupings[each])
         )
-        for own in model._outline()["terms"]
+        for own in model._facts.outline()["terms"]
     }
     cells, of_object = model.cells()["count"].reset_index(name=" count"), factors[term]
     others = [column for column in cells.columns[:-1] if column not in of_object]
@@ -91,7 +91,7 @@ def facets_of(model: Model, name: str, fixed: Sequence[str]) -> Facets:
         raise BvcError(f"The name {REPLICATES} is kept for the repeats within a cell. Rename that column.")
     for facet in fixed:
         check_choice("facet", facet, facets)
-    held = tuple(facet for facet in facets if facet in fixed or facet in model._fixed_factors)
+    held = tuple(facet for facet in facets if facet in fixed or facet in model._facts.fixed_factors)
     roles = {}
     for component, own in factors.items():
         divisors = tuple(facet for facet in facets if facet in own)
@@ -123,7 +123,7 @@ def facets_of(model: Model, name: str, fixed: Sequence[str]) -> Facets:
         raise MethodError(
             f"The model has no interaction of {term} with {listing(own[-1] for own in repeated)}. It would "
             "be averaged over every score, like the residual, and the coefficients would be too high. Fit "
-            f'"{model._outline()["formula"]} + {terms}".'
+            f'"{model._facts.outline()["formula"]} + {terms}".'
         )
     hidden = [own[-1] for own in lacking if len(facets) > 1 and own[-1] not in nested]
     return Facets(term, roles, studied, held, tuple(hidden))

@@ -137,8 +137,8 @@ def heritability(
     """
     require_model(model, "heritability")
     check_level(level)
-    term, link = term_named(model, genotype, "genotype"), model._quantities.link
-    facts = next(own for own in model._outline()["terms"] if own["name"] == term)
+    term, link = term_named(model, genotype, "genotype"), model._facts.quantities.link
+    facts = next(own for own in model._facts.outline()["terms"] if own["name"] == term)
     is_related = "related" in facts
     if is_related:
         _require_permanent_environment(model, term, facts["max_rows"])
@@ -163,8 +163,8 @@ def heritability(
         else f"The {_NAMES[str(row)]} heritability is {answers.both_answers(values, fit.method.upper())}."
         for row, values in table.dropna(subset="estimate").iterrows()
     )
-    description = (*model._description(), *lines, *answers.sampling_lines([post]))
-    title = f"Heritability of {' and '.join(model._quantities.traits or [model._response_name])}"
+    description = (*model._facts.description(), *lines, *answers.sampling_lines([post]))
+    title = f"Heritability of {' and '.join(model._facts.quantities.traits or [model._facts.response_name])}"
     return Heritability(table, level, found, title, description, sentences, ((model, post),), fit, post)
 
 
@@ -172,11 +172,11 @@ def _require_permanent_environment(model: Model, term: str, most: int) -> None:
     """Whatever else the records of one individual share would count as additive genetic variance."""
     if most < 2:
         return
-    cells, groupings = model.cells()["count"].reset_index(name=" records"), model._groupings()
+    cells, groupings = model.cells()["count"].reset_index(name=" records"), model._facts.groupings()
     records = cells.groupby(list(groupings[term]), observed=True)[" records"].sum()
     if records.max() < 2:  # the parents of an overlay are in many crosses, of which none is repeated
         return
-    outline = model._outline()
+    outline = model._facts.outline()
     for other in (groupings[own["name"]] for own in outline["terms"] if "related" not in own):
         together = cells.drop_duplicates(list({*groupings[term], *other}))
         if len(together) == len(records) == len(together.drop_duplicates(list(other))):
@@ -189,7 +189,9 @@ def _require_permanent_environment(model: Model, term: str, most: int) -> None:
 
 
 def _require_a_trial(model: Model, term: str) -> None:
-    barred = [name for name in model._structures if name not in ("residual_by", "weights", "known_variance")]
+    barred = [
+        name for name in model._facts.structures if name not in ("residual_by", "weights", "known_variance")
+    ]
     if barred:
         raise MethodError(
             f"The levels of {term} are unrelated, and the heritabilities of a trial do not apply to a model "
@@ -199,7 +201,7 @@ def _require_a_trial(model: Model, term: str) -> None:
 
 
 def _narrow(model: Model, term: str, fit: Fit, post: Posterior | None, level: float) -> pd.DataFrame:
-    traits, estimates, rows = model._quantities.traits, fit.estimates(), []
+    traits, estimates, rows = model._facts.quantities.traits, fit.estimates(), []
     for name in [f"{trait}|{term}" for trait in traits] or [term]:
         found = model.interval("share", name, level=level)
         points = answers.posterior_points(post.draws("share", name) if post else None, level)
@@ -210,10 +212,10 @@ def _narrow(model: Model, term: str, fit: Fit, post: Posterior | None, level: fl
 
 def _divisors(model: Model, term: str) -> dict[str, float]:
     """The harmonic mean, over the genotypes, of their numbers of plots and of each interaction's levels."""
-    cells, groupings = model.cells()["count"].reset_index(name=" plots"), model._groupings()
+    cells, groupings = model.cells()["count"].reset_index(name=" plots"), model._facts.groupings()
     genotype = list(groupings[term])
     counts = {"residual": cells.groupby(genotype, observed=True)[" plots"].sum()}
-    for own in model._outline()["terms"]:
+    for own in model._facts.outline()["terms"]:
         if term in own["nested_in"]:
             levels = cells.drop_duplicates(list({*genotype, *groupings[own["name"]]}))
             counts[own["name"]] = levels.groupby(genotype, observed=True).size()
@@ -230,8 +232,8 @@ def _of_a_trial(
     lines: list[tuple[str, str]],
 ) -> pd.DataFrame:
     """Each form is worked as its odds, the genetic variance over the error, which is smoother than itself."""
-    divisors, reliability, rows = _divisors(model, term), model._reliability_of(term), {}
-    place = model._quantities.parameters.names.index(term)
+    divisors, reliability, rows = _divisors(model, term), model._facts.reliability_of(term), {}
+    place = model._facts.quantities.parameters.names.index(term)
 
     def standard(values: Mapping[str, Array]) -> Array:
         error = sum(values[name] / count for name, count in divisors.items())
@@ -252,7 +254,7 @@ def _of_a_trial(
         )
         return np.array([*np.subtract(ratios[:3], 1), *answers.posterior_points(draws, level, is_costly)])
 
-    if not model._structures:
+    if not model._facts.structures:
         rows["standard"] = row("standard", standard, post.draws(standard) if post else None)
         counts = (
             f"{count:.3g} " + ("plots" if name == "residual" else f"levels of {name}")
@@ -261,7 +263,7 @@ def _of_a_trial(
         lines.append(("Each has", f"{', '.join(counts)} (harmonic means)"))
     chosen = None
     if post:
-        proxy = post.draws("share", term) if model._structures else post.draws(standard)
+        proxy = post.draws(standard) if "standard" in rows else post.draws("share", term)
         chosen = _spread_draws(post, proxy, reliability.cost)
     rows["cullis"] = row(
         "cullis", lambda values: cullis(values.points.variances), None if chosen is None else cullis(chosen)

@@ -16,7 +16,7 @@ def i_squared(
     model: Model, result: Fit | Posterior, level: float, at: At = None, hdi: bool = False
 ) -> pd.Series | None:
     """Its `estimate`, `lower` and `upper`; or None for a model whose residual variance is estimated."""
-    quantities = model._quantities_at(at)
+    quantities = model._facts.quantities_at(at)
     if not quantities.has_known_variances:
         return None
     groupings = list(quantities.components_with("share"))

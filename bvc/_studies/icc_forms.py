@@ -60,8 +60,10 @@ def from_model(
     share = Target("share", "target", top, bottom)
     if len(counted) == 2:
         form |= _exact_limits(model, level)
-    elif not model._fits_exactly and model._is_too_unbalanced(share, level, form["lower"], form["upper"]):
-        found = model._interval_of(share, level)
+    elif not model._facts.fits_exactly and model._facts.is_too_unbalanced(
+        share, level, form["lower"], form["upper"]
+    ):
+        found = model._facts.interval_of(share, level)
         form |= {"lower": found.lower, "upper": found.upper}
         cautions += found.warnings
     test = anova.loc["target"]

@@ -143,7 +143,7 @@ def icc(
             models, pairs = _models(table, cautions)
             for name, model in models.items():
                 cautions += model.warnings
-                if posterior and not model._fits_exactly:
+                if posterior and not model._facts.fits_exactly:
                     posteriors[name] = model.sample(_prior_for(model, prior), seed=seed, **sampling)
                     cautions += posteriors[name].warnings
             singles = _from_models(models, posteriors, level, cautions)
@@ -208,7 +208,7 @@ def _models(table: pd.DataFrame, cautions: list[BvcWarning]) -> tuple[dict[str, 
     except DataError:
         _refuse_full_agreement(table)
         raise
-    if one_way._fits_exactly:
+    if one_way._facts.fits_exactly:
         _refuse_full_agreement(table)
     if "rater" not in table:
         cautions.append(EstimateWarning("Without raters=, only the one-way forms can be computed."))

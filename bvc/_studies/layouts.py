@@ -132,7 +132,7 @@ class Layout(Displayed):
             With slopes, the first two depend on the slopes' units and origins.
         """
         matrix = self.covariance(variances, method, **options).to_numpy()
-        quantities = self._model._quantities
+        quantities = self._model._facts.quantities
         # The matrix is of the formula's own variances and covariances, without a known residual variance.
         total = quantities.target("variance", "total").top
         weights = np.linalg.solve(quantities.to_formula.T, total)[: len(matrix)]

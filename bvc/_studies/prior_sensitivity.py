@@ -181,15 +181,15 @@ def sensitivity(
     """
     require_model(model, "sensitivity")
     check_level(level)
-    model._checked_quantities(at, scale)
+    model._facts.checked_quantities(at, scale)
     chosen = default_priors(model) if priors is None else priors
     return under_priors(model, chosen, level, seed, executor, sampling, at, scale=scale)
 
 
 def default_priors(model: Model) -> tuple[Prior | LKJ, ...]:
     """The priors that are tried unless the user names some."""
-    on_variances = _ON_LINK_VARIANCES if model._quantities.link else _ON_VARIANCES
-    return (*on_variances, *_ON_CORRELATIONS * ("correlation" in model._quantities.kinds))
+    on_variances = _ON_LINK_VARIANCES if model._facts.quantities.link else _ON_VARIANCES
+    return (*on_variances, *_ON_CORRELATIONS * ("correlation" in model._facts.quantities.kinds))
 
 
 def under_priors(
@@ -205,7 +205,7 @@ def under_priors(
 ) -> Sensitivity:
     """`sensitivity`, for a caller that may already have the `first` prior's posterior."""
     named = _named(priors)
-    if model.n_rows <= (100 if model._quantities.link else 2000):
+    if model.n_rows <= (100 if model._facts.quantities.link else 2000):
         # The limits of a heavy tail need many draws to settle, and here they are cheap
         sampling.setdefault(
             "draws", None if sampling.get("method") == "pymc" or "Reference()" in named else 5000
@@ -242,7 +242,7 @@ def under_priors(
     table, said = pd.concat(tables, names=["prior"]), (*model.warnings, *cautions)
     table.index = ordered_index(table.index, table.index.names)
     table, verdicts = (
-        on_scale(each, model._quantities.link and scale) for each in (table, _verdicts(tables))
+        on_scale(each, model._facts.quantities.link and scale) for each in (table, _verdicts(tables))
     )
     return Sensitivity(table, verdicts, baseline, posteriors, skipped, level, said, at)
 
@@ -253,7 +253,7 @@ def _cautions(model: Model, posteriors: dict[str, Posterior]) -> list[BvcWarning
     others: list[BvcWarning] = []
     for name, post in posteriors.items():
         for caution in post.warnings[len(model.warnings) :]:
-            if model._quantities.link and not isinstance(caution, ConvergenceWarning):
+            if model._facts.quantities.link and not isinstance(caution, ConvergenceWarning):
                 of_checks.setdefault(str(caution).partition(":")[0], caution)
             else:
                 others.append(ConvergenceWarning(f"Under {name}: {caution}"))

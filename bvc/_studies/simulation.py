@@ -100,10 +100,10 @@ def simulation_study(
         raise BvcError(f"simulation_study takes a planning.Layout, not a {type(layout).__name__}.")
     check_count("runs", runs, 2)
     check_level(level)
-    named = layout._model._quantities
-    truth = layout._model._variance_vector(variances)
+    named = layout._model._facts.quantities
+    truth = layout._model._facts.variance_vector(variances)
     if estimators is None:
-        estimators = ["reml"] if layout._model._structures else ["reml", "henderson3"]
+        estimators = ["reml"] if layout._model._facts.structures else ["reml", "henderson3"]
     if quantities is None:
         quantities = [kind for kind in ("variance", "icc", "correlation") if kind in dict(named.rows())]
     rows = []
@@ -218,7 +218,7 @@ def _answerer(study: _Simulation, model: Model, kind: str, name: Any, seed: int)
             found = model.interval(*row, None if name == "default" else name, study.level, **options)
             return (np.nan, found.lower, found.upper), found
         if kind == "fit":
-            estimate = result()._estimates.value(model._quantities.target(*row))
+            estimate = result()._estimates.value(model._facts.quantities.target(*row))
             return (estimate, np.nan, np.nan), result()
         return answers.posterior_points(result().draws(*row), study.level), result()
 

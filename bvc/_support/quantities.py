@@ -16,6 +16,7 @@ from bvc._support.errors import BvcError, check_choice, unknown
 from bvc._support.parameters import Parameters
 
 QUANTITIES = ("variance", "sd", "share", "ratio", "icc")
+SCALES = ("latent", "response")
 PAIR_QUANTITIES = ("correlation", "covariance")
 # A name can be both a component and a coefficient; variance(x) and coef(x) say which is meant.
 NAME_TAGS = ("variance", "coef", *PAIR_QUANTITIES)
@@ -153,6 +154,11 @@ class Quantities:
     def link(self) -> str | None:
         """The link on whose latent scale the quantities are, unless the response is normal."""
         return None
+
+    @property
+    def scales(self) -> tuple[str, ...]:
+        """Those on which there are results."""
+        return SCALES if self.link else SCALES[:1]
 
     @property
     def has_known_variances(self) -> bool:

@@ -62,7 +62,7 @@ def by_hand(model, data, centred):
 
     from bvc._design.rows.observations import observed_matrix
 
-    rows, X = model._rows, observed_matrix(model._design)
+    rows, X = model._facts.rows, observed_matrix(model._design)
     varies = X.std(axis=0) > 0
     X = (X - X.mean(axis=0) * varies * (not varies.all())) / np.where(varies, X.std(axis=0), 1)
     with pm.Model() as built:
@@ -72,7 +72,7 @@ def by_hand(model, data, centred):
             codes = pd.factorize(data[name])[0]
             effects = pm.Normal(f"u{k}", 0, sd[k] if centred else 1, shape=int(codes.max()) + 1)
             eta += (effects if centred else effects * sd[k])[codes]
-        if model._quantities.link == "log":
+        if model._facts.quantities.link == "log":
             pm.Poisson("y", pm.math.exp(eta), observed=rows.response)
         elif rows.trials.max() == 1:
             pm.Bernoulli("y", logit_p=eta, observed=rows.response)

@@ -21,7 +21,7 @@ from bvc._design.description import fingerprint
 from bvc._quantities.functions import Function, Points, evaluate_function, named_functions
 from bvc._quantities.lines import LevelLines, LineChoice, level_lines
 from bvc._quantities.margins import estimability_cautions, margins_of
-from bvc._quantities.scales import SCALES, is_response_scale, response_rows, response_weights
+from bvc._quantities.scales import is_response_scale, response_rows, response_weights
 from bvc._structures.families.registry import scale_lines
 from bvc._support.arrays import Array
 from bvc._support.covariances import reliabilities
@@ -476,8 +476,7 @@ class Posterior(Displayed):
         return [("Prior", self.prior), ("Sampler", sampler)]
 
     def _parts(self) -> tuple[Sequence[tuple[str, str]], Sequence[pd.DataFrame], Iterable[object]]:
-        link, tables = self._quantities.link, []
-        scales = SCALES if link else SCALES[:1]
+        link, scales, tables = self._quantities.link, self._quantities.scales, []
         for scale in scales:
             values, index = self._all_draws(None, scale)
             table = pd.DataFrame(quantile_columns(values, 0.95), index)

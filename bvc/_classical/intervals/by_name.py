@@ -117,9 +117,8 @@ def _defaults(request: Request) -> Iterator[str]:
         return
     if design.has_mean_squares:
         yield "chi_square" if target.quantity == "variance" else "wald_exact"
-    # Without a fixed part the terms hold the mean, and mean squares part ways with REML.
-    if design.has_mean_squares and design.fixed.rank:
-        yield from _from_mean_squares(design, target)
+        # Without a fixed part the terms hold the mean, and mean squares part ways with REML.
+        yield from _from_mean_squares(design, target) if design.fixed.rank else ()
     if bartlett_factor(request) > 1:
         yield "bartlett_profile"
         return

@@ -61,7 +61,7 @@ class RowTerms:
     def columns_of(self, design: Design, index: int) -> Array:
         """The columns of a term as the formula writes them, for one trait, (rows, q / traits)."""
         ones = np.ones((self.matrix.shape[0], 1))
-        if design.composition is None or self.slopes is None:
+        if self.slopes is None:
             return ones
         return np.hstack([ones, self.slopes])[:, design.terms[index].within.sources]
 

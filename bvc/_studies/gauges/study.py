@@ -224,7 +224,7 @@ def _one(given: GaugeData, spec: Specification, settings: _Settings) -> Gauge:
     probabilities = verdicts.verdict_probabilities(draws)
     sentences = [*verdicts.findings(figures, probabilities, risks), *verdicts.wide_ranges(cells, 1.0)]
     sentences += [verdicts.what_limits(layout, variances, is_fixed)] if post else []
-    lines = [line for line in full._description() if line[0] == "File"] + given.lines
+    lines = [line for line in full._facts.description() if line[0] == "File"] + given.lines
     lines += [*_lines(layout, p, settings.pool, is_fixed), *spec.lines(mean), *answers.sampling_lines([post])]
     return Gauge(
         table=figures,

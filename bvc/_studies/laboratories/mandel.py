@@ -16,7 +16,7 @@ _MOST_SIZES = 10  # each takes a search for its critical h, so more are rounded 
 
 def mandel_table(model: Model, term: str) -> pd.DataFrame:
     """By laboratory. Its `sd` is that among replicates, so k is not raised by days or runs within it."""
-    cells, factors = model.cells(), list(model._groupings()[term])
+    cells, factors = model.cells(), list(model._facts.groupings()[term])
     df = cells["count"] - 1
     parts = {
         "n": cells["count"],

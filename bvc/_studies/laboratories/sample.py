@@ -65,7 +65,7 @@ class Sample:
         counts, components = self.model.cells()["count"], self.fit.components
         shares = {
             name: (counts.groupby(list(factors), observed=True).sum() ** 2).sum() / counts.sum() ** 2
-            for name, factors in self.model._groupings().items()
+            for name, factors in self.model._facts.groupings().items()
         }
         loadings = pd.Series(shares | {"residual": 1 / counts.sum()})[components.index].to_numpy()
         return float(np.sqrt(loadings @ components)), _combination_df(self.anova, components, loadings)
@@ -134,12 +134,12 @@ def _frame(rows: dict[tuple[str, str], Array], name: str) -> pd.DataFrame:
 
 def _has_cv(model: Model, mean: float, cautions: list[BvcWarning]) -> bool:
     """Where there is none, a caution says why."""
-    is_transformed = response_column(model.formula) is None or bool(model._offset_names)
+    is_transformed = response_column(model.formula) is None or bool(model._facts.offset_names)
     if is_transformed or not mean > 0:
         why = "the response is transformed" if is_transformed else "the mean is not above 0"
         cautions.append(EstimateWarning(f"There is no CV, because {why}."))
         return False
-    if model._rows is not None and model._rows.response.min() < 0:
+    if model._facts.rows is not None and model._facts.rows.response.min() < 0:
         cautions.append(DataWarning("Some results are negative, so a CV means little. Report the SD."))
     return True
 
@@ -147,11 +147,11 @@ def _has_cv(model: Model, mean: float, cautions: list[BvcWarning]) -> bool:
 def _sums(model: Model, laboratory: str | None) -> tuple[str | None, dict[str, list[str]]]:
     """Within a laboratory, all varies but the laboratory's own term and those that it is nested in."""
     everything, parts = list(model.components), {"repeatability": ["residual"]}
-    groupings = {name: factors for name, factors in model._groupings().items() if laboratory in factors}
+    groupings = {name: factors for name, factors in model._facts.groupings().items() if laboratory in factors}
     if not groupings:
         return None, parts | {"within_laboratory": everything}
     term = min(groupings, key=lambda name: len(groupings[name]))
-    outer = next(own["nested_in"] for own in model._outline()["terms"] if own["name"] == term)
+    outer = next(own["nested_in"] for own in model._facts.outline()["terms"] if own["name"] == term)
     within = [name for name in everything if name not in (term, *outer)]
     return term, parts | ({"within_laboratory": within} if len(within) > 1 else {}) | {
         "reproducibility": everything

@@ -140,7 +140,7 @@ def precision(
         table=joined({label: sample.table for label, sample in fitted.items()}),
         level=level,
         warnings=distinct(cautions),
-        _title=f"Precision of {first.model._response_name}",
+        _title=f"Precision of {first.model._facts.response_name}",
         _lines=_lines(first, fitted, column, laboratory),
         _sentences=(*sentences, *_few_levels(first)),
         _sources=tuple((sample.model, sample.post) for sample in fitted.values()),
@@ -171,8 +171,8 @@ def _laboratory(given: str | None, factors: list[str], by: str | None) -> str | 
 
 def _model(formula: str, frame: pd.DataFrame) -> Model:
     model = Model(formula, frame)
-    if model._structures:
-        raise BvcError(f"A precision study cannot have {listing(model._structures)}. Use bvc.Model.")
+    if model._facts.structures:
+        raise BvcError(f"A precision study cannot have {listing(model._facts.structures)}. Use bvc.Model.")
     return model
 
 
@@ -237,7 +237,7 @@ def _findings(
 
 
 def _few_levels(sample: Sample) -> list[str]:
-    terms = sample.model._outline()["terms"]
+    terms = sample.model._facts.outline()["terms"]
     few = [f"{term['name']} ({term['levels']})" for term in terms if term["levels"] < FEW_LEVELS]
     text = (
         f"There are few levels of {listing(few)}, so a sum with such a source is poorly known. The "
@@ -249,7 +249,7 @@ def _few_levels(sample: Sample) -> list[str]:
 def _lines(
     first: Sample, fitted: dict[str, Sample], by: str | None, laboratory: str | None
 ) -> tuple[tuple[str, str], ...]:
-    lines = [line for line in first.model._description() if by is None or line[0] in ("Model", "File")]
+    lines = [line for line in first.model._facts.description() if by is None or line[0] in ("Model", "File")]
     lines = [line for line in lines if line[0] != "Fixed" or first.fixed_terms]
     lines += [("Samples", f"{len(fitted):,}, by {by}: {listing(fitted)}")] if by else []
     sites = (
