@@ -374,3 +374,20 @@ def test_one_node_gives_glmers_fit_with_a_note_and_other_methods_refuse():
         case_model("grouseticks").fit("ml", quadrature=25)
     with pytest.raises(bvc.BvcError, match="only share and icc"):
         model.interval("sd", "herd", scale="response")
+
+
+@pytest.mark.parametrize("link", ["logit", "log"])
+def test_models_with_an_effect_for_each_row_are_nested_too(link):
+    dense = layout("one", link)
+    dense.data["row"] = range(len(dense.data))
+    fuller = dense.model("(1|g) + (1|row)")
+    for simpler in (dense.model("(1|g)"), dense.model("(1|g) + (1|row)", fixed="1")):
+        fits = (model.fit("ml", quadrature=1).loglik for model in (fuller, simpler))
+        expected = 2 * (next(fits) - next(fits))
+        assert fuller.test_against(simpler, quadrature=1).statistic == pytest.approx(expected, abs=1e-5)
+
+
+@pytest.mark.parametrize("link", LINKS)
+def test_enough_nodes_give_the_default_reml(link):
+    model = layout("one", link).model()
+    assert model.fit(quadrature=60).loglik == pytest.approx(model.fit().loglik, abs=1e-5)

@@ -18,6 +18,7 @@ from bvc._design.rows.observations import RowTerms, own_rows
 from bvc._support.arrays import Array, dense, group_rows, side_by_side
 from bvc._support.covariances import triangle_of
 from bvc._support.errors import MethodError, listing
+from bvc._support.parameters import Parameters
 from bvc._support.residuals import residual_and_rank
 
 _PROBES = 4
@@ -46,6 +47,8 @@ def embedding(fuller: Design, simpler: Design) -> Embedding:
         both = zip((fuller, simpler), rows, strict=True)
         triangles.append(triangle_of(np.hstack([_products(*own, vector, is_real)[has] for own in both])))
     stacked = np.vstack(triangles)
+    if is_real and fuller.parameters.is_residual_known and simpler.parameters.is_residual_known:
+        stacked = np.vstack([stacked, _known_to_known(fuller.parameters, simpler.parameters, stacked)])
     lengths = np.linalg.norm(stacked, axis=0)
     own, wanted = np.hsplit(stacked / np.where(lengths > 0, lengths, 1.0), [count])
     weights = np.linalg.lstsq(own, wanted, rcond=None)[0]
@@ -56,6 +59,15 @@ def embedding(fuller: Design, simpler: Design) -> Embedding:
     matrix *= simpler.parameters.unit / fuller.parameters.unit
     _refuse_other_variances(fuller, simpler, matrix, is_missed)
     return Embedding(matrix, fuller.fixed.rank == simpler.fixed.rank)
+
+
+def _known_to_known(fuller: Parameters, simpler: Parameters, stacked: Array) -> Array:
+    """One more equation: a known residual stands for the other, though a term of single rows looks alike."""
+    fuller_known, simpler_known = (each.unit * (each.known_residual or 1.0) for each in (fuller, simpler))
+    equation = np.append(
+        fuller.only(fuller.residual), simpler.only(simpler.residual) * fuller_known / simpler_known
+    )
+    return equation * np.linalg.norm(stacked[:, fuller.residual])
 
 
 def held_coefficients(fuller: Design, simpler: Design) -> tuple[Array, Array]:

@@ -203,7 +203,9 @@ def compare(
     quantities = model._facts.checked_quantities(at, scale)
     # Beyond random intercepts the other three do not apply at all, and their own refusals say so.
     lack_a_guess = ["minque"] if model._facts.structures else _NEEDS_A_GUESS
-    skipped = {method: _NEEDS_A_GUESS[method] for method in lack_a_guess if methods is None}
+    skipped = {
+        method: _NEEDS_A_GUESS[method] for method in lack_a_guess if methods is None and not quantities.link
+    }
     fits, tables, cautions = {}, {}, list(model.warnings)
     cautions += [] if posterior is True else unused_sampling(prior, sampling)
     if isinstance(posterior, Posterior):

@@ -168,7 +168,12 @@ class FamilyLikelihood(_OnRows):
             return self
         restricted = copy.copy(self)
         restricted.is_reml, restricted.has_corners, restricted._peaks = True, False, peaks
-        restricted.restricting_weights = self.at(peaks[0]).integral.linearisation.weights
+        # The weights are means over the effects, which a stated number of nodes does not give.
+        accurate = copy.copy(self)
+        accurate.approximation = (
+            self.approximation if self.nodes is None else Quadrature(self._laplace.equations)
+        )
+        restricted.restricting_weights = accurate.at(peaks[0]).integral.linearisation.weights
         return restricted
 
     def log_likelihood(self, deviance: float) -> float:
