@@ -228,10 +228,8 @@ def _by_delta(derived: Derived) -> tuple[str, Limits]:
         square += float((((up - down) / 0.02) ** 2).sum())
     if not (np.isfinite(square) and square > 0):
         raise MethodError(f"{derived.name} is on the boundary, where large-sample theory fails. Use profile.")
-    margins, is_log = (
-        special.ndtri(derived.tail) * np.sqrt(square) * np.array([1, -1]),
-        estimate > 0 and of_variances > square / 2,
-    )
+    margins = special.ndtri(derived.tail) * np.sqrt(square) * np.array([1, -1])
+    is_log = estimate > 0 and of_variances > square / 2
     limits = Limits(
         np.nan, *(estimate * np.exp(margins / estimate) if is_log else estimate + margins).tolist()
     )

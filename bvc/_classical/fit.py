@@ -335,10 +335,8 @@ class Fit(Displayed):
         -------
         pandas.DataFrame
         """
-        matrix, to_working = (
-            self._estimates.information(kind),
-            np.linalg.inv(self._design.quantities.to_formula),
-        )
+        matrix = self._estimates.information(kind)
+        to_working = np.linalg.inv(self._design.quantities.to_formula)
         return self._labelled(to_working.T @ matrix @ to_working / self._design.scale**4)
 
     def probability_negative(self, at: Variances | None = None) -> pd.Series:
@@ -377,11 +375,9 @@ class Fit(Displayed):
         check_level(level)
         estimates, fixed = self._estimates, self._design.fixed
         if df is None or not fixed.rank:
-            beta, errors, freedom = (
-                estimates.point.coefficients,
-                np.sqrt(estimates.coefficient_variances()),
-                None,
-            )
+            beta = estimates.point.coefficients
+            errors = np.sqrt(estimates.coefficient_variances())
+            freedom = None
         else:
             uncertainty = estimates.small_sample(df)
             beta, (errors, freedom) = uncertainty.beta, uncertainty.errors(np.eye(fixed.rank))
@@ -486,10 +482,8 @@ class Fit(Displayed):
 
     def _parts(self) -> tuple[Sequence[tuple[str, str]], Sequence[pd.DataFrame], Iterable[object]]:
         formula, estimates = self._design.formula, self.estimates()
-        lines, quantity = (
-            [("Model", formula.text), *self._method_lines()],
-            estimates.index.get_level_values(0),
-        )
+        lines = [("Model", formula.text), *self._method_lines()]
+        quantity = estimates.index.get_level_values(0)
         kinds = (
             [quantity]
             if self._design.has_mean_squares

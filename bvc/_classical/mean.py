@@ -33,10 +33,8 @@ def mean_estimates(design: Design) -> pd.DataFrame:
         weights[name] = precision.solve(design.ones[:, None]).residual[:, 0]
     rows = {}
     for name, vector in weights.items():
-        vector, values = (
-            vector / (vector @ design.ones),
-            design.full_mixing @ variances.get(name, variances["reml"]),
-        )
+        vector = vector / (vector @ design.ones)
+        values = design.full_mixing @ variances.get(name, variances["reml"])
         squares = [((term.totals @ vector) ** 2).sum() for term in design.terms]
         estimate = design.shift + design.scale * (vector @ design.response())
         rows[name] = (

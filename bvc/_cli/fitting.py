@@ -138,11 +138,9 @@ def _beside_a_posterior(
 
 def _classical_fit(model: Model, arguments: Namespace, at: At) -> Output:
     options = inputs.options(arguments) | inputs.given(arguments, "negative", "quadrature")
-    result, scales, link = (
-        model.fit(arguments.method, **options),
-        _scales(model, arguments),
-        model._facts.quantities.link,
-    )
+    result = model.fit(arguments.method, **options)
+    scales = _scales(model, arguments)
+    link = model._facts.quantities.link
     functions, cautions = inputs.pairs(arguments.derive, "--derive"), []
     if arguments.interval == "bootstrap":
         result._seed = chosen_seed(arguments.seed)

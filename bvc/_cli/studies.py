@@ -89,10 +89,8 @@ def precision(arguments: Namespace) -> Output:
 
 def generalizability(arguments: Namespace) -> Output:
     """bvc generalizability."""
-    settings, given = (
-        _settings(arguments, "fixed", "target", "method"),
-        inputs.pairs(arguments.size, "--size"),
-    )
+    settings = _settings(arguments, "fixed", "target", "method")
+    given = inputs.pairs(arguments.size, "--size")
     try:
         sizes = {name: [float(each) for each in text.split(",")] for name, text in given.items()}
     except ValueError:

@@ -56,10 +56,8 @@ def add_study_flags(name: str, command: argparse.ArgumentParser) -> None:
         add("--nested", action="store_true", help="each operator has their own parts, whatever the labels")
         add("--fixed-operators", action="store_true", help="these are the only operators")
     if name in ("gauge", "precision"):
-        things, split = (
-            "characteristics" if name == "gauge" else "samples",
-            command.add_mutually_exclusive_group(),
-        )
+        things = "characteristics" if name == "gauge" else "samples"
+        split = command.add_mutually_exclusive_group()
         split.add_argument("--by", metavar="COLUMN", help=f"analyse each of its {things} on its own")
         split.add_argument("--no-by", action="store_true", help=f"pool what seem to be several {things}")
     if name == "precision":

@@ -474,10 +474,8 @@ class Design:
     @cached_property
     def crossed_levels(self) -> int:
         """The fixed effects, and the levels outside the largest term and the terms that it is nested in."""
-        effects, names = (
-            self.sizes * [len(term.within) for term in self.terms],
-            [term.name for term in self.terms],
-        )
+        effects = self.sizes * [len(term.within) for term in self.terms]
+        names = [term.name for term in self.terms]
         outside, candidates = int(effects.sum()), np.arange(len(self.terms))
         while len(candidates):
             largest = candidates[np.argmax(effects[candidates])]

@@ -68,10 +68,8 @@ def simulate_rows(
     values = fitted_values(
         design, coefficients[:, None], [term.within.in_formula(own) for term, own in drawn]
     )
-    values, rows = (
-        own_rows(design).observe(design, values, variances[:, None], rng)[..., 0],
-        require_rows(design),
-    )
+    values = own_rows(design).observe(design, values, variances[:, None], rng)[..., 0]
+    rows = require_rows(design)
     if design.formula.family:
         response = design.formula.response
         events = (

@@ -169,11 +169,9 @@ class Projection:
         if term.among.with_every_level() is not term.among:
             return projection_of(_with_every_level(self.design), self.variances).error_variances(index)
         sizes = np.sqrt(pivots) if index in self.system.shear.scaled else pivots > 0
-        combinations, span, levels = (
-            term.within.to_formula @ (root * sizes),
-            self.system.spans[index],
-            term.among.root,
-        )
+        combinations = term.within.to_formula @ (root * sizes)
+        span = self.system.spans[index]
+        levels = term.among.root
         if sparse.issparse(levels):
             return self._factor.inverse_forms(
                 sparse.kron(sparse.csr_array(combinations), levels, "csr"), span.start

@@ -25,11 +25,9 @@ def pictures(
     model: Model, post: Posterior, by_method: Comparison, by_prior: Sensitivity, at: At
 ) -> dict[str, list[str]]:
     """By kind. A kind has one picture for each trait or term, and none if it does not apply."""
-    level, quantities, reml = (
-        by_method.level,
-        model._facts.quantities,
-        by_method.fits.get("reml"),
-    )
+    level = by_method.level
+    quantities = model._facts.quantities
+    reml = by_method.fits.get("reml")
     traits = quantities.traits[:_MOST_OF_A_KIND] or (None,)
     with_slopes = list(dict.fromkeys(slope_components(model._facts.outline()).values()))[:_MOST_OF_A_KIND]
     pairs = ["correlation"] * ("correlation" in quantities.kinds)

@@ -72,10 +72,8 @@ def shares_on_both_scales(
     latent: pd.DataFrame, on_data: pd.DataFrame, facts: dict[str, Any], level: float
 ) -> list[str]:
     """For a binomial or Poisson response: each source's two shares, and what it does to odds or rates."""
-    shares, sentences = (
-        latent.loc["share"].drop("residual").sort_values("estimate", ascending=False),
-        list[str](),
-    )
+    shares = latent.loc["share"].drop("residual").sort_values("estimate", ascending=False)
+    sentences = list[str]()
     words = words_of(facts["link"])
     for name, row in shares.iloc[:_MOST_OF_A_KIND].iterrows():
         own, interval = on_data.loc["share", name], f"{100 * level:g}% interval " * (not sentences)

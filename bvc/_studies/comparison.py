@@ -274,11 +274,9 @@ def _refuse_another_model(model: Model, post: Posterior) -> None:
 def _with_intervals(
     model: Model, fit: Fit, level: float, at: At, scale: str, cautions: list[BvcWarning]
 ) -> pd.DataFrame:
-    rows, estimates, quantities = (
-        [],
-        fit.estimates(at=at, scale=scale),
-        model._facts.checked_quantities(at, scale),
-    )
+    rows = []
+    estimates = fit.estimates(at=at, scale=scale)
+    quantities = model._facts.checked_quantities(at, scale)
     for (quantity, component), estimate in estimates.items():
         attempts: list[tuple[str | None, dict[str, Any]]] = [(None, {})]
         if (

@@ -243,10 +243,8 @@ def generalizability(
         ("Studied", studied),
         *answers.sampling_lines([post]),
     )
-    title, sentences = (
-        f"Generalizability of {model._facts.response_name}",
-        _findings(table, facets, method_in_words(fit), target),
-    )
+    title = f"Generalizability of {model._facts.response_name}"
+    sentences = _findings(table, facets, method_in_words(fit), target)
     return Generalizability(
         table, level, cautions, title, lines, sentences, ((model, post),), target, fit, post, facets
     )

@@ -318,9 +318,7 @@ def _verdicts(tables: dict[str, pd.DataFrame]) -> pd.DataFrame:
         else:
             before, after = (number(table[POINTS[point]].iloc[place]) for table in (baseline, tables[name]))
             moved = ("median", "lower limit", "upper limit")[point]
-            verdict, words = (
-                "sensitive",
-                f"The prior matters: {name} moves the {moved} from {before} to {after}.",
-            )
+            verdict = "sensitive"
+            words = f"The prior matters: {name} moves the {moved} from {before} to {after}."
         rows.append((verdict, shift, name, baseline["power_scaling"].iloc[place], words))
     return pd.DataFrame(rows, baseline.index, ["verdict", "shift", "prior", "power_scaling", "words"])

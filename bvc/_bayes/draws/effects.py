@@ -98,10 +98,8 @@ class _Conditional:
         design, system, shear, residual = self.design, self.system, self.system.shear, self.system.residual
         weights, factors = residual.weights(variances)[0], shear.factors(variances)
         np.maximum(factors[:, :-1], NEXT_TO_ZERO, out=factors[:, :-1], where=design.parameters.is_variance)
-        errors, blocks = (
-            design.y[:, None] - design.fixed.basis @ beta.T,
-            shear.blocks(shear.roots(factors), factors),
-        )
+        errors = design.y[:, None] - design.fixed.basis @ beta.T
+        blocks = shear.blocks(shear.roots(factors), factors)
         right = system.bases.to_unknowns(residual.totals(weights.T, errors)).T
         right = shear.times(blocks, right[..., None], transposed=True)[..., 0]
         coefficients, normals = system.coefficients(weights, factors), rng.standard_normal(right.shape)

@@ -132,19 +132,15 @@ class InterpolatedRatio:
 
     def coefficient_noise(self, log_ratios: Array, rng: np.random.Generator) -> Array:
         """Draws about the coefficients, each at one of its two nearest points of a grid, by nearness."""
-        noise, inside = (
-            np.empty((len(log_ratios), self.design.fixed.rank)),
-            np.clip(log_ratios, *self.nodes[[0, -1]]),
-        )
+        noise = np.empty((len(log_ratios), self.design.fixed.rank))
+        inside = np.clip(log_ratios, *self.nodes[[0, -1]])
         points = np.floor(inside / _NOISE_STEP + rng.random(len(inside)))
         step = batch_size(
             self.system.analysis.size - self.system.analysis.first_position(self.system.fixed), 0.0
         )
         for point in np.unique(points) if noise.size else ():
-            own, factored = (
-                np.flatnonzero(points == point),
-                self._factored(min(point * _NOISE_STEP, self.nodes[-1])),
-            )
+            own = np.flatnonzero(points == point)
+            factored = self._factored(min(point * _NOISE_STEP, self.nodes[-1]))
             for first in range(0, len(own), step):
                 noise[own[first : first + step]] = factored.noise(
                     self.system.fixed, len(own[first : first + step]), rng

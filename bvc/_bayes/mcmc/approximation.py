@@ -48,10 +48,8 @@ class NormalApproximation:
     def at(cls, likelihood: IntegratedFamily, modes: list[Mode]) -> NormalApproximation:
         """Laplace's, to start with."""
         centres = (likelihood.design.parameters.constrain(mode.centre) for mode in modes)
-        linearisations, residual = (
-            [likelihood.mode(each).linearisation for each in centres],
-            likelihood.system.residual,
-        )
+        linearisations = [likelihood.mode(each).linearisation for each in centres]
+        residual = likelihood.system.residual
         return cls(
             likelihood, modes, linearisations, sparse_rows(residual.columns), sparse_rows(residual.transposed)
         )

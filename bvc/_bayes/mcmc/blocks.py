@@ -78,10 +78,8 @@ def lone_block(
     of_block = _block_density(design, system, density, sides, draws_effects=False)
     if pooled:
         of_block = of_block._replace(structure=with_repeats(of_block.structure, system, pooled))
-    effect_at, first_drawn = (
-        _effect_at(design, system, np.arange(design.fixed.rank)),
-        system.analysis.first_position(system.fixed),
-    )
+    effect_at = _effect_at(design, system, np.arange(design.fixed.rank))
+    first_drawn = system.analysis.first_position(system.fixed)
     outside = Outside(np.empty(0), _NO_ROWS, _NO_INDICES, np.empty(0), _NO_ROWS)
     inside = Inside(effect_at, first_drawn, _NO_ROWS, _NO_INDICES, 0, 0)
     return PlannedBlock(Block(of_block, outside, inside, moves), system.strata.for_sampler()[0])
@@ -161,10 +159,8 @@ def _outside(
 ) -> tuple[Outside, SparseRows]:
     """The record for these outside columns, by term and then X; and the right-hand sides that it fills."""
     design, response, firsts = likelihood.design, likelihood.response, first_effects(likelihood.design)
-    edges, (totals, squared, sides) = (
-        np.append(firsts, firsts[-1] + design.fixed.rank),
-        system.strata.side_map(with_squares),
-    )
+    edges = np.append(firsts, firsts[-1] + design.fixed.rank)
+    totals, squared, sides = system.strata.side_map(with_squares)
     linear = sparse.csc_array(sides.values)
     # Only e'e needs the products among the outside columns.
     among = list(columns) if linear[:, [-1]].nnz else []

@@ -139,8 +139,6 @@ def _on_new_rows(
             new_terms.append(replace(term, incidence=scaled(term.incidence)))
     old = design.groups
     groups = replace(old, group=old.group[sources], trait=old.trait[sources], partners=partners)
-    fixed, residual = (
-        replace(design.fixed, basis=scaled(design.fixed.basis)),
-        replace(design.residual, groups=groups),
-    )
+    fixed = replace(design.fixed, basis=scaled(design.fixed.basis))
+    residual = replace(design.residual, groups=groups)
     return replace(design, terms=tuple(new_terms), fixed=fixed, residual=residual, cache={})

@@ -129,11 +129,9 @@ def joint_plan(likelihood: Likelihood, density: Density, modes: list[Mode]) -> P
         from bvc._bayes.mcmc.approximation import NormalApproximation
 
         approximation = NormalApproximation.at(cast("IntegratedFamily", likelihood), that_matter(modes))
-        system, response, row_cost = (
-            approximation.system,
-            approximation.whitened[1].ravel(),
-            approximation.cost,
-        )
+        system = approximation.system
+        response = approximation.whitened[1].ravel()
+        row_cost = approximation.cost
         rough = approximation.rough
     block = lone_block(
         likelihood.design, system, response, density, moves_of(design, density, rough, every), pooled

@@ -47,17 +47,13 @@ def first_state(
     parameters, widths = design.parameters, [moves.widths.copy() for moves in plan.moves]
     if modes:
         mode = that_matter(modes)[number % len(that_matter(modes))]
-        centre, spread = (
-            mode.centre,
-            np.clip(1.5 * mode.root @ rng.standard_normal(parameters.estimated), -2, 2),
-        )
+        centre = mode.centre
+        spread = np.clip(1.5 * mode.root @ rng.standard_normal(parameters.estimated), -2, 2)
         for moves, of_block in zip(plan.moves, widths, strict=True):
             np.minimum(of_block, 10 * mode.sds[moves.own], out=of_block)
     else:
-        centre, spread = (
-            parameters.unconstrain(likelihood.rough),
-            rng.uniform(-1.5, 1.5, parameters.estimated),
-        )
+        centre = parameters.unconstrain(likelihood.rough)
+        spread = rng.uniform(-1.5, 1.5, parameters.estimated)
     effects = np.zeros(plan.levels + plan.coefficients)
     if modes and not plan.is_joint:  # stray effects would throw the chain out of its mode
         effects = effects_at(likelihood, parameters.constrain(centre), rng)
@@ -82,10 +78,8 @@ def warm_up(
         states = _with_trades(plan, records) if number else [record.state for record in records]
         if plan.approximation and length:
             trajectories, chances = np.sum([record.chances for record in records], axis=0)
-            row_sums, others = (
-                np.sum([record.row_sums for record in records], axis=0),
-                plan.evaluations(stage.steps, stage.slice_share),
-            )
+            row_sums = np.sum([record.row_sums for record in records], axis=0)
+            others = plan.evaluations(stage.steps, stage.slice_share)
             plan = plan.with_approximation(
                 plan.approximation.refitted(row_sums, (chances + 0.5) / (trajectories + 1), 1 + others)
             )
@@ -102,10 +96,8 @@ class _Tuner:
 
     def __init__(self, plan: Plan, modes: list[Mode]) -> None:
         self.modes, self.count = modes, len(modes[0].centre)
-        self.is_wide, self.by_slices = (
-            max(mode.sds.max() for mode in modes) > WIDE,
-            EVALUATIONS_PER_SLICE * self.count,
-        )
+        self.is_wide = max(mode.sds.max() for mode in modes) > WIDE
+        self.by_slices = EVALUATIONS_PER_SLICE * self.count
         self.is_costly = plan.cost > self.by_slices * _COSTLY_EVALUATION
         self.df = max(_LEAST_DF, self.count + self.count % 2)
         self.logs, self.rate, self.best_rate = np.empty((0, self.count)), 0.0, 0.0
@@ -145,10 +137,8 @@ class _Tuner:
 
     def _with_enough_steps(self, stage: Stage, autoregressive_rate: float) -> Stage:
         """Enough for about one fresh start in a sweep, at the rates of acceptance."""
-        rate, reach = (
-            self.rate,
-            min(stage.reach * math.sqrt(autoregressive_rate / _BEST_AUTOREGRESSIVE_RATE), 1.0),
-        )
+        rate = self.rate
+        reach = min(stage.reach * math.sqrt(autoregressive_rate / _BEST_AUTOREGRESSIVE_RATE), 1.0)
         share = (0.1 if rate > _NEARLY_NORMAL else 0.25 if rate > 0.3 else 0.8) * (len(self.modes) == 1)
         forgotten = 1 - math.sqrt(1 - (0.75 * stage.reach) ** 2)
         progress = (1 - share) * rate + share * autoregressive_rate * forgotten

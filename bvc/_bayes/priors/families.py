@@ -41,10 +41,8 @@ def with_family_coefficients(
         spreads = np.sqrt(np.maximum(shares @ (columns * columns) - means**2, 0.0))
         for place in [k for k, index in enumerate(fixed.kept) if fixed.columns[index].covariates]:
             spreads[place] = np.sqrt(shares @ (dense(columns[:, [place]])[:, 0] - means[place]) ** 2)
-    centres, sds = (
-        np.zeros(fixed.rank),
-        _COEFFICIENT_SD / np.where(spreads > 1e-12 * np.abs(means), spreads, np.abs(means)),
-    )
+    centres = np.zeros(fixed.rank)
+    sds = _COEFFICIENT_SD / np.where(spreads > 1e-12 * np.abs(means), spreads, np.abs(means))
     combinations, texts = sparse.csr_array(fixed.to_raw), spelled_priors(priors)
     has_own_intercept = design.formula.intercept and 0 not in chosen
     if has_own_intercept:

@@ -39,10 +39,8 @@ class Marginal:
         rotated = space.rotate(design.y)
         leftover = design.y - space.columns @ (space.weights @ rotated)
         self.y = contrasts.T @ rotated
-        self.outside_ss, self.outside_df = (
-            leftover @ leftover + design.residual.pure_ss,
-            design.n - space.size,
-        )
+        self.outside_ss = leftover @ leftover + design.residual.pure_ss
+        self.outside_df = design.n - space.size
 
     def log_likelihood(self, variances: Any) -> Any:
         """The restricted log-likelihood, up to a constant."""

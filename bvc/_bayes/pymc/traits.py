@@ -57,10 +57,8 @@ def normal_parts(residual: Any, places: Array, group: Array, errors: Any) -> tup
     log_determinants, squares = 0.0, 0.0
     for left in range(count - 1, -1, -1):
         pivots = rest[:, 0, 0]
-        log_determinants, squares = (
-            log_determinants + pt.log(pivots),
-            squares + errors[:, 0] ** 2 / pivots[group],
-        )
+        log_determinants = log_determinants + pt.log(pivots)
+        squares = squares + errors[:, 0] ** 2 / pivots[group]
         if left:
             slopes = rest[:, 1:, 0] / pivots[:, None]
             errors = errors[:, 1:] - slopes[group] * errors[:, :1]

@@ -420,10 +420,8 @@ class Posterior(Displayed):
         """
         live, (values, index) = self._live("Power scaling"), self._all_draws(at, scale)
         step = max(values.shape[0] * values.shape[1] // _POWER_SCALING_DRAWS, 1)
-        variances, values = (
-            live.design.parameters.from_user(self._outcome.variances[:, ::step]),
-            values[:, ::step],
-        )
+        variances = live.design.parameters.from_user(self._outcome.variances[:, ::step])
+        values = values[:, ::step]
         log_prior = live.density.log_density(live.design, variances.reshape(-1, variances.shape[2]))
         rooted = index.get_level_values("quantity").isin(["variance", "ratio"])
         values[..., rooted] = np.sqrt(values[..., rooted])

@@ -185,10 +185,8 @@ def _matched_moments(count: int, first: float, second: float) -> tuple[float, fl
         return 1.0, np.inf
     if abs(first / second - count) < 1e-7 * count:  # the test is exact, and the general form can be 0 / 0
         return 1.0, 2 * count / second
-    spread, shape = (
-        (first + 6 * second) / (2 * count),
-        ((count + 1) * first - (count + 4) * second) / ((count + 2) * second),
-    )
+    spread = (first + 6 * second) / (2 * count)
+    shape = ((count + 1) * first - (count + 4) * second) / ((count + 2) * second)
     up, down, cubed = (
         np.array([shape, count - shape, count + 2 - shape]) * spread / (3 * count + 2 * (1 - shape))
     )

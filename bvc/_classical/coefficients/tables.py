@@ -99,10 +99,8 @@ def t_columns(estimates: Array, errors: Array, df: Array, level: float) -> dict[
 
 def means_table(margins: Margins, uncertainty: SmallSample, level: float) -> pd.DataFrame:
     """`Fit.means`."""
-    estimates, (errors, df) = (
-        margins.weights @ uncertainty.beta + margins.offset,
-        uncertainty.errors(margins.weights),
-    )
+    estimates = margins.weights @ uncertainty.beta + margins.offset
+    errors, df = uncertainty.errors(margins.weights)
     columns = {"estimate": estimates, "se": errors, **t_columns(estimates, errors, df, level)}
     table = pd.DataFrame(columns, margins.index)[["estimate", "lower", "upper", "se", "df"]]
     return with_notes(table, margins.notes)
@@ -112,10 +110,8 @@ def contrasts_table(margins: Margins, uncertainty: SmallSample, level: float) ->
     """`Fit.contrasts`. With unequal standard errors Tukey's method is Kramer's extension of it."""
     index, first, second, notes = margins.pairs()
     means, count = margins.weights @ uncertainty.beta, len(margins.labels)
-    estimates, (errors, df) = (
-        means[first] - means[second],
-        uncertainty.differences(margins.weights, first, second),
-    )
+    estimates = means[first] - means[second]
+    errors, df = uncertainty.differences(margins.weights, first, second)
     columns, used = t_columns(estimates, errors, df, level), (notes == "") & (errors > 0) & (df > 0)
     p, spans = np.full((2, len(first)), np.nan)
     p[used] = range_tail(np.sqrt(2) * np.abs(columns["t"][used]), count, df[used])

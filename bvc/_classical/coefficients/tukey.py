@@ -30,10 +30,8 @@ def range_tail(statistics: Array, count: int, df: Array) -> Array:
     """The chance that the range of `count` means exceeds this many estimated standard errors of one."""
     steps, parts = np.linspace(-4.6, 3.2, 200), []
     for first in range(0, len(statistics), _AT_ONCE):
-        own, freedom = (
-            statistics[first : first + _AT_ONCE, None],
-            np.minimum(df[first : first + _AT_ONCE, None], _MOST_DF),
-        )
+        own = statistics[first : first + _AT_ONCE, None]
+        freedom = np.minimum(df[first : first + _AT_ONCE, None], _MOST_DF)
         # The integral is over the log of the estimated SD, about the place that contributes most.
         width = 1 / np.sqrt(2 * freedom)
         logs = (

@@ -131,10 +131,8 @@ def _locally_best(design: Design, tested: Tested) -> TestResult:
         )
     total = design.n - design.fixed.rank
     statistic = float(((term.totals @ design.y) ** 2).sum() / total)
-    totals, free = (
-        dense(design.fixed_totals(0)) @ design.fixed.whitener,
-        term.size - design.shared_with_fixed(0).shape[1],
-    )
+    totals = dense(design.fixed_totals(0)) @ design.fixed.whitener
+    free = term.size - design.shared_with_fixed(0).shape[1]
     values = np.linalg.eigvalsh(np.diag(term.counts) - totals @ totals.T)[-free:]
     p = probability_positive(np.append(values, 0.0) - statistic, np.append(np.ones(free), total - free))
     return TestResult(statistic, (), p, True, tested.null)

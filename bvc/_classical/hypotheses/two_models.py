@@ -44,10 +44,8 @@ def test_of_two_models(
         ):
             return likelihood_ratio.of_separated(design, simpler, found, quadrature)
         return likelihood_ratio.against_simpler(design, simpler, found, "ml", quadrature)
-    hypothesis, method = (
-        likelihood_ratio.simpler_holds(simpler),
-        "welch" if method == "welch" else "kenward_roger",
-    )
+    hypothesis = likelihood_ratio.simpler_holds(simpler)
+    method = "welch" if method == "welch" else "kenward_roger"
     of_coefficients = wald.f_test(design, method, *held_coefficients(design, simpler), hypothesis, quadrature)
     of_coefficients = replace(of_coefficients, method=method)
     if has_same_variances:

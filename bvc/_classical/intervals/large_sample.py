@@ -67,10 +67,8 @@ def rests_on_few_levels(likelihood: Likelihood, values: Array, gradient: Array) 
 
 def large_sample(request: Request, based_on: str = "reml", information: str = "expected") -> Limits:
     """The estimate plus and minus a normal quantile times its standard error."""
-    target, (likelihood, optimum) = (
-        request.target,
-        methods.optimum(request.design, based_on, request.quadrature),
-    )
+    target = request.target
+    likelihood, optimum = methods.optimum(request.design, based_on, request.quadrature)
     estimate, error = estimate_and_error(request, based_on, information)
     quantiles = special.ndtri(request.tail) * np.array([1, -1])
     if target.quantity == "correlation":

@@ -22,10 +22,8 @@ _WITHOUT_PURE_ERROR = 2.0
 
 def profile(request: Request, based_on: str = "reml") -> Limits:
     """The values at which the deviance has risen by the square of the normal quantile."""
-    target, (likelihood, optimum) = (
-        request.target,
-        methods.optimum(request.design, based_on, request.quadrature),
-    )
+    target = request.target
+    likelihood, optimum = methods.optimum(request.design, based_on, request.quadrature)
     span = span_of(region_of(likelihood, optimum, request.tail), target)
     span = replace(span, converged=span.converged and optimum.converged)
     is_at_edge = span.lower == target.bounds[0] or span.upper == target.bounds[1] == 1

@@ -146,10 +146,8 @@ class Chart:
             # A turn c of axis a towards b adds c^2 / value_a along b, which costs where the slope is upward.
             upward = np.maximum(np.einsum("ia,ij,ja->a", vectors, slopes, vectors), 0.0)
             bending += list(2 * upward[later] / values[earlier])
-        self.directions, self.turns = (
-            np.array(turning + stretching).reshape(-1, len(variances)).T,
-            len(turning),
-        )
+        self.directions = np.array(turning + stretching).reshape(-1, len(variances)).T
+        self.turns = len(turning)
         self.heights, self.bending = np.maximum(heights, 0.0), np.append(bending, np.zeros(len(heights)))
         is_high_residual = (np.array(owners) >= cone.residual) & (
             _KEPT * self.heights > cone.floors[np.array(owners, int)]
@@ -177,11 +175,9 @@ class Chart:
 
     def curved(self, step: Array) -> Array:
         """The end of a step within the bounds, which always lies in the cone."""
-        cone, end, heights = (
-            self.cone,
-            self.variances.copy(),
-            np.maximum(self.heights + step[self.turns :], 0.0),
-        )
+        cone = self.cone
+        end = self.variances.copy()
+        heights = np.maximum(self.heights + step[self.turns :], 0.0)
         end[cone.parameters :] += step[: len(end) - cone.parameters]
         end[cone.alone] = cone.floors[cone.alone] + heights[: len(cone.alone)]
         for axes in self._axes:

@@ -59,12 +59,10 @@ class _Penalised:
     """The deviance at `through` @ values, plus (penalty @ values)^2, at one point."""
 
     def __init__(self, likelihood: Likelihood, values: Array, penalty: Array, through: Array) -> None:
-        self.point, self.values, self.penalty, self.through = (
-            likelihood.at(through @ values),
-            values,
-            penalty,
-            through,
-        )
+        self.point = likelihood.at(through @ values)
+        self.values = values
+        self.penalty = penalty
+        self.through = through
         self.value = self.point.deviance + float(penalty @ values) ** 2
 
     @cached_property

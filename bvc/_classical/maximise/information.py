@@ -83,10 +83,8 @@ def likelihood_covariance(likelihood: Likelihood, values: Array, kind: str, hold
         is_curved = parameters.matrices and (kind == "observed" or not likelihood.is_linear)
         cone = Cone.of(likelihood)
         chart = Chart(cone, cone.nearest(values), likelihood.at(values).gradient if is_curved else 0 * values)
-        directions, bending = (
-            chart.directions[:, chart.is_inside],
-            np.diag(chart.bending[chart.is_inside]) / 2,
-        )
+        directions = chart.directions[:, chart.is_inside]
+        bending = np.diag(chart.bending[chart.is_inside]) / 2
     information = directions.T @ likelihood_information(likelihood, values, kind) @ directions + bending
     scaling = np.outer(*[1 / np.sqrt(np.abs(np.diag(information)))] * 2)
     if np.linalg.eigvalsh(information * scaling).min(initial=1.0) < 1e-11:

@@ -92,10 +92,8 @@ def _without_spikes(likelihood: Likelihood, cone: Cone, found: list[Optimum]) ->
 def _without_covariance(likelihood: Likelihood, cone: Cone, place: int) -> Optimum:
     """Ever larger penalties on the covariance lead there."""
     design, found = likelihood.design, []
-    best, to_formula = (
-        cone.nearest(_highest_in(likelihood, cone).values[: cone.parameters]),
-        design.quantities.to_formula,
-    )
+    best = cone.nearest(_highest_in(likelihood, cone).values[: cone.parameters])
+    to_formula = design.quantities.to_formula
     first = np.where(
         design.parameters.is_variance, np.maximum(likelihood.rough, 0.01 * design.residual.guess), 0.0
     )

@@ -59,10 +59,8 @@ def values_at_edge(function: Callable[[Array], Array], centre: Array, points: Ar
     for _ in range(50):
         middle = (defined + undefined) / 2
         is_undefined = np.isnan(along(middle))
-        defined, undefined = (
-            np.where(is_undefined, defined, middle),
-            np.where(is_undefined, middle, undefined),
-        )
+        defined = np.where(is_undefined, defined, middle)
+        undefined = np.where(is_undefined, middle, undefined)
     far, near, nearest = (along(defined * (1 - gap)) for gap in (1e-4, 1e-8, 1e-12))
     is_settling = np.abs(nearest - near) <= np.abs(near - far) / 2
     return np.where(is_settling, along(defined), np.copysign(np.inf, nearest - near))

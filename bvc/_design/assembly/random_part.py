@@ -59,10 +59,8 @@ def intercept_term(
             f"The random term {name} has only one level, so its variance cannot be estimated. "
             "Remove it from the formula."
         )
-    counts, starts = (
-        np.bincount(codes, cell_counts),
-        np.minimum(np.arange(reduced_rows + 1, dtype=np.int32), cells),
-    )
+    counts = np.bincount(codes, cell_counts)
+    starts = np.minimum(np.arange(reduced_rows + 1, dtype=np.int32), cells)
     incidence = sparse.csr_array((np.sqrt(cell_counts), codes, starts), shape=(reduced_rows, len(members)))
     within = Diagonal.intercept(name, float(counts.sum()))
     return Term(name, factors, codes, members, counts, incidence, Independent(len(members)), within)

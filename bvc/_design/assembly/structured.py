@@ -160,10 +160,8 @@ def _groupings(
     cells = (table.codes, coding.levels, table.weights)
     for grouping in distinct:
         bar = next(bar for bar in bars if bar.grouping == grouping)
-        term, known = (
-            intercept_term(coding, table.codes, table.counts, bar, reduced_rows),
-            relations.get(bar.name),
-        )
+        term = intercept_term(coding, table.codes, table.counts, bar, reduced_rows)
+        known = relations.get(bar.name)
         groupings.append(with_memberships(term, bar, cells, known) if bar.overlay or known else term)
     refuse_unrelated(groupings)
     groupings = in_cheapest_forms(groupings, coding.binding.formula, len(table.pooled))

@@ -159,10 +159,8 @@ def residual_sds(design: Design, variances: Array) -> Array:
 def net_response(design: Design) -> Array:
     """The response less any offset, (N, traits); or the proportion of successes; or the count's rate."""
     rows = require_rows(design)
-    values, offset = (
-        rows.response.reshape(len(rows.cell), -1),
-        0.0 if rows.offset is None else rows.offset[:, None],
-    )
+    values = rows.response.reshape(len(rows.cell), -1)
+    offset = 0.0 if rows.offset is None else rows.offset[:, None]
     if rows.trials is None:
         return values - offset
     return values / (rows.trials[:, None] if design.family.has_trials else np.exp(offset))

@@ -33,10 +33,8 @@ class _OnSites(Approximation):
     def __init__(self, equations: RowEquations) -> None:
         super().__init__(equations)
         design, rows = equations.design, self.rows
-        codes, sizes = (
-            [term.codes[rows.cell] for term in design.terms],
-            [len(term.members) for term in design.terms],
-        )
+        codes = [term.codes[rows.cell] for term in design.terms]
+        sizes = [len(term.members) for term in design.terms]
         self.column = np.ones(len(rows.cell))
         if design.parameters.estimated == 1:
             self.column = working_columns(design, 0, rows.slopes)[:, 0]

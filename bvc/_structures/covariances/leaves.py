@@ -178,10 +178,8 @@ class Leaves(Strata):
         return shrinkage * errors + np.sqrt(shrinkage / weights[0]) * rng.standard_normal(errors.shape)
 
     def sides(self, response: Array) -> Sides:
-        (totals, within), varying = (
-            (each[:, 0] for each in self._split(response[:, None])),
-            self.varies.nonzero()[0],
-        )
+        totals, within = (each[:, 0] for each in self._split(response[:, None]))
+        varying = self.varies.nonzero()[0]
         squares = np.bincount(self.size_of, totals**2) / self.sizes
         of_contrasts = np.append((self.transposed @ within)[varying], within @ within)
         values = np.concatenate([self._pooling[0] @ totals, squares, of_contrasts])

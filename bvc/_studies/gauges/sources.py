@@ -66,10 +66,8 @@ class GaugeLayout:
         repeatability = components["residual"]
         interaction = components.get(INTERACTION, 0.0) if self.kind == "crossed" else 0.0
         reproducibility = of_operators + interaction + 0 * repeatability
-        gauge, part = (
-            repeatability + reproducibility,
-            components[INTERACTION if self.kind == "nested" else "part"],
-        )
+        gauge = repeatability + reproducibility
+        part = components[INTERACTION if self.kind == "nested" else "part"]
         return dict(zip(SOURCES, (repeatability, reproducibility, gauge, part, gauge + part), strict=True))
 
 

@@ -112,10 +112,8 @@ class Tally:
 
     def add(self, row: int, blocks: Mapping[Hashable, Array]) -> None:
         """Compare a row with each statistic of each kind of block."""
-        own, earlier = (
-            self.readings.values[row],
-            self.readings.values[list(itertools.islice(self.best, _STEP_SAMPLE))],
-        )
+        own = self.readings.values[row]
+        earlier = self.readings.values[list(itertools.islice(self.best, _STEP_SAMPLE))]
         # A value that recurs, among the readings or in these rows, is no surprise wherever it stands.
         ties = np.maximum(
             (self.sample == own).mean(axis=0), (earlier == own).sum(axis=0) / max(len(earlier), 1)

@@ -90,12 +90,10 @@ def _chosen(rows: FamilyRows) -> int:
 @compiled()
 def _at_normals(rows: FamilyRows) -> float:
     """The correction at e."""
-    unknowns, weights, half_mean, normals = (
-        rows.vectors[0],
-        rows.storage.weights,
-        rows.half_mean,
-        rows.normals,
-    )
+    unknowns = rows.vectors[0]
+    weights = rows.storage.weights
+    half_mean = rows.half_mean
+    normals = rows.normals
     for position in range(len(unknowns)):
         unknowns[position] = half_mean[position] + normals[position] / math.sqrt(weights[position])
     substitute_backward(rows.pattern, rows.storage, unknowns, _FIRST_UNKNOWN)
