@@ -7,7 +7,7 @@ from scipy import stats
 from test_calibration import SAMPLERS, _no_diagnostics, uniformity  # noqa: F401
 
 from bvc import priors
-from bvc._bayes.mcmc import structure_layout
+from bvc._bayes.mcmc import blocks
 from bvc._bayes.priors.density import Density
 from bvc._relations.ancestry import Ancestry
 
@@ -90,8 +90,8 @@ def forget_the_jacobian_of_the_correlations(monkeypatch):
 
 
 def leave_the_effects_uncorrelated(monkeypatch):
-    real = structure_layout.structure_of
-    monkeypatch.setattr(structure_layout, "structure_of", lambda *arguments: real(*arguments[:3], {}))
+    real = blocks.structure_of
+    monkeypatch.setattr(blocks, "structure_of", lambda *arguments: real(*arguments[:3], {}))
 
 
 def forget_the_mendelian_sampling(monkeypatch):

@@ -97,21 +97,25 @@ def families(chosen=None):
 
 
 def glmer(chosen=None):
-    """CPU time from DataFrame to the Laplace fit, warm, in turns."""
-    heading("Data", "bvc, ms", "glmer, ms", "Ratio", "Log-likelihood above glmer's")
+    """CPU time from DataFrame to the Laplace fit, warm, in turns; and to the default fit."""
+    heading("Data", "bvc, ms", "glmer, ms", "Ratio", "Log-likelihood above glmer's", "bvc's REML, ms")
     for name, (formula, family, data, _) in (chosen or sets()).items():
 
         def fits(formula=formula, family=family, data=data):
             return [bvc.Model(formula, data, family=family).fit("ml", quadrature=1) for _ in range(5)]
 
+        def default(formula=formula, family=family, data=data):
+            return bvc.Model(formula, data, family=family).fit()
+
         call, ours, theirs = f"glmer({formula}, d, {family}, glmerControl(calc.derivs = FALSE))", [], []
         with threadpool_limits(1):
-            fit = fits()[0]
+            fit, _ = fits()[0], default()
+            reml = 1000 * timed(default, 3, time.process_time)[0]
             for _ in range(3):
                 ours.append(200 * timed(fits, clock=time.process_time)[0])
                 theirs += [1000 * peer["seconds"]] if (peer := peers.structures(data, call, 5)) else []
         own, other = np.median(ours), np.median(theirs) if theirs else None
-        row(name, own, other, ratio(other, own), peer and fit.loglik - peer["loglik"])
+        row(name, own, other, ratio(other, own), peer and fit.loglik - peer["loglik"], reml)
 
 
 def binary_rows():
