@@ -81,13 +81,14 @@ class PriorSpace:
 
     @cached_property
     def basis(self) -> Array | None:
-        """The map from the working parameters to the prior's; None where the two are the same."""
+        """The map from the working parameters to the prior's; None where both are the same free variances."""
         design = self.design
         basis = design.quantities.to_formula.copy()
         for index, term in enumerate(design.terms):
             own = slice(design.parameters.of_term(index), design.parameters.of_term(index + 1))
             basis[own, own] = congruence(self.effect_basis(index), term.within.is_correlated)
-        return None if np.array_equal(basis, np.eye(len(basis))) else basis
+        are_free_variances = not (design.parameters.matrices or design.parameters.is_residual_known)
+        return None if are_free_variances and np.array_equal(basis, np.eye(len(basis))) else basis
 
     def from_working(self, variances: Array) -> Array:
         """Apply `basis`."""
@@ -146,20 +147,16 @@ class PriorSpace:
 
     def total(self, place: int) -> Array:
         """The loadings of the total of this variance's trait, for a row of average weight."""
-        design = self.design
-        if self.basis is None:
-            return design.quantities.weights
-        of_terms, terms = np.zeros(len(self.basis)), design.parameters.terms
-        working = design.quantities.weights[design.trait_of[place], terms]
-        of_terms[terms] = np.linalg.solve(self.basis[terms, terms].T, working)
+        design, terms = self.design, self.design.parameters.terms
+        of_terms = np.zeros(len(design.parameters))
+        of_terms[terms] = np.atleast_2d(design.quantities.weights)[design.trait_of[place], terms]
+        if self.basis is not None:
+            of_terms[terms] = np.linalg.solve(self.basis[terms, terms].T, of_terms[terms])
         return of_terms + self.noise(place)
 
     def has_spare_rows(self, place: int) -> bool:
         """Whether the likelihood keeps a residual variance away from zero, or else is unbounded there."""
-        design = self.design
-        return design.has_mean_squares or bool(
-            design.groups.has_spare_rows[place - design.parameters.residual]
-        )
+        return bool(self.design.groups.has_spare_rows[place - self.design.parameters.residual])
 
     @cached_property
     def _all_columns(self) -> Matrix:

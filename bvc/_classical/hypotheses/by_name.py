@@ -250,8 +250,6 @@ def _run_by_likelihood(
     if method is None:
         method = "chi_square" if is_meta_analysis(design) and not options else "likelihood_ratio"
     check_choice("test", method, TESTS)
-    if design.formula.family and method != "likelihood_ratio":
-        design.require_mean_squares(method, "")
     tested.place(design)
     if method == "chi_square" and is_meta_analysis(design):
         check_options(method, cochran_q, options)
