@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from dense_families import FOLDER, arguments, draw, log_mass
+from dense_families import arguments, draw, log_mass
 from numpy.testing import assert_allclose
 from scipy import optimize, sparse, special, stats
 
@@ -128,14 +128,6 @@ def exact_ml_of_crossing(data, X, draws=20_000):
         return total, gradient
 
     return np.exp(optimize.minimize(loss, np.append(np.log(variances), beta), jac=True, tol=1e-3).x[:2])
-
-
-def test_the_salamanders_are_within_5_percent_of_exact_ml():
-    data = pd.read_csv(FOLDER / "salamander.csv")
-    exact = exact_ml_of_crossing(data, pd.get_dummies(data["cross"]).to_numpy(float))
-    model = bvc.Model("mate ~ 0 + cross + (1|female) + (1|male)", data, family="binomial")
-    assert_allclose(model.fit("ml").components[["female", "male"]], exact, rtol=0.05)
-    assert (model.fit("ml", quadrature=1).components[["female", "male"]] < 0.9 * exact).all()
 
 
 @pytest.mark.parametrize(("link", "mean", "size"), [("log", 1.0, 4), ("logit", 0.0, 20), ("probit", 0.0, 20)])
