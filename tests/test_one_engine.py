@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from dense_families import arguments, draw, log_mass
 from numpy.testing import assert_allclose
-from scipy import optimize, sparse, special, stats
+from scipy import optimize, special, stats
 
 import bvc
 from bvc._solver import analysis
@@ -95,39 +95,6 @@ def binary_crossing(first, second, rows):
     a, b = rng.integers(first, size=rows), rng.integers(second, size=rows)
     y = draw("logit", rng.normal(0, 1, first)[a] + rng.normal(0, 0.5, second)[b], 1, rng)
     return bvc.Model("y ~ (1|a) + (1|b)", {"a": a, "b": b, "y": y}, family="binomial")
-
-
-def exact_ml_of_crossing(data, X, draws=20_000):
-    """The variances, by importance sampling within each closed group of females and males."""
-    rng, y = np.random.default_rng(0), data["mate"].to_numpy()
-    Z = np.hstack([pd.get_dummies(data[name]).to_numpy(float) for name in ("female", "male")])
-    is_male = np.arange(Z.shape[1]) >= data["female"].nunique()
-    count, group = sparse.csgraph.connected_components(Z.T @ Z)
-    beta, variances, parts = np.linalg.lstsq(X, 5 * (y - 0.5), rcond=None)[0], np.full(2, 1.5), []
-    for own in group == np.arange(count)[:, None]:
-        rows = Z[:, own].any(axis=1)
-        z, mode = Z[np.ix_(rows, own)], np.zeros(own.sum())
-        for _ in range(10):
-            p = special.expit(X[rows] @ beta + z @ mode)
-            precision = z.T * (p * (1 - p)) @ z + np.eye(len(mode)) / 1.5
-            mode += np.linalg.solve(precision, z.T @ (y[rows] - p) - mode / 1.5)
-        proposal = stats.multivariate_normal(1.1 * mode, 1.1 * np.linalg.inv(precision))
-        u = proposal.rvs(draws, random_state=rng)
-        sexes = np.column_stack([~is_male[own], is_male[own]]).astype(float)
-        parts.append((X[rows], y[rows], u @ z.T, u**2 @ sexes, sexes.sum(axis=0), proposal.logpdf(u)))
-
-    def loss(values):
-        total, gradient = 0.0, np.zeros(len(values))
-        for x, outcomes, shifts, squares, sizes, proposed in parts:
-            p, scaled = special.expit(x @ values[2:] + shifts), squares * np.exp(-values[:2])
-            logs = np.log(np.where(outcomes, p, 1 - p)).sum(axis=1) - proposed
-            logs -= (scaled.sum(axis=1) + sizes @ values[:2]) / 2
-            weights = special.softmax(logs)
-            total -= special.logsumexp(logs)
-            gradient -= np.append((weights @ scaled - sizes) / 2, (outcomes - weights @ p) @ x)
-        return total, gradient
-
-    return np.exp(optimize.minimize(loss, np.append(np.log(variances), beta), jac=True, tol=1e-3).x[:2])
 
 
 @pytest.mark.parametrize(("link", "mean", "size"), [("log", 1.0, 4), ("logit", 0.0, 20), ("probit", 0.0, 20)])
