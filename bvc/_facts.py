@@ -21,10 +21,11 @@ from bvc._design.description import describe, fingerprint, outline
 from bvc._design.record import Design, Rows
 from bvc._design.rows.observations import labelled_response, net_response_name
 from bvc._likelihood.choice import checked_nodes
+from bvc._quantities.lookup import term_index
 from bvc._quantities.scales import is_response_scale, spread_of
+from bvc._quantities.totals import Quantities, Target, quantities_at, quantities_of
 from bvc._support.arrays import Array
 from bvc._support.files import FileIdentity
-from bvc._support.quantities import Quantities, Target
 
 
 @dataclass(frozen=True)
@@ -44,17 +45,17 @@ class ModelFacts:
 
     @property
     def quantities(self) -> Quantities:
-        return self._design.quantities
+        return quantities_of(self._design)
 
     def quantities_at(self, at: At) -> Quantities:
-        return self._design.quantities_at(at)
+        return quantities_at(self._design, at)
 
     def checked_quantities(self, at: At, scale: str) -> Quantities:
         """Refuses a wrong `at` or `scale`. For the scale of the response only the result's names serve."""
         if not is_response_scale(scale, self._design.formula.family):
-            return self._design.quantities_at(at)
+            return quantities_at(self._design, at)
         spread_of(self._design, at)
-        return self._design.quantities
+        return quantities_of(self._design)
 
     @property
     def has_posterior(self) -> bool:
@@ -105,7 +106,7 @@ class ModelFacts:
         return [part.expression.value for part in self._design.coding.factors]
 
     def reliability_of(self, term: str) -> LevelReliability:
-        return LevelReliability(self._design, self._design.term_index(term))
+        return LevelReliability(self._design, term_index(self._design, term))
 
     def check_quadrature(self, nodes: int) -> None:
         checked_nodes(self._design, nodes)

@@ -87,7 +87,7 @@ def dense_model(name):
 
 def formula_values(design, working):
     parameters = design.parameters
-    return (design.quantities.to_formula @ parameters.to_user(working))[: parameters.estimated]
+    return (design.to_formula @ parameters.to_user(working))[: parameters.estimated]
 
 
 def dense_loglik(dense, design, working, restricted=True):

@@ -20,6 +20,7 @@ from bvc._classical.hypotheses import power
 from bvc._classical.intervals import by_name as intervals
 from bvc._cli.main import main
 from bvc._design.simulation import resimulate
+from bvc._quantities.totals import quantities_of
 
 
 @functools.cache
@@ -249,7 +250,7 @@ def test_the_default_icc_holds_its_level_with_two_operators(parts, runs):
         planning.balanced({"part": parts, "operator": 2}, 2)._model._design,
         np.random.default_rng(1),
     )
-    target, variances = design.quantities.target("icc", "part"), np.array([1, 1, 0.05, 0.1])
+    target, variances = quantities_of(design).target("icc", "part"), np.array([1, 1, 0.05, 0.1])
     found = [
         intervals.interval(resimulate(design, variances, rng), target, None, 0.95, "two", {})
         for _ in range(runs)

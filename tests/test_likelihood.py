@@ -11,6 +11,7 @@ from scipy import optimize, stats
 import bvc
 from bvc._likelihood import assembly
 from bvc._likelihood.normal import NormalLikelihood
+from bvc._quantities.totals import quantities_of
 
 
 @pytest.mark.parametrize("restricted", [True, False])
@@ -99,7 +100,7 @@ def test_the_large_design_optimiser_reaches_the_same_optimum(shape, monkeypatch)
 def test_profile_limits_are_where_the_dense_likelihood_has_fallen(shape):
     dense = layout(shape, 3)
     model, count = dense.model(), len(dense.terms) + 1
-    best, quantities = model.fit("reml"), model._design.quantities
+    best, quantities = model.fit("reml"), quantities_of(model._design)
     for row in [row for row in quantities.rows() if row[0] != "sd"]:
         found, target = model.interval(*row, "profile"), quantities.target(*row)
         for limit in (found.lower, found.upper):

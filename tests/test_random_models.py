@@ -12,6 +12,7 @@ from bvc._bayes.priors.spelling import SPELLINGS
 from bvc._classical.hypotheses.by_name import TESTS
 from bvc._classical.intervals.by_name import INTERVALS
 from bvc._classical.methods import METHODS, TABLES
+from bvc._quantities.totals import quantities_of
 
 FIXED = [
     "1",
@@ -89,7 +90,7 @@ def test_classical_methods(seed):
             table = model.anova(method)
             assert np.isfinite(table["ss"]).all()
             assert table["p"].dropna().between(0, 1).all()
-    rows = model._design.quantities.rows()
+    rows = quantities_of(model._design).rows()
     for method in [None, *INTERVALS]:
         for place in rng.choice(len(rows), 2):
             with refusal_allowed(method not in (None, "profile") or not has_likelihood):

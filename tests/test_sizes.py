@@ -10,6 +10,7 @@ from scipy import sparse
 import bvc
 from bvc._design import overlap
 from bvc._design.assembly import fixed_part
+from bvc._design.overlap import free_levels
 
 
 def trial(varieties, blocks, rows, seed=0):
@@ -76,9 +77,9 @@ def test_a_large_factor_in_a_block_of_its_own_gives_the_same_posterior(random):
 
 def test_the_quick_count_of_free_levels_is_a_close_lower_bound(monkeypatch):
     data = trial(150, 400, 900)
-    exact = bvc.Model("y ~ f + x + (1|a)", data)._design.free_levels[0]
+    exact = free_levels(bvc.Model("y ~ f + x + (1|a)", data)._design)[0]
     monkeypatch.setattr(overlap, "EXACT_UP_TO", 0)
-    assert exact - 3 <= bvc.Model("y ~ f + x + (1|a)", data)._design.free_levels[0] <= exact
+    assert exact - 3 <= free_levels(bvc.Model("y ~ f + x + (1|a)", data)._design)[0] <= exact
 
 
 def test_a_factor_of_thousands_of_levels_needs_no_large_dense_matrix():

@@ -11,6 +11,7 @@ from structure_cases import CASES, case_data, case_model
 
 import bvc
 from bvc import priors
+from bvc._quantities.totals import quantities_of
 
 SLEEP = "reaction ~ days + (days|subject)"
 
@@ -226,11 +227,11 @@ def test_draws_from_a_proper_prior_have_its_margins(prior):
     density, _ = bvc._bayes.sampling.proper_density(design, prior)
     drawn = design.parameters.to_user(density.draw(design.parameters, np.random.default_rng(0), (4000,)))
     is_hill = prior.startswith("hill")
-    for sds in design.quantities.values("sd", drawn).T[:3]:
+    for sds in quantities_of(design).values("sd", drawn).T[:3]:
         chances = stats.invgamma(2.5).cdf(sds**2) if is_hill else stats.halfnorm(scale=2).cdf(sds)
         assert stats.kstest(chances, "uniform").pvalue > 1e-4
     if not is_hill:
-        for correlations in design.quantities.values("correlation", drawn).T:
+        for correlations in quantities_of(design).values("correlation", drawn).T:
             assert stats.kstest(correlations, stats.beta(2, 2, -1, 2).cdf).pvalue > 1e-4
 
 
@@ -245,6 +246,6 @@ def test_priors_on_shares_take_weights(prior):
         else:
             noise = s[2] * np.array([len(levels) for _, levels in dense.Z.values()]) / dense.data["n"].sum()
             expected = np.log(noise / (noise + s[:2]) ** 2).sum() - np.log(s[2])
-        working = np.linalg.solve(design.quantities.to_formula, design.parameters.from_user(s))
+        working = np.linalg.solve(design.to_formula, design.parameters.from_user(s))
         gaps.append(density.of_parameters(working) - expected)
     assert_allclose(gaps, gaps[0])

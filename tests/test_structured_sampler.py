@@ -39,7 +39,7 @@ def formula_values(design, free):
     parameters, count = design.parameters, design.parameters.estimated
 
     def values(at):
-        return (parameters.to_user(parameters.constrain(at)) @ design.quantities.to_formula.T)[..., :count]
+        return (parameters.to_user(parameters.constrain(at)) @ design.to_formula.T)[..., :count]
 
     steps = 1e-5 * np.eye(count)
     jacobian = np.linalg.slogdet(values(free + steps) - values(free - steps))[1]

@@ -25,6 +25,7 @@ from bvc._design.record import Design
 from bvc._design.rows.observations import require_rows
 from bvc._likelihood.assembly import largest_ratio
 from bvc._quantities.scales import with_link_variance
+from bvc._quantities.totals import quantities_of
 from bvc._support.arrays import Array
 from bvc._support.errors import (
     BvcError,
@@ -120,11 +121,11 @@ def sample(
         some = np.unique(
             np.linspace(0, design.fixed.rank - 1, min(design.fixed.rank, _MOST_JUDGED), dtype=int)
         )
-        kinds = [kind for kind in ("variance", "correlation") if kind in design.quantities.kinds]
-        own = [design.quantities.values(kind, variances) for kind in kinds]
+        kinds = [kind for kind in ("variance", "correlation") if kind in quantities_of(design).kinds]
+        own = [quantities_of(design).values(kind, variances) for kind in kinds]
         judged = np.dstack([*own, beta[..., some], *(values for _, values in found.watched)])
         labels = [
-            *(name for kind in kinds for name in design.quantities.components_with(kind)),
+            *(name for kind in kinds for name in quantities_of(design).components_with(kind)),
             *np.array(design.fixed.names)[some],
             *(name for name, _ in found.watched),
         ]
@@ -142,7 +143,7 @@ def sample(
         beta_limits = coefficient_limits(design, density, limits)
         has_ratio_moments = bool(design.groups.has_spare_rows.all())
     outcome = Outcome(
-        design.quantities,
+        quantities_of(design),
         variances,
         beta,
         tuple(design.fixed.names),

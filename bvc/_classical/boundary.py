@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from bvc._design.record import Design
+from bvc._quantities.totals import quantities_of
 from bvc._support.arrays import Array
 from bvc._support.covariances import rank_of
 from bvc._support.errors import BoundaryWarning, BvcWarning, listing
@@ -13,7 +14,7 @@ from bvc._support.errors import BoundaryWarning, BvcWarning, listing
 def boundary_cautions(design: Design, variances: Array, method: str) -> list[BvcWarning]:
     """One caution for the variances that are zero, and one for each singular covariance matrix."""
     parameters, messages = design.parameters, []
-    is_zero = design.quantities.in_formula(variances) == 0
+    is_zero = quantities_of(design).in_formula(variances) == 0
     zeros = parameters.components[is_zero[parameters.components]]
     for places, cause in (
         (
@@ -46,7 +47,9 @@ def boundary_cautions(design: Design, variances: Array, method: str) -> list[Bvc
 def _singular_in_words(design: Design, variances: Array, places: Array) -> str:
     names = np.array(design.parameters.names)
     pairs = names[places[np.triu_indices(len(places), 1)]]
-    values = {pair: float(design.quantities.target("correlation", pair).value(variances)) for pair in pairs}
+    values = {
+        pair: float(quantities_of(design).target("correlation", pair).value(variances)) for pair in pairs
+    }
     if exact := [f"{pair} at exactly {value:.0f}" for pair, value in values.items() if abs(value) > 1 - 1e-9]:
         return (
             f"puts the correlation {listing(exact, 4)}, on the boundary: in the fitted model, knowing one of "

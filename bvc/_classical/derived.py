@@ -20,6 +20,7 @@ from bvc._classical.maximise import bartlett
 from bvc._classical.maximise.information import likelihood_covariance
 from bvc._classical.profile.poles import crosses_a_pole, unbounded_caution
 from bvc._classical.profile.targets import region_of
+from bvc._design.overlap import free_levels
 from bvc._design.record import Design
 from bvc._likelihood.assembly import dense_order
 from bvc._support.arrays import Array
@@ -239,7 +240,7 @@ def _by_delta(derived: Derived) -> tuple[str, Limits]:
     is_rough = rests_on_few_levels(likelihood, variances, slope)
     is_rough |= (np.sqrt(of_variances) > 0.3 * abs(estimate) or is_on_boundary) and can_wait(design)
     # The coefficients' own errors are those of Student's t, and a ratio of them need not be near normal.
-    is_rough |= not is_log and design.free_levels.min(initial=99) < 30
+    is_rough |= not is_log and free_levels(design).min(initial=99) < 30
     if len(beta):
         shift = special.ndtri(derived.tail) * (up - down) @ steps / (0.01 * np.linalg.norm(up - down) or 1.0)
         ends = derived.values(held[:1].repeat(2, axis=0), lambda: beta + np.array([shift, -shift]))

@@ -18,6 +18,8 @@ from bvc._classical.moments.chi_squares import chi2_quantile
 from bvc._design.record import Design
 from bvc._likelihood.normal import NormalLikelihood
 from bvc._likelihood.projection import projection_of
+from bvc._quantities.lookup import component_index, effects_named
+from bvc._quantities.totals import quantities_of
 from bvc._support.arrays import Array
 from bvc._support.covariances import reliabilities, root
 from bvc._support.errors import MethodError
@@ -35,7 +37,7 @@ def effects_table(
     design = estimates.design
     if not design.terms and term is None:
         raise MethodError("The model has no random term.")
-    wanted = design.effect_levels if term is None else design.effects_named(term)
+    wanted = design.effect_levels if term is None else effects_named(quantities_of(design), term)
     terms = [index for index, own in enumerate(design.terms) if not set(own.within.names).isdisjoint(wanted)]
     limits, tables = _limits(*estimates.for_effect_limits, terms, level), {}
     for index in terms:
@@ -49,8 +51,8 @@ def effects_table(
                 tables[name] = pd.DataFrame(values, levels, ["estimate", "se", "lower", "upper"])
     for name, diagonal in design.relationship_diagonals.items():
         if name in tables:
-            in_formula = design.quantities.in_formula(estimates.values[: len(design.parameters)])
-            variances = design.parameters.to_user(in_formula[design.component_index(name)]) * diagonal
+            in_formula = quantities_of(design).in_formula(estimates.values[: len(design.parameters)])
+            variances = design.parameters.to_user(in_formula[component_index(design, name)]) * diagonal
             tables[name]["reliability"] = reliabilities(tables[name]["se"].to_numpy(), variances)
     return pd.concat(tables, names=["term"]) if term is None or len(tables) > 1 else tables.popitem()[1]
 

@@ -25,10 +25,10 @@ from bvc._design.record import Design
 from bvc._likelihood.normal import NormalLikelihood
 from bvc._likelihood.objective import Likelihood, Point
 from bvc._likelihood.projection import Projection, projection_of
+from bvc._quantities.totals import Target, quantities_of
 from bvc._support.arrays import Array
 from bvc._support.covariances import rank_of
 from bvc._support.errors import MethodError
-from bvc._support.quantities import Target
 
 
 class Estimates(ABC):
@@ -201,7 +201,7 @@ class ByMoments(Estimates):
 
     def chances_of_negatives(self, at: Array | None) -> list[float]:
         variances, design = self.values if at is None else at, self.design
-        rows = design.quantities.in_formula(self._equations.weights)[design.parameters.components]
+        rows = quantities_of(design).in_formula(self._equations.weights)[design.parameters.components]
         spectrum = self._equations.distribution.spectrum
         return [
             np.nan if np.isnan(row).any() else probability_positive(*spectrum(-row, variances))

@@ -25,6 +25,7 @@ from bvc._quantities.functions import Function, Named, Points, evaluate_function
 from bvc._quantities.lines import LevelLines, LineChoice, level_lines
 from bvc._quantities.margins import estimability_cautions, margins_of
 from bvc._quantities.scales import rows_on, targets_on
+from bvc._quantities.totals import Target, quantities_at, quantities_of
 from bvc._structures.families.registry import scale_lines
 from bvc._support.arrays import Array
 from bvc._support.display import Displayed, on_scale
@@ -37,7 +38,7 @@ from bvc._support.errors import (
     check_level,
     emit,
 )
-from bvc._support.quantities import PAIR_QUANTITIES, Target
+from bvc._support.names import PAIR_QUANTITIES
 from bvc._support.seeds import chosen_seed
 from bvc._support.threads import blas_for
 
@@ -73,10 +74,10 @@ class Fit(Displayed):
         self.warnings = (*design.cautions, *cautions)
 
     def _in_formula(self, variances: Array) -> Array:
-        return self._design.parameters.to_user(self._design.quantities.in_formula(variances))
+        return self._design.parameters.to_user(quantities_of(self._design).in_formula(variances))
 
     def _on_scale(self, table: pd.DataFrame, scale: str = "latent") -> pd.DataFrame:
-        return on_scale(table, self._design.quantities.link and scale)
+        return on_scale(table, quantities_of(self._design).link and scale)
 
     def _targets(self, at: At, scale: str) -> dict[tuple[str, str], Target]:
         return dict(
@@ -105,7 +106,7 @@ class Fit(Displayed):
         values = pd.Series(
             np.array(list(map(self._estimates.value, targets.values()))), index, name="estimate"
         )
-        values.attrs |= {"scale": scale} if self._design.quantities.link else {}
+        values.attrs |= {"scale": scale} if quantities_of(self._design).link else {}
         return values
 
     def summary(
@@ -204,7 +205,7 @@ class Fit(Displayed):
         """At scaled parameters (S, P)."""
         design = self._design
         points = Points(
-            design.quantities_at(at),
+            quantities_at(design, at),
             design.parameters.to_user(variances),
             tuple(design.fixed.names),
             beta,
@@ -297,7 +298,7 @@ class Fit(Displayed):
             Exact for a quadratic estimator, before any truncation; large-sample for REML and ML,
             where an estimate on the boundary is held at zero and gets NaN. Covariances have rows too.
         """
-        to_formula = self._design.quantities.to_formula
+        to_formula = self._design.to_formula
         matrix = self._estimates.covariance(self._scaled(at), information) * self._design.scale**4
         if np.count_nonzero(to_formula) == len(to_formula):
             return self._labelled(matrix * np.outer(*[to_formula.diagonal()] * 2))
@@ -336,7 +337,7 @@ class Fit(Displayed):
         pandas.DataFrame
         """
         matrix = self._estimates.information(kind)
-        to_working = np.linalg.inv(self._design.quantities.to_formula)
+        to_working = np.linalg.inv(self._design.to_formula)
         return self._labelled(to_working.T @ matrix @ to_working / self._design.scale**4)
 
     def probability_negative(self, at: Variances | None = None) -> pd.Series:

@@ -11,9 +11,10 @@ from typing import Any
 import numpy as np
 
 from bvc._design.record import Design
+from bvc._quantities.totals import quantities_of
 from bvc._support.arrays import Array
 from bvc._support.errors import BvcError, EstimateWarning, check_choice, emit, listing, unknown
-from bvc._support.quantities import PAIR_QUANTITIES
+from bvc._support.names import PAIR_QUANTITIES
 
 Variances = Mapping[str, float] | Sequence[float]
 
@@ -25,7 +26,7 @@ def scaled_variances(design: Design, given: Variances, name: str, unit: float | 
 
 def _working_parameters(design: Design, given: Any, name: str) -> Array:
     """A pair's name gives its covariance, and correlation(name) its correlation. `Fit.estimates` serves."""
-    parameters, quantities = design.parameters, design.quantities
+    parameters, quantities = design.parameters, quantities_of(design)
     if not hasattr(given, "keys"):
         listed = list(given) if isinstance(given, Iterable) else []
         given = (

@@ -70,7 +70,7 @@ def table(design: Design, method: str, **options: Any) -> Table:
     check_options(method, TABLES[method], options)
     if options:
         return TABLES[method](design, **options)
-    return remembered(design.results, ("table", method), lambda: TABLES[method](design))
+    return remembered(design, ("table", method), lambda: TABLES[method](design))
 
 
 def equations(design: Design, method: str, **options: Any) -> Equations:
@@ -103,4 +103,4 @@ def optimum(design: Design, method: str, quadrature: int | None = None) -> tuple
             return full, peak
         return restricted, best
 
-    return remembered(design.results, ("optimum", method, quadrature), maximised)
+    return remembered(design, ("optimum", method, quadrature), maximised)

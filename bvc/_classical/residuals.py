@@ -10,6 +10,7 @@ from scipy import special
 
 from bvc._classical.estimates import Estimates
 from bvc._design.rows.observations import fitted_values, require_rows, residual_sds
+from bvc._quantities.totals import quantities_of
 from bvc._support.arrays import Array
 from bvc._support.display import on_scale
 
@@ -44,7 +45,7 @@ class FittedRows:
             columns = {"observed": observed, "fitted": values, "residual": observed - values}
             tables[trait.name] = pd.DataFrame(columns, rows.index)[~np.isnan(observed)]
         table = pd.concat(tables, names=["trait"]) if len(tables) > 1 else tables[design.traits[0].name]
-        return on_scale(table, design.quantities.link and "response")
+        return on_scale(table, quantities_of(design).link and "response")
 
     def standardised(self) -> tuple[Array, Array | None]:
         """The SD of each row of `table`; and for events, Dunn and Smyth's (1996) quantile residuals.

@@ -9,14 +9,14 @@ import pandas as pd
 
 from bvc._classical.estimates import Estimates
 from bvc._classical.intervals.result import Interval
+from bvc._quantities.totals import Target
+from bvc._structures.parameters import Parameters
 from bvc._support.arrays import Array
 from bvc._support.errors import (
     BvcWarning,
     EstimateWarning,
     listing,
 )
-from bvc._support.parameters import Parameters
-from bvc._support.quantities import Target
 
 
 def outside_their_intervals(method: str, table: pd.DataFrame) -> list[BvcWarning]:

@@ -15,10 +15,9 @@ from bvc._design.rows.coding import CodedColumn
 from bvc._design.rows.columns import as_factor, level_text
 from bvc._design.rows.dates import as_days
 from bvc._design.rows.derived import with_derived
+from bvc._structures.parameters import Parameters
 from bvc._support.arrays import Array
 from bvc._support.errors import BvcError, listing, unknown
-from bvc._support.parameters import Parameters
-from bvc._support.quantities import GroupedQuantities, Quantities
 
 At = Mapping[str, Any] | None
 
@@ -81,8 +80,8 @@ class Composition:
     learned: dict[Expression, Array]
     link: str | None = None
 
-    def quantities(self, at: At = None) -> GroupedQuantities:
-        """The quantities at these values of some columns, and averaged over the rows in the others."""
+    def parts_at(self, at: At) -> Array:
+        """`GroupedQuantities.parts` at these values of some columns, and over the rows in the others."""
         at, (first, second) = self._checked(at), self.parameters.pairs
         roots = np.array(self.roots)
         for place, slope in enumerate(self.slopes):
@@ -96,17 +95,7 @@ class Composition:
         parts = np.zeros((len(roots), len(self.groupings) + 1, len(products)))
         parts[self.trait_of, self.grouping_of, np.arange(len(products))] = products
         parts[:, -1] = self._residual_parts(at)
-        totals, covariances = parts.sum(axis=1), self.shared @ parts[:, :-1]
-        return GroupedQuantities(
-            self.parameters,
-            totals,
-            covariances,
-            parts,
-            self.formula_map,
-            self.groupings,
-            self.traits,
-            self.link,
-        )
+        return parts
 
     def values_at(self, at: At) -> list[float | None]:
         """Each slope's column at these values, or None if it is left as in the data."""
@@ -178,15 +167,3 @@ def _number(name: str, value: object) -> float:
     if not np.isfinite(number):
         raise BvcError(f"In at, {name} needs one finite number, not {value!r}.")
     return number
-
-
-def quantities_at(usual: Quantities, composition: Composition | None, at: At) -> Quantities:
-    """A model's quantities, at these values if there are any."""
-    if at is None or (isinstance(at, Mapping) and not at):
-        return usual
-    if composition is None:
-        raise BvcError(
-            "at has no effect here: every row has the same variance. It is for models with random slopes, "
-            "residual_by, weights or known_variance."
-        )
-    return composition.quantities(at)

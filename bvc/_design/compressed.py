@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import cast
 
 import numpy as np
 
 from bvc._design.record import Design
+from bvc._structures.parameters import Parameters
 from bvc._support.arrays import Array, Matrix, dense, side_by_side
 from bvc._support.errors import MethodError
-from bvc._support.parameters import Parameters
+from bvc._support.memory import once_per_layout
 from bvc._support.subspaces import whitening
 
 MAX_COMPRESSED = 3_000
@@ -67,12 +67,15 @@ def refuse_past_limit(design: Design, purpose: str) -> None:
 
 def compress(design: Design, purpose: str) -> Compressed:
     """The dense copy, built once."""
-    if "compressed" not in design.cache:
-        refuse_past_limit(design, purpose)
-        finest = design.finest()
-        columns = side_by_side([*(design.terms[term].incidence for term in finest), design.fixed.basis])
-        weights = whitening(dense(columns.T @ columns))
-        parts = [design.fixed.basis, *(term.incidence for term in design.terms)]
-        fixed, *incidences = (weights.T @ dense(columns.T @ part) for part in parts)
-        design.cache["compressed"] = Compressed(columns, weights, fixed, incidences, design.parameters)
-    return cast(Compressed, design.cache["compressed"])
+    refuse_past_limit(design, purpose)
+    return _compressed(design)
+
+
+@once_per_layout
+def _compressed(design: Design) -> Compressed:
+    finest = design.finest()
+    columns = side_by_side([*(design.terms[term].incidence for term in finest), design.fixed.basis])
+    weights = whitening(dense(columns.T @ columns))
+    parts = [design.fixed.basis, *(term.incidence for term in design.terms)]
+    fixed, *incidences = (weights.T @ dense(columns.T @ part) for part in parts)
+    return Compressed(columns, weights, fixed, incidences, design.parameters)

@@ -15,6 +15,7 @@ from bvc._design.terms import Term
 from bvc._structures.covariances.among import Related
 from bvc._support.arrays import Array, group_rows
 from bvc._support.errors import listing
+from bvc._support.memory import once_per_layout
 
 
 def describe(design: Design) -> list[tuple[str, str]]:
@@ -191,6 +192,7 @@ def _fixed(design: Design) -> str:
     return listing(parts, most=20) or "none; the mean is taken to be 0"
 
 
+@once_per_layout
 def is_balanced(design: Design) -> bool:
     """Whether all cells are equal in size and any two factors or terms meet evenly."""
     if np.ptp(design.counts) or design.formula.weights or design.formula.known_variance:

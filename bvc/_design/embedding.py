@@ -15,10 +15,10 @@ from bvc._design.assembly.fixed_part import indicator_columns
 from bvc._design.formula.parts import Variable
 from bvc._design.record import Design
 from bvc._design.rows.observations import RowTerms, own_rows
+from bvc._structures.parameters import Parameters
 from bvc._support.arrays import Array, dense, group_rows, side_by_side
 from bvc._support.covariances import triangle_of
 from bvc._support.errors import MethodError, listing
-from bvc._support.parameters import Parameters
 from bvc._support.residuals import residual_and_rank
 
 _PROBES = 4
@@ -55,7 +55,7 @@ def embedding(fuller: Design, simpler: Design) -> Embedding:
     is_missed = np.linalg.norm(own @ weights - wanted, axis=0) > _ROUNDING
     matrix = np.where(np.abs(weights) > 1e-13, weights, 0.0) * lengths[count:] / lengths[:count, None]
     if not is_real:
-        matrix = np.linalg.solve(fuller.quantities.to_formula, matrix @ simpler.quantities.to_formula)
+        matrix = np.linalg.solve(fuller.to_formula, matrix @ simpler.to_formula)
     matrix *= simpler.parameters.unit / fuller.parameters.unit
     _refuse_other_variances(fuller, simpler, matrix, is_missed)
     return Embedding(matrix, fuller.fixed.rank == simpler.fixed.rank)
@@ -209,7 +209,7 @@ def _products(design: Design, rows: RowTerms, vector: Array, is_working: bool) -
     products = np.einsum("rpab,br->arp", covariances[group], vector)
     products /= 1.0 if rows.weights is None else rows.weights[:, None]
     if not is_working:
-        products = products @ np.linalg.inv(design.quantities.to_formula)
+        products = products @ np.linalg.inv(design.to_formula)
     for index, term in enumerate(design.terms):
         sizes = [len(design.factors[name].labels) for name in term.factors]
         level, _ = group_rows([rows.codes[name] for name in term.factors], sizes, count)

@@ -2,24 +2,59 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from bvc._support.arrays import Array, Matrix, dense
+from bvc._design.record import Design, Fixed
+from bvc._design.terms import Term
+from bvc._support.arrays import Array, Matrix, dense, scale_rows
 from bvc._support.covariances import triangle_of
-
-if TYPE_CHECKING:
-    from bvc._design.record import Fixed
-    from bvc._design.terms import Term
+from bvc._support.memory import once_per_layout
 
 _PROBES = 40
 _ROUNDED = 1e-7  # of a matrix's largest eigenvalue
 EXACT_UP_TO = 1_000
 _PLENTY_OF_LEVELS = 100
 _SAME_DIRECTION = 1 - 1e-10
+
+
+@once_per_layout
+def free_columns(design: Design) -> list[Array]:
+    """rank((I - P_X) Z) for each column of each term: its degrees of freedom after the fixed effects.
+
+    Beside a fixed factor of over a thousand levels, a number above 100 may be a little too low.
+    """
+    fixed, free = design.fixed, []
+    for index, term in enumerate(design.terms):
+        if term.is_overlay or term.among.is_dense:
+            free.append(probed_ranks(term, fixed))
+        elif fixed.is_mean_only and term.is_intercept:
+            free.append(np.array([len(term.recorded) - 1]))
+        else:
+            cosines = _column_cosines(design, index)
+            shared = [count_shared(each, fixed.whitener, fixed.large_factor) for each in cosines]
+            free.append((term.squares.reshape(-1, term.size) > 0).sum(axis=1) - shared)
+    return free
+
+
+@once_per_layout
+def free_levels(design: Design) -> Array:
+    """The least of those for each term."""
+    return np.array([free.min() for free in free_columns(design)], dtype=int)
+
+
+def shared_with_fixed(design: Design, index: int, column: int = 0) -> Array:
+    """A basis of the coefficient vectors b for which Xb lies in the span of one column's levels."""
+    return shared_coefficients(_column_cosines(design, index)[column], design.fixed.whitener)
+
+
+def _column_cosines(design: Design, index: int) -> list[Matrix]:
+    squares, levels = design.terms[index].squares, design.terms[index].size
+    cosines = scale_rows(1 / np.sqrt(np.where(squares > 0, squares, np.inf)), design.fixed_totals(index))
+    if cosines.shape[0] == levels:
+        return [cosines]
+    return [cosines[first : first + levels] for first in range(0, cosines.shape[0], levels)]
 
 
 def _squared_cosines(cosines: Matrix, whitener: Matrix) -> Array:

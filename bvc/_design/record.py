@@ -16,20 +16,19 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from bvc._design.composition import At, Composition, quantities_at
+from bvc._design.composition import Composition
 from bvc._design.formula.expression import Expression
 from bvc._design.formula.parts import Formula, Product
-from bvc._design.overlap import count_shared, probed_ranks, shared_coefficients
 from bvc._design.rows.coding import CodedColumn, Coding
 from bvc._design.rows.columns import Factor, label_texts
 from bvc._design.terms import Residual, Term
 from bvc._structures.covariances.residual_groups import ResidualGroups
 from bvc._structures.families.base import Family
-from bvc._support.arrays import Array, Matrix, scale_rows, side_by_side
-from bvc._support.errors import BvcError, BvcWarning, DataError, MethodError, check_choice, listing, unknown
+from bvc._structures.parameters import Parameters
+from bvc._support.arrays import Array, Matrix, side_by_side
+from bvc._support.errors import BvcWarning, DataError, MethodError, listing
 from bvc._support.files import FileIdentity
-from bvc._support.parameters import Parameters
-from bvc._support.quantities import Quantities, is_same_name
+from bvc._support.memory import once_per_layout, without_memory
 from bvc._tables.origin import Origin
 
 
@@ -183,7 +182,6 @@ class Design:
     cautions: tuple[BvcWarning, ...] = ()
     own_traits: tuple[Trait, ...] = ()
     composition: Composition | None = None
-    cache: dict[object, object] = field(default_factory=dict, repr=False)  # what does not depend on y
 
     @cached_property
     def parameters(self) -> Parameters:
@@ -313,13 +311,8 @@ class Design:
                 f"{self.formula.response.name} exactly. {advice} more digits."
             )
 
-    @cached_property
-    def results(self) -> dict[object, object]:
-        """Results that depend on y. Unlike `cache`, a copy with another response starts without them."""
-        return {}
-
     def __getstate__(self) -> dict[str, object]:
-        return {name: value for name, value in vars(self).items() if name != "results"}
+        return without_memory(self)
 
     @cached_property
     def ones(self) -> Array:
@@ -340,41 +333,10 @@ class Design:
         matrix[terms, terms] = self.mixing
         return matrix
 
-    @cached_property
-    def quantities(self) -> Quantities:
-        """The total, shares and ICCs as functions of the components."""
-        if self.composition is not None:
-            return self.composition.quantities()
-        shared = self.nested | np.eye(len(self.terms), dtype=bool)
-        return Quantities(
-            self.parameters, self.full_mixing.sum(axis=0), shared @ self.full_mixing[self.parameters.terms]
-        )
-
-    def quantities_at(self, at: At) -> Quantities:
-        """The same at given values of covariates or groups."""
-        return quantities_at(self.quantities, self.composition, at)
-
-    def component_index(self, name: str) -> int:
-        """The place of a component among the parameters, whatever the order of an interaction's factors."""
-        found = self.quantities.spelled(name)
-        check_choice("component", found, self.components)
-        return self.parameters.names.index(found)
-
-    def term_index(self, name: str) -> int:
-        """The position of the random term that has this component; or the first one with this grouping."""
-        found = self.quantities.spelled(name)
-        found = next((term.name for term in self.terms if is_same_name(term.name, found)), found)
-        for names in ([term.within.names for term in self.terms], [(term.name,) for term in self.terms]):
-            if places := [index for index, own in enumerate(names) if found in own]:
-                return places[0]
-        self.component_index(name)
-        raise BvcError(unknown("random term", name, self.quantities.terms))
-
-    def effects_named(self, name: str) -> list[str]:
-        """The component of this name, or else all those of the grouping of this name."""
-        found, grouping = self.quantities.spelled(name), self.terms[self.term_index(name)].name
-        of_grouping = [own for term in self.terms if term.name == grouping for own in term.within.names]
-        return [found] if found in of_grouping else of_grouping
+    @property
+    def to_formula(self) -> Array:
+        """The map from the working parameters to the variances and covariances of the formula, (P, P)."""
+        return np.eye(len(self.parameters)) if self.composition is None else self.composition.formula_map
 
     def response(self, centred: bool = True) -> Array:
         """The reduced response with its fixed effects, and with its shift unless `centred`."""
@@ -425,51 +387,11 @@ class Design:
         """[X Z] on the reduced rows."""
         return side_by_side([self.fixed.basis, *(term.incidence for term in self.terms)])
 
+    @once_per_layout
     def fixed_totals(self, index: int) -> Matrix:
         """Z'X for one term."""
-        key = ("fixed_totals", index)
-        if key not in self.cache:
-            totals = self.terms[index].totals @ self.fixed.basis
-            self.cache[key] = totals.tocsr() if sparse.issparse(totals) else totals
-        return self.cache[key]
-
-    def shared_with_fixed(self, index: int) -> Array:
-        """A basis of the coefficient vectors b for which Xb is constant within the term's levels."""
-        return shared_coefficients(self._level_cosines(index), self.fixed.whitener)
-
-    def _level_cosines(self, index: int) -> Matrix:
-        squares = self.terms[index].squares
-        return scale_rows(1 / np.sqrt(np.where(squares > 0, squares, np.inf)), self.fixed_totals(index))
-
-    def column_cosines(self, index: int) -> list[Matrix]:
-        """For each column of a term, Z'X with Z's columns scaled to length 1."""
-        cosines, levels = self._level_cosines(index), self.terms[index].size
-        if cosines.shape[0] == levels:
-            return [cosines]
-        return [cosines[first : first + levels] for first in range(0, cosines.shape[0], levels)]
-
-    @cached_property
-    def free_columns(self) -> list[Array]:
-        """rank((I - P_X) Z) for each column of each term: its degrees of freedom after the fixed effects.
-
-        Beside a fixed factor of over a thousand levels, a number above 100 may be a little too low.
-        """
-        fixed, free = self.fixed, []
-        for index, term in enumerate(self.terms):
-            if term.is_overlay or term.among.is_dense:
-                free.append(probed_ranks(term, fixed))
-            elif fixed.is_mean_only and term.is_intercept:
-                free.append(np.array([len(term.recorded) - 1]))
-            else:
-                cosines = self.column_cosines(index)
-                shared = [count_shared(each, fixed.whitener, fixed.large_factor) for each in cosines]
-                free.append((term.squares.reshape(-1, term.size) > 0).sum(axis=1) - shared)
-        return free
-
-    @cached_property
-    def free_levels(self) -> Array:
-        """The least of those for each term."""
-        return np.array([free.min() for free in self.free_columns], dtype=int)
+        totals = self.terms[index].totals @ self.fixed.basis
+        return totals.tocsr() if sparse.issparse(totals) else totals
 
     @cached_property
     def crossed_levels(self) -> int:

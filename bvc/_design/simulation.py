@@ -14,6 +14,7 @@ from bvc._design.rows.observations import fitted_values, own_rows, require_rows
 from bvc._support.arrays import Array
 from bvc._support.covariances import root
 from bvc._support.errors import check_choice
+from bvc._support.memory import share_layout
 from bvc._support.seeds import seed_sequence
 
 
@@ -53,7 +54,9 @@ def resimulate(design: Design, variances: Array, rng: np.random.Generator) -> De
     pure_ss = variance * rng.chisquare(residual.pure_df) if residual.pure_df else 0.0
     if residual.is_zero:
         residual = replace(residual, is_zero=False, guess=variance)
-    return replace(design, y=y, rows=None, residual=replace(residual, pure_ss=pure_ss, cell_ss=None))
+    copy = replace(design, y=y, rows=None, residual=replace(residual, pure_ss=pure_ss, cell_ss=None))
+    share_layout(design, copy)
+    return copy
 
 
 def simulate_rows(

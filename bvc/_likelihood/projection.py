@@ -16,7 +16,7 @@ from bvc._likelihood.shear import pivot_orders, with_one
 from bvc._likelihood.system import System
 from bvc._structures.covariances.residual import ResidualCovariance
 from bvc._support.arrays import Array, Matrix
-from bvc._support.memory import remembered
+from bvc._support.memory import once
 
 # This fraction of the residual variance stands for zero. It changes no digit, and keeps 1 / variance finite.
 NEXT_TO_ZERO = 1e-40
@@ -319,14 +319,8 @@ class Projection:
         return self._traces(weights, factors, *gradients).imag / _STEP
 
 
+@once
 def _with_every_level(design: Design) -> Design:
     """The same model with every level in the equations, as their prediction errors need."""
-    terms, cache = remembered(
-        design.cache,
-        "every level",
-        lambda: (
-            tuple(replace(term, among=term.among.with_every_level()) for term in design.terms),
-            dict[object, object](),
-        ),
-    )
-    return replace(design, terms=terms, cache=cache)
+    terms = (replace(term, among=term.among.with_every_level()) for term in design.terms)
+    return replace(design, terms=tuple(terms))

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import sparse
 
+from bvc._design.overlap import free_columns, free_levels
 from bvc._design.record import Design
 from bvc._support.arrays import Array, Matrix, dense, scale_rows
 from bvc._support.memory import remembered
@@ -15,7 +16,7 @@ _MOST_REFITTED = 500
 
 def rough_variances(design: Design) -> Array:
     """Positive variances near the estimates: each term's one-way estimate, less those of its parents."""
-    return np.array(remembered(design.results, "rough", lambda: _rough_variances(design, design.y)))
+    return np.array(remembered(design, "rough", lambda: _rough_variances(design, design.y)))
 
 
 def within_level_starts(design: Design) -> list[Array]:
@@ -37,7 +38,7 @@ def within_level_starts(design: Design) -> list[Array]:
             noise = design.residual.guess * len(term.recorded) / design.n
             rise = np.log((start[places] + noise) / (rough[places] + noise)).max()
             # A larger variance costs about this much deviance, and the closer fit must pay for most of it.
-            if rise > 1 and gain > design.free_levels[index] * rise / 2 - 20:
+            if rise > 1 and gain > free_levels(design)[index] * rise / 2 - 20:
                 starts.append(start)
     if len(starts) > 1:
         starts.append(np.max(starts, axis=0))
@@ -92,7 +93,7 @@ def _rough_variances(design: Design, response: Array) -> Array:
         places, rows = design.variances_of(index), squares.sum(axis=1)
         explained = (totals**2 / np.where(squares > 0, squares, np.inf)).sum(axis=1)
         weights = np.maximum(rows - (squares**2).sum(axis=1) / rows, 0.01 * rows)
-        between[places] = (explained - design.free_columns[index] * noise) / weights
+        between[places] = (explained - free_columns(design)[index] * noise) / weights
         floors[places] = np.maximum(0.1 * noise * (squares > 0).sum(axis=1) / rows, 0.02 * between[places])
         for outer in np.flatnonzero(design.nested[index]).tolist():
             parent = design.terms[outer]

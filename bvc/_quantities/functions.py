@@ -12,9 +12,10 @@ from bvc._design.formula.expression import Expression, evaluate
 from bvc._design.formula.parser import parse_expression
 from bvc._design.record import Design
 from bvc._design.rows.observations import fixed_variances, mean_values
+from bvc._quantities.totals import Quantities
 from bvc._support.arrays import Array
 from bvc._support.errors import BvcError, BvcWarning, EstimateWarning, unknown
-from bvc._support.quantities import PAIR_QUANTITIES, Quantities
+from bvc._support.names import PAIR_QUANTITIES
 
 Function = Callable[[Mapping[str, Array]], Any] | str
 _OF_THE_FIXED_PART = {

@@ -21,6 +21,7 @@ from bvc._design.rows.observations import (
     trait_number,
 )
 from bvc._design.terms import Term
+from bvc._quantities.lookup import term_index
 from bvc._support.arrays import Array, dense, spread_out
 from bvc._support.errors import BvcError, MethodError, check_choice
 
@@ -114,7 +115,7 @@ def _grouping_and_axis(design: Design, rows: RowTerms, choice: LineChoice) -> tu
         raise MethodError("The model has no random term, so no group has a line of its own.")
     formula, indices = design.formula, list(range(len(design.terms)))
     if choice.group is not None:
-        name = design.terms[design.term_index(choice.group)].name
+        name = design.terms[term_index(design, choice.group)].name
         indices = [index for index in indices if design.terms[index].name == name]
     pairs = [(k, part) for k in indices for product in formula.random[k].slopes for part in product]
     pairs += [(k, part) for k in indices for part in formula.predictors]

@@ -24,9 +24,10 @@ from bvc._design.rows.coding import CodedColumn
 from bvc._design.rows.columns import label_texts
 from bvc._design.rows.new_rows import estimability_gaps
 from bvc._quantities.nested_factors import nested_grid, parents_of_factors
+from bvc._quantities.totals import quantities_of
 from bvc._support.arrays import Array
 from bvc._support.errors import BvcError, BvcWarning, EstimateWarning, MethodError, listing, unknown
-from bvc._support.quantities import is_same_name
+from bvc._support.names import is_same_name
 
 MOST_MEANS, MOST_PAIRS = 5_000, 100_000
 NOT_ESTIMABLE, SEPARATED = "not estimable", "infinite under separation"
@@ -134,7 +135,9 @@ def margins_of(design: Design, name: str) -> Margins:
             raise MethodError("Means with an offset need the single rows. Declare the model on a DataFrame.")
         offset = float(design.rows.offset.mean())
     groups = [f" | {own}" for own in _combinations(design, held)] if held else [""]
-    return Margins(_combinations(design, compared), groups, design.quantities.traits, weights, offset, gaps)
+    return Margins(
+        _combinations(design, compared), groups, quantities_of(design).traits, weights, offset, gaps
+    )
 
 
 def _grid_rows(design: Design, factors: list[str], slopes: Slope, parents: dict[str, list[str]]) -> Array:

@@ -18,11 +18,11 @@ from bvc._design.composition import At, Slope
 from bvc._design.record import Design
 from bvc._design.rows.columns import label_texts
 from bvc._design.rows.family_rows import diagonal_weights, event_rows, working_columns
+from bvc._quantities.totals import SCALES, Quantities, ResponseFunction, Target, quantities_at, quantities_of
 from bvc._structures.families.row_spread import RowSpread
 from bvc._support.arrays import Array, dense
 from bvc._support.errors import BvcError, check_choice
 from bvc._support.memory import remembered
-from bvc._support.quantities import SCALES, Quantities, ResponseFunction, Target
 
 
 def spread_of(design: Design, at: At = None) -> RowSpread:
@@ -39,7 +39,7 @@ def spread_of(design: Design, at: At = None) -> RowSpread:
         every = RowSpread(rows.counts, rows.offset, named, loadings)
         return every.of_rows(kept, np.bincount(same, rows.counts) / design.n)
 
-    return remembered(design.results, ("spread", repr(at or None)), spread)
+    return remembered(design, ("spread", repr(at or None)), spread)
 
 
 def row_loadings(design: Design, slopes: Array) -> Array:
@@ -104,8 +104,8 @@ def response_weights(quantities: Quantities, quantity: str, component: str | lis
 def rows_on(design: Design, at: At, scale: str) -> list[tuple[str, str]]:
     """The (quantity, component) pairs of any model's summary."""
     if is_response_scale(scale, design.formula.family):
-        return response_rows(design.quantities)
-    return design.quantities_at(at).rows()
+        return response_rows(quantities_of(design))
+    return quantities_at(design, at).rows()
 
 
 def targets_on(
@@ -113,17 +113,17 @@ def targets_on(
 ) -> list[Target]:
     """Look up these quantities of any model, at these values and on this scale."""
     if not is_response_scale(scale, design.formula.family):
-        quantities = design.quantities_at(at)
+        quantities = quantities_at(design, at)
         return [quantities.target(*row) for row in rows]
     spread_of(design, at)  # it refuses values that the model does not take
 
     def target(row: tuple[str, str | list[str]]) -> Target:
-        weights = response_weights(design.quantities, *row)
+        weights = response_weights(quantities_of(design), *row)
         function = ResponseFunction(
             lambda variances, beta: response_values(design, variances, beta, at) @ weights,
             (weights.tobytes(), repr(at)),
         )
-        return replace(design.quantities.target(*row), on_response=function)
+        return replace(quantities_of(design).target(*row), on_response=function)
 
     return list(map(target, rows))
 

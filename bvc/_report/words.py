@@ -7,11 +7,11 @@ from typing import Any
 import pandas as pd
 
 from bvc._model import At
+from bvc._quantities.totals import Quantities
 from bvc._structures.families.registry import words_of
 from bvc._studies.plain_figures import FEW_LEVELS, median_ratio
 from bvc._support.display import POINTS, at_in_words, number, percent
 from bvc._support.errors import listing
-from bvc._support.quantities import Quantities
 
 _MOST_OF_A_KIND = 4
 

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from bvc._classical.fit import Fit
+from bvc._quantities.totals import Quantities
 from bvc._support.errors import BoundaryWarning, BvcWarning, listing
-from bvc._support.quantities import Quantities
 
 _ROUNDING = 1e-9
 _OF_VARIANCES = (

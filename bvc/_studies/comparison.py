@@ -18,7 +18,7 @@ from bvc._structures.families.registry import scale_lines
 from bvc._studies.answers import unused_sampling
 from bvc._studies.boundaries import explanations
 from bvc._support import drawing as _drawing
-from bvc._support.display import Displayed, at_lines, by_quantity, interval_headings, on_scale
+from bvc._support.display import Displayed, at_lines, by_quantity, interval_headings, on_scale, ordered_index
 from bvc._support.errors import (
     BoundaryWarning,
     BvcError,
@@ -32,7 +32,7 @@ from bvc._support.errors import (
     emit,
     muted,
 )
-from bvc._support.quantities import PAIR_QUANTITIES, ordered_index
+from bvc._support.names import PAIR_QUANTITIES
 
 _NEEDS_A_GUESS = {
     "minque": "Without prior values it is minque1. Use model.fit('minque', prior=...).",

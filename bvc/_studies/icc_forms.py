@@ -9,10 +9,10 @@ from scipy import special
 from bvc._classical.intervals.generalized import pivot_limits
 from bvc._classical.moments.chi_squares import even_sample
 from bvc._model import Model
+from bvc._quantities.totals import Target
 from bvc._studies.plain_figures import expected_squares
 from bvc._support.arrays import Array
 from bvc._support.errors import BvcWarning, MethodError
-from bvc._support.quantities import Target
 
 Figures = dict[str, float]
 STANDARD = ("standard_lower", "standard_upper")

@@ -17,7 +17,7 @@ from bvc._model import At, Model, require_model
 from bvc._structures.families.registry import scale_lines
 from bvc._studies.answers import posterior_points
 from bvc._support import drawing as _drawing
-from bvc._support.display import POINTS, Displayed, at_lines, by_quantity, number, on_scale
+from bvc._support.display import POINTS, Displayed, at_lines, by_quantity, number, on_scale, ordered_index
 from bvc._support.errors import (
     BvcError,
     BvcWarning,
@@ -30,7 +30,6 @@ from bvc._support.errors import (
     muted,
 )
 from bvc._support.progress import Progress
-from bvc._support.quantities import ordered_index
 from bvc._support.seeds import chosen_seed
 from bvc.priors import LKJ, BoxTiao, ByComponent, Exponential, HalfNormal, HalfT, Hill, Neutral, Prior
 

@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from bvc._support.display import ordered_index
 from bvc._support.errors import BvcError, BvcWarning, DataError, DataWarning, MethodError, distinct, listing
-from bvc._support.quantities import ordered_index
 from bvc._tables.frames import as_frame, is_file
 from bvc._tables.names import name_key
 from bvc._tables.reader import load_table

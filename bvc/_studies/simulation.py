@@ -19,6 +19,7 @@ from bvc._model import Model
 from bvc._studies import answers
 from bvc._studies.layouts import Layout
 from bvc._support.arrays import Array
+from bvc._support.display import ordered_index
 from bvc._support.errors import (
     BvcError,
     BvcWarning,
@@ -33,7 +34,6 @@ from bvc._support.errors import (
     muted,
 )
 from bvc._support.progress import Progress
-from bvc._support.quantities import ordered_index
 from bvc._support.seeds import seed_sequence
 from bvc._support.threads import serial_blas
 

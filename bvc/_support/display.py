@@ -148,6 +148,12 @@ def on_scale(table: pd.DataFrame, scale: str | None) -> pd.DataFrame:
     return table
 
 
+def ordered_index(keys: Iterable[tuple[str, ...]], names: list[str]) -> pd.MultiIndex:
+    """An index with its levels in order of appearance, so that pandas takes partial keys quietly."""
+    codes, levels = zip(*(pd.factorize(pd.Index(column)) for column in zip(*keys, strict=True)), strict=True)
+    return pd.MultiIndex(levels, codes, names=names)
+
+
 def by_quantity(table: pd.DataFrame, quantities: Sequence[str]) -> list[pd.DataFrame]:
     """One table for each quantity of the first index level. After the first, its headings name it."""
     first, *others = (table[table.index.get_level_values(0) == name].droplevel(0) for name in quantities)

@@ -12,7 +12,7 @@ import pandas as pd
 
 from bvc._support.arrays import Array
 from bvc._support.errors import BvcError, printable
-from bvc._support.quantities import PAIR_QUANTITIES
+from bvc._support.names import PAIR_QUANTITIES
 
 # Okabe and Ito's palette, which stays distinct under colour blindness.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#555555", "#000000")

@@ -22,6 +22,7 @@ from bvc._classical.intervals import by_name as intervals
 from bvc._classical.intervals import profile
 from bvc._classical.intervals.limits import Limits
 from bvc._design.simulation import resimulate
+from bvc._quantities.totals import quantities_of
 from bvc._support.threads import serial_blas
 
 AIM = 0.93
@@ -74,7 +75,7 @@ def targets(kind, design):
         second = design.components[1]
         rows |= {"second ICC": ("icc", second), "second variance": ("variance", second)}
         rows |= {"second share": ("share", second)} if kind == "nested" else {}
-    return {label: design.quantities.target(*each) for label, each in rows.items()}
+    return {label: quantities_of(design).target(*each) for label, each in rows.items()}
 
 
 def methods_for(kind, label, run):

@@ -11,7 +11,7 @@ from bvc import _solver
 from bvc._bayes.draws.records import batch_size
 from bvc._bayes.exact.ratio import RatioPrior
 from bvc._bayes.priors.density import Density, reference_log_density
-from bvc._design.overlap import EXACT_UP_TO
+from bvc._design.overlap import EXACT_UP_TO, free_levels, shared_with_fixed
 from bvc._design.record import Design
 from bvc._likelihood.assembly import build_system, system_of
 from bvc._likelihood.system import System
@@ -110,10 +110,10 @@ def _rotation(design: Design, leaves: Leaves) -> Matrix | None:
     Such columns give exact zeros within the levels. Without them a far tail would be lost in rounding.
     """
     varying = np.flatnonzero(leaves.varies)
-    hidden = design.sizes[0] - design.free_levels[0] - (design.fixed.rank - len(varying))
+    hidden = design.sizes[0] - free_levels(design)[0] - (design.fixed.rank - len(varying))
     if hidden <= 0:
         return None
-    directions = np.linalg.svd(design.shared_with_fixed(0)[varying], full_matrices=False)[0][:, :hidden]
+    directions = np.linalg.svd(shared_with_fixed(design, 0)[varying], full_matrices=False)[0][:, :hidden]
     replaced = varying[linalg.qr(directions.T, mode="r", pivoting=True)[1][:hidden]]
     rotation = sparse.eye_array(design.fixed.rank, format="lil")
     rotation[np.ix_(varying, replaced)] = directions

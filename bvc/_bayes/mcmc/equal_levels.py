@@ -141,4 +141,4 @@ def _on_new_rows(
     groups = replace(old, group=old.group[sources], trait=old.trait[sources], partners=partners)
     fixed = replace(design.fixed, basis=scaled(design.fixed.basis))
     residual = replace(design.residual, groups=groups)
-    return replace(design, terms=tuple(new_terms), fixed=fixed, residual=residual, cache={})
+    return replace(design, terms=tuple(new_terms), fixed=fixed, residual=residual)

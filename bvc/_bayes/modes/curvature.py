@@ -6,8 +6,8 @@ import numpy as np
 
 from bvc._bayes.priors.density import Density
 from bvc._likelihood.objective import Point
+from bvc._structures.parameters import Parameters
 from bvc._support.arrays import Array
-from bvc._support.parameters import Parameters
 
 _STEP = 2.0**-9
 

@@ -13,9 +13,10 @@ import numpy as np
 from bvc._bayes.priors.density import Density, Law, MatrixPrior, Summand
 from bvc._bayes.priors.space import PriorSpace
 from bvc._design.record import Design
+from bvc._quantities.lookup import component_index
 from bvc._support.arrays import Array
 from bvc._support.errors import BvcError, DataWarning, PriorError, listing
-from bvc._support.quantities import is_same_name
+from bvc._support.names import is_same_name
 
 Values = float | Mapping[str, float]
 
@@ -188,7 +189,7 @@ def by_place(design: Design, values: Mapping[str, Any]) -> dict[int, Any]:
     of_components: dict[int, Any] = {}
     for name, value in values.items():
         try:
-            of_components[design.component_index(name)] = value
+            of_components[component_index(design, name)] = value
         except BvcError as error:
             places = [k for k in design.parameters.components if is_same_name(owner_of(design, k), name)]
             if not places:

@@ -11,8 +11,9 @@ from bvc._bayes.priors.base import LKJ, Part, Prior, Values, by_place, owner_of,
 from bvc._bayes.priors.density import Density, Law, Summand
 from bvc._bayes.priors.space import PriorSpace
 from bvc._design.record import Design
+from bvc._quantities.totals import quantities_of
 from bvc._support.errors import PriorError, check_level, unknown
-from bvc._support.quantities import is_same_name
+from bvc._support.names import is_same_name
 
 
 def _free_residual(space: PriorSpace, place: int) -> list[Summand]:
@@ -126,7 +127,7 @@ class DirichletShares(Prior):
     _positive = ("alpha",)
 
     def _density(self, design: Design) -> Density:
-        space, quantities = PriorSpace(design), design.quantities
+        space, quantities = PriorSpace(design), quantities_of(design)
         has_slopes = any(term.within.labels != ("Intercept",) for term in design.terms)
         if (
             has_slopes

@@ -12,10 +12,10 @@ import numpy as np
 from bvc._design.record import Design
 from bvc._likelihood.projection import projection_of
 from bvc._likelihood.system import CoefficientRows
+from bvc._structures.parameters import Parameters
 from bvc._support import covariances
 from bvc._support.arrays import Array
 from bvc._support.errors import BvcWarning
-from bvc._support.parameters import Parameters
 
 
 class Summand(NamedTuple):

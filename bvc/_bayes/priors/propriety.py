@@ -17,7 +17,7 @@ import numpy as np
 
 from bvc._bayes.priors.density import Density
 from bvc._bayes.priors.space import PriorSpace, term_mixes_columns
-from bvc._design.overlap import count_shared, shared_coefficients
+from bvc._design.overlap import count_shared, free_levels, shared_with_fixed
 from bvc._design.record import Design
 from bvc._support.arrays import Array, dense, row_norms, side_by_side
 from bvc._support.errors import DataError, PriorError
@@ -140,7 +140,7 @@ def _freedom(design: Design, density: Density, subset: list[int], enough: float)
     if any(design.terms[index].sums_over for index in subset):
         bound = max(_restricted_bound(design, index) for index in subset)
     else:
-        bound = int(design.free_levels[subset].max())
+        bound = int(free_levels(design)[subset].max())
         if len(design.finest(subset)) == 1 and prior is None:
             return bound
     if bound > enough:
@@ -158,7 +158,7 @@ def _freedom(design: Design, density: Density, subset: list[int], enough: float)
 
 def _restricted_bound(design: Design, index: int) -> int:
     parents = np.flatnonzero(design.mixing[:, index] < 0)
-    return int(design.free_levels[index] - design.free_levels[parents].sum())
+    return int(free_levels(design)[index] - free_levels(design)[parents].sum())
 
 
 def coefficient_limits(design: Design, density: Density, limits: Array) -> Array:
@@ -171,7 +171,7 @@ def coefficient_limits(design: Design, density: Density, limits: Array) -> Array
             if limit <= 1 and design.terms[index].is_overlay:  # its columns give no cosines
                 result = np.minimum(result, limit)
             elif limit <= 1:
-                directions = shared_coefficients(design.column_cosines(index)[column], fixed.whitener)
+                directions = shared_with_fixed(design, index, column)
                 shared = np.linalg.norm(fixed.to_raw @ directions, axis=1) > 1e-7 * lengths
                 result[shared] = np.minimum(result[shared], limit)
     if density.coefficients is not None:

@@ -7,8 +7,10 @@ from functools import cached_property
 
 import numpy as np
 
+from bvc._design.overlap import free_columns
 from bvc._design.record import Design
 from bvc._design.terms import Term
+from bvc._quantities.totals import quantities_of
 from bvc._support.arrays import Array, Matrix
 from bvc._support.covariances import congruence
 from bvc._support.residuals import residual_and_rank
@@ -77,13 +79,13 @@ class PriorSpace:
         for index in range(len(self.design.terms)):
             if self.design.parameters.of_term(index) == places[0, 0]:
                 return self.effect_basis(index)
-        return np.diag(np.sqrt(self.design.quantities.to_formula.diagonal()[places.diagonal()]))
+        return np.diag(np.sqrt(self.design.to_formula.diagonal()[places.diagonal()]))
 
     @cached_property
     def basis(self) -> Array | None:
         """The map from the working parameters to the prior's; None where both are the same free variances."""
         design = self.design
-        basis = design.quantities.to_formula.copy()
+        basis = design.to_formula.copy()
         for index, term in enumerate(design.terms):
             own = slice(design.parameters.of_term(index), design.parameters.of_term(index + 1))
             basis[own, own] = congruence(self.effect_basis(index), term.within.is_correlated)
@@ -116,7 +118,7 @@ class PriorSpace:
     @cached_property
     def free_levels(self) -> Array:
         """For each variance of a term, its degrees of freedom after the fixed effects."""
-        pairs = zip(self.design.terms, self.design.free_columns, strict=True)
+        pairs = zip(self.design.terms, free_columns(self.design), strict=True)
         return self._by_place([free.min() if term_mixes_columns(term) else free for term, free in pairs])
 
     def noise(self, place: int) -> Array:
@@ -149,7 +151,7 @@ class PriorSpace:
         """The loadings of the total of this variance's trait, for a row of average weight."""
         design, terms = self.design, self.design.parameters.terms
         of_terms = np.zeros(len(design.parameters))
-        of_terms[terms] = np.atleast_2d(design.quantities.weights)[design.trait_of[place], terms]
+        of_terms[terms] = np.atleast_2d(quantities_of(design).weights)[design.trait_of[place], terms]
         if self.basis is not None:
             of_terms[terms] = np.linalg.solve(self.basis[terms, terms].T, of_terms[terms])
         return of_terms + self.noise(place)

@@ -9,8 +9,8 @@ import numpy as np
 import pytensor.tensor as pt
 
 from bvc._bayes.priors.density import Density, MatrixPrior
+from bvc._structures.parameters import Parameters
 from bvc._support.arrays import Array
-from bvc._support.parameters import Parameters
 
 
 class Coordinates:

@@ -23,6 +23,7 @@ from bvc._design.record import Design
 from bvc._likelihood.choice import integrated_likelihood
 from bvc._likelihood.families.likelihood import IntegratedFamily
 from bvc._likelihood.system import CoefficientRows
+from bvc._quantities.totals import quantities_of
 from bvc._support.arrays import Array, dense
 from bvc._support.errors import BvcWarning, ConvergenceWarning, MethodError
 
@@ -71,7 +72,7 @@ def render(design: Design, density: Density, start: Array, marginal: bool, by_ro
 
     Without `by_row` the likelihood is written on the cell means, which gives the same posterior faster.
     """
-    quantities, prior = design.quantities, density.coefficients
+    quantities, prior = quantities_of(design), density.coefficients
     if marginal:
         design.require_normal("marginal=True", "Its effects cannot be integrated out exactly. Leave it out.")
     coords = {dim: quantities.components_with(kind) for kind, dim in quantity_dimensions(quantities).items()}
@@ -153,7 +154,7 @@ def _integrate(
 
 def _name_quantities(design: Design, parameters: Any) -> None:
     """Each is a linear form in the working parameters, or a quotient of such forms, as its `Target` says."""
-    quantities = design.quantities
+    quantities = quantities_of(design)
 
     def forms(loadings: list[Any]) -> Any:
         return (np.array(loadings) * parameters).sum(axis=-1)

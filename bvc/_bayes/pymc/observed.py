@@ -33,7 +33,7 @@ def observe_rows(design: Design, beta: Any, effects: list[Any], variances: Any) 
             mean += times(sparse.hstack(blocks), values)
         means.append(mean if rows.offset is None else mean + rows.offset)
         first += trait.fixed.rank
-    to_user = parameters.to_user(design.quantities.to_formula.diagonal()[parameters.residual :])
+    to_user = parameters.to_user(design.to_formula.diagonal()[parameters.residual :])
     residual, by = to_user * variances[parameters.residual :], design.formula.residual_by
     weights = np.ones(len(rows.cell)) if rows.weights is None else rows.weights
     _observe("observation", design, means, residual, own.codes[by] if by else None, weights, rows.response)
@@ -57,7 +57,7 @@ def observe_cells(design: Design, beta: Any, effects: list[Any], variances: Any)
         shift + scale * fitted[own] / roots for shift, scale, own in zip(shifts, scales, cells.T, strict=True)
     ]
     observed = np.where(has[is_mean], shifts + scales * response[is_mean] / roots[:, None], np.nan)
-    to_user = design.parameters.to_user(design.quantities.to_formula.diagonal()[design.parameters.residual :])
+    to_user = design.parameters.to_user(design.to_formula.diagonal()[design.parameters.residual :])
     by = group[is_mean] if design.formula.residual_by else None
     _observe("cell", design, means, to_user / groups.mean_weight * residual, by, roots**2, observed)
 

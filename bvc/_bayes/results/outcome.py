@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from bvc._design.composition import At, Composition, quantities_at
+from bvc._design.composition import At, Composition
+from bvc._quantities.totals import Quantities, taken_at
 from bvc._support.arrays import Array
 from bvc._support.errors import BvcWarning
-from bvc._support.quantities import Quantities
 from bvc._version import __version__
 
 
@@ -43,7 +43,7 @@ class Outcome:
 
     def quantities_at(self, at: At) -> Quantities:
         """The quantities at given values of covariates or groups."""
-        return quantities_at(self.quantities, self.composition, at)
+        return taken_at(self.quantities, self.composition, at)
 
 
 def escaped(term: str) -> str:

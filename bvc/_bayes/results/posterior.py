@@ -20,14 +20,14 @@ from bvc._design.composition import At
 from bvc._design.description import fingerprint
 from bvc._quantities.functions import Function, Points, evaluate_function, named_functions
 from bvc._quantities.lines import LevelLines, LineChoice, level_lines
+from bvc._quantities.lookup import effects_named, term_index
 from bvc._quantities.margins import estimability_cautions, margins_of
 from bvc._quantities.scales import is_response_scale, response_rows, response_weights
 from bvc._structures.families.registry import scale_lines
 from bvc._support.arrays import Array
 from bvc._support.covariances import reliabilities
 from bvc._support.display import Displayed, on_scale
-from bvc._support.errors import BvcError, BvcWarning, MethodError, check_choice, check_level, distinct, emit
-from bvc._support.quantities import is_same_name
+from bvc._support.errors import BvcError, BvcWarning, MethodError, check_level, distinct, emit
 from bvc._support.seeds import seed_sequence
 from bvc._tables.frames import as_frame
 
@@ -188,7 +188,7 @@ class Posterior(Displayed):
             raise MethodError(
                 "The formula has no random term such as (1|group), so it has no random effects."
             )
-        wanted = self._quantities.terms if term is None else self._effects_named(term)
+        wanted = self._quantities.terms if term is None else effects_named(self._quantities, term)
         effects, tables, start = self._backing.effects, {}, 0
         limits = self._outcome.limits[self._quantities.parameters.components]
         for (name, labels), limit in zip(self._backing.levels.items(), limits, strict=False):
@@ -212,15 +212,6 @@ class Posterior(Displayed):
         table = pd.concat(tables, names=["term"]) if term is None or len(tables) > 1 else tables[wanted[0]]
         table.attrs["interval"] = "quantiles" if effects.stride else "normal approximation"
         return self._named(table)
-
-    def _effects_named(self, name: str) -> tuple[str, ...]:
-        """The component of this name, or else all those of the grouping of this name."""
-        known, found = self._quantities.terms, self._quantities.spelled(name)
-        of_grouping = tuple(each for each in known if is_same_name(each.rpartition("|")[2], found))
-        if found not in known and of_grouping:
-            return of_grouping
-        check_choice("random term", found, known)
-        return (found,)
 
     def _evaluate(self, function: Function, at: At) -> Array:
         outcome = self._outcome
@@ -392,7 +383,7 @@ class Posterior(Displayed):
         """
         live = self._live("Prediction")
         fresh = [
-            live.design.term_index(name)
+            term_index(live.design, name)
             for name in ([new_levels] if isinstance(new_levels, str) else new_levels)
         ]
         # A level that the model kept, such as NA, or a beside A, can be predicted.
@@ -448,7 +439,7 @@ class Posterior(Displayed):
     def _effect_draws(self, term: str) -> Array:
         """Of a random intercept, (chains, draws, levels). All draws have them only with ``effects=True``."""
         live = self._live("This")
-        return live.by_chain(live.joint.effects[live.design.term_index(term)])
+        return live.by_chain(live.joint.effects[term_index(live.design, term)])
 
     def _lines(self, *choice: Any) -> LevelLines:
         """For each joint draw; or at the posterior means, if the effects' draws were too many to keep."""

@@ -12,11 +12,11 @@ from bvc._bayes.results.outcome import Outcome, effect_names
 from bvc._bayes.results.schema import Contents, Json, Notes, SavedParameter, saved_limit
 from bvc._design.composition import Composition, Slope
 from bvc._design.formula.expression import Expression
+from bvc._quantities.totals import Quantities, grouped_quantities
 from bvc._structures.families.registry import LINKS
+from bvc._structures.parameters import Parameter, Parameters
 from bvc._support.arrays import Array
 from bvc._support.errors import BvcWarning, ConvergenceWarning, DataWarning, EstimateWarning
-from bvc._support.parameters import Parameter, Parameters
-from bvc._support.quantities import Quantities
 
 _KINDS = ("variance", "covariance")
 _WARNINGS = {kind.__name__: kind for kind in (DataWarning, EstimateWarning, ConvergenceWarning)}
@@ -122,7 +122,7 @@ def from_contents(contents: Contents) -> tuple[Outcome, Stored]:
         quantities = Quantities(parameters, np.array(weights["total"]), np.array(weights["icc"]))
     else:
         composition = _composition(notes, parameters)
-        quantities = composition.quantities()
+        quantities = grouped_quantities(composition)
     outcome = Outcome(
         quantities=quantities,
         variances=draws,

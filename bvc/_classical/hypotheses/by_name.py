@@ -28,7 +28,10 @@ from bvc._classical.moments.chi_squares import probability_positive, satterthwai
 from bvc._classical.moments.equations import Table
 from bvc._design.compressed import MAX_COMPRESSED
 from bvc._design.formula.parts import term_name
+from bvc._design.overlap import shared_with_fixed
 from bvc._design.record import Design
+from bvc._quantities.lookup import component_index, term_index
+from bvc._quantities.totals import quantities_of
 from bvc._support.arrays import dense
 from bvc._support.errors import (
     BvcError,
@@ -39,7 +42,7 @@ from bvc._support.errors import (
     check_level,
     unknown,
 )
-from bvc._support.quantities import PAIR_QUANTITIES, is_same_name
+from bvc._support.names import PAIR_QUANTITIES, is_same_name
 
 _RESIDUAL = Tested("residual", is_fixed=False)
 # At this excess in the variance of a mean square, a 5% test rejects about 7% of the time.
@@ -93,7 +96,7 @@ def _exact_f(
         ratio is None
         and icc is None
         and alternative == "greater"
-        and (tested.is_fixed or design.nested[:, design.term_index(tested.name)].any())
+        and (tested.is_fixed or design.nested[:, term_index(design, tested.name)].any())
     ):
         if based_on := _exact_table(design, tested):
             return _from_table(f_tests.synthesized_denominator, design, tested, based_on)
@@ -132,7 +135,7 @@ def _locally_best(design: Design, tested: Tested) -> TestResult:
     total = design.n - design.fixed.rank
     statistic = float(((term.totals @ design.y) ** 2).sum() / total)
     totals = dense(design.fixed_totals(0)) @ design.fixed.whitener
-    free = term.size - design.shared_with_fixed(0).shape[1]
+    free = term.size - shared_with_fixed(design, 0).shape[1]
     values = np.linalg.eigvalsh(np.diag(term.counts) - totals @ totals.T)[-free:]
     p = probability_positive(np.append(values, 0.0) - statistic, np.append(np.ones(free), total - free))
     return TestResult(statistic, (), p, True, tested.null)
@@ -201,9 +204,9 @@ def tested_by_name(design: Design, name: str) -> tuple[Tested, tuple[BvcWarning,
     if tagged and name not in (*fixed, *design.components):
         inner = tagged[2].strip("` ")
         if tagged[1] in PAIR_QUANTITIES:
-            return Tested(design.quantities.target(tagged[1], inner).component, is_fixed=False), ()
+            return Tested(quantities_of(design).target(tagged[1], inner).component, is_fixed=False), ()
         if tagged[1] == "variance":
-            return Tested(design.parameters.names[design.component_index(inner)], is_fixed=False), ()
+            return Tested(design.parameters.names[component_index(design, inner)], is_fixed=False), ()
         inner = next((known for known in fixed if is_same_name(known, inner)), inner)
         check_choice("fixed term", inner, fixed)
         return Tested(inner, is_fixed=True), ()
@@ -215,10 +218,10 @@ def tested_by_name(design: Design, name: str) -> tuple[Tested, tuple[BvcWarning,
         return Tested(name, is_fixed=False), (EstimateWarning(text),)
     if name in fixed:
         return Tested(name, is_fixed=True), ()
-    if pairs and design.quantities.spelled(name) in pairs:
-        return Tested(design.quantities.spelled(name), is_fixed=False), ()
+    if pairs and quantities_of(design).spelled(name) in pairs:
+        return Tested(quantities_of(design).spelled(name), is_fixed=False), ()
     try:
-        return Tested(design.parameters.names[design.component_index(name)], is_fixed=False), ()
+        return Tested(design.parameters.names[component_index(design, name)], is_fixed=False), ()
     except BvcError:
         # C(dose) may also be called by its column, as in `means`.
         bare = [
@@ -267,7 +270,7 @@ def _is_nearly_f(design: Design, tested: Tested) -> bool:
     ratio = f_tests.synthesized_denominator(table, tested.row(table))
     variances = design.parameters.join(np.ones(len(design.terms)), 1e-6)
     if not tested.is_fixed:
-        variances[design.term_index(tested.name)] = 0.0
+        variances[term_index(design, tested.name)] = 0.0
     used = np.flatnonzero((ratio.top != 0) | (ratio.bottom != 0))
     return all(inflation(table, int(place), variances) <= _MOST_INFLATION for place in used)
 

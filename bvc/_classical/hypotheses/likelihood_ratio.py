@@ -24,6 +24,7 @@ from bvc._classical.maximise.descent import Optimum
 from bvc._classical.maximise.information import on_boundary
 from bvc._classical.maximise.search import at_variances, highest_peak
 from bvc._design.embedding import Embedding, held_coefficients
+from bvc._design.overlap import free_levels
 from bvc._design.record import Design
 from bvc._likelihood.assembly import dense_order
 from bvc._likelihood.choice import likelihood_of
@@ -54,7 +55,7 @@ def mixture_p(statistic: float, df: int, on_boundary: int) -> float:
 
 
 def _statistic(design: Design, place: int, full: Optimum, null: Optimum) -> float:
-    is_zero = design.quantities.to_formula[place] @ full.variances == 0
+    is_zero = design.to_formula[place] @ full.variances == 0
     rise = null.deviance - full.deviance
     return 0.0 if is_zero or rise < NO_RISE else float(rise)
 
@@ -240,7 +241,7 @@ def ratio_doubts(
             "The simpler model's own estimate is on the boundary, so the p-value is rough. Also compare the "
             "two models without the variance or correlation that its fit warns of."
         )
-    fewest = int(design.free_levels.min(initial=design.n - design.fixed.rank))
+    fewest = int(free_levels(design).min(initial=design.n - design.fixed.rank))
     if not allows_for_coefficients and fewest < _FEW_LEVELS:
         messages.append(
             f"A variance rests on only {fewest} degrees of freedom, and with so few the likelihood ratio "

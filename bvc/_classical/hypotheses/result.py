@@ -9,6 +9,7 @@ import pandas as pd
 
 from bvc._classical.moments.equations import Table
 from bvc._design.record import Design
+from bvc._quantities.lookup import term_index
 from bvc._support.display import Displayed, number
 from bvc._support.errors import BvcWarning, MethodError
 
@@ -75,7 +76,7 @@ class Tested:
         """The number of the random term, for a method that tests nothing else."""
         if self.is_fixed:
             raise MethodError(f"{method} tests a variance, and {self.name} is fixed. Use satterthwaite.")
-        return design.term_index(self.name)
+        return term_index(design, self.name)
 
     def place(self, design: Design) -> int:
         """The place of the variance or covariance, in a model that has no analysis of variance."""

@@ -18,6 +18,7 @@ from bvc._classical.hypotheses.result import TestResult
 from bvc._classical.maximise.cone import Cone
 from bvc._classical.maximise.descent import descend
 from bvc._design.embedding import Embedding, embedding, held_coefficients
+from bvc._design.overlap import free_levels
 from bvc._design.record import Design
 from bvc._likelihood.assembly import dense_order
 from bvc._support.arrays import Array
@@ -34,7 +35,7 @@ def test_of_two_models(
     found = embedding(design, simpler)
     if based_on is not None or found.has_same_fixed_part:
         return likelihood_ratio.against_simpler(design, simpler, found, based_on or "reml", quadrature)
-    fewest = design.free_levels.min(initial=design.n)
+    fewest = free_levels(design).min(initial=design.n)
     is_ml_close = fewest >= _ML_FROM_DF and design.n >= _ML_FROM_DF * design.fixed.rank
     is_too_large = is_ml_close and not is_within_limits(design)
     has_same_variances = design.parameters.estimated == simpler.parameters.estimated

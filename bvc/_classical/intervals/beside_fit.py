@@ -11,15 +11,16 @@ from bvc._classical.intervals.by_name import FROM_LIKELIHOOD, interval
 from bvc._classical.intervals.costs import is_profile_cheap
 from bvc._classical.intervals.result import Interval
 from bvc._design.description import is_balanced
+from bvc._design.overlap import free_levels
 from bvc._design.record import Design
+from bvc._quantities.totals import Target
 from bvc._support.arrays import Array
 from bvc._support.errors import (
     DataError,
     EstimateWarning,
     MethodError,
 )
-from bvc._support.memory import remembered
-from bvc._support.quantities import PAIR_QUANTITIES, Target
+from bvc._support.names import PAIR_QUANTITIES
 
 _FROM_MEAN_SQUARES = ("ting", "graybill_wang", "sen_graybill_ting", "generalized_pivot")
 # With a term of fewer degrees of freedom, the profile covers less often than the mean squares do.
@@ -39,7 +40,7 @@ class Fitted(NamedTuple):
 def _own_interval(design: Design, target: Target, level: float, estimator: str) -> Interval | None:
     """The interval that rests on this method of `Model.fit` itself, if it has one that holds its level."""
     if estimator in methods.LIKELIHOODS:
-        if design.free_levels.min(initial=design.n) < _LIKELIHOOD_FROM_DF[estimator]:
+        if free_levels(design).min(initial=design.n) < _LIKELIHOOD_FROM_DF[estimator]:
             return None
         method = "profile" if is_profile_cheap(design) else "large_sample"
     elif estimator in methods.TABLES and target.bottom is None:
@@ -75,9 +76,7 @@ def fit_interval(
     is_outside = is_possible and not found.lower <= estimate <= found.upper
     # Only in a balanced layout do mean squares give REML's estimates.
     is_about_another = estimator == "reml" and found.method in _FROM_MEAN_SQUARES
-    is_about_another = is_about_another and not remembered(
-        design.cache, "is balanced", lambda: is_balanced(design)
-    )
+    is_about_another = is_about_another and not is_balanced(design)
     if is_outside or is_about_another:
         return _own_interval(design, target, level, estimator) or found
     return found

@@ -13,6 +13,7 @@ from bvc._classical import methods
 from bvc._classical.intervals.limits import Limits, Request
 from bvc._classical.maximise.descent import Optimum
 from bvc._classical.maximise.search import highest_peak
+from bvc._design.overlap import free_levels
 from bvc._design.record import Design
 from bvc._design.simulation import resimulate
 from bvc._likelihood.normal import NormalLikelihood
@@ -39,7 +40,7 @@ def replicate(
     check_count("replicates", replicates, 20)
     seeds = seed_sequence(seed).spawn(replicates)
     batches = [seeds[start : start + _BATCH] for start in range(0, replicates, _BATCH)]
-    task = functools.partial(_batch, replace(design, rows=None, cache={}), variances, statistic)
+    task = functools.partial(_batch, replace(design, rows=None), variances, statistic)
     with Progress("Bootstrap", len(batches)) as bar:
         return np.concatenate(bar.map(task, batches, executor))
 
@@ -95,7 +96,7 @@ def bootstrap(
     # The rows of a summary share one seed, and so one set of refits.
     is_shared = seed is not None and executor is None
     refits = (
-        remembered(design.results, ("refits", based_on, repr((replicates, seed))), simulate)
+        remembered(design, ("refits", based_on, repr((replicates, seed))), simulate)
         if is_shared
         else simulate()
     )
@@ -105,7 +106,7 @@ def bootstrap(
     upper, lower = np.quantile(values, request.probabilities)
     if any(
         free < 20 and request.target.top[design.variances_of(k)].any()
-        for k, free in enumerate(design.free_levels)
+        for k, free in enumerate(free_levels(design))
     ):
         text = (
             "With fewer than about 20 levels, a percentile bootstrap's upper limit is too low. Use profile."

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import Any, cast
+from typing import Any
 
 from bvc._classical.given import check_options
 from bvc._classical.intervals import mean_squares, one_way, pivot
@@ -16,16 +16,18 @@ from bvc._classical.intervals.large_sample import large_sample
 from bvc._classical.intervals.limits import Limits, Request
 from bvc._classical.intervals.profile import bartlett_factor, bartlett_profile, profile
 from bvc._classical.intervals.result import Interval, finished, tail_of
+from bvc._design.overlap import free_levels
 from bvc._design.record import Design
 from bvc._likelihood.assembly import dense_order
 from bvc._likelihood.choice import checked_nodes
+from bvc._quantities.totals import Target, quantities_of
 from bvc._support.arrays import Array
 from bvc._support.errors import (
     BvcError,
     MethodError,
     check_choice,
 )
-from bvc._support.quantities import Target
+from bvc._support.memory import remembered
 from bvc._support.threads import blas_for
 
 # With a term of so few degrees of freedom, the profile of a share covers too seldom: see docs/coverage.md.
@@ -95,7 +97,9 @@ def interval(
         limits = _limits(request, method, options)
     estimator = "ml" if request.quadrature == 1 else _estimator(design, method, options.get("based_on"))
     found = finished(target, limits, design.scale**2, method, level, side, estimator)
-    return replace(found, scale=design.quantities.link and ("response" if target.on_response else "latent"))
+    return replace(
+        found, scale=quantities_of(design).link and ("response" if target.on_response else "latent")
+    )
 
 
 def _estimator(design: Design, method: str, based_on: str | None) -> str:
@@ -132,7 +136,7 @@ def _from_mean_squares(design: Design, target: Target) -> list[str]:
         return ["graybill_wang" if target.single is None else "ting"]
     if design.residual.is_zero:
         return ["generalized_pivot"]
-    has_few_levels = design.free_levels.min(initial=design.n) <= _PIVOTS_UP_TO_DF
+    has_few_levels = free_levels(design).min(initial=design.n) <= _PIVOTS_UP_TO_DF
     return ["sen_graybill_ting", *["generalized_pivot"] * bool(has_few_levels)]
 
 
@@ -140,13 +144,11 @@ def _limits(request: Request, method: str, options: dict[str, Any]) -> Limits:
     """Remembered, since an SD needs its variance's limits, and an ICC often equals a share."""
     if method == "bootstrap":
         return bootstrap(request, **options)
-    target, results = request.target, request.design.results
+    target = request.target
     shown = None if request.shown is None else request.shown.tobytes()
     key = (method, repr(options), request.tail, target.bounds, target.key, shown, request.quadrature)
-    if key not in results:
-        with blas_for(dense_order(request.design)):
-            results[key] = INTERVALS[method](request, **options)
-    return cast(Limits, results[key])
+    with blas_for(dense_order(request.design)):
+        return remembered(request.design, key, lambda: INTERVALS[method](request, **options))
 
 
 def _by_default(request: Request) -> tuple[str, Limits]:

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import cast
-
 import numpy as np
 
 from bvc._classical.intervals.limits import Limits, Request
@@ -13,6 +11,7 @@ from bvc._classical.moments.equations import Table
 from bvc._design.record import Design
 from bvc._support.arrays import Array
 from bvc._support.errors import MethodError
+from bvc._support.memory import once
 
 
 def generalized_pivot(request: Request, based_on: str | None = None) -> Limits:
@@ -54,10 +53,8 @@ def pivot_table(design: Design, based_on: str | None) -> Table:
     return table
 
 
+@once
 def pivots(table: Table) -> Array:
     """The components at each point of the sample. Some may be negative."""
-    results, key = table.design.results, ("pivots", table)
-    if key not in results:
-        equations, df = table.equations(), table.df[table.random]
-        results[key] = (equations.values * df / even_sample(df)) @ equations.weights.T
-    return cast(Array, results[key])
+    equations, df = table.equations(), table.df[table.random]
+    return (equations.values * df / even_sample(df)) @ equations.weights.T

@@ -7,8 +7,6 @@ component is small, and weighted ones when it is large, so this is judged at the
 
 from __future__ import annotations
 
-from typing import cast
-
 import numpy as np
 from scipy import special
 
@@ -17,6 +15,7 @@ from bvc._classical.moments.equations import Table
 from bvc._design.record import Design
 from bvc._support.arrays import Array
 from bvc._support.errors import BvcWarning, EstimateWarning
+from bvc._support.memory import once_per_layout
 
 # At this excess of variance, a normal 95% interval covers 93.5%.
 MOST_INFLATION = 1.125
@@ -85,17 +84,15 @@ def inflation(table: Table, place: int, variances: Array) -> float:
     return float(1 + (alone - 1) * (row.df - 1) / max(term.size - 2, row.df - 1))
 
 
+@once_per_layout
 def _loadings(design: Design, index: int, unweighted: bool) -> Array:
     """What each component adds to the variance of each level's mean, (d, K + 1)."""
-    key = ("level_loadings", index, unweighted)
-    if key not in design.cache:
-        term = design.terms[index]
-        weights = np.ones(len(design.counts)) if unweighted else design.counts
-        weights = weights / np.bincount(term.codes, weights)[term.codes]
-        loadings = np.zeros((term.size, len(design.components)))
-        loadings[:, design.parameters.residual] = np.bincount(term.codes, weights**2 / design.counts)
-        for inner in (index, *np.flatnonzero(design.nested[:, index])):
-            shares = np.bincount(design.terms[inner].codes, weights)
-            loadings[:, inner] = np.bincount(design.parent_codes(inner, index), shares**2)
-        design.cache[key] = loadings
-    return cast(Array, design.cache[key])
+    term = design.terms[index]
+    weights = np.ones(len(design.counts)) if unweighted else design.counts
+    weights = weights / np.bincount(term.codes, weights)[term.codes]
+    loadings = np.zeros((term.size, len(design.components)))
+    loadings[:, design.parameters.residual] = np.bincount(term.codes, weights**2 / design.counts)
+    for inner in (index, *np.flatnonzero(design.nested[:, index])):
+        shares = np.bincount(design.terms[inner].codes, weights)
+        loadings[:, inner] = np.bincount(design.parent_codes(inner, index), shares**2)
+    return loadings

@@ -12,9 +12,9 @@ from bvc._classical.maximise.information import errors_and_df, likelihood_covari
 from bvc._classical.moments.chi_squares import chi2_quantile
 from bvc._classical.profile.targets import value_of
 from bvc._likelihood.objective import Likelihood
+from bvc._quantities.totals import Target, quantities_of
 from bvc._support.arrays import Array
 from bvc._support.errors import EstimateWarning, MethodError
-from bvc._support.quantities import Target
 
 # Both are those of a mean square on 50 degrees of freedom, whose normal 95% interval covers 93.3%.
 _MOST_RELATIVE_ERROR, _MOST_GROWTH = 0.2, 1.55
@@ -49,7 +49,7 @@ def _size(request: Request, based_on: str, estimate: float) -> float:
     """What a standard error is judged against. A covariance may well be near zero, so it takes its SDs."""
     if request.target.quantity != "covariance":
         return abs(estimate)
-    correlation = request.design.quantities.target("correlation", request.target.component)
+    correlation = quantities_of(request.design).target("correlation", request.target.component)
     variances = (
         np.asarray(correlation.bottom)
         @ methods.optimum(request.design, based_on, request.quadrature)[1].variances

@@ -5,9 +5,9 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from bvc._design.record import Design
+from bvc._quantities.totals import Target
 from bvc._support.arrays import Array
 from bvc._support.errors import BvcWarning
-from bvc._support.quantities import Target
 
 
 @dataclass(frozen=True)

@@ -14,6 +14,7 @@ from bvc._classical.intervals.limits import Limits, Request
 from bvc._classical.intervals.pivot import chi_square, from_ratio, pivot, ratio_term
 from bvc._classical.moments.chi_squares import f_quantile
 from bvc._design.record import Design
+from bvc._quantities.totals import quantities_of
 from bvc._support.errors import EstimateWarning, MethodError
 
 
@@ -122,7 +123,7 @@ def _wald_limits(request: Request, method: str) -> tuple[OneWay, list[float]]:
 def hartung_knapp_1(request: Request) -> Limits:
     """Wald's limits for the ratio times the limits for the residual variance."""
     one, (lower, upper) = _wald_limits(request, "hartung_knapp_1")
-    error = chi_square(replace(request, target=request.design.quantities.target("variance", "residual")))
+    error = chi_square(replace(request, target=quantities_of(request.design).target("variance", "residual")))
     return Limits(one.ratio * one.within, lower * error.lower, upper * error.upper, clipped=lower == 0)
 
 

@@ -58,7 +58,7 @@ class Pivot:
 
 def pivot(design: Design, term: int) -> Pivot:
     """Wald's pivot for a term that has degrees of freedom left when all other effects are fitted."""
-    return remembered(design.results, ("pivot", term), lambda: _pivot(design, term))
+    return remembered(design, ("pivot", term), lambda: _pivot(design, term))
 
 
 def _pivot(design: Design, term: int) -> Pivot:

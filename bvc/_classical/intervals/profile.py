@@ -12,7 +12,7 @@ from bvc._classical.intervals.limits import Limits, Request
 from bvc._classical.maximise import bartlett
 from bvc._classical.moments.chi_squares import chi2_quantile
 from bvc._classical.profile.targets import region_of, span_of, value_of
-from bvc._support.quantities import PAIR_QUANTITIES
+from bvc._support.names import PAIR_QUANTITIES
 from bvc._support.residuals import residual_and_rank
 
 _TINY_DF = 3

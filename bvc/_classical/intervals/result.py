@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bvc._classical.intervals.limits import Limits
+from bvc._quantities.totals import Target
 from bvc._support.display import Displayed, number
 from bvc._support.errors import (
     BvcError,
@@ -17,7 +18,6 @@ from bvc._support.errors import (
     check_choice,
     check_level,
 )
-from bvc._support.quantities import Target
 
 
 @dataclass(frozen=True, repr=False)

@@ -9,6 +9,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
+from bvc._design.overlap import free_levels
 from bvc._design.record import Design
 from bvc._support.arrays import Array
 
@@ -19,7 +20,7 @@ _TOLERATED_SIZE = 0.065
 def degrees_of_freedom(design: Design) -> Array:
     """Those of each variance, from the layout alone."""
     parameters, df = design.parameters, np.ones(len(design.parameters))
-    for index, free in enumerate(design.free_levels):
+    for index, free in enumerate(free_levels(design)):
         df[design.variances_of(index)] = free
     # A group of rows gives up one, or its share of what the coefficients and the largest term fit.
     fitted = design.fixed.rank + max((len(term.recorded) - 1 for term in design.terms), default=0)
@@ -60,7 +61,7 @@ def factor_of_residual_groups(design: Design, place: int | None) -> float:
     if not design.formula.residual_by:
         return 1.0
     df, groups = degrees_of_freedom(design), design.parameters.residual_variances
-    own = design.free_levels.min(initial=design.n) if place is None else df[place]
+    own = free_levels(design).min(initial=design.n) if place is None else df[place]
     return _if_it_matters(1 + (1 / own + np.mean(1 / df[groups])) / 3, 1)
 
 

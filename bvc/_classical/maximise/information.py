@@ -20,9 +20,7 @@ def likelihood_information(likelihood: Likelihood, values: Array, kind: str) -> 
     check_choice("information", kind, ("expected", "observed"))
     kind = kind if likelihood.is_linear else "observed"
     key = ("information", likelihood.key, kind, values.tobytes())
-    return np.array(
-        remembered(likelihood.design.results, key, lambda: getattr(likelihood.at(values), kind) / 2)
-    )
+    return np.array(remembered(likelihood.design, key, lambda: getattr(likelihood.at(values), kind) / 2))
 
 
 def slopes_in_values(likelihood: Likelihood, values: Array, function: Callable[[Array], Array]) -> Array:

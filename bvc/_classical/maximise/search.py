@@ -29,7 +29,7 @@ def highest_peak(likelihood: Likelihood, zero: int | None = None) -> Optimum:
     if zero is None:
         best = _highest_in(likelihood, cone)
     elif design.parameters.is_variance[zero]:
-        best = _highest_in(likelihood, cone.without(design.quantities.to_formula[zero]))
+        best = _highest_in(likelihood, cone.without(design.to_formula[zero]))
     else:
         best = _without_covariance(likelihood, cone, zero)
     lowered, deviance = cone.lowered(best.values), best.deviance
@@ -93,7 +93,7 @@ def _without_covariance(likelihood: Likelihood, cone: Cone, place: int) -> Optim
     """Ever larger penalties on the covariance lead there."""
     design, found = likelihood.design, []
     best = cone.nearest(_highest_in(likelihood, cone).values[: cone.parameters])
-    to_formula = design.quantities.to_formula
+    to_formula = design.to_formula
     first = np.where(
         design.parameters.is_variance, np.maximum(likelihood.rough, 0.01 * design.residual.guess), 0.0
     )

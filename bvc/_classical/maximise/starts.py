@@ -7,6 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from bvc._design.description import is_balanced
+from bvc._design.overlap import free_levels
 from bvc._design.record import Design
 from bvc._likelihood.objective import Likelihood
 from bvc._support.arrays import Array
@@ -21,7 +22,7 @@ def doubtful_places(design: Design) -> list[Array]:
     found = []
     for index, term in enumerate(design.terms):
         few = _FEW_LEVELS if len(term.within) == 1 else _FEW_LEVELS_FOR_EACH * len(term.within)
-        if design.free_levels[index] <= few:
+        if free_levels(design)[index] <= few:
             variances = design.variances_of(index)[:, None, None]
             found += [design.places_of(index)] if term.within.is_correlated else list(variances)
     if design.formula.residual_by:

@@ -17,6 +17,7 @@ from bvc._classical.moments.reduced_forms import ReducedForms
 from bvc._design.compressed import compress
 from bvc._design.record import Design
 from bvc._likelihood.projection import projection_of
+from bvc._quantities.totals import quantities_of
 from bvc._support.arrays import Array
 from bvc._support.errors import ConvergenceWarning, EstimateWarning, MethodError, check_choice, listing
 
@@ -167,7 +168,7 @@ def minqe(design: Design, prior: Variances | None = None) -> Equations:
     """Rao and Chaubey's estimator w_k^2 u_k / d_k: never negative, and biased towards the prior."""
     guess = _guess(design, prior)
     ratios = design.parameters.relative(guess)
-    levels = design.parameters.join(design.sizes, design.n) * design.quantities.weights
+    levels = design.parameters.join(design.sizes, design.n) * quantities_of(design).weights
     caution = EstimateWarning(
         "minqe is biased towards its prior values; a prior of 0 gives an estimate of 0."
     )

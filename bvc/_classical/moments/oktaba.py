@@ -58,7 +58,7 @@ def oktaba(design: Design, variant: str = "average") -> Equations:
     if not design.restricted:
         codes = {name: factor.codes for name, factor in design.factors.items()}
         terms, mixing = restrict(design.coding, codes, list(design.terms))
-        design = replace(design, restricted=True, terms=tuple(terms), mixing=mixing, cache={})
+        design = replace(design, restricted=True, terms=tuple(terms), mixing=mixing)
         cautions.append(
             EstimateWarning(
                 "Scheffe's model is restricted, so oktaba reports the components of restricted=True."

@@ -15,7 +15,7 @@ from bvc._likelihood.assembly import MAX_DENSE
 from bvc._quantities.margins import share_at_means
 from bvc._support.arrays import Array, Matrix, dense, group_rows, indicators, scale_rows, side_by_side
 from bvc._support.errors import MethodError
-from bvc._support.memory import remembered
+from bvc._support.memory import OF_LAYOUT, once_per_layout, remembered
 from bvc._support.subspaces import orthonormal_beyond, whitening
 
 _MOST_ENTRIES = 1e8
@@ -61,44 +61,33 @@ class Source:
         return self.size > other.size and np.array_equal(other.codes[self.members][self.codes], other.codes)
 
 
+@once_per_layout
 def grouping(design: Design, factors: tuple[str, ...]) -> Source:
     """The source for the combinations of some factors; no factor gives the mean."""
-    key = ("grouping", factors)
-    if key not in design.cache:
-        parts = [design.factors[name] for name in factors]
-        cells = len(design.counts)
-        codes, members = group_rows(
-            [part.codes for part in parts], [len(part.labels) for part in parts], cells
-        )
-        starts = np.minimum(np.arange(len(design.y) + 1, dtype=np.int32), cells)
-        columns = sparse.csr_array((design.ones[:cells], codes, starts), shape=(len(design.y), len(members)))
-        design.cache[key] = Source(":".join(factors), factors, codes, members, columns)
-    return cast(Source, design.cache[key])
+    parts, cells = [design.factors[name] for name in factors], len(design.counts)
+    codes, members = group_rows([part.codes for part in parts], [len(part.labels) for part in parts], cells)
+    starts = np.minimum(np.arange(len(design.y) + 1, dtype=np.int32), cells)
+    columns = sparse.csr_array((design.ones[:cells], codes, starts), shape=(len(design.y), len(members)))
+    return Source(":".join(factors), factors, codes, members, columns)
 
 
 def random_sources(design: Design) -> list[Source]:
     """The random terms in the formula's order, except that none comes before one that it is nested in."""
-    if "random_sources" not in design.cache:
-        order: list[int] = []
-        while waiting := [index for index in range(len(design.terms)) if index not in order]:
-            order.append(next(index for index in waiting if not design.nested[index, waiting].any()))
-        terms = [(index, design.terms[index]) for index in order]
-        design.cache["random_sources"] = [
-            Source(term.name, term.factors, term.codes, term.members, term.incidence, term=index)
-            for index, term in terms
-        ]
-    return list(cast(list[Source], design.cache["random_sources"]))
+    order: list[int] = []
+    while waiting := [index for index in range(len(design.terms)) if index not in order]:
+        order.append(next(index for index in waiting if not design.nested[index, waiting].any()))
+    return [_random_source(design, index) for index in order]
+
+
+@once_per_layout
+def _random_source(design: Design, index: int) -> Source:
+    term = design.terms[index]
+    return Source(term.name, term.factors, term.codes, term.members, term.incidence, term=index)
 
 
 def fixed_sources(design: Design) -> list[Source]:
     """The fixed terms, without the mean."""
-    return list(
-        remembered(
-            design.cache,
-            "fixed_sources",
-            lambda: [_fixed_source(design, term) for term in design.formula.fixed],
-        )
-    )
+    return [_fixed_source(design, term) for term in design.formula.fixed]
 
 
 def mean_sources(design: Design) -> list[Source]:
@@ -106,6 +95,7 @@ def mean_sources(design: Design) -> list[Source]:
     return [grouping(design, ())] if design.fixed.has_constant else []
 
 
+@once_per_layout
 def _fixed_source(design: Design, term: Product) -> Source:
     fixed, name = design.fixed, term_name(term)
     cells = grouping(design, tuple(part.expression.value for part in term if part in design.coding.factors))
@@ -155,37 +145,36 @@ def at_means(design: Design, other: Source, tested: Source) -> Source:
     return replace(other, columns=dense(other.columns) - held)
 
 
+@once_per_layout
 def fixed_span(design: Design) -> Source:
     """The whole of X as one source."""
+    mean = grouping(design, ())
     if design.fixed.is_mean_only:
-        return grouping(design, ())
-    if "fixed_span" not in design.cache:
-        mean = grouping(design, ())
-        design.cache["fixed_span"] = Source(
-            "", (), mean.codes, mean.members, design.fixed.basis, is_grouping=False
-        )
-    return cast(Source, design.cache["fixed_span"])
+        return mean
+    return Source("", (), mean.codes, mean.members, design.fixed.basis, is_grouping=False)
 
 
+@once_per_layout
 def _fixed_parts(design: Design) -> list[Source]:
     """X as its large factor, which can be absorbed, and its other columns."""
-    if "fixed_parts" not in design.cache:
-        fixed, whole = design.fixed, fixed_span(design)
-        large = grouping(design, tuple(part.expression.value for part in fixed.large_term))
-        others = replace(whole, columns=fixed.basis[:, np.delete(np.arange(fixed.rank), fixed.large_factor)])
-        probe = large.columns @ np.cos(np.arange(large.size))
-        # Beside contrasts within a random parent, X need not span the factor's own groups.
-        is_spanned = np.allclose(fixed.basis @ fixed.least_squares(probe), probe, rtol=0, atol=1e-7)
-        design.cache["fixed_parts"] = [large, others] if is_spanned else [whole]
-    return cast(list[Source], design.cache["fixed_parts"])
+    fixed, whole = design.fixed, fixed_span(design)
+    large = grouping(design, tuple(part.expression.value for part in fixed.large_term))
+    others = replace(whole, columns=fixed.basis[:, np.delete(np.arange(fixed.rank), fixed.large_factor)])
+    probe = large.columns @ np.cos(np.arange(large.size))
+    # Beside contrasts within a random parent, X need not span the factor's own groups.
+    is_spanned = np.allclose(fixed.basis @ fixed.least_squares(probe), probe, rtol=0, atol=1e-7)
+    return [large, others] if is_spanned else [whole]
 
 
 def identity(design: Design) -> Form:
     """The identity on the reduced rows."""
-    if "identity" not in design.cache:
-        rows = len(design.y)
-        design.cache["identity"] = Piece(sparse.eye_array(rows, format="csr"), np.ones(rows), trace=rows)
-    return Form({cast(Piece, design.cache["identity"]): 1.0})
+    return Form({_identity_piece(design): 1.0})
+
+
+@once_per_layout
+def _identity_piece(design: Design) -> Piece:
+    rows = len(design.y)
+    return Piece(sparse.eye_array(rows, format="csr"), np.ones(rows), trace=rows)
 
 
 def projector(design: Design, sources: list[Source]) -> tuple[Form, int]:
@@ -196,8 +185,7 @@ def projector(design: Design, sources: list[Source]) -> tuple[Form, int]:
     needed = [
         s for s in dict.fromkeys(sources) if not s.is_grouping or not any(g.contains(s) for g in groupings)
     ]
-    key = ("projector", frozenset(needed))
-    return remembered(design.cache, key, lambda: _projector(design, needed))
+    return remembered(design, frozenset(needed), lambda: _projector(design, needed), OF_LAYOUT)
 
 
 def covariate_basis(design: Design, sources: list[Source]) -> Array:

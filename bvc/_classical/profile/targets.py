@@ -13,9 +13,9 @@ from bvc._classical.maximise.starts import doubtful_places
 from bvc._classical.profile.region import Region, Span
 from bvc._classical.profile.roots import RootSurface
 from bvc._likelihood.objective import Likelihood
+from bvc._quantities.totals import Target
 from bvc._support.arrays import Array
 from bvc._support.memory import remembered
-from bvc._support.quantities import Target
 
 _FAINT = 1.0  # a root's coordinate, which is 1.1 where its variance is two standard errors from zero
 
@@ -30,7 +30,7 @@ def region_of(likelihood: Likelihood, optimum: Optimum, tail: float, normals: in
         peaks = [surface.point_of(cone.nearest(each.values)) for each in rivals]
         return Region(surface, critical, _arms(surface), peaks)
 
-    return remembered(likelihood.design.results, ("region", likelihood.key, tail, normals), region)
+    return remembered(likelihood.design, ("region", likelihood.key, tail, normals), region)
 
 
 def _arms(surface: RootSurface) -> Array:
@@ -42,7 +42,7 @@ def _arms(surface: RootSurface) -> Array:
         if np.abs(surface.centre[places.diagonal()]).min() < _FAINT
     ]
     doubtful = [*doubtful_places(design), *faint] if surface.likelihood.is_small else []
-    return design.quantities.to_formula[sorted({place for places in doubtful for place in places.diagonal()})]
+    return design.to_formula[sorted({place for places in doubtful for place in places.diagonal()})]
 
 
 def value_of(likelihood: Likelihood, target: Target, values: Array) -> Array:

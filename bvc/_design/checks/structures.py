@@ -8,6 +8,7 @@ import numpy as np
 
 from bvc._design.checks.support import SMALLEST_RESIDUAL
 from bvc._design.formula.parts import Formula, term_name
+from bvc._design.overlap import free_columns
 from bvc._design.patterns import pattern_products
 from bvc._design.record import Design
 from bvc._design.rows.cells import CellRows
@@ -59,7 +60,7 @@ def refuse_constant_slopes(
 
 def refuse_too_few_levels(design: Design) -> None:
     """Refuse a column that the fixed part absorbs, and a covariance matrix that its levels cannot fill."""
-    for term, free in zip(design.terms, design.free_columns, strict=True):
+    for term, free in zip(design.terms, free_columns(design), strict=True):
         if free.min() <= 0:
             raise DataError(
                 f"The random term {term.within.names[free.argmin()]} is absorbed by the fixed part, which "
@@ -94,7 +95,7 @@ def refuse_unidentified(design: Design) -> None:
     stacked = np.vstack([*images, np.zeros((count, count))]) / np.where(lengths > 0, lengths, 1.0)
     _, strengths, directions = np.linalg.svd(stacked, full_matrices=False)
     # What is not identified among the working parameters, in terms of the formula's; each on a common scale.
-    to_formula = design.quantities.to_formula[:count, :count]
+    to_formula = design.to_formula[:count, :count]
     null = to_formula @ (directions[strengths < 1e-9] / np.where(lengths > 0, lengths, 1.0)).T
     null /= np.linalg.norm(to_formula / np.where(lengths > 0, lengths, 1.0), axis=1)[:, None]
     involved = np.flatnonzero(np.linalg.norm(null, axis=1) > 1e-6)

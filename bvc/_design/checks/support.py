@@ -8,6 +8,7 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from bvc._design.assembly.fixed_part import LARGE_FROM
+from bvc._design.overlap import free_levels
 from bvc._design.record import Design
 from bvc._design.rows.cells import SMALLEST_VALUE, Cells
 from bvc._design.terms import Term
@@ -47,7 +48,7 @@ def response_scale(
 
 def refuse_absorbed_terms(design: Design) -> None:
     """Refuse a random term whose levels the fixed part already fits."""
-    for term, free in zip(design.terms, design.free_levels, strict=True):
+    for term, free in zip(design.terms, free_levels(design), strict=True):
         if free <= 0:
             remedy = "Remove it from one side of the model"
             if not design.restricted:

@@ -9,7 +9,7 @@ from bvc._design.formula.parser import parse_formula, parse_grouping, parse_meas
 from bvc._design.formula.parts import Formula, quoted
 from bvc._structures.families.registry import family_named
 from bvc._support.errors import FormulaError
-from bvc._support.quantities import is_same_name
+from bvc._support.names import is_same_name
 from bvc._tables.names import name_key
 
 

@@ -10,7 +10,7 @@ from bvc._design.formula.arithmetic import ExpressionParser
 from bvc._design.formula.expression import COMPARISONS, LABEL_READERS, Expression
 from bvc._design.formula.parts import MEMBERSHIPS, Bar, Formula, Product, Variable
 from bvc._support.errors import FormulaError
-from bvc._support.quantities import NAME_TAGS
+from bvc._support.names import NAME_TAGS
 
 MAX_FIXED_TERMS = 1_000
 MAX_RANDOM_TERMS = 63

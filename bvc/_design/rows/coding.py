@@ -7,7 +7,6 @@ import math
 import re
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -49,11 +48,6 @@ class Coding:
     binding: Binding
     levels: dict[str, pd.Index]
 
-    @cached_property
-    def _coded(self) -> dict[object, object]:
-        """formulaic takes a millisecond, and a model asks for the same levels several times."""
-        return {}
-
     @property
     def factors(self) -> list[Variable]:
         """The variables of the fixed part that are factors."""
@@ -73,9 +67,8 @@ class Coding:
             distinct = {name: codes[name][members] for name in names}
             self._refuse_wide_terms(terms)
             key = (tuple(terms), *(levels.astype(np.int32).tobytes() for levels in distinct.values()))
-            coded, matrix = remembered(
-                self._coded, key, lambda: self._contrasts(distinct, len(members), terms)
-            )
+            # formulaic takes a millisecond, and a model asks for the same levels several times.
+            coded, matrix = remembered(self, key, lambda: self._contrasts(distinct, len(members), terms))
         else:
             coded = [(term, [(part, "", "") for part in term]) for term in (*intercept, *terms)]
         columns, origins = [], []

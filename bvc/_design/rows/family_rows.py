@@ -13,7 +13,7 @@ from bvc._design.rows.observations import own_rows, require_rows
 from bvc._structures.covariances.residual_groups import ResidualGroups
 from bvc._structures.families.base import Family
 from bvc._support.arrays import Array, Matrix, group_rows, scale_rows
-from bvc._support.memory import remembered
+from bvc._support.memory import once
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,12 +50,9 @@ class EventRows:
         return self.family.sides(self.events, self.trials)
 
 
+@once
 def event_rows(design: Design) -> EventRows:
-    """They are found once for a design."""
-    return remembered(design.results, "event rows", lambda: _merged(design))
-
-
-def _merged(design: Design) -> EventRows:
+    """The rows of a design, with those added up that have the same linear predictor."""
     rows, family, composition = require_rows(design), design.family, design.composition
     assert composition is not None and rows.slopes is not None and rows.trials is not None
     offset = np.zeros(len(rows.cell)) if rows.offset is None else rows.offset
@@ -107,25 +104,19 @@ def incidence_of(design: Design, index: int) -> Matrix:
     return matrix @ sparse.block_diag([term.memberships] * len(term.within), format="csr")
 
 
+@once
 def unweighted_design(design: Design) -> Design:
     """The normal model on the distinct rows, with a known variance of 1. It has no response."""
-
-    def on_rows() -> Design:
-        rows = event_rows(design)
-        terms = (replace(term, incidence=incidence_of(design, k)) for k, term in enumerate(design.terms))
-        return replace(
-            design,
-            formula=replace(design.formula, family=None),
-            terms=tuple(terms),
-            fixed=replace(design.fixed, basis=rows.basis),
-            y=np.zeros(len(rows.cell)),
-            residual=replace(
-                design.residual, groups=ResidualGroups.single(design.n, len(rows.cell), known=1.0)
-            ),
-            cache={},
-        )
-
-    return remembered(design.results, "unweighted", on_rows)
+    rows = event_rows(design)
+    terms = (replace(term, incidence=incidence_of(design, k)) for k, term in enumerate(design.terms))
+    return replace(
+        design,
+        formula=replace(design.formula, family=None),
+        terms=tuple(terms),
+        fixed=replace(design.fixed, basis=rows.basis),
+        y=np.zeros(len(rows.cell)),
+        residual=replace(design.residual, groups=ResidualGroups.single(design.n, len(rows.cell), known=1.0)),
+    )
 
 
 def weighted_design(design: Design, roots: Array, response: Array, fixed: Fixed | None = None) -> Design:
@@ -138,7 +129,6 @@ def weighted_design(design: Design, roots: Array, response: Array, fixed: Fixed 
         fixed=replace(fixed, basis=scale_rows(roots, fixed.basis)),
         y=response,
         ols=np.zeros(fixed.rank),
-        cache={},
     )
 
 

@@ -77,7 +77,7 @@ class RowTerms:
         `variances` (P, S) are the working parameters in the user's units.
         """
         first, by = design.parameters.residual, design.formula.residual_by
-        own = design.quantities.to_formula[first:] @ variances
+        own = design.to_formula[first:] @ variances
         if by:
             return own[:, :, None, None], self.codes[by]
         return own.T[None][..., entry_places(len(design.traits))], np.zeros(self.matrix.shape[0], dtype=int)

@@ -10,11 +10,11 @@ from bvc._design.rows.cells import GROUP, CellRows, with_zero_constant
 from bvc._design.rows.coding import Coding
 from bvc._design.rows.columns import label_texts
 from bvc._structures.covariances.residual_groups import ResidualGroups
+from bvc._structures.parameters import Parameter
 from bvc._structures.within.unstructured import matrix_parameters
 from bvc._support.arrays import Array
 from bvc._support.covariances import entry_places
 from bvc._support.errors import DataError, listing
-from bvc._support.parameters import Parameter
 
 MAX_TRAITS = 15
 

@@ -24,7 +24,7 @@ from bvc._likelihood.system import CoefficientRows, System
 from bvc._quantities.scales import with_link_variance
 from bvc._support.arrays import Array, Matrix, dense
 from bvc._support.errors import BvcWarning, MethodError
-from bvc._support.memory import remembered_or_refused
+from bvc._support.memory import remembered
 
 _FIRST_VARIANCE, _LOW_VARIANCE, _HIGH_VARIANCE = 0.5, 0.005, 10.0
 _ROUGH_GAIN = 0.1
@@ -138,7 +138,7 @@ class FamilyLikelihood(_OnRows):
                 "random term, or use the posterior."
             )
         self.design, self.is_reml, self.prior, self.nodes = design, False, None, nodes
-        equations = remembered_or_refused(design.results, "row equations", lambda: RowEquations(design))
+        equations = remembered(design, "row equations", lambda: RowEquations(design))
         self._laplace = Laplace(equations)
         self.approximation = _approximation(equations, nodes) or self._laplace
 

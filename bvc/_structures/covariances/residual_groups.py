@@ -7,8 +7,8 @@ from functools import cached_property
 
 import numpy as np
 
+from bvc._structures.parameters import Parameter
 from bvc._support.arrays import Array
-from bvc._support.parameters import Parameter
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
+from bvc._structures.parameters import Parameter
 from bvc._structures.within.base import WithinLevel
 from bvc._support.arrays import Array
-from bvc._support.parameters import Parameter
 
 
 class Diagonal(WithinLevel):

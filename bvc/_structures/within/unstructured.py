@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import itertools
 
+from bvc._structures.parameters import Parameter
 from bvc._structures.within.base import WithinLevel
 from bvc._support.arrays import Array
 from bvc._support.covariances import entry_places
-from bvc._support.parameters import Parameter
 
 
 class Unstructured(WithinLevel):

@@ -17,8 +17,8 @@ from bvc._studies.gauges.sources import SOURCES, GaugeLayout
 from bvc._studies.gauges.specification import Specification
 from bvc._studies.limits import around, ratio_draws, ratio_limits
 from bvc._support.arrays import Array
+from bvc._support.display import ordered_index
 from bvc._support.errors import EstimateWarning, emit
-from bvc._support.quantities import ordered_index
 
 _SPREAD, _CATEGORIES = 6.0, 1.41  # SDs in the study variation; AIAG's rounding of the root of 2
 _POINTS_FOR_RISKS = 2**12  # each takes an integral

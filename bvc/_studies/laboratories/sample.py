@@ -25,8 +25,8 @@ from bvc._studies.limits import (
 )
 from bvc._studies.plain_figures import data_mean, expected_squares
 from bvc._support.arrays import Array
+from bvc._support.display import ordered_index
 from bvc._support.errors import BoundaryWarning, BvcWarning, DataWarning, EstimateWarning, muted
-from bvc._support.quantities import ordered_index
 
 LIMIT_IN_SDS = 2.8  # two results differ by less with a chance of 95%
 _COLUMNS = [*answers.COLUMNS, "df", "standard_lower", "standard_upper"]

@@ -2,31 +2,24 @@
 
 from __future__ import annotations
 
-import re
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
+from bvc._design.composition import At, Composition
+from bvc._design.record import Design
+from bvc._structures.parameters import Parameters
 from bvc._support.arrays import Array
 from bvc._support.errors import BvcError, check_choice, unknown
-from bvc._support.parameters import Parameters
+from bvc._support.memory import once_per_layout
+from bvc._support.names import PAIR_QUANTITIES, is_same_name
 
 QUANTITIES = ("variance", "sd", "share", "ratio", "icc")
 SCALES = ("latent", "response")
-PAIR_QUANTITIES = ("correlation", "covariance")
-# A name can be both a component and a coefficient; variance(x) and coef(x) say which is meant.
-NAME_TAGS = ("variance", "coef", *PAIR_QUANTITIES)
 _ROUNDING = 1e-13
-
-
-def ordered_index(keys: Iterable[tuple[str, ...]], names: list[str]) -> pd.MultiIndex:
-    """An index with its levels in order of appearance, so that pandas takes partial keys quietly."""
-    codes, levels = zip(*(pd.factorize(pd.Index(column)) for column in zip(*keys, strict=True)), strict=True)
-    return pd.MultiIndex(levels, codes, names=names)
 
 
 class ResponseFunction(NamedTuple):
@@ -248,22 +241,6 @@ class Quantities:
         }
 
 
-def is_same_name(known: str, given: object) -> bool:
-    """Whether two names agree but for the order of a grouping's factors or of a pair's columns."""
-    return _unordered(known) == _unordered(str(given))
-
-
-def _unordered(name: str) -> tuple[list[str], list[str]]:
-    columns, _, grouping = name.rpartition("|")
-    columns = "" if columns.strip() == "Intercept" else columns
-    grouping = re.sub(r"(?<=\().*(?=\))", lambda inner: ",".join(_sorted_parts(inner[0], ",")), grouping)
-    return _sorted_parts(columns, ","), _sorted_parts(grouping, ":")
-
-
-def _sorted_parts(text: str, mark: str) -> list[str]:
-    return sorted(part.strip(" `") for part in text.split(mark))
-
-
 @dataclass(frozen=True, eq=False)
 class GroupedQuantities(Quantities):
     """For any other model. Shares, ratios and ICCs belong to a grouping, which may have several components.
@@ -347,3 +324,44 @@ class GroupedQuantities(Quantities):
         trait, parts = traits[0], self.covariances if quantity == "icc" else self.parts
         bottom = self.parts[trait, -1] if quantity == "ratio" else self.weights[trait]
         return Target(quantity, label, parts[trait, list(owners)].sum(axis=0), bottom)
+
+
+@once_per_layout
+def quantities_of(design: Design) -> Quantities:
+    """The total, shares and ICCs as functions of the components, averaged over the rows."""
+    if design.composition is not None:
+        return grouped_quantities(design.composition)
+    mixing, shared = design.full_mixing, design.nested | np.eye(len(design.terms), dtype=bool)
+    return Quantities(design.parameters, mixing.sum(axis=0), shared @ mixing[design.parameters.terms])
+
+
+def grouped_quantities(composition: Composition, at: At = None) -> GroupedQuantities:
+    """Those of a composition, at these values of some columns."""
+    parts = composition.parts_at(at)
+    return GroupedQuantities(
+        parameters=composition.parameters,
+        weights=parts.sum(axis=1),
+        covariances=composition.shared @ parts[:, :-1],
+        parts=parts,
+        formula_map=composition.formula_map,
+        groupings=composition.groupings,
+        trait_names=composition.traits,
+        link_name=composition.link,
+    )
+
+
+def quantities_at(design: Design, at: At) -> Quantities:
+    """A model's quantities, at these values if there are any."""
+    return taken_at(quantities_of(design), design.composition, at)
+
+
+def taken_at(usual: Quantities, composition: Composition | None, at: At) -> Quantities:
+    """The same for a result, which may have no design."""
+    if at is None or (isinstance(at, Mapping) and not at):
+        return usual
+    if composition is None:
+        raise BvcError(
+            "at has no effect here: every row has the same variance. It is for models with random slopes, "
+            "residual_by, weights or known_variance."
+        )
+    return grouped_quantities(composition, at)
