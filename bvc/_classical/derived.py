@@ -96,13 +96,13 @@ def limits_of(derived: Derived, method: str | None) -> tuple[str, Limits]:
         refusal = MethodError("No interval applies.")
         for name in ["generalized_pivot"] * has_pivots + order:
             try:
-                found = chosen[name](derived)
+                title, limits = chosen[name](derived)
             except MethodError as error:
                 refusal = error
                 continue
-            if name.endswith("profile") or not found[1].cautions or np.isneginf(found[1].lower):
-                return found
-            doubtful.append(found)
+            if name.endswith("profile") or not limits.cautions or np.isneginf(limits.lower):
+                return title, limits
+            doubtful.append((title, limits))
     if not doubtful:
         raise refusal
     return doubtful[0]
@@ -130,12 +130,14 @@ def _by_pivots(derived: Derived) -> tuple[str, Limits]:
     @functools.cache
     def drawn() -> Array:
         rng, total = np.random.default_rng(0), beta  # a fixed sample, so that the answer has no seed
-        for own, slope in zip(variances.T, slopes, strict=True):
+        for component, slope in zip(variances.T, slopes, strict=True):
             sizes, axes = np.linalg.eigh(slope)
-            normals = rng.standard_normal((len(own) // 2, len(beta)))
+            normals = rng.standard_normal((len(component) // 2, len(beta)))
             total = (
                 total
-                + np.sqrt(own)[:, None] * np.vstack([normals, -normals]) @ (axes * np.sqrt(sizes.clip(0))).T
+                + np.sqrt(component)[:, None]
+                * np.vstack([normals, -normals])
+                @ (axes * np.sqrt(sizes.clip(0))).T
             )
         return total
 

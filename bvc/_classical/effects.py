@@ -38,15 +38,21 @@ def effects_table(
     if not design.terms and term is None:
         raise MethodError("The model has no random term.")
     wanted = design.effect_levels if term is None else effects_named(quantities_of(design), term)
-    terms = [index for index, own in enumerate(design.terms) if not set(own.within.names).isdisjoint(wanted)]
+    terms = [
+        index
+        for index, random_term in enumerate(design.terms)
+        if not set(random_term.within.names).isdisjoint(wanted)
+    ]
     limits, tables = _limits(*estimates.for_effect_limits, terms, level), {}
     for index in terms:
-        own, effects = design.terms[index], predicted[index][:, 0]
+        random_term, effects = design.terms[index], predicted[index][:, 0]
         errors = design.scale * np.sqrt(estimates.projection.error_variances(index))
         normal = effects + special.ndtri((1 + level) / 2) * np.outer([-1, 1], errors)
         columns = np.column_stack([effects, errors, *limits.get(index, normal)])
-        levels = pd.Index(design.level_labels(own), name="level")
-        for name, values in zip(own.within.names, np.split(columns, len(own.within)), strict=True):
+        levels = pd.Index(design.level_labels(random_term), name="level")
+        for name, values in zip(
+            random_term.within.names, np.split(columns, len(random_term.within)), strict=True
+        ):
             if name in wanted:
                 tables[name] = pd.DataFrame(values, levels, ["estimate", "se", "lower", "upper"])
     for name, diagonal in design.relationship_diagonals.items():
@@ -98,8 +104,8 @@ def _variance_pivots(design: Design, variances: Array, errors: Array, df: Array)
         parameters.matrix_at(place)[0, 0]: parameters.matrix_at(place) for place in parameters.components
     }
     for places in matrices.values():
-        own, freedom = places.diagonal(), df[places.diagonal()].min()
-        noise = np.diag(np.maximum(errors[own] * np.sqrt(df[own] / 2) - variances[own], 0.0))
+        diagonal, freedom = places.diagonal(), df[places.diagonal()].min()
+        noise = np.diag(np.maximum(errors[diagonal] * np.sqrt(df[diagonal] / 2) - variances[diagonal], 0.0))
         bartlett = np.zeros((count, *places.shape))
         for row, column in zip(*np.tril_indices(len(places)), strict=True):
             at = probabilities[places[row, column]]
@@ -115,8 +121,8 @@ def _variance_pivots(design: Design, variances: Array, errors: Array, df: Array)
 
 def _mixture_quantile(centres: Array, sds: Array, probability: float) -> Array:
     """Of each column's equal mixture of normal laws. It lies among their own quantiles."""
-    own = centres + special.ndtri(probability) * sds
-    low, high, sds = own.min(axis=0), own.max(axis=0), np.maximum(sds, 1e-150)
+    quantiles = centres + special.ndtri(probability) * sds
+    low, high, sds = quantiles.min(axis=0), quantiles.max(axis=0), np.maximum(sds, 1e-150)
     for _ in range(_HALVINGS):
         middle = (low + high) / 2
         is_below = special.ndtr((middle - centres) / sds).mean(axis=0) < probability

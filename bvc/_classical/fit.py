@@ -193,8 +193,8 @@ class Fit(Displayed):
         """
         check_level(level)
         rows = {
-            name: self._derive(name, own, level, at, interval)
-            for name, own in named_functions(function).items()
+            name: self._derive(name, each, level, at, interval)
+            for name, each in named_functions(function).items()
         }
         index, columns = pd.Index(list(rows), name="function"), ["estimate", "lower", "upper", "interval"]
         return self._on_scale(pd.DataFrame(list(rows.values()), index, columns))
@@ -232,12 +232,12 @@ class Fit(Displayed):
         cautions, likelihood = list(named.cautions), "ml" if self.method == "ml" else "reml"
 
         def values(variances: Array, beta: Callable[[], Array]) -> Array:
-            found = self._values(function, at, variances, beta)[0]
-            if found.dtype == bool:
+            results = self._values(function, at, variances, beta)[0]
+            if results.dtype == bool:
                 raise BvcError(
                     "A fit gives no probability of an event. Derive a number, or use post.probability."
                 )
-            return found.astype(float)
+            return results.astype(float)
 
         derived = Derived(
             self._design,

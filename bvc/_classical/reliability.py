@@ -59,23 +59,23 @@ class LevelReliability:
         share of the levels' contrasts that can be estimated.
         """
         variances = methods.optimum(self.design, "reml")[1].variances
-        own, contrasts = self.design.residual.guess, self.design.terms[self.index].size - 1
-        before = self._scaled_reliability(self._with_own(variances, own))
+        of_term, contrasts = self.design.residual.guess, self.design.terms[self.index].size - 1
+        before = self._scaled_reliability(self._with_term_at(variances, of_term))
         for _ in range(_MOST_DECADES):
-            own *= 10
-            reliability = self._scaled_reliability(self._with_own(variances, own))
+            of_term *= 10
+            reliability = self._scaled_reliability(self._with_term_at(variances, of_term))
             if not reliability - before > _SETTLED * reliability:
                 break
             before = reliability
-        return own, float(np.round(contrasts * (reliability + (reliability - before) / 9))) / contrasts
+        return of_term, float(np.round(contrasts * (reliability + (reliability - before) / 9))) / contrasts
 
     def _unreliability(self, variances: Array) -> float:
         """Past the ceiling, the odds of the estimable contrasts grow in proportion to the variance."""
-        own, (ceiling, limit) = variances[self.design.parameters.of_term(self.index)], self._ceiling
-        if not own > ceiling:
+        of_term, (ceiling, limit) = variances[self.design.parameters.of_term(self.index)], self._ceiling
+        if not of_term > ceiling:
             return 1 - self._scaled_reliability(variances)
-        near = min(self._scaled_reliability(self._with_own(variances, ceiling)), limit)
-        rest = (limit - near) * ceiling / own
+        near = min(self._scaled_reliability(self._with_term_at(variances, ceiling)), limit)
+        rest = (limit - near) * ceiling / of_term
         return float(1 - limit + limit * rest / (near + rest))
 
     def unreliabilities(self, variances: Array) -> Array:
@@ -83,21 +83,21 @@ class LevelReliability:
         with blas_for(dense_order(self.design)):
             return np.array(list(map(self._unreliability, self.design.parameters.from_user(variances))))
 
-    def _with_own(self, variances: Array, own: float) -> Array:
+    def _with_term_at(self, variances: Array, of_term: float) -> Array:
         changed = variances.copy()
-        changed[..., self.design.parameters.of_term(self.index)] = own
+        changed[..., self.design.parameters.of_term(self.index)] = of_term
         return changed
 
-    def difference_variances(self, variances: Array, own: float) -> Array:
-        """v where the term's variance is `own`, at each row's values of the others."""
-        return 2 * own * self.unreliabilities(self._with_own(variances, own))
+    def difference_variances(self, variances: Array, of_term: float) -> Array:
+        """v where the term's variance is `of_term`, at each row's values of the others."""
+        return 2 * of_term * self.unreliabilities(self._with_term_at(variances, of_term))
 
     def fixing_variance(self, variances: Array) -> float:
         """One so large that the term is as good as fixed, near these values of the others."""
         parameters = self.design.parameters
-        scaled = self._with_own(parameters.from_user(variances), self._ceiling[0])
+        scaled = self._with_term_at(parameters.from_user(variances), self._ceiling[0])
         large = float(parameters.to_user(scaled)[parameters.of_term(self.index)])
-        near, far = (self.difference_variances(variances[None], own)[0] for own in (large / 2, large))
+        near, far = (self.difference_variances(variances[None], of_term)[0] for of_term in (large / 2, large))
         if not far < 1.01 * near:
             raise MethodError(
                 f"With {self.design.terms[self.index].name} fixed, some of its differences could not be "
@@ -110,19 +110,20 @@ class LevelReliability:
         design = self.design
         if variances[design.parameters.of_term(self.index)] > large:  # it is as good as fixed already
             return self._difference_variance_when_fixed(variances[None], large)
-        start = design.parameters.from_user(self._with_own(variances, large))
+        start = design.parameters.from_user(self._with_term_at(variances, large))
         likelihood, place = NormalLikelihood(design, True), design.parameters.of_term(self.index)
         cone = Cone.of(likelihood).holding(place, start[place])
         with blas_for(dense_order(design)):
-            found = descend(likelihood, cone, cone.nearest(start))
+            optimum = descend(likelihood, cone, cone.nearest(start))
         is_steep = (
-            found.gradient is None or np.abs(np.delete(found.gradient * found.values, place)).max() > 1e-2
+            optimum.gradient is None
+            or np.abs(np.delete(optimum.gradient * optimum.values, place)).max() > 1e-2
         )
-        if not found.converged and is_steep:
+        if not optimum.converged and is_steep:
             raise MethodError(f"REML with {design.terms[self.index].name} fixed did not converge.")
-        refitted = design.parameters.to_user(found.values[None])
+        refitted = design.parameters.to_user(optimum.values[None])
         return self._difference_variance_when_fixed(refitted, large)
 
     def _difference_variance_when_fixed(self, variances: Array, large: float) -> float:
-        near, far = (self.difference_variances(variances, own)[0] for own in (large / 2, large))
+        near, far = (self.difference_variances(variances, of_term)[0] for of_term in (large / 2, large))
         return float(2 * far - near)  # what is left of the shrinkage falls as 1 over the term's variance

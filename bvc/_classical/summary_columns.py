@@ -57,10 +57,10 @@ def note_on(parameters: Parameters, raw: Array, final: Array, target: Target) ->
         return "not estimable"
     value, (least, most) = float(target.value(final)), target.bounds
     if (raw[involved] < 0).any() and parameters.is_variance[involved].all():
-        is_own = target.single is not None and raw[target.single] < 0
+        is_itself_negative = target.single is not None and raw[target.single] < 0
         if (final < 0).any():
-            return "negative" if is_own else "includes a negative estimate"
-        return "negative, set to 0" if is_own else "uses 0 for a negative estimate"
+            return "negative" if is_itself_negative else "includes a negative estimate"
+        return "negative, set to 0" if is_itself_negative else "uses 0 for a negative estimate"
     if np.isnan(value):
         return "negative" if target.quantity == "sd" else "undefined beside a variance that is not positive"
     if not least <= value <= most:

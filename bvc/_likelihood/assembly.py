@@ -73,7 +73,7 @@ def build_system(
     if other_residual:
         residual, bases = other_residual(bases.on_unknowns(_columns(design, terms, fixed))), Bases(())
     else:
-        residual = leaves or _own_residual(design, _columns(design, terms, fixed))
+        residual = leaves or _declared_residual(design, _columns(design, terms, fixed))
 
     widths = [design.terms[index].among.unknowns * len(design.terms[index].within) for index in terms]
     edges = [0, *accumulate(map(int, [*widths, fixed.shape[1]]))]
@@ -112,7 +112,7 @@ def _columns(design: Design, terms: Sequence[int], fixed: Matrix) -> Matrix:
     return side_by_side([*(design.terms[index].picked for index in terms), fixed], dense_up_to=10_000)
 
 
-def _own_residual(design: Design, columns: Matrix) -> Strata:
+def _declared_residual(design: Design, columns: Matrix) -> Strata:
     parameters = design.parameters
     if design.groups.places.size > 1:
         return ByGroup(columns, design.groups, len(parameters))

@@ -97,9 +97,11 @@ def _rough_variances(design: Design, response: Array) -> Array:
         floors[places] = np.maximum(0.1 * noise * (squares > 0).sum(axis=1) / rows, 0.02 * between[places])
         for outer in np.flatnonzero(design.nested[index]).tolist():
             parent = design.terms[outer]
-            own, theirs = np.nonzero(np.array(term.within.labels)[:, None] == np.array(parent.within.labels))
+            inner_columns, outer_columns = np.nonzero(
+                np.array(term.within.labels)[:, None] == np.array(parent.within.labels)
+            )
             if (len(parent.members), outer) < (len(term.members), index):
-                pairs = places[own], design.variances_of(outer)[theirs]
+                pairs = places[inner_columns], design.variances_of(outer)[outer_columns]
                 parts[pairs], parts[pairs[::-1]] = 1.0, min(len(parent.members) / len(term.members), 0.5)
     variances = np.maximum(np.linalg.lstsq(parts, between, rcond=None)[0], floors)
     variances[parameters.residual + np.arange(len(guesses))] = guesses

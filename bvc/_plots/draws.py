@@ -124,8 +124,8 @@ def effects(post: Posterior, term: str | None = None, level: float = 0.95, ax: A
     term = post.components[0] if term is None else term
     table = post.random_effects(term, level).sort_values("estimate", ascending=False)
     if table.index.nlevels > 1:
-        own = [name for name in post.components if name in table.index.unique("term")]
-        raise BvcError(f"Each level of {term} has several effects. Name one of: {listing(own)}.")
+        components = [name for name in post.components if name in table.index.unique("term")]
+        raise BvcError(f"Each level of {term} has several effects. Name one of: {listing(components)}.")
     named = len(table) <= _MOST_NAMED_LEVELS
     row_height = 0.36 if max(map(len, table.index)) > 30 else 0.19
     (axis,) = _drawing.panels(ax, 1, (7.0, 0.9 + row_height * len(table) if named else 3.5))

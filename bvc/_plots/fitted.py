@@ -42,8 +42,8 @@ def residuals(fit: Fit, ax: Any = None, *, trait: str | None = None) -> Any:
     if traits := fit._traits:
         trait = traits[0] if trait is None else trait
         check_choice("trait", trait, traits)
-        own = table.index.get_level_values("trait") == trait
-        table, sds, measure = table[own], sds[own], f"Residual of {trait}"
+        of_trait = table.index.get_level_values("trait") == trait
+        table, sds, measure = table[of_trait], sds[of_trait], f"Residual of {trait}"
     elif trait is not None:
         raise BvcError("trait is for a model of several traits, and this one has a single response.")
     if scores is not None:
@@ -109,26 +109,26 @@ def lines(
     check_level(level)
     if not hasattr(result, "_lines"):
         raise BvcError(f"lines takes the result of model.fit or model.sample, not a {type(result).__name__}.")
-    found = result._lines(x, group, levels, trait)
-    count = len(found.lines)
+    chart = result._lines(x, group, levels, trait)
+    count = len(chart.lines)
     axes = _drawing.panels(ax, count, (1.45, 1.6) if count > 6 else (2.9, 2.7), across=6 if count > 6 else 3)
-    for axis, line in zip(axes, found.lines, strict=True):
+    for axis, line in zip(axes, chart.lines, strict=True):
         _draw_level(axis, line, level)
-    _share_scales(axes, found)
-    names = ["Population", label(f"This {found.group}", 30, 1)]
-    names[1] += f" (median and {100 * level:g}% band)" * (found.lines[0].own.shape[1] > 1)
-    shown = None if count == found.count else label(f"{count} of {found.count:,} levels", 40, 1)
+    _share_scales(axes, chart)
+    names = ["Population", label(f"This {chart.group}", 30, 1)]
+    names[1] += f" (median and {100 * level:g}% band)" * (chart.lines[0].conditional.shape[1] > 1)
+    shown = None if count == chart.count else label(f"{count} of {chart.count:,} levels", 40, 1)
     figure, style = axes[0].figure, {"frameon": False, "fontsize": 9, "title": shown}
     if _drawing.is_own_figure(ax):
         figure.legend(axes[0].get_lines(), names, loc="outside upper center", ncols=2, **style)
-        figure.supxlabel(label(found.x, 60, 1), fontsize=10)
-        figure.supylabel(label(found.response, 30, 2), fontsize=10)
+        figure.supxlabel(label(chart.x, 60, 1), fontsize=10)
+        figure.supylabel(label(chart.response, 30, 2), fontsize=10)
         for axis in axes:
             axis.tick_params(labelleft=axis.get_subplotspec().is_first_col())
     else:
         axes[0].legend(axes[0].get_lines(), names, **style)
         for axis in axes:
-            axis.set(xlabel=label(found.x), ylabel=label(found.response))
+            axis.set(xlabel=label(chart.x), ylabel=label(chart.response))
     return axes
 
 
@@ -139,22 +139,22 @@ def _draw_level(axis: Any, line: LevelLine, level: float) -> None:
     marker = "_" if len(line.vertices) == 1 else ""  # a level that was seen at one value has no line to draw
     population = np.median(line.population, axis=1)
     axis.plot(line.vertices, population, color=COLOURS[1], ls="--", lw=1.2, marker=marker)
-    lower, middle, upper = np.quantile(line.own, [(1 - level) / 2, 0.5, (1 + level) / 2], axis=1)
+    lower, middle, upper = np.quantile(line.conditional, [(1 - level) / 2, 0.5, (1 + level) / 2], axis=1)
     axis.plot(line.vertices, middle, color=COLOURS[0], lw=1.6, marker=marker)
-    if line.own.shape[1] > 1:
+    if line.conditional.shape[1] > 1:
         axis.fill_between(line.vertices, lower, upper, color=COLOURS[0], alpha=0.2, lw=0)
     axis.set_title(label(line.label, 16, 2), fontsize=9)
 
 
-def _share_scales(axes: Any, found: LevelLines) -> None:
+def _share_scales(axes: Any, chart: LevelLines) -> None:
     """Slopes can be compared by eye only on one scale."""
     across, up = np.array([axis.get_xlim() for axis in axes]), np.array([axis.get_ylim() for axis in axes])
     for axis in axes:
         axis.set(xlim=(across.min(), across.max()), ylim=(up.min(), up.max()))
         axis.tick_params(labelsize=8)
         _drawing.few_ticks(axis.yaxis)
-        if found.ticks:
-            names = [label(name, 10, 1) for name in found.ticks]
+        if chart.ticks:
+            names = [label(name, 10, 1) for name in chart.ticks]
             axis.set_xticks(range(len(names)), names, rotation=90 * (len(" ".join(names)) > 14))
         else:
             _drawing.few_ticks(axis.xaxis, 3)

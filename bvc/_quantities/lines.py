@@ -47,7 +47,7 @@ class LevelLine:
     y: Array
     vertices: Array
     population: Array
-    own: Array
+    conditional: Array
 
 
 @dataclass(frozen=True)
@@ -93,19 +93,23 @@ def level_lines(design: Design, choice: LineChoice, coefficients: Array, effects
 
     lines = []
     for level in _chosen_levels(term, labels, choice.levels, level_of_row, response):
-        own = np.flatnonzero(level_of_row == level)
-        vertices, smoother = _smoother(along, own)
-        population = dense(smoother @ rows.matrix[own])[:, fixed.kept] @ coefficients[first:][: fixed.rank]
+        members = np.flatnonzero(level_of_row == level)
+        vertices, smoother = _smoother(along, members)
+        population = (
+            dense(smoother @ rows.matrix[members])[:, fixed.kept] @ coefficients[first:][: fixed.rank]
+        )
         if rows.offset is not None and (law is None or law.has_trials):  # a count is shown as a rate
-            population = population + (smoother @ rows.offset[own])[:, None]
+            population = population + (smoother @ rows.offset[members])[:, None]
         line = population
         for k in shared:
             other = design.terms[k]
-            values = by_group[k][:, other.codes[cell[own[0]]]]
-            line = line + smoother @ columns[k][own] @ values[other.within.traits == trait]
+            values = by_group[k][:, other.codes[cell[members[0]]]]
+            line = line + smoother @ columns[k][members] @ values[other.within.traits == trait]
         if law:
             population, line = law.mean(population), law.mean(line)
-        lines.append(LevelLine(labels[level], along.values[own], response[own], vertices, population, line))
+        lines.append(
+            LevelLine(labels[level], along.values[members], response[members], vertices, population, line)
+        )
     return LevelLines(along.name, along.ticks, name, term.name, len(labels), lines)
 
 
@@ -121,7 +125,9 @@ def _grouping_and_axis(design: Design, rows: RowTerms, choice: LineChoice) -> tu
     pairs += [(k, part) for k in indices for part in formula.predictors]
     if choice.x is not None:
         spellings = {part: [part.name, *part.expression.columns()] for part in formula.predictors}
-        check_choice("variable for x:", choice.x, dict.fromkeys(n for own in spellings.values() for n in own))
+        check_choice(
+            "variable for x:", choice.x, dict.fromkeys(n for names in spellings.values() for n in names)
+        )
         named = [pair for pair in pairs if pair[1].name == choice.x]
         pairs = named or [pair for pair in pairs if choice.x in spellings[pair[1]]]
     for index, variable in pairs:
@@ -188,13 +194,13 @@ def _chosen_levels(
     return [int(level) for level in levels]
 
 
-def _smoother(along: _Along, own: Array) -> tuple[Array, Array]:
+def _smoother(along: _Along, rows: Array) -> tuple[Array, Array]:
     """Values of x, and the map from values in these rows to their least-squares curve there."""
-    vertices, firsts, vertex_of = np.unique(along.values[own], return_index=True, return_inverse=True)
+    vertices, firsts, vertex_of = np.unique(along.values[rows], return_index=True, return_inverse=True)
     if along.curves is None:
         members = np.arange(len(vertices))[:, None] == vertex_of
         return vertices, members / members.sum(axis=1, keepdims=True)
     kept = spread_out(len(vertices), _MOST_VERTICES)
-    curves = along.curves[own] - along.curves[own[0]]
-    basis = np.column_stack([np.ones(len(own)), curves / np.maximum(np.abs(curves).max(axis=0), 1e-300)])
+    curves = along.curves[rows] - along.curves[rows[0]]
+    basis = np.column_stack([np.ones(len(rows)), curves / np.maximum(np.abs(curves).max(axis=0), 1e-300)])
     return vertices[kept], basis[firsts[kept]] @ np.linalg.pinv(basis, rcond=1e-11)

@@ -98,20 +98,20 @@ def _factors_named(design: Design, name: str) -> list[str]:
     factors = {part.name: part for part in design.coding.factors}
     factors |= {part.expression.value: part for part in design.coding.factors}
     chosen = []
-    for own in [name] if name in factors else [part.strip(" `") for part in name.split(":")]:
-        if own not in factors:
-            hint = " It is random: see random_effects." * (own in design.formula.grouping_columns)
-            if any(part.name == own for part in design.coding.binding.covariates):
-                hint = f" It is a covariate; C({own}) in the formula makes it a factor."
+    for factor in [name] if name in factors else [part.strip(" `") for part in name.split(":")]:
+        if factor not in factors:
+            hint = " It is random: see random_effects." * (factor in design.formula.grouping_columns)
+            if any(part.name == factor for part in design.coding.binding.covariates):
+                hint = f" It is a covariate; C({factor}) in the formula makes it a factor."
             names = dict.fromkeys(part.name for part in factors.values())
-            raise BvcError(unknown("fixed factor", own, names) + hint)
-        chosen.append(factors[own].expression.value)
+            raise BvcError(unknown("fixed factor", factor, names) + hint)
+        chosen.append(factors[factor].expression.value)
     return list(dict.fromkeys(chosen))
 
 
 def _combinations(design: Design, factors: list[str]) -> list[str]:
-    levels = [label_texts(design.coding.levels[own]) for own in factors]
-    return [":".join(own) for own in itertools.product(*levels)]
+    levels = [label_texts(design.coding.levels[factor]) for factor in factors]
+    return [":".join(cell) for cell in itertools.product(*levels)]
 
 
 def margins_of(design: Design, name: str) -> Margins:
@@ -122,7 +122,7 @@ def margins_of(design: Design, name: str) -> Margins:
     compared, held = _factors_named(design, focus), _factors_named(design, within) if within else []
     if set(compared) & set(held):
         raise BvcError(f"{name} has a factor on both sides of the bar.")
-    if (count := math.prod(len(design.coding.levels[own]) for own in held + compared)) > MOST_MEANS:
+    if (count := math.prod(len(design.coding.levels[factor]) for factor in held + compared)) > MOST_MEANS:
         raise MethodError(f"{name} has {count:,} means; the limit is {MOST_MEANS:,}.")
     for variable in design.coding.binding.covariates if design.rows is None else ():
         if variable.expression.head != "column" and variable in design.formula.variables:
@@ -134,7 +134,7 @@ def margins_of(design: Design, name: str) -> Margins:
         if design.rows is None or design.rows.offset is None:
             raise MethodError("Means with an offset need the single rows. Declare the model on a DataFrame.")
         offset = float(design.rows.offset.mean())
-    groups = [f" | {own}" for own in _combinations(design, held)] if held else [""]
+    groups = [f" | {cell}" for cell in _combinations(design, held)] if held else [""]
     return Margins(
         _combinations(design, compared), groups, quantities_of(design).traits, weights, offset, gaps
     )
@@ -150,19 +150,19 @@ def _grid_rows(design: Design, factors: list[str], slopes: Slope, parents: dict[
     rows = dict(zip(factors, np.indices(sizes).reshape(len(factors), math.prod(sizes)), strict=True))
     grid, columns = nested_grid(design, parents, rows), []
     for column in design.traits[0].fixed.columns:
-        own = {name: codes[name][text] for name, text in column.levels}
+        levels = {name: codes[name][text] for name, text in column.levels}
         if column.term in design.fixed.contrasts:
             _refuse_nested_contrasts(column, factors)
             value = 0.0
         else:
             value = share_at_means(design, column.covariates, slopes)
         means = np.full(math.prod(sizes), float(value))
-        for name, code in own.items():
+        for name, code in levels.items():
             if name in rows:
                 means *= rows[name] == code
             elif name not in grid.codes:
                 means /= len(codes[name])
-        columns.append(means * grid.share_with({name: own[name] for name in own.keys() - rows.keys()}))
+        columns.append(means * grid.share_with({name: levels[name] for name in levels.keys() - rows.keys()}))
     return np.array(columns).T
 
 
@@ -179,12 +179,12 @@ def share_at_means(design: Design, product: Slope, slope: Slope) -> float:
 
     So x:z holds x at the mean of z, and I(x^2) at twice the mean of x. No slope gives the product's value.
     """
-    own, wanted = _degrees(design, product), _degrees(design, slope)
-    if not wanted <= own:
+    present, wanted = _degrees(design, product), _degrees(design, slope)
+    if not wanted <= present:
         return 0.0
     return math.prod(
-        math.comb(own[base], wanted[base]) * _mean_of(design, *base) ** spare
-        for base, spare in (own - wanted).items()
+        math.comb(present[base], wanted[base]) * _mean_of(design, *base) ** spare
+        for base, spare in (present - wanted).items()
     )
 
 
@@ -192,9 +192,9 @@ def _degrees(design: Design, product: Slope) -> Counter[tuple[Variable, int]]:
     """A whole power of a covariate that is in the model, such as I(x^2), counts as so many of that."""
     degrees = Counter[tuple[Variable, int]]()
     plain = {
-        own.expression.value: own
-        for own in design.coding.binding.covariates
-        if own.expression.head == "column"
+        covariate.expression.value: covariate
+        for covariate in design.coding.binding.covariates
+        if covariate.expression.head == "column"
     }
     for variable, number in product:
         expression, inputs = variable.expression, variable.expression.inputs()
@@ -225,9 +225,11 @@ def _mean_of(design: Design, variable: Variable, power: int) -> float:
     for index, column in enumerate(fixed.columns):
         if column.covariates == ((variable, power),):
             by_term.setdefault(column.term, []).append(index)
-    for own in by_term.values():
-        if len(own) == math.prod(len(design.coding.levels[name]) for name, _ in fixed.columns[own[0]].levels):
-            return float((fixed.raw[:, own].T @ ones / (ones @ ones) + fixed.centres[own]).sum())
+    for places in by_term.values():
+        if len(places) == math.prod(
+            len(design.coding.levels[name]) for name, _ in fixed.columns[places[0]].levels
+        ):
+            return float((fixed.raw[:, places].T @ ones / (ones @ ones) + fixed.centres[places]).sum())
     raise _needs_rows(variable)
 
 
@@ -249,23 +251,23 @@ def hypothesis_of(design: Design, name: str) -> tuple[Array, list[str]]:
     They are the contrasts of its marginal means with those of its first levels. The texts are cautions.
     """
     formula, covariates = design.formula, design.coding.binding.covariates
-    term = next(own for own in formula.fixed if is_same_name(term_name(own), name))
+    term = next(each for each in formula.fixed if is_same_name(term_name(each), name))
     factors = [part for part in term if part not in covariates]
     contrasts = [np.eye(len(design.coding.levels[part.expression.value])) for part in factors]
     contrasts = [
         unit[1:] - unit[0] if _has_margin(design, term, part) else unit
         for unit, part in zip(contrasts, factors, strict=True)
     ]
-    own_slopes = dict.fromkeys(
+    slopes = dict.fromkeys(
         column.covariates for column in design.traits[0].fixed.columns if column.term == term
     )
     names = [part.expression.value for part in factors]
     # The test of a nested factor compares its levels within a parent, and those contrasts need no average.
-    parents = {child: own for child, own in parents_of_factors(design).items() if child not in names}
-    grids = (_grid_rows(design, names, each, parents) for each in own_slopes)
+    parents = {child: outer for child, outer in parents_of_factors(design).items() if child not in names}
+    grids = (_grid_rows(design, names, each, parents) for each in slopes)
     product: Array = np.ones((1, 1))
-    for own in contrasts:
-        product = np.kron(product, own)
+    for contrast in contrasts:
+        product = np.kron(product, contrast)
     rows = [product @ grid for grid in grids]
     weights, gaps = _on_kept(design, np.vstack(rows)) if rows else (np.empty((0, 0)), np.empty((0, 0)))
     cautions, count = [], len(weights)

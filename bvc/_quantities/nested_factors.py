@@ -43,7 +43,7 @@ def parents_of_factors(design: Design) -> dict[str, list[str]]:
         ]
         for child in names
     }
-    return {child: own for child, own in parents.items() if own}
+    return {child: outer for child, outer in parents.items() if outer}
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,11 +75,11 @@ def nested_grid(design: Design, parents: dict[str, list[str]], means: dict[str, 
     """Parents count equally, and so do the levels within one. `means` holds each mean's own levels."""
     if not parents:
         return NestedGrid({}, *np.empty((3, 0)))
-    waiting = list(dict.fromkeys([*(name for own in parents.values() for name in own), *parents]))
+    waiting = list(dict.fromkeys([*(name for outer in parents.values() for name in outer), *parents]))
     cells = pd.DataFrame({name: design.factors[name].codes for name in waiting})
     grid = pd.DataFrame({_WEIGHT: [1.0]})
     while waiting:
-        name = min(waiting, key=lambda own: len(set(parents.get(own, ())).intersection(waiting)))
+        name = min(waiting, key=lambda factor: len(set(parents.get(factor, ())).intersection(waiting)))
         waiting.remove(name)
         above = [parent for parent in parents.get(name, ()) if parent in grid]
         levels = cells[[*above, name]].drop_duplicates()

@@ -47,10 +47,10 @@ def row_loadings(design: Design, slopes: Array) -> Array:
     parameters = design.parameters
     loadings = np.zeros((len(parameters), len(slopes)))
     for index in range(len(design.terms)):
-        own = slice(parameters.of_term(index), parameters.of_term(index + 1))
-        first, second = parameters.pairs[:, own] - own.start
+        of_term = slice(parameters.of_term(index), parameters.of_term(index + 1))
+        first, second = parameters.pairs[:, of_term] - of_term.start
         columns = working_columns(design, index, slopes).T * np.sqrt(diagonal_weights(design, index))
-        loadings[own] = columns[first] * columns[second] * np.where(first == second, 1, 2)[:, None]
+        loadings[of_term] = columns[first] * columns[second] * np.where(first == second, 1, 2)[:, None]
     return loadings
 
 
@@ -143,6 +143,6 @@ def response_values(design: Design, variances: Array, beta: Array, at: At = None
     sets, numbers = np.unique(wanted, axis=0, return_inverse=True)
     common = sets @ (design.composition.grouping_of == np.arange(len(shared))[:, None])
     correlations = design.family.correlations(spread_of(design, at), common, variances, beta)
-    iccs, with_own, without = np.split(correlations[:, numbers.ravel()], 3, axis=1)
-    shares = np.maximum(with_own - without, 0.0)
+    iccs, with_level, without = np.split(correlations[:, numbers.ravel()], 3, axis=1)
+    shares = np.maximum(with_level - without, 0.0)
     return np.column_stack([shares, np.maximum(1 - shares.sum(axis=1), 0.0), iccs])

@@ -58,11 +58,11 @@ class Ancestry:
             return self
         namings = (self, self._renamed)
         places = [naming.labels.find(levels) for naming in namings]
-        found = [int((own >= 0).sum()) for own in places]
-        if np.array_equal(places[0], places[1]) or min(found) < 0.9 * max(found):
-            return namings[int(np.argmax(found))]
+        matches = [int((rows >= 0).sum()) for rows in places]
+        if np.array_equal(places[0], places[1]) or min(matches) < 0.9 * max(matches):
+            return namings[int(np.argmax(matches))]
         if self.other.has_records is not None:
-            fits = [np.array_equal(np.sort(own), np.flatnonzero(self.other.has_records)) for own in places]
+            fits = [np.array_equal(np.sort(rows), np.flatnonzero(self.other.has_records)) for rows in places]
             if sum(fits) == 1:
                 return namings[fits.index(True)]
         raise DataError(

@@ -33,14 +33,14 @@ class Relation:
 
 def read_relations(related: Mapping[str, Any], read: Mapping[str, Any] | None = None) -> dict[str, Relation]:
     """One for each name. What is given twice, as for a maternal term, is read once."""
-    found: dict[object, Relation] = {}
+    relations: dict[object, Relation] = {}
     keys = {name: source if isinstance(source, str) else id(source) for name, source in related.items()}
     for name, source in related.items():
         try:
-            found[keys[name]] = found.get(keys[name]) or _relation(source, read)
+            relations[keys[name]] = relations.get(keys[name]) or _relation(source, read)
         except DataError as error:
             raise DataError(f"In related, for {name}: {error}") from None
-    return {name: found[key] for name, key in keys.items()}
+    return {name: relations[key] for name, key in keys.items()}
 
 
 def _relation(source: Any, read: Mapping[str, Any] | None) -> Relation:

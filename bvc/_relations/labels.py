@@ -54,8 +54,8 @@ class LabelTexts:
         if len(lost) and (self.were_numbers or wanted.were_numbers):
             numerals = pd.Series(np.arange(len(self)), [text.lstrip("0") for text in self.texts])
             numerals = numerals[~numerals.index.duplicated(keep=False)]
-            found = numerals.index.get_indexer([text.lstrip("0") for text in wanted.texts[lost]])
-            places[lost] = np.append(numerals.to_numpy(), -1)[found]
+            by_numeral = numerals.index.get_indexer([text.lstrip("0") for text in wanted.texts[lost]])
+            places[lost] = np.append(numerals.to_numpy(), -1)[by_numeral]
         return places
 
     def lookalikes(self, texts: Array) -> list[tuple[str, str]]:

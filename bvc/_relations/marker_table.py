@@ -84,7 +84,7 @@ def _with_labels(table: pd.DataFrame) -> pd.DataFrame:
     for key in filter(columns.__contains__, _LABELS):
         labels = pd.Index(columns[key])
         if not labels.is_unique and _FAMILY in columns:
-            families, ids = (LabelTexts.of(columns[own]).texts for own in (_FAMILY, key))
+            families, ids = (LabelTexts.of(columns[name]).texts for name in (_FAMILY, key))
             return table.set_axis(pd.Index(within_families(families, ids), name=labels.name))
         if labels.is_unique:
             return table.set_axis(labels)
@@ -113,7 +113,7 @@ def _are_markers_in_rows(table: pd.DataFrame) -> bool:
     )
     if rows != columns or min(part.shape) < 10:
         return rows > columns
-    calls = part.astype(float).where(lambda own: (own >= -1) & (own <= 4))
+    calls = part.astype(float).where(lambda values: (values >= -1) & (values <= 4))
     of_rows, of_columns = calls.mean(axis=1).var(), calls.mean(axis=0).var()
     by_chance = calls.var(axis=1).mean() / part.shape[1]
     return bool(of_rows > 4 * max(of_columns, by_chance))
@@ -122,9 +122,9 @@ def _are_markers_in_rows(table: pd.DataFrame) -> bool:
 def _without_families(table: pd.DataFrame) -> pd.DataFrame:
     """PLINK's .traw calls each individual FID_IID."""
     parts = [str(label).split("_") for label in table.index]
-    if any(len(own) % 2 for own in parts):
+    if any(len(words) % 2 for words in parts):
         return table
-    halves = [["_".join(own[: len(own) // 2]), "_".join(own[len(own) // 2 :])] for own in parts]
+    halves = [["_".join(words[: len(words) // 2]), "_".join(words[len(words) // 2 :])] for words in parts]
     families, ids = np.array(halves, dtype=object).T
     return table.set_axis(ids if len(set(ids)) == len(ids) else within_families(families, ids))
 

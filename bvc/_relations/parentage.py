@@ -45,12 +45,12 @@ def parentage_of(table: pd.DataFrame, columns: PedigreeColumns, missing: set[str
     parents = np.full((len(table), 2), "", dtype=object)
     for side, column in enumerate(named):
         parents[:, side] = _as_their_rows_spell(ids, column, missing)
-    found = Parentage(ids, parents, columns.words)
+    parentage = Parentage(ids, parents, columns.words)
     if columns.family is not None:
-        found = _by_family(found, LabelTexts.of(table.iloc[:, columns.family]).texts)
-        if found.ids is not ids:
-            return found
-    return _through_another_column(found, table, columns)
+        parentage = _by_family(parentage, LabelTexts.of(table.iloc[:, columns.family]).texts)
+        if parentage.ids is not ids:
+            return parentage
+    return _through_another_column(parentage, table, columns)
 
 
 def _rows_of(ids: LabelTexts, texts: Array, were_numbers: bool = False) -> Array:
@@ -85,9 +85,9 @@ def _renumbered(
     return Parentage(ids, parents, f"{columns.words}, numbered as for BLUPF90", other)
 
 
-def _by_family(found: Parentage, families: Array) -> Parentage:
+def _by_family(parentage: Parentage, families: Array) -> Parentage:
     """PLINK counts IDs within families. Where they are unique, a parent may well be in another family."""
-    ids, parents = found.ids, found.parents
+    ids, parents = parentage.ids, parentage.parents
     rows = pd.DataFrame({"family": families, "id": ids.texts, "sire": parents[:, 0], "dam": parents[:, 1]})
     rows = rows[rows["id"] != ""].drop_duplicates()
     repeats = rows.drop_duplicates(["family", "id"]).duplicated("id", keep=False)
@@ -98,50 +98,50 @@ def _by_family(found: Parentage, families: Array) -> Parentage:
     have_other_parents = rows.drop_duplicates(["id", "sire", "dam"])["id"].duplicated().any()
     qualified = LabelTexts(within_families(families, ids.texts), False)
     if have_one_couple or (repeats.any() and (have_other_parents or repeats.mean() > 0.5)):
-        words = f"{found.words}; the IDs repeat across families, so each is labelled family:ID"
+        words = f"{parentage.words}; the IDs repeat across families, so each is labelled family:ID"
         return Parentage(qualified, within_families(families[:, None], parents), words)
-    return found if repeats.any() else replace(found, other=OtherNaming("family:ID", qualified))
+    return parentage if repeats.any() else replace(parentage, other=OtherNaming("family:ID", qualified))
 
 
-def _through_another_column(found: Parentage, table: pd.DataFrame, columns: PedigreeColumns) -> Parentage:
+def _through_another_column(parentage: Parentage, table: pd.DataFrame, columns: PedigreeColumns) -> Parentage:
     """A herd book may number its animals, and give their parents by the names in another column."""
     spare = [at for at in range(min(table.shape[1], WIDEST)) if at not in (*columns.places, columns.family)]
-    distinct = pd.unique(found.parents[found.parents != ""]) if spare else np.empty(0, dtype=object)
-    is_linked = _rows_of(found.ids, distinct) >= 0
+    distinct = pd.unique(parentage.parents[parentage.parents != ""]) if spare else np.empty(0, dtype=object)
+    is_linked = _rows_of(parentage.ids, distinct) >= 0
     for column in () if is_linked.all() else (table.iloc[:, place] for place in spare):
         if has_fractions(column) or not _tells_individuals_apart(column):
             continue
         labels = LabelTexts.of(column)
-        is_found = _rows_of(labels, distinct) >= 0
-        if not (is_found & ~is_linked).any():
+        is_matched = _rows_of(labels, distinct) >= 0
+        if not (is_matched & ~is_linked).any():
             continue
-        rows = _rows_of(labels, found.parents.ravel()).reshape(-1, 2)
-        if not all(text.isdecimal() for text in distinct[is_found]):
-            if (is_found & is_linked).sum() > is_found.sum() / 2:  # the same IDs again, as of mates
+        rows = _rows_of(labels, parentage.parents.ravel()).reshape(-1, 2)
+        if not all(text.isdecimal() for text in distinct[is_matched]):
+            if (is_matched & is_linked).sum() > is_matched.sum() / 2:  # the same IDs again, as of mates
                 continue
-        elif not _is_beyond_chance(column, is_found) or _has_loop(rows):
+        elif not _is_beyond_chance(column, is_matched) or _has_loop(rows):
             continue
         elif is_linked.mean() > 0.1:
-            if columns.are_given or not is_found.all() or _counts_rows(column):
+            if columns.are_given or not is_matched.all() or _counts_rows(column):
                 continue
             raise DataError(
                 f"The parents could be those of {table.columns[columns.places[0]]}, but more of them are in "
                 f"{column.name}. Name the column that they refer to as the individual, with {NAME_COLUMNS}."
             )
-        _refuse_namesakes(found.ids, labels, distinct, column.name)
-        parents = np.where(rows >= 0, found.ids.texts[rows], found.parents)
+        _refuse_namesakes(parentage.ids, labels, distinct, column.name)
+        parents = np.where(rows >= 0, parentage.ids.texts[rows], parentage.parents)
         other = None if columns.are_given else OtherNaming(str(column.name), labels)
         return Parentage(
-            found.ids, parents, f"{found.words}; the parents are named as in {column.name}", other
+            parentage.ids, parents, f"{parentage.words}; the parents are named as in {column.name}", other
         )
-    return found
+    return parentage
 
 
-def _is_beyond_chance(column: pd.Series, is_found: Array) -> bool:
+def _is_beyond_chance(column: pd.Series, is_matched: Array) -> bool:
     """A weight or a plot's number meets some parents' IDs, the more the closer its values lie."""
     numbers = pd.to_numeric(column, errors="coerce")
     density = numbers.nunique() / (numbers.quantile(0.9) - numbers.quantile(0.1) + 1)
-    return bool(is_found.sum() >= 4 and is_found.mean() > min(0.9, max(10 * density, 0.25)))
+    return bool(is_matched.sum() >= 4 and is_matched.mean() > min(0.9, max(10 * density, 0.25)))
 
 
 def _tells_individuals_apart(column: pd.Series) -> bool:

@@ -56,11 +56,11 @@ def named_columns(names: Iterable[Hashable]) -> dict[str, Hashable]:
     """The columns that have a usual name, by role."""
     by_name = {_bare(name): name for name in reversed(list(names))}
     by_name = {bare.removesuffix("name"): name for bare, name in by_name.items()} | by_name
-    found = {
+    by_role = {
         role: next((by_name[name] for name in usual.split() if name in by_name), None)
         for role, usual in _USUAL_NAMES.items()
     }
-    return {role: name for role, name in found.items() if name is not None}
+    return {role: name for role, name in by_role.items() if name is not None}
 
 
 def has_no_names(names: Iterable[Hashable]) -> bool:
@@ -134,7 +134,7 @@ def _texts(table: pd.DataFrame, place: int) -> Array:
 
 def _is_plinks(table: pd.DataFrame) -> bool:
     """A .fam file has the family, individual, sire, dam, sex and a trait. A .ped file adds alleles."""
-    if table.shape[1] < 5 or not all(own in _PLINK_SEXES or is_unknown(own) for own in set(_texts(table, 4))):
+    if table.shape[1] < 5 or not all(sex in _PLINK_SEXES or is_unknown(sex) for sex in set(_texts(table, 4))):
         return False
     rows = pd.DataFrame({place: _texts(table, place) for place in range(4)}).drop_duplicates()
     if rows.duplicated([0, 1]).any() or any(is_unknown(text) for text in set(rows[1])):

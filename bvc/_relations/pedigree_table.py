@@ -36,13 +36,17 @@ def ancestry_of(
             f"The pedigree has {len(table):,} rows; the limit is {MAX_INDIVIDUALS:,}. Keep the individuals "
             "with records and their ancestors."
         )
-    found = parentage_of(table, columns, set(LabelTexts.of(list(missing)).texts))
-    is_used = (found.ids.texts != "") | (found.parents != "").any(axis=1)
+    parentage = parentage_of(table, columns, set(LabelTexts.of(list(missing)).texts))
+    is_used = (parentage.ids.texts != "") | (parentage.parents != "").any(axis=1)
     if not is_used.any():
         raise DataError("The pedigree is empty.")
-    _refuse_ids(found.ids.texts[is_used], table.index[is_used])
-    individual, distinct = pd.factorize(found.ids.texts[is_used])
-    own, texts, words = LabelTexts(distinct, found.ids.were_numbers), found.parents[is_used], found.words
+    _refuse_ids(parentage.ids.texts[is_used], table.index[is_used])
+    individual, distinct = pd.factorize(parentage.ids.texts[is_used])
+    with_rows, texts, words = (
+        LabelTexts(distinct, parentage.ids.were_numbers),
+        parentage.parents[is_used],
+        parentage.words,
+    )
 
     if codes := group_codes(distinct, texts):
         texts[np.isin(texts, codes)] = ""
@@ -52,9 +56,9 @@ def ancestry_of(
             "effects. If such a parent is an individual, give it another ID."
         )
     without_rows = np.array([each for each in pd.unique(texts.ravel()) if each], dtype=object)
-    without_rows = without_rows[own.index.get_indexer(without_rows) < 0]
-    labels = LabelTexts(np.concatenate([without_rows, distinct]), own.were_numbers)
-    _refuse_misspellings(labels, own, without_rows)
+    without_rows = without_rows[with_rows.index.get_indexer(without_rows) < 0]
+    labels = LabelTexts(np.concatenate([without_rows, distinct]), with_rows.were_numbers)
+    _refuse_misspellings(labels, with_rows, without_rows)
     by_row = labels.index.get_indexer(texts.ravel()).reshape(-1, 2) % (len(labels) + 1)
     parents, individual = np.full((len(labels), 2), len(labels)), individual + len(without_rows)
     parents[individual] = by_row
@@ -68,7 +72,7 @@ def ancestry_of(
         )
     if len(without_rows):
         words += f"; {len(without_rows):,} parent(s) without a row were added as founders"
-    other = found.other and _by_individual(found.other, np.flatnonzero(is_used), individual, labels)
+    other = parentage.other and _by_individual(parentage.other, np.flatnonzero(is_used), individual, labels)
     return Ancestry(labels, parents, generations, words, origin, other)
 
 

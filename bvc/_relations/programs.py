@@ -54,7 +54,7 @@ def file_of_strings(content: bytes) -> pd.DataFrame | None:
     rows = [words for words in map(str.split, lines) if words][not _LINE_OF_STRING.fullmatch(starts[0]) :]
     # FImpute has the chip's number between the two. Long IDs of parents are no calls.
     if len(rows[0][-1]) < 20 and not (
-        len(rows[0]) == 2 and set("".join(own[-1] for own in rows)) <= set("0125")
+        len(rows[0]) == 2 and set("".join(words[-1] for words in rows)) <= set("0125")
     ):
         return None
     return calls_of_strings([words[0] for words in rows], [words[-1] for words in rows])

@@ -24,7 +24,7 @@ def triplets_in(source: Opened | pd.DataFrame) -> pd.DataFrame | None:
         source = typed_table(source.grid, source.headings)
     table = rows_in_use(source.grid.cells, source.options) if isinstance(source, Opened) else source
     if isinstance(source, Opened):
-        start = next((at for at, own in enumerate(table.iloc[:_TITLE_ROWS, -1]) if is_number(own)), 0)
+        start = next((at for at, cell in enumerate(table.iloc[:_TITLE_ROWS, -1]) if is_number(cell)), 0)
         heading = next(filter(None, table.iloc[start - 1].tolist()[::-1]), "") if start else ""
         table = table.iloc[start:]
     else:

@@ -186,6 +186,6 @@ def _places(pattern: Pattern, first: Array, second: Array) -> Array:
         place_of[keys] = np.arange(len(keys))
         places[in_head] = place_of[wanted]
         return places
-    found = np.minimum(np.searchsorted(keys, wanted), len(keys) - 1)
-    places[in_head] = np.where(keys[found] == wanted, found, -1)
+    nearest = np.minimum(np.searchsorted(keys, wanted), len(keys) - 1)
+    places[in_head] = np.where(keys[nearest] == wanted, nearest, -1)
     return places

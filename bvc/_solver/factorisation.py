@@ -109,8 +109,8 @@ class Factorisation:
             entries.imag = analysis.by_place @ steps if steps.any() else 0.0
             elimination.eliminate_head(pattern, variances, entries, weights)
             if head < analysis.size:
-                own_changes = np.append(variances.imag, 0.0)[pattern.variance_of[head:]]
-                changes = self._tail.changes(self._tail_of(entries).imag, own_changes)
+                tail_steps = np.append(variances.imag, 0.0)[pattern.variance_of[head:]]
+                changes = self._tail.changes(self._tail_of(entries).imag, tail_steps)
                 self._tail_of(inverse).imag, slopes.imag[head:] = changes
             elimination.invert_head(pattern, variances, entries, weights, inverse, slopes)
             yield inverse.imag, slopes.imag
@@ -152,8 +152,8 @@ class Factorisation:
         step = max(_NUMBERS_AT_ONCE // analysis.size, 1)
         for start in range(0, len(solved), step):
             units = np.arange(analysis.size)[:, None] == solved[start : start + step]
-            own = (which >= start) & (which < start + step)
-            values[outside[own]] = self.solve(units)[rows[own], which[own] - start]
+            in_batch = (which >= start) & (which < start + step)
+            values[outside[in_batch]] = self.solve(units)[rows[in_batch], which[in_batch] - start]
         return values
 
 

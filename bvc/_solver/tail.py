@@ -71,7 +71,7 @@ def _symmetric(lower: Array) -> Array:
     """The whole matrix. It is mirrored in strips, since a whole transpose would miss the cache."""
     whole = np.array(lower, order="F")
     for start in range(0, len(whole), _STRIP):
-        own, later = slice(start, start + _STRIP), slice(start + _STRIP, None)
-        whole[own, later] = whole[later, own].T
-        whole[own, own] += np.tril(whole[own, own], -1).T
+        strip, later = slice(start, start + _STRIP), slice(start + _STRIP, None)
+        whole[strip, later] = whole[later, strip].T
+        whole[strip, strip] += np.tril(whole[strip, strip], -1).T
     return whole

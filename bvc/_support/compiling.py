@@ -54,10 +54,10 @@ def inlined(function: Any) -> Any:
 
 
 def _announcing(load: Callable[..., Any], is_slow: bool, *arguments: Any) -> Any:
-    found = load(*arguments)
-    if found is None and sys.stderr is not None and (is_slow or sys.stderr.isatty()):
+    stored = load(*arguments)
+    if stored is None and sys.stderr is not None and (is_slow or sys.stderr.isatty()):
         _say_once("bvc: compiling. This happens once and takes up to half a minute.")
-    return found
+    return stored
 
 
 @functools.cache

@@ -75,13 +75,13 @@ class BorderedGram:
 
 def _last_in_each(relations: Array) -> list[int]:
     """The latest columns that these linear relations, one in each row, write in terms of earlier ones."""
-    found = []
+    dependent = []
     for place, relation in enumerate(relations):
         last = int(np.flatnonzero(np.abs(relation) > 1e-8 * np.abs(relation).max())[-1])
         later = place + 1 + np.flatnonzero(relations[place + 1 :, last])
         relations[later] -= np.outer(relations[later, last] / relation[last], relation)
-        found.append(last)
-    return found
+        dependent.append(last)
+    return dependent
 
 
 def whitening(gram: Array, norms: Array | None = None) -> Array:

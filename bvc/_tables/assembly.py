@@ -66,9 +66,9 @@ def _convert(
     if (
         len(positions) == 1
         and cells.dtype != TEXT
-        and (own := _in_own_type(cells, role, options)) is not None
+        and (typed := _in_stored_type(cells, role, options)) is not None
     ):
-        return own
+        return typed
     if role != "number" and positions[0] in table.hidden_times:
         cautions.append(
             f"Column {name!r} holds times of day that its format hides. Dates that look alike in the sheet "
@@ -92,7 +92,7 @@ def _convert(
     return as_parsed_numbers(column, options, semicolons)
 
 
-def _in_own_type(cells: pd.Series, role: Role, options: Options) -> pd.Series | None:
+def _in_stored_type(cells: pd.Series, role: Role, options: Options) -> pd.Series | None:
     """A typed column as it is, if it needs no reading."""
     if role == "label" or options.missing or isinstance(cells.dtype, pd.CategoricalDtype):
         return None

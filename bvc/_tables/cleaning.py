@@ -78,7 +78,7 @@ def _summary_rows(
     ]
     named = {at: removal.summary_labels(label_counts(cells[at])) for at in asked_for}
     findings = removal.summary_rows(
-        cells, measured, labels, options, {at: own for at, own in named.items() if own}
+        cells, measured, labels, options, {at: words for at, words in named.items() if words}
     )
     by_place = dict(zip(cells.index.get_indexer(list(findings)).tolist(), findings.values(), strict=True))
     return list(cells.index[removal.settle_rows(by_place, cells, options, cautions)].tolist())
@@ -91,10 +91,12 @@ def _without_summary_columns(
     if len(positions) < 3:
         return selection
     names = [headings.names[position] for position in positions]
-    own = [headings.lower.get(position, name) for position, name in zip(positions, names, strict=True)]
+    lower_names = [
+        headings.lower.get(position, name) for position, name in zip(positions, names, strict=True)
+    ]
     shared = [headings.upper.get(position, name) for position, name in zip(positions, names, strict=True)]
     values = removal.numbers_in(table.cells.iloc[:HEAD_ROWS], positions, options)
-    findings = removal.summary_columns(values, own, *[shared] * bool(headings.upper))
+    findings = removal.summary_columns(values, lower_names, *[shared] * bool(headings.upper))
     remedy = (
         f"Name only the columns of readings in {listed('wide')} (--wide), or read them all with "
         f"{option('summaries', 'keep')}."

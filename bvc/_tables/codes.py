@@ -112,8 +112,8 @@ def _is_planned(values: Values, code: float, groupings: list[pd.Series]) -> bool
         cells = pd.DataFrame({"level": pd.factorize(grouping)[0], "value": values}).value_counts()
         levels, visits = grouping.nunique(), cells.index.get_level_values("value")
         is_shared = visits.map(visits.value_counts()).to_numpy() >= max(levels / 2, 2)
-        own = cells[visits == code]
-        is_regular = (own == own.max()).all() and (cells == own.max()).mean() >= 0.8
+        at_code = cells[visits == code]
+        is_regular = (at_code == at_code.max()).all() and (cells == at_code.max()).mean() >= 0.8
         if is_regular and is_shared[visits == code].all() and is_shared.mean() >= 0.7:
             return True
     return False
@@ -125,18 +125,18 @@ def _codes(values: Values, is_response: bool, groupings: list[pd.Series]) -> Ite
     if CODES.isdisjoint(ends):
         return
     places = np.flatnonzero(np.isin(values, list(CODES)))
-    found, counts = np.unique(values[places], return_counts=True)
+    present, counts = np.unique(values[places], return_counts=True)
     for code, count in sorted(
-        zip(found.tolist(), counts.tolist(), strict=True), key=lambda pair: -abs(pair[0])
+        zip(present.tolist(), counts.tolist(), strict=True), key=lambda pair: -abs(pair[0])
     ):
-        if abs(code) <= 2 and (not is_response or code - 1 in found or code + 1 in found):
+        if abs(code) <= 2 and (not is_response or code - 1 in present or code + 1 in present):
             continue  # a covariate may well be 0 for the controls, and a score -1 beside 0
         if code == 9 and (count < 3 or not is_response):
             continue  # only scores of 1 to 5 have that code, and counts have such a tail
         # Larger codes would hide this one. Smaller ones may be real, as 0 is beside -9.
-        is_kin = (np.abs(found) >= abs(code)) | ((np.abs(found - code) <= 2) & (abs(code) > 2))
+        is_kin = (np.abs(present) >= abs(code)) | ((np.abs(present - code) <= 2) & (abs(code) > 2))
         is_other = np.isfinite(values)
-        is_other[places] = ~np.isin(values[places], found[is_kin])
+        is_other[places] = ~np.isin(values[places], present[is_kin])
         others = values[is_other]
         if _is_far(code, count, others) or (
             is_response and _is_far_in_each_level(code, values, is_other, groupings)

@@ -91,7 +91,7 @@ def with_file_rows(message: str, frame: pd.DataFrame) -> str:
     rows = getattr(frame.attrs.get(_ORIGIN), "rows", None)
     if rows is None:
         return message
-    return re.sub(r"at index (\d+)", lambda found: f"in row {rows[int(found[1])]}", message)
+    return re.sub(r"at index (\d+)", lambda match: f"in row {rows[int(match[1])]}", message)
 
 
 def origin_of(frame: pd.DataFrame) -> Origin | None:

@@ -133,13 +133,13 @@ def read_headings(
     counts = Counter(second)
 
     def name(place: int) -> str:
-        own = second[place]
-        if not own or own == top[place]:
+        lower = second[place]
+        if not lower or lower == top[place]:
             return top[place]
         if place not in upper:
-            return own if not top[place] or name_key(own) in expected else top[place]
-        alone = counts[own] == 1 and (not is_number(own) or len(groups) == 1)
-        return own if alone else f"{upper[place]} {own}"
+            return lower if not top[place] or name_key(lower) in expected else top[place]
+        alone = counts[lower] == 1 and (not is_number(lower) or len(groups) == 1)
+        return lower if alone else f"{upper[place]} {lower}"
 
     return Headings(
         {position: name(place) for place, position in enumerate(positions)},

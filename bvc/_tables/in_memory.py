@@ -50,13 +50,15 @@ def tidy_frame(
         frame = frame.take(np.delete(np.arange(len(frame)), left_out))
     is_changed = bool(cautions or options.fill_down)
     for name, role in roles.items():
-        column, own = frame[name], options.of(name)
+        column, column_options = frame[name], options.of(name)
         if role == "number" or column.dtype.kind in "iuf":
-            settled = _as_numbers(column, own, bool(stated) and role == "number")
+            settled = _as_numbers(column, column_options, bool(stated) and role == "number")
         else:
             labels = label_counts(column) if is_changed else counts[name]
-            settled = relabelled(column, label_changes(str(name), column.copy, labels, own, role, cautions))
-        if role == "label" and not own.trusts_the_rest:
+            settled = relabelled(
+                column, label_changes(str(name), column.copy, labels, column_options, role, cautions)
+            )
+        if role == "label" and not column_options.trusts_the_rest:
             _refuse_written_once(settled)
         if settled is not column:
             frame[name] = settled.array
@@ -113,7 +115,7 @@ def summary_findings(
     if len(frame) < 3 or not measured:
         return {}
     asked_for = [name for name in counts if roles[name] == "label" or options.columns is not None]
-    suspects = {name: own for name in asked_for if (own := removal.summary_labels(counts[name]))}
+    suspects = {name: words for name in asked_for if (words := removal.summary_labels(counts[name]))}
     # Labels stand at the left of a sheet, and a table may have thousands of other columns.
     if frame.shape[1] > _LABELS_WITHIN:
         asked = [frame.columns.get_loc(name) for name in roles if options.columns is not None]
@@ -142,7 +144,7 @@ def summary_findings(
     if len(cells) < 3:
         return {}
     labels = [place for place in cells.columns if place not in measured and _can_label(cells[place])]
-    by_place = {frame.columns.get_loc(name): own for name, own in suspects.items()}
+    by_place = {frame.columns.get_loc(name): words for name, words in suspects.items()}
     return removal.summary_rows(cells, measured, labels, options, by_place)
 
 

@@ -40,8 +40,8 @@ def is_date(label: object) -> bool:
     """Say whether a label is a date, or a text that spells one, with or without a time of day."""
     if not isinstance(label, str):
         return isinstance(label, datetime.date)
-    found = _DATE.fullmatch(_TIME_OF_DAY.sub("", label.strip().lower()))
-    return found is not None and any(_day(found.groups(), day_first) for day_first in (True, False))
+    match = _DATE.fullmatch(_TIME_OF_DAY.sub("", label.strip().lower()))
+    return match is not None and any(_day(match.groups(), day_first) for day_first in (True, False))
 
 
 def _same_letters(texts: list[str]) -> list[set[str]]:
@@ -64,8 +64,8 @@ def _same_day(texts: list[str]) -> list[set[str]]:
     for text in texts:
         if len(text) >= 6:
             plain = text.strip().lower()
-            if found := _DATE.fullmatch(plain) or _COMPACT_DATE.fullmatch(plain):
-                dates[text] = found
+            if match := _DATE.fullmatch(plain) or _COMPACT_DATE.fullmatch(plain):
+                dates[text] = match
     if len(dates) < 2 or len({text.translate(_ZEROS) for text in dates}) == 1:
         return []
     # 01/02/2024 and 02/01/2024 are two days, so read the whole column day first and then month first,
@@ -73,8 +73,8 @@ def _same_day(texts: list[str]) -> list[set[str]]:
     readings = []
     for day_first in (True, False):
         days: dict[Day, dict[str, str]] = defaultdict(dict)
-        for text, found in dates.items():
-            if day := _day(found.groups(), day_first):
+        for text, match in dates.items():
+            if day := _day(match.groups(), day_first):
                 days[day]["".join(text.lower().split())] = text
         readings.append([set(spellings.values()) for spellings in days.values()])
     best = max(readings, key=lambda groups: (_size(groups), -len(groups)))

@@ -103,7 +103,7 @@ def renamed(headings: Headings, options: Options) -> Headings:
             "column(s) with data. Give one for each, in order; that of an unused column may be empty."
         )
     pairs = zip(headings.names.items(), options.names, strict=True)
-    return replace(headings, names={position: given or own for (position, own), given in pairs})
+    return replace(headings, names={position: given or written for (position, written), given in pairs})
 
 
 def rows_in_use(cells: pd.DataFrame, options: Options) -> pd.DataFrame:

@@ -40,10 +40,10 @@ def refuse_level_code(name: Hashable, sizes: pd.Series, levels: Array | None = N
         return
     labels = sizes.index.to_numpy()
     numbers = np.asarray(pd.to_numeric(labels, errors="coerce"), dtype=float)
-    if found := _code_among(numbers, sizes.to_numpy(), levels):
-        label = str(labels[found[0]]).removesuffix(".0")
+    if suspect := _code_among(numbers, sizes.to_numpy(), levels):
+        label = str(labels[suspect[0]]).removesuffix(".0")
         raise DataError(
-            f"{name} has the label {label}, which may be a code for unknown: {found[1]}. If it is, use "
+            f"{name} has the label {label}, which may be a code for unknown: {suspect[1]}. If it is, use "
             f"{missing_in(name, label)}; if it is one level, say so with "
             f"{option('shared_labels', str(name))}."
         )

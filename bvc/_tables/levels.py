@@ -75,16 +75,16 @@ def _merged(
     merged: dict[str, str] = {}
     for difference, groups in spelled_apart(list(counts)).items():
         pairs = listing(sorted(" and ".join(map(repr, sorted(group))) for group in groups), 5)
-        found = f"Column {name!r} has labels that differ only in {difference}: {pairs}."
+        finding = f"Column {name!r} has labels that differ only in {difference}: {pairs}."
         # Beside whole numbers alone, 1.0 is how a program wrote 1. Beside 1.1 it may be a lot of its own.
         if options.spellings == "auto" and not all(map(_WHOLE.fullmatch, counts)):
             doubts.append(
-                f"{found} If they are the same, spell them alike or use {option('spellings', 'merge')}; if "
+                f"{finding} If they are the same, spell them alike or use {option('spellings', 'merge')}; if "
                 f"they are different levels, say so with {_KEEP}."
             )
             continue
         if options.spellings == "auto":
-            cautions.append(f"{found} They were read as one level; {_KEEP} keeps them apart.")
+            cautions.append(f"{finding} They were read as one level; {_KEEP} keeps them apart.")
         for group in groups:
             usual = max(sorted(group), key=counts.__getitem__)
             merged |= dict.fromkeys(group - {usual}, usual)

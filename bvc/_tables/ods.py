@@ -40,17 +40,17 @@ def read_ods(content: bytes, options: Options) -> Sheet:
                 marks = _read_marks(xml)
         book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(content))
         title = choose_sheet(book.sheet_names, lambda name: book.get_sheet_by_name(name).to_python(), options)
-        rows, own = book.get_sheet_by_name(title).to_python(skip_empty_area=False), marks[title]
+        rows, sheet_marks = book.get_sheet_by_name(title).to_python(skip_empty_area=False), marks[title]
     except (DataError, MemoryError):
         raise
     except Exception as error:  # a damaged archive fails in zipfile, zlib, expat or calamine
         raise damaged("OpenDocument spreadsheet", error) from error
-    sheet = Sheet(title, own.merges, own.hidden_rows)
+    sheet = Sheet(title, sheet_marks.merges, sheet_marks.hidden_rows)
     for row, values in enumerate(rows, 1):
         for column, value in enumerate(values):
             if value != "":
-                sheet.put(row, column, value, own.formats.get((row, column)))
-    for (row, column), text in own.errors.items():
+                sheet.put(row, column, value, sheet_marks.formats.get((row, column)))
+    for (row, column), text in sheet_marks.errors.items():
         sheet.put_text(row, column, text)
     return sheet
 
@@ -65,12 +65,12 @@ def _read_marks(xml: IO[bytes]) -> dict[str, _Marks]:
         elif tag == "table-row":
             rows, column = range(row, row + int(attributes.get("number-rows-repeated", 1))), 0
             for cell in element:
-                own = _attributes(cell)
-                columns = range(column, column + int(own.get("number-columns-repeated", 1)))
-                if "value-type" in own or len(cell):
+                of_cell = _attributes(cell)
+                columns = range(column, column + int(of_cell.get("number-columns-repeated", 1)))
+                if "value-type" in of_cell or len(cell):
                     width = max(width, columns.stop)
                     limits.check_shape(rows.stop - 1, width)
-                    _mark_cell(marks, own, "".join(cell.itertext()), rows, columns)
+                    _mark_cell(marks, of_cell, "".join(cell.itertext()), rows, columns)
                     if (
                         attributes.get("visibility", "visible") != "visible"
                         and rows[-1] not in marks.hidden_rows[-1:]
@@ -84,9 +84,9 @@ def _read_marks(xml: IO[bytes]) -> dict[str, _Marks]:
 
 def _attributes(element: ElementTree.Element) -> dict[str, str]:
     """Without their namespaces. LibreOffice gives a cell a second value-type, which tells an error."""
-    found = {name.rpartition("}")[2]: value for name, value in element.attrib.items()}
-    return found | (
-        {"value-type": "error"} if "error" in element.attrib.values() and "formula" in found else {}
+    attributes = {name.rpartition("}")[2]: value for name, value in element.attrib.items()}
+    return attributes | (
+        {"value-type": "error"} if "error" in element.attrib.values() and "formula" in attributes else {}
     )
 
 

@@ -76,8 +76,8 @@ class Options:
 
     def of(self, column: object) -> Options:
         """The options for one column, with any spellings of missing that were given for it alone."""
-        own = self.missing_in.get(name_key(column)) if self.missing_in else None
-        return self if own is None else replace(self, missing=own)
+        spellings = self.missing_in.get(name_key(column)) if self.missing_in else None
+        return self if spellings is None else replace(self, missing=spellings)
 
     @property
     def trusts_the_rest(self) -> bool:

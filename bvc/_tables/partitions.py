@@ -65,8 +65,10 @@ def tidy_partitions(
             return None
         raise DataError(doubt)
     for name in (name for name in counts if counts[name]):
-        examples, own = needed[name].drop_duplicates().compute, options.of(name)
-        if changes := label_changes(str(name), examples, counts[name], own, wanted[name], cautions):
+        examples, column_options = needed[name].drop_duplicates().compute, options.of(name)
+        if changes := label_changes(
+            str(name), examples, counts[name], column_options, wanted[name], cautions
+        ):
             needed[name] = (
                 needed[name].astype(object).map_partitions(relabelled, changes, meta=(name, object))
             )
@@ -126,9 +128,9 @@ def _layout_in_doubt(
         return None
     named = [
         label
-        for own in counts.values()
-        for label in removal.summary_labels(own)
-        if not removal.may_be_a_level(label, own[label])
+        for of_column in counts.values()
+        for label in removal.summary_labels(of_column)
+        if not removal.may_be_a_level(label, of_column[label])
     ]
     if named or any(summary_findings(part, roles, {}, options) for part in ends):
         return (

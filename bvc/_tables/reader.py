@@ -309,7 +309,7 @@ def as_options(given: Mapping[str, Any]) -> Options:
     values = {**_defaults(), **given}
     by_column = values["missing"] if isinstance(values["missing"], Mapping) else {}
     values["missing_in"] = {
-        name_key(name): tuple(map(trim, as_texts(own))) for name, own in by_column.items()
+        name_key(name): tuple(map(trim, as_texts(spellings))) for name, spellings in by_column.items()
     }
     if isinstance(values["missing"], Mapping):
         values["missing"] = None

@@ -46,8 +46,8 @@ def to_fill(
 def _wide_columns(headings: Headings, name: str) -> dict[int, str]:
     """The columns that a name in `wide` stands for, with their labels."""
     for shared in (headings.upper, headings.lower):
-        if found := {at: text for at, text in shared.items() if name_key(text) == name_key(name)}:
-            return found
+        if columns := {at: text for at, text in shared.items() if name_key(text) == name_key(name)}:
+            return columns
     exact = str(match_column(name, headings.names.values()))
     return {position: text for position, text in headings.names.items() if text == exact}
 

@@ -62,17 +62,17 @@ def read_statistical(
     selection = select(headings, options)
     columns = {position: frame.iloc[:, position] for position in selection.needed}
     for name, position in selection.positions.items():
-        role, own, measure = selection.roles[name], labels.get(name, {}), measures.get(name)
+        role, value_labels, measure = selection.roles[name], labels.get(name, {}), measures.get(name)
         codes = columns[position]
-        if own and not options.of(name).trusts_the_rest:
-            columns[position] = codes = _without_missing(name, codes, own, cautions)
+        if value_labels and not options.of(name).trusts_the_rest:
+            columns[position] = codes = _without_missing(name, codes, value_labels, cautions)
         # With two values a slope is the same as a factor, and the labels say which is a success.
         if role == "number" or (role == "inferred" and measure == "scale" and codes.nunique() > 2):
             continue
         is_factor = role == "inferred" and measure in ("nominal", "ordinal") and codes.dtype.kind in "iuf"
-        if any(code in own for code in codes.unique()):
+        if any(code in value_labels for code in codes.unique()):
             is_whole = role == "label" or (is_factor and measure == "nominal" and options.columns is not None)
-            codes = with_value_labels(codes, own, is_whole)
+            codes = with_value_labels(codes, value_labels, is_whole)
         columns[position] = codes.astype("category") if is_factor else codes
     for position in selection.stacked:
         name = headings.names[position]

@@ -129,8 +129,8 @@ def relabelled(column: pd.Series, changes: Mapping[str, str]) -> pd.Series:
     replaced = [(changes[label] or None) if label in changes else label for label in labels.tolist()]
     places, kept = pd.factorize(np.array(replaced, dtype=object))
     values = pd.Categorical.from_codes(np.append(places, -1)[codes], kept, is_declared and column.cat.ordered)
-    found = pd.Series(values, column.index, name=column.name)
-    return found if is_declared else found.astype(column.dtype)
+    categorical = pd.Series(values, column.index, name=column.name)
+    return categorical if is_declared else categorical.astype(column.dtype)
 
 
 def typed_grid(columns: Mapping[int, pd.Series]) -> Grid:

@@ -97,10 +97,12 @@ class CoefficientSpread:
         slopes, added = [], []
         step = min(max(_NUMBERS_AT_ONCE // (len(self.design.y) * len(self.variances)), 1), 200)
         for first in range(0, len(weights), step):
-            own = weights[first : first + step]
-            slopes.append(np.einsum("ir,kir->kr", *self._images(own)))
+            batch = weights[first : first + step]
+            slopes.append(np.einsum("ir,kir->kr", *self._images(batch)))
             added.append(
-                np.zeros(len(own)) if of_variances is None else self.enlargement(own, of_variances).diagonal()
+                np.zeros(len(batch))
+                if of_variances is None
+                else self.enlargement(batch, of_variances).diagonal()
             )
         return np.hstack(slopes), np.concatenate(added)
 

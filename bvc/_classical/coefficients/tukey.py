@@ -30,18 +30,19 @@ def range_tail(statistics: Array, count: int, df: Array) -> Array:
     """The chance that the range of `count` means exceeds this many estimated standard errors of one."""
     steps, parts = np.linspace(-4.6, 3.2, 200), []
     for first in range(0, len(statistics), _AT_ONCE):
-        own = statistics[first : first + _AT_ONCE, None]
+        ranges = statistics[first : first + _AT_ONCE, None]
         freedom = np.minimum(df[first : first + _AT_ONCE, None], _MOST_DF)
         # The integral is over the log of the estimated SD, about the place that contributes most.
         width = 1 / np.sqrt(2 * freedom)
         logs = (
-            width * np.sinh(steps) - np.log1p(np.maximum(own**2 / 2 - 2 * np.log(count), 0.0) / freedom) / 2
+            width * np.sinh(steps)
+            - np.log1p(np.maximum(ranges**2 / 2 - 2 * np.log(count), 0.0) / freedom) / 2
         )
 
         def weights(places: Array, freedom: Array = freedom) -> Array:
             return np.exp(freedom * (places - np.expm1(2 * places) / 2)) * np.cosh(steps)
 
-        widths = own * np.exp(logs)
+        widths = ranges * np.exp(logs)
         tails = np.exp(_log_range_tail(count)(np.minimum(widths, _WIDEST))) * (widths < _WIDEST)
         parts.append((weights(logs) * tails).sum(axis=1) / weights(width * np.sinh(steps)).sum(axis=1))
     return np.minimum(np.concatenate([np.empty(0), *parts]), 1.0)

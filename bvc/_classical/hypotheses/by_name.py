@@ -101,16 +101,16 @@ def _exact_f(
         if based_on := _exact_table(design, tested):
             return _from_table(f_tests.synthesized_denominator, design, tested, based_on)
         raise MethodError(f"There is no exact F test of {tested.name} in this layout. Use satterthwaite.")
-    found, hypothesis = pivot(design, tested.term(design, "A test of a ratio")), tested.null
+    wald_pivot, hypothesis = pivot(design, tested.term(design, "A test of a ratio")), tested.null
     if icc is not None:
         if ratio is not None or len(design.terms) > 1:
             raise MethodError("An ICC has an exact test only if there is one random term. Give ratio= alone.")
         ratio, hypothesis = _number("icc", icc, 1) / (1 - icc), f"the ICC of {tested.name} is {icc:g}"
     elif ratio is not None:
         hypothesis = f"the ratio of {tested.name} is {_number('ratio', ratio):g}"
-    statistic = found.statistic(ratio or 0.0)
-    p = _tail(special.fdtrc(*found.df, statistic), special.fdtr(*found.df, statistic), alternative)
-    return TestResult(statistic, found.df, p, True, hypothesis, "", tested.name, "residual")
+    statistic = wald_pivot.statistic(ratio or 0.0)
+    p = _tail(special.fdtrc(*wald_pivot.df, statistic), special.fdtr(*wald_pivot.df, statistic), alternative)
+    return TestResult(statistic, wald_pivot.df, p, True, hypothesis, "", tested.name, "residual")
 
 
 def _chi_square(

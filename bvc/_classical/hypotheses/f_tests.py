@@ -108,12 +108,12 @@ def synthesized_denominator(table: Table, row: int) -> Ratio:
 
 def _next_row(table: Table, row: int, weights: Array) -> int:
     """The row that a balanced analysis would test against: the one term next below, or the residual."""
-    design, own = table.design, table.rows[row].component
+    design, component = table.design, table.rows[row].component
     below = {other.component: at for at, other in enumerate(table.rows[:-1]) if other.component is not None}
-    if own is None:
+    if component is None:
         inside = [term for term, at in below.items() if weights[at] > 0.5]
     else:
-        inside = [term for term, at in below.items() if design.nested[term, own] and weights[at]]
+        inside = [term for term, at in below.items() if design.nested[term, component] and weights[at]]
     direct = [term for term in inside if not design.nested[term, inside].any()]
     if len(direct) > 1:
         raise MethodError(f"Several terms lie directly below {table.rows[row].name}. Use satterthwaite.")
@@ -122,27 +122,27 @@ def _next_row(table: Table, row: int, weights: Array) -> int:
 
 def conventional(table: Table, row: int) -> Ratio:
     """The row over the next one, as if the data were balanced."""
-    own, weights = null_weights(table, row)
-    return Ratio(table, row, own, np.eye(len(own))[_next_row(table, row, weights)])
+    tested, weights = null_weights(table, row)
+    return Ratio(table, row, tested, np.eye(len(tested))[_next_row(table, row, weights)])
 
 
 def synthesized_numerator(table: Table, row: int) -> Ratio:
     """A combination over the next row."""
-    own, weights = null_weights(table, row)
-    below = np.eye(len(own))[_next_row(table, row, weights)]
+    tested, weights = null_weights(table, row)
+    below = np.eye(len(tested))[_next_row(table, row, weights)]
     if weights @ below <= 0:
         raise MethodError(f"The row below {table.rows[row].name} has no positive weight. {_INSTEAD}")
-    return Ratio(table, row, (own - weights * (1 - below)) / (weights @ below), below)
+    return Ratio(table, row, (tested - weights * (1 - below)) / (weights @ below), below)
 
 
 def synthesized_both(table: Table, row: int) -> Ratio:
     """Combinations on both sides, without a negative weight."""
-    own, weights = null_weights(table, row)
+    tested, weights = null_weights(table, row)
     if np.count_nonzero(weights) == 2 and weights[-1] and weights[:-1].sum() > 0:
-        added = np.eye(len(own))[-1] * (1 - weights[-1])  # Cummings and Gaylor's form for two stages
+        added = np.eye(len(tested))[-1] * (1 - weights[-1])  # Cummings and Gaylor's form for two stages
     else:
         added = np.maximum(-weights, 0.0)
-    return Ratio(table, row, own + added, weights + added)
+    return Ratio(table, row, tested + added, weights + added)
 
 
 def spelled(table: Table, weights: Array) -> str:

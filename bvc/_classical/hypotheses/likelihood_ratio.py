@@ -143,9 +143,9 @@ def _referred_to_f(result: TestResult, held: Likelihood, null: Optimum, weights:
     return replace(result, df=(float(count), df), p=float(special.fdtrc(count, df, statistic)))
 
 
-def of_separated(design: Design, simpler: Design, found: Embedding, quadrature: int | None) -> TestResult:
+def of_separated(design: Design, simpler: Design, nesting: Embedding, quadrature: int | None) -> TestResult:
     """ML's ratio against a model that lacks only coefficients, referred to F."""
-    result = against_simpler(design, simpler, found, "ml", quadrature, allows_for_coefficients=True)
+    result = against_simpler(design, simpler, nesting, "ml", quadrature, allows_for_coefficients=True)
     weights = held_coefficients(design, simpler)[0]
     with blas_for(dense_order(design)):
         held = likelihood_of(design, False, quadrature, held=weights)
@@ -155,14 +155,14 @@ def of_separated(design: Design, simpler: Design, found: Embedding, quadrature: 
 def against_simpler(
     design: Design,
     simpler: Design,
-    found: Embedding,
+    nesting: Embedding,
     based_on: str,
     quadrature: int | None = None,
     allows_for_coefficients: bool = False,
 ) -> TestResult:
     """That the simpler model holds. For REML the fixed parts must agree."""
     check_choice("likelihood", based_on, methods.LIKELIHOODS)
-    if based_on == "reml" and not found.has_same_fixed_part:
+    if based_on == "reml" and not nesting.has_same_fixed_part:
         raise MethodError(
             "REML cannot compare models whose fixed parts differ. Leave based_on out, or use based_on='ml'."
         )
@@ -172,17 +172,17 @@ def against_simpler(
         if not likelihood.is_reml:
             other, null = methods.optimum(simpler, "ml", quadrature if simpler.terms else None)
             rise = 2 * (likelihood.log_likelihood(full.deviance) - other.log_likelihood(null.deviance))
-            at_null, converged = design.parameters.truncated(found.matrix @ null.variances), null.converged
+            at_null, converged = design.parameters.truncated(nesting.matrix @ null.variances), null.converged
         else:  # its constant depends on how X is coded, so one model must give both values
             null = methods.optimum(simpler, "reml", quadrature if simpler.terms else None)[1]
-            at_null = design.parameters.truncated(found.matrix @ null.values[: len(null.variances)])
+            at_null = design.parameters.truncated(nesting.matrix @ null.values[: len(null.variances)])
             held = at_variances(likelihood, at_null)
             rise, converged = held.deviance - full.deviance, null.converged and held.converged
     based_on = "reml" if likelihood.is_reml else "ml"
     result = nested_result(
         design,
         simpler,
-        found,
+        nesting,
         df,
         rise,
         at_null,
@@ -204,7 +204,7 @@ def parameters_beyond(design: Design, simpler: Design) -> int:
 def nested_result(
     design: Design,
     simpler: Design,
-    found: Embedding,
+    nesting: Embedding,
     df: int,
     rise: float,
     at_null: Array,
@@ -214,8 +214,8 @@ def nested_result(
 ) -> TestResult:
     """The test, from the rise in the deviance and the simpler model's estimate in the fuller one's terms."""
     statistic = float(rise) if rise > NO_RISE else 0.0
-    held = on_boundary(design, found.matrix @ (simpler.parameters.is_variance * simpler.residual.guess))
-    allows_for_coefficients |= found.has_same_fixed_part or based_on == "reml"
+    held = on_boundary(design, nesting.matrix @ (simpler.parameters.is_variance * simpler.residual.guess))
+    allows_for_coefficients |= nesting.has_same_fixed_part or based_on == "reml"
     cautions = ratio_doubts(design, on_boundary(design, at_null) > held, allows_for_coefficients)
     cautions += unsettled(converged, rise)
     # On the boundary the mixture is conservative with few levels, and needs no correction.

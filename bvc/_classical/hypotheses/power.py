@@ -38,14 +38,14 @@ def rejection_rate(table: Table, row: int, variances: Array, alpha: float) -> fl
     return float(np.mean(squares[:, 0] > needed))
 
 
-def _critical_mean_square(parts: Array, own_df: float, df: Array, alpha: float) -> Array:
+def _critical_mean_square(parts: Array, tested_df: float, df: Array, alpha: float) -> Array:
     """What the tested mean square must exceed, for each row of weighted mean squares in the denominator."""
     denominator = parts.sum(axis=1)
     # Below this many degrees of freedom, the critical value is beyond any mean square.
     freedom = np.maximum(denominator**2 / (parts**2 / df).sum(axis=1), 0.02)
     grid = np.geomspace(freedom.min(), freedom.max(), 2000)
     log_critical = np.interp(
-        np.log(freedom), np.log(grid), np.log(np.minimum(f_quantile(1 - alpha, own_df, grid), 1e200))
+        np.log(freedom), np.log(grid), np.log(np.minimum(f_quantile(1 - alpha, tested_df, grid), 1e200))
     )
     return np.where(denominator > 0, denominator * np.exp(log_critical), np.inf)
 

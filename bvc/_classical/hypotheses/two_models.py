@@ -32,9 +32,9 @@ def test_of_two_models(
     design: Design, simpler: Design, based_on: str | None, quadrature: int | None
 ) -> TestResult:
     """`Model.test_against`."""
-    found = embedding(design, simpler)
-    if based_on is not None or found.has_same_fixed_part:
-        return likelihood_ratio.against_simpler(design, simpler, found, based_on or "reml", quadrature)
+    nesting = embedding(design, simpler)
+    if based_on is not None or nesting.has_same_fixed_part:
+        return likelihood_ratio.against_simpler(design, simpler, nesting, based_on or "reml", quadrature)
     fewest = free_levels(design).min(initial=design.n)
     is_ml_close = fewest >= _ML_FROM_DF and design.n >= _ML_FROM_DF * design.fixed.rank
     is_too_large = is_ml_close and not is_within_limits(design)
@@ -43,27 +43,27 @@ def test_of_two_models(
         if has_same_variances and likelihood_ratio.needs_f(
             methods.optimum(design, "ml", quadrature)[0], quadrature
         ):
-            return likelihood_ratio.of_separated(design, simpler, found, quadrature)
-        return likelihood_ratio.against_simpler(design, simpler, found, "ml", quadrature)
+            return likelihood_ratio.of_separated(design, simpler, nesting, quadrature)
+        return likelihood_ratio.against_simpler(design, simpler, nesting, "ml", quadrature)
     hypothesis = likelihood_ratio.simpler_holds(simpler)
     method = "welch" if method == "welch" else "kenward_roger"
     of_coefficients = wald.f_test(design, method, *held_coefficients(design, simpler), hypothesis, quadrature)
     of_coefficients = replace(of_coefficients, method=method)
     if has_same_variances:
         return of_coefficients
-    return _with_variances(design, simpler, found, of_coefficients, quadrature)
+    return _with_variances(design, simpler, nesting, of_coefficients, quadrature)
 
 
 def _with_variances(
-    design: Design, simpler: Design, found: Embedding, f_test: TestResult, quadrature: int | None
+    design: Design, simpler: Design, nesting: Embedding, f_test: TestResult, quadrature: int | None
 ) -> TestResult:
     """REML's statistic does not depend on the coefficients, so F adds to it as a chi-square of the same p."""
     with blas_for(dense_order(design)):
-        rise, at_null, converged = _rise_to_simpler_variances(design, simpler, found.matrix, quadrature)
+        rise, at_null, converged = _rise_to_simpler_variances(design, simpler, nesting.matrix, quadrature)
     count = f_test.df[0]
     rise += special.chdtri(count, f_test.p) if f_test.p else count * f_test.statistic
     df = likelihood_ratio.parameters_beyond(design, simpler)
-    result = likelihood_ratio.nested_result(design, simpler, found, df, rise, at_null, converged, "reml")
+    result = likelihood_ratio.nested_result(design, simpler, nesting, df, rise, at_null, converged, "reml")
     return replace(result, method=f"{result.method} with {f_test.method}")
 
 

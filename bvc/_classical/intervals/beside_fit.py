@@ -37,7 +37,7 @@ class Fitted(NamedTuple):
     quadrature: int | None = None
 
 
-def _own_interval(design: Design, target: Target, level: float, estimator: str) -> Interval | None:
+def _interval_by_estimator(design: Design, target: Target, level: float, estimator: str) -> Interval | None:
     """The interval that rests on this method of `Model.fit` itself, if it has one that holds its level."""
     if estimator in methods.LIKELIHOODS:
         if free_levels(design).min(initial=design.n) < _LIKELIHOOD_FROM_DF[estimator]:
@@ -48,10 +48,10 @@ def _own_interval(design: Design, target: Target, level: float, estimator: str) 
     else:
         return None
     try:
-        found = interval(design, target, method, level, "two", {"based_on": estimator})
+        candidate = interval(design, target, method, level, "two", {"based_on": estimator})
     except MethodError:
         return None
-    return None if found.warnings else found
+    return None if candidate.warnings else candidate
 
 
 def fit_interval(
@@ -68,29 +68,29 @@ def fit_interval(
     if method in FROM_LIKELIHOOD and estimator in methods.LIKELIHOODS:
         options["based_on"] = estimator
     shown = final if moved and method == "satterthwaite" else None
-    found = interval(design, target, method, level, "two", options, shown)
+    usual = interval(design, target, method, level, "two", options, shown)
     if method is not None or moved or target.on_response or quadrature:
-        return found
+        return usual
     estimate = float(target.value(final * design.scale**2))
     is_possible = estimate > 0 or (target.quantity in PAIR_QUANTITIES and np.isfinite(estimate))
-    is_outside = is_possible and not found.lower <= estimate <= found.upper
+    is_outside = is_possible and not usual.lower <= estimate <= usual.upper
     # Only in a balanced layout do mean squares give REML's estimates.
-    is_about_another = estimator == "reml" and found.method in _FROM_MEAN_SQUARES
+    is_about_another = estimator == "reml" and usual.method in _FROM_MEAN_SQUARES
     is_about_another = is_about_another and not is_balanced(design)
     if is_outside or is_about_another:
-        return _own_interval(design, target, level, estimator) or found
-    return found
+        return _interval_by_estimator(design, target, level, estimator) or usual
+    return usual
 
 
 def summary_intervals(
     design: Design, level: float, method: str | None, fitted: Fitted, targets: list[Target]
 ) -> list[Interval]:
     """One for each row of a summary: by `method` where that applies, and else by default, or it says why."""
-    found, refusals = [], []
+    intervals, refusals = [], []
     for target in targets:
         for attempt in dict.fromkeys([method, None]):
             try:
-                found.append(fit_interval(design, target, attempt, level, fitted))
+                intervals.append(fit_interval(design, target, attempt, level, fitted))
                 break
             except (MethodError, DataError) as error:
                 refusals.append(error)
@@ -98,7 +98,7 @@ def summary_intervals(
             caution = EstimateWarning(f"Some rows have no interval. {refusals[-1]}")
             none = dict.fromkeys(("estimate", "lower", "upper", "raw_lower", "raw_upper"), np.nan)
             limits: dict[str, Any] = {**none, "clipped": False, "warnings": (caution,)}
-            found.append(Interval(target.quantity, target.component, "none", level, "two", **limits))
-    if method is not None and all(each.method != method for each in found):
+            intervals.append(Interval(target.quantity, target.component, "none", level, "two", **limits))
+    if method is not None and all(each.method != method for each in intervals):
         raise refusals[0]
-    return found
+    return intervals

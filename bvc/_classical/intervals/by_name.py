@@ -57,7 +57,7 @@ INTERVALS: dict[str, Callable[..., Limits]] = {
 _PROFILES = ("profile", "bartlett_profile")
 FROM_LIKELIHOOD = ("large_sample", "profile", "bootstrap")
 _WITHOUT_MEAN_SQUARES = ("q_profile", "bartlett_profile", *FROM_LIKELIHOOD)
-_OWN_ESTIMATES = {
+_ESTIMATE_BEHIND = {
     "wald_exact": "partial",
     **dict.fromkeys(_WITHOUT_MEAN_SQUARES, "reml"),
     **dict.fromkeys(
@@ -96,9 +96,9 @@ def interval(
         check_options(method, INTERVALS[method], options)
         limits = _limits(request, method, options)
     estimator = "ml" if request.quadrature == 1 else _estimator(design, method, options.get("based_on"))
-    found = finished(target, limits, design.scale**2, method, level, side, estimator)
+    result = finished(target, limits, design.scale**2, method, level, side, estimator)
     return replace(
-        found, scale=quantities_of(design).link and ("response" if target.on_response else "latent")
+        result, scale=quantities_of(design).link and ("response" if target.on_response else "latent")
     )
 
 
@@ -106,7 +106,7 @@ def _estimator(design: Design, method: str, based_on: str | None) -> str:
     """The method of `Model.fit` that gives the estimate beside an interval."""
     if method in ("ting", "graybill_wang", "generalized_pivot"):
         based_on = based_on or mean_squares.default_table(design)
-    source = based_on or _OWN_ESTIMATES.get(method, "sequential")
+    source = based_on or _ESTIMATE_BEHIND.get(method, "sequential")
     name = {"sequential": "henderson3", "type1": "henderson3", "type2": "partial"}.get(source, source)
     if name in ("partial", "fitting_constants"):
         name = "henderson3" if len(design.terms) < 2 else f"henderson3 with adjust={name}"

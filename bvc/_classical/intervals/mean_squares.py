@@ -163,16 +163,16 @@ def burdick_eickman(request: Request) -> Limits:
     term = table.rows[-2].component
     if target.quantity != "variance" or term is None or target.single != term:
         raise MethodError(f"burdick_eickman is for the variance or SD of {table.rows[-2].name}. Use ting.")
-    (own, error), (df, error_df) = table.mean_squares[-2:], table.df[-2:]
+    (between, error), (df, error_df) = table.mean_squares[-2:], table.df[-2:]
     weight, sizes = table.expected[-2, term], design.terms[term].counts
     limits = []
     for p, size in zip(request.probabilities, (sizes.min(), sizes.max()), strict=True):
-        ratio = own / (weight * error * f_quantile(p, df, error_df)) - 1 / size
+        ratio = between / (weight * error * f_quantile(p, df, error_df)) - 1 / size
         # The nested form is defined with this floor; the one-way form has a raw value until its pole.
         if ratio < 0 and (len(design.terms) > 1 or 1 + weight * ratio <= 0):
             ratio = 0.0
-        limits.append(float(ratio * own / ((1 + weight * ratio) * f_quantile(p, df))))
-    return Limits((own - error) / weight, limits[0], limits[1], clipped=limits[0] == 0)
+        limits.append(float(ratio * between / ((1 + weight * ratio) * f_quantile(p, df))))
+    return Limits((between - error) / weight, limits[0], limits[1], clipped=limits[0] == 0)
 
 
 def sen_graybill_ting(request: Request) -> Limits:

@@ -62,20 +62,20 @@ def pivot(design: Design, term: int) -> Pivot:
 
 
 def _pivot(design: Design, term: int) -> Pivot:
-    own = next(source for source in random_sources(design) if source.term == term)
-    others = [fixed_span(design), *(source for source in random_sources(design) if source is not own)]
-    form, df = (None, 0) if design.nested[:, term].any() else adjusted(design, own, others)
+    tested = next(source for source in random_sources(design) if source.term == term)
+    others = [fixed_span(design), *(source for source in random_sources(design) if source is not tested)]
+    form, df = (None, 0) if design.nested[:, term].any() else adjusted(design, tested, others)
     if form is None or not df:
         raise MethodError(
-            f"There is no exact F test or interval for {own.name}: once the other terms are fitted, it "
+            f"There is no exact F test or interval for {tested.name}: once the other terms are fitted, it "
             "has no degrees of freedom left. Use satterthwaite for a test, or profile for an interval."
         )
     error, error_df = residual_squares(design)
     divisor = df * error / error_df
     at_zero = form.value(design, design.y)
     estimate = (at_zero / divisor - 1) * df / form.expectation(design)[term]
-    if own.size > _SPECTRUM_UP_TO:
-        refit = functools.cache(functools.partial(_weighted_residual, design, own, others))
+    if tested.size > _SPECTRUM_UP_TO:
+        refit = functools.cache(functools.partial(_weighted_residual, design, tested, others))
         lack_of_fit = error - design.residual.pure_ss
         return Pivot(lambda t: (refit(t) - lack_of_fit if t else at_zero) / divisor, (df, error_df), estimate)
     fitted, _ = projector(design, others)
@@ -85,13 +85,13 @@ def _pivot(design: Design, term: int) -> Pivot:
         information -= weight * totals @ (piece.middle @ totals.T)
     values, vectors = np.linalg.eigh(information)
     values, vectors = values[-df:], vectors[:, -df:]
-    squares = (vectors.T @ (own.columns.T @ (design.y - fitted.apply(design.y)))) ** 2 / values
+    squares = (vectors.T @ (tested.columns.T @ (design.y - fitted.apply(design.y)))) ** 2 / values
     return Pivot(lambda t: float(squares @ (1 / (1 + t * values)) / divisor), (df, error_df), estimate)
 
 
-def _weighted_residual(design: Design, own: Source, others: list[Source], ratio: float) -> float:
-    """min (y - Wb)' V^-1 (y - Wb) with only `own` random, by iteration, for terms with many levels."""
-    counts = np.bincount(own.codes, design.counts)
+def _weighted_residual(design: Design, tested: Source, others: list[Source], ratio: float) -> float:
+    """min (y - Wb)' V^-1 (y - Wb) with only `tested` random, by iteration, for terms with many levels."""
+    counts = np.bincount(tested.codes, design.counts)
     pull = (1 - 1 / np.sqrt(1 + ratio * counts)) / counts
     needed = [
         s for s in others if not s.is_grouping or not any(o.is_grouping and o.contains(s) for o in others)
@@ -99,11 +99,11 @@ def _weighted_residual(design: Design, own: Source, others: list[Source], ratio:
     columns = side_by_side([source.columns for source in needed])
 
     def whiten(vector: Array) -> Array:
-        return vector - own.columns @ (pull * (own.columns.T @ vector))
+        return vector - tested.columns @ (pull * (tested.columns.T @ vector))
 
     if not columns.shape[1]:
         return float(whiten(design.y) @ whiten(design.y))
-    totals = own.columns.T @ columns
+    totals = tested.columns.T @ columns
     lengths = np.asarray((columns * columns).sum(axis=0)).ravel()
     scaling = 1 / np.sqrt(lengths - (totals * totals).T @ (ratio / (1 + ratio * counts)) + 1e-13 * lengths)
     operator = LinearOperator(
@@ -127,9 +127,9 @@ def chi_square(request: Request) -> Limits:
 
 def wald_exact(request: Request) -> Limits:
     """The exact interval for a ratio; with one random term, also for its share and ICC."""
-    found = pivot(request.design, ratio_term(request, "wald_exact"))
-    lower, upper = map(found.limit, request.probabilities)
-    return from_ratio(request, Limits(found.estimate, lower, upper, clipped=lower == 0))
+    wald_pivot = pivot(request.design, ratio_term(request, "wald_exact"))
+    lower, upper = map(wald_pivot.limit, request.probabilities)
+    return from_ratio(request, Limits(wald_pivot.estimate, lower, upper, clipped=lower == 0))
 
 
 def ratio_term(request: Request, method: str) -> int:

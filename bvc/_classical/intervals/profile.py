@@ -41,9 +41,9 @@ def bartlett_profile(request: Request) -> Limits:
     """REML's profile, with its cut-off raised by Bartlett's factor."""
     factor = bartlett_factor(request)
     limits = profile(replace(request, tail=bartlett.widened_tail(request.tail, factor)))
-    if not limits.lower or (own := _scarce_pure_error(request)) is None:
+    if not limits.lower or (pure_error := _scarce_pure_error(request)) is None:
         return limits
-    squares, df = own
+    squares, df = pure_error
     if df:
         return replace(limits, lower=min(limits.lower, float(squares / chi2_quantile(1 - request.tail, df))))
     lower = profile(
@@ -59,8 +59,8 @@ def _scarce_pure_error(request: Request) -> tuple[float, float] | None:
     more precise than they are, those pass for its own, and the profile's lower limit is too high.
     """
     design, place = request.design, request.target.single
-    is_own = request.target.bottom is None and place in design.parameters.residual_variances
-    if not (design.formula.residual_by and is_own):
+    is_group_variance = request.target.bottom is None and place in design.parameters.residual_variances
+    if not (design.formula.residual_by and is_group_variance):
         return None
     if (assumed := bartlett.degrees_of_freedom(design)[place]) >= _TINY_DF:
         return None

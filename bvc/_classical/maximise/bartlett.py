@@ -61,8 +61,8 @@ def factor_of_residual_groups(design: Design, place: int | None) -> float:
     if not design.formula.residual_by:
         return 1.0
     df, groups = degrees_of_freedom(design), design.parameters.residual_variances
-    own = free_levels(design).min(initial=design.n) if place is None else df[place]
-    return _if_it_matters(1 + (1 / own + np.mean(1 / df[groups])) / 3, 1)
+    target_df = free_levels(design).min(initial=design.n) if place is None else df[place]
+    return _if_it_matters(1 + (1 / target_df + np.mean(1 / df[groups])) / 3, 1)
 
 
 def widened_tail(tail: float, factor: float) -> float:

@@ -105,31 +105,31 @@ def descend(
             curvature = here.curvature("scoring")
         else:
             curvature = _with_secants(here.curvature("average" if gain < _FAR else "far_average"), path)
-        found = _best_step(chart, here.gradient, curvature, np.ones(len(chart.bending), dtype=bool))
-        if found is None:  # at its floor a residual's curvature may be only rounding, and is not needed
+        step = _best_step(chart, here.gradient, curvature, np.ones(len(chart.bending), dtype=bool))
+        if step is None:  # at its floor a residual's curvature may be only rounding, and is not needed
             free = chart.is_inside | (here.gradient @ chart.directions < 0)
-            found = _best_step(chart, here.gradient, curvature, free)
-        if found is None:
+            step = _best_step(chart, here.gradient, curvature, free)
+        if step is None:
             if is_exact:
                 break
             is_exact = True
             continue
-        earlier_gain, gain = gain, found.gain(here.gradient)
+        earlier_gain, gain = gain, step.gain(here.gradient)
         for optimum in known:
-            if _leads_to(found.end(), optimum):
+            if _leads_to(step.end(), optimum):
                 return optimum
         if is_exact and _GAIN_OF_ROUNDING < abs(gain) < 1:
             # Near a saddle the Hessian is not convex. As much of it as can be is mixed into the model.
             for share in (1.0, 0.9, 0.6):
                 mixed = share * here.curvature("observed") + (1 - share) * curvature
                 if (
-                    newton := _best_step(chart, here.gradient, mixed, chart.is_inside | (found.step > 0))
+                    newton := _best_step(chart, here.gradient, mixed, chart.is_inside | (step.step > 0))
                 ) is not None:
-                    found, gain = newton, newton.gain(here.gradient)
+                    step, gain = newton, newton.gain(here.gradient)
                     break
-        if gain < _LEAST_GAIN or _is_last(likelihood, found, gain, earlier_gain):
-            return Optimum(found.end(), here.value - gain / 2, True, here.gradient, curvature)
-        following = _line_search(likelihood, here, found, gain)
+        if gain < _LEAST_GAIN or _is_last(likelihood, step, gain, earlier_gain):
+            return Optimum(step.end(), here.value - gain / 2, True, here.gradient, curvature)
+        following = _line_search(likelihood, here, step, gain)
         if following is None and (is_exact or (gain < 1e-7 and not likelihood.is_linear)):
             return Optimum(here.values, here.value, bool(gain < 1e-4), here.gradient, curvature)
         is_exact, here = is_exact or following is None, following or here

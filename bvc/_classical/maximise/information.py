@@ -63,12 +63,14 @@ def errors_and_df(likelihood: Likelihood, values: Array) -> tuple[Array, Array]:
     """
     likelihood, variances = likelihood.linearised(values)
     parameters = likelihood.design.parameters
-    own = slice(parameters.estimated)
-    information = likelihood_information(likelihood, variances, "expected")[own]
-    diagonal = information[:, own].diagonal()
+    estimated = slice(parameters.estimated)
+    information = likelihood_information(likelihood, variances, "expected")[estimated]
+    diagonal = information[:, estimated].diagonal()
     df = np.maximum(2 * (information @ variances) ** 2 / diagonal, 1.0)
-    inverse = np.linalg.pinv(information[:, own] / np.sqrt(np.outer(diagonal, diagonal)), hermitian=True)
-    return np.sqrt(inverse.diagonal() / diagonal), df[parameters.pairs[:, own]].min(axis=0)
+    inverse = np.linalg.pinv(
+        information[:, estimated] / np.sqrt(np.outer(diagonal, diagonal)), hermitian=True
+    )
+    return np.sqrt(inverse.diagonal() / diagonal), df[parameters.pairs[:, estimated]].min(axis=0)
 
 
 def likelihood_covariance(likelihood: Likelihood, values: Array, kind: str, hold_zeros: bool) -> Array:

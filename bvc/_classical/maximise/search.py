@@ -50,37 +50,37 @@ def _start(likelihood: Likelihood, cone: Cone, variances: Array) -> Array:
 
 def _highest_in(likelihood: Likelihood, cone: Cone) -> Optimum:
     try:
-        found = [descend(likelihood, cone, _start(likelihood, cone, likelihood.rough))]
+        peaks = [descend(likelihood, cone, _start(likelihood, cone, likelihood.rough))]
     except np.linalg.LinAlgError:
         name = likelihood.design.formula.response.name
         raise MethodError(f"The likelihood of {name} cannot be computed. Use the posterior.") from None
-    others = (*likelihood.rival_starts, *corners(likelihood, found[0].values[: cone.parameters]))
+    others = (*likelihood.rival_starts, *corners(likelihood, peaks[0].values[: cone.parameters]))
     for variances in {cone.nearest(each).tobytes(): each for each in others}.values():
         with contextlib.suppress(np.linalg.LinAlgError):
-            found.append(descend(likelihood, cone, _start(likelihood, cone, variances), known=found))
-    regular = _without_spikes(likelihood, cone, found) if likelihood.design.formula.related else found
+            peaks.append(descend(likelihood, cone, _start(likelihood, cone, variances), known=peaks))
+    regular = _without_spikes(likelihood, cone, peaks) if likelihood.design.formula.related else peaks
     best = min(regular, key=lambda optimum: optimum.deviance + 1e-7 * (not optimum.converged))
     rivals = {round(o.deviance, 4): o for o in regular if o.converged and o.deviance > best.deviance + 1e-3}
     return replace(
-        best, rivals=tuple(rivals[key] for key in sorted(rivals)), has_spike=len(regular) < len(found)
+        best, rivals=tuple(rivals[key] for key in sorted(rivals)), has_spike=len(regular) < len(peaks)
     )
 
 
-def _without_spikes(likelihood: Likelihood, cone: Cone, found: list[Optimum]) -> list[Optimum]:
+def _without_spikes(likelihood: Likelihood, cone: Cone, peaks: list[Optimum]) -> list[Optimum]:
     """Leave out the searches that ran into a singular V, where the likelihood is infinite and says nothing.
 
     Centred markers do that to ML: their matrix has no variance along the mean, which X fits exactly.
     """
     design, places = likelihood.design, likelihood.design.parameters.residual_variances
     if not cone.floors.any():
-        return found
-    slopes = np.array([0.0 if each.gradient is None else each.gradient[places].sum() for each in found])
+        return peaks
+    slopes = np.array([0.0 if each.gradient is None else each.gradient[places].sum() for each in peaks])
     # A matrix that is singular but for rounding gives a finite spike, which is as empty.
     is_steep = slopes > (_SPIKE / LEAST_RESIDUAL if likelihood.is_reml else 1e3 + 10 * design.n)
     if not is_steep.all():
-        return [each for each, steep in zip(found, is_steep, strict=True) if not steep]
+        return [each for each, steep in zip(peaks, is_steep, strict=True) if not steep]
     if slopes.min() < _SPIKE / LEAST_RESIDUAL:
-        return found
+        return peaks
     remedy = "Check for duplicated rows, or use the posterior." if likelihood.is_reml else "Use reml."
     raise MethodError(
         f"The {'REML' if likelihood.is_reml else 'ML'} likelihood has no maximum: the matrix of related "
@@ -91,7 +91,7 @@ def _without_spikes(likelihood: Likelihood, cone: Cone, found: list[Optimum]) ->
 
 def _without_covariance(likelihood: Likelihood, cone: Cone, place: int) -> Optimum:
     """Ever larger penalties on the covariance lead there."""
-    design, found = likelihood.design, []
+    design, peaks = likelihood.design, []
     best = cone.nearest(_highest_in(likelihood, cone).values[: cone.parameters])
     to_formula = design.to_formula
     first = np.where(
@@ -104,5 +104,5 @@ def _without_covariance(likelihood: Likelihood, cone: Cone, place: int) -> Optim
             start = _start(likelihood, cone, variances)
             for width in (1e-1, 1e-2, 1e-3, 1e-5):
                 start = (optimum := descend(likelihood, cone, start, penalty=form / width)).values
-            found.append(optimum)
-    return min(found, key=lambda optimum: optimum.deviance + 1e-5 * (not optimum.converged))
+            peaks.append(optimum)
+    return min(peaks, key=lambda optimum: optimum.deviance + 1e-5 * (not optimum.converged))

@@ -19,16 +19,16 @@ _MOST_DOUBTFUL_PLACES = 20
 
 def doubtful_places(design: Design) -> list[Array]:
     """The matrices and lone variances with so little data that the likelihood may be far from concave."""
-    found = []
+    doubtful = []
     for index, term in enumerate(design.terms):
         few = _FEW_LEVELS if len(term.within) == 1 else _FEW_LEVELS_FOR_EACH * len(term.within)
         if free_levels(design)[index] <= few:
             variances = design.variances_of(index)[:, None, None]
-            found += [design.places_of(index)] if term.within.is_correlated else list(variances)
+            doubtful += [design.places_of(index)] if term.within.is_correlated else list(variances)
     if design.formula.residual_by:
         groups = design.parameters.residual_variances
-        found += list(groups[design.groups.rows_of_variance <= _FEW_ROWS, None, None])
-    return found[:_MOST_DOUBTFUL_PLACES]
+        doubtful += list(groups[design.groups.rows_of_variance <= _FEW_ROWS, None, None])
+    return doubtful[:_MOST_DOUBTFUL_PLACES]
 
 
 def corners(likelihood: Likelihood, best: Array) -> Iterator[Array]:

@@ -44,11 +44,11 @@ def unweighted_means(design: Design) -> Table:
     # Each effect is a signed sum of the averages of the sources that it contains.
     signs: dict[Source, dict[Source, int]] = {mean: {mean: 1}}
     for source in sorted(sources, key=lambda each: each.size):
-        own = {source: 1}
+        effect = {source: 1}
         for other in filter(source.contains, signs):
             for part, sign in signs[other].items():
-                own[part] = own.get(part, 0) - sign
-        signs[source] = {part: sign for part, sign in own.items() if sign}
+                effect[part] = effect.get(part, 0) - sign
+        signs[source] = {part: sign for part, sign in effect.items() if sign}
     rows = []
     for source in sources:
         df = sum(sign * part.size for part, sign in signs[source].items())
@@ -114,21 +114,21 @@ def weighted_means(design: Design, contrasts: Mapping[str, Any] | None = None) -
                 raise MethodError(f"{source.name} has too many levels for weighted_means. Use henderson3.")
             removed = scale_rows(1 / design.ones, side_by_side([other.columns for other in others]))
             if contrasts and source.name in contrasts:
-                own = _given_contrasts(
+                given = _given_contrasts(
                     design, source.name, contrasts[source.name], orthonormal(dense(removed))
                 )
-                form, df = span_projector(orthonormal(own / roots))
+                form, df = span_projector(orthonormal(given / roots))
             else:
                 form, df = _contrasts_form(design, scale_rows(1 / design.ones, source.columns), removed)
         rows.append(Row(source.name, df, form, source.term))
     return Table(design, [*rows, residual_row(design, *residual_form(design))], projectors=True)
 
 
-def _contrasts_form(design: Design, own: Matrix, removed: Matrix) -> tuple[Form, int]:
-    """The test of the contrasts among cell means that `own` adds to `removed`. Both are unweighted."""
+def _contrasts_form(design: Design, tested: Matrix, removed: Matrix) -> tuple[Form, int]:
+    """The test of the contrasts among cell means that `tested` adds to `removed`. Both are unweighted."""
     whitener = whitening(dense(removed.T @ removed))
-    explained = whitener @ (dense(own.T @ removed) @ whitener).T
-    columns, count = scale_rows(1 / design.ones, side_by_side([own, removed])), own.shape[1]
+    explained = whitener @ (dense(tested.T @ removed) @ whitener).T
+    columns, count = scale_rows(1 / design.ones, side_by_side([tested, removed])), tested.shape[1]
     gram = columns.T @ columns
     images = dense(gram[:, :count]) - gram[:, count:] @ explained
     weights = whitening(images[:count] - explained.T @ images[count:], gram.diagonal()[:count])

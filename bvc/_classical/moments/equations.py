@@ -24,7 +24,7 @@ class Equations:
     coefficients : C
     distribution : that of the forms; it computes nothing until asked
     details : what a method reports besides the components, in the response's units
-    own_weights : those of a biased estimator, which solves nothing
+    biased_weights : those of a biased estimator, which solves nothing
     """
 
     design: Design
@@ -33,13 +33,13 @@ class Equations:
     distribution: Distribution
     details: dict[str, Any] = field(default_factory=dict)
     cautions: tuple[BvcWarning, ...] = ()
-    own_weights: Array | None = None
+    biased_weights: Array | None = None
 
     @cached_property
     def weights(self) -> Array:
         """C^-1, with a row of NaN for each component that the forms cannot estimate."""
-        if self.own_weights is not None:
-            return self.own_weights
+        if self.biased_weights is not None:
+            return self.biased_weights
         return estimator(self.coefficients, np.eye(self.coefficients.shape[1]))
 
 

@@ -149,7 +149,7 @@ def type_three(design: Design) -> Table:
         refuse_past_limit(design, "Type III")
     for source in everything:
         above = [other for other in everything if _covers(other, source)]
-        others = [at_means(design, own, source) for own in everything if own not in (source, *above)]
+        others = [at_means(design, each, source) for each in everything if each not in (source, *above)]
         others = [*mean_sources(design), *others]
         form, df = adjusted(design, source, others)
         if above and df:
@@ -172,8 +172,8 @@ def _type_three_form(
 
     plain = [space.rotate(each.columns) for each in others if each.noise is None]
     adjusting = np.hstack([*plain, space.rotate(covariate_basis(design, others))])
-    own, containing = rotated(source), np.hstack([rotated(each) for each in above])
-    beyond = orthonormal(containing, orthonormal(np.hstack([adjusting, own])))
+    tested, containing = rotated(source), np.hstack([rotated(each) for each in above])
+    beyond = orthonormal(containing, orthonormal(np.hstack([adjusting, tested])))
     kept = orthonormal(np.hstack([adjusting, containing @ (containing.T @ beyond)]))
-    basis = space.weights @ orthonormal(np.hstack([own, containing]), kept)
+    basis = space.weights @ orthonormal(np.hstack([tested, containing]), kept)
     return Form({Piece(space.columns, basis @ basis.T): 1.0}), basis.shape[1]

@@ -41,16 +41,16 @@ class Hierarchy:
             twins = [other for other in design.factors if other in above[name] and name in above[other]]
             if name == twins[0]:
                 self.parents[name] = frozenset(above[name] - set(twins))
-                own, parent = self.group(above[name]), self.group(self.parents[name])
-                self.siblings[name] = np.bincount(parent.codes[own.members])[parent.codes]
+                levels, parent = self.group(above[name]), self.group(self.parents[name])
+                self.siblings[name] = np.bincount(parent.codes[levels.members])[parent.codes]
                 self.weights /= self.siblings[name]
         if abs(self.weights.sum() - 1) > 1e-9:
             raise MethodError(f"{method} needs every cell of the crossed factors filled. Use {instead}.")
 
     def _always_with(self, name: str) -> set[str]:
         holders = [set(source.factors) for source in self.sources if name in source.factors]
-        own = grouping(self.design, (name,))
-        in_data = {other for other in self.design.factors if own.contains(grouping(self.design, (other,)))}
+        levels = grouping(self.design, (name,))
+        in_data = {other for other in self.design.factors if levels.contains(grouping(self.design, (other,)))}
         return set.intersection(*holders) | in_data
 
     def group(self, factors: Iterable[str]) -> Source:

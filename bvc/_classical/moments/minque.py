@@ -172,7 +172,7 @@ def minqe(design: Design, prior: Variances | None = None) -> Equations:
     caution = EstimateWarning(
         "minqe is biased towards its prior values; a prior of 0 gives an estimate of 0."
     )
-    return replace(_at(design, guess), cautions=(caution,), own_weights=np.diag(ratios**2 / levels))
+    return replace(_at(design, guess), cautions=(caution,), biased_weights=np.diag(ratios**2 / levels))
 
 
 def lamotte(

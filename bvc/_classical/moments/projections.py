@@ -102,9 +102,9 @@ def _fixed_source(design: Design, term: Product) -> Source:
     covariates = frozenset(part.name for part in term if part not in design.coding.factors)
     if not covariates and term not in fixed.contrasts:
         return Source(name, cells.factors, cells.codes, cells.members, cells.columns)
-    own = [index for index, column in enumerate(fixed.columns) if column.term == term]
-    columns, noise = fixed.raw[:, own], fixed.noise[own]
-    slopes = tuple(dict.fromkeys(frozenset(fixed.columns[index].covariates) for index in own))
+    of_term = [index for index, column in enumerate(fixed.columns) if column.term == term]
+    columns, noise = fixed.raw[:, of_term], fixed.noise[of_term]
+    slopes = tuple(dict.fromkeys(frozenset(fixed.columns[index].covariates) for index in of_term))
     if covariates and cells.factors:
         # X holds a slope for each level only as contrasts; recombine them into one column per level.
         codes = {factor: design.factors[factor].codes for factor in design.factors}
@@ -130,13 +130,13 @@ def at_means(design: Design, other: Source, tested: Source) -> Source:
     """
     if tested.term is not None or not other.slopes or tested.covariates == other.covariates:
         return other
-    margins = (own for own in fixed_sources(design) if own.covariates == tested.covariates)
-    margin = next((own for own in margins if set(own.factors) == set(other.factors)), None)
+    margins = (source for source in fixed_sources(design) if source.covariates == tested.covariates)
+    margin = next((source for source in margins if set(source.factors) == set(other.factors)), None)
     if margin is None or not (margin.is_grouping or margin.slopes):
         return other
     shares = [
-        [share_at_means(design, slope, own) for slope in other.slopes]
-        for own in margin.slopes or [frozenset()]
+        [share_at_means(design, slope, margin_slope) for slope in other.slopes]
+        for margin_slope in margin.slopes or [frozenset()]
     ]
     if not np.any(shares):
         return other

@@ -54,6 +54,6 @@ class ReducedForms:
         root = (vectors * np.sqrt(np.maximum(values, 0.0))) @ vectors.T
         whitened, spectrum = root @ form @ root, np.empty(len(copies))
         for count in np.unique(copies):
-            own = copies == count
-            spectrum[own] = np.linalg.eigvalsh(whitened[np.ix_(own, own)])
+            alike = copies == count
+            spectrum[alike] = np.linalg.eigvalsh(whitened[np.ix_(alike, alike)])
         return spectrum, copies

@@ -30,7 +30,7 @@ def crosses_a_pole(function: Callable[[Array], Array], centre: Array, points: Ar
 
     lines = np.arange(len(points))
     fractions = np.outer([_FIRST_STEP, 1.0], np.ones(len(lines)))
-    changes = np.array([change(lines, own) for own in fractions])
+    changes = np.array([change(lines, fraction) for fraction in fractions])
     far_sizes, is_open = np.abs(changes[1]), np.sign(changes).prod(axis=0) < 0
     for _ in range(_HALVINGS):
         lines, fractions, changes = lines[is_open], fractions[:, is_open], changes[:, is_open]

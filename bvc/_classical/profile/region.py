@@ -152,7 +152,7 @@ class Region:
         if is_positive or (key, 1) not in self._farthest:
             return span
         # A search that is drawn to a pole ends just short of it, or beyond it.
-        ends = [found[key, sign].point for found in (self._nearest, self._farthest) for sign in (-1, 1)]
+        ends = [extremes[key, sign].point for extremes in (self._nearest, self._farthest) for sign in (-1, 1)]
         to_edge = directions / np.linalg.norm(directions, axis=1, keepdims=True) @ self._axes.T
         steps = np.vstack([np.array(ends) - self.centre, to_edge])
         points = self.centre + np.vstack([steps * fraction for fraction in (0.25, 0.5, 0.75, 1.001)])
@@ -237,7 +237,7 @@ class Region:
             for start in starts:
                 if not np.isinf(best.value):
                     other = self._search(goal, self._off_zero(start, 0.1))
-                    best = max(best, other, key=lambda found: (found.converged, sign * found.value))
+                    best = max(best, other, key=lambda extreme: (extreme.converged, sign * extreme.value))
             self._farthest[key, sign] = best
         return self._farthest[key, sign]
 
@@ -275,14 +275,18 @@ class Region:
 
         def room(place: Array) -> tuple[float, Array]:
             if place.tobytes() not in rooms:
-                rooms[place.tobytes()] = found = self._room(place)
-                if is_endless and found[0] > -1e-3 and is_endless(self._point_at(place), sign):
+                rooms[place.tobytes()] = self._room(place)
+                if (
+                    is_endless
+                    and rooms[place.tobytes()][0] > -1e-3
+                    and is_endless(self._point_at(place), sign)
+                ):
                     raise _EndlessError(self._point_at(place))
             return rooms[place.tobytes()]
 
         def value(place: Array) -> float:
-            found = float(function(self._point_at(place)[None])[0])
-            return at_centre if np.isnan(found) else min(max(found, -_ENDLESS), _ENDLESS)
+            height = float(function(self._point_at(place)[None])[0])
+            return at_centre if np.isnan(height) else min(max(height, -_ENDLESS), _ENDLESS)
 
         def slope(place: Array) -> Array:
             return self._slope(function, self._point_at(place))
@@ -295,22 +299,22 @@ class Region:
             middle, half_width = place, 2 * max(np.abs(place).max(), 1.0)
             unit = float(np.linalg.norm(slope(place))) or 1.0
             rounding = min(1e-11 * abs(value(place)) / unit, 1e-3)
-            found = optimize.minimize(
-                lambda own, factor=-sign / unit: factor * value(own),
+            solution = optimize.minimize(
+                lambda trial, factor=-sign / unit: factor * value(trial),
                 place,
-                jac=lambda own, factor=-sign / unit: factor * slope(own),
+                jac=lambda trial, factor=-sign / unit: factor * slope(trial),
                 method="SLSQP",
                 bounds=optimize.Bounds(middle - half_width, middle + half_width),
                 constraints={
                     "type": "ineq",
-                    "fun": lambda own: room(own)[0],
-                    "jac": lambda own: room(own)[1],
+                    "fun": lambda trial: room(trial)[0],
+                    "jac": lambda trial: room(trial)[1],
                 },
                 options={"ftol": max(1e-9, rounding), "maxiter": 80},
             )
-            place = np.nan_to_num(found.x)
+            place = np.nan_to_num(solution.x)
             is_inside, is_held = room(place)[0] > -1e-5, np.abs(place - middle).max() > 0.999 * half_width
-            converged = bool(found.success) and is_inside and not is_held
+            converged = bool(solution.success) and is_inside and not is_held
             converged = converged or _is_tangent(sign * slope(place), *room(place))
             # A search that ends far from its start had the wrong unit, and is repeated.
             if converged and (room(place)[0] > 1e-3 or np.linalg.norm(slope(place)) > unit / 100):

@@ -116,9 +116,9 @@ class RootSurface:
         """The deviance and its gradient."""
         normals = self.normals(point)
         try:
-            found = self.likelihood.at(self.values(point))
+            evaluated = self.likelihood.at(self.values(point))
         except np.linalg.LinAlgError:
             return np.inf, np.zeros(len(point))
-        return found.deviance + normals @ normals, np.append(
-            self._chained(point, found.gradient), 2 * normals
+        return evaluated.deviance + normals @ normals, np.append(
+            self._chained(point, evaluated.gradient), 2 * normals
         )

@@ -84,13 +84,13 @@ class ByMatrix(Related):
     @cached_property
     def _explained(self) -> Array:
         """A root of the part of K that rows bear on. A level without any has its regression on the others."""
-        values, own = self._eigenbasis.values, self._eigenbasis.vectors
+        values, vectors = self._eigenbasis.values, self._eigenbasis.vectors
         if not len(self._others):
-            return own
+            return vectors
         root = np.empty((len(self.known), len(values)))
-        root[self.used] = own
+        root[self.used] = vectors
         root[self._others] = (
-            (self.known.values[np.ix_(self._others, self.used)] * self.weights) @ own / values
+            (self.known.values[np.ix_(self._others, self.used)] * self.weights) @ vectors / values
         )
         return root
 

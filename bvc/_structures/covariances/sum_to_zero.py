@@ -74,4 +74,4 @@ def _halving_contrasts(levels: int) -> Matrix:
         columns.append((np.arange(start, stop), values / np.linalg.norm(values)))
         runs += [run for run in ((start, middle), (middle, stop)) if run[1] - run[0] > 1]
     rows, values = map(np.concatenate, zip(*columns, strict=True))
-    return sparse.csc_array((values, rows, np.cumsum([0, *(len(own) for own, _ in columns)])))
+    return sparse.csc_array((values, rows, np.cumsum([0, *(len(run_rows) for run_rows, _ in columns)])))

@@ -140,10 +140,10 @@ class Family(ABC):
         """`row` for all rows, which run along the last axis of eta."""
         from bvc._structures.families.compiled_rows import evaluate
 
-        found = np.empty((3, *eta.shape))
+        results = np.empty((3, *eta.shape))
         flat = np.ascontiguousarray(eta, dtype=float).reshape(-1, len(prepared))
-        evaluate(self.row_address, flat, prepared, found.reshape(3, *flat.shape))
-        return RowValues(*found)
+        evaluate(self.row_address, flat, prepared, results.reshape(3, *flat.shape))
+        return RowValues(*results)
 
     def log_density(self, eta: Array, events: Array, trials: Array) -> Array:
         """The whole log-likelihood of single rows, which run along the last axis of eta."""

@@ -24,5 +24,5 @@ def evaluate(address: int, etas: Array, responses: Array, values: Array) -> None
     """Fill `values`, (3, S, n), for the predictors (S, n)."""
     for point in range(len(etas)):
         for row in range(len(responses)):
-            found = row_at(address, etas[point, row], responses[row])
-            values[0, point, row], values[1, point, row], values[2, point, row] = found
+            of_row = row_at(address, etas[point, row], responses[row])
+            values[0, point, row], values[1, point, row], values[2, point, row] = of_row

@@ -35,7 +35,7 @@ EVERY = (
 _SLIP = 0.02
 _MORE_DIGITS = 0.1  # the chance that a reading has more digits than the others
 _LEAST_CHANCE = 1e-5  # so that one cell of many digits cannot outweigh the misses
-_ROWS_FOR_OWN_STEP = 8
+_ROWS_FOR_A_COLUMNS_STEP = 8
 _FEWEST_FOR_A_RANGE = 5
 _STEP_SAMPLE = 500
 _COUNTED_FROM = 3
@@ -59,9 +59,9 @@ class Readings:
 
     def outlying(self, row: int, others: Array) -> bool:
         """Whether most of a row lies further outside the other rows than they are wide."""
-        block, own = _Block(self.values[others]), self.values[row]
-        beyond = np.maximum(block.least - own, own - block.most) > block.most - block.least
-        return len(others) >= _FEWEST_FOR_A_RANGE and bool(beyond.sum() > np.isfinite(own).sum() / 2)
+        block, numbers = _Block(self.values[others]), self.values[row]
+        beyond = np.maximum(block.least - numbers, numbers - block.most) > block.most - block.least
+        return len(others) >= _FEWEST_FOR_A_RANGE and bool(beyond.sum() > np.isfinite(numbers).sum() / 2)
 
     def steps(self, rows: Array) -> tuple[Array, Array]:
         """The grid on which all of each column lies, such as 0.01 or 5, and that on which most of it does.
@@ -69,7 +69,7 @@ class Readings:
         Short columns share theirs.
         """
         values, places = self.values[rows[:_STEP_SAMPLE]], self.places[rows[:_STEP_SAMPLE]]
-        if len(rows) < _ROWS_FOR_OWN_STEP:
+        if len(rows) < _ROWS_FOR_A_COLUMNS_STEP:
             values, places = values.reshape(-1, 1), places.reshape(-1, 1)
         used, columns = np.isfinite(places), np.arange(values.shape[1])
         ordered = np.sort(np.where(used, places, np.inf), axis=0)
@@ -91,7 +91,7 @@ class Tally:
         self.sample = readings.values[pool[:_STEP_SAMPLE]]
         self.best: dict[int, Match] = {}
         self._alike: dict[Hashable, list[float]] = defaultdict(list)
-        self._each_own = 0.0
+        self._row_by_row = 0.0
         self.has_more_digits = False
 
     @property
@@ -108,64 +108,66 @@ class Tally:
     def evidence(self) -> float:
         """For one statistic and kind of block in all rows, or for each row's own choice of them."""
         whole = [sum(parts) for parts in self._alike.values() if len(parts) == len(self.best) > 1]
-        return max([self._each_own, *(total - math.log10(len(whole)) for total in whole)])
+        return max([self._row_by_row, *(total - math.log10(len(whole)) for total in whole)])
 
     def add(self, row: int, blocks: Mapping[Hashable, Array]) -> None:
         """Compare a row with each statistic of each kind of block."""
-        own = self.readings.values[row]
+        numbers = self.readings.values[row]
         earlier = self.readings.values[list(itertools.islice(self.best, _STEP_SAMPLE))]
         # A value that recurs, among the readings or in these rows, is no surprise wherever it stands.
         ties = np.maximum(
-            (self.sample == own).mean(axis=0), (earlier == own).sum(axis=0) / max(len(earlier), 1)
+            (self.sample == numbers).mean(axis=0), (earlier == numbers).sum(axis=0) / max(len(earlier), 1)
         )
-        ties = np.maximum(ties, 0.5 * (own == self.readings.values[row - 1]))
+        ties = np.maximum(ties, 0.5 * (numbers == self.readings.values[row - 1]))
         if row >= _COUNTED_FROM:  # nor is the next number of a column that counts
             steps = np.diff(self.readings.values[row - _COUNTED_FROM : row + 1], axis=0)
             ties = np.maximum(ties, (steps == 1).all(axis=0))
         parts = {kind: (rows, False) for kind, rows in blocks.items()}
-        if np.isfinite(own).sum() == 1 < len(own):  # one number below many columns may sum them all up
+        if (
+            np.isfinite(numbers).sum() == 1 < len(numbers)
+        ):  # one number below many columns may sum them all up
             parts |= {(kind, "pooled"): (rows, True) for kind, rows in blocks.items()}
-        found: dict[Hashable, list[Match]] = {}
+        by_block: dict[Hashable, list[Match]] = {}
         plausible, overall = 0, self.readings.overall
         for kind, (rows, pooled) in parts.items():
-            if (key := (rows[0], rows[-1], len(rows), pooled)) not in found:
+            if (key := (rows[0], rows[-1], len(rows), pooled)) not in by_block:
                 values = self.readings.values[rows]
                 block = _Block(values.reshape(-1, 1) if pooled else values)
                 names, expected, sensitivity = block.statistics(self.statistics)
-                found[key] = self._compare(row, block, names, expected, sensitivity, ties)
+                by_block[key] = self._compare(row, block, names, expected, sensitivity, ties)
                 plausible += int(((expected >= overall.least) & (expected <= overall.most)).all(axis=1).sum())
-            for version, match in enumerate(found[key]):
+            for version, match in enumerate(by_block[key]):
                 self._alike[kind, version].append(match.evidence)
-        matches = [match for each in found.values() for match in each if match.cells]
+        matches = [match for each in by_block.values() for match in each if match.cells]
         if matches:
             self.best[row] = max(matches, key=lambda match: (match.hits > match.cells / 2, match.evidence))
-            self._each_own += self.best[row].evidence - math.log10(max(plausible, 1))
+            self._row_by_row += self.best[row].evidence - math.log10(max(plausible, 1))
 
     def _compare(
         self, row: int, block: _Block, names: list[str], expected: Array, sensitivity: Array, ties: Array
     ) -> list[Match]:
-        own, step = self.readings.values[row], self.step
+        numbers, step = self.readings.values[row], self.step
         with np.errstate(all="ignore"):
-            off_grid = np.isfinite(own) & ~_on_grid(own, step)
+            off_grid = np.isfinite(numbers) & ~_on_grid(numbers, step)
             self.has_more_digits |= bool(off_grid.any())
             # A number with a name may be cut short; any other that ends in zeros is taken to mean them.
             place = np.minimum(self.readings.places[row], step * (100 if self.named else 1))
             # A sheet works its summaries out from more digits than it shows of the readings.
             slack = np.where(off_grid | self.named, sensitivity * step / 2, 0.0)
-            distance = np.abs(own - expected)
-            hit = distance <= 0.5001 * place + slack + 1e-13 * np.abs(own)
-            repeats_a_label = ~hit & (block.least == own) & (block.most == own)
-            cells = np.isfinite(own) & (block.count > 0) & ~repeats_a_label
-            grid = np.where(_on_grid(own, self.usual_step), self.usual_step, place)
+            distance = np.abs(numbers - expected)
+            hit = distance <= 0.5001 * place + slack + 1e-13 * np.abs(numbers)
+            repeats_a_label = ~hit & (block.least == numbers) & (block.most == numbers)
+            cells = np.isfinite(numbers) & (block.count > 0) & ~repeats_a_label
+            grid = np.where(_on_grid(numbers, self.usual_step), self.usual_step, place)
             width = np.maximum(2 * distance, grid) * np.where(off_grid, _MORE_DIGITS, 1.0)
-            density = np.fmax(block.density(own, step), self.readings.overall.density(own, step))
+            density = np.fmax(block.density(numbers, step), self.readings.overall.density(numbers, step))
             # Once one cell of a row fits, the others follow as closely as the columns go together.
-            is_first = np.cumsum(np.isfinite(own)) == 1
+            is_first = np.cumsum(np.isfinite(numbers)) == 1
             density = np.where(
                 is_first, density, np.fmax(density, 1 / (2.5 * np.maximum(block.noise, step / 2.5)))
             )
             chance = np.maximum(width * density, ties)
-            chance = np.where((block.least == block.most) & (own == block.least), 1.0, chance)
+            chance = np.where((block.least == block.most) & (numbers == block.least), 1.0, chance)
             evidence = np.log10(np.where(hit, (1 - _SLIP) / chance.clip(_LEAST_CHANCE, 1.0), _SLIP))
         totals = ((hit & cells).sum(axis=1), cells.sum(axis=1), np.where(cells, evidence, 0.0).sum(axis=1))
         return [Match(*each) for each in zip(names, *(part.tolist() for part in totals), strict=True)]

@@ -28,11 +28,13 @@ _KEEP = option("summaries", "keep")
 
 def summary_labels(counts: Mapping[str, int]) -> list[str]:
     """The labels that call for a search, given the rows of each: "Total", or "Lot A Total" in one row."""
-    found = [label for label in counts if label[-1:] not in "0123456789" and SUMMARY.fullmatch(label.strip())]
-    if not found or median(counts.values()) > 1:
-        return found
+    labels = [
+        label for label in counts if label[-1:] not in "0123456789" and SUMMARY.fullmatch(label.strip())
+    ]
+    if not labels or median(counts.values()) > 1:
+        return labels
     # Among names, any last word may occur.
-    return [label for label in found if (group := label.strip().rpartition(" ")[0]) in counts or not group]
+    return [label for label in labels if (group := label.strip().rpartition(" ")[0]) in counts or not group]
 
 
 def may_be_a_level(label: str, rows: int) -> bool:
@@ -53,10 +55,10 @@ def summary_rows(
         rows = part.index.to_numpy()
         gaps = (np.diff(rows, prepend=rows[0]) > 1) & ~np.isin(rows - 1, options.skip_rows)
         texts = [_texts(part[position]) for position in labels]
-        found = find_summaries(numbers_in(part, measured, options), texts, gaps)
-        return {int(rows[place]): finding for place, finding in found.items()}
+        by_place = find_summaries(numbers_in(part, measured, options), texts, gaps)
+        return {int(rows[place]): finding for place, finding in by_place.items()}
 
-    named = [(position, label) for position, own in suspects.items() for label in own]
+    named = [(position, label) for position, words in suspects.items() for label in words]
     head = cells.iloc[:HEAD_ROWS]
     is_long = len(cells) > ALWAYS_SEARCHED and all(
         may_be_a_level(label, as_text(head[position]).eq(label).sum()) for position, label in named

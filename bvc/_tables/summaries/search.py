@@ -63,7 +63,9 @@ class _Search:
 
     def confirm_more(self) -> bool:
         """One pass. A summary that is taken out lays bare the block of the next, so doubts start afresh."""
-        self.findings = {row: found for row, found in self.findings.items() if found.verdict == "summary"}
+        self.findings = {
+            row: finding for row, finding in self.findings.items() if finding.verdict == "summary"
+        }
         before = self.is_data.sum()
         for suspects in self._suspects():
             if len(rows := suspects.rows[self.is_data[suspects.rows]]):
@@ -102,16 +104,16 @@ class _Search:
         verdict = tally and verdict_on(suspects, tally, self._setting(next(iter(tally.best)), pool))
         if tally is None or not verdict:
             return self._without_a_match(suspects, rows, pool)
-        found = {
+        matched = {
             row: Finding(verdict, f"it equals the {match.statistic} of others")
             for row, match in tally.best.items()
             if match.hits > match.cells / 2
         }
         if verdict != "summary":
-            return found
+            return matched
         # The same label on a group of one, or on a slip of the pen, is still no reading.
         alike = Finding("summary", "it is labelled like the other summaries")
-        return dict.fromkeys(self._labelled_alike(suspects, rows, list(found)).tolist(), alike) | found
+        return dict.fromkeys(self._labelled_alike(suspects, rows, list(matched)).tolist(), alike) | matched
 
     def _setting(self, row: int, pool: Array) -> Setting:
         return Setting(
@@ -190,7 +192,7 @@ class _Search:
         rows, last = len(self.is_data), int(np.flatnonzero(~self.is_data)[-1])
         foot = range(last + 1, rows)
         if rows - last <= min(LONGEST_FOOT, rows / 2) and all(
-            self.suspicion[row] or any(column.has_own_word(row) for column in self.columns) for row in foot
+            self.suspicion[row] or any(column.has_unique_word(row) for column in self.columns) for row in foot
         ):
             self._record(dict.fromkeys(foot, Finding("summary", _FOLLOWS)))
             above = int(np.flatnonzero(self.is_data)[-1])

@@ -128,16 +128,16 @@ class Labels:
         usual, count = letters.most_common(1)[0]
         return usual if count > 0.6 * letters.total() else None
 
-    def has_own_word(self, row: int) -> bool:
+    def has_unique_word(self, row: int) -> bool:
         """Whether the row's label is a word that no other row has, and no code like the others."""
         code = self.codes[row]
         return self.counts[code] == 1 and not (self.is_number[code] or self.is_sparse or self.is_code(code))
 
     def counts_on_at(self, row: int) -> bool:
         """Whether the row's number follows that of the row above, as a trial's or a part's does."""
-        above, own = (self.texts[self.codes[at]] for at in (row - 1, row))
-        is_count = row > 0 and not self.is_grouping and above.isdecimal() and own.isdecimal()
-        return is_count and int(own) == int(above) + 1
+        above, here = (self.texts[self.codes[at]] for at in (row - 1, row))
+        is_count = row > 0 and not self.is_grouping and above.isdecimal() and here.isdecimal()
+        return is_count and int(here) == int(above) + 1
 
     def share_a_label(self, rows: Array) -> bool:
         """Whether these rows all have the same label."""
@@ -180,13 +180,13 @@ def below_a_gap(columns: Sequence[Labels], gaps: Array, marked: Sequence[Suspect
     if not gaps.any() or first < max(rows - LONGEST_FOOT, rows / 2):
         return []
     words = {int(each.rows[0]): each.word for each in marked if each.word and len(each.rows) == 1}
-    found = []
+    suspects = []
     for row in range(first, rows):
-        if any(column.has_own_word(row) for column in columns):
-            found.append(Suspects(np.array([row]), SET_OFF, words.get(row)))
+        if any(column.has_unique_word(row) for column in columns):
+            suspects.append(Suspects(np.array([row]), SET_OFF, words.get(row)))
         elif any(column.is_replicated and column.counts[column.codes[row]] == 1 for column in columns):
-            found.append(Suspects(np.array([row]), STRAY, words.get(row)))
-    return found
+            suspects.append(Suspects(np.array([row]), STRAY, words.get(row)))
+    return suspects
 
 
 def by_place(columns: Sequence[Labels], gaps: Array, kept: Array) -> Iterator[Suspects]:
