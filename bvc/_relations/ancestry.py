@@ -176,10 +176,8 @@ class Ancestry:
 def generations_of(labels: LabelTexts, parents: Array) -> Array:
     """Each individual's generation. Refuses a loop."""
     size = len(parents)
-    offspring, queue, generations = (
-        np.bincount(parents.ravel(), minlength=size + 1),
-        *np.zeros((2, size + 1), int),
-    )
+    offspring = np.bincount(parents.ravel(), minlength=size + 1)
+    queue, generations = np.zeros((2, size + 1), int)
     if passes.count_generations(parents, offspring, queue, generations) == size:
         return generations[:size]
     child = np.arange(size).repeat(2)

@@ -80,19 +80,13 @@ def _in_file(source: Any, options: dict[str, Any]) -> Relation:
 def _is_pedigree(head: list[list[str]], rows: int) -> bool:
     """By its names; or else it is narrow and not square, and has no fractions where the parents would be."""
     width = max(map(len, head))
-    if width > 3 and abs(rows - width) <= 1 and _has_only_numbers(head[-1][1:]):
+    is_square = abs(rows - width) <= 1
+    if width > 3 and is_square and all(is_number(cell) for cell in head[-1][1:] if cell not in ("", "nan")):
         return False
     if files.names_parents(head):
-        return (
-            not any(map(is_fraction, (cell for row in head[1:] for cell in row[1:3])))
-            or abs(rows - width) > 1
-        )
+        return not is_square or not any(is_fraction(cell) for row in head[1:] for cell in row[1:3])
     has_fractions = any(is_fraction(cell) for row in head for cell in row[1:3])
-    return width <= _WIDEST_PEDIGREE and not has_fractions and abs(rows - width) > 1
-
-
-def _has_only_numbers(cells: list[str]) -> bool:
-    return all(is_number(cell) for cell in cells if cell not in ("", "nan"))
+    return width <= _WIDEST_PEDIGREE and not has_fractions and not is_square
 
 
 def _matrix(table: pd.DataFrame, is_listed: bool = False) -> Relation:

@@ -134,16 +134,14 @@ def labelled_numbers(opened: Opened) -> pd.DataFrame:
             first = ["", *first[:-1]]
         corner, names = first[0], pd.Index(first[1:], dtype=object)
         if len(body) == len(first) and corner and not _holds_labels(body.iloc[:, 0], first):
-            numbers = numbers_in(
-                replace(grid, cells=body), dict(zip(body.columns, first, strict=True)), opened
-            )
+            numbers = numbers_in(body, dict(zip(body.columns, first, strict=True)), opened)
             table = pd.DataFrame(numbers, columns=pd.Index(first, dtype=object), copy=False)
             return with_origin(table, origin_in(opened, header, body.index, ()), opened.cautions)
     is_text = np.array(
         [_is_text(name, body[at]) for name, at in zip(names, body.columns[1:], strict=True)], bool
     )
     numeric = dict(zip(body.columns[1:][~is_text], names[~is_text], strict=True))
-    table = _assembled(numbers_in(replace(grid, cells=body), numeric, opened), body, is_text, names, corner)
+    table = _assembled(numbers_in(body, numeric, opened), body, is_text, names, corner)
     return with_origin(table, origin_in(opened, header, body.index, ()), opened.cautions)
 
 
@@ -158,9 +156,7 @@ def _is_text(name: str, column: pd.Series) -> bool:
 def typed_table(grid: Grid, headings: Headings) -> pd.DataFrame:
     """The frame that was saved, with its index if the file has one."""
     table = grid.cells[list(headings.names)].set_axis(list(headings.names.values()), axis=1)
-    if headings.read_index is None:
-        return table.reset_index(drop=True)
-    index = headings.read_index()
+    index = headings.read_index() if headings.read_index else pd.RangeIndex(0)
     if index.name is None and index.equals(pd.RangeIndex(len(index))):  # only row numbers
         return table.reset_index(drop=True)
     labels = index[table.index - 1]  # rows count from 1, and some may have been skipped
@@ -176,12 +172,13 @@ def _holds_labels(first: pd.Series, names: list[str]) -> bool:
     )
 
 
-def numbers_in(grid: Grid, names: dict[int, str], opened: Opened) -> Array:
+def numbers_in(cells: pd.DataFrame, names: dict[int, str], opened: Opened) -> Array:
     """The columns as floats. Arrow reads plain ones, which is far quicker on millions of cells."""
     import pyarrow as pa
     from pyarrow import compute
 
-    options, values = opened.options, np.empty((len(grid.cells), len(names)), order="F")
+    grid, options = replace(opened.grid, cells=cells), opened.options
+    values = np.empty((len(cells), len(names)), order="F")
     gaps, others = pa.array(["", *USUAL_MISSING, *(options.missing or ())]), []
     for number, place in enumerate(names):
         texts = pa.array(grid.cells[place].array)

@@ -118,14 +118,8 @@ def _given_columns(names: list[Hashable], given: Sequence[str]) -> PedigreeColum
 
 def _in_words(chosen: dict[str, Hashable], guessed: list[str]) -> str:
     parts = [f"{name} as the {role}" for role, name in chosen.items()]
-    how = (
-        ""
-        if not guessed
-        else " (by position)"
-        if guessed == list(chosen)
-        else f" ({listing(guessed)} by position)"
-    )
-    return f"{', '.join(parts[:-1])} and {parts[-1]}{how}"
+    how = f" ({listing(guessed)} by position)" if guessed != list(chosen) else " (by position)"
+    return f"{', '.join(parts[:-1])} and {parts[-1]}{how if guessed else ''}"
 
 
 def _texts(table: pd.DataFrame, place: int) -> Array:

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 
@@ -40,7 +38,7 @@ def triplets_in(source: Opened | pd.DataFrame) -> pd.DataFrame | None:
             "the lines of the .grm.id file. Give three: the two individuals' IDs, and the value."
         )
     if isinstance(source, Opened):
-        values = numbers_in(replace(source.grid, cells=table), {table.columns[2]: "of values"}, source)
+        values = numbers_in(table, {table.columns[2]: "of values"}, source)
     else:
         values = numbers_of(table.iloc[:, 2:])
     return table.iloc[:, :2].set_axis([0, 1], axis=1).assign(**{heading: values[:, 0]})

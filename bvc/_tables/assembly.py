@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+
 import numpy as np
 import pandas as pd
 
@@ -31,36 +33,30 @@ def typed_frame(
     semicolons = table.delimiter == ";" and not proves_decimal_point(
         table.cells.iloc[:HEAD_ROWS].drop(columns=labelling)
     )
-    frame = pd.DataFrame(
-        {
-            name: _convert(
-                table, names, [position], selection.roles[name], options.of(name), semicolons, cautions
-            )
-            for name, position in selection.positions.items()
-        },
-        index=pd.RangeIndex(len(table.cells)),
-        copy=False,
-    )
+    convert = functools.partial(_convert, table, names, semicolons, cautions)
+    columns = {
+        name: convert([position], selection.roles[name], options.of(name))
+        for name, position in selection.positions.items()
+    }
+    frame = pd.DataFrame(columns, pd.RangeIndex(len(table.cells)), copy=False)
     if not selection.stacked:
         return frame
     *label_names, number = options.wide_names
     frame = pd.concat([frame] * len(selection.stacked), ignore_index=True)
     for name, labels in zip(label_names, zip(*selection.stacked.values(), strict=True), strict=True):
         frame[name] = np.repeat(labels, len(table.cells))
-    frame[number] = _convert(
-        table, names, list(selection.stacked), "number", options.of(number), semicolons, cautions
-    )
+    frame[number] = convert(list(selection.stacked), "number", options.of(number))
     return frame[list(selection.roles)]
 
 
 def _convert(
     table: Grid,
     names: dict[int, str],
+    semicolons: bool,
+    cautions: list[str],
     positions: list[int],
     role: Role,
     options: Options,
-    semicolons: bool,
-    cautions: list[str],
 ) -> pd.Series:
     cells, name = table.cells[positions[0]], names[positions[0]]
     if (

@@ -54,15 +54,11 @@ def take_column(grid: Grid, names: dict[int, str], positions: Sequence[int]) -> 
             stored = pd.Series(cells.to_numpy(dtype=float, na_value=np.nan), index=cells.index)
         texts.append(as_text(cells))
         numbers.append(None if stored is None else stored.reindex(cells.index).to_numpy())
-    blank = np.broadcast_to(np.nan, len(grid.cells))
-    return Column(
-        tuple(names[position] for position in positions),
-        pd.concat(texts),
-        None
-        if all(n is None for n in numbers)
-        else np.concatenate([blank if n is None else n for n in numbers]),
-        grid.bare_na if grid.quotes_text else None,
-    )
+    blank, joined = np.broadcast_to(np.nan, len(grid.cells)), None
+    if any(each is not None for each in numbers):
+        joined = np.concatenate([blank if each is None else each for each in numbers])
+    sources = tuple(names[position] for position in positions)
+    return Column(sources, pd.concat(texts), joined, grid.bare_na if grid.quotes_text else None)
 
 
 def as_text(cells: pd.Series) -> pd.Series:

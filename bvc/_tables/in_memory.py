@@ -119,14 +119,8 @@ def summary_findings(
     # Labels stand at the left of a sheet, and a table may have thousands of other columns.
     if frame.shape[1] > _LABELS_WITHIN:
         asked = [frame.columns.get_loc(name) for name in roles if options.columns is not None]
-        places = sorted(
-            {
-                *range(_LABELS_WITHIN),
-                *measured[:_LABELS_WITHIN],
-                *asked,
-                *map(frame.columns.get_loc, suspects),
-            }
-        )
+        asked += map(frame.columns.get_loc, suspects)
+        places = sorted({*range(_LABELS_WITHIN), *measured[:_LABELS_WITHIN], *asked})
         frame, measured = frame.iloc[:, places], [places.index(at) for at in measured if at in places]
     ends = [frame]
     if len(frame) > removal.ALWAYS_SEARCHED:

@@ -6,7 +6,6 @@ import datetime
 import re
 import unicodedata
 from collections import defaultdict
-from collections.abc import Iterable
 
 Day = tuple[int, int, int]  # year within the century, month, day
 
@@ -77,12 +76,8 @@ def _same_day(texts: list[str]) -> list[set[str]]:
             if day := _day(match.groups(), day_first):
                 days[day]["".join(text.lower().split())] = text
         readings.append([set(spellings.values()) for spellings in days.values()])
-    best = max(readings, key=lambda groups: (_size(groups), -len(groups)))
+    best = max(readings, key=lambda groups: (sum(map(len, groups)), -len(groups)))
     return [group for group in best if len(group) > 1]
-
-
-def _size(groups: Iterable[set[str]]) -> int:
-    return sum(map(len, groups))
 
 
 def _day(parts: tuple[str, ...], day_first: bool) -> Day | None:

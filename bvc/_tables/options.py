@@ -99,11 +99,9 @@ def as_texts(value: object) -> tuple[str, ...]:
     """Take one name or several; a lone string is not a list of its letters."""
     if value is None:
         return ()
-    return (
-        tuple(map(str, value))
-        if isinstance(value, Iterable) and not isinstance(value, str)
-        else (str(value),)
-    )
+    if isinstance(value, Iterable) and not isinstance(value, str):
+        return tuple(map(str, value))
+    return (str(value),)
 
 
 def as_delimiter(value: object) -> str | None:

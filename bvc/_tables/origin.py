@@ -24,9 +24,6 @@ class Origin:
     stacked: tuple[str, ...]
     unused: tuple[str, ...]
 
-    def __deepcopy__(self, _: object) -> Origin:
-        return self  # pandas copies a frame's attrs at every step
-
     def describe(self) -> str:
         """The same in words."""
         rows = f"rows {self.first_row:,} to {self.last_row:,}"

@@ -389,11 +389,8 @@ def _origin(
 
 def _objection(table: Grid, selection: Selection, frame: pd.DataFrame, options: Options) -> str | None:
     for name, position in selection.positions.items():
-        is_label = name in frame and frame[name].dtype.kind == "O" and table.cells[position].dtype == TEXT
-        if (
-            is_label
-            and not options.of(name).trusts_the_rest
-            and (objection := written_once(name, table.cells[position]))
-        ):
+        cells = table.cells[position]
+        is_label = name in frame and frame[name].dtype.kind == "O" and cells.dtype == TEXT
+        if is_label and not options.of(name).trusts_the_rest and (objection := written_once(name, cells)):
             return objection
     return None

@@ -12,28 +12,9 @@ from bvc._tables.grid import name_rows
 from bvc._tables.options import option
 
 _DITTO_WORDS = ("ditto", "do.", "dito", "dto.", "idem", "same as above")
+_DITTO_SIGNS = """ " "" '' ’’ ,, “ ” „ ″ 〃 同上 ↑ ↓ » -"- -„- -//- -do- -II- """
 DITTO_MARKS = (
-    *(
-        '"',
-        '""',
-        "''",
-        "’’",
-        ",,",
-        "“",
-        "”",
-        "„",
-        "″",
-        "〃",
-        "同上",
-        "↑",
-        "↓",
-        "»",
-        '-"-',
-        "-„-",
-        "-//-",
-        "-do-",
-        "-II-",
-    ),
+    *_DITTO_SIGNS.split(),
     *(spelling for word in _DITTO_WORDS for spelling in (word, word.capitalize(), word.upper())),
 )
 

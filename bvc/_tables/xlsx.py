@@ -46,9 +46,9 @@ def read_xlsx(content: bytes, options: Options) -> Sheet:
             chosen = book[
                 choose_sheet(titles, lambda title: book[title].iter_rows(values_only=True), options)
             ]
+            sheet = Sheet(chosen.title)
             with archive.open(paths[chosen.title]) as xml:
-                marks = read_marks(xml, zero_is_placeholder=bool(_AWAITS_CALCULATION.search(settings)))
-            sheet = Sheet(chosen.title, marks.merges, marks.hidden_rows)
+                uncalculated = read_marks(xml, sheet, bool(_AWAITS_CALCULATION.search(settings)))
             for row, cells in enumerate(chosen.iter_rows(), 1):
                 for column, cell in enumerate(cells):
                     if isinstance(value := cell.value, str):
@@ -62,7 +62,7 @@ def read_xlsx(content: bytes, options: Options) -> Sheet:
             f"The file is damaged, or is an archive other than an xlsx workbook ({error}). "
             "Open it in a spreadsheet program and save it as xlsx or CSV."
         ) from error
-    for row, column in marks.uncalculated:
+    for row, column in uncalculated:
         sheet.put_text(row, column, UNCALCULATED)
     return sheet
 

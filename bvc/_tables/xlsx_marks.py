@@ -2,29 +2,22 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
 from typing import IO
 from xml.parsers import expat
 
 from openpyxl.utils.cell import coordinate_to_tuple, range_boundaries
 
-from bvc._tables.sheet import Merge
+from bvc._tables.sheet import Merge, Sheet
 
 _LAST_ROW = 2**20  # the format's own limit
 
 
-@dataclass
-class SheetMarks:
-    """Rows count from 1 and columns from 0."""
+def read_marks(xml: IO[bytes], sheet: Sheet, zero_is_placeholder: bool) -> set[tuple[int, int]]:
+    """Give the sheet its merges and hidden rows. Returns the row and column of each formula without a value.
 
-    merges: list[Merge] = field(default_factory=list)
-    hidden_rows: list[int] = field(default_factory=list)
-    uncalculated: set[tuple[int, int]] = field(default_factory=set)  # row, column
-
-
-def read_marks(xml: IO[bytes], zero_is_placeholder: bool) -> SheetMarks:
-    """A program that writes formulas without working them out leaves no value, or a placeholder of 0."""
-    marks = SheetMarks()
+    A program that writes formulas without working them out leaves no value, or a placeholder of 0.
+    """
+    uncalculated: set[tuple[int, int]] = set()
     row, column, tag = 0, 0, ""
     cell: dict[str, str] = {}
     formula: tuple[int, int] | None = None
@@ -39,19 +32,19 @@ def read_marks(xml: IO[bytes], zero_is_placeholder: bool) -> SheetMarks:
             if row > _LAST_ROW:
                 raise ValueError(f"it has a row {row}")
             if attributes.get("hidden") in ("1", "true"):
-                marks.hidden_rows.append(row)
+                sheet.hidden_rows.append(row)
         elif name in ("f", "x:f") and cell.get("t") != "str":  # a text formula may rightly give ""
             formula = (row, (coordinate_to_tuple(cell["r"])[1] if "r" in cell else column) - 1)
-            marks.uncalculated.add(formula)
+            uncalculated.add(formula)
         elif tag == "mergeCell":
             left, top, right, bottom = range_boundaries(attributes["ref"])
-            marks.merges.append(Merge(top, bottom, left - 1, right - 1))
+            sheet.merges.append(Merge(top, bottom, left - 1, right - 1))
 
     def read_text(text: str) -> None:
         if formula and tag == "v" and text.strip() not in ("", "0" * zero_is_placeholder):
-            marks.uncalculated.discard(formula)
+            uncalculated.discard(formula)
 
     parser = expat.ParserCreate()
     parser.StartElementHandler, parser.CharacterDataHandler = open_element, read_text
     parser.ParseFile(xml)
-    return marks
+    return uncalculated

@@ -83,11 +83,8 @@ class _Search:
     def _record(self, findings: dict[int, Finding]) -> None:
         """The stronger verdict on a row stands."""
         for row, finding in findings.items():
-            if (
-                row not in self.findings
-                or finding.verdict == "summary"
-                or self.findings[row].verdict == "apart"
-            ):
+            earlier = self.findings.get(row)
+            if earlier is None or earlier.verdict == "apart" or finding.verdict == "summary":
                 self.findings[row] = finding
             self.is_data[row] &= finding.verdict != "summary"
 
