@@ -4,6 +4,7 @@ import contextlib
 import io
 import os
 import resource
+import runpy
 import signal
 import stat
 import subprocess
@@ -260,6 +261,19 @@ def test_a_numba_with_other_private_parts_compiles_and_stores_nothing(tmp_path, 
     assert compiling._accepted(_nrt=False, _unheard_of=True) == {"_nrt": False}
     monkeypatch.delattr(cpu, "CPUTargetOptions")
     assert compiling._accepted(_nrt=False) == {}
+
+
+@pytest.mark.parametrize(
+    ("module", "library", "holder", "part"),
+    [
+        ("randomness", "numpy", "numpy.random", "_generator"),
+        ("shelf", "numba", "numba.core.typing.templates", "AttributeTemplate"),
+    ],
+)
+def test_a_library_without_a_part_that_the_sampler_needs_is_named(module, library, holder, part, monkeypatch):
+    monkeypatch.delattr(f"{holder}.{part}")
+    with pytest.raises(bvc.BvcError, match=f"needs a part of {library} .*{part}.*an earlier {library}"):
+        runpy.run_path(str(Path(bvc.__file__).parent / "_bayes" / "mcmc" / "steps" / f"{module}.py"))
 
 
 class DroppedOnDeletion:

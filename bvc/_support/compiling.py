@@ -1,6 +1,7 @@
 """How bvc compiles with numba, and its disk cache made safe: a damaged one only costs a compile.
 
-numba has no public calls for some of this. Without its private ones, bvc is slower and still right.
+numba has no public calls for some of this. Without its private ones, bvc is slower and still right. Only the
+sampler needs some that have no substitute, and it takes them within `private_part_of`.
 """
 
 from __future__ import annotations
@@ -10,13 +11,27 @@ import functools
 import hashlib
 import pickle
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 import numba
 from llvmlite import binding, ir
 from numba.extending import get_cython_function_address, intrinsic
+
+from bvc._support.errors import BvcError
+
+
+@contextlib.contextmanager
+def private_part_of(library: Any) -> Iterator[None]:
+    """Around the look-up of something that a later version of the library may move."""
+    try:
+        yield
+    except (ImportError, AttributeError, OSError) as error:
+        raise BvcError(
+            f"The Gibbs sampler needs a part of {library.__name__} that version {library.__version__} lacks "
+            f"({error}). Upgrade bvc, or install an earlier {library.__name__}."
+        ) from error
 
 
 def _accepted(**options: bool) -> dict[str, bool]:

@@ -11,15 +11,15 @@ from typing import Any
 import numba
 import numpy as np
 
-from bvc._support.compiling import linked
+from bvc._support.compiling import linked, private_part_of
 
-_library = ctypes.CDLL(np.random._generator.__file__)
 _ANY_SEED = np.random.SeedSequence(0)
 
 
 def _from_numpy(name: str) -> Any:
-    address = ctypes.cast(getattr(_library, name), ctypes.c_void_p).value
-    return linked(name, address, numba.float64(numba.intp))
+    with private_part_of(np):  # the functions are public, but the file that holds them is not
+        function = getattr(ctypes.CDLL(np.random._generator.__file__), name)
+    return linked(name, ctypes.cast(function, ctypes.c_void_p).value, numba.float64(numba.intp))
 
 
 uniform = _from_numpy("random_standard_uniform")

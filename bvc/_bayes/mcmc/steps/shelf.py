@@ -13,12 +13,14 @@ from typing import Any
 
 import numba
 import numpy as np
+from llvmlite import ir
 from numba import extending
-from numba.core import cgutils
-from numba.core.typing.templates import AttributeTemplate
 
 from bvc._support.arrays import Array
-from bvc._support.compiling import address_of, entry_point
+from bvc._support.compiling import address_of, entry_point, private_part_of
+
+with private_part_of(numba):  # no public call types an attribute of any name
+    from numba.core.typing.templates import AttributeTemplate
 
 _WORDS_PER_RECORD = 1024
 
@@ -55,7 +57,8 @@ class _Fields(AttributeTemplate):
 @extending.lower_getattr_generic(_Shelved)
 def _read_field(context: Any, builder: Any, shelved: _Shelved, address: Any, name: str) -> Any:
     record = builder.bitcast(address, context.get_value_type(shelved.record).as_pointer())
-    place = cgutils.gep_inbounds(builder, record, 0, shelved.record.fields.index(name))
+    index = ir.IntType(32)
+    place = builder.gep(record, [index(0), index(shelved.record.fields.index(name))], inbounds=True)
     stays = isinstance(shelved.field(name), _Shelved)
     return builder.bitcast(place, address.type) if stays else builder.load(place)
 
@@ -68,7 +71,7 @@ def put(_context: Any, address: Any, record: Any) -> Any:
         layout = context.get_value_type(record)
         assert context.get_abi_sizeof(layout) <= 8 * _WORDS_PER_RECORD
         builder.store(arguments[1], builder.inttoptr(arguments[0], layout.as_pointer()))
-        return builder.inttoptr(arguments[0], cgutils.voidptr_t)
+        return builder.inttoptr(arguments[0], context.get_value_type(numba.types.voidptr))
 
     return _Shelved(record)(address, record), generate
 
@@ -77,8 +80,8 @@ def put(_context: Any, address: Any, record: Any) -> Any:
 def from_shelf(_context: Any, address: Any, like: Any) -> Any:
     """The record at `shelf[row].ctypes.data`. `like` is any shelved record of the same type."""
 
-    def generate(_context: Any, builder: Any, _: Any, arguments: Any) -> Any:
-        return builder.inttoptr(arguments[0], cgutils.voidptr_t)
+    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        return builder.inttoptr(arguments[0], context.get_value_type(numba.types.voidptr))
 
     return like(address, like), generate
 
