@@ -16,15 +16,10 @@ def boundary_cautions(design: Design, variances: Array, method: str) -> list[Bvc
     parameters, messages = design.parameters, []
     is_zero = quantities_of(design).in_formula(variances) == 0
     zeros = parameters.components[is_zero[parameters.components]]
+    of_term = parameters.is_of_term[zeros]
     for places, cause in (
-        (
-            zeros[parameters.is_of_term[zeros]],
-            "the levels differ no more than the other components alone would make them",
-        ),
-        (
-            zeros[~parameters.is_of_term[zeros]],
-            "the terms alone can account for all the variation in those rows",
-        ),
+        (zeros[of_term], "the levels differ no more than the other components alone would make them"),
+        (zeros[~of_term], "the terms alone can account for all the variation in those rows"),
     ):
         if len(places):
             messages.append(

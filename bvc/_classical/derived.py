@@ -11,6 +11,7 @@ from scipy import special
 
 from bvc._classical import methods
 from bvc._classical.coefficients.spread import CoefficientSpread, has_noisy_weights, with_groups_pooled
+from bvc._classical.estimates import Estimates
 from bvc._classical.intervals.costs import is_profile_bearable, is_profile_cheap
 from bvc._classical.intervals.generalized import pivot_limits, pivot_table, pivots
 from bvc._classical.intervals.imbalance import MOST_INFLATION, inflation_of_sum
@@ -20,12 +21,15 @@ from bvc._classical.maximise import bartlett
 from bvc._classical.maximise.information import likelihood_covariance
 from bvc._classical.profile.poles import crosses_a_pole, unbounded_caution
 from bvc._classical.profile.targets import region_of
+from bvc._design.composition import At
 from bvc._design.overlap import free_levels
 from bvc._design.record import Design
 from bvc._likelihood.assembly import dense_order
+from bvc._quantities.functions import Function, Named, Points, evaluate_function
+from bvc._quantities.totals import quantities_at
 from bvc._support.arrays import Array
 from bvc._support.covariances import root
-from bvc._support.errors import BvcWarning, EstimateWarning, MethodError, check_choice
+from bvc._support.errors import BvcError, BvcWarning, DataError, EstimateWarning, MethodError, check_choice
 from bvc._support.threads import blas_for
 
 FUNCTION_INTERVALS = ("generalized_pivot", "profile", "bartlett_profile", "large_sample")
@@ -34,27 +38,37 @@ _OTHER_INTERVALS = "Use profile in fit.derive, or the posterior's interval."
 _MOST_BENDING = 0.3  # the difference between the two arms of an interval, over its length
 _MOST_COEFFICIENTS = {"generalized_pivot": 300, "profile": 60}
 
-# From scaled parameters (S, P), and a call that gives the named coefficients (S, p), to S values.
-Values = Callable[[Array, Callable[[], Array]], Array]
-
 
 @dataclass(frozen=True, eq=False)
 class Derived:
-    """A function, the chance beyond each limit, and the likelihood to use if the limits rest on one.
+    """A function at a fit, the chance beyond each limit, and the likelihood that the limits may rest on.
 
     Attributes
     ----------
     is_costly : whether each value takes a factorisation. Such a function must not be negative.
     """
 
-    design: Design
+    estimates: Estimates
     name: str
-    values: Values
+    function: Function
+    at: At
     reads_beta: bool
     tail: float
     likelihood: str
-    is_costly: bool = False
-    quadrature: int | None = None
+    is_costly: bool
+
+    @property
+    def design(self) -> Design:
+        return self.estimates.design
+
+    def values(self, variances: Array, beta: Callable[[], Array]) -> Array:
+        """At scaled parameters (S, P), with a call that gives the named coefficients (S, p)."""
+        values = _evaluated(self.design, self.function, self.at, variances, beta)[0]
+        if values.dtype == bool:
+            raise BvcError(
+                "A fit gives no probability of an event. Derive a number, or use post.probability."
+            )
+        return values.astype(float)
 
     def at_joined(self, points: Array) -> Array:
         """Its values where each row holds the parameters, and then any coefficients that it reads."""
@@ -79,7 +93,56 @@ class Derived:
         return spread.coefficients(), spread.slopes(np.eye(rank))
 
 
-def limits_of(derived: Derived, method: str | None) -> tuple[str, Limits]:
+def _evaluated(
+    design: Design, function: Function, at: At, variances: Array, beta: Callable[[], Array]
+) -> tuple[Array, Named]:
+    in_user_units, names = design.parameters.to_user(variances), tuple(design.fixed.names)
+    points = Points(quantities_at(design, at), in_user_units, names, beta, lambda _: design)
+    with np.errstate(all="ignore"):
+        return evaluate_function(function, points)
+
+
+def value_at_fit(estimates: Estimates, function: Function, at: At) -> tuple[float, Named]:
+    """A function's estimate, and what it read."""
+    design = estimates.design
+
+    def beta() -> Array:
+        try:
+            return estimates.point.coefficients[None]
+        except MethodError:  # without a usable residual variance, those of least squares
+            return design.coefficients(np.zeros(design.fixed.rank))[None]
+
+    values, named = _evaluated(design, function, at, estimates.variances[None], beta)
+    return (np.nan if values.dtype == bool else float(values[0])), named
+
+
+def derive(
+    estimates: Estimates,
+    name: str,
+    function: Function,
+    level: float,
+    at: At,
+    interval: str | None,
+    is_costly: bool,
+) -> tuple[str, Limits]:
+    """The method of the interval; and the estimate, its limits and every caution about them."""
+    estimate, named = value_at_fit(estimates, function, at)
+    cautions, likelihood = list(named.cautions), "ml" if estimates.method == "ml" else "reml"
+    derived = Derived(estimates, name, function, at, named.reads_beta, (1 - level) / 2, likelihood, is_costly)
+    try:
+        method, limits = _limits(derived, interval)
+    except (MethodError, DataError) as error:
+        if interval is not None:
+            raise
+        caution = EstimateWarning(f"{name} has no interval. {error}")
+        method, limits = "none", Limits(np.nan, np.nan, np.nan, cautions=(caution,))
+    cautions += _estimate_cautions(
+        f"{estimates.method} estimate of {name}", estimate, limits, estimates.variances
+    )
+    return method, replace(limits, estimate=estimate, cautions=(*cautions, *limits.cautions))
+
+
+def _limits(derived: Derived, method: str | None) -> tuple[str, Limits]:
     """By the named method; or by the first default without a caution, and failing that the best with one."""
     design = derived.design
     chosen = dict(zip(FUNCTION_INTERVALS, (_by_pivots, _by_profile, _by_bartlett, _by_delta), strict=True))
@@ -108,7 +171,7 @@ def limits_of(derived: Derived, method: str | None) -> tuple[str, Limits]:
     return doubtful[0]
 
 
-def estimate_cautions(what: str, estimate: float, limits: Limits, variances: Array) -> list[BvcWarning]:
+def _estimate_cautions(what: str, estimate: float, limits: Limits, variances: Array) -> list[BvcWarning]:
     """Beside a variance that is not positive, an estimate may well lie outside, and has its own caution."""
     slack = 1e-6 * (limits.upper - limits.lower)
     if np.isnan(estimate):
@@ -150,7 +213,9 @@ def _by_pivots(derived: Derived) -> tuple[str, Limits]:
     order = np.argsort(values, kind="stable")
     ends = [int(derived.tail * len(order)), int((1 - derived.tail) * len(order))]
     if sides[order[ends]].any():
-        return "generalized_pivot", _unbounded(derived.name)
+        return "generalized_pivot", Limits(
+            np.nan, -np.inf, np.inf, cautions=(unbounded_caution(derived.name),)
+        )
     worst = 1.0
     for end in ends:  # the mean squares are judged at the variances that give each limit
         near = variances[order[max(end - 200, 0) : end + 200]].mean(axis=0)
@@ -166,10 +231,6 @@ def _by_pivots(derived: Derived) -> tuple[str, Limits]:
     return "generalized_pivot", Limits(np.nan, lower, upper, cautions=cautions)
 
 
-def _unbounded(name: str) -> Limits:
-    return Limits(np.nan, -np.inf, np.inf, cautions=(unbounded_caution(name),))
-
-
 def _slopes(function: Callable[[Array], Array], point: Array) -> Array:
     """One-sided, since a variance may be zero. The step clears the rounding of a factorisation."""
     steps = 1e-4 * np.maximum(np.abs(point), 1e-4 * np.abs(point).max() + 1e-300)
@@ -180,7 +241,7 @@ def _slopes(function: Callable[[Array], Array], point: Array) -> Array:
 
 def _by_profile(derived: Derived) -> tuple[str, Limits]:
     """A normal model's coefficients enter as standardised errors, whose covariance follows the variances."""
-    likelihood, optimum = methods.optimum(derived.design, derived.likelihood, derived.quadrature)
+    likelihood, optimum = methods.optimum(derived.design, derived.likelihood, derived.estimates.quadrature)
     if derived.reads_beta and likelihood.runaways.any():
         raise MethodError(
             "Under separation a function of the coefficients has no meaning. Use the posterior."

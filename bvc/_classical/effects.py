@@ -70,11 +70,8 @@ def _limits(
     design, parameters = likelihood.design, likelihood.design.parameters
     errors, df = errors_and_df(NormalLikelihood(design, is_reml=True), variances)
     is_uncertain = np.pad(errors, (0, len(variances) - len(errors))) > _WELL_KNOWN * variances
-    terms = [
-        index
-        for index in terms
-        if is_uncertain[design.variances_of(index)].any() or is_uncertain[parameters.residual_variances].any()
-    ]
+    if not is_uncertain[parameters.residual_variances].any():
+        terms = [index for index in terms if is_uncertain[design.variances_of(index)].any()]
     centres: dict[int, list[Array]] = {index: [] for index in terms}
     sds: dict[int, list[Array]] = {index: [] for index in terms}
     for pivot in _variance_pivots(design, variances, errors, df) if terms else ():

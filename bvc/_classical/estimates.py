@@ -13,7 +13,7 @@ from bvc._classical.coefficients.spread import CoefficientSpread, SmallSample
 from bvc._classical.coefficients.tables import default_df_method, from_likelihood, require_satterthwaite
 from bvc._classical.maximise.descent import Optimum
 from bvc._classical.maximise.information import (
-    coefficient_variances,
+    coefficient_covariance,
     likelihood_covariance,
     likelihood_information,
     slopes_in_values,
@@ -89,7 +89,12 @@ class Estimates(ABC):
 
     def coefficient_variances(self) -> Array:
         """The sampling variance of each named coefficient, in the user's units."""
-        return coefficient_variances(self.likelihood, self.values)
+        design, likelihood, values = self.design, self.likelihood, self.values
+        if likelihood.is_linear:
+            return design.scale**2 * projection_of(design, values).coefficient_variances(design.fixed.to_raw)
+        return np.where(
+            likelihood.runaways == 0, coefficient_covariance(likelihood, values).diagonal(), np.nan
+        )
 
     def value(self, target: Target) -> float:
         """A quantity's estimate, in the user's units."""
@@ -97,9 +102,7 @@ class Estimates(ABC):
 
     def error_on_response(self, target: Target) -> float:
         """The standard error of a quantity on the scale of a family's response."""
-        slopes = slopes_in_values(
-            self.likelihood, self.values, lambda each: value_of(self.likelihood, target, each)
-        )
+        slopes = slopes_in_values(self.values, lambda each: value_of(self.likelihood, target, each))
         covariance = np.nan_to_num(likelihood_covariance(self.likelihood, self.values, "expected", True))
         return float(np.sqrt(max(slopes @ covariance @ slopes, 0.0)))
 
@@ -118,11 +121,9 @@ class AtMaximum(Estimates):
         return self._optimum.values
 
     def value(self, target: Target) -> float:
-        return (
-            float(value_of(self.likelihood, target, self.values))
-            if target.on_response
-            else super().value(target)
-        )
+        if target.on_response:
+            return float(value_of(self.likelihood, target, self.values))
+        return super().value(target)
 
     def covariance(self, at: Array | None, information: str) -> Array:
         likelihood = self.likelihood
@@ -133,7 +134,7 @@ class AtMaximum(Estimates):
         if not likelihood.reals:
             return matrix
         # The link's own variance may follow the others and the coefficients.
-        slopes = slopes_in_values(likelihood, self.values, likelihood.parameters)
+        slopes = slopes_in_values(self.values, likelihood.parameters)
         is_held = np.isnan(matrix.diagonal())[: len(slopes)] & self.design.parameters.is_of_term
         return np.where(is_held | is_held[:, None], np.nan, slopes @ np.nan_to_num(matrix) @ slopes.T)
 

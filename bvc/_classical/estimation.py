@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from bvc._classical import methods
 from bvc._classical.boundary import boundary_cautions, negative_cautions
 from bvc._classical.estimates import AtMaximum, ByMoments
 from bvc._classical.fit import Fit
+from bvc._classical.maximise.descent import Optimum
 from bvc._classical.maximise.starts import doubtful_places
 from bvc._classical.moments.equations import Equations
 from bvc._design.formula.parts import Product, quoted
@@ -113,41 +115,31 @@ def _likelihood_fit(design: Design, method: str, quadrature: int | None) -> Fit:
     elif method == "reml" and design.terms and design.fixed.rank and not likelihood.is_reml:
         text = "The levels all but separate the outcomes, so REML has no maximum. This is ML."
         cautions.append(EstimateWarning(text))
-    method = "reml" if likelihood.is_reml else "ml"
-    cautions += [
-        *boundary_cautions(design, optimum.variances, method.upper()),
-        *likelihood.cautions(optimum.values),
-    ]
+    method, name = ("reml", "REML") if likelihood.is_reml else ("ml", "ML")
+    cautions += [*boundary_cautions(design, optimum.variances, name), *likelihood.cautions(optimum.values)]
     if not optimum.converged:
-        cautions.append(
-            ConvergenceWarning(
-                f"{method.upper()} did not converge, so these estimates may be wrong. Use the posterior."
-            )
-        )
+        text = f"{name} did not converge, so these estimates may be wrong. Use the posterior."
+        cautions.append(ConvergenceWarning(text))
+    cautions += map(EstimateWarning, _other_peaks(design, optimum, name))
+    return Fit(AtMaximum(likelihood, optimum, method, quadrature), tuple(cautions))
+
+
+def _other_peaks(design: Design, optimum: Optimum, name: str) -> Iterator[str]:
     may_be_singular = design.parameters.matrices or design.formula.residual_by
     if may_be_singular and not design.groups.has_spare_rows.all() and doubtful_places(design):
-        cautions.append(
-            EstimateWarning(
-                "The terms have so many effects that they could fit the rows exactly, and few levels. The "
-                f"{method.upper()} likelihood may then have higher peaks where a residual variance is near "
-                "zero. Use a simpler model, or the posterior."
-            )
+        yield (
+            "The terms have so many effects that they could fit the rows exactly, and few levels. The "
+            f"{name} likelihood may then have higher peaks where a residual variance is near zero. Use a "
+            "simpler model, or the posterior."
         )
     if optimum.has_spike:
-        cautions.append(
-            EstimateWarning(
-                f"The matrix of related levels is singular, so the {method.upper()} likelihood also has a "
-                "spike where the residual variance is zero. That says nothing about the data, and this is "
-                "the highest "
-                "other peak." + " reml has no such spike." * (method == "ml")
-            )
+        yield (
+            f"The matrix of related levels is singular, so the {name} likelihood also has a spike where the "
+            "residual variance is zero. That says nothing about the data, and this is the highest other "
+            "peak." + " reml has no such spike." * (name == "ML")
         )
-    if optimum.rivals and optimum.rivals[0].deviance - optimum.deviance < 4:
-        cautions.append(
-            EstimateWarning(
-                f"The {method.upper()} likelihood has another peak, only "
-                f"{(optimum.rivals[0].deviance - optimum.deviance) / 2:.2g} lower in log-likelihood. "
-                "This is the highest one found; other software may stop at the other."
-            )
+    if optimum.rivals and (gap := optimum.rivals[0].deviance - optimum.deviance) < 4:
+        yield (
+            f"The {name} likelihood has another peak, only {gap / 2:.2g} lower in log-likelihood. This is "
+            "the highest one found; other software may stop at the other."
         )
-    return Fit(AtMaximum(likelihood, optimum, method, quadrature), tuple(cautions))

@@ -10,35 +10,38 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bvc._classical import derived
 from bvc._classical.coefficients.tables import contrasts_table, means_table, t_columns
-from bvc._classical.derived import Derived, estimate_cautions, limits_of
 from bvc._classical.effects import effects_table
 from bvc._classical.estimates import Estimates
 from bvc._classical.given import Variances, scaled_variances
 from bvc._classical.intervals.beside_fit import Fitted, summary_intervals
-from bvc._classical.intervals.limits import Limits
 from bvc._classical.residuals import FittedRows
-from bvc._classical.summary_columns import note_on, outside_their_intervals, standard_error, with_intervals
+from bvc._classical.summary_columns import (
+    by_component,
+    note_on,
+    outside_their_intervals,
+    printed_tables,
+    standard_error,
+    with_intervals,
+)
 from bvc._design.composition import At
 from bvc._likelihood.assembly import dense_order
-from bvc._quantities.functions import Function, Named, Points, evaluate_function, named_functions
+from bvc._quantities.functions import Function, Named, named_functions
 from bvc._quantities.lines import LevelLines, LineChoice, level_lines
 from bvc._quantities.margins import estimability_cautions, margins_of
-from bvc._quantities.scales import rows_on, targets_on
-from bvc._quantities.totals import Target, quantities_at, quantities_of
+from bvc._quantities.scales import summary_targets
+from bvc._quantities.totals import Target, quantities_of
 from bvc._structures.families.registry import scale_lines
 from bvc._support.arrays import Array
 from bvc._support.display import Displayed, on_scale
 from bvc._support.errors import (
-    BvcError,
     BvcWarning,
-    DataError,
     EstimateWarning,
     MethodError,
     check_level,
     emit,
 )
-from bvc._support.names import PAIR_QUANTITIES
 from bvc._support.seeds import chosen_seed
 from bvc._support.threads import blas_for
 
@@ -67,26 +70,17 @@ class Fit(Displayed):
         design, self._rows = estimates.design, FittedRows(estimates)
         self._index = pd.Index(design.components, name="component")
         self.method, self.loglik, self.details = estimates.method, estimates.loglik, estimates.details
+        in_formula, parameters = quantities_of(design).in_formula, design.parameters
         self.components, self.raw_components = (
-            pd.Series(self._in_formula(values)[design.parameters.components], self._index, name="variance")
+            pd.Series(
+                parameters.to_user(in_formula(values))[parameters.components], self._index, name="variance"
+            )
             for values in (estimates.variances, estimates.raw)
         )
         self.warnings = (*design.cautions, *cautions)
 
-    def _in_formula(self, variances: Array) -> Array:
-        return self._design.parameters.to_user(quantities_of(self._design).in_formula(variances))
-
     def _on_scale(self, table: pd.DataFrame, scale: str = "latent") -> pd.DataFrame:
         return on_scale(table, quantities_of(self._design).link and scale)
-
-    def _targets(self, at: At, scale: str) -> dict[tuple[str, str], Target]:
-        return dict(
-            zip(
-                rows := rows_on(self._design, at, scale),
-                targets_on(self._design, rows, at, scale),
-                strict=True,
-            )
-        )
 
     def estimates(self, *, at: At = None, scale: str = "latent") -> pd.Series:
         """Give the estimate of every quantity, without the cost of intervals.
@@ -101,7 +95,7 @@ class Fit(Displayed):
         pandas.Series
             Indexed by (quantity, component).
         """
-        targets = self._targets(at, scale)
+        targets = summary_targets(self._design, at, scale)
         index = pd.MultiIndex.from_tuples(targets, names=["quantity", "component"])
         values = pd.Series(
             np.array(list(map(self._estimates.value, targets.values()))), index, name="estimate"
@@ -137,8 +131,11 @@ class Fit(Displayed):
         """
         check_level(level)
         design, table = self._design, self.estimates(at=at, scale=scale).to_frame()
-        targets = list(self._targets(at, scale).values())
-        intervals = summary_intervals(design, level, interval, self._fitted, targets)
+        targets = list(summary_targets(design, at, scale).values())
+        fitted = Fitted(
+            self.method, self._estimates.raw, self._variances, self._seed, self._estimates.quadrature
+        )
+        intervals = summary_intervals(design, level, interval, fitted, targets)
         notes = [caution for interval in intervals for caution in interval.warnings]
         try:
             covariance = self._estimates.covariance(None, "expected") * design.scale**4
@@ -157,12 +154,6 @@ class Fit(Displayed):
     @cached_property
     def _seed(self) -> int:
         return chosen_seed(None)
-
-    @property
-    def _fitted(self) -> Fitted:
-        return Fitted(
-            self.method, self._estimates.raw, self._variances, self._seed, self._estimates.quadrature
-        )
 
     def derive(
         self,
@@ -199,25 +190,8 @@ class Fit(Displayed):
         index, columns = pd.Index(list(rows), name="function"), ["estimate", "lower", "upper", "interval"]
         return self._on_scale(pd.DataFrame(list(rows.values()), index, columns))
 
-    def _values(
-        self, function: Function, at: At, variances: Array, beta: Callable[[], Array]
-    ) -> tuple[Array, Named]:
-        """At scaled parameters (S, P)."""
-        design = self._design
-        points = Points(
-            quantities_at(design, at),
-            design.parameters.to_user(variances),
-            tuple(design.fixed.names),
-            beta,
-            lambda _: design,
-        )
-        with np.errstate(all="ignore"):
-            values, named = evaluate_function(function, points)
-        return values, named
-
     def _value(self, function: Function, at: At = None) -> tuple[float, Named]:
-        values, named = self._values(function, at, self._variances[None], lambda: self._beta[None])
-        return (np.nan if values.dtype == bool else float(values[0])), named
+        return derived.value_at_fit(self._estimates, function, at)
 
     def _derive(
         self,
@@ -228,52 +202,16 @@ class Fit(Displayed):
         interval: str | None,
         is_costly: bool = False,
     ) -> tuple[float, float, float, str]:
-        estimate, named = self._value(function, at)
-        cautions, likelihood = list(named.cautions), "ml" if self.method == "ml" else "reml"
-
-        def values(variances: Array, beta: Callable[[], Array]) -> Array:
-            results = self._values(function, at, variances, beta)[0]
-            if results.dtype == bool:
-                raise BvcError(
-                    "A fit gives no probability of an event. Derive a number, or use post.probability."
-                )
-            return results.astype(float)
-
-        derived = Derived(
-            self._design,
-            name,
-            values,
-            named.reads_beta,
-            (1 - level) / 2,
-            likelihood,
-            is_costly,
-            self._estimates.quadrature,
-        )
-        try:
-            method, limits = limits_of(derived, interval)
-        except (MethodError, DataError) as error:
-            if interval is not None:
-                raise
-            caution = EstimateWarning(f"{name} has no interval. {error}")
-            method, limits = "none", Limits(np.nan, np.nan, np.nan, cautions=(caution,))
-        cautions += estimate_cautions(f"{self.method} estimate of {name}", estimate, limits, self._variances)
-        self._add_cautions([*cautions, *limits.cautions])
-        return estimate, limits.lower, limits.upper, method
+        method, limits = derived.derive(self._estimates, name, function, level, at, interval, is_costly)
+        self._add_cautions(limits.cautions)
+        return limits.estimate, limits.lower, limits.upper, method
 
     @property
     def _parameters(self) -> Array:
         """The working ones in the user's units, as a function's `points.variances` holds them."""
         return self._design.parameters.to_user(self._variances)
 
-    @property
-    def _beta(self) -> Array:
-        """The named coefficients. Without a usable residual variance, those of least squares."""
-        try:
-            return self._estimates.point.coefficients
-        except MethodError:
-            return self._design.coefficients(np.zeros(self._design.fixed.rank))
-
-    def _add_cautions(self, notes: list[BvcWarning]) -> None:
+    def _add_cautions(self, notes: Iterable[BvcWarning]) -> None:
         fresh = {str(note): note for note in notes if str(note) not in map(str, self.warnings)}
         self.warnings = (*self.warnings, *fresh.values())
         emit(fresh.values())
@@ -482,26 +420,11 @@ class Fit(Displayed):
         return [("Method", self.method + how), *loglik]
 
     def _parts(self) -> tuple[Sequence[tuple[str, str]], Sequence[pd.DataFrame], Iterable[object]]:
-        formula, estimates = self._design.formula, self.estimates()
+        formula = self._design.formula
         lines = [("Model", formula.text), *self._method_lines()]
-        quantity = estimates.index.get_level_values(0)
-        kinds = (
-            [quantity]
-            if self._design.has_mean_squares
-            else [("variance", "sd"), ("share", "ratio", "icc"), PAIR_QUANTITIES]
-        )
-        tables = [
-            self._on_scale(by_component(estimates[quantity.isin(each)]))
-            for each in kinds
-            if quantity.isin(each).any()
-        ]
+        tables = list(map(self._on_scale, printed_tables(self.estimates(), self._design.has_mean_squares)))
         if family := formula.family:
             lines.insert(1, ("Family", f"{family.title}, {family.link} link"))
             lines += scale_lines(family.link, ("latent", "response"))
             tables.append(on_scale(by_component(self.estimates(scale="response")), "response"))
         return lines, tables, self.warnings
-
-
-def by_component(estimates: pd.Series) -> pd.DataFrame:
-    quantities, components = (estimates.index.get_level_values(level).unique() for level in (0, 1))
-    return estimates.unstack("quantity").loc[components, quantities]

@@ -77,9 +77,11 @@ def _working_parameters(design: Design, given: Any, name: str) -> Array:
 
 
 def check_options(method: str, function: Callable[..., Any], options: Mapping[str, Any], *extra: str) -> None:
-    """Refuse an option that is not a parameter of `function` with a default, or among `extra`."""
+    """The options are `extra`, and the parameters with a default that are not fixed or keyword-only."""
     parameters = inspect.signature(function).parameters.values() if options else []
-    known = [each.name for each in parameters if each.default is not inspect.Parameter.empty]
+    known = [
+        each.name for each in parameters if each.default is not each.empty and each.kind != each.KEYWORD_ONLY
+    ]
     for option in options:
         if option not in known:
             raise BvcError(unknown(f"option for {method}:", option, [*known, *extra]))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from bvc._classical.given import check_options
@@ -16,32 +17,23 @@ from bvc._design.record import Design
 from bvc._likelihood.choice import checked_nodes, likelihood_of
 from bvc._likelihood.objective import Likelihood
 from bvc._support.errors import check_choice
-from bvc._support.memory import remembered
-
-
-def _method_three(design: Design, adjust: str = "sequential") -> Table:
-    return henderson.method_three(design, adjust)
-
-
-def _method_three_random_rows(design: Design, adjust: str = "sequential") -> Table:
-    return henderson.method_three(design, adjust, with_fixed=False)
-
+from bvc._support.memory import once, remembered
 
 TABLES: dict[str, Callable[..., Table]] = {
-    "sequential": lambda design: henderson.method_three(design),
-    "partial": lambda design: henderson.method_three(design, "partial"),
-    "fitting_constants": lambda design: henderson.method_three(design, "fitting_constants"),
+    "sequential": partial(henderson.method_three, adjust="sequential"),
+    "partial": partial(henderson.method_three, adjust="partial"),
+    "fitting_constants": partial(henderson.method_three, adjust="fitting_constants"),
     "type3": henderson.type_three,
     "henderson1": henderson.method_one,
     "henderson2": henderson.method_two,
-    "henderson3": _method_three,
+    "henderson3": henderson.method_three,
     "unweighted_means": cell_means.unweighted_means,
     "weighted_means": cell_means.weighted_means,
 }
 MOMENT_METHODS: dict[str, Callable[..., Table | Equations]] = {
     "henderson1": henderson.method_one,
     "henderson2": henderson.method_two,
-    "henderson3": _method_three_random_rows,
+    "henderson3": partial(henderson.method_three, with_fixed=False),
     "unweighted_means": cell_means.unweighted_means,
     "weighted_means": cell_means.weighted_means,
     "symmetric_products": koch.symmetric_products,
@@ -91,16 +83,16 @@ def optimum(design: Design, method: str, quadrature: int | None = None) -> tuple
     """
     check_choice("likelihood", method, LIKELIHOODS)
     design.require_residual(method.upper())
-    quadrature = checked_nodes(design, quadrature)
+    return _maximised(design, method, checked_nodes(design, quadrature))
 
-    def maximised() -> tuple[Likelihood, Optimum]:
-        if method == "ml" or design.formula.family is None:
-            likelihood = likelihood_of(design, method == "reml", quadrature)
-            return likelihood, highest_peak(likelihood)
-        full, peak = optimum(design, "ml", quadrature)
-        restricted = full.restricted([each.values for each in (peak, *peak.rivals)])
-        if restricted is full or restricted.has_run_off((best := highest_peak(restricted)).values):
-            return full, peak
-        return restricted, best
 
-    return remembered(design, ("optimum", method, quadrature), maximised)
+@once
+def _maximised(design: Design, method: str, quadrature: int | None) -> tuple[Likelihood, Optimum]:
+    if method == "ml" or design.formula.family is None:
+        likelihood = likelihood_of(design, method == "reml", quadrature)
+        return likelihood, highest_peak(likelihood)
+    full, peak = optimum(design, "ml", quadrature)
+    restricted = full.restricted([each.values for each in (peak, *peak.rivals)])
+    if restricted is full or restricted.has_run_off((best := highest_peak(restricted)).values):
+        return full, peak
+    return restricted, best

@@ -97,7 +97,7 @@ class LevelReliability:
         parameters = self.design.parameters
         scaled = self._with_term_at(parameters.from_user(variances), self._ceiling[0])
         large = float(parameters.to_user(scaled)[parameters.of_term(self.index)])
-        near, far = (self.difference_variances(variances[None], of_term)[0] for of_term in (large / 2, large))
+        near, far = self._near_and_far(variances, large)
         if not far < 1.01 * near:
             raise MethodError(
                 f"With {self.design.terms[self.index].name} fixed, some of its differences could not be "
@@ -108,8 +108,16 @@ class LevelReliability:
     def refitted_difference_variance(self, variances: Array, large: float) -> float:
         """v with the term fixed, and the other variances estimated anew by REML from this start."""
         design = self.design
-        if variances[design.parameters.of_term(self.index)] > large:  # it is as good as fixed already
-            return self._difference_variance_when_fixed(variances[None], large)
+        if not variances[design.parameters.of_term(self.index)] > large:  # or it is as good as fixed already
+            variances = self._refitted(variances, large)
+        near, far = self._near_and_far(variances, large)
+        return float(2 * far - near)  # what is left of the shrinkage falls as 1 over the term's variance
+
+    def _near_and_far(self, variances: Array, large: float) -> list[float]:
+        return [self.difference_variances(variances[None], of_term)[0] for of_term in (large / 2, large)]
+
+    def _refitted(self, variances: Array, large: float) -> Array:
+        design = self.design
         start = design.parameters.from_user(self._with_term_at(variances, large))
         likelihood, place = NormalLikelihood(design, True), design.parameters.of_term(self.index)
         cone = Cone.of(likelihood).holding(place, start[place])
@@ -121,9 +129,4 @@ class LevelReliability:
         )
         if not optimum.converged and is_steep:
             raise MethodError(f"REML with {design.terms[self.index].name} fixed did not converge.")
-        refitted = design.parameters.to_user(optimum.values[None])
-        return self._difference_variance_when_fixed(refitted, large)
-
-    def _difference_variance_when_fixed(self, variances: Array, large: float) -> float:
-        near, far = (self.difference_variances(variances, of_term)[0] for of_term in (large / 2, large))
-        return float(2 * far - near)  # what is left of the shrinkage falls as 1 over the term's variance
+        return design.parameters.to_user(optimum.values)

@@ -1,4 +1,4 @@
-"""The columns of a fit's summary beside its estimates, and the cautions about them."""
+"""The tables that a fit prints, the columns of its summary, and the cautions about them."""
 
 from __future__ import annotations
 
@@ -17,6 +17,20 @@ from bvc._support.errors import (
     EstimateWarning,
     listing,
 )
+from bvc._support.names import PAIR_QUANTITIES
+
+
+def by_component(estimates: pd.Series) -> pd.DataFrame:
+    """A row for each component, and a column for each quantity."""
+    quantities, components = (estimates.index.get_level_values(level).unique() for level in (0, 1))
+    return estimates.unstack("quantity").loc[components, quantities]
+
+
+def printed_tables(estimates: pd.Series, is_one_table: bool) -> list[pd.DataFrame]:
+    """One for all quantities, or one for each kind of them, since the kinds may differ in their rows."""
+    quantity = estimates.index.get_level_values(0)
+    kinds = [quantity] if is_one_table else [("variance", "sd"), ("share", "ratio", "icc"), PAIR_QUANTITIES]
+    return [by_component(estimates[quantity.isin(each)]) for each in kinds if quantity.isin(each).any()]
 
 
 def outside_their_intervals(method: str, table: pd.DataFrame) -> list[BvcWarning]:
@@ -41,9 +55,7 @@ def standard_error(estimates: Estimates, note: str, target: Target, covariance: 
     held = is_unknown & (variances == 0)
     held[estimates.design.parameters.estimated :] = is_unknown[-1] or not covariance[-1, -1]
     used = (gradient != 0) & ~held
-    if note == "on the boundary":
-        return np.nan
-    if not target.involved[~held].any() or not np.isfinite(gradient[used]).all():
+    if note == "on the boundary" or not target.involved[~held].any() or not np.isfinite(gradient[used]).all():
         return np.nan
     if target.on_response:
         return estimates.error_on_response(target)

@@ -22,7 +22,7 @@ from bvc._structures.covariances.leaves import Leaves
 from bvc._structures.covariances.residual import Entries, ResidualCovariance, Strata
 from bvc._support.arrays import Array, Matrix, after_empty_columns, side_by_side
 from bvc._support.errors import MethodError
-from bvc._support.memory import OF_LAYOUT, remembered
+from bvc._support.memory import once_per_layout
 
 MAX_DENSE = 8_000
 MAX_PAIRS = 1e8
@@ -37,13 +37,13 @@ OtherResidual = Callable[[Matrix], ResidualCovariance]
 
 def system_of(design: Design, fixed: bool = True, orders: Orders = ()) -> System:
     """The system for all terms, with or without the coefficients. It is built once for a design."""
-    terms, basis = range(len(design.terms)), design.fixed.basis if fixed else None
-    return remembered(
-        design,
-        ("system", fixed, orders),
-        lambda: build_system(design, terms, basis, orders=orders),
-        OF_LAYOUT,
-    )
+    return _system(design, fixed, orders)
+
+
+@once_per_layout
+def _system(design: Design, fixed: bool, orders: Orders) -> System:
+    basis = design.fixed.basis if fixed else None
+    return build_system(design, range(len(design.terms)), basis, orders=orders)
 
 
 def dense_order(design: Design) -> int:

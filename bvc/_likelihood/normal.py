@@ -62,18 +62,12 @@ class NormalLikelihood(Likelihood):
     def rival_starts(self) -> list[Array]:
         return within_level_starts(self.design)
 
-    def start(self, variances: Array) -> Array:
-        return variances
-
-    def parameters(self, values: Array) -> Array:
-        return values
-
     def linearised(self, values: Array) -> tuple[NormalLikelihood, Array]:
         return self, values
 
 
 class NormalPoint(Point):
-    """From P and the solution for y. ML takes its determinant from V^-1, which is then `integrated`."""
+    """From P and the solution for y. ML takes its determinant and t_k = tr(P V_k) from V^-1, `integrated`."""
 
     def __init__(
         self, projection: Projection, solution: Solution, integrated: Projection | None = None
@@ -84,11 +78,6 @@ class NormalPoint(Point):
         squares = solution.products[0, 0] + self.design.residual.pure_ss / self._residual
         self.deviance = self._integrated.log_determinant + squares
 
-    @property
-    def traces(self) -> Array:
-        """t_k = tr(P V_k), with V^-1 for P in ML."""
-        return self._integrated.traces
-
     @cached_property
     def squares(self) -> Array:
         """u_k = y' P V_k P y."""
@@ -96,7 +85,7 @@ class NormalPoint(Point):
 
     @cached_property
     def gradient(self) -> Array:
-        return self.traces - self.squares
+        return self._integrated.traces - self.squares
 
     @cached_property
     def images(self) -> Array:
@@ -114,7 +103,7 @@ class NormalPoint(Point):
     def far_average(self) -> Array:
         """It is Fisher's for a lone mean square."""
         design, parameters = self.design, self.design.parameters
-        traces, squares = self.traces[parameters.pairs], self.squares[parameters.pairs]
+        traces, squares = self._integrated.traces[parameters.pairs], self.squares[parameters.pairs]
         ratios = traces / np.maximum(squares, 1e-12 * np.abs(traces) + 1e-300)
         matrix = self.average * np.outer(*[np.abs(ratios.prod(axis=0)) ** 0.25] * 2)
         # Fisher's diagonal is at least t^2 / levels, which keeps a term with no variation from a zero row.

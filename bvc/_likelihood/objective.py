@@ -115,13 +115,13 @@ class Likelihood(ABC):
         Each of the two may then have a peak, and the first gives the term a far larger variance.
         """
 
-    @abstractmethod
     def start(self, variances: Array) -> Array:
         """Values that have these parameters."""
+        return variances
 
-    @abstractmethod
     def parameters(self, values: Array) -> Array:
         """Those of which the quantities are functions, for values along the last axis."""
+        return values
 
     @abstractmethod
     def linearised(self, values: Array) -> tuple[NormalLikelihood, Array]:
@@ -144,12 +144,12 @@ class Likelihood(ABC):
         """The named ones, if they follow from the `reals`."""
         raise AssertionError("the coefficients are not among the values")
 
-    @property
+    @cached_property
     def lost_coefficients(self) -> Array:
         """The directions in which the data do not determine the named coefficients, one in each column."""
         return np.empty((self.design.fixed.rank, 0))
 
-    @property
+    @cached_property
     def runaways(self) -> Array:
         """For each named coefficient: 0 if it is estimable, else the sign in which it runs off, or NaN."""
         return np.zeros(self.design.fixed.rank)

@@ -274,15 +274,11 @@ class Projection:
     def _second_traces(self) -> Array:
         design, shear, least = self.design, self.system.shear, np.zeros(len(self.variances))
         parameters = design.parameters
+        residual = self.variances[parameters.is_residual_variance].min()
         for term, places in (shear.matrices | shear.scaled).items():
-            noise = (
-                self.variances[parameters.is_residual_variance].min()
-                * len(design.terms[term].recorded)
-                / design.n
-            )
-            least[places.diagonal() if term in shear.scaled else places.diagonal()[:-1]] = (
-                _LEAST_PIVOT * noise
-            )
+            noise = residual * len(design.terms[term].recorded) / design.n
+            pivots = places.diagonal() if term in shear.scaled else places.diagonal()[:-1]
+            least[pivots] = _LEAST_PIVOT * noise
         if ((self._factors[:-1] < least) & (least > 0)).any():
             least = np.maximum(least, self._factors[:-1])
             return Projection(design, self.variances, self.system, self.residual, least)._second_traces()

@@ -50,13 +50,10 @@ class Shear:
     ) -> Shear:
         """For `size` unknowns. `orders` are those of `pivot_orders`."""
         correlated = [index for index, term in enumerate(design.terms) if term.within.is_correlated]
-        matrices = {
-            index: design.places_of(index)[np.ix_(*[orders[number]] * 2)]
-            if orders
-            else design.places_of(index)
-            for number, index in enumerate(correlated)
-            if index in spans
-        }
+        matrices = {index: design.places_of(index) for index in correlated if index in spans}
+        for index, pivots in zip(correlated, orders, strict=False):
+            if index in matrices:
+                matrices[index] = matrices[index][np.ix_(pivots, pivots)]
         unknowns, diagonal = np.arange(size, dtype=np.int32), np.full(size, len(design.parameters))
         for index in scaled:
             diagonal[spans[index]] = design.variances_of(index).repeat(design.terms[index].among.unknowns)

@@ -20,7 +20,6 @@ from scipy import linalg
 from bvc._design.formula.expression import evaluate
 from bvc._design.formula.parts import Product, Variable, term_name
 from bvc._design.record import Design
-from bvc._design.rows.coding import CodedColumn
 from bvc._design.rows.columns import label_texts
 from bvc._design.rows.new_rows import estimability_gaps
 from bvc._quantities.nested_factors import nested_grid, parents_of_factors
@@ -152,7 +151,11 @@ def _grid_rows(design: Design, factors: list[str], slopes: Slope, parents: dict[
     for column in design.traits[0].fixed.columns:
         levels = {name: codes[name][text] for name, text in column.levels}
         if column.term in design.fixed.contrasts:
-            _refuse_nested_contrasts(column, factors)
+            if {part.expression.value for part in column.term}.intersection(factors):
+                raise MethodError(
+                    f"With restricted=True, {term_name(column.term)} is read as contrasts "
+                    "within a random parent, so it has no marginal means. Use the analysis of variance."
+                )
             value = 0.0
         else:
             value = share_at_means(design, column.covariates, slopes)
@@ -164,14 +167,6 @@ def _grid_rows(design: Design, factors: list[str], slopes: Slope, parents: dict[
                 means /= len(codes[name])
         columns.append(means * grid.share_with({name: levels[name] for name in levels.keys() - rows.keys()}))
     return np.array(columns).T
-
-
-def _refuse_nested_contrasts(column: CodedColumn, factors: list[str]) -> None:
-    if {part.expression.value for part in column.term}.intersection(factors):
-        raise MethodError(
-            f"With restricted=True, {term_name(column.term)} is read as contrasts "
-            "within a random parent, so it has no marginal means. Use the analysis of variance."
-        )
 
 
 def share_at_means(design: Design, product: Slope, slope: Slope) -> float:

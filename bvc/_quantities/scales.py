@@ -101,11 +101,11 @@ def response_weights(quantities: Quantities, quantity: str, component: str | lis
     return np.array([1.0 * (row[0] == quantity and row[1] in names) for row in rows])
 
 
-def rows_on(design: Design, at: At, scale: str) -> list[tuple[str, str]]:
-    """The (quantity, component) pairs of any model's summary."""
-    if is_response_scale(scale, design.formula.family):
-        return response_rows(quantities_of(design))
-    return quantities_at(design, at).rows()
+def summary_targets(design: Design, at: At, scale: str) -> dict[tuple[str, str], Target]:
+    """Those of any model's summary, by (quantity, component)."""
+    is_response = is_response_scale(scale, design.formula.family)
+    rows = response_rows(quantities_of(design)) if is_response else quantities_at(design, at).rows()
+    return dict(zip(rows, targets_on(design, rows, at, scale), strict=True))
 
 
 def targets_on(

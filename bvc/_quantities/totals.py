@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
@@ -112,11 +112,13 @@ class Quantities:
     ----------
     weights : what each component adds to the variance of one observation, (K + 1,)
     covariances : row k gives the covariance of two observations that share only a level of k, (K, K + 1)
+    link : the link on whose latent scale the quantities are, unless the response is normal
     """
 
     parameters: Parameters
     weights: Array
     covariances: Array
+    link: str | None = field(default=None, kw_only=True)
 
     @property
     def components(self) -> tuple[str, ...]:
@@ -142,11 +144,6 @@ class Quantities:
     def kinds(self) -> tuple[str, ...]:
         """The quantities that the model has."""
         return QUANTITIES
-
-    @property
-    def link(self) -> str | None:
-        """The link on whose latent scale the quantities are, unless the response is normal."""
-        return None
 
     @property
     def scales(self) -> tuple[str, ...]:
@@ -250,43 +247,32 @@ class GroupedQuantities(Quantities):
     weights : each trait's total, (T, P)
     covariances : as in `Quantities`, for each trait and grouping, (T, K, P)
     parts : what each grouping, and last the residual, adds to the total, (T, K + 1, P)
-    trait_names, link_name : as `Quantities.traits` and `Quantities.link`
+    trait_names : as `Quantities.traits`
     """
 
     parts: Array
     formula_map: Array
     groupings: tuple[str, ...]
     trait_names: tuple[str, ...]
-    link_name: str | None = None
-
-    @property
-    def link(self) -> str | None:
-        """As in `Quantities`."""
-        return self.link_name
 
     @cached_property
     def components(self) -> tuple[str, ...]:
-        """As in `Quantities`."""
         return tuple(self.parameters.names[place] for place in self.parameters.components)
 
     @cached_property
     def terms(self) -> tuple[str, ...]:
-        """As in `Quantities`."""
         return tuple(name for name in self.components if name in self.parameters.term_names)
 
     @property
     def totals(self) -> tuple[str, ...]:
-        """As in `Quantities`."""
         return tuple(self._by_trait(["total"]))
 
     @property
     def kinds(self) -> tuple[str, ...]:
-        """As in `Quantities`."""
         return tuple(kind for kind in (*QUANTITIES, *PAIR_QUANTITIES) if self._rows_of(kind))
 
     @property
     def to_formula(self) -> Array:
-        """As in `Quantities`."""
         return self.formula_map
 
     def _by_trait(self, owners: Iterable[str]) -> dict[str, tuple[int, int]]:
@@ -299,7 +285,6 @@ class GroupedQuantities(Quantities):
         }
 
     def components_with(self, quantity: str) -> tuple[str, ...]:
-        """As in `Quantities`."""
         parameters = self.parameters
         if quantity in PAIR_QUANTITIES:
             return tuple(parameters.names[place] for place in np.flatnonzero(~parameters.is_variance))
@@ -346,7 +331,7 @@ def grouped_quantities(composition: Composition, at: At = None) -> GroupedQuanti
         formula_map=composition.formula_map,
         groupings=composition.groupings,
         trait_names=composition.traits,
-        link_name=composition.link,
+        link=composition.link,
     )
 
 

@@ -112,7 +112,7 @@ class Parameters:
     @cached_property
     def owners(self) -> Array:
         """The term that each parameter belongs to. The residual counts as one more."""
-        return np.repeat(np.arange(len(self.of_terms) + 1), [*map(len, self.of_terms), len(self.of_residual)])
+        return np.repeat(np.arange(len(self.owned)), list(map(len, self.owned)))
 
     @cached_property
     def is_of_term(self) -> Array:
@@ -148,10 +148,6 @@ class Parameters:
         joined = np.empty((*of_terms.shape[:-1], len(self)), dtype=np.result_type(of_terms, of_residual))
         joined[..., self.terms], joined[..., self.residual] = of_terms, of_residual
         return joined
-
-    def relative(self, variances: Array) -> Array:
-        """The variances over the residual's."""
-        return variances / variances[..., self.residual, None]
 
     def truncated(self, estimates: Array) -> Array:
         """With every negative variance, and every negative eigenvalue of a matrix, set to zero."""

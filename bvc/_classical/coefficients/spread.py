@@ -130,11 +130,9 @@ class SmallSample:
         """What the covariance of these combinations has beyond that at known variances."""
         if self.extra is not None:
             return weights @ self.extra @ weights.T
-        return (
-            self.spread.enlargement(weights, self.of_variances)
-            if self.is_kenward_roger
-            else np.zeros((len(weights),) * 2)
-        )
+        if self.is_kenward_roger:
+            return self.spread.enlargement(weights, self.of_variances)
+        return np.zeros((len(weights),) * 2)
 
     def errors(self, weights: Array) -> tuple[Array, Array]:
         """The standard error and the degrees of freedom of each combination."""

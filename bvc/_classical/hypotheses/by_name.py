@@ -195,11 +195,8 @@ TESTS: dict[str, Callable[..., TestResult]] = {
 def tested_by_name(design: Design, name: str) -> tuple[Tested, tuple[BvcWarning, ...]]:
     """Look a name up. variance(x) and coef(x) settle one that is both, which otherwise means the variance."""
     fixed = [term_name(term) for term in design.formula.fixed]
-    pairs = [
-        each
-        for each in design.parameters.names[: design.parameters.estimated]
-        if each not in design.components
-    ]
+    estimated = design.parameters.names[: design.parameters.estimated]
+    pairs = [each for each in estimated if each not in design.components]
     tagged = re.fullmatch(r"(variance|coef|correlation|covariance)\((.+)\)", str(name))
     if tagged and name not in (*fixed, *design.components):
         inner = tagged[2].strip("` ")
@@ -275,11 +272,6 @@ def _is_nearly_f(design: Design, tested: Tested) -> bool:
     return all(inflation(table, int(place), variances) <= _MOST_INFLATION for place in used)
 
 
-def _from_likelihood(design: Design, tested: Tested) -> str:
-    """The default where mean squares do not serve."""
-    return default_test(design) if tested.is_fixed else "likelihood_ratio"
-
-
 def _run(design: Design, tested: Tested, method: str | None, options: dict[str, Any]) -> TestResult:
     if method is None and tested != _RESIDUAL and not options:
         with contextlib.suppress(MethodError):
@@ -290,7 +282,7 @@ def _run(design: Design, tested: Tested, method: str | None, options: dict[str, 
         except MethodError:
             if design.residual.is_zero or (not tested.is_fixed and design.confounded):
                 raise
-        return _run(design, tested, _from_likelihood(design, tested), {})
+        return _run(design, tested, default_test(design) if tested.is_fixed else "likelihood_ratio", {})
     if method is None:
         method = (
             "chi_square" if tested == _RESIDUAL else "satterthwaite" if "based_on" in options else "exact_f"

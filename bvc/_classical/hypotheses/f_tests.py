@@ -44,8 +44,12 @@ class Ratio:
     @property
     def df(self) -> tuple[float, float]:
         """Satterthwaite's degrees of freedom for each side."""
-        squares = self.table.mean_squares
-        return _freedom(self.table, self.top, squares), _freedom(self.table, self.bottom, squares)
+        return self._freedom(self.top), self._freedom(self.bottom)
+
+    def _freedom(self, weights: Array) -> float:
+        if np.count_nonzero(weights) == 1:
+            return float(self.table.df[weights != 0][0])
+        return satterthwaite_df(self.table.parts(weights), self.table.df)
 
     @property
     def p(self) -> float:
@@ -68,12 +72,6 @@ class Ratio:
         if table.projectors and rows[1] == len(table.rows) - 1:
             return True
         return are_independent_chi_squares(table, rows, variances)
-
-
-def _freedom(table: Table, weights: Array, mean_squares: Array) -> float:
-    if np.count_nonzero(weights) == 1:
-        return float(table.df[weights != 0][0])
-    return satterthwaite_df(np.where(weights != 0, weights * mean_squares, 0.0), table.df)
 
 
 def are_independent_chi_squares(table: Table, rows: list[int], variances: Array) -> bool:

@@ -166,7 +166,7 @@ def against_simpler(
         raise MethodError(
             "REML cannot compare models whose fixed parts differ. Leave based_on out, or use based_on='ml'."
         )
-    df = parameters_beyond(design, simpler)
+    parameters_beyond(design, simpler)  # it refuses before the fits
     with blas_for(dense_order(design)):
         likelihood, full = methods.optimum(design, based_on, quadrature)
         if not likelihood.is_reml:
@@ -178,17 +178,9 @@ def against_simpler(
             at_null = design.parameters.truncated(nesting.matrix @ null.values[: len(null.variances)])
             held = at_variances(likelihood, at_null)
             rise, converged = held.deviance - full.deviance, null.converged and held.converged
-    based_on = "reml" if likelihood.is_reml else "ml"
+    converged = converged and full.converged
     result = nested_result(
-        design,
-        simpler,
-        nesting,
-        df,
-        rise,
-        at_null,
-        full.converged and converged,
-        based_on,
-        allows_for_coefficients,
+        design, simpler, nesting, rise, at_null, converged, likelihood.is_reml, allows_for_coefficients
     )
     return replace(result, warnings=(*likelihood.cautions(full.values), *result.warnings))
 
@@ -205,21 +197,21 @@ def nested_result(
     design: Design,
     simpler: Design,
     nesting: Embedding,
-    df: int,
     rise: float,
     at_null: Array,
     converged: bool,
-    based_on: str,
+    is_reml: bool,
     allows_for_coefficients: bool = False,
 ) -> TestResult:
     """The test, from the rise in the deviance and the simpler model's estimate in the fuller one's terms."""
+    df, based_on = parameters_beyond(design, simpler), "reml" if is_reml else "ml"
     statistic = float(rise) if rise > NO_RISE else 0.0
     held = on_boundary(design, nesting.matrix @ (simpler.parameters.is_variance * simpler.residual.guess))
-    allows_for_coefficients |= nesting.has_same_fixed_part or based_on == "reml"
+    allows_for_coefficients |= nesting.has_same_fixed_part or is_reml
     cautions = ratio_doubts(design, on_boundary(design, at_null) > held, allows_for_coefficients)
     cautions += unsettled(converged, rise)
     # On the boundary the mixture is conservative with few levels, and needs no correction.
-    factor = bartlett.factor_of_models(design, simpler, df) if based_on == "reml" and not held else 1.0
+    factor = bartlett.factor_of_models(design, simpler, df) if is_reml and not held else 1.0
     return TestResult(
         statistic,
         (df,),

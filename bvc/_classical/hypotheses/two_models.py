@@ -62,8 +62,7 @@ def _with_variances(
         rise, at_null, converged = _rise_to_simpler_variances(design, simpler, nesting.matrix, quadrature)
     count = f_test.df[0]
     rise += special.chdtri(count, f_test.p) if f_test.p else count * f_test.statistic
-    df = likelihood_ratio.parameters_beyond(design, simpler)
-    result = likelihood_ratio.nested_result(design, simpler, nesting, df, rise, at_null, converged, "reml")
+    result = likelihood_ratio.nested_result(design, simpler, nesting, rise, at_null, converged, is_reml=True)
     return replace(result, method=f"{result.method} with {f_test.method}")
 
 

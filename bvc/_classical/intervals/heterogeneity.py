@@ -36,19 +36,17 @@ def q_profile(request: Request) -> Limits:
             "profile."
         )
     df, limits = design.n - design.fixed.rank, []
+
+    def excess(variance: float, quantile: float) -> float:
+        return cochran_q(design, variance) - quantile
+
     for probability in request.probabilities:
         quantile, variance = float(chi2_quantile(probability, df)), 0.0
         if cochran_q(design, 0.0) > quantile:
             high = float(design.groups.known or 0.0)
             while cochran_q(design, high) > quantile:
                 high *= 4
-            variance = optimize.brentq(
-                lambda value, level: cochran_q(design, value) - level,
-                0.0,
-                high,
-                (quantile,),
-                xtol=1e-14 * high,
-            )
+            variance = optimize.brentq(excess, 0.0, high, (quantile,), xtol=1e-14 * high)
         limits.append(variance)
     lower, upper = (float(target.value(np.array([limit, design.groups.known]))) for limit in limits)
     estimate = float(target.value(methods.optimum(design, "reml")[1].variances))

@@ -42,19 +42,15 @@ def estimate_and_error(request: Request, based_on: str, information: str = "expe
 def _gradient(likelihood: Likelihood, target: Target, values: Array) -> Array:
     if likelihood.is_linear:
         return target.gradient(values)
-    return slopes_in_values(likelihood, values, lambda each: value_of(likelihood, target, each))
+    return slopes_in_values(values, lambda each: value_of(likelihood, target, each))
 
 
-def _size(request: Request, based_on: str, estimate: float) -> float:
+def _size(request: Request, variances: Array, estimate: float) -> float:
     """What a standard error is judged against. A covariance may well be near zero, so it takes its SDs."""
     if request.target.quantity != "covariance":
         return abs(estimate)
     correlation = quantities_of(request.design).target("correlation", request.target.component)
-    variances = (
-        np.asarray(correlation.bottom)
-        @ methods.optimum(request.design, based_on, request.quadrature)[1].variances
-    )
-    return float(np.sqrt(variances.prod()))
+    return float(np.sqrt((np.asarray(correlation.bottom) @ variances).prod()))
 
 
 def rests_on_few_levels(likelihood: Likelihood, values: Array, gradient: Array) -> bool:
@@ -76,7 +72,7 @@ def large_sample(request: Request, based_on: str = "reml", information: str = "e
         relative_error = error / (1 - estimate**2)
         lower, upper = np.tanh(np.arctanh(estimate) + quantiles * relative_error)
     else:
-        relative_error = error / (_size(request, based_on, estimate) or 1e-300)
+        relative_error = error / (_size(request, optimum.variances, estimate) or 1e-300)
         lower, upper = estimate + quantiles * error
     # A variance that is small beside the noise has a large relative error, and yet may rest on many levels.
     is_rough = rests_on_few_levels(

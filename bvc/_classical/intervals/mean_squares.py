@@ -146,14 +146,14 @@ def satterthwaite(request: Request, based_on: str = "sequential") -> Limits:
     return Limits(estimate, lower, upper, df, cautions=cautions)
 
 
-def _nested_table(design: Design, method: str, based_on: str = "unweighted_means") -> Table:
+def _nested_table(design: Design, method: str) -> Table:
     design.require_residual(method, advise=False)
     count = len(design.terms)
     if not count or design.nested.sum() != count * (count - 1) // 2 or not design.fixed.is_mean_only:
         raise MethodError(
             f"{method} is for a random model in which each term is nested in the last. Use profile."
         )
-    return methods.table(design, based_on)
+    return methods.table(design, "unweighted_means")
 
 
 def burdick_eickman(request: Request) -> Limits:

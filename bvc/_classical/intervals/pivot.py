@@ -23,7 +23,7 @@ from bvc._classical.moments.projections import (
 from bvc._design.record import Design
 from bvc._support.arrays import Array, dense, side_by_side
 from bvc._support.errors import MethodError
-from bvc._support.memory import remembered
+from bvc._support.memory import once
 
 _SPECTRUM_UP_TO = 600
 
@@ -56,12 +56,9 @@ class Pivot:
         )
 
 
+@once
 def pivot(design: Design, term: int) -> Pivot:
     """Wald's pivot for a term that has degrees of freedom left when all other effects are fitted."""
-    return remembered(design, ("pivot", term), lambda: _pivot(design, term))
-
-
-def _pivot(design: Design, term: int) -> Pivot:
     tested = next(source for source in random_sources(design) if source.term == term)
     others = [fixed_span(design), *(source for source in random_sources(design) if source is not tested)]
     form, df = (None, 0) if design.nested[:, term].any() else adjusted(design, tested, others)

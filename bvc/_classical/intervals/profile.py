@@ -28,13 +28,8 @@ def profile(request: Request, based_on: str = "reml") -> Limits:
     span = replace(span, converged=span.converged and optimum.converged)
     is_at_edge = span.lower == target.bounds[0] or span.upper == target.bounds[1] == 1
     cautions = (*likelihood.cautions(optimum.values), *span.cautions(target.component))
-    return Limits(
-        float(value_of(likelihood, target, optimum.values)),
-        span.lower,
-        span.upper,
-        clipped=is_at_edge,
-        cautions=cautions,
-    )
+    estimate = float(value_of(likelihood, target, optimum.values))
+    return Limits(estimate, span.lower, span.upper, clipped=is_at_edge, cautions=cautions)
 
 
 def bartlett_profile(request: Request) -> Limits:

@@ -9,7 +9,6 @@ import numpy as np
 from bvc._classical.maximise.cone import Chart, Cone
 from bvc._design.record import Design
 from bvc._likelihood.objective import Likelihood
-from bvc._likelihood.projection import projection_of
 from bvc._support.arrays import Array
 from bvc._support.errors import MethodError, check_choice
 from bvc._support.memory import remembered
@@ -23,7 +22,7 @@ def likelihood_information(likelihood: Likelihood, values: Array, kind: str) -> 
     return np.array(remembered(likelihood.design, key, lambda: getattr(likelihood.at(values), kind) / 2))
 
 
-def slopes_in_values(likelihood: Likelihood, values: Array, function: Callable[[Array], Array]) -> Array:
+def slopes_in_values(values: Array, function: Callable[[Array], Array]) -> Array:
     """The derivatives of a cheap function of many values at once, along the last axis."""
     steps = 1e-6 * np.diag(np.maximum(np.abs(values), 1e-3))
     up, further = np.split(function(values + np.vstack([steps, 2 * steps])), 2)  # a variance may be zero
@@ -34,14 +33,6 @@ def coefficient_covariance(likelihood: Likelihood, values: Array) -> Array:
     """That of the named coefficients, where those are among the values. It allows for the variances."""
     slopes = likelihood.coefficients(np.eye(len(values))).T - likelihood.coefficients(0 * values)[:, None]
     return slopes @ np.nan_to_num(likelihood_covariance(likelihood, values, "observed", True)) @ slopes.T
-
-
-def coefficient_variances(likelihood: Likelihood, values: Array) -> Array:
-    """The sampling variance of each named coefficient, in the user's units."""
-    design = likelihood.design
-    if likelihood.is_linear:
-        return design.scale**2 * projection_of(design, values).coefficient_variances(design.fixed.to_raw)
-    return np.where(likelihood.runaways == 0, coefficient_covariance(likelihood, values).diagonal(), np.nan)
 
 
 def on_boundary(design: Design, variances: Array) -> int:

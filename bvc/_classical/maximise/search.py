@@ -44,20 +44,16 @@ def at_variances(likelihood: Likelihood, variances: Array) -> Optimum:
     return descend(likelihood, held, likelihood.start(variances))
 
 
-def _start(likelihood: Likelihood, cone: Cone, variances: Array) -> Array:
-    return likelihood.start(cone.nearest(variances))
-
-
 def _highest_in(likelihood: Likelihood, cone: Cone) -> Optimum:
     try:
-        peaks = [descend(likelihood, cone, _start(likelihood, cone, likelihood.rough))]
+        peaks = [descend(likelihood, cone, likelihood.start(cone.nearest(likelihood.rough)))]
     except np.linalg.LinAlgError:
         name = likelihood.design.formula.response.name
         raise MethodError(f"The likelihood of {name} cannot be computed. Use the posterior.") from None
     others = (*likelihood.rival_starts, *corners(likelihood, peaks[0].values[: cone.parameters]))
     for variances in {cone.nearest(each).tobytes(): each for each in others}.values():
         with contextlib.suppress(np.linalg.LinAlgError):
-            peaks.append(descend(likelihood, cone, _start(likelihood, cone, variances), known=peaks))
+            peaks.append(descend(likelihood, cone, likelihood.start(cone.nearest(variances)), known=peaks))
     regular = _without_spikes(likelihood, cone, peaks) if likelihood.design.formula.related else peaks
     best = min(regular, key=lambda optimum: optimum.deviance + 1e-7 * (not optimum.converged))
     rivals = {round(o.deviance, 4): o for o in regular if o.converged and o.deviance > best.deviance + 1e-3}
@@ -101,7 +97,7 @@ def _without_covariance(likelihood: Likelihood, cone: Cone, place: int) -> Optim
     form = np.pad(to_formula[place] / unit, (0, likelihood.reals))
     for variances in (best, first, *corners(likelihood, best)):
         with contextlib.suppress(np.linalg.LinAlgError):
-            start = _start(likelihood, cone, variances)
+            start = likelihood.start(cone.nearest(variances))
             for width in (1e-1, 1e-2, 1e-3, 1e-5):
                 start = (optimum := descend(likelihood, cone, start, penalty=form / width)).values
             peaks.append(optimum)

@@ -52,21 +52,17 @@ def unweighted_means(design: Design) -> Table:
     rows = []
     for source in sources:
         df = sum(sign * part.size for part, sign in signs[source].items())
-        form = _squared_effects(hierarchy, source, signs[source]) if df > 0 else Form()
-        rows.append(
-            Row(
-                source.name,
-                df,
-                form * (df / form.expectation(design)[design.parameters.residual] if df > 0 else 0),
-                source.term,
-            )
-        )
+        form = Form()
+        if df > 0:
+            form = _squared_effects(hierarchy, source, signs[source])
+            form *= df / form.expectation(design)[design.parameters.residual]
+        rows.append(Row(source.name, df, form, source.term))
     error, df = Form(within=1.0), design.residual.pure_df
     if len(sources) > len(hierarchy.sources):
         lack_of_fit = rows.pop()
         error, df = error + lack_of_fit.form, df + lack_of_fit.df
     table = Table(design, [*rows, residual_row(design, error, df)], projectors=False, unweighted=True)
-    _require_invariant(table, "unweighted_means")
+    _require_invariant(table)
     return table
 
 
@@ -81,7 +77,7 @@ def _squared_effects(hierarchy: Hierarchy, source: Source, signs: dict[Source, i
     return Form(pieces)
 
 
-def _require_invariant(table: Table, method: str) -> None:
+def _require_invariant(table: Table) -> None:
     fixed = table.design.fixed
     probe = fixed.basis @ np.cos(np.arange(fixed.rank) + 0.5)
     for row in table.rows:
@@ -90,7 +86,7 @@ def _require_invariant(table: Table, method: str) -> None:
             and np.abs(row.form.apply(probe)).max() > 1e-8 * np.abs(probe).max() + 1e-300
         ):
             raise MethodError(
-                f"With {method}, the fixed effects enter the row of {row.name}. Use henderson3."
+                f"With unweighted_means, the fixed effects enter the row of {row.name}. Use henderson3."
             )
 
 

@@ -77,6 +77,5 @@ def _even_column(df: float, prime: int) -> Array:
 
 @functools.lru_cache(maxsize=16)
 def _even_normals(prime: int) -> Array:
-    ranks = np.empty(_EVEN_POINTS)
-    ranks[(np.arange(_EVEN_POINTS) * np.sqrt(prime) % 1).argsort()] = np.arange(_EVEN_POINTS)
+    ranks = (np.arange(_EVEN_POINTS) * np.sqrt(prime) % 1).argsort().argsort()
     return special.ndtri((ranks + 0.5) / _EVEN_POINTS)

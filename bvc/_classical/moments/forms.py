@@ -116,11 +116,9 @@ def _terms_by_parameter(design: Design) -> list[int]:
 
 def pure_freedom(design: Design, weights: float | Array) -> float:
     """The weighted count of the pure-error degrees of freedom."""
-    return float(
-        weights @ (design.counts - 1)
-        if isinstance(weights, np.ndarray)
-        else weights * design.residual.pure_df
-    )
+    if isinstance(weights, np.ndarray):
+        return float(weights @ (design.counts - 1))
+    return float(weights * design.residual.pure_df)
 
 
 class Distribution(Protocol):
@@ -152,14 +150,8 @@ class DenseForms:
     ) -> DenseForms:
         """Forms on the span of [X Z]."""
         freedom = np.array([design.n - space.size], dtype=float)
-        return cls(
-            matrices,
-            outside[:, None],
-            freedom,
-            partial(_mixed_covariance, design, space),
-            design.parameters.residual,
-            mean,
-        )
+        of_rows = partial(_mixed_covariance, design, space)
+        return cls(matrices, outside[:, None], freedom, of_rows, design.parameters.residual, mean)
 
     def covariance(self, variances: Array) -> Array:
         rows = self.covariance_of_rows(variances)
@@ -202,14 +194,8 @@ class SparseForms:
             freedom = np.array([design.residual.pure_df], dtype=float)
         outside = np.array([np.broadcast_to(form.within, freedom.shape) for form in self.forms])
         matrices = [form.apply(identity) for form in self.forms]
-        return DenseForms(
-            matrices,
-            outside,
-            freedom,
-            partial(self._times_covariance, values=identity),
-            design.parameters.residual,
-            self.mean,
-        )
+        of_rows = partial(self._times_covariance, values=identity)
+        return DenseForms(matrices, outside, freedom, of_rows, design.parameters.residual, self.mean)
 
     def _times_covariance(self, variances: Array, values: Array) -> Array:
         result = variances[self.design.parameters.residual] * values

@@ -95,7 +95,7 @@ def method_two(design: Design) -> Table:
     return Table(design, [*rows, residual_row(design, *residual_form(design))], projectors=False)
 
 
-def method_three(design: Design, adjust: str = "sequential", with_fixed: bool = True) -> Table:
+def method_three(design: Design, adjust: str = "sequential", *, with_fixed: bool = True) -> Table:
     """Method III: each random term is adjusted for X and for some of the other terms."""
     check_choice("adjust", adjust, ("sequential", "partial", "fitting_constants"))
     fixed, random = fixed_sources(design) if with_fixed else [], random_sources(design)

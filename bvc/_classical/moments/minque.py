@@ -27,11 +27,8 @@ _MOST_STEPS = 500
 def _equal_guess(design: Design, of_terms: float = 1.0) -> Array:
     """No correlations, and each working column with `of_terms` times the residual variance."""
     parameters = design.parameters
-    return (
-        parameters.is_variance
-        * np.where(parameters.is_of_term, of_terms, 1.0)
-        * (parameters.known_residual or 1.0)
-    )
+    unit = parameters.known_residual or 1.0
+    return parameters.is_variance * np.where(parameters.is_of_term, of_terms, 1.0) * unit
 
 
 def _guess(design: Design, prior: Variances | None) -> Array:
@@ -167,7 +164,7 @@ def bque(design: Design, prior: Variances | None = None, mean: float = 0.0) -> E
 def minqe(design: Design, prior: Variances | None = None) -> Equations:
     """Rao and Chaubey's estimator w_k^2 u_k / d_k: never negative, and biased towards the prior."""
     guess = _guess(design, prior)
-    ratios = design.parameters.relative(guess)
+    ratios = guess / guess[design.parameters.residual]
     levels = design.parameters.join(design.sizes, design.n) * quantities_of(design).weights
     caution = EstimateWarning(
         "minqe is biased towards its prior values; a prior of 0 gives an estimate of 0."

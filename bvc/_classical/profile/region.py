@@ -106,12 +106,8 @@ class Region:
         upper = bounds[1] if upper > bounds[1] - slack else upper
         return Span(lower, upper, low.converged and high.converged and not self._has_higher_peak)
 
-    def variance_span(self, loadings: Array) -> Span:
-        """That of a sum of variances."""
-        return self.ratio_span(loadings, None)
-
-    def ratio_span(self, top: Array, bottom: Array | None) -> Span:
-        """That of one sum over another."""
+    def ratio_span(self, top: Array, bottom: Array | None = None) -> Span:
+        """That of a sum of variances, or of one sum over another."""
         design, key = self.surface.design, (top.tobytes(), None if bottom is None else bottom.tobytes())
         held_up = np.flatnonzero(design.parameters.is_residual_variance)[design.groups.has_spare_rows]
         can_vanish = bottom is not None and not bottom[held_up].any()

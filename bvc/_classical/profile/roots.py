@@ -38,13 +38,8 @@ class RootSurface:
         if not self.design.groups.has_spare_rows.all():  # at a floor the curvature has few digits
             errors = np.maximum(errors, 1e-3)
         variances = values[: self._roots]
-        scales = np.sqrt(
-            np.where(
-                parameters.is_variance[: self._roots],
-                errors,
-                (errors + np.abs(variances))[parameters.pairs[1, : self._roots]],
-            )
-        )
+        of_pairs = (errors + np.abs(variances))[parameters.pairs[1, : self._roots]]
+        scales = np.sqrt(np.where(parameters.is_variance[: self._roots], errors, of_pairs))
         self._largest = max(likelihood.largest_sd, 2 * np.sqrt(np.abs(variances).max(initial=0.0)))
         self._scales = np.append(
             np.minimum(scales, self._largest / 10), 1 + np.abs(values[len(parameters) :])
@@ -72,10 +67,11 @@ class RootSurface:
         )
         return np.pad(np.arcsinh(entries[self._moved] / self._scales), (0, self._normals))
 
+    def _bounded(self, points: Array) -> Array:
+        return points[..., : len(self._scales)].clip(-_LARGEST_COORDINATE, _LARGEST_COORDINATE)
+
     def _entries(self, points: Array) -> Array:
-        entries = self._scales * np.sinh(
-            points[..., : len(self._scales)].clip(-_LARGEST_COORDINATE, _LARGEST_COORDINATE)
-        )
+        entries = self._scales * np.sinh(self._bounded(points))
         entries[..., : self._roots] = self._largest * np.tanh(entries[..., : self._roots] / self._largest)
         return entries
 
@@ -106,11 +102,7 @@ class RootSurface:
             below, twice = np.tri(len(places), dtype=bool), gradient[places] * (1 + np.eye(len(places)))
             by_entry[places[below]] = (twice @ np.tril(entries[places]))[below]
         by_entry[: self._roots] *= 1 - (entries[: self._roots] / self._largest) ** 2
-        return (
-            by_entry
-            * self._scales
-            * np.cosh(point[: len(self._scales)].clip(-_LARGEST_COORDINATE, _LARGEST_COORDINATE))
-        )
+        return by_entry * self._scales * np.cosh(self._bounded(point))
 
     def __call__(self, point: Array) -> tuple[float, Array]:
         """The deviance and its gradient."""

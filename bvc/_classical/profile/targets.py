@@ -62,14 +62,12 @@ def span_of(region: Region, target: Target) -> Span:
         return value_of(likelihood, target, surface.values(points))
 
     if target.quantity == "correlation" and any(
-        not region.variance_span(row).lower for row in np.asarray(target.bottom)
+        not region.ratio_span(row).lower for row in np.asarray(target.bottom)
     ):
         return Span(-1.0, 1.0, True)  # beside a variance of 0 it can be anything
     if target.on_response or target.bounds[0] < 0:
         return region.span(function, target.bounds, target.key)
-    if target.bottom is None:
-        return region.variance_span(target.top)
-    if target.quantity == "ratio":
+    if target.bottom is None or target.quantity == "ratio":
         return region.ratio_span(target.top, target.bottom)
     # Near 1 a share has few digits left, and its odds have them all.
     rest = target.bottom - target.top

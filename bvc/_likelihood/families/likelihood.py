@@ -116,12 +116,6 @@ class IntegratedFamily(_OnRows):
         self.offset = rows.offset + (0.0 if prior is None else rows.basis @ prior.centre)
         self._to_named = design.fixed.to_raw
 
-    def start(self, variances: Array) -> Array:
-        return variances
-
-    def parameters(self, values: Array) -> Array:
-        return values
-
 
 class FamilyLikelihood(_OnRows):
     """The reals are the coefficients, in units in which 1 moves eta by about 1.
@@ -140,14 +134,14 @@ class FamilyLikelihood(_OnRows):
         self.design, self.is_reml, self.prior, self.nodes = design, False, None, nodes
         equations = remembered(design, "row equations", lambda: RowEquations(design))
         self._laplace = Laplace(equations)
-        self.approximation = _approximation(equations, nodes) or self._laplace
+        self.approximation = _approximation(self._laplace, nodes)
 
         span = np.sqrt(design.n) * sparse.eye_array(design.fixed.rank, format="csr")
         if held is not None:
             span = span @ linalg.null_space(held @ dense(design.fixed.to_raw))
         columns, to_named = equations.rows.basis @ span, dense(design.fixed.to_raw @ span)
         self.separation = separation = separation_of(equations.rows, columns)
-        self._runaways, self._lost = separation.runaways(to_named), to_named @ separation.lost
+        self.runaways, self.lost_coefficients = separation.runaways(to_named), to_named @ separation.lost
         if separation.is_separated.all():
             raise MethodError(cautions.complete_separation(self))
         self.columns = columns @ separation.free if separation.is_separated.any() else columns
@@ -215,11 +209,10 @@ class FamilyLikelihood(_OnRows):
         )
 
     def working_design(self, linearisation: Linearisation) -> Design:
-        free = np.eye(self.reals)
         fixed = replace(
             self.design.fixed,
             basis=self.columns,
-            whitener=free,
+            whitener=np.eye(self.reals),
             to_raw=self._to_named,
             offset=self._far,
             kept=np.arange(self.reals),
@@ -234,14 +227,6 @@ class FamilyLikelihood(_OnRows):
         return NormalLikelihood(design, True), values[: len(design.parameters)]
 
     @property
-    def lost_coefficients(self) -> Array:
-        return self._lost
-
-    @property
-    def runaways(self) -> Array:
-        return self._runaways
-
-    @property
     def details(self) -> dict[str, Any]:
         return (
             {"approximation": self.approximation.title, "quadrature": self.nodes} if self.design.terms else {}
@@ -251,10 +236,10 @@ class FamilyLikelihood(_OnRows):
         return cautions.about_maximum(self, values)
 
 
-def _approximation(equations: RowEquations, nodes: int | None) -> Approximation | None:
-    """None for Laplace's, which without a random term is exact."""
-    if nodes == 1 or not equations.design.terms:
-        return None
+def _approximation(laplace: Laplace, nodes: int | None) -> Approximation:
+    equations = laplace.equations
+    if nodes == 1 or not equations.design.terms:  # without a random term Laplace's is exact
+        return laplace
     if nodes is not None:
         return GaussHermite(equations, nodes)
     return Quadrature(equations) if equations.design.has_one_scalar_term else Propagation(equations)
@@ -281,11 +266,9 @@ class FamilyPoint(Point):
         if self._restriction:
             by_parameter = by_parameter + self._restriction[0].traces - self._restriction[1].traces
         by_parameter = by_parameter * self.likelihood.design.parameters.is_of_term
-        return (
-            np.append(by_parameter, by_offset @ self.likelihood.columns)
-            if self.likelihood.reals
-            else by_parameter
-        )
+        if not self.likelihood.reals:
+            return by_parameter
+        return np.append(by_parameter, by_offset @ self.likelihood.columns)
 
     def _with_coefficients(self, of_parameters: Array) -> Array:
         """Twice X' V^-1 X joins it."""

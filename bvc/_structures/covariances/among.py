@@ -46,18 +46,18 @@ class AmongLevels(ABC):
         return 0
 
     @property
-    @abstractmethod
     def picker(self) -> Matrix | None:
         """The sparse S for which Z H is Z S times `basis`; None for the identity."""
+        return None
 
     @property
     def basis(self) -> Eigenbasis | None:
         """The dense part of H, which is applied to products of Z, so that Z stays sparse."""
         return None
 
-    @abstractmethod
     def effects(self, unknowns: Array) -> Array:
         """H times the unknowns."""
+        return self.root @ unknowns
 
     @abstractmethod
     def times(self, values: Array) -> Array:

@@ -34,14 +34,11 @@ class ByGroup(Strata):
     def grams(self) -> Entries:
         numbers, rows, partners = self._pairs()
         edges = [0, *np.flatnonzero(np.diff(numbers)) + 1, len(numbers)]
-        return Entries.joined(
-            [
-                Entries.of(
-                    numbers[start], self.columns[rows[start:stop]].T @ self.columns[partners[start:stop]]
-                )
-                for start, stop in pairwise(edges)
-            ]
-        )
+        parts = []
+        for start, stop in pairwise(edges):
+            product = self.columns[rows[start:stop]].T @ self.columns[partners[start:stop]]
+            parts.append(Entries.of(numbers[start], product))
+        return Entries.joined(parts)
 
     def _times_inverse(self, weights: Array, values: Array) -> Array:
         padded = np.vstack([weights, np.zeros(weights.shape[1])])

@@ -25,10 +25,6 @@ class Independent(AmongLevels):
         return self.levels
 
     @property
-    def picker(self) -> None:
-        return None
-
-    @property
     def root(self) -> Matrix:
         return sparse.eye_array(self.levels, format="csr")
 

@@ -112,9 +112,6 @@ class ByMatrix(Related):
     def times(self, values: Array) -> Array:
         return self.known.values @ values
 
-    def effects(self, unknowns: Array) -> Array:
-        return self.root @ unknowns
-
     @cached_property
     def whole_root(self) -> Array:
         """A root of K."""

@@ -20,6 +20,7 @@ class RowWeights(ResidualCovariance):
         self.columns, self._parameter_count = columns, parameter_count
         pattern = Entries.of(0, abs(self.transposed) @ abs(columns))
         self._keys = np.sort(self._key(pattern.rows, pattern.columns))
+        self._places = np.divmod(self._keys, max(columns.shape[1], 1))
         self.count = len(self._keys)
         self._by_row = self._products_by_row()
         self._by_entry = None if self._by_row is None else self._by_row.T
@@ -27,11 +28,6 @@ class RowWeights(ResidualCovariance):
 
     def _key(self, rows: Array, columns: Array) -> Array:
         return np.maximum(rows, columns).astype(np.int64) * self.columns.shape[1] + np.minimum(rows, columns)
-
-    @property
-    def _places(self) -> tuple[Array, Array]:
-        rows, columns = np.divmod(self._keys, max(self.columns.shape[1], 1))
-        return rows, columns
 
     def _products_by_row(self) -> Matrix | None:
         """What each row adds to each entry, (n, J); None if that would be too large."""

@@ -46,9 +46,6 @@ class SumToZero(AmongLevels):
     def picker(self) -> Matrix:
         return self.root
 
-    def effects(self, unknowns: Array) -> Array:
-        return self.root @ unknowns
-
     def times(self, values: Array) -> Array:
         return self.root @ (self.root.T @ values)
 

@@ -132,7 +132,8 @@ class Family(ABC):
     @property
     def row_address(self) -> int:
         """Where compiled code finds `row`."""
-        from bvc._structures.families.compiled_rows import ROW, address_of
+        from bvc._structures.families.compiled_rows import ROW
+        from bvc._support.compiling import address_of
 
         return address_of(type(self).row, ROW)
 

@@ -5,9 +5,7 @@ from __future__ import annotations
 import numba
 
 from bvc._support.arrays import Array
-from bvc._support.compiling import NUMBERS, address_of, call_at, compiled, entry_point, inlined
-
-__all__ = ["ROW", "address_of", "evaluate", "row_at"]
+from bvc._support.compiling import NUMBERS, call_at, compiled, entry_point, inlined
 
 ROW = numba.types.UniTuple(numba.float64, 3)(numba.float64, NUMBERS)
 
