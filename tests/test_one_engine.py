@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from dense_families import arguments, draw, log_mass
 from numpy.testing import assert_allclose
-from scipy import optimize, special, stats
+from scipy import optimize, sparse, special, stats
 
 import bvc
 from bvc._solver import analysis
@@ -95,6 +95,63 @@ def binary_crossing(first, second, rows):
     a, b = rng.integers(first, size=rows), rng.integers(second, size=rows)
     y = draw("logit", rng.normal(0, 1, first)[a] + rng.normal(0, 0.5, second)[b], 1, rng)
     return bvc.Model("y ~ (1|a) + (1|b)", {"a": a, "b": b, "y": y}, family="binomial")
+
+
+def exact_ml_of_crossing(data, X, start, draws=10_000):
+    """The log variances and the coefficients, by importance sampling in each closed group, about a start."""
+    rng, y = np.random.default_rng(0), data["mate"].to_numpy()
+    Z = np.hstack([pd.get_dummies(data[name]).to_numpy(float) for name in ("female", "male")])
+    is_male = np.arange(Z.shape[1]) >= data["female"].nunique()
+    count, group = sparse.csgraph.connected_components(Z.T @ Z)
+    beta, parts = start[2:], []
+    for members in group == np.arange(count)[:, None]:
+        rows = Z[:, members].any(axis=1)
+        z, mode = Z[np.ix_(rows, members)], np.zeros(members.sum())
+        variances = np.exp(start[is_male[members].astype(int)])
+        for _ in range(10):
+            p = special.expit(X[rows] @ beta + z @ mode)
+            precision = z.T * (p * (1 - p)) @ z + np.diag(1 / variances)
+            mode += np.linalg.solve(precision, z.T @ (y[rows] - p) - mode / variances)
+        proposal = stats.multivariate_normal(1.1 * mode, 1.1 * np.linalg.inv(precision))
+        u = proposal.rvs(draws, random_state=rng)
+        sexes = np.column_stack([~is_male[members], is_male[members]]).astype(float)
+        parts.append((X[rows], y[rows], u @ z.T, u**2 @ sexes, sexes.sum(axis=0), proposal.logpdf(u)))
+
+    def loss(values):
+        total, gradient = 0.0, np.zeros(len(values))
+        for x, outcomes, shifts, squares, sizes, proposed in parts:
+            p, scaled = special.expit(x @ values[2:] + shifts), squares * np.exp(-values[:2])
+            logs = np.log(np.where(outcomes, p, 1 - p)).sum(axis=1) - proposed
+            logs -= (scaled.sum(axis=1) + sizes @ values[:2]) / 2
+            weights = special.softmax(logs)
+            total -= special.logsumexp(logs)
+            gradient -= np.append((weights @ scaled - sizes) / 2, (outcomes - weights @ p) @ x)
+        return total, gradient
+
+    return optimize.minimize(loss, start, jac=True, tol=1e-3).x
+
+
+def simulated_matings(seed):
+    """Six closed groups of ten females and ten males, in which each animal meets six of the other sex."""
+    rng = np.random.default_rng(seed)
+    female, turn = np.divmod(np.arange(360), 6)
+    male = female // 10 * 10 + (female + turn) % 10
+    cross = 2 * (female % 2) + male % 2
+    effects = 1.15 * rng.standard_normal((2, 60))
+    chance = special.expit(np.array([1.0, 0.3, -2.0, 1.0])[cross] + effects[0, female] + effects[1, male])
+    return pd.DataFrame({"female": female, "male": male, "cross": cross, "mate": rng.binomial(1, chance)})
+
+
+@pytest.mark.parametrize("seed", [1, 2])
+def test_a_binary_crossing_is_within_5_percent_of_exact_ml(seed):
+    data = simulated_matings(seed)
+    X, values = pd.get_dummies(data["cross"]).to_numpy(float), np.zeros(6)
+    for _ in range(3):  # the weights are even only near the start
+        values = exact_ml_of_crossing(data, X, values)
+    exact = np.exp(values[:2])
+    model = bvc.Model("mate ~ 0 + C(cross) + (1|female) + (1|male)", data, family="binomial")
+    assert_allclose(model.fit("ml").components[["female", "male"]], exact, rtol=0.05)
+    assert (model.fit("ml", quadrature=1).components[["female", "male"]] < 0.92 * exact).all()
 
 
 @pytest.mark.parametrize(("link", "mean", "size"), [("log", 1.0, 4), ("logit", 0.0, 20), ("probit", 0.0, 20)])

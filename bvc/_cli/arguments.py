@@ -164,7 +164,7 @@ def build_parser(words: Collection[str] = _COMMANDS) -> argparse.ArgumentParser:
         command.add_argument("--json", action="store_true", help="print strict JSON instead of tables")
         if name == "datasets":
             continue
-        _add_own(name, command)
+        _add_command_flags(name, command)
         if name not in _WITHOUT_A_MODEL:
             _add_family(name, command)
             _add_residual(command)
@@ -173,7 +173,7 @@ def build_parser(words: Collection[str] = _COMMANDS) -> argparse.ArgumentParser:
     return parser
 
 
-def _add_own(name: str, command: argparse.ArgumentParser) -> None:
+def _add_command_flags(name: str, command: argparse.ArgumentParser) -> None:
     add = command.add_argument
     add("data", metavar="DATA", help="a file, - for standard input, or a bundled data set")
     if name == "icc":

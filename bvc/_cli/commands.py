@@ -196,9 +196,9 @@ def report(arguments: Namespace) -> Output:
 
 def datasets(_: Namespace) -> Output:
     """bvc datasets."""
-    found = [bundled.info(name) for name in bundled.names()]
+    described = [bundled.info(name) for name in bundled.names()]
     entries = [
         "\n".join([each.name, *(paragraph(t, "  ") for t in (each.description, each.formula, each.source))])
-        for each in found
+        for each in described
     ]
-    return Output("\n".join(entries), {"datasets": [vars(each) for each in found]})
+    return Output("\n".join(entries), {"datasets": [vars(each) for each in described]})

@@ -82,7 +82,7 @@ def _posterior_fit(model: Model, arguments: Namespace, at: At) -> Output:
         summary[method] = float("nan") if beside is None else beside.estimates(at=at, scale=scale)
     if derived is not None:
         derived[method] = [
-            beside._value(own, at)[0] if beside else float("nan") for own in functions.values()
+            beside._value(function, at)[0] if beside else float("nan") for function in functions.values()
         ]
     fixed[method] = float("nan") if beside is None else beside.fixed_effects()["estimate"]
 
@@ -227,8 +227,8 @@ def _i_squared(
         return [], {}
     from bvc._studies.i_squared import i_squared
 
-    found = i_squared(model, result, arguments.level, at, arguments.hdi)
-    assert found is not None
-    estimate, lower, upper = (f"{number(100 * value, 3)}%" for value in found)
+    shares = i_squared(model, result, arguments.level, at, arguments.hdi)
+    assert shares is not None
+    estimate, lower, upper = (f"{number(100 * value, 3)}%" for value in shares)
     text = f"{estimate} ({lower} to {upper}), the sum of the shares"
-    return [("I-squared", text)], {"i_squared": found}
+    return [("I-squared", text)], {"i_squared": shares}

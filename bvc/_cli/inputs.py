@@ -172,22 +172,22 @@ def at(arguments: Namespace, model: Model) -> dict[str, str] | None:
 
 def pairs(items: list[str] | None, flag: str) -> dict[str, str]:
     """KEY=VALUE items."""
-    found = {}
+    values = {}
     for item in items or []:
         key, equals, value = item.partition("=")
-        if not equals or not key.strip() or key.strip() in found:
+        if not equals or not key.strip() or key.strip() in values:
             raise BvcError(f"{flag} takes NAME=VALUE, each name once, not {item!r}.")
-        found[key.strip()] = value.strip()
-    return found
+        values[key.strip()] = value.strip()
+    return values
 
 
 def options(arguments: Namespace) -> dict[str, Any]:
     """The --option flags. A value is JSON if it reads as JSON, and text otherwise."""
-    found = {key: _value(text) for key, text in pairs(arguments.option, "--option").items()}
+    chosen = {key: _value(text) for key, text in pairs(arguments.option, "--option").items()}
     for key in ("method", "negative", "draws", "warmup", "chains", "seed", "executor", "self"):
-        if key in found:
+        if key in chosen:
             raise BvcError(f"{key} is not an option of a method. See --help for the flags.")
-    return found
+    return chosen
 
 
 def _value(text: str) -> Any:

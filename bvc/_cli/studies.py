@@ -14,12 +14,12 @@ if TYPE_CHECKING:
     from bvc._studies.answers import Study
 
 
-def _settings(arguments: Namespace, *own: str) -> dict[str, Any]:
+def _settings(arguments: Namespace, *flags: str) -> dict[str, Any]:
     """The arguments that every study takes, and these flags if they are given."""
     check_outputs(arguments)
     if arguments.title is not None and arguments.output is None:
         raise BvcError("--title is the heading of the report. Add --report FILE.")
-    named = inputs.given(arguments, "level", "prior", *own)
+    named = inputs.given(arguments, "level", "prior", *flags)
     return named | inputs.sampling(arguments) | {"posterior": not arguments.no_posterior}
 
 

@@ -88,8 +88,8 @@ class Composition:
             if (value := self._value(slope, at)) is not None:
                 roots[..., 1 + place] = (value - self.shift[place]) * roots[..., 0]
         owners = np.minimum(self.grouping_of, len(self.groupings) - 1)  # the residual has no column
-        own = roots[self.trait_of] if roots.ndim == 3 else roots[self.trait_of, owners]
-        columns = np.einsum("pij,pj->pi", own, self.working)
+        by_parameter = roots[self.trait_of] if roots.ndim == 3 else roots[self.trait_of, owners]
+        columns = np.einsum("pij,pj->pi", by_parameter, self.working)
         products = (columns[first] * columns[second]).sum(axis=1) * np.where(first == second, 1, 2)
         products *= self.trait_of[first] == self.trait_of[second]
         parts = np.zeros((len(roots), len(self.groupings) + 1, len(products)))

@@ -45,14 +45,14 @@ def embedding(fuller: Design, simpler: Design) -> Embedding:
     for _ in range(_PROBES):
         vector = rng.standard_normal(has.shape) * has
         both = zip((fuller, simpler), rows, strict=True)
-        triangles.append(triangle_of(np.hstack([_products(*own, vector, is_real)[has] for own in both])))
+        triangles.append(triangle_of(np.hstack([_products(*model, vector, is_real)[has] for model in both])))
     stacked = np.vstack(triangles)
     if is_real and fuller.parameters.is_residual_known and simpler.parameters.is_residual_known:
         stacked = np.vstack([stacked, _known_to_known(fuller.parameters, simpler.parameters, stacked)])
     lengths = np.linalg.norm(stacked, axis=0)
-    own, wanted = np.hsplit(stacked / np.where(lengths > 0, lengths, 1.0), [count])
-    weights = np.linalg.lstsq(own, wanted, rcond=None)[0]
-    is_missed = np.linalg.norm(own @ weights - wanted, axis=0) > _ROUNDING
+    patterns, wanted = np.hsplit(stacked / np.where(lengths > 0, lengths, 1.0), [count])
+    weights = np.linalg.lstsq(patterns, wanted, rcond=None)[0]
+    is_missed = np.linalg.norm(patterns @ weights - wanted, axis=0) > _ROUNDING
     matrix = np.where(np.abs(weights) > 1e-13, weights, 0.0) * lengths[count:] / lengths[:count, None]
     if not is_real:
         matrix = np.linalg.solve(fuller.to_formula, matrix @ simpler.to_formula)
@@ -73,17 +73,17 @@ def _known_to_known(fuller: Parameters, simpler: Parameters, stacked: Array) -> 
 def held_coefficients(fuller: Design, simpler: Design) -> tuple[Array, Array]:
     """Independent rows over the fuller model's named coefficients, and their values under the simpler one."""
     rows, has = _rows_of_both(fuller, simpler)
-    offsets = [np.zeros(has.shape[1]) if own.offset is None else own.offset for own in rows]
+    offsets = [np.zeros(has.shape[1]) if each.offset is None else each.offset for each in rows]
     weights, claimed = [], []
     for is_observed, *traits in zip(has, fuller.traits, simpler.traits, strict=True):
         # On the bases, which are well conditioned whatever the covariates' origins.
-        own, wanted = (
+        basis, wanted = (
             each.matrix[is_observed][:, trait.fixed.kept] @ trait.fixed.to_raw
             for each, trait in zip(rows, traits, strict=True)
         )
         gap = (offsets[1] - offsets[0])[is_observed]
-        right = np.column_stack([dense(own.T @ wanted), own.T @ gap])
-        images = np.linalg.solve(dense(own.T @ own), right)
+        right = np.column_stack([dense(basis.T @ wanted), basis.T @ gap])
+        images = np.linalg.solve(dense(basis.T @ basis), right)
         normals = np.linalg.qr(images[:, :-1], mode="complete")[0][:, wanted.shape[1] :]
         weights.append(np.linalg.solve(dense(traits[0].fixed.to_raw).T, normals).T)
         claimed.append(normals.T @ images[:, -1])
@@ -185,19 +185,19 @@ def _refuse_other_fixed_part(
     fuller: Design, simpler: Design, rows: tuple[RowTerms, RowTerms], has: Array, is_real: bool
 ) -> None:
     rng = np.random.default_rng(0)
-    offsets = [np.zeros(has.shape[1]) if own.offset is None else own.offset for own in rows]
+    offsets = [np.zeros(has.shape[1]) if each.offset is None else each.offset for each in rows]
     for is_observed, *traits in zip(has, fuller.traits, simpler.traits, strict=True):
-        own, wanted = (each.matrix[is_observed] for each in rows)
+        basis, wanted = (each.matrix[is_observed] for each in rows)
         if is_real:  # the basis is well conditioned, whatever the covariates' origins
-            own, wanted = (
+            basis, wanted = (
                 matrix[:, trait.fixed.kept] @ trait.fixed.to_raw
-                for matrix, trait in zip((own, wanted), traits, strict=True)
+                for matrix, trait in zip((basis, wanted), traits, strict=True)
             )
         for name, vector in (
             ("fixed part", wanted @ rng.standard_normal(wanted.shape[1])),
             ("offset", (offsets[1] - offsets[0])[is_observed]),
         ):
-            if np.linalg.norm(residual_and_rank(own, vector)[0]) > 10 * _ROUNDING * np.linalg.norm(vector):
+            if np.linalg.norm(residual_and_rank(basis, vector)[0]) > 10 * _ROUNDING * np.linalg.norm(vector):
                 raise _not_nested(f"no values of this model's coefficients give its {name}")
 
 
@@ -213,11 +213,11 @@ def _products(design: Design, rows: RowTerms, vector: Array, is_working: bool) -
     for index, term in enumerate(design.terms):
         sizes = [len(design.factors[name].labels) for name in term.factors]
         level, _ = group_rows([rows.codes[name] for name in term.factors], sizes, count)
-        own, traits = design.variances_of(index), term.within.traits
+        places, traits = design.variances_of(index), term.within.traits
         columns = np.tile(rows.columns_of(design, index), len(vector))
         if is_working and composition is not None and rows.slopes is not None:
             columns = np.column_stack([np.ones(count), rows.slopes - composition.shift])
-            columns = columns @ composition.working[own].T
+            columns = columns @ composition.working[places].T
         totals = [
             np.bincount(level, column * vector[trait])
             for column, trait in zip(columns.T, traits, strict=True)
@@ -225,8 +225,8 @@ def _products(design: Design, rows: RowTerms, vector: Array, is_working: bool) -
         if term.memberships is not None:
             totals = [term.memberships.T @ each for each in totals]
             totals = [term.by_group(term.related.times(each) if term.related else each) for each in totals]
-        for place in range(own[0], own[0] + len(parameters.of_terms[index])):
-            first, second = parameters.pairs[:, place] - own[0]
+        for place in range(places[0], places[0] + len(parameters.of_terms[index])):
+            first, second = parameters.pairs[:, place] - places[0]
             for one, other in {(first, second), (second, first)}:
                 products[traits[one], :, place] += columns[:, one] * totals[other][level]
     return products @ design.full_mixing if design.has_restricted_terms else products
@@ -234,19 +234,19 @@ def _products(design: Design, rows: RowTerms, vector: Array, is_working: bool) -
 
 def _refuse_other_variances(fuller: Design, simpler: Design, matrix: Array, is_missed: Array) -> None:
     """Every value that the simpler model allows must be one that the fuller model allows."""
-    own, wanted, rng = fuller.parameters, simpler.parameters, np.random.default_rng(0)
+    allowed, wanted, rng = fuller.parameters, simpler.parameters, np.random.default_rng(0)
     for place in np.flatnonzero(wanted.is_variance).tolist():
         places = wanted.matrix_at(place)
         for axis in rng.standard_normal((_PROBES, len(places))):
             point = np.zeros(len(wanted))
             point[places] = np.outer(axis, axis)
             image = matrix @ point
-            least = min(np.linalg.eigvalsh(image[own.matrix_at(each)])[0] for each in own.components)
+            least = min(np.linalg.eigvalsh(image[allowed.matrix_at(each)])[0] for each in allowed.components)
             is_missed[place] |= least < -10 * _ROUNDING * np.abs(image).max()
-    if own.known_residual is not None:
-        given = matrix[own.residual] * np.where(wanted.is_of_term, 1.0, wanted.known_residual or 1.0)
+    if allowed.known_residual is not None:
+        given = matrix[allowed.residual] * np.where(wanted.is_of_term, 1.0, wanted.known_residual or 1.0)
         expected = wanted.only(wanted.residual) * wanted.is_residual_known
-        is_missed |= np.abs(given / own.known_residual - expected) > _ROUNDING
+        is_missed |= np.abs(given / allowed.known_residual - expected) > _ROUNDING
     if is_missed.any():
         names = listing(np.array(wanted.names)[is_missed], 4)
         raise _not_nested(f"no values of this model's variances give its {names}")

@@ -15,16 +15,16 @@ def pattern_products(design: Design, vector: Array, scores: dict[int, Array] | N
     products = np.zeros((len(vector), len(parameters)))
     for index, term in enumerate(design.terms):
         count, first = len(term.within), parameters.of_term(index)
-        own = slice(first, first + len(parameters.of_terms[index]))
+        places = slice(first, first + len(parameters.of_terms[index]))
         totals = term.related_totals(term.totals @ vector) if scores is None else scores[index]
         if count == 1:
             products[:, first] = term.incidence @ totals.ravel()
             continue
         totals = totals.reshape(count, term.size)
-        one, other = parameters.pairs[:, own] - first
+        one, other = parameters.pairs[:, places] - first
         effects, numbers = np.zeros((count, term.size, len(one))), np.arange(len(one))
         effects[one, :, numbers], effects[other, :, numbers] = totals[other], totals[one]
-        products[:, own] = term.incidence @ effects.reshape(-1, len(one))
+        products[:, places] = term.incidence @ effects.reshape(-1, len(one))
     products[:, parameters.residual :] = design.groups.images(vector)
     return products
 

@@ -157,7 +157,7 @@ class Design:
     mixing : M, such that V = s_e I + sum_j (M s)_j Z_j Z_j'; the identity unless restricted
     confounded : components that these data cannot tell apart
     origin : the part of a file that the data came from
-    own_traits, composition : only in a model that has any of `Formula.structures`
+    fitted_traits, composition : only in a model that has any of `Formula.structures`
     """
 
     formula: Formula
@@ -180,7 +180,7 @@ class Design:
     confounded: tuple[str, ...] = ()
     origin: Origin | None = None
     cautions: tuple[BvcWarning, ...] = ()
-    own_traits: tuple[Trait, ...] = ()
+    fitted_traits: tuple[Trait, ...] = ()
     composition: Composition | None = None
 
     @cached_property
@@ -224,7 +224,7 @@ class Design:
     @property
     def traits(self) -> tuple[Trait, ...]:
         """Each response."""
-        return self.own_traits or (
+        return self.fitted_traits or (
             Trait(self.formula.response.name, self.scale, self.shift, self.fixed, self.ones),
         )
 
@@ -317,8 +317,8 @@ class Design:
     @cached_property
     def ones(self) -> Array:
         """The constant column on the reduced rows."""
-        if self.own_traits:
-            return np.concatenate([trait.ones for trait in self.own_traits])
+        if self.fitted_traits:
+            return np.concatenate([trait.ones for trait in self.fitted_traits])
         return np.concatenate([np.sqrt(self.counts), np.zeros(len(self.y) - len(self.counts))])
 
     @property

@@ -69,7 +69,7 @@ def simulate_rows(
     coefficients = np.array([beta.get(name, 0.0) for name in design.fixed.names], dtype=float)
     drawn = zip(design.terms, draw_effects(design, variances, rng, 1), strict=True)
     values = fitted_values(
-        design, coefficients[:, None], [term.within.in_formula(own) for term, own in drawn]
+        design, coefficients[:, None], [term.within.in_formula(effects) for term, effects in drawn]
     )
     values = own_rows(design).observe(design, values, variances[:, None], rng)[..., 0]
     rows = require_rows(design)

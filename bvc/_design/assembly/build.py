@@ -32,12 +32,12 @@ def design_from_rows(
     """The design for a table with one row per observation."""
     binding = bind(formula, frame)
     learned: dict[Expression, Array] = {}
-    found = read_response(binding, frame, learned)
-    columns = found.columns
+    response = read_response(binding, frame, learned)
+    columns = response.columns
     index = frame.index if columns.complete.all() else frame.index[columns.complete]
-    cautions = dropped_rows(len(frame), len(index) + found.without_trials, columns.missing)
+    cautions = dropped_rows(len(frame), len(index) + response.without_trials, columns.missing)
     coding = coding_for(binding, {name: factor.labels for name, factor in columns.factors.items()})
-    named, (slopes, covariates), table, cell = reduce_columns(coding, found.as_normal)
+    named, (slopes, covariates), table, cell = reduce_columns(coding, response.as_normal)
     rows = Rows(
         cell=cell,
         response=columns.response.copy(),
@@ -46,12 +46,12 @@ def design_from_rows(
         offset=columns.offset,
         slopes=slopes,
         weights=columns.weights,
-        trials=found.trials,
-        success=found.success,
+        trials=response.trials,
+        success=response.success,
         covariate_means=columns.means,
     )
-    cautions += found.cautions
-    del columns, found
+    cautions += response.cautions
+    del columns, response
     return assemble(coding, table, named, restricted, cautions, learned, rows, relations)
 
 

@@ -11,7 +11,7 @@ from scipy import linalg, sparse
 
 from bvc._design.formula.parts import Product, term_name
 from bvc._design.record import Contrasts, Fixed
-from bvc._design.rows.cells import Cells
+from bvc._design.rows.cells import Cells, covariates_first
 from bvc._design.rows.coding import CodedColumn, Coding
 from bvc._design.rows.columns import label_texts
 from bvc._design.terms import Term
@@ -43,14 +43,11 @@ class Reduced:
 def reduce_rows(cells: Cells) -> Reduced:
     """Stack the cell means and the directions in which covariates vary within cells."""
     between = np.sqrt(cells.counts)[:, None] * cells.means
-    covariates, response = cells.within[:, :-1], cells.within[:, -1]
-    if not covariates.any():
-        return Reduced(between, float(response @ response))
+    covariates = cells.within[:, :-1]
     lengths = np.hypot(np.linalg.norm(between[:, :-1], axis=0), np.linalg.norm(covariates, axis=0))
-    directions, strengths, _ = np.linalg.svd(covariates / np.where(lengths > 0, lengths, 1.0))
-    rank = min(int((strengths > 1e-12).sum()), int(cells.counts.sum()) - len(cells.counts))
-    rotated = directions.T @ cells.within
-    return Reduced(np.vstack([between, rotated[:rank]]), float((rotated[rank:, -1] ** 2).sum()))
+    rotated, rank = covariates_first(cells.within, lengths, int(cells.counts.sum()) - len(cells.counts))
+    values = np.vstack([between, rotated[:rank]]) if rank else between
+    return Reduced(values, float((rotated[rank:, -1] ** 2).sum()))
 
 
 def indicator_columns(
@@ -69,8 +66,8 @@ def indicator_columns(
                 f"The new data have a level of the fixed term {name} that the model has not seen."
             )
         texts = [label_texts(coding.levels[factor]) for factor in nested.factors]
-        own_rows = np.asarray(nested.table.argmax(axis=0)).ravel()
-        for key in nested.keys[own_rows]:
+        positive_rows = np.asarray(nested.table.argmax(axis=0)).ravel()
+        for key in nested.keys[positive_rows]:
             level = ":".join(text[code] for text, code in zip(texts, key, strict=True))
             columns.append(CodedColumn(f"{name}[{level}]", term))
         blocks.append(nested.table[place])
@@ -79,7 +76,7 @@ def indicator_columns(
 
 def nested_contrasts(coding: Coding, cells: Cells, terms: list[Term]) -> dict[Product, Contrasts]:
     """For each fixed term nested in a random one, contrasts that sum to zero over the parent's rows."""
-    found = {}
+    contrasts = {}
     for fixed_term in coding.binding.formula.fixed:
         if set(fixed_term) & set(coding.binding.covariates):
             continue
@@ -103,14 +100,14 @@ def nested_contrasts(coding: Coding, cells: Cells, terms: list[Term]) -> dict[Pr
         parent, counts = finest.codes[members], np.bincount(level, cells.counts)
         first = np.full(finest.size, len(members))
         np.minimum.at(first, parent, np.arange(len(members)))
-        own = np.flatnonzero(first[parent] != np.arange(len(members)))
-        reference, column = first[parent[own]], np.arange(len(own))
-        values = np.concatenate([np.ones(len(own)), -counts[own] / counts[reference]])
-        places = (np.concatenate([own, reference]), np.concatenate([column, column]))
+        compared = np.flatnonzero(first[parent] != np.arange(len(members)))
+        reference, column = first[parent[compared]], np.arange(len(compared))
+        values = np.concatenate([np.ones(len(compared)), -counts[compared] / counts[reference]])
+        places = (np.concatenate([compared, reference]), np.concatenate([column, column]))
         keys = pd.MultiIndex.from_arrays([cells.codes[name][members] for name in names])
-        table = sparse.csr_array((values, places), shape=(len(members), len(own)))
-        found[fixed_term] = Contrasts(names, keys, table)
-    return found
+        table = sparse.csr_array((values, places), shape=(len(members), len(compared)))
+        contrasts[fixed_term] = Contrasts(names, keys, table)
+    return contrasts
 
 
 def fixed_part(
@@ -125,16 +122,10 @@ def fixed_part(
     ones = np.concatenate([np.sqrt(cells.counts), np.zeros(rows - cell_count)])
     plain, patterns = indicator_columns(coding, cells.codes, cell_count, contrasts)
     patterns = scale_rows(ones[:cell_count], patterns)
-    if isinstance(patterns, np.ndarray):
-        patterns = (
-            np.vstack([patterns, np.zeros((rows - cell_count, len(plain)))])
-            if rows > cell_count
-            else patterns
-        )
+    if rows > cell_count and isinstance(patterns, np.ndarray):
+        patterns = np.vstack([patterns, np.zeros((rows - cell_count, len(plain)))])
     elif rows > cell_count:
-        patterns = sparse.vstack(
-            [sparse.csr_array(patterns), sparse.csr_array((rows - cell_count, len(plain)))]
-        )
+        patterns = sparse.vstack([patterns, sparse.csr_array((rows - cell_count, len(plain)))])
     patterns = side_by_side([patterns])
 
     lengths = np.sqrt(np.asarray((patterns * patterns).sum(axis=0)).ravel())
@@ -183,9 +174,8 @@ def fixed_part(
     all_centres = np.concatenate([np.zeros(len(plain)), centres[:-1]])
     constant = np.concatenate([constant / lengths, np.zeros(rank - count)])
     if coding.binding.formula.intercept:
-        constant = 1.0 * (
-            np.arange(rank) == 0
-        )  # exactly, so that a large shift of y reaches no other coefficient
+        # Exactly, so that a large shift of y reaches no other coefficient.
+        constant = 1.0 * (np.arange(rank) == 0)
     to_raw = _to_raw(lengths, loadings, constant, all_centres[kept])
     whitener = span.whitener
     if rank > count and isinstance(whitener, np.ndarray):

@@ -73,7 +73,7 @@ def assemble_for_mean_squares(
         rows=rows,
     )
     del reduced
-    support.refuse_absorbed_terms(design)
+    support.refuse_too_few_levels(design)
     guess = support.residual_guess(design, 2 * rounding / scale)
     confounded = support.confounded_components(design)
     groups = replace(design.groups, guesses=np.array([guess or 1.0]))

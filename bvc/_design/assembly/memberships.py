@@ -61,14 +61,14 @@ def with_memberships(
 ) -> Term:
     """A grouping's intercept with its real levels. `cells` are their codes, the labels, and their weights."""
     codes, levels, weights = cells
-    own, numbers = member_labels(bar, {name: codes[name][term.members] for name in bar.factors}, levels)
+    recorded, numbers = member_labels(bar, {name: codes[name][term.members] for name in bar.factors}, levels)
     if known is None:
-        order = label_order(own.index)
-        labels, places = LabelTexts(own.texts[order], own.were_numbers), np.argsort(order)
+        order = label_order(recorded.index)
+        labels, places = LabelTexts(recorded.texts[order], recorded.were_numbers), np.argsort(order)
     else:
-        known = known.named_as(own)
-        labels, places = known.labels, known.labels.find(own)
-        refuse_absent(term.name, own.texts[places < 0], known)
+        known = known.named_as(recorded)
+        labels, places = known.labels, known.labels.find(recorded)
+        refuse_absent(term.name, recorded.texts[places < 0], known)
     memberships = membership_matrix(bar, places[numbers], len(labels))
     among: AmongLevels = Independent(len(labels))
     if known is not None:
@@ -95,14 +95,14 @@ def _related(name: str, known: Ancestry | KnownMatrix, weights: Array) -> ByPedi
 
 def in_cheapest_forms(groupings: list[Term], formula: Formula, residual_groups: int) -> list[Term]:
     """A matrix keeps its eigenvectors only if its equations are then diagonal, and few others meet them."""
-    levels, found = sum(len(term.recorded) for term in groupings), []
+    levels, cheapest = sum(len(term.recorded) for term in groupings), []
     for term in groupings:
         has_slopes = any(bar.slopes for bar in formula.random if bar.name == term.name)
         is_diagonal = residual_groups == 1 and not (has_slopes or term.is_overlay or formula.family)
         if term.related and not (is_diagonal and levels < 1.15 * len(term.recorded)):
             term = replace(term, among=term.related.in_sparse_equations())
-        found.append(term)
-    return found
+        cheapest.append(term)
+    return cheapest
 
 
 def refuse_absent(name: str, absent: Array, known: Ancestry | KnownMatrix) -> None:

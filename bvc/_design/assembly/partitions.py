@@ -56,7 +56,7 @@ def design_from_partitions(formula: Formula, frame: Any, restricted: bool) -> De
     totals, kept, gaps, labels, declared = zip(*surveys, strict=True)
     cautions = dropped_rows(sum(totals), sum(kept), sum(gaps, Counter()))
     levels = {
-        name: _union([found[name] for found in labels], [order[name] for order in declared])
+        name: _union([of_partition[name] for of_partition in labels], [order[name] for order in declared])
         for name in binding.factors
     }
     coding = coding_for(binding, levels)
@@ -114,9 +114,9 @@ def _survey(part: pd.DataFrame, wrapped: _Opaque) -> tuple[Any, ...]:
     return len(part), len(columns.response), columns.missing, labels, declared
 
 
-def _union(found: list[pd.Index], declared: list[pd.Index | None]) -> pd.Index:
+def _union(by_partition: list[pd.Index], declared: list[pd.Index | None]) -> pd.Index:
     """All labels, in the order of the categories if every partition declares the same ones."""
-    filled = [labels for labels in found if len(labels)]
+    filled = [labels for labels in by_partition if len(labels)]
     labels = filled[0].append(filled[1:]).unique()
     first = declared[0]
     if first is not None and all(order is not None and order.equals(first) for order in declared):

@@ -97,11 +97,11 @@ def restrict(coding: Coding, codes: dict[str, Array], terms: list[Term]) -> tupl
     mixing = np.eye(len(terms))
     marked = []
     for index, term in enumerate(terms):
-        own = frozenset(term.factors)
-        over = tuple(name for name in term.factors if name in fixed_factors and own - {name} in position)
+        factors = frozenset(term.factors)
+        over = tuple(name for name in term.factors if name in fixed_factors and factors - {name} in position)
         for count in range(1, len(over) + 1):
             for removed in itertools.combinations(over, count):
-                rest = own - set(removed)
+                rest = factors - set(removed)
                 if rest not in position:
                     raise FormulaError(
                         f"With restricted=True, {term.name} sums to zero over {' and '.join(removed)}, "
@@ -110,7 +110,7 @@ def restrict(coding: Coding, codes: dict[str, Array], terms: list[Term]) -> tupl
                 weight = math.prod(-1 / len(coding.levels[name]) for name in removed)
                 mixing[position[rest], index] = weight
         if over:
-            parent = terms[position[own - set(over)]]
+            parent = terms[position[factors - set(over)]]
             shape = (parent.size, *(len(coding.levels[name]) for name in over))
             axes = [each[term.members] for each in (parent.codes, *(codes[name] for name in over))]
             term = replace(term, among=SumToZero(shape, np.ravel_multi_index(axes, shape)), sums_over=over)

@@ -58,14 +58,16 @@ def with_columns(
     to_formula, to_centred = np.zeros((2, count, count))
     squares, spreads, working, entries = [], [], [], []
     for number, trait in enumerate(traits):
-        own, means = slice(number * len(columns), (number + 1) * len(columns)), trait.root[:, 0] @ trait.root
+        block = slice(number * len(columns), (number + 1) * len(columns))
+        means = trait.root[:, 0] @ trait.root
         deviations = written.copy()
         deviations[0] = -means[1:] @ written[1:]
         centred, uncentring = written.copy(), np.eye(len(columns))
         if is_centred:
             centred[:, 1:], uncentring[0, 1:] = deviations[:, 1:], -(means @ written[:, 1:])
         basis = _working_basis(trait.on_diagonal @ centred, bar.is_correlated, columns, intercept.name)
-        to_centred[own, own], to_formula[own, own] = trait.scale * basis, trait.scale * uncentring @ basis
+        to_centred[block, block] = trait.scale * basis
+        to_formula[block, block] = trait.scale * uncentring @ basis
         squares += list(trait.count * ((trait.on_diagonal @ centred) ** 2).sum(axis=0))
         sds, sizes = (np.linalg.norm(trait.root @ each, axis=0) for each in (deviations, written))
         has_covariate = np.array([bool(column.covariates) for column in columns])
@@ -75,7 +77,7 @@ def with_columns(
         values = trait.values @ (centred @ basis)
         # Where a column is zero, its shift must not leave rounding behind.
         rows, places = np.nonzero(np.abs(values) > 1e-13 * np.abs(trait.values) @ np.abs(centred @ basis))
-        unknowns = (own.start + places) * levels + intercept.codes[trait.cell[rows]]
+        unknowns = (block.start + places) * levels + intercept.codes[trait.cell[rows]]
         entries.append((values[rows, places], trait.rows[rows], unknowns))
 
     values, rows, unknowns = map(np.concatenate, zip(*entries, strict=True))

@@ -60,8 +60,8 @@ def assemble_structured(
     slope_rows = [_slope_rows(table, wide, traits, number, scale) for number in range(len(traits))]
     by_grouping = [_counted_by(term, slope_rows, table, wide, rows) for term in groupings]
     built = [
-        with_columns(groupings[grouping], bar, own, shifts, by_grouping[grouping])
-        for grouping, bar, own in zip(grouping_of, formula.random, of_terms, strict=True)
+        with_columns(groupings[grouping], bar, term_columns, shifts, by_grouping[grouping])
+        for grouping, bar, term_columns in zip(grouping_of, formula.random, of_terms, strict=True)
     ]
     nested = nesting(groupings)
     design = Design(
@@ -82,21 +82,21 @@ def assemble_structured(
         scale=scale,
         residual=Residual(groups),
         rows=rows,
-        own_traits=traits,
+        fitted_traits=traits,
     )
     _refuse_parameters(design)
     working = [columns for _, columns in built]
     composition = _composition(design, groupings, nested, grouping_of, working, slopes, shifts, slope_rows)
     if formula.has_memberships:
-        roots = [[own[number].on_diagonal for own in by_grouping] for number in range(len(traits))]
+        roots = [[counted[number].on_diagonal for counted in by_grouping] for number in range(len(traits))]
         composition = replace(composition, roots=np.array(roots))
     design = replace(design, composition=composition)
-    structures.refuse_too_few_levels(design)
-    found = structures.judge_traits(design, table.are_two_counts)
+    support.refuse_too_few_levels(design)
+    doubts = structures.judge_traits(design, table.are_two_counts)
     structures.refuse_unidentified(design)
     design = replace(design, residual=structures.judged_residual(design))
-    found += [*support.design_cautions(design), *structures.structure_cautions(design, table.are_two_counts)]
-    return replace(design, cautions=(*cautions, *found))
+    doubts += [*support.design_cautions(design), *structures.structure_cautions(design, table.are_two_counts)]
+    return replace(design, cautions=(*cautions, *doubts))
 
 
 def _trait(
@@ -104,17 +104,17 @@ def _trait(
 ) -> tuple[Trait, Array, Array]:
     """One trait's own fixed part; then its least-squares residuals and coefficients, in its own unit."""
     name, count = coding.binding.formula.traits[number].name, wide.has.shape[1]
-    own_cells, own_rows = wide.has[wide.cell_group, number], wide.is_observed[:, number]
+    in_cells, in_rows = wide.has[wide.cell_group, number], wide.is_observed[:, number]
     wanted = [*range(table.leading, len(table.shift) - count), len(table.shift) - count + number]
-    ones, values = wide.values[own_rows, 0], wide.values[own_rows][:, wanted]
-    shift, roots = table.shift[wanted], ones[: own_cells.sum()]
-    codes = {factor: levels[own_cells] for factor, levels in table.factor_codes.items()}
+    ones, values = wide.values[in_rows, 0], wide.values[in_rows][:, wanted]
+    shift, roots = table.shift[wanted], ones[: in_cells.sum()]
+    codes = {factor: levels[in_cells] for factor, levels in table.factor_codes.items()}
     cells = Cells(codes, roots**2, shift, values[: len(roots)] / roots[:, None], values[len(roots) :])
     is_normal = coding.binding.formula.family is None
     if is_normal:
         support.refuse_constant_response(name, cells, exactly=False)
     fixed, ols, residual = fixed_part(coding, cells, Reduced(values, 0.0), numeric, {})
-    rows = int(table.counts[own_cells].sum())
+    rows = int(table.counts[in_cells].sum())
     squares = float(residual @ residual)
     scale = support.response_scale(name, cells, rows, fixed.rank, ols, squares)[0] if is_normal else 1.0
     trait = Trait(name, scale, float(shift[-1]) if fixed.has_constant else 0.0, fixed, ones)
@@ -189,17 +189,24 @@ def _counted_by(
 def _slope_rows(
     table: CellRows, wide: WideRows, traits: tuple[Trait, ...], number: int, scale: float
 ) -> SlopeRows:
-    own_groups, width = wide.has[:, number], table.leading
+    in_groups, width = wide.has[:, number], table.leading
     triangles = [
-        table.unweighted[key] for key, has in zip(sorted(table.unweighted), own_groups, strict=True) if has
+        table.unweighted[key] for key, has in zip(sorted(table.unweighted), in_groups, strict=True) if has
     ]
-    count = float(table.counts[own_groups[wide.cell_group]].sum())
+    count = float(table.counts[in_groups[wide.cell_group]].sum())
     root = np.linalg.qr(np.vstack([*triangles, np.zeros((width, width))]), mode="r") / np.sqrt(count)
-    own = np.flatnonzero(wide.is_observed[: len(table.cell), number])
-    rows = sum(len(trait.ones) for trait in traits[:number]) + np.arange(len(own))
+    observed = np.flatnonzero(wide.is_observed[: len(table.cell), number])
+    rows = sum(len(trait.ones) for trait in traits[:number]) + np.arange(len(observed))
     name = traits[number].name if len(traits) > 1 else ""
     return SlopeRows(
-        name, traits[number].scale / scale, count, root, root, rows, table.cell[own], wide.values[own, :width]
+        name,
+        traits[number].scale / scale,
+        count,
+        root,
+        root,
+        rows,
+        table.cell[observed],
+        wide.values[observed, :width],
     )
 
 

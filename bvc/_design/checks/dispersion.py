@@ -33,12 +33,12 @@ def _term_to_add(design: Design) -> str:
     """In the model's own columns, if some of them tell all rows apart."""
     names, cells = list(design.factors), len(design.counts)
     for count in range(1, min(len(names), 4) + 1) if design.counts.max() == 1 else ():
-        for own in itertools.combinations(names, count):
+        for factors in itertools.combinations(names, count):
             codes, sizes = zip(
-                *((design.factors[n].codes, len(design.factors[n].labels)) for n in own), strict=True
+                *((design.factors[n].codes, len(design.factors[n].labels)) for n in factors), strict=True
             )
             if len(group_rows(list(codes), list(sizes), cells)[1]) == cells:
-                return f"Add the term (1|{':'.join(map(quoted, own))}), which has a level for each row"
+                return f"Add the term (1|{':'.join(map(quoted, factors))}), which has a level for each row"
     return "Add a column row that numbers the rows, and the term (1|row)"
 
 

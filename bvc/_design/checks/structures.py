@@ -6,10 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from bvc._design.checks.support import SMALLEST_RESIDUAL
+from bvc._design.checks.support import SMALLEST_RESIDUAL, dependent_parameters
 from bvc._design.formula.parts import Formula, term_name
-from bvc._design.overlap import free_columns
-from bvc._design.patterns import pattern_products
 from bvc._design.record import Design
 from bvc._design.rows.cells import CellRows
 from bvc._design.rows.coding import CodedColumn, distinct_slopes
@@ -58,47 +56,12 @@ def refuse_constant_slopes(
                 )
 
 
-def refuse_too_few_levels(design: Design) -> None:
-    """Refuse a column that the fixed part absorbs, and a covariance matrix that its levels cannot fill."""
-    for term, free in zip(design.terms, free_columns(design), strict=True):
-        if free.min() <= 0:
-            raise DataError(
-                f"The random term {term.within.names[free.argmin()]} is absorbed by the fixed part, which "
-                "already fits that effect for each level that has it. Remove it from one side of the model."
-            )
-        if term.within.is_correlated and free.max() < len(free):
-            raise DataError(
-                f"The term {term.name} has {len(term.within.parameters(term.name))} variances and "
-                f"covariances among {len(free)} effects, which is more than its {len(term.recorded)} levels "
-                f"can bear: that takes at least {len(term.recorded) - free.max() + len(free)} levels. Write "
-                "|| in place of |, or use fewer effects."
-            )
-
-
 def refuse_unidentified(design: Design) -> None:
-    """Refuse parameters whose patterns in V are linearly dependent once the fixed part is removed.
-
-    Matrices are dependent just when their products with a few vectors in general position are.
-    """
-    fixed, parameters, rng = design.fixed, design.parameters, np.random.default_rng(0)
+    """Refuse parameters that the data cannot tell apart."""
+    parameters = design.parameters
     # A single trial has no variance of its own to show, so an effect of its row alone only changes the unit.
     is_single = design.formula.family is not None and design.family.has_trials and _has_single_trials(design)
-    count, spare = parameters.estimated + is_single, max(len(design.y) - fixed.rank, 1)
-    if not count:
-        return
-    images = []
-    for _ in range(min(2 + 4 * count // spare, spare) + len(design.traits) - 1):
-        vector = rng.standard_normal(len(design.y))
-        products = pattern_products(design, vector - fixed.basis @ fixed.least_squares(vector))[:, :count]
-        images.append(np.linalg.qr(products - fixed.basis @ fixed.least_squares(products), mode="r"))
-        lengths = np.linalg.norm(products, axis=0)
-    stacked = np.vstack([*images, np.zeros((count, count))]) / np.where(lengths > 0, lengths, 1.0)
-    _, strengths, directions = np.linalg.svd(stacked, full_matrices=False)
-    # What is not identified among the working parameters, in terms of the formula's; each on a common scale.
-    to_formula = design.to_formula[:count, :count]
-    null = to_formula @ (directions[strengths < 1e-9] / np.where(lengths > 0, lengths, 1.0)).T
-    null /= np.linalg.norm(to_formula / np.where(lengths > 0, lengths, 1.0), axis=1)[:, None]
-    involved = np.flatnonzero(np.linalg.norm(null, axis=1) > 1e-6)
+    involved = dependent_parameters(design, parameters.estimated + is_single)
     if not len(involved):
         return
     names = listing((parameters.names[place] for place in involved), 6)
@@ -146,21 +109,22 @@ def judge_traits(design: Design, are_two_counts: bool) -> list[BvcWarning]:
     groups, traits, cautions = design.groups, design.traits, list[BvcWarning]()
     has = np.asarray(np.diagonal(groups.places, axis1=1, axis2=2) >= 0)
     for together in has[has.sum(axis=1) > 1]:
-        own = np.flatnonzero(together)
-        rows = np.flatnonzero((groups.trait == own[0]) & has[groups.group][:, own].all(axis=1))
-        values, everything = design.response()[groups.partners[own][:, rows]].T, design.all_columns()[rows]
+        present = np.flatnonzero(together)
+        rows = np.flatnonzero((groups.trait == present[0]) & has[groups.group][:, present].all(axis=1))
+        values = design.response()[groups.partners[present][:, rows]].T
+        everything = design.all_columns()[rows]
         untouched = np.asarray(abs(everything).sum(axis=1)).ravel() == 0
-        if untouched.sum() >= len(own):
+        if untouched.sum() >= len(present):
             residuals = values[untouched]
         else:
             fits = [residual_and_rank(everything, column) for column in values.T]
-            if len(rows) - fits[0][1] < len(own):
+            if len(rows) - fits[0][1] < len(present):
                 continue
             residuals = np.column_stack([residual for residual, _ in fits])
         lengths = np.linalg.norm(residuals, axis=0)
         if lengths.min() > SMALLEST_RESIDUAL:
             _, strengths, directions = np.linalg.svd(residuals / lengths, full_matrices=False)
-            names = listing(traits[trait].name for trait in own[np.abs(directions[-1]) > 1e-2])
+            names = listing(traits[trait].name for trait in present[np.abs(directions[-1]) > 1e-2])
             if strengths[-1] < 10 * SMALLEST_RESIDUAL:
                 raise DataError(
                     f"The traits {names} are copies of each other: apart from the terms of the model, one is "
@@ -168,7 +132,7 @@ def judge_traits(design: Design, are_two_counts: bool) -> list[BvcWarning]:
                     + f" {_NOT_BINOMIAL}"
                     * (are_two_counts)
                 )
-            if strengths[-1] < _NEARLY_COPIES and len(rows) > _FEW_DEGREES * len(own):
+            if strengths[-1] < _NEARLY_COPIES and len(rows) > _FEW_DEGREES * len(present):
                 text = (
                     f"The traits {names} are nearly copies of each other, so rounding can spoil the results. "
                     "Replace one by what sets it apart, as in cbind(a, I(b - a))."

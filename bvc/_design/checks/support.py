@@ -8,11 +8,12 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from bvc._design.assembly.fixed_part import LARGE_FROM
-from bvc._design.overlap import free_levels
+from bvc._design.overlap import free_columns
+from bvc._design.patterns import pattern_products
 from bvc._design.record import Design
 from bvc._design.rows.cells import SMALLEST_VALUE, Cells
 from bvc._design.terms import Term
-from bvc._support.arrays import Array, dense, group_rows
+from bvc._support.arrays import Array, dense
 from bvc._support.errors import BvcWarning, DataError, DataWarning, listing
 from bvc._support.residuals import DENSE_WORK, iterated_fit
 
@@ -46,16 +47,24 @@ def response_scale(
     return scale, rounding
 
 
-def refuse_absorbed_terms(design: Design) -> None:
-    """Refuse a random term whose levels the fixed part already fits."""
-    for term, free in zip(design.terms, free_levels(design), strict=True):
-        if free <= 0:
-            remedy = "Remove it from one side of the model"
-            if not design.restricted:
-                remedy += "; if a fixed factor is nested in it, use restricted=True (--restricted)"
+def refuse_too_few_levels(design: Design) -> None:
+    """Refuse a column that the fixed part absorbs, and a covariance matrix that its levels cannot fill."""
+    for term, free in zip(design.terms, free_columns(design), strict=True):
+        if free.min() <= 0:
+            fitted = f"a mean for each of its {term.size} levels"
+            fitted = fitted if term.is_intercept else "that effect for each level that has it"
+            remedy = "; if a fixed factor is nested in it, use restricted=True (--restricted)"
             raise DataError(
-                f"The random term {term.name} is absorbed by the fixed part, which already fits a mean "
-                f"for each of its {term.size} levels. {remedy}."
+                f"The random term {term.within.names[free.argmin()]} is absorbed by the fixed part, which "
+                f"already fits {fitted}. Remove it from one side of the model"
+                f"{remedy * (design.has_mean_squares and not design.restricted)}."
+            )
+        if term.within.is_correlated and free.max() < len(free):
+            raise DataError(
+                f"The term {term.name} has {len(term.within.parameters(term.name))} variances and "
+                f"covariances among {len(free)} effects, which is more than its {len(term.recorded)} levels "
+                f"can bear: that takes at least {len(term.recorded) - free.max() + len(free)} levels. Write "
+                "|| in place of |, or use fewer effects."
             )
 
 
@@ -122,25 +131,35 @@ def _lack_of_fit(design: Design, terms: list[Term]) -> float:
     return iterated_fit(operator, y)[1] ** 2
 
 
+def dependent_parameters(design: Design, count: int) -> Array:
+    """Of the first parameters, those whose patterns in V are linearly dependent once X is removed.
+
+    Matrices are dependent just when their products with a few vectors in general position are.
+    """
+    if not count:
+        return np.empty(0, dtype=int)
+    fixed, rng, images = design.fixed, np.random.default_rng(0), []
+    spare = max(len(design.y) - fixed.rank, 1)
+    for _ in range(min(2 + 4 * count // spare, spare) + len(design.traits) - 1):
+        vector = rng.standard_normal(len(design.y))
+        products = pattern_products(design, vector - fixed.basis @ fixed.least_squares(vector))
+        products = (products @ design.full_mixing if design.has_restricted_terms else products)[:, :count]
+        images.append(np.linalg.qr(products - fixed.basis @ fixed.least_squares(products), mode="r"))
+    lengths = np.linalg.norm(products, axis=0)
+    lengths[lengths == 0] = 1.0
+    _, strengths, directions = np.linalg.svd(np.vstack([*images, np.zeros((count, count))]) / lengths, False)
+    # What is not identified among the working parameters, in terms of the formula's; each on a common scale.
+    to_formula = design.to_formula[:count, :count] / lengths
+    null = to_formula @ directions[strengths < 1e-9].T / np.linalg.norm(to_formula, axis=1)[:, None]
+    return np.flatnonzero(np.linalg.norm(null, axis=1) > 1e-6)
+
+
 def confounded_components(design: Design) -> tuple[str, ...]:
-    """Components whose covariance patterns are linearly dependent once the fixed part is removed."""
+    """Random intercepts that only a prior can tell apart. That takes three, or two and a fixed term."""
     count, cells = len(design.terms), len(design.counts)
     if count < (3 if design.fixed.is_mean_only else 2) or cells * (design.fixed.rank + count) > 2e5:
         return ()
-    totals = [dense(design.fixed_totals(index)) @ design.fixed.whitener for index in range(count)]
-    products = np.zeros((count, count))
-    for j, k in itertools.combinations_with_replacement(range(count), 2):
-        first, second = design.terms[j], design.terms[k]
-        pair, _ = group_rows([first.codes, second.codes], [first.size, second.size], cells)
-        plain = (np.bincount(pair, design.counts) ** 2).sum()
-        mixed = design.counts @ (totals[j][first.codes] * totals[k][second.codes]).sum(axis=1)
-        projected = ((totals[j].T @ totals[j]) * (totals[k].T @ totals[k])).sum()
-        products[j, k] = products[k, j] = plain - 2 * mixed + projected
-    lengths = np.sqrt(np.diag(products))
-    values, vectors = np.linalg.eigh(products / np.outer(lengths, lengths))
-    null = np.linalg.solve(design.mixing, vectors[:, values < 1e-11] / lengths[:, None]) * lengths[:, None]
-    involved = np.linalg.norm(null, axis=1) > 1e-6
-    return tuple(term.name for term, flag in zip(design.terms, involved, strict=True) if flag)
+    return tuple(design.terms[index].name for index in dependent_parameters(design, count))
 
 
 def design_cautions(design: Design) -> list[BvcWarning]:
@@ -169,13 +188,12 @@ def design_cautions(design: Design) -> list[BvcWarning]:
             "0. That shows only that the noise is smaller than the last digit recorded, not that there is "
             "none: a step of d hides an SD of about 0.29 d. Only moment methods, such as henderson3, apply."
         )
-    elif (len(design.terms) > 1 or design.fixed.rank > LARGE_FROM) and design.n * np.finfo(
-        float
-    ).eps > 0.02 * design.residual.guess:
+    elif design.n * np.finfo(float).eps > 0.02 * design.residual.guess and (
+        len(design.terms) > 1 or design.fixed.rank > LARGE_FROM
+    ):
         messages.append(
-            f"The residual SD is only about {np.sqrt(design.residual.guess):.0e} of the total, so "
-            "rounding can "
-            "reach the leading digits of REML and of the posterior. Check them against henderson3."
+            f"The residual SD is only about {np.sqrt(design.residual.guess):.0e} of the total, so rounding "
+            "can reach the leading digits of REML and of the posterior. Check them against henderson3."
         )
     if design.confounded:
         messages.append(

@@ -47,14 +47,14 @@ def related_groupings(formula: Formula, names: Iterable[object]) -> dict[str, st
 
     A key is a grouping as the formula writes it, or else one of the columns of an overlay.
     """
-    found: dict[str, str] = {}
+    groupings: dict[str, str] = {}
     for name in names:
         bars = [bar for bar in formula.random if is_same_name(bar.name, name)]
         bars = bars or [bar for bar in formula.random if name_key(bar.name) == name_key(name)]
         overlays = (bar for bar in formula.random if bar.parts == (bar.overlay,) and name in bar.factors)
         if bar := next(iter(bars or overlays), None):
-            found[str(name)] = next(each.name for each in formula.random if each.grouping == bar.grouping)
-    return found
+            groupings[str(name)] = next(each.name for each in formula.random if each.grouping == bar.grouping)
+    return groupings
 
 
 def with_family(formula: Formula, family: object, link: object) -> Formula:

@@ -103,7 +103,7 @@ class ExpressionParser:
 
     def fail(self, wanted: str) -> NoReturn:
         token = self.peek()
-        found = "the end" if token.kind == "end" else f"{token.text!r} at character {token.start + 1}"
+        met = "the end" if token.kind == "end" else f"{token.text!r} at character {token.start + 1}"
         if token.text in ("|", "||"):
             hint = "A random term stands alone in its own brackets, as in + (1|group)."
         elif token.text in ("=", "&", "!", *COMPARISONS) and not self.name_tags:
@@ -115,7 +115,7 @@ class ExpressionParser:
             )
         else:
             hint = "A column name with spaces or symbols goes in backticks, as in `lot no`."
-        raise FormulaError(f"Cannot read the formula: expected {wanted}, found {found}. {hint}")
+        raise FormulaError(f"Cannot read the formula: expected {wanted}, found {met}. {hint}")
 
     def source(self, first: int) -> str:
         """The formula's own text from token `first` up to here, without backticks."""

@@ -311,10 +311,10 @@ def _factor(
 
 
 def _distinct(argument: str, node: Expression) -> Expression:
-    found = _literals("factor" if argument == "levels" else "labels=", node)
-    if len({item.value for item in found.arguments}) < len(found.arguments):
+    literals = _literals("factor" if argument == "levels" else "labels=", node)
+    if len({item.value for item in literals.arguments}) < len(literals.arguments):
         raise FormulaError(f"The {argument} must all differ. To merge levels, use ifelse() with %in%.")
-    return found
+    return literals
 
 
 def _relevel(x: Expression, ref: Expression) -> Expression:

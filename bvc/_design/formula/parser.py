@@ -62,12 +62,12 @@ def parse_grouping(text: str) -> Expression:
 
 
 def _distinct(terms: list[Product]) -> list[Product]:
-    found: dict[frozenset[Variable], Product] = {}
+    first_spellings: dict[frozenset[Variable], Product] = {}
     for term in terms:
-        found.setdefault(frozenset(term), term)
-    if len(found) > MAX_FIXED_TERMS:
+        first_spellings.setdefault(frozenset(term), term)
+    if len(first_spellings) > MAX_FIXED_TERMS:
         raise FormulaError(f"The formula expands to more than {MAX_FIXED_TERMS:,} terms, which is the limit.")
-    return list(found.values())
+    return list(first_spellings.values())
 
 
 def _interact(left: list[Product], right: list[Product]) -> list[Product]:

@@ -109,7 +109,7 @@ class Formula:
     @property
     def structures(self) -> list[str]:
         """What it has beyond random intercepts and one residual variance, in the words of a message."""
-        found = {
+        presence = {
             f"a {self.family and self.family.title} response": self.family,
             "related levels": self.related,
             "multiple membership": any(bar.overlay for bar in self.random),
@@ -119,7 +119,7 @@ class Formula:
             "weights": self.weights,
             "known_variance": self.known_variance,
         }
-        return [name for name, is_there in found.items() if is_there]
+        return [name for name, is_there in presence.items() if is_there]
 
     @property
     def has_memberships(self) -> bool:
@@ -173,11 +173,11 @@ class Formula:
     @cached_property
     def derived(self) -> list[Expression]:
         """The columns that it computes from the table as a whole: see `DerivedColumns`."""
-        found: dict[str, Expression] = {}
+        by_name: dict[str, Expression] = {}
         for node in (node for each in self._expressions for node in each.walk() if node.head == "derived"):
-            if found.setdefault(node.value, node) != node:
+            if by_name.setdefault(node.value, node) != node:
                 raise FormulaError(f"The formula gives the levels of {node.value} in two ways. Keep one.")
-        return list(found.values())
+        return list(by_name.values())
 
     @property
     def constants(self) -> set[str]:
@@ -198,7 +198,7 @@ class Formula:
         return rewritten(self) if hidden else self
 
     def _operands(self, role: str) -> list[str]:
-        return [name for node in self._expressions for name, own in node.operands() if own == role]
+        return [name for node in self._expressions for name, used_as in node.operands() if used_as == role]
 
     @property
     def number_columns(self) -> list[str]:

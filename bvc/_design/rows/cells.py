@@ -105,6 +105,15 @@ def with_zero_constant(rows: Array) -> Array:
     return np.hstack([np.zeros((len(rows), 1)), rows])
 
 
+def covariates_first(pooled: Array, lengths: Array, df: int) -> tuple[Array, int]:
+    """Pooled rows rotated so that only the first few hold the covariates, which have these `lengths`."""
+    covariates = pooled[:, : len(lengths)]
+    if not covariates.any():
+        return pooled, 0
+    directions, strengths, _ = np.linalg.svd(covariates / np.where(lengths > 0, lengths, 1.0))
+    return directions.T @ pooled, min(int((strengths > 1e-12).sum()), df)
+
+
 def reduce_to_cells(
     codes: dict[str, Array],
     sizes: dict[str, int],

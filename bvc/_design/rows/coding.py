@@ -158,9 +158,9 @@ class Coding:
                 of_terms.append([CodedColumn("Intercept", ())])
                 continue
             formula = replace(self.binding.formula, intercept=bar.intercept, fixed=bar.slopes)
-            own = Coding(replace(self.binding, formula=formula), self.levels)
-            own._refuse_as_slopes(bar.name)
-            columns, block = own._valued(codes, covariates, rows, list(bar.slopes), lambda _: True)
+            of_term = Coding(replace(self.binding, formula=formula), self.levels)
+            of_term._refuse_as_slopes(bar.name)
+            columns, block = of_term._valued(codes, covariates, rows, list(bar.slopes), lambda _: True)
             of_terms.append(columns)
             values |= {column.name: block[:, place] for place, column in enumerate(columns)}
         stacked = [values[column.name] for column in distinct_slopes(of_terms)]

@@ -132,8 +132,8 @@ def extract(
     outcome = np.full((len(index), len(traits)), np.nan) if lacking else np.zeros(len(index))
     for place, (trait, gap) in enumerate(lacking.items()):
         has = ~gap[complete]
-        own = {name: values[name][has] for name in trait.expression.inputs()}
-        outcome[has, place] = _evaluated(trait, own, learned, index[has])
+        inputs = {name: values[name][has] for name in trait.expression.inputs()}
+        outcome[has, place] = _evaluated(trait, inputs, learned, index[has])
     return Columns(
         results[traits[0]] if len(traits) == 1 else outcome,
         factors,

@@ -147,19 +147,19 @@ class DerivedColumns:
             return factor
         self.learned[node], reference = np.empty(0), _literals(node)[-1]
         places = np.arange(len(factor.categories))
-        found = [int(place) for place in places if _is_same(factor.categories[place], reference)]
+        matches = [int(place) for place in places if _is_same(factor.categories[place], reference)]
         if reference in range(1, len(factor.categories) + 1):
             place = int(reference) - 1
-            if found and found != [place]:
+            if matches and matches != [place]:
                 raise DataError(
                     f"In relevel(), ref={place + 1} could be the level of that name or, as in R, the level "
                     f'in that place. Write ref="{place + 1}" or ref="{_text(factor.categories[place])}".'
                 )
-            found = [place]
-        if not found:
+            matches = [place]
+        if not matches:
             known = _texts(factor.categories)
             raise DataError("In relevel(): " + unknown(f"level of {node.columns()[0]}:", reference, known))
-        return factor.reorder_categories(factor.categories[np.argsort(places != found[0], kind="stable")])
+        return factor.reorder_categories(factor.categories[np.argsort(places != matches[0], kind="stable")])
 
     def _with_levels(self, node: Expression, factor: pd.Categorical) -> pd.Categorical:
         """factor(x, levels, labels). As in R, a value that is not among the levels is missing."""
@@ -168,8 +168,8 @@ class DerivedColumns:
         if not (levels or labels):
             return factor.remove_unused_categories()
         if not levels:
-            found = np.array(_texts(factor.remove_unused_categories().categories))
-            levels = self.learned.setdefault(node, found).tolist()
+            present = np.array(_texts(factor.remove_unused_categories().categories))
+            levels = self.learned.setdefault(node, present).tolist()
         _require_count(labels, len(levels), "levels of factor()")
         return _coded(_places(factor, levels), labels or _texts(levels))
 
@@ -199,7 +199,7 @@ def with_derived(
     as_factor: Callable[[pd.Series, str], Any],
 ) -> dict[str, Any]:
     """`at`, with the value of each `known` derived column in place of the columns that it is made from."""
-    found, used = dict(at), set[str]()
+    completed, used = dict(at), set[str]()
     for node in (node for node in learned if node.head == "derived" and node.value in known):
         names = set(node.columns())
         if node.value in (*names, *at) or not names & set(at):
@@ -211,9 +211,9 @@ def with_derived(
             if role == "number" and name not in node.date_columns():
                 columns[name] = pd.to_numeric(columns[name], errors="coerce")
         table = DerivedColumns(columns, [node], node.date_columns(), dict(learned), as_factor)
-        found[node.value] = (table.labels if node.value in factors else table.numbers)(node.value)[0]
+        completed[node.value] = (table.labels if node.value in factors else table.numbers)(node.value)[0]
         used |= names
-    return {name: value for name, value in found.items() if name in known or name not in used}
+    return {name: value for name, value in completed.items() if name in known or name not in used}
 
 
 def _coded(codes: Array, labels: list[Any]) -> pd.Categorical:
@@ -287,7 +287,8 @@ def _interaction(factors: list[pd.Categorical], separator: str, is_lexical: bool
     cells, cell_of_row = np.unique(codes[is_complete, ::step], axis=0, return_inverse=True)
     texts = [_texts(factor.categories) for factor in factors]
     labels = [
-        separator.join(own[code] for own, code in zip(texts, cell[::step], strict=True)) for cell in cells
+        separator.join(factor_texts[code] for factor_texts, code in zip(texts, cell[::step], strict=True))
+        for cell in cells
     ]
     if len(set(labels)) < len(labels):
         raise DataError(

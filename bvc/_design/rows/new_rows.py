@@ -73,11 +73,11 @@ def estimability_gaps(trait: Trait, matrix: Matrix) -> Array:
     totals = dense(fixed.basis.T @ fixed.raw[:, dropped])
     totals += np.outer(fixed.basis.T @ trait.ones, fixed.centres[dropped])
     on_basis = fixed.whitener @ (fixed.whitener.T @ totals)
-    kept, own = matrix[:, fixed.kept], dense(matrix[:, dropped])
-    gap = own - kept @ (fixed.to_raw @ on_basis)
+    kept, aliased = matrix[:, fixed.kept], dense(matrix[:, dropped])
+    gap = aliased - kept @ (fixed.to_raw @ on_basis)
     # Rounding grows with the terms that cancel, and with how far the row lies from the data.
     leverage = row_norms(kept @ fixed.to_raw @ fixed.whitener)
-    rounding = 1e-12 * (abs(kept) @ (abs(fixed.to_raw) @ np.abs(on_basis)) + np.abs(own))
+    rounding = 1e-12 * (abs(kept) @ (abs(fixed.to_raw) @ np.abs(on_basis)) + np.abs(aliased))
     rounding += np.outer(leverage, 1e-12 * np.linalg.norm(on_basis, axis=0) + 10 * fixed.noise[dropped])
     return np.where(np.abs(gap) > rounding + 1e-9 * (fixed.noise[dropped] == 0), gap, 0.0)
 

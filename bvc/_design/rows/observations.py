@@ -55,7 +55,7 @@ class RowTerms:
     def fixed_values(self, design: Design, coefficients: Array) -> Array:
         """X beta and the offset, (traits, rows, S), from coefficients (p, S)."""
         parts = zip(design.traits, design.by_trait(coefficients, 0), strict=True)
-        values = np.array([self.matrix[:, trait.fixed.kept] @ own for trait, own in parts])
+        values = np.array([self.matrix[:, trait.fixed.kept] @ beta for trait, beta in parts])
         return values if self.offset is None else values + self.offset[:, None]
 
     def columns_of(self, design: Design, index: int) -> Array:
@@ -77,10 +77,11 @@ class RowTerms:
         `variances` (P, S) are the working parameters in the user's units.
         """
         first, by = design.parameters.residual, design.formula.residual_by
-        own = design.to_formula[first:] @ variances
+        entries = design.to_formula[first:] @ variances
         if by:
-            return own[:, :, None, None], self.codes[by]
-        return own.T[None][..., entry_places(len(design.traits))], np.zeros(self.matrix.shape[0], dtype=int)
+            return entries[:, :, None, None], self.codes[by]
+        one_group = np.zeros(self.matrix.shape[0], dtype=int)
+        return entries.T[None][..., entry_places(len(design.traits))], one_group
 
     def observe(self, design: Design, fitted: Array, variances: Array, rng: np.random.Generator) -> Array:
         """A draw of the response about the linear predictor `fitted`, (traits, rows, S)."""
@@ -126,14 +127,15 @@ def mean_values(design: Design, coefficients: Array) -> Array:
     rows, has = own_rows(design), require_rows(design).has_trait
     shares = (has / has.sum(axis=0)).T
     parts = zip(design.traits, shares, design.by_trait(coefficients, -1), strict=True)
-    means = np.stack([own @ (share @ rows.matrix)[trait.fixed.kept] for trait, share, own in parts], axis=-1)
+    means = np.stack([beta @ (row @ rows.matrix)[trait.fixed.kept] for trait, row, beta in parts], axis=-1)
     return means if rows.offset is None else means + shares @ rows.offset
 
 
 def fixed_variances(design: Design, coefficients: Array) -> Array:
     """Each trait's sample variance of X beta over its rows, (..., traits), from coefficients (..., p)."""
-    formula, found = design.formula, []
-    for number, (trait, own) in enumerate(zip(design.traits, design.by_trait(coefficients, -1), strict=True)):
+    formula, variances = design.formula, []
+    for number, beta in enumerate(design.by_trait(coefficients, -1)):
+        trait = design.traits[number]
         if formula.weights or formula.known_variance:  # the reduced rows are weighted
             has = require_rows(design).has_trait[:, number]
             columns, ones = own_rows(design).matrix[has][:, trait.fixed.kept], np.ones(has.sum())
@@ -142,18 +144,18 @@ def fixed_variances(design: Design, coefficients: Array) -> Array:
         count, means = ones @ ones, columns.T @ ones / (ones @ ones)
         if isinstance(columns, np.ndarray):
             columns, means = columns - np.outer(ones, means), 0 * means
-        flat = own.reshape(int(np.prod(own.shape[:-1])), own.shape[-1])
+        flat = beta.reshape(int(np.prod(beta.shape[:-1])), beta.shape[-1])
         squares = ((flat @ (columns.T @ columns)) * flat).sum(axis=1) - count * (flat @ means) ** 2
-        found.append(np.maximum(squares, 0.0).reshape(own.shape[:-1]) / (count - 1))
-    return np.stack(found, axis=-1)
+        variances.append(np.maximum(squares, 0.0).reshape(beta.shape[:-1]) / (count - 1))
+    return np.stack(variances, axis=-1)
 
 
 def residual_sds(design: Design, variances: Array) -> Array:
     """The residual SD of each observed value, trait after trait, at working parameters in user units."""
     rows, has = own_rows(design), require_rows(design).has_trait
     covariances, group = rows.residual_covariances(design, variances[:, None])
-    own = covariances[:, 0].diagonal(axis1=1, axis2=2)[group].T
-    return np.sqrt(own if rows.weights is None else own / rows.weights)[has.T]
+    diagonal = covariances[:, 0].diagonal(axis1=1, axis2=2)[group].T
+    return np.sqrt(diagonal if rows.weights is None else diagonal / rows.weights)[has.T]
 
 
 def net_response(design: Design) -> Array:
@@ -217,10 +219,10 @@ def _cells_from_rows(design: Design) -> pd.DataFrame:
         for name, factor in design.factors.items()
     ]
     tables = {
-        trait.name: pd.Series(own)
-        .groupby(keys or np.zeros(len(own), int), observed=True)
+        trait.name: pd.Series(readings)
+        .groupby(keys or np.zeros(len(readings), int), observed=True)
         .agg(count="count", mean="mean", sd="std")
-        for trait, own in zip(traits, values.T, strict=True)
+        for trait, readings in zip(traits, values.T, strict=True)
     }
     table = pd.concat(tables, names=["trait"]) if len(traits) > 1 else tables[traits[0].name]
     return table[table["count"] > 0]

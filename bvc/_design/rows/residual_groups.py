@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bvc._design.rows.cells import GROUP, CellRows, with_zero_constant
+from bvc._design.rows.cells import GROUP, CellRows, covariates_first, with_zero_constant
 from bvc._design.rows.coding import Coding
 from bvc._design.rows.columns import label_texts
 from bvc._structures.covariances.residual_groups import ResidualGroups
@@ -85,10 +85,8 @@ def wide_rows(coding: Coding, table: CellRows) -> WideRows:
 
 
 def _pooled_rows(triangle: Array, lengths: Array, has: Array, df: int) -> tuple[Array, Array]:
-    covariates, traits, rank = triangle[:, : len(lengths)], len(lengths) + np.flatnonzero(has), 0
-    if covariates.any():
-        directions, strengths, _ = np.linalg.svd(covariates / np.where(lengths > 0, lengths, 1.0))
-        triangle, rank = directions.T @ triangle, min(int((strengths > 1e-12).sum()), df)
+    traits = len(lengths) + np.flatnonzero(has)
+    triangle, rank = covariates_first(triangle, lengths, df)
     pure = min(len(traits), df - rank)
     rows, freedom = np.zeros((rank + pure, triangle.shape[1])), np.full((rank + pure, len(has)), -1)
     rows[:rank] = triangle[:rank]

@@ -79,9 +79,9 @@ def _with_zeros_and_ones(binding: Binding, frame: pd.DataFrame) -> tuple[pd.Data
     labels = label_texts(factor.labels)
     if len(labels) > 2:
         counts = np.bincount(factor.codes[factor.codes >= 0])
-        found = listing((f"{labels[k]!r} in {counts[k]:,}" for k in np.argsort(-counts, kind="stable")), 6)
+        tally = listing((f"{labels[k]!r} in {counts[k]:,}" for k in np.argsort(-counts, kind="stable")), 6)
         raise DataError(
-            f"A binomial response has two labels, and {name} has {len(labels):,}: {found} row(s). Correct "
+            f"A binomial response has two labels, and {name} has {len(labels):,}: {tally} row(s). Correct "
             "the others, make them missing, or merge them into two."
         )
     if len(labels) == 1:
@@ -101,9 +101,9 @@ def _refuse_impossible(formula: Formula, values: Array, index: pd.Index) -> None
     def refuse(is_wrong: Array, rule: str, remedy: str) -> None:
         if is_wrong.any():
             row = int(is_wrong.argmax())
-            found = " and ".join(f"{value:.10g}" for value in table[row])
+            shown = " and ".join(f"{value:.10g}" for value in table[row])
             raise DataError(
-                f"{rule} in {is_wrong.sum():,} row(s), first at index {index[row]} ({found}). {remedy}"
+                f"{rule} in {is_wrong.sum():,} row(s), first at index {index[row]} ({shown}). {remedy}"
             )
 
     is_fraction = np.abs(table - np.round(table)).max(axis=1) > 1e-8
