@@ -54,8 +54,9 @@ class _OnSites(Approximation):
         """As `match_moments`."""
         matched, scratch = np.empty((3, len(means))), np.empty((2, len(means)))
         sds = np.copysign(np.maximum(np.abs(sds), _LEAST_SD), self.column)
-        log_integral = match_moments(self.sites, means, sds, cavities, matched, scratch)
-        if not np.isfinite(log_integral):
+        logs = np.empty(cavities.shape[1])
+        match_moments(self.sites, means, sds, cavities, matched, scratch, logs)
+        if not np.isfinite(log_integral := float(logs.sum())):
             raise np.linalg.LinAlgError("the likelihood of a level cannot be integrated")
         return log_integral, Linearisation(*matched)
 

@@ -51,15 +51,15 @@ def _at(
 
 @entry_point()
 def match_moments(
-    sites: Sites, means: Array, sds: Array, cavities: Array, matched: Array, scratch: Array
-) -> float:
-    """Returns the sum of the logs of the tilted integrals, each over the root of 2 pi; or NaN.
+    sites: Sites, means: Array, sds: Array, cavities: Array, matched: Array, scratch: Array, logs: Array
+) -> None:
+    """Fills `logs` with the log of each site's tilted integral over the root of 2 pi; or NaN.
 
     `cavities`, (2, sites), has each slope and precision.
     `matched`, (3, n), gets the `Linearisation` with the tilted moments: each row's mean eta and score, and
     minus the slope of the score's regression on eta (by Stein's lemma). `scratch` is (2, n).
     """
-    scores, central_scores, total = scratch[0], scratch[1], 0.0
+    scores, central_scores = scratch[0], scratch[1]
     for site in range(len(sites.starts) - 1):
         tilt, precision = cavities[0, site], cavities[1, site]
         first, last = sites.starts[site], sites.starts[site + 1]
@@ -77,7 +77,8 @@ def match_moments(
             if abs(step) < 0.5 * scale:
                 break
         else:
-            return math.nan
+            logs[site] = math.nan
+            continue
 
         widest = 0.0
         for member in range(first, last):
@@ -109,11 +110,10 @@ def match_moments(
 
         shift = moment / mass
         variance = squares / mass - shift * shift
-        total += peak + math.log(mass * spacing) - _LOG_ROOT_TWO_PI
+        logs[site] = peak + math.log(mass * spacing) - _LOG_ROOT_TWO_PI
         for member in range(first, last):
             row = sites.members[member]
             gain = matched[1, row] / mass
             matched[0, row] = means[row] + sds[row] * (centre + shift)
             matched[1, row] = central_scores[row] + gain
             matched[2, row] = max(-(matched[2, row] / mass - gain * shift) / (variance * sds[row]), 0.0)
-    return total
