@@ -35,13 +35,7 @@ from bvc._quantities.totals import Target, quantities_of
 from bvc._structures.families.registry import scale_lines
 from bvc._support.arrays import Array
 from bvc._support.display import Displayed, on_scale
-from bvc._support.errors import (
-    BvcWarning,
-    EstimateWarning,
-    MethodError,
-    check_level,
-    emit,
-)
+from bvc._support.errors import BvcWarning, EstimateWarning, MethodError, check_level, emit
 from bvc._support.seeds import chosen_seed
 from bvc._support.threads import blas_for
 

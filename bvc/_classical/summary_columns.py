@@ -12,11 +12,7 @@ from bvc._classical.intervals.result import Interval
 from bvc._quantities.totals import Target
 from bvc._structures.parameters import Parameters
 from bvc._support.arrays import Array
-from bvc._support.errors import (
-    BvcWarning,
-    EstimateWarning,
-    listing,
-)
+from bvc._support.errors import BvcWarning, EstimateWarning, listing
 from bvc._support.names import PAIR_QUANTITIES
 
 

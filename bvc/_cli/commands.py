@@ -12,18 +12,8 @@ from bvc._cli import inputs
 from bvc._cli.output import Output, check_outputs, model_keys, save_plot, scale_keys
 from bvc._model import At, Model
 from bvc._studies.plain_figures import expected_squares
-from bvc._support.display import (
-    headed_lines,
-    paragraph,
-    plain_text,
-    text_table,
-)
-from bvc._support.errors import (
-    BvcError,
-    BvcWarning,
-    distinct,
-    muted,
-)
+from bvc._support.display import headed_lines, paragraph, plain_text, text_table
+from bvc._support.errors import BvcError, BvcWarning, distinct, muted
 
 
 def _declare_for_study(arguments: Namespace) -> tuple[Model, At]:

@@ -13,11 +13,7 @@ import pandas as pd
 
 from bvc._cli import inputs
 from bvc._model import At, Model
-from bvc._support.errors import (
-    BvcError,
-    BvcWarning,
-    check_level,
-)
+from bvc._support.errors import BvcError, BvcWarning, check_level
 from bvc._support.export import safe_csv, with_scale_column
 from bvc._support.file_kinds import PLOT_CREATOR, FileKind
 from bvc._support.files import check_writable, identify, write_file

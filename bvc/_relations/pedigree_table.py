@@ -42,11 +42,9 @@ def ancestry_of(
         raise DataError("The pedigree is empty.")
     _refuse_ids(parentage.ids.texts[is_used], table.index[is_used])
     individual, distinct = pd.factorize(parentage.ids.texts[is_used])
-    with_rows, texts, words = (
-        LabelTexts(distinct, parentage.ids.were_numbers),
-        parentage.parents[is_used],
-        parentage.words,
-    )
+    with_rows = LabelTexts(distinct, parentage.ids.were_numbers)
+    texts = parentage.parents[is_used]
+    words = parentage.words
 
     if codes := group_codes(distinct, texts):
         texts[np.isin(texts, codes)] = ""

@@ -15,11 +15,7 @@ from bvc._design.overlap import free_levels
 from bvc._design.record import Design
 from bvc._quantities.totals import Target
 from bvc._support.arrays import Array
-from bvc._support.errors import (
-    DataError,
-    EstimateWarning,
-    MethodError,
-)
+from bvc._support.errors import DataError, EstimateWarning, MethodError
 from bvc._support.names import PAIR_QUANTITIES
 
 _FROM_MEAN_SQUARES = ("ting", "graybill_wang", "sen_graybill_ting", "generalized_pivot")

@@ -22,11 +22,7 @@ from bvc._likelihood.assembly import dense_order
 from bvc._likelihood.choice import checked_nodes
 from bvc._quantities.totals import Target, quantities_of
 from bvc._support.arrays import Array
-from bvc._support.errors import (
-    BvcError,
-    MethodError,
-    check_choice,
-)
+from bvc._support.errors import BvcError, MethodError, check_choice
 from bvc._support.memory import remembered
 from bvc._support.threads import blas_for
 

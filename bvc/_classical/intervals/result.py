@@ -11,13 +11,7 @@ import pandas as pd
 from bvc._classical.intervals.limits import Limits
 from bvc._quantities.totals import Target
 from bvc._support.display import Displayed, number
-from bvc._support.errors import (
-    BvcError,
-    BvcWarning,
-    EstimateWarning,
-    check_choice,
-    check_level,
-)
+from bvc._support.errors import BvcError, BvcWarning, EstimateWarning, check_choice, check_level
 
 
 @dataclass(frozen=True, repr=False)

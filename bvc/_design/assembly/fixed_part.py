@@ -15,14 +15,7 @@ from bvc._design.rows.cells import Cells, covariates_first
 from bvc._design.rows.coding import CodedColumn, Coding
 from bvc._design.rows.columns import label_texts
 from bvc._design.terms import Term
-from bvc._support.arrays import (
-    Array,
-    Matrix,
-    dense,
-    group_rows,
-    scale_rows,
-    side_by_side,
-)
+from bvc._support.arrays import Array, Matrix, dense, group_rows, scale_rows, side_by_side
 from bvc._support.errors import DataError
 from bvc._support.subspaces import BorderedGram
 

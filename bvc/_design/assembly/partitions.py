@@ -8,13 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bvc._design.assembly.build import (
-    assemble,
-    coding_for,
-    design_from_rows,
-    dropped_rows,
-    reduce_columns,
-)
+from bvc._design.assembly.build import assemble, coding_for, design_from_rows, dropped_rows, reduce_columns
 from bvc._design.formula.parts import Formula
 from bvc._design.record import Design
 from bvc._design.rows.cells import CellRows, merge
