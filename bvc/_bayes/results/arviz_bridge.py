@@ -8,11 +8,13 @@ from importlib import metadata
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from bvc._support.arrays import Array
 
 # Vehtari et al.'s (2021) tail ESS. Left to itself, ArviZ 1 takes it at other quantiles than ArviZ 0.23.
 _TAILS = (0.05, 0.95)
+_FEWEST_TO_SMOOTH = 25  # a fifth of them make the shortest tail that ArviZ fits
 
 
 @functools.cache
@@ -61,12 +63,41 @@ def diagnostics(values: Array) -> dict[str, Array]:
 
     columns = np.moveaxis(values, 2, 0)
     with np.errstate(all="ignore"):
-        found = {
+        by_name = {
             "ess_bulk": [layer.ess(column, method="bulk") for column in columns],
             "ess_tail": [layer.ess(column, method="tail", prob=_TAILS) for column in columns],
             "r_hat": [layer.rhat(column) if len(column) > 1 else np.nan for column in columns],
         }
-    return {name: np.array(column, dtype=float) for name, column in found.items()}
+    return {name: np.array(column, dtype=float) for name, column in by_name.items()}
+
+
+def good_k(draws: int) -> float:
+    """The largest Pareto k at which so many draws can be reweighted (Vehtari et al. 2024)."""
+    return float(min(1 - 1 / np.log10(draws), 0.7))
+
+
+def smoothed_weights(log_ratios: Array) -> tuple[Array, Array]:
+    """Pareto-smoothed importance weights, from the logs of target over proposal with the draws last.
+
+    Returns the logs of weights that sum to 1, and Pareto's k, to be held against `good_k`. It is 0 where the
+    largest ratios are equal, and infinite where the draws are too few or one of them has nearly all weight.
+    A ratio may be zero.
+    """
+    from arviz_stats.base import array_stats as layer
+
+    ratios = np.asarray(log_ratios, dtype=float).reshape(-1, np.shape(log_ratios)[-1])
+    with np.errstate(all="ignore"):
+        log_weights, k = special.log_softmax(ratios, axis=-1), np.full(len(ratios), np.inf)
+        if ratios.shape[1] >= _FEWEST_TO_SMOOTH:
+            length = int(min(ratios.shape[1] / 5, 3 * np.sqrt(ratios.shape[1])))
+            tail = np.partition(log_weights, -length, axis=-1)[:, -length:]
+            is_level = np.ptp(tail, axis=-1) < 1e-9
+            k[is_level] = 0.0
+            if (fitted := ~is_level & np.isfinite(tail).all(axis=-1)).any():
+                # ArviZ takes a log-likelihood, which is minus the log ratio.
+                log_weights[fitted], k[fitted] = layer.psislw(-log_weights[fitted])
+    k[np.isnan(k)] = np.inf
+    return log_weights.reshape(np.shape(log_ratios)), k.reshape(np.shape(log_ratios)[:-1])
 
 
 def highest_density(values: Array, level: float) -> Array:
@@ -79,5 +110,5 @@ def power_scaling(values: Array, log_prior: Array) -> Array:
     idata = container({"posterior": _dataset(values), "log_prior": _dataset(log_prior[..., None])})
     with np.errstate(all="ignore"), warnings.catch_warnings():
         warnings.filterwarnings("ignore", message="DataTree.ds is deprecated")  # ArviZ's own use of xarray
-        found = arviz().psense(idata, group="prior") if _is_version_one() else arviz().psens(idata)
-    return found["x"].to_numpy()
+        measures = arviz().psense(idata, group="prior") if _is_version_one() else arviz().psens(idata)
+    return measures["x"].to_numpy()
