@@ -9,9 +9,11 @@ from dataclasses import dataclass, fields
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
+from scipy import special
 
-from bvc._bayes.priors.density import Density, Law, MatrixPrior, Summand
+from bvc._bayes.priors.density import Density, MatrixPrior, Summand
 from bvc._bayes.priors.space import PriorSpace
+from bvc._bayes.priors.statements import Law, Statement
 from bvc._design.record import Design
 from bvc._quantities.lookup import component_index
 from bvc._support.arrays import Array
@@ -29,12 +31,16 @@ class Part(NamedTuple):
     text : its spelling, with all values
     law : its law, if it is proper
     hill : the df and the scaled c, if it is Hill's
+    meaning : what it says of the SD, unless its law tells that
+    is_default : whether the user left this variance to the default
     """
 
     summands: list[Summand]
     text: str
     law: Law | None = None
     hill: tuple[float, float] | None = None
+    meaning: str = ""
+    is_default: bool = False
 
 
 @dataclass(frozen=True, repr=False)
@@ -117,10 +123,11 @@ class Prior(Numbers):
 
         stated, matrices = self._correlations(design), []
         is_complete = self._is_complete and not design.formula.family
-        for own in design.parameters.matrices:
-            matrix, text = _matrix_prior(
-                space, own, [parts[place] for place in own.diagonal()], stated.get(own[0, 0])
-            )
+        statements = [statement_of(space, place, part) for place, part in parts.items()]
+        for entries in design.parameters.matrices:
+            lkj = stated.get(entries[0, 0])
+            matrix, text = _matrix_prior(space, entries, [parts[place] for place in entries.diagonal()], lkj)
+            statements.append(_on_correlations(design, matrix, lkj is not None))
             matrices.append(matrix)
             texts += [] if is_complete else [text]
         if not is_complete and space.centred_terms:
@@ -133,7 +140,62 @@ class Prior(Numbers):
             basis=space.basis,
             matrices=tuple(matrices),
             cautions=tuple(map(_distant_intercept, space.distant_intercepts)),
+            statements=tuple(statements),
         )
+
+
+def statement_of(space: PriorSpace, place: int, part: Part) -> Statement:
+    """One variance's part, in the user's terms."""
+    design = space.design
+    name, loadings = (
+        design.parameters.names[place],
+        space.from_working(np.eye(len(design.parameters)))[:, place],
+    )
+    subject = "The residual SD" if name == "residual" else f"The SD of {name}"
+    to_formula = design.to_formula[place]
+    if not np.allclose(loadings, to_formula, rtol=1e-6, atol=1e-9 * np.abs(to_formula).max()):
+        subject += ", at the means of its slopes' columns,"
+    law = part.law.times(design.parameters.unit) if part.law and not part.law.relative else None
+    return Statement(
+        name=name,
+        kind="variance",
+        is_stated=not part.is_default,
+        places=np.flatnonzero(loadings),
+        loadings=loadings[loadings != 0],
+        subject=subject,
+        scale=scale_in_words(design),
+        law=law,
+        meaning=part.meaning,
+        is_from_data=bool(law) and place not in space.stated and not design.formula.family,
+    )
+
+
+def scale_in_words(design: Design) -> str:
+    """What follows a number that is not in the response's units."""
+    return f" on the {design.family.link} scale" if design.formula.family else ""
+
+
+def _on_correlations(design: Design, matrix: MatrixPrior, is_stated: bool) -> Statement:
+    owner, order = owner_of(design, matrix.places[0, 0]), len(matrix.places)
+    if matrix.scale_root is not None:
+        meaning = (
+            "follow from an inverse Wishart distribution, which draws them to zero where the SDs are small"
+        )
+    elif matrix.shape == 1:
+        meaning = "are equally likely to take any values that are possible together"
+    else:
+        shape = matrix.shape - 1 + order / 2  # each correlation is a symmetric beta variable
+        limit = 2 * special.betaincinv(shape, shape, 0.975) - 1
+        meaning = f"are each between {-limit:.3g} and {limit:.3g} with probability 95%"
+    return Statement(
+        name=f"correlations of {owner}",
+        kind="correlations",
+        is_stated=is_stated or matrix.scale_root is not None,
+        places=np.empty(0, dtype=int),
+        loadings=np.empty(0),
+        subject=f"The correlations of {owner}",
+        meaning=meaning,
+    )
 
 
 def _distant_intercept(grouping: str) -> DataWarning:

@@ -4,30 +4,45 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import ClassVar
 
 from scipy import special
 
-from bvc._bayes.priors.base import LKJ, Part, Prior, Values, by_place, owner_of, pick, spell
-from bvc._bayes.priors.density import Density, Law, Summand
+from bvc._bayes.priors.base import (
+    LKJ,
+    Part,
+    Prior,
+    Values,
+    by_place,
+    owner_of,
+    pick,
+    scale_in_words,
+    spell,
+    statement_of,
+)
+from bvc._bayes.priors.density import Density, Summand
 from bvc._bayes.priors.space import PriorSpace
+from bvc._bayes.priors.statements import Law, figure
 from bvc._design.record import Design
 from bvc._quantities.totals import quantities_of
 from bvc._support.errors import PriorError, check_level, unknown
 from bvc._support.names import is_same_name
 
+_ANY_MAGNITUDE = "may be of any size, and no order of magnitude is preferred"
+
 
 def _free_residual(space: PriorSpace, place: int) -> list[Summand]:
     """1 / s_e. Where the likelihood stays finite at zero that would be improper, so it levels off there."""
-    own = space.only(place)
+    variance = space.only(place)
     if place in space.thin_groups:
         # Among many groups, a shared coefficient needs a power near 1, and a precise group's SD one near 0.
         power = max(0.5, 0.75 * (1 - 1 / len(space.thin_groups)))
         # A factor in the total for each of many groups would crush the terms, so a constant sets the scale.
         knee = space.pooled_residual * power / (1 - power)
-        return [Summand(own, power - 1), Summand(own, -power, offset=knee)]
+        return [Summand(variance, power - 1), Summand(variance, -power, offset=knee)]
     if space.has_spare_rows(place):
-        return [Summand(own, -1.0)]
-    return [Summand(own, -0.5), Summand(space.total(place), -0.5)]
+        return [Summand(variance, -1.0)]
+    return [Summand(variance, -0.5), Summand(space.total(place), -0.5)]
 
 
 def _refuse_without_residual(prior: Prior, design: Design) -> None:
@@ -43,12 +58,13 @@ class _ScaleFree(Prior):
     """1 / s_e times a factor for each variance of a term that depends only on the layout."""
 
     _is_complete = True
+    _meaning: ClassVar[str]
 
     def _on(self, space: PriorSpace, place: int) -> Part:
         _refuse_without_residual(self, space.design)
         if space.is_residual(place):
-            return Part(_free_residual(space, place), repr(self))
-        return Part(self._term(space, place), repr(self), self._law(space, place))
+            return Part(_free_residual(space, place), repr(self), meaning=_ANY_MAGNITUDE, is_default=True)
+        return Part(self._term(space, place), repr(self), self._law(space, place), meaning=self._meaning)
 
     def _term(self, space: PriorSpace, place: int) -> list[Summand]:
         raise NotImplementedError
@@ -69,8 +85,11 @@ class Neutral(_ScaleFree):
     ``HalfT()``: 3 degrees of freedom, and a scale of 2.5 on the link's scale.
     """
 
+    _meaning = "may be of any size: small values are equally likely, and so are large orders of magnitude"
+
     def _on(self, space: PriorSpace, place: int) -> Part:
-        return HalfT()._on(space, place) if space.design.formula.family else super()._on(space, place)
+        part = HalfT()._on(space, place) if space.design.formula.family else super()._on(space, place)
+        return part._replace(is_default=True)
 
     def _term(self, space: PriorSpace, place: int) -> list[Summand]:
         return [Summand(space.only(place), -0.5), Summand(space.mean_squares[place], -0.5)]
@@ -83,6 +102,10 @@ class BoxTiao(_ScaleFree):
     It equals `Reference` on balanced data. Its intervals cover a small component too seldom.
     """
 
+    _meaning = (
+        "may be of any size, but is unlikely to be near zero; large orders of magnitude are equally likely"
+    )
+
     def _term(self, space: PriorSpace, place: int) -> list[Summand]:
         return [Summand(space.mean_squares[place], -1.0)]
 
@@ -91,11 +114,19 @@ class BoxTiao(_ScaleFree):
 class UniformShrinkage(_ScaleFree):
     """Uniform on each term's shrinkage factor c_k / (c_k + s_k), where c_k = s_e d_k / N."""
 
+    _meaning = (
+        "is as likely to be below the standard error of one level's mean as above it, and seldom far above"
+    )
+
     def _term(self, space: PriorSpace, place: int) -> list[Summand]:
         sampling = space.noise(place) / space.replicates[place]
         return [Summand(sampling, 1.0), Summand(sampling + space.only(place), -2.0)]
 
     def _law(self, space: PriorSpace, place: int) -> Law | None:
+        parameters = space.design.parameters
+        if parameters.known_residual is not None:
+            known = space.from_working(parameters.known_residual * space.only(parameters.residual))
+            return Law("betaprime", (1.0, 1.0), float(space.noise(place) @ known / space.replicates[place]))
         law = Law("betaprime", (1.0, 1.0), 1 / space.replicates[place], relative=True)
         return law if space.design.has_mean_squares else None
 
@@ -143,13 +174,32 @@ class DirichletShares(Prior):
         total = quantities.target("variance", "total").top / quantities.to_formula.diagonal()
         summands.append(Summand(total, -float(sum(alphas))))
         used = dict(zip(design.components, alphas, strict=True)) if len(set(alphas)) > 1 else alphas[0]
-        return Density(tuple(summands), spell("DirichletShares", {"alpha": used}), basis=space.basis)
+        statements = [
+            statement_of(space, place, Part([], "", meaning=_as_a_share(alpha, sum(alphas))))
+            for place, alpha in enumerate(alphas)
+        ]
+        text = spell("DirichletShares", {"alpha": used})
+        return Density(tuple(summands), text, basis=space.basis, statements=tuple(statements))
+
+
+def _as_a_share(alpha: float, total: float) -> str:
+    lower, upper = special.betaincinv(alpha, total - alpha, [0.025, 0.975]) if total > alpha else (1, 1)
+    share = f"a share of the variance between {lower:.1%} and {upper:.1%}"
+    return f"may be of any size, and has {share} with probability 95%"
 
 
 def _inverse_gamma(space: PriorSpace, place: int, shape: float, scale: float, text: str) -> Part:
-    own, scale = space.only(place), scale / space.design.parameters.unit
-    summands = [Summand(own, -shape - 1.0), *[Summand(own, -scale, -1.0)] * bool(scale)]
-    return Part(summands, text, Law("invgamma", (shape,), scale) if shape > 0 and scale > 0 else None)
+    variance, scale = space.only(place), scale / space.design.parameters.unit
+    summands = [Summand(variance, -shape - 1.0), *[Summand(variance, -scale, -1.0)] * bool(scale)]
+    if shape > 0 and scale > 0:
+        return Part(summands, text, Law("invgamma", (shape,), scale))
+    floor = f" above about {figure(space.design.scale * scale**0.5)}" * bool(scale)
+    weight = (
+        "all values are equally likely"
+        if shape == -0.5
+        else f"a value's weight is its power {-2 * shape - 1:g}"
+    )
+    return Part(summands, text, meaning=f"may be of any size{floor}, and {weight}")
 
 
 @dataclass(frozen=True, repr=False)
@@ -185,7 +235,8 @@ class Hill(Prior):
         named = named or any(place in by_place(space.design, values) for values in mappings)
         if space.is_residual(place) and not named:
             summands = _free_residual(space, place)
-            return Part(summands, "1/variance" if len(summands) == 1 else "Neutral()")
+            text = "1/variance" if len(summands) == 1 else "Neutral()"
+            return Part(summands, text, meaning=_ANY_MAGNITUDE, is_default=True)
         df = pick(space.design, place, self.df, 1.0)
         c = pick(space.design, place, self.c, max(df, 0.0) * space.usual_variance(place))
         part = _inverse_gamma(space, place, df / 2, c / 2, spell("Hill", {"df": df, "c": c}))
@@ -245,10 +296,10 @@ class HalfT(_OnSd):
     _positive = ("df", "scale")
 
     def _on(self, space: PriorSpace, place: int) -> Part:
-        own, scale = space.only(place), self.scale or space.usual_sd(place)
-        tail = Summand(own, -(self.df + 1) / 2, offset=self.df * (scale / space.design.scale) ** 2)
+        variance, scale = space.only(place), self.scale or space.usual_sd(place)
+        tail = Summand(variance, -(self.df + 1) / 2, offset=self.df * (scale / space.design.scale) ** 2)
         law = Law("t", (self.df,), scale / space.design.scale, power=2)
-        return Part([Summand(own, -0.5), tail], spell("HalfT", {"df": self.df, "scale": scale}), law)
+        return Part([Summand(variance, -0.5), tail], spell("HalfT", {"df": self.df, "scale": scale}), law)
 
 
 @dataclass(frozen=True, repr=False)
@@ -265,10 +316,10 @@ class HalfNormal(_OnSd):
     _positive = ("scale",)
 
     def _on(self, space: PriorSpace, place: int) -> Part:
-        own, scale = space.only(place), self.scale or space.usual_sd(place)
-        tail = Summand(own, -0.5 * (space.design.scale / scale) ** 2, 1.0)
-        law = Law("norm", (), scale / space.design.scale, power=2)
-        return Part([Summand(own, -0.5), tail], spell("HalfNormal", {"scale": scale}), law)
+        variance, scale = space.only(place), self.scale or space.usual_sd(place)
+        tail = Summand(variance, -0.5 * (space.design.scale / scale) ** 2, 1.0)
+        law = Law("halfnorm", (), scale / space.design.scale, power=2)
+        return Part([Summand(variance, -0.5), tail], spell("HalfNormal", {"scale": scale}), law)
 
 
 @dataclass(frozen=True, repr=False)
@@ -285,8 +336,8 @@ class Exponential(_OnSd):
     _positive = ("scale",)
 
     def _on(self, space: PriorSpace, place: int) -> Part:
-        own, scale = space.only(place), self.scale or space.usual_sd(place)
-        summands = [Summand(own, -0.5), Summand(own, -space.design.scale / scale, 0.5)]
+        variance, scale = space.only(place), self.scale or space.usual_sd(place)
+        summands = [Summand(variance, -0.5), Summand(variance, -space.design.scale / scale, 0.5)]
         law = Law("expon", (), scale / space.design.scale, power=2)
         return Part(summands, spell("Exponential", {"scale": scale}), law)
 
@@ -315,7 +366,11 @@ class SdBelow(Prior):
     def _on(self, space: PriorSpace, place: int) -> Part:
         scale = self.limit / float(special.ndtri((1 + self.probability) / 2))
         part = HalfNormal(scale)._on(space, place)
-        return part._replace(text=f"{part.text} [P(SD < {self.limit:g}) = {self.probability:g}]")
+        limit = figure(self.limit, 6) + scale_in_words(space.design)
+        return part._replace(
+            text=f"{part.text} [P(SD < {self.limit:g}) = {self.probability:g}]",
+            meaning=f"is below {limit} with probability {100 * self.probability:g}%",
+        )
 
     def _states_a_number(self, design: Design, place: int) -> bool:
         return True
@@ -386,11 +441,11 @@ class ByComponent(Prior):
             )
         if isinstance(self.correlations, LKJ):
             return dict.fromkeys(owners, self.correlations)
-        found: dict[int, LKJ] = {}
+        by_first: dict[int, LKJ] = {}
         for name, prior in self.correlations.items():
             if not (firsts := [first for first, owner in owners.items() if is_same_name(owner, name)]):
                 raise PriorError(
                     f"In the prior: {unknown('grouping with correlations', name, owners.values())}"
                 )
-            found |= dict.fromkeys(firsts, prior)
-        return found
+            by_first |= dict.fromkeys(firsts, prior)
+        return by_first

@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import math
 import numbers
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
 
+from bvc._bayes.priors.base import scale_in_words
 from bvc._bayes.priors.density import Density
+from bvc._bayes.priors.statements import Law, Statement
 from bvc._design.formula.parts import term_name
 from bvc._design.record import Design
 from bvc._likelihood.assembly import build_system
@@ -60,7 +62,32 @@ def with_coefficients(design: Design, density: Density, priors: Mapping[str | No
     places = np.array(sorted(chosen))
     means, sds = np.array([(chosen[place].mean, chosen[place].sd) for place in places], dtype=float).T
     description = "; ".join([density.description, *spelled_priors(priors)])
-    return replace(density, description=description, coefficients=_as_rows(design, places, means, sds))
+    return replace(
+        density,
+        description=description,
+        coefficients=_as_rows(design, places, means, sds),
+        statements=(*density.statements, *on_coefficients(design, places, means, sds, chosen)),
+    )
+
+
+def on_coefficients(
+    design: Design, places: Array, means: Array, sds: Array, stated: Container[int]
+) -> list[Statement]:
+    """Normal priors on these named coefficients."""
+    names, scale = design.fixed.names, scale_in_words(design)
+    return [
+        Statement(
+            name=names[place],
+            kind="coefficient",
+            is_stated=place in stated,
+            places=np.array([place]),
+            loadings=np.ones(1),
+            subject="The intercept" if names[place] == "Intercept" else f"The coefficient of {names[place]}",
+            scale=scale,
+            law=Law("norm", (), float(sd), location=float(mean)),
+        )
+        for place, mean, sd in zip(places.tolist(), means, sds, strict=True)
+    ]
 
 
 def spelled_priors(priors: Mapping[str | None, Normal]) -> list[str]:

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from bvc._bayes.priors.statements import Law, Statement
 from bvc._design.record import Design
 from bvc._likelihood.projection import projection_of
 from bvc._likelihood.system import CoefficientRows
@@ -25,16 +26,6 @@ class Summand(NamedTuple):
     weight: float
     power: float = 0.0
     offset: float = 0.0
-
-
-class Law(NamedTuple):
-    """A proper prior, to draw from: variance = x**power, times s_e if `relative`, with x from scipy.stats."""
-
-    name: str
-    shapes: tuple[float, ...]
-    scale: float
-    power: int = 1
-    relative: bool = False
 
 
 class MatrixPrior(NamedTuple):
@@ -54,14 +45,25 @@ class MatrixPrior(NamedTuple):
     scale_root: Array | None
     shape: float
 
+    def beyond_summands(self, variances: Array) -> Array | float:
+        """The determinant's and the trace's part, at working parameters (..., P)."""
+        if not self.determinant and self.scale_root is None:
+            return 0.0
+        lower, pivots = covariances.factor(variances[..., self.places])
+        pivots = np.maximum(pivots, 1e-13 * variances[..., self.places.diagonal()])
+        total = self.determinant * np.log(pivots).sum(axis=-1)
+        if self.scale_root is None:
+            return total
+        return total - ((np.linalg.inv(lower) @ self.scale_root) ** 2 / pivots[..., None]).sum((-2, -1)) / 2
+
 
 def merged(summands: Iterable[Summand]) -> list[Summand]:
     """The same sum, with the summands of one linear form joined."""
-    found: dict[tuple[bytes, float, float], Summand] = {}
+    joined: dict[tuple[bytes, float, float], Summand] = {}
     for summand in summands:
         key = (summand.loadings.tobytes(), summand.power, summand.offset)
-        found[key] = summand._replace(weight=summand.weight + (found[key].weight if key in found else 0.0))
-    return [summand for summand in found.values() if summand.weight]
+        joined[key] = summand._replace(weight=summand.weight + (joined[key].weight if key in joined else 0.0))
+    return [summand for summand in joined.values() if summand.weight]
 
 
 def sum_of(summands: Sequence[Summand], variances: Array) -> Array:
@@ -87,6 +89,7 @@ class Density:
     basis : that of the `PriorSpace`
     matrices : one for each of `Parameters.matrices`
     cautions : signs that the prior does not say what the user meant
+    statements : one for each component, each covariance matrix, and each coefficient that is not flat
     """
 
     summands: tuple[Summand, ...]
@@ -97,21 +100,22 @@ class Density:
     basis: Array | None = None
     matrices: tuple[MatrixPrior, ...] = ()
     cautions: tuple[BvcWarning, ...] = ()
+    statements: tuple[Statement, ...] = ()
 
     @cached_property
     def working_summands(self) -> Sequence[Summand]:
         """All summands, those of the matrices included, on the working parameters."""
         if self.basis is None:
             return self.summands
-        found = []
+        working = []
         for summand in merged(
             [*self.summands, *(each for matrix in self.matrices for each in matrix.summands)]
         ):
             loadings = summand.loadings @ self.basis
             if not (summand.power or summand.offset):  # a factor only adds a constant, and would stop a merge
                 loadings = loadings / np.abs(loadings).max()
-            found.append(summand._replace(loadings=loadings))
-        return merged(found)
+            working.append(summand._replace(loadings=loadings))
+        return merged(working)
 
     def of_summands(self, variances: Any, log: Any = np.log) -> Any:
         """The sum of `working_summands` at parameters (..., P), which may be a tensor if `log` takes one."""
@@ -123,17 +127,8 @@ class Density:
 
     def of_parameters(self, variances: Array) -> Array:
         """The summands and the matrices' priors together."""
-        total = sum_of(self.working_summands, variances)
-        for places, _, determinant, scale_root, _ in self.matrices:
-            if determinant or scale_root is not None:
-                lower, pivots = covariances.factor(variances[..., places])
-                pivots = np.maximum(pivots, 1e-13 * variances[..., places.diagonal()])
-                total = total + determinant * np.log(pivots).sum(axis=-1)
-            if scale_root is not None:
-                total = (
-                    total - ((np.linalg.inv(lower) @ scale_root) ** 2 / pivots[..., None]).sum((-2, -1)) / 2
-                )
-        return total
+        of_matrices = sum(matrix.beyond_summands(variances) for matrix in self.matrices)
+        return sum_of(self.working_summands, variances) + of_matrices
 
     def of_logs(self, parameters: Parameters) -> list[Summand]:
         """The summands of the density in the coordinates of `Parameters.unconstrain`.
@@ -158,11 +153,7 @@ class Density:
         """Working parameters from the `laws` and the `matrices`, (*size, P)."""
         from scipy import stats
 
-        values = [
-            getattr(stats, law.name).rvs(*law.shapes, scale=law.scale, size=size, random_state=rng)
-            for law in self.laws
-        ]
-        variances = np.stack(values, axis=-1) ** [law.power for law in self.laws]
+        variances = np.stack([law.draw(rng, size) for law in self.laws], axis=-1)
         if self.basis is None:
             return variances * variances[..., parameters.residual, None] ** [
                 law.relative for law in self.laws
@@ -174,8 +165,8 @@ class Density:
                 rows, columns = np.tril_indices(len(places), -1)
                 halves = rng.gamma(eta + (len(places) - 2 - columns) / 2, size=(2, *size, len(rows)))
                 free[..., places[rows, columns]] = np.log(halves[0] / halves[1])
-        drawn, own = parameters.constrain(free), slice(parameters.estimated)
-        drawn[..., own] = drawn[..., own] @ np.linalg.inv(self.basis[own, own]).T
+        drawn, estimated = parameters.constrain(free), slice(parameters.estimated)
+        drawn[..., estimated] = drawn[..., estimated] @ np.linalg.inv(self.basis[estimated, estimated]).T
         for places, _, _, scale_root, df in self.matrices:
             if scale_root is not None:
                 unit = stats.invwishart.rvs(df, np.eye(len(places)), size or 1, rng).reshape(
@@ -190,11 +181,70 @@ class Density:
             return np.array([reference_log_density(design, row) for row in variances])
         return self.of_parameters(variances)
 
+    def log_prior(self, design: Design, variances: Array, beta: Array) -> Array:
+        """That of a posterior's draws, (..., P) and (..., p) in the user's units, up to a constant.
+
+        It is a density in the same coordinates for every prior on one design, so the difference of two is
+        the log weight that takes draws from one posterior to the other, if the first `covers` the second.
+        """
+        scaled = _scaled(design, variances)
+        total = self.log_density(design, scaled.reshape(-1, scaled.shape[-1])).reshape(scaled.shape[:-1])
+        for each in self.statements:
+            if each.kind == "coefficient" and each.law:
+                total = total + each.law.log_density(each.value(variances, beta))
+        return total
+
+    def covers(self, other: Density) -> bool:
+        """Whether it allows every point that the other does."""
+        walls = [each.loadings for each in other.working_summands if each.power == np.inf]
+        return all(
+            any(_is_within(wall, each.loadings) for wall in walls)
+            for each in self.working_summands
+            if each.power == np.inf
+        )
+
+    def stated_log_densities(self, design: Design, variances: Array, beta: Array) -> dict[Statement, Array]:
+        """Each prior's log density as it was stated: of an SD, a variance, a coefficient or correlations.
+
+        The draws are as in `log_prior`. A prior that is free of scale, or flat, has none.
+        """
+        scaled, logs = _scaled(design, variances), {}
+        of_prior = scaled if self.basis is None else scaled @ self.basis.T
+        for each in self.statements:
+            if each.law:
+                logs[each] = each.law.log_density(each.value(variances, beta))
+        for each, place in zip(self.statements, design.parameters.components, strict=False):
+            alone = [summand for summand in self.summands if summand.loadings[place]]
+            if not each.law and any(summand.power for summand in alone):  # Hill's, with a c and df <= 0
+                logs[each] = sum_of(alone, of_prior)
+        of_matrices = [each for each in self.statements if each.kind == "correlations"]
+        for each, matrix in zip(of_matrices, self.matrices, strict=True):
+            if matrix.scale_root is not None:  # with its margins, that is the inverse Wishart density
+                logs[each] = sum_of(matrix.summands, of_prior) + matrix.beyond_summands(scaled)
+            elif matrix.determinant:
+                log_variances = np.log(of_prior[..., matrix.places.diagonal()]).sum(axis=-1)
+                logs[each] = matrix.beyond_summands(scaled) - matrix.determinant * log_variances
+        return logs
+
     @property
     def is_conjugate_in_scale(self) -> bool:
         """Whether s_e is inverse gamma given the ratios, which the exact sampler needs."""
         is_conjugate = all(summand.offset == 0 and summand.power in (0, -1) for summand in self.summands)
         return is_conjugate and self.coefficients is None
+
+
+def _scaled(design: Design, variances: Array) -> Array:
+    """From a posterior's draws, where a family has its link's variance in the residual's place."""
+    parameters = design.parameters
+    scaled = parameters.from_user(variances)
+    scaled[..., parameters.estimated :] = parameters.known_residual or 0.0
+    return scaled
+
+
+def _is_within(inner: Array, outer: Array) -> bool:
+    """Whether inner @ s < 1 implies outer @ s < 1."""
+    factor = outer @ inner / (inner @ inner)
+    return bool(factor <= 1 + 1e-12 and np.allclose(outer, factor * inner, rtol=1e-9, atol=0))
 
 
 def reference_log_density(design: Design, variances: Array) -> float:

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
-from bvc._bayes.priors.coefficients import Normal, by_coefficient, spelled_priors
+from bvc._bayes.priors.coefficients import Normal, by_coefficient, on_coefficients, spelled_priors
 from bvc._bayes.priors.density import Density
 from bvc._design.record import Design
 from bvc._design.rows.family_rows import event_rows, mixed_levels
@@ -60,13 +60,22 @@ def with_family_coefficients(
     prior_rows = CoefficientRows(
         np.arange(fixed.rank), scale_rows(1 / sds, combinations), 0 * centres, centre
     )
-    return replace(density, description="; ".join([density.description, *texts]), coefficients=prior_rows)
+    statements = on_coefficients(design, prior_rows.places, centres, sds, chosen)
+    if has_own_intercept and fixed.rank > 1:
+        subject = "The intercept, with the other columns at their means,"
+        statements[0] = replace(statements[0], places=prior_rows.places, loadings=means, subject=subject)
+    return replace(
+        density,
+        description="; ".join([density.description, *texts]),
+        coefficients=prior_rows,
+        statements=(*density.statements, *statements),
+    )
 
 
 def family_moment_limits(design: Design, density: Density) -> Array:
     """The order below which each parameter's moments exist: the prior's, and a half for each mixed level."""
     of_prior = [
-        {"t": 0.5, "invgamma": 1.0}[law.name] * law.shapes[0] if law.shapes else np.inf
+        {"t": 0.5, "invgamma": 1.0}[law.name] * law.shapes[0] if law.name in ("t", "invgamma") else np.inf
         for law in density.laws
     ]
     by_place, limits = dict(zip(design.parameters.components.tolist(), of_prior, strict=True)), []
