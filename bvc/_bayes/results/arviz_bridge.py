@@ -95,8 +95,10 @@ def smoothed_weights(log_ratios: Array) -> tuple[Array, Array]:
             k[is_level] = 0.0
             if (fitted := ~is_level & np.isfinite(tail).all(axis=-1)).any():
                 # ArviZ takes a log-likelihood, which is minus the log ratio.
-                log_weights[fitted], k[fitted] = layer.psislw(-log_weights[fitted])
-    k[np.isnan(k)] = np.inf
+                smoothed, shapes = layer.psislw(-log_weights[fitted])
+                has_fit = np.isfinite(shapes) & ~np.isnan(smoothed).any(axis=-1)
+                places = np.flatnonzero(fitted)[has_fit]
+                log_weights[places], k[places] = smoothed[has_fit], shapes[has_fit]
     return log_weights.reshape(np.shape(log_ratios)), k.reshape(np.shape(log_ratios)[:-1])
 
 
