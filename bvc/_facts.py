@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -22,6 +23,7 @@ from bvc._design.record import Design, Rows
 from bvc._design.rows.observations import labelled_response, net_response_name
 from bvc._likelihood.choice import checked_nodes
 from bvc._quantities.lookup import term_index
+from bvc._quantities.questions import Question, check_questions
 from bvc._quantities.scales import is_response_scale, spread_of
 from bvc._quantities.totals import Quantities, Target, quantities_at, quantities_of
 from bvc._support.arrays import Array
@@ -113,6 +115,9 @@ class ModelFacts:
 
     def check_prior(self, prior: PriorLike, fixed_prior: FixedPriorLike) -> None:
         sampling.proper_density(self._design, prior, fixed_prior)
+
+    def check_questions(self, questions: Mapping[str, Question], at: At) -> None:
+        check_questions(self._design, questions, at)
 
     def is_too_unbalanced(self, target: Target, level: float, lower: float, upper: float) -> bool:
         """Whether the partial mean squares are too far from chi-square to give these limits."""
