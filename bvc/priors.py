@@ -17,9 +17,11 @@ from bvc._bayes.priors.catalogue import (
     HalfT,
     Hill,
     InverseGamma,
+    LogNormal,
     Neutral,
     Reference,
     SdBelow,
+    Uniform,
     UniformShrinkage,
 )
 from bvc._bayes.priors.coefficients import Normal
@@ -34,10 +36,12 @@ __all__ = [
     "HalfT",
     "Hill",
     "InverseGamma",
+    "LogNormal",
     "Neutral",
     "Normal",
     "Prior",
     "Reference",
     "SdBelow",
+    "Uniform",
     "UniformShrinkage",
 ]

@@ -15,6 +15,9 @@ _PRIORS = {
     "HalfT": "half-t",
     "HalfNormal": "half-normal",
     "Exponential": "exponential",
+    "LogNormal": "log-normal",
+    "Uniform": "uniform",
+    "FromStudy": "from an earlier study",
     "SdBelow": "SD below a limit",
     "Normal": "normal",
     "LKJ": "LKJ",
@@ -31,11 +34,11 @@ _BETWEEN_SENTENCES = re.compile(r"(?<=[^.]\.) (?=[A-Za-z])")
 def priors_in_words(text: str) -> str:
     """Of "HalfT(df=3, scale=2)", that is "half-t (df 3, scale 2)"."""
 
-    def spelled(found: re.Match[str]) -> str:
-        return _PRIORS[found[1]] + (f" ({found[2].replace('=', ' ')})" if found[2] else "")
+    def spelled(match: re.Match[str]) -> str:
+        return _PRIORS[match[1]] + (f" ({match[2].replace('=', ' ')})" if match[2] else "")
 
-    def by_component(found: re.Match[str]) -> str:
-        return re.sub(r"[{}']", "", found[1]).replace("=", ": ")
+    def by_component(match: re.Match[str]) -> str:
+        return re.sub(r"[{}']", "", match[1]).replace("=", ": ")
 
     return _BY_COMPONENT.sub(by_component, _PRIOR.sub(spelled, text))
 

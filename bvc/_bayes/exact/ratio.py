@@ -32,7 +32,7 @@ class RatioPrior:
 
     def with_own_squares(self, log_ratios: Array, squares: Array) -> Array:
         """y'Py with the prior's own sum of squares."""
-        for loadings, weight, power, _ in self.summands:
+        for loadings, weight, power, *_ in self.summands:
             if power:
                 squares = squares - 2 * weight / (self.variances(log_ratios) @ loadings)
         return squares
@@ -43,7 +43,7 @@ class RatioPrior:
         value = (
             log_ratios - log_determinant / 2 - self.df / 2 * np.log(np.where(squares > 0, squares, np.nan))
         )
-        for loadings, weight, power, _ in self.summands:
+        for loadings, weight, power, *_ in self.summands:
             if not power:
                 value += weight * np.log(variances @ loadings)
         return np.nan_to_num(value, nan=_IMPOSSIBLE)

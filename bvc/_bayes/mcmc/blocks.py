@@ -12,7 +12,7 @@ from bvc._bayes.mcmc.equal_levels import Pooled
 from bvc._bayes.mcmc.moves import moves_of
 from bvc._bayes.mcmc.steps.slices import Moves
 from bvc._bayes.mcmc.steps.sweep import Block
-from bvc._bayes.mcmc.steps.target import BlockDensity, Correction, Inside, Outside
+from bvc._bayes.mcmc.steps.target import BlockDensity, Correction, EarlierCall, Inside, Outside
 from bvc._bayes.mcmc.structure_layout import structure_of, with_repeats
 from bvc._bayes.priors.density import Density
 from bvc._design.record import Design
@@ -146,11 +146,13 @@ def _block_density(
         offsets=np.array([each.offset for each in summands], dtype=float),
         weights=np.array([each.weight for each in summands], dtype=float),
         powers=np.array([each.power for each in summands], dtype=float),
+        degrees=np.array([each.degree for each in summands], dtype=np.int64),
         storage=new_storage(analysis.pattern)._replace(entries=np.empty(0)),
         coefficients=np.empty(len(sides.starts) - 1),
         vector=np.empty(analysis.size + 1),
         structure=structure_of(design, system, density, drawn),
         correction=Correction(0, 0, np.empty(0), np.empty(0)),
+        earlier=EarlierCall(0, 0, 0.0),
     )
 
 

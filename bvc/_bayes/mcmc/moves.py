@@ -37,7 +37,7 @@ def _noise_floors(design: Design, density: Density, rough: Array) -> Array:
         per_level = noise[own] / space.replicates[own] * rough[own] / values[own]
         floors[own] = np.sqrt(per_level * np.sqrt(2 / len(term.recorded)))
     power_at_zero = np.zeros(len(floors))
-    for loadings, weight, power, offset in density.summands:
-        if np.count_nonzero(loadings) == 1 and not offset:
-            power_at_zero[loadings != 0] += np.inf if power < 0 else weight * (power == 0)
+    for each in density.summands:
+        if np.count_nonzero(each.loadings) == 1 and not each.offset:
+            power_at_zero[each.loadings != 0] += np.inf if each.kills_zero else each.weight * each.is_log
     return np.where(power_at_zero < -0.5, 0.0, floors)

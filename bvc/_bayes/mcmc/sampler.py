@@ -78,7 +78,9 @@ def sample_gibbs(design: Design, density: Density, settings: RunSettings, option
         run = _runner(settings, options, bar)
 
         def warmed(plan: Plan, rngs: list[np.random.Generator]) -> tuple[Plan, Stage, list[Record]]:
-            states = [first_state(likelihood, plan, modes, number, rng) for number, rng in enumerate(rngs)]
+            states = [
+                first_state(likelihood, density, plan, modes, number, rng) for number, rng in enumerate(rngs)
+            ]
             if settings.executor is None:  # so that it compiles in the main thread, where Ctrl-C arrives
                 advance(plan, Stage(int(not sweep.run.signatures)), states[0])
             proposes = plan.is_joint and not density.is_reference
@@ -107,8 +109,8 @@ def sample_gibbs(design: Design, density: Density, settings: RunSettings, option
             )
         records = run(plan, stage, [each.state for each in records])
 
-    found = _gathered(likelihood, plan, stage, records, effect_seed, settings.keep_effects)
-    return replace(found, cautions=_about_modes(design, plan, modes, bool(starts), found.variances))
+    gathered = _gathered(likelihood, plan, stage, records, effect_seed, settings.keep_effects)
+    return replace(gathered, cautions=_about_modes(design, plan, modes, bool(starts), gathered.variances))
 
 
 def _runner(settings: RunSettings, options: GibbsOptions, bar: Progress) -> Runner:

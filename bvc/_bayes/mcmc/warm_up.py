@@ -17,7 +17,8 @@ from bvc._bayes.mcmc import proposals
 from bvc._bayes.mcmc.chain import Record, Stage, State
 from bvc._bayes.mcmc.moves import FIRST_WIDTH
 from bvc._bayes.mcmc.plan import CHEAP_SWEEP, EVALUATIONS_PER_SLICE, Plan
-from bvc._bayes.modes.search import WIDE, Mode, that_matter
+from bvc._bayes.modes.search import WIDE, Mode, inside, that_matter
+from bvc._bayes.priors.density import Density
 from bvc._design.simulation import draw_effects
 from bvc._likelihood.objective import Likelihood
 from bvc._support.arrays import Array, column_ranks
@@ -40,7 +41,12 @@ _BATCH = 25
 
 
 def first_state(
-    likelihood: Likelihood, plan: Plan, modes: list[Mode], number: int, rng: np.random.Generator
+    likelihood: Likelihood,
+    density: Density,
+    plan: Plan,
+    modes: list[Mode],
+    number: int,
+    rng: np.random.Generator,
 ) -> State:
     """A dispersed start about a mode, or about the data's rough values if the modes are not known."""
     design = likelihood.design
@@ -52,7 +58,7 @@ def first_state(
         for moves, of_block in zip(plan.moves, widths, strict=True):
             np.minimum(of_block, 10 * mode.sds[moves.own], out=of_block)
     else:
-        centre = parameters.unconstrain(likelihood.rough)
+        centre = parameters.unconstrain(density.inside(parameters, likelihood.rough))
         spread = rng.uniform(-1.5, 1.5, parameters.estimated)
     effects = np.zeros(plan.levels + plan.coefficients)
     if modes and not plan.is_joint:  # stray effects would throw the chain out of its mode
@@ -64,7 +70,9 @@ def first_state(
     if plan.approximation:
         normals = 0.5 * rng.standard_normal(len(effects))
         interweaving = _FIRST_INTERWEAVING * parameters.is_variance[: parameters.estimated]
-    return State(np.exp(centre + spread), effects, widths, normals, interweaving, rng)
+    return State(
+        np.exp(inside(parameters, density, centre + spread)), effects, widths, normals, interweaving, rng
+    )
 
 
 def warm_up(

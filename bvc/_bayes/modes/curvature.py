@@ -5,7 +5,6 @@ from __future__ import annotations
 import numpy as np
 
 from bvc._bayes.priors.density import Density
-from bvc._likelihood.objective import Point
 from bvc._structures.parameters import Parameters
 from bvc._support.arrays import Array
 
@@ -13,11 +12,11 @@ _STEP = 2.0**-9
 
 
 def derivatives(
-    parameters: Parameters, point: Point, curvature: Array, density: Density, free: Array
+    parameters: Parameters, gradient: Array, curvature: Array, density: Density, free: Array
 ) -> tuple[Array, Array]:
     """The gradient, and roughly minus the Hessian.
 
-    The deviance gives its gradient and its `curvature` in the parameters. The prior and the change of
+    The deviance gives its `gradient` and its `curvature` in the parameters. The prior and the change of
     coordinates cost no factorisation, so they are differenced. They tie two matrices together only weakly.
     """
     count = len(free)
@@ -31,9 +30,9 @@ def derivatives(
     moved = free + np.array([offsets, -offsets])
     variances = parameters.constrain(moved)
     up, down = (
-        density.of_parameters(variances)
+        density.smooth.of_parameters(variances)
         + parameters.log_jacobian(moved)
-        - (variances - variances[0, 0]) @ point.gradient / 2
+        - (variances - variances[0, 0]) @ gradient / 2
     )
     alone, bends = slice(1, 1 + count), (up + down - 2 * up[0]) / _STEP**2
     hessian = np.diag(bends[alone])

@@ -18,6 +18,7 @@ from bvc._bayes.priors.density import Density, sum_of
 from bvc._bayes.priors.space import PriorSpace
 from bvc._design.record import Design
 from bvc._likelihood.objective import Likelihood, Point
+from bvc._structures.parameters import Parameters
 from bvc._support.arrays import Array, row_norms
 from bvc._support.errors import BvcWarning, ConvergenceWarning, MethodError, listing
 
@@ -66,9 +67,10 @@ class Mode:
 def other_starts(likelihood: Likelihood, density: Density) -> list[tuple[Array, Array]]:
     """Where there may be another mode: log variances, and which of them to hold while the others adjust."""
     design = likelihood.design
-    rough = design.parameters.unconstrain(likelihood.rough)
-    values = likelihood.rough if density.basis is None else density.basis @ likelihood.rough
-    falls, places = _falls_to_peaks(likelihood, density, values), np.arange(len(rough))
+    variances = density.inside(design.parameters, likelihood.rough)
+    rough = design.parameters.unconstrain(variances)
+    values = variances if density.basis is None else density.basis @ variances
+    falls, places = _falls_to_peaks(likelihood, density.smooth, values), np.arange(len(rough))
     pulled = np.flatnonzero(falls).tolist()
     sizes = range(1, len(pulled) + 1) if len(pulled) <= _ALL_SUBSETS_UP_TO else (1, 2, len(pulled))
     subsets = [list(subset) for size in sizes for subset in itertools.combinations(pulled, size)]
@@ -104,9 +106,11 @@ def _falls_to_peaks(likelihood: Likelihood, density: Density, values: Array) -> 
     resistance = (
         0.1 * np.append(space.free_levels[terms] * own_share**2, spare_rows * shares)[: len(places)] - 20
     )
-    found = np.zeros(len(values))
-    found[places] = np.where(pulls > np.maximum(_LEAST_PULL, resistance), falls[heights.argmax(axis=0)], 0.0)
-    return found
+    by_place = np.zeros(len(values))
+    by_place[places] = np.where(
+        pulls > np.maximum(_LEAST_PULL, resistance), falls[heights.argmax(axis=0)], 0.0
+    )
+    return by_place
 
 
 def _lowered(
@@ -141,22 +145,30 @@ def can_search(likelihood: Likelihood) -> bool:
 
 def find_modes(likelihood: Likelihood, density: Density, starts: list[tuple[Array, Array]]) -> list[Mode]:
     """The modes that are reached from the data's values and from these `other_starts`, heaviest first."""
-    rough = likelihood.design.parameters.unconstrain(likelihood.rough)
+    parameters = likelihood.design.parameters
+    rough = parameters.unconstrain(likelihood.rough)
     peaks: list[_Peak] = []
     for logs, held in [(rough, np.zeros(len(rough), dtype=bool)), *starts]:
-        peak = _Peak.at(likelihood, density, logs)
+        peak = _Peak.at(likelihood, density, inside(parameters, density, logs))
         if peak is not None:
             peaks.append((_climb(peak, ~held) if held.any() and not held.all() else peak).climbed())
     if not peaks:
         return [Mode(rough, 0.5 * np.eye(len(rough)), 1.0)]
-    found: list[Mode] = []
+    modes: list[Mode] = []
     for peak in sorted(peaks, key=lambda peak: -peak.height):
-        if all(mode.distances(peak.logs[None])[0] > 0.25 for mode in found):
-            found.append(peak.as_mode())
-    log_masses = np.array([mode.mass for mode in found])
+        if all(mode.distances(peak.logs[None])[0] > 0.25 for mode in modes):
+            modes.append(peak.as_mode())
+    log_masses = np.array([mode.mass for mode in modes])
     masses = np.exp(log_masses - np.logaddexp.reduce(log_masses))
-    weighed = [replace(mode, mass=float(_coarse(mass))) for mode, mass in zip(found, masses, strict=True)]
+    weighed = [replace(mode, mass=float(_coarse(mass))) for mode, mass in zip(modes, masses, strict=True)]
     return sorted((mode for mode in weighed if mode.mass > _LEAST_MASS), key=lambda mode: -mode.mass)
+
+
+def inside(parameters: Parameters, density: Density, logs: Array) -> Array:
+    """`Density.inside`, in the unconstrained coordinates."""
+    if not density.walls:
+        return logs
+    return parameters.unconstrain(density.inside(parameters, parameters.constrain(logs)))
 
 
 def that_matter(modes: list[Mode]) -> list[Mode]:
@@ -198,7 +210,11 @@ def _coarse(values: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class _Peak:
-    """A point on the way up the log density of the log variances."""
+    """A point on the way up the log density of the log variances.
+
+    A hard limit adds the log of the room that is left below it. Where the posterior piles up against the
+    limit, the peak then has its mean and its SD.
+    """
 
     likelihood: Likelihood
     density: Density
@@ -210,16 +226,23 @@ class _Peak:
     def at(cls, likelihood: Likelihood, density: Density, logs: Array) -> _Peak | None:
         parameters = likelihood.design.parameters
         variances = parameters.constrain(logs)
+        rooms = np.array([1 - wall @ variances for wall in density.walls])
+        if (rooms <= 0).any():
+            return None
         try:
             point = likelihood.at(variances)
         except np.linalg.LinAlgError:
             return None
         height = float(density.of_parameters(variances) + parameters.log_jacobian(logs) - point.deviance / 2)
+        height += np.log(rooms).sum()
         return cls(likelihood, density, logs, point, height) if np.isfinite(height) else None
 
     def derivatives(self, is_exact: bool = False) -> tuple[Array, Array]:
-        curvature = self.point.observed if is_exact else self.point.average
-        return derivatives(self.likelihood.design.parameters, self.point, curvature, self.density, self.logs)
+        gradient, curvature = self.point.gradient, self.point.observed if is_exact else self.point.average
+        for wall in self.density.walls:
+            slope = wall / (1 - wall @ self.point.values)
+            gradient, curvature = gradient + 2 * slope, curvature + 2 * np.outer(slope, slope)
+        return derivatives(self.likelihood.design.parameters, gradient, curvature, self.density, self.logs)
 
     def climbed(self) -> _Peak:
         return _climb(self, np.ones(len(self.logs), dtype=bool))

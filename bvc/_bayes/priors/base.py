@@ -33,6 +33,7 @@ class Part(NamedTuple):
     hill : the df and the scaled c, if it is Hill's
     meaning : what it says of the SD, unless its law tells that
     is_default : whether the user left this variance to the default
+    is_proper_as_ratio : as in `Statement`
     """
 
     summands: list[Summand]
@@ -41,6 +42,7 @@ class Part(NamedTuple):
     hill: tuple[float, float] | None = None
     meaning: str = ""
     is_default: bool = False
+    is_proper_as_ratio: bool = False
 
 
 @dataclass(frozen=True, repr=False)
@@ -166,6 +168,7 @@ def statement_of(space: PriorSpace, place: int, part: Part) -> Statement:
         scale=scale_in_words(design),
         law=law,
         meaning=part.meaning,
+        is_proper_as_ratio=part.is_proper_as_ratio,
         is_from_data=bool(law) and place not in space.stated and not design.formula.family,
     )
 

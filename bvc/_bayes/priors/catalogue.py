@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import ClassVar
@@ -28,6 +29,7 @@ from bvc._quantities.totals import quantities_of
 from bvc._support.errors import PriorError, check_level, unknown
 from bvc._support.names import is_same_name
 
+_LEAST_FACTOR = 1.0001
 _ANY_MAGNITUDE = "may be of any size, and no order of magnitude is preferred"
 
 
@@ -117,6 +119,9 @@ class UniformShrinkage(_ScaleFree):
     _meaning = (
         "is as likely to be below the standard error of one level's mean as above it, and seldom far above"
     )
+
+    def _on(self, space: PriorSpace, place: int) -> Part:
+        return super()._on(space, place)._replace(is_proper_as_ratio=not space.is_residual(place))
 
     def _term(self, space: PriorSpace, place: int) -> list[Summand]:
         sampling = space.noise(place) / space.replicates[place]
@@ -343,6 +348,71 @@ class Exponential(_OnSd):
 
 
 @dataclass(frozen=True, repr=False)
+class LogNormal(Prior):
+    """A log-normal distribution on every standard deviation: "about `median`, to within this `factor`".
+
+    Parameters
+    ----------
+    median : float, optional
+        In the response's units.
+    factor : float, default 10
+        The SD is between ``median / factor`` and ``median * factor`` with probability 95%. It is above 1.
+    """
+
+    median: float | None = None
+    factor: float = 10.0
+    _positive = ("median", "factor")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.factor < _LEAST_FACTOR:
+            raise PriorError(
+                f"LogNormal: factor must be at least {_LEAST_FACTOR}, not {self.factor!r}. With a factor of "
+                "2, the SD is between half and twice the median with probability 95%."
+            )
+
+    def _on(self, space: PriorSpace, place: int) -> Part:
+        variance, median = space.only(place), self.median or space.usual_sd(place)
+        centre, spread = median / space.design.scale, math.log(self.factor) / float(special.ndtri(0.975))
+        summands = [Summand(variance, -1.0), Summand(variance / centre**2, -1 / (8 * spread**2), degree=2)]
+        text = spell("LogNormal", {"median": median, "factor": self.factor})
+        return Part(summands, text, Law("lognorm", (spread,), centre, power=2))
+
+    def _states_a_number(self, design: Design, place: int) -> bool:
+        return self.median is not None
+
+
+@dataclass(frozen=True, repr=False)
+class Uniform(Prior):
+    """A uniform distribution on every standard deviation, from 0 to a limit that no data can overrule.
+
+    Parameters
+    ----------
+    limit : float, optional
+        In the response's units. The default is far beyond the data: 100 times the usual default scale, or
+        10 on the scale of a link.
+    """
+
+    limit: float | None = None
+    _positive = ("limit",)
+
+    def _on(self, space: PriorSpace, place: int) -> Part:
+        design, variance = space.design, space.only(place)
+        limit = self.limit or space.usual_sd(place) * (4 if design.formula.family else 100)
+        wall = Summand(variance * (design.scale / limit) ** 2, -1.0, math.inf)
+        shown = figure(limit, 6 if self.limit else 3) + scale_in_words(design)
+        return Part(
+            [Summand(variance, -0.5), wall],
+            spell("Uniform", {"limit": limit}),
+            Law("uniform", (), limit / design.scale, power=2),
+            meaning=f"is equally likely to be anywhere from 0 to {shown}, and cannot be larger",
+        )
+
+    def _states_a_number(self, design: Design, place: int) -> bool:
+        return self.limit is not None
+
+
+@dataclass(frozen=True, repr=False)
 class SdBelow(Prior):
     """A prior in the user's terms: the standard deviation is below `limit` with this probability.
 
@@ -415,7 +485,8 @@ class ByComponent(Prior):
             if not isinstance(prior, Prior) or isinstance(prior, Reference | DirichletShares | ByComponent):
                 raise PriorError(
                     f"{prior!r} is not a prior on a single component. Use Neutral, BoxTiao, "
-                    "UniformShrinkage, Hill, InverseGamma, HalfT, HalfNormal, Exponential or SdBelow."
+                    "UniformShrinkage, Hill, InverseGamma, HalfT, HalfNormal, Exponential, LogNormal, "
+                    "Uniform or SdBelow."
                 )
 
     def __repr__(self) -> str:

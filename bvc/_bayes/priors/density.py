@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -18,14 +18,40 @@ from bvc._support import covariances
 from bvc._support.arrays import Array
 from bvc._support.errors import BvcWarning
 
+_JUST_INSIDE = 0.9
+
 
 class Summand(NamedTuple):
-    """weight * x**power with x = offset + loadings @ s; a power of 0 stands for weight * log(x)."""
+    """weight * x**power with x = offset + loadings @ s; a power of 0 stands for weight * log(x)**degree.
+
+    A power of infinity, with a weight of -1, is a wall: it rules out x > 1, and does nothing else.
+    """
 
     loadings: Array
     weight: float
     power: float = 0.0
     offset: float = 0.0
+    degree: int = 1
+
+    @property
+    def is_log(self) -> bool:
+        """Whether the density has a power of x for it."""
+        return self.power == 0 and self.degree == 1
+
+    @property
+    def is_wall(self) -> bool:
+        """Whether it is a hard limit."""
+        return self.power == np.inf
+
+    @property
+    def kills_zero(self) -> bool:
+        """Whether the density falls faster than any power as x nears zero."""
+        return self.power < 0 or self.degree == 2
+
+    @property
+    def kills_infinity(self) -> bool:
+        """The same as x grows."""
+        return self.power > 0 or self.degree == 2
 
 
 class MatrixPrior(NamedTuple):
@@ -59,9 +85,9 @@ class MatrixPrior(NamedTuple):
 
 def merged(summands: Iterable[Summand]) -> list[Summand]:
     """The same sum, with the summands of one linear form joined."""
-    joined: dict[tuple[bytes, float, float], Summand] = {}
+    joined: dict[tuple[bytes, float, float, int], Summand] = {}
     for summand in summands:
-        key = (summand.loadings.tobytes(), summand.power, summand.offset)
+        key = (summand.loadings.tobytes(), summand.power, summand.offset, summand.degree)
         joined[key] = summand._replace(weight=summand.weight + (joined[key].weight if key in joined else 0.0))
     return [summand for summand in joined.values() if summand.weight]
 
@@ -70,9 +96,9 @@ def sum_of(summands: Sequence[Summand], variances: Array) -> Array:
     """Their value at variances (..., P)."""
     if not summands:
         return np.zeros(variances.shape[:-1])
-    loadings, weights, powers, offsets = map(np.array, zip(*summands, strict=True))
+    loadings, weights, powers, offsets, degrees = map(np.array, zip(*summands, strict=True))
     values = offsets + variances @ loadings.T
-    return np.where(powers == 0, np.log(values), values**powers) @ weights
+    return np.where(powers == 0, np.log(values) ** degrees, values**powers) @ weights
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,17 +138,41 @@ class Density:
             [*self.summands, *(each for matrix in self.matrices for each in matrix.summands)]
         ):
             loadings = summand.loadings @ self.basis
-            if not (summand.power or summand.offset):  # a factor only adds a constant, and would stop a merge
+            # A factor only adds a constant, and would stop a merge.
+            if summand.is_log and not summand.offset:
                 loadings = loadings / np.abs(loadings).max()
             working.append(summand._replace(loadings=loadings))
         return merged(working)
 
+    @cached_property
+    def walls(self) -> list[Array]:
+        """Each hard limit, as loadings whose product with the working parameters must be below 1."""
+        return [each.loadings for each in self.working_summands if each.is_wall]
+
+    @cached_property
+    def smooth(self) -> Density:
+        """The same within the limits, and continued smoothly past them."""
+        smooth = tuple(each for each in self.summands if not each.is_wall)
+        return replace(self, summands=smooth) if self.walls else self
+
+    def inside(self, parameters: Parameters, variances: Array) -> Array:
+        """These working parameters, with each variance that is not below its limit put just below it."""
+        if not self.walls:
+            return variances
+        values = variances if self.basis is None else self.basis @ variances
+        factors = np.ones(len(values))
+        for each in self.summands:
+            if each.is_wall and (share := each.loadings @ values) > 1 - 1e-9:
+                factors[each.loadings != 0] = _JUST_INSIDE / share
+        values = values * np.sqrt(factors[parameters.pairs].prod(axis=0))
+        return values if self.basis is None else np.linalg.solve(self.basis, values)
+
     def of_summands(self, variances: Any, log: Any = np.log) -> Any:
         """The sum of `working_summands` at parameters (..., P), which may be a tensor if `log` takes one."""
         total = 0.0
-        for loadings, weight, power, offset in self.working_summands:
+        for loadings, weight, power, offset, degree in self.working_summands:
             value = offset + (variances * loadings).sum(axis=-1)
-            total = total + weight * (value**power if power else log(value))
+            total = total + weight * (value**power if power else log(value) ** degree)
         return total
 
     def of_parameters(self, variances: Array) -> Array:
@@ -196,12 +246,7 @@ class Density:
 
     def covers(self, other: Density) -> bool:
         """Whether it allows every point that the other does."""
-        walls = [each.loadings for each in other.working_summands if each.power == np.inf]
-        return all(
-            any(_is_within(wall, each.loadings) for wall in walls)
-            for each in self.working_summands
-            if each.power == np.inf
-        )
+        return all(any(_is_within(inner, outer) for inner in other.walls) for outer in self.walls)
 
     def stated_log_densities(self, design: Design, variances: Array, beta: Array) -> dict[Statement, Array]:
         """Each prior's log density as it was stated: of an SD, a variance, a coefficient or correlations.
@@ -229,7 +274,9 @@ class Density:
     @property
     def is_conjugate_in_scale(self) -> bool:
         """Whether s_e is inverse gamma given the ratios, which the exact sampler needs."""
-        is_conjugate = all(summand.offset == 0 and summand.power in (0, -1) for summand in self.summands)
+        is_conjugate = all(
+            summand.offset == 0 and (summand.is_log or summand.power == -1) for summand in self.summands
+        )
         return is_conjugate and self.coefficients is None
 
 

@@ -37,8 +37,9 @@ def moment_limits(design: Design, density: Density) -> Array:
     places, count = parameters.components, len(design.components)
     loads = np.array([summand.loadings != 0 for summand in density.summands])
     touched = loads[:, places]
-    weights, powers, offsets = (
-        np.array([summand[field] for summand in density.summands]) for field in (1, 2, 3)
+    weights, offsets, is_log, kills_zero, kills_infinity = (
+        np.array([getattr(summand, field) for summand in density.summands])
+        for field in ("weight", "offset", "is_log", "kills_zero", "kills_infinity")
     )
     can_vanish = (offsets == 0) & ~loads[:, parameters.estimated :].any(axis=1)
     is_held_up = np.array([space.is_residual(place) and space.has_spare_rows(place) for place in places])
@@ -50,11 +51,11 @@ def moment_limits(design: Design, density: Density) -> Array:
         inside[subset] = True
 
         vanishing = ~touched[:, ~inside].any(axis=1) & can_vanish
-        near_zero = len(subset) + weights[vanishing & (powers == 0)].sum()
+        near_zero = len(subset) + weights[vanishing & is_log].sum()
         if (
             near_zero <= 1e-12
             and not is_held_up[subset].any()
-            and not (vanishing & (powers < 0)).any()
+            and not (vanishing & kills_zero).any()
             and not _leaves_a_trait_no_variance(design, inside)
         ):
             raise PriorError(
@@ -64,9 +65,9 @@ def moment_limits(design: Design, density: Density) -> Array:
             )
 
         growing = touched[:, inside].any(axis=1)
-        if (growing & (powers > 0)).any():
+        if (growing & kills_infinity).any():
             continue
-        prior_power = len(subset) + weights[growing & (powers == 0)].sum()
+        prior_power = len(subset) + weights[growing & is_log].sum()
         if own_freedom is None:
             freedom = _freedom(design, density, subset, enough=2 * (prior_power + _HIGHEST_MOMENT))
         else:

@@ -20,6 +20,8 @@ SPELLINGS: dict[str, type] = {
     "half-t": priors.HalfT,
     "half-normal": priors.HalfNormal,
     "exponential": priors.Exponential,
+    "log-normal": priors.LogNormal,
+    "uniform": priors.Uniform,
     "uniform-shrinkage": priors.UniformShrinkage,
     "dirichlet": priors.DirichletShares,
     "sd-below": priors.SdBelow,

@@ -75,6 +75,7 @@ class Statement:
     law : in the user's units, if the prior is proper on its own
     meaning : the rest of the sentence, unless `law` gives it
     is_from_data : whether its scale was left out, and so taken from the response
+    is_proper_as_ratio : whether it is a distribution given the residual variance
     """
 
     name: str
@@ -87,6 +88,7 @@ class Statement:
     law: Law | None = None
     meaning: str = ""
     is_from_data: bool = False
+    is_proper_as_ratio: bool = False
 
     @property
     def is_proper(self) -> bool:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
+from scipy import special
 
 from bvc._bayes.priors.density import Density, MatrixPrior
 from bvc._structures.parameters import Parameters
@@ -17,7 +18,8 @@ class Coordinates:
     """Those of `Parameters.unconstrain`, less their values at the start.
 
     They are taken of the matrices that the prior is on. Where one of that prior's variances nears zero, the
-    working matrix's coordinates would have a funnel.
+    working matrix's coordinates would have a funnel. A variance with a hard limit has the log odds of its
+    share of that limit instead of its log, so that the sampler meets no wall.
 
     Attributes
     ----------
@@ -26,6 +28,7 @@ class Coordinates:
     """
 
     def __init__(self, parameters: Parameters, density: Density, start: Array) -> None:
+        start = density.inside(parameters, start)
         self.parameters, self.density, self.start, basis = parameters, density, start, density.basis
         self.to_working: Array | None = None
         if basis is not None and parameters.matrices and not density.is_reference:
@@ -35,6 +38,9 @@ class Coordinates:
             matrices = tuple(_in_own_terms(matrix, basis) for matrix in density.matrices)
             self.density = replace(density, basis=np.eye(len(basis)), matrices=matrices)
         self.origin = self.parameters.unconstrain(self.start)
+        walls = np.reshape(self.density.walls, (-1, len(parameters)))
+        self._bounded, self._shares = walls.argmax(axis=1), walls @ self.start
+        self._log_odds = special.logit(self._shares)
 
     @property
     def name(self) -> str:
@@ -43,21 +49,27 @@ class Coordinates:
 
     def working_draws(self, free: Array) -> Array:
         """The working parameters (..., P) in scaled units, with a known residual appended."""
-        values = self.parameters.constrain(self.origin + free)
+        shifts, at = np.array(free), (..., self._bounded)
+        shifts[at] = special.log_expit(shifts[at] + self._log_odds) - np.log(self._shares)
+        values = self.parameters.constrain(self.origin + shifts)
         return values if self.to_working is None else values @ self.to_working.T
 
     def working(self, free: Any) -> Any:
         """The same for one point, as a tensor."""
-        values = self._values(free)
+        values = self._values(self._shifts(free))
         return values if self.to_working is None else (self.to_working * values).sum(axis=-1)
 
     def draw(self, rng: np.random.Generator, size: tuple[int, ...]) -> Array:
         """From a proper prior."""
-        return self.parameters.unconstrain(self.density.draw(self.parameters, rng, size)) - self.origin
+        free = self.parameters.unconstrain(self.density.draw(self.parameters, rng, size)) - self.origin
+        at = (..., self._bounded)
+        free[at] = special.logit(self._shares * np.exp(free[at])) - self._log_odds
+        return free
 
     def log_prior(self, free: Any) -> Any:
         """The log density of the parameters, up to a constant and without the Jacobian."""
-        total = self.density.of_summands(self._values(free), pt.log)
+        free = self._shifts(free)
+        total = self.density.smooth.of_summands(self._values(free), pt.log)
         for places, _, determinant, scale_root, _ in self.density.matrices:
             if determinant:
                 logs, below = self.origin + free, places[np.tril_indices(len(places), -1)]
@@ -68,6 +80,20 @@ class Coordinates:
 
     def log_jacobian(self, free: Any) -> Any:
         """As `Parameters.log_jacobian`."""
+        if not len(self._bounded):
+            return self._log_jacobian(free)
+        return (
+            self._log_jacobian(self._shifts(free)) - pt.softplus(free[self._bounded] + self._log_odds).sum()
+        )
+
+    def _shifts(self, free: Any) -> Any:
+        """How far the coordinates of `Parameters.unconstrain` lie from the start."""
+        if not len(self._bounded):
+            return free
+        log_shares = -pt.softplus(-(free[self._bounded] + self._log_odds))
+        return pt.set_subtensor(free[self._bounded], log_shares - np.log(self._shares))
+
+    def _log_jacobian(self, free: Any) -> Any:
         if not self.parameters.matrices:
             return free.sum(axis=-1)
         of_logs, of_remainders = 1.0 * self.parameters.is_variance[: len(self.origin)], 0.0 * self.origin

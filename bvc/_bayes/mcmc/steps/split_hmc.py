@@ -76,7 +76,7 @@ def step(job: int, rows: FamilyRows, correction: float, stream: int) -> float:
         return _at_unknowns(rows, 0.0)
     if job == RECOVER:
         _recover_normals(rows)
-    return _move_normals(rows, correction, stream) if job == MOVE else _at_normals(rows)
+    return move_normals(rows, correction, 1.0, stream) if job == MOVE else at_normals(rows)
 
 
 @compiled()
@@ -88,7 +88,7 @@ def _chosen(rows: FamilyRows) -> int:
 
 
 @compiled()
-def _at_normals(rows: FamilyRows) -> float:
+def at_normals(rows: FamilyRows) -> float:
     """The correction at e."""
     unknowns = rows.vectors[0]
     weights = rows.storage.weights
@@ -165,33 +165,34 @@ def _rotate(normals: Array, momentum: Array, angle: float) -> float:
 
 
 @compiled()
-def _move_normals(rows: FamilyRows, correction: float, stream: int) -> float:
+def move_normals(rows: FamilyRows, correction: float, share: float, stream: int) -> float:
     """Hamiltonian Monte Carlo, with the normal part followed exactly (Shahbaba et al. 2014).
 
-    e and a fresh momentum are rotated through a quarter circle. Returns the new correction.
+    e and a fresh momentum are rotated through a quarter circle. The target has this `share` of the
+    correction, which is below 1 only in annealing. Returns the new correction.
     """
     normals, start, momentum, steps = rows.normals, rows.vectors[1], rows.vectors[2], rows.leapfrog_steps
     fraction = min(uniform(stream) / _SHORT_TRAJECTORIES, 1.0) ** 2
     length = 0.5 * math.pi * fraction / steps
     for position in range(len(normals)):
         start[position], momentum[position] = normals[position], normal(stream)
-    gain = _rotate(normals, momentum, 0.5 * length) - correction
+    gain = _rotate(normals, momentum, 0.5 * length) - share * correction
     for number in range(steps):
-        _at_normals(rows)
-        _push(rows, length)
+        at_normals(rows)
+        _push(rows, share * length)
         energy = _rotate(normals, momentum, length if number < steps - 1 else 0.5 * length)
-    found = _at_normals(rows)
-    gain += found - energy
+    found = at_normals(rows)
+    gain += share * found - energy
     chance = math.exp(min(gain, 0.0)) if -math.inf < gain < math.inf else 0.0
     if not uniform(stream) < chance:
         for position in range(len(normals)):
             normals[position] = start[position]
-        found = _at_normals(rows)
+        found = at_normals(rows)
     if fraction == 1.0:
         rows.chances[0] += 1.0
         rows.chances[1] += chance
     sums, at_rows, chosen = rows.sums, rows.at_rows, _chosen(rows)
-    for row in range(sums.shape[2]):
+    for row in range(sums.shape[2] if share == 1.0 else 0):
         sums[chosen, 0, row] += 1.0
         for kind in range(3):
             sums[chosen, 1 + kind, row] += at_rows[kind, row]

@@ -24,7 +24,7 @@ from bvc._support.compiling import call_at, compiled, inlined
 # The jobs of `split_hmc.step`: the correction at e; the same after e has been recovered from the unknowns;
 # the log-likelihood at the unknowns; and a move of e.
 CORRECT, RECOVER, LIKELIHOOD, MOVE = np.arange(4)  # numba would compile a callee apart for each plain number
-_NO_STREAM = np.int64(0)
+_NO_JOB = _NO_STREAM = np.int64(0)
 
 
 class Correction(NamedTuple):
@@ -43,6 +43,14 @@ class Correction(NamedTuple):
     interweaving: Array
 
 
+class EarlierCall(NamedTuple):
+    """The addresses of `earlier.weighted_log_likelihood` (0 for none) and its record; and the weight."""
+
+    function: int
+    record: int
+    weight: float
+
+
 class BlockDensity(NamedTuple):
     """A system, its response and the prior, with room for one factorisation.
 
@@ -50,7 +58,7 @@ class BlockDensity(NamedTuple):
     ----------
     right_sides : as `System.right_sides`, in the order of elimination
     forms : the linear forms in the parameters that the prior's summands have
-    offsets, weights, powers : form x adds weight * (offset + x) ** power, or that log if the power is 0
+    offsets, weights, powers, degrees : those of each form's `Summand`
     coefficients : the solver's
     vector : the right-hand side, half solved, and then the response's sum of squares
     """
@@ -62,11 +70,13 @@ class BlockDensity(NamedTuple):
     offsets: Array
     weights: Array
     powers: Array
+    degrees: Array
     storage: Storage
     coefficients: Array
     vector: Array
     structure: Structure
     correction: Correction
+    earlier: EarlierCall
 
 
 class Outside(NamedTuple):
@@ -141,16 +151,23 @@ def uncorrected_log_density(density: BlockDensity, variances: Array) -> float:
 
 @compiled()
 def log_prior(density: BlockDensity, variances: Array) -> float:
-    """The part of the log density that needs no factorisation. It fills the structure's vectors."""
+    """The log density without this block's factorisation. It fills the structure's vectors."""
     total, product = expand(density.structure, variances, density.coefficients), 1.0
     for form in range(len(density.weights)):
         value = density.offsets[form] + row_product(density.forms, form, density.structure.parameters)
         weight, power = density.weights[form], density.powers[form]
-        # Logs are slow, so roots share one. The usual priors are made of roots.
-        if power == 0.0 and math.fabs(weight) == 0.5 and 1e-100 < value < 1e100 and 1e-200 < product < 1e200:
+        if density.degrees[form] == 2:
+            total += weight * math.log(value) * math.log(value)
+        elif (
+            power == 0.0 and math.fabs(weight) == 0.5 and 1e-100 < value < 1e100 and 1e-200 < product < 1e200
+        ):
+            # Logs are slow, so roots share one. The usual priors are made of roots.
             product *= value if weight < 0.0 else 1.0 / value
         else:
             total += weight * (math.log(value) if power == 0.0 else value**power)
+    earlier = density.earlier
+    if earlier.function and total > -math.inf:
+        total += call_at(earlier.function, (_NO_JOB, earlier.record, earlier.weight, _NO_STREAM), 0.0)
     return total if product == 1.0 else total - 0.5 * math.log(product)
 
 
