@@ -50,8 +50,10 @@ def proper_density(
     design: Design, prior: PriorLike, fixed_prior: FixedPriorLike = None
 ) -> tuple[Density, Array]:
     """The prior on this design, and the posterior's moment limits. Refuses an improper posterior."""
-    if not design.terms and (design.formula.family or design.has_mean_squares):
-        raise MethodError("The formula has no random term such as (1|group). Add one, or use fit.")
+    if not (design.components or design.fixed.rank):
+        raise MethodError(
+            "The model has no variance and no coefficient to sample. Add a term or an intercept."
+        )
     if design.formula.family:
         density = with_family_coefficients(
             design, as_prior(prior)._density(design), as_fixed_priors(fixed_prior)
@@ -122,6 +124,7 @@ def sample(
             np.linspace(0, design.fixed.rank - 1, min(design.fixed.rank, _MOST_JUDGED), dtype=int)
         )
         kinds = [kind for kind in ("variance", "correlation") if kind in quantities_of(design).kinds]
+        kinds = kinds if design.components else []
         own = [quantities_of(design).values(kind, variances) for kind in kinds]
         judged = np.dstack([*own, beta[..., some], *(values for _, values in found.watched)])
         labels = [

@@ -110,7 +110,7 @@ class NormalApproximation:
         design = self.likelihood.design
         variances = design.parameters.constrain(self.modes[0].centre)
         variances[-1] = min(
-            design.n / self.linearisations[0].weights.sum(), 4.0 * design.n / design.sizes.max()
+            design.n / self.linearisations[0].weights.sum(), 4.0 * design.n / design.sizes.max(initial=1)
         )
         return variances
 

@@ -73,7 +73,7 @@ class Plan:
 
     @property
     def _by_slices(self) -> int:
-        return EVALUATIONS_PER_SLICE * int(sum((moves.partner < 0).sum() for moves in self.moves))
+        return EVALUATIONS_PER_SLICE * max(int(sum((moves.partner < 0).sum() for moves in self.moves)), 1)
 
     def evaluations(self, steps: int, slice_share: float) -> float:
         """Those of the density in an average sweep with so many Metropolis steps."""
@@ -137,7 +137,7 @@ def joint_plan(likelihood: Likelihood, density: Density, modes: list[Mode]) -> P
         likelihood.design, system, response, density, moves_of(design, density, rough, every), pooled
     )
     levels, rank = int(first_effects(likelihood.design)[-1]), design.fixed.rank
-    cost = EVALUATIONS_PER_SLICE * len(every) * (evaluation_cost(system) + row_cost)
+    cost = EVALUATIONS_PER_SLICE * max(len(every), 1) * (evaluation_cost(system) + row_cost)
     return Plan((block,), levels, rank, levels + np.arange(rank), cost, None, approximation, density)
 
 

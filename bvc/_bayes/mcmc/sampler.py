@@ -83,7 +83,7 @@ def sample_gibbs(design: Design, density: Density, settings: RunSettings, option
             ]
             if settings.executor is None:  # so that it compiles in the main thread, where Ctrl-C arrives
                 advance(plan, Stage(int(not sweep.run.signatures)), states[0])
-            proposes = plan.is_joint and not density.is_reference
+            proposes = plan.is_joint and bool(design.components) and not density.is_reference
             return warm_up(run, plan, modes * proposes, states, warmup)
 
         plan, stage, records = warmed(plan, list(map(new_generator, seeds)))
@@ -129,7 +129,7 @@ def _runner(settings: RunSettings, options: GibbsOptions, bar: Progress) -> Runn
 
 def _stride(plan: Plan, design: Design, settings: RunSettings, draws: int) -> int:
     """Keep the effects of every how many draws. A family's summaries all rest on those that are kept."""
-    if not plan.draws_effects:
+    if not (plan.draws_effects and design.terms):
         return 0
     levels, total = sum(design.effect_levels.values()), settings.chains * draws
     stride = effect_stride(settings.chains, draws, levels, settings.keep_effects)
@@ -172,6 +172,9 @@ def _gathered(
         steps = plan.approximation.leapfrog_steps
         scheme = f"split HMC, {steps} leapfrog step{'s' * (steps > 1)}"
         effects = functools.partial(effects_from_unknowns, design, variances, kept, stage.stride, effect_seed)
+        effects = (
+            effects if design.terms else lazy_effects(design, variances, beta, effect_seed, keep_effects)
+        )
     elif plan.is_joint:
         scheme = "all effects integrated out"
         effects = lazy_effects(design, variances, beta, effect_seed, keep_effects)

@@ -179,7 +179,7 @@ def _with_trades(plan: Plan, records: list[Record]) -> list[State]:
     """Switch on the moves at a fixed sum for the pairs of variances that trade off against each other."""
     count = len(records[0].state.variances)
     late = np.vstack([record.trace[len(record.trace) // 3 :, :count] for record in records])
-    if len(late) < 40:
+    if len(late) < 40 or not count:
         return [record.state for record in records]
     correlations = np.atleast_2d(np.corrcoef(column_ranks(late), rowvar=False))
     trades = [(moves.partner >= 0) & (correlations[moves.own, moves.partner] < -0.25) for moves in plan.moves]

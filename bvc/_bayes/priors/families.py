@@ -25,7 +25,7 @@ def with_family_coefficients(
     design: Design, density: Density, priors: Mapping[str | None, Normal]
 ) -> Density:
     """Every coefficient that the user gave no prior gets the default."""
-    if not density.laws:
+    if len(density.laws) < len(design.components):
         raise PriorError(
             f"A {design.family.title} response needs a proper prior on every variance, and "
             f"{density.description} is not. Give Hill a positive df and c, or use HalfT()."
@@ -66,7 +66,7 @@ def with_family_coefficients(
         statements[0] = replace(statements[0], places=prior_rows.places, loadings=means, subject=subject)
     return replace(
         density,
-        description="; ".join([density.description, *texts]),
+        description="; ".join(filter(None, [density.description, *texts])),
         coefficients=prior_rows,
         statements=(*density.statements, *statements),
     )
