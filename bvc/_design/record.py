@@ -112,6 +112,7 @@ class Rows:
     weights : the weights, or the reciprocals of the known variances
     trials, success : for a binomial or Poisson response, each row's trials; and the label of a success
     covariate_means : that of each column of the data that a covariate reads
+    recorded : the columns that a transformed response is computed from
     """
 
     cell: Array
@@ -124,6 +125,7 @@ class Rows:
     trials: Array | None = None
     success: str | None = None
     covariate_means: dict[str, float] = field(default_factory=dict)
+    recorded: dict[str, Array] = field(default_factory=dict)
 
     @property
     def has_trait(self) -> Array:

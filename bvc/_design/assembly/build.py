@@ -49,6 +49,7 @@ def design_from_rows(
         trials=found.trials,
         success=found.success,
         covariate_means=columns.means,
+        recorded=columns.recorded,
     )
     cautions += found.cautions
     del columns, found

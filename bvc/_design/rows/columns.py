@@ -50,6 +50,7 @@ class Columns:
     missing : by column, the gaps in the dropped rows
     weights : the weights, or the reciprocals of the known variances
     means : that of each column of the data that a covariate reads
+    recorded : the columns that a transformed response is computed from
     """
 
     response: Array
@@ -60,6 +61,7 @@ class Columns:
     offset: Array | None = None
     weights: Array | None = None
     means: dict[str, float] = field(default_factory=dict)
+    recorded: dict[str, Array] = field(default_factory=dict)
 
     @property
     def net_response(self) -> Array:
@@ -134,6 +136,7 @@ def extract(
         has = ~gap[complete]
         own = {name: values[name][has] for name in trait.expression.inputs()}
         outcome[has, place] = _evaluated(trait, own, learned, index[has])
+    transformed = [trait for trait in traits if trait.expression.arguments]
     return Columns(
         results[traits[0]] if len(traits) == 1 else outcome,
         factors,
@@ -147,6 +150,7 @@ def extract(
             for part in binding.covariates
             for name in part.expression.inputs()
         },
+        {name: values[name].copy() for part in transformed for name in part.expression.inputs()},
     )
 
 
