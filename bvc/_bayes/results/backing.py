@@ -8,6 +8,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from bvc._bayes.draws.records import Effects
 from bvc._bayes.priors.density import Density
@@ -46,6 +47,7 @@ class Live:
     density: Density
     scaled_effects: Callable[[], Effects]
     extras: Extras
+    conflicts: Callable[[], pd.DataFrame] | None = None
 
     @cached_property
     def description(self) -> list[tuple[str, str]]:

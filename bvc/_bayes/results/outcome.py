@@ -80,7 +80,8 @@ def quantity_dimensions(quantities: Quantities) -> dict[str, str]:
     by_component = quantities.components_with("share") == quantities.components
     dimensions = {"variance": "component", "share": "component" if by_component else "source"}
     dimensions |= {"ratio": "term", "icc": "term", "correlation": "pair", "covariance": "pair"}
-    return {quantity: name for quantity, name in dimensions.items() if quantity in quantities.kinds}
+    kinds = [kind for kind in quantities.kinds if quantities.components_with(kind)]
+    return {kind: name for kind, name in dimensions.items() if kind in kinds}
 
 
 def posterior_group(outcome: Outcome, effects: dict[str, Array], levels: dict[str, list[str]]) -> Any:

@@ -420,6 +420,23 @@ class Posterior(Displayed):
         found = 0.0 if flat else arviz_bridge.power_scaling(values, log_prior.reshape(variances.shape[:2]))
         return pd.Series(found, index, name="power_scaling")
 
+    def conflict(self) -> pd.DataFrame:
+        """Check each prior that you stated against the data.
+
+        q is the chance that a draw from the prior lies above a draw from the posterior under the default
+        prior, and p = 2 min(q, 1 - q). `Model.sample` warns of a p below 0.02, divided by the number of
+        priors that are checked.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By component or coefficient that has a stated, proper prior: `kind`, `p`, the `side` of the data
+            on which the prior lies ("above" or "below"), `is_conflict`, and `words`.
+        """
+        conflicts = self._live("The check for conflict").conflicts
+        assert conflicts is not None
+        return conflicts()
+
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a netCDF file that `bvc.load` restores and ArviZ opens by itself.
 
