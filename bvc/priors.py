@@ -25,6 +25,7 @@ from bvc._bayes.priors.catalogue import (
     UniformShrinkage,
 )
 from bvc._bayes.priors.coefficients import Normal
+from bvc._bayes.priors.from_study import FromStudy
 
 __all__ = [
     "LKJ",
@@ -32,6 +33,7 @@ __all__ = [
     "ByComponent",
     "DirichletShares",
     "Exponential",
+    "FromStudy",
     "HalfNormal",
     "HalfT",
     "Hill",

@@ -28,7 +28,11 @@ def test_spelling(text, prior):
 
 
 def test_every_prior_has_a_spelling():
-    assert {kind.__name__ for kind in SPELLINGS.values()} == set(priors.__all__) - {"Prior", "ByComponent"}
+    assert {kind.__name__ for kind in SPELLINGS.values()} == set(priors.__all__) - {
+        "Prior",
+        "ByComponent",
+        "FromStudy",
+    }
 
 
 @pytest.mark.parametrize(

@@ -3,18 +3,20 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 from concurrent.futures import Executor
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from bvc._bayes.draws.records import Draws, RunSettings
 from bvc._bayes.exact.sampler import is_quick, lacking_for_exact, sample_exact
-from bvc._bayes.priors.coefficients import with_coefficients
 from bvc._bayes.priors.density import Density
-from bvc._bayes.priors.families import family_moment_limits, with_family_coefficients
-from bvc._bayes.priors.propriety import coefficient_limits, moment_limits
+from bvc._bayes.priors.posed import posed
+from bvc._bayes.priors.propriety import coefficient_limits
 from bvc._bayes.priors.spelling import FixedPriorLike, PriorLike, as_fixed_priors, as_prior
+from bvc._bayes.results import conflict
 from bvc._bayes.results.backing import Extras, Live
 from bvc._bayes.results.mixing import mixing_cautions
 from bvc._bayes.results.outcome import Outcome
@@ -37,6 +39,7 @@ from bvc._support.errors import (
     unknown,
 )
 from bvc._support.interrupts import interruptible
+from bvc._support.memory import remembered
 from bvc._support.seeds import chosen_seed
 from bvc._support.threads import serial_blas
 
@@ -50,23 +53,28 @@ def proper_density(
     design: Design, prior: PriorLike, fixed_prior: FixedPriorLike = None
 ) -> tuple[Density, Array]:
     """The prior on this design, and the posterior's moment limits. Refuses an improper posterior."""
-    if not (design.components or design.fixed.rank):
-        raise MethodError(
-            "The model has no variance and no coefficient to sample. Add a term or an intercept."
-        )
-    if design.formula.family:
-        density = with_family_coefficients(
-            design, as_prior(prior)._density(design), as_fixed_priors(fixed_prior)
-        )
-        return density, family_moment_limits(design, density)
-    if design.has_mean_squares:  # there the prior decides, and `moment_limits` asks it
-        design.require_residual("The posterior")
-    density = with_coefficients(design, as_prior(prior)._density(design), as_fixed_priors(fixed_prior))
-    if density.is_reference and design.formula.related:
-        raise MethodError("Reference() does not work with related levels. Use Neutral() or BoxTiao().")
-    if density.is_reference and design.confounded:
-        raise MethodError("Reference() is zero everywhere when components are confounded. Use BoxTiao().")
-    return density, moment_limits(design, density)
+    density, limits = posed(design, as_prior(prior), as_fixed_priors(fixed_prior))
+    if density.earlier and design.formula.family:
+        from bvc._bayes.modes.earlier_family import with_fitted_study  # its integrals load numba
+
+        key = (density.earlier.design, density.description)
+        with serial_blas():
+            density = remembered(design, key, functools.partial(with_fitted_study, design, density))
+    return density, limits
+
+
+def conflict_table(design: Design, density: Density) -> pd.DataFrame:
+    """`Posterior.conflict` for any prior, which needs no draws under that prior."""
+    return conflict.table(design, density, _plain_draws)
+
+
+def _plain_draws(design: Design, density: Density, seed: int) -> tuple[Array, Array]:
+    """A `conflict.Sampler`."""
+    settings = RunSettings(4, None, None, np.random.SeedSequence(seed), False, None, False)
+    with interruptible():
+        draws = _run(design, density, "auto", settings, {})
+    variances, beta = design.parameters.to_user(draws.variances), design.coefficients(draws.beta)
+    return np.concatenate(variances), np.concatenate(beta)
 
 
 def refuse_large_reference(design: Design, density: Density) -> None:
@@ -114,30 +122,31 @@ def sample(
         refuse_too_many(total, require_rows(design).response.size, "rows")
     settings = RunSettings(*sizes, np.random.SeedSequence(seed), extras.needs_effects, executor, progress)
     with interruptible():
-        found = _run(design, density, method, settings, options)
+        drawn = _run(design, density, method, settings, options)
 
-    variances, beta = design.parameters.to_user(found.variances), design.coefficients(found.beta)
-    cautions = [*design.cautions, *density.cautions, *found.cautions, *_divergences(found)]
-    if found.sampler != "exact":
+    variances, beta = design.parameters.to_user(drawn.variances), design.coefficients(drawn.beta)
+    cautions = [*design.cautions, *density.cautions, *drawn.cautions, *_divergences(drawn)]
+    if drawn.sampler != "exact":
         # The coefficients are drawn together, so a spread of them speaks for all.
         some = np.unique(
             np.linspace(0, design.fixed.rank - 1, min(design.fixed.rank, _MOST_JUDGED), dtype=int)
         )
         kinds = [kind for kind in ("variance", "correlation") if kind in quantities_of(design).kinds]
         kinds = kinds if design.components else []
-        own = [quantities_of(design).values(kind, variances) for kind in kinds]
-        judged = np.dstack([*own, beta[..., some], *(values for _, values in found.watched)])
+        by_kind = [quantities_of(design).values(kind, variances) for kind in kinds]
+        judged = np.dstack([*by_kind, beta[..., some], *(values for _, values in drawn.watched)])
         labels = [
             *(name for kind in kinds for name in quantities_of(design).components_with(kind)),
             *np.array(design.fixed.names)[some],
-            *(name for name, _ in found.watched),
+            *(name for name, _ in drawn.watched),
         ]
         cautions += mixing_cautions(judged, labels)
     elif settings.warmup:
         cautions.append(BvcWarning(_needless("warmup")))
-    cautions += [] if found.has_exact_tails else _cut_tails(design, variances)
+    cautions += [] if drawn.has_exact_tails else _cut_tails(design, variances)
+    cautions += conflict.conflict_cautions(design, density, _plain_draws, variances, beta)
     recorded = {"formula": design.formula.text, "restricted": design.restricted, "prior": density.description}
-    recorded |= {"sampler": found.sampler, "seed": seed, "family": "normal"}
+    recorded |= {"sampler": drawn.sampler, "seed": seed, "family": "normal"}
     if family := design.formula.family:
         variances = with_link_variance(design, variances, beta)
         beta_limits, has_ratio_moments = np.full(design.fixed.rank, np.inf), family.has_trials
@@ -154,12 +163,12 @@ def sample(
         beta_limits,
         recorded,
         tuple(cautions),
-        found.statistics,
+        drawn.statistics,
         design.composition,
         bool(design.formula.offsets),
         has_ratio_moments,
     )
-    live = Live(outcome, design, density, found.effects, extras)
+    live = Live(outcome, design, density, drawn.effects, extras)
     if family:
         with serial_blas():
             cautions += [*prior_cautions(design), *predictive_cautions(design, live.joint, seed)]
@@ -225,8 +234,8 @@ def _cut_tails(design: Design, variances: Array) -> list[BvcWarning]:
     return [ConvergenceWarning(text)]
 
 
-def _divergences(found: Draws) -> list[BvcWarning]:
-    count = int(np.sum(found.statistics.get("diverging", 0)))
+def _divergences(drawn: Draws) -> list[BvcWarning]:
+    count = int(np.sum(drawn.statistics.get("diverging", 0)))
     text = (
         f"PyMC had {count:,} divergence(s), so the posterior may be biased. Raise target_accept, "
         "or use method='gibbs'."

@@ -36,6 +36,8 @@ def lacking_for_exact(design: Design, density: Density) -> str:
         return "more rows than effects"
     if density.coefficients is not None:
         return "flat priors on the coefficients"
+    if density.earlier:
+        return "a prior without an earlier study"
     if not density.is_conjugate_in_scale:
         return f"a prior without a scale on the residual, unlike {density.description}"
     return "another prior than Reference() here" if is_interpolated and density.is_reference else ""

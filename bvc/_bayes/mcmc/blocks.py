@@ -8,13 +8,15 @@ import numba
 import numpy as np
 from scipy import sparse
 
-from bvc._bayes.mcmc.equal_levels import Pooled
+from bvc._bayes.mcmc.equal_levels import Pooled, pool_equal_levels
 from bvc._bayes.mcmc.moves import moves_of
+from bvc._bayes.mcmc.steps.earlier import EarlierBlock, weighted_log_likelihood
+from bvc._bayes.mcmc.steps.shelf import shelf_for, shelved_call
 from bvc._bayes.mcmc.steps.slices import Moves
 from bvc._bayes.mcmc.steps.sweep import Block
 from bvc._bayes.mcmc.steps.target import BlockDensity, Correction, EarlierCall, Inside, Outside
 from bvc._bayes.mcmc.structure_layout import structure_of, with_repeats
-from bvc._bayes.priors.density import Density
+from bvc._bayes.priors.density import Density, Earlier
 from bvc._design.record import Design
 from bvc._likelihood.normal import NormalLikelihood
 from bvc._likelihood.system import CoefficientRows, System
@@ -83,6 +85,41 @@ def lone_block(
     outside = Outside(np.empty(0), _NO_ROWS, _NO_INDICES, np.empty(0), _NO_ROWS)
     inside = Inside(effect_at, first_drawn, _NO_ROWS, _NO_INDICES, 0, 0)
     return PlannedBlock(Block(of_block, outside, inside, moves), system.strata.for_sampler()[0])
+
+
+class PlannedEarlier(NamedTuple):
+    """An earlier study as a lone block without a prior, its map and its weight, and an evaluation's cost."""
+
+    planned: PlannedBlock
+    to_earlier: SparseRows
+    weight: float
+    cost: float
+
+    def attached(self, block: Block) -> tuple[Block, object]:
+        """A chain's block with this factor in its prior; and what must be kept for as long as that runs."""
+        density, row = self.planned.for_chain(np.empty(0)).density, shelf_for([None])[0]
+        scratch = np.empty(len(self.to_earlier.starts) - 1)
+        record = EarlierBlock(density, block.density.structure.parameters, self.to_earlier, scratch)
+        call = EarlierCall(*shelved_call(weighted_log_likelihood, record, row), self.weight)
+        return block._replace(density=block.density._replace(earlier=call)), (record, row)
+
+
+def planned_earlier(earlier: Earlier | None) -> PlannedEarlier | None:
+    """None if there is no likelihood to evaluate."""
+    if earlier is None or not earlier.weight:
+        return None
+    likelihood = earlier.likelihood
+    if pooled := pool_equal_levels(likelihood.design):
+        likelihood = NormalLikelihood(pooled.design, True, likelihood.prior)
+    design, system = likelihood.design, likelihood.system
+    no_moves = Moves(*np.empty((2, 0), dtype=np.int64), *np.empty((2, 0)))
+    block, fill_weights = lone_block(design, system, likelihood.response, earlier.default, no_moves, pooled)
+    structure = block.density.structure._replace(odds_weights=np.zeros(len(design.parameters)))
+    without_prior = block._replace(density=block.density._replace(weights=np.empty(0), structure=structure))
+    to_earlier = sparse_rows(earlier.to_earlier[: design.parameters.estimated])
+    return PlannedEarlier(
+        PlannedBlock(without_prior, fill_weights), to_earlier, earlier.weight, evaluation_cost(system)
+    )
 
 
 def conditional_block(

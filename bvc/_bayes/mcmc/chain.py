@@ -128,8 +128,8 @@ def advance(plan: Plan, stage: Stage, start: State, tick: Callable[[int], None] 
                 sums[0] += effects.sum(axis=0)
                 sums[1] += np.einsum("ij,ij->j", effects, effects)
             if stage.stride:
-                own, place = effects[-first % stage.stride :: stage.stride], -(-first // stage.stride)
-                kept[place : place + len(own)] = own
+                strided, place = effects[-first % stage.stride :: stage.stride], -(-first // stage.stride)
+                kept[place : place + len(strided)] = strided
     chances, row_sums = (chain.rows.chances, chain.rows.sums) if chain.rows else np.empty((2, 0))
     return Record(chain.state, trace, sums, kept, chain.arrays.counts, chances, row_sums)
 
@@ -145,6 +145,9 @@ class _Running:
         self.blocks = [
             planned.for_chain(widths) for planned, widths in zip(plan.blocks, state.widths, strict=True)
         ]
+        if plan.earlier:
+            attached = [plan.earlier.attached(block) for block in self.blocks]
+            self.blocks, self._earlier = [block for block, _ in attached], attached
         self.rows = None
         if plan.approximation:
             from bvc._bayes.mcmc.steps.split_hmc import step

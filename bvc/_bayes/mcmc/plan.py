@@ -8,7 +8,15 @@ from typing import TYPE_CHECKING, cast
 import numpy as np
 
 from bvc._bayes.draws.effects import formula_effects
-from bvc._bayes.mcmc.blocks import PlannedBlock, conditional_block, evaluation_cost, first_effects, lone_block
+from bvc._bayes.mcmc.blocks import (
+    PlannedBlock,
+    PlannedEarlier,
+    conditional_block,
+    evaluation_cost,
+    first_effects,
+    lone_block,
+    planned_earlier,
+)
 from bvc._bayes.mcmc.equal_levels import pool_equal_levels
 from bvc._bayes.mcmc.moves import moves_of
 from bvc._bayes.mcmc.steps.slices import Moves
@@ -45,6 +53,7 @@ class Plan:
     cost : roughly that of one sweep by slices
     to_formula : takes the effects that blocks draw to the formula's, if those differ
     approximation, density : a family's, and the prior with which a new one is laid out
+    earlier : the likelihood of an earlier study, which every block's prior has
     """
 
     blocks: tuple[PlannedBlock, ...]
@@ -55,6 +64,7 @@ class Plan:
     to_formula: Matrix | None = None
     approximation: NormalApproximation | None = None
     density: Density | None = None
+    earlier: PlannedEarlier | None = None
 
     @property
     def is_joint(self) -> bool:
@@ -137,8 +147,10 @@ def joint_plan(likelihood: Likelihood, density: Density, modes: list[Mode]) -> P
         likelihood.design, system, response, density, moves_of(design, density, rough, every), pooled
     )
     levels, rank = int(first_effects(likelihood.design)[-1]), design.fixed.rank
-    cost = EVALUATIONS_PER_SLICE * max(len(every), 1) * (evaluation_cost(system) + row_cost)
-    return Plan((block,), levels, rank, levels + np.arange(rank), cost, None, approximation, density)
+    earlier = planned_earlier(density.earlier)
+    each = evaluation_cost(system) + row_cost + (earlier.cost if earlier else 0.0)
+    cost = EVALUATIONS_PER_SLICE * max(len(every), 1) * each
+    return Plan((block,), levels, rank, levels + np.arange(rank), cost, None, approximation, density, earlier)
 
 
 def block_contents(likelihood: Likelihood) -> list[tuple[list[int], Array]]:
@@ -171,9 +183,11 @@ def blocked_plan(likelihood: NormalLikelihood, density: Density) -> Plan:
         cost += (1 + EVALUATIONS_PER_SLICE * (block.moves.partner < 0).sum()) * evaluation_cost(system)
         cost += len(block.outside.products.values) + 15 * np.diff(firsts)[terms].sum()
         cost += len(block.outside.pooling.values)
+    if earlier := planned_earlier(density.earlier):
+        cost += (len(blocks) + EVALUATIONS_PER_SLICE * design.parameters.estimated) * earlier.cost
     spread = (2 * np.arange(WATCHED_PER_TERM) + 1) * np.diff(firsts)[:, None] // (2 * WATCHED_PER_TERM)
     traced = np.append(firsts[-1] + np.arange(rank), firsts[:-1, None] + spread)
-    return Plan(tuple(blocks), int(firsts[-1]), rank, traced, cost, formula_effects(design))
+    return Plan(tuple(blocks), int(firsts[-1]), rank, traced, cost, formula_effects(design), earlier=earlier)
 
 
 def plan_in_blocks(likelihood: Likelihood, density: Density, collapse: str) -> Plan | None:

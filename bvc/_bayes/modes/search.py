@@ -27,6 +27,7 @@ WIDE = 0.4
 _LEAST_MASS = 1e-5
 _MASS_THAT_MATTERS = 2e-3
 _NEAR = 2.5  # SDs
+_FAR_APART = 2.0  # two studies' log variances
 _LEAST_PULL = 1.5  # in the prior's log density
 _ALL_SUBSETS_UP_TO = 4
 _COSTLIEST_SEARCH = 3e8  # nanoseconds a factorisation
@@ -76,6 +77,14 @@ def other_starts(likelihood: Likelihood, density: Density) -> list[tuple[Array, 
     subsets = [list(subset) for size in sizes for subset in itertools.combinations(pulled, size)]
     starts = [_lowered(design, density, values, falls, subset) for subset in subsets]
     starts += [(design.parameters.unconstrain(each), places < 0) for each in likelihood.rival_starts]
+    if density.earlier:
+        before = design.parameters.unconstrain(density.earlier.from_earlier(density.earlier.rough))
+        apart = [place for place in design.parameters.components if abs(before - rough)[place] > _FAR_APART]
+        starts += [(before, places < 0)] * bool(apart)
+        starts += [
+            (np.where(places == place, before, rough), places == place)
+            for place in apart[:_ALL_SUBSETS_UP_TO]
+        ]
     if gap := _gap_to_coefficients(likelihood):
         raised = np.logaddexp(rough, np.log(gap))
         starts += [
@@ -221,6 +230,7 @@ class _Peak:
     logs: Array
     point: Point
     height: float
+    of_earlier: tuple[float, Array | float, Array | float]
 
     @classmethod
     def at(cls, likelihood: Likelihood, density: Density, logs: Array) -> _Peak | None:
@@ -231,14 +241,18 @@ class _Peak:
             return None
         try:
             point = likelihood.at(variances)
+            of_earlier = density.earlier.point(variances) if density.earlier else (0.0, 0.0, 0.0)
         except np.linalg.LinAlgError:
             return None
-        height = float(density.of_parameters(variances) + parameters.log_jacobian(logs) - point.deviance / 2)
-        height += np.log(rooms).sum()
-        return cls(likelihood, density, logs, point, height) if np.isfinite(height) else None
+        height = float(
+            density.smooth.of_parameters(variances) + parameters.log_jacobian(logs) - point.deviance / 2
+        )
+        height += np.log(rooms).sum() - of_earlier[0] / 2
+        return cls(likelihood, density, logs, point, height, of_earlier) if np.isfinite(height) else None
 
     def derivatives(self, is_exact: bool = False) -> tuple[Array, Array]:
         gradient, curvature = self.point.gradient, self.point.observed if is_exact else self.point.average
+        gradient, curvature = gradient + self.of_earlier[1], curvature + self.of_earlier[2]
         for wall in self.density.walls:
             slope = wall / (1 - wall @ self.point.values)
             gradient, curvature = gradient + 2 * slope, curvature + 2 * np.outer(slope, slope)
@@ -249,7 +263,7 @@ class _Peak:
 
     def as_mode(self) -> Mode:
         """The mass is its log, up to a constant."""
-        is_exact = self.likelihood.is_linear and self.likelihood.is_small
+        is_exact = self.likelihood.is_linear and self.likelihood.is_small and not self.density.earlier
         root = np.linalg.cholesky(_positive_inverse(self.derivatives(is_exact)[1]))
         grain = 2.0 ** np.floor(np.log2(np.diag(root) / 64))
         centre, root = np.round(self.logs / grain) * grain, np.round(root / grain[:, None]) * grain[:, None]

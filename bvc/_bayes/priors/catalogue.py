@@ -453,8 +453,9 @@ class ByComponent(Prior):
     Parameters
     ----------
     priors : mapping of component to Prior
-        Any prior but `Reference` and `DirichletShares`, which do not split by component. "residual" names
-        all the residual's variances, and a grouping that has no intercept, or several traits, its own.
+        Any prior but `Reference`, `DirichletShares` and `FromStudy`, which do not split by component.
+        "residual" names all the residual's variances, and a grouping that has no intercept, or several
+        traits, its own.
     default : Prior, default Neutral()
         For the components that are not named.
     correlations : LKJ or mapping of grouping to LKJ, optional
@@ -482,7 +483,7 @@ class ByComponent(Prior):
         for prior in (*self.priors.values(), self.default):
             if isinstance(prior, LKJ):
                 raise PriorError(f"{prior!r} is a prior on correlations. Give it as correlations={prior!r}.")
-            if not isinstance(prior, Prior) or isinstance(prior, Reference | DirichletShares | ByComponent):
+            if not isinstance(prior, Prior) or isinstance(prior, ByComponent) or type(prior)._on is Prior._on:
                 raise PriorError(
                     f"{prior!r} is not a prior on a single component. Use Neutral, BoxTiao, "
                     "UniformShrinkage, Hill, InverseGamma, HalfT, HalfNormal, Exponential, LogNormal, "

@@ -9,16 +9,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from bvc import _solver
 from bvc._bayes.priors.statements import Law, Statement
 from bvc._design.record import Design
+from bvc._likelihood.normal import NormalLikelihood
 from bvc._likelihood.projection import projection_of
 from bvc._likelihood.system import CoefficientRows
 from bvc._structures.parameters import Parameters
 from bvc._support import covariances
-from bvc._support.arrays import Array
+from bvc._support.arrays import Array, Matrix
 from bvc._support.errors import BvcWarning
 
 _JUST_INSIDE = 0.9
+_NUMBERS_AT_ONCE = 500_000
 
 
 class Summand(NamedTuple):
@@ -102,6 +105,67 @@ def sum_of(summands: Sequence[Summand], variances: Array) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
+class Earlier:
+    """An earlier study's factor in a prior: exp(weight * log-likelihood + the summands).
+
+    Attributes
+    ----------
+    design, default : that study, and its own default prior
+    likelihood : its restricted one; for a family, that of a working normal model
+    to_earlier : takes this study's working parameters to that study's
+    rough, summands : values near that study's estimates; and what a working model misses; on its parameters
+    moments : what it adds to the order below which each parameter's moments exist
+    """
+
+    design: Design
+    default: Density
+    likelihood: NormalLikelihood
+    to_earlier: Array
+    weight: float
+    rough: Array
+    moments: Array
+    summands: tuple[Summand, ...] = ()
+
+    def from_earlier(self, variances: Array) -> Array:
+        """That study's working parameters (..., P) as this study's."""
+        return np.linalg.solve(self.to_earlier, variances[..., None])[..., 0]
+
+    def log_likelihood(self, variances: Array) -> Array:
+        """At that study's working parameters (..., P), up to a constant; -inf where float64 fails."""
+        likelihood, points = self.likelihood, variances.reshape(-1, variances.shape[-1])
+        system, values = likelihood.system, np.empty(len(points))
+        step = max(_NUMBERS_AT_ONCE // sum(self._right_sides.shape), 1)
+        for first in range(0, len(points), step):
+            part = points[first : first + step]
+            (weights, of_residual), factors = system.residual.weights(part), system.shear.factors(part)
+            coefficients = system.coefficients(weights, factors)
+            right = coefficients @ self._right_sides
+            determinant, explained, _, _ = _solver.solve_many(system.analysis, coefficients, factors, right)
+            values[first : first + step] = (explained - right[:, -1] - determinant - of_residual) / 2
+        return np.where(np.isfinite(values), values, -np.inf).reshape(variances.shape[:-1])
+
+    @cached_property
+    def _right_sides(self) -> Matrix:
+        likelihood, prior = self.likelihood, self.likelihood.prior
+        return likelihood.system.right_sides(
+            likelihood.response, likelihood.design.residual.pure_ss, None if prior is None else prior.values
+        )
+
+    def point(self, variances: Array) -> tuple[float, Array, Array]:
+        """Its weighted deviance at this study's working parameters, with the gradient and a curvature."""
+        point, slopes = self.likelihood.at(self.to_earlier @ variances), self.to_earlier
+        weighted = self.weight * slopes.T
+        return self.weight * point.deviance, weighted @ point.gradient, weighted @ point.average @ slopes
+
+    def alone(self) -> tuple[Design, Density]:
+        """A design and a prior on it, whose posterior is the prior that this study makes."""
+        rest = replace(self, to_earlier=np.eye(len(self.to_earlier)), weight=self.weight - 1)
+        return self.likelihood.design, replace(
+            self.default, earlier=rest if rest.weight or rest.summands else None
+        )
+
+
+@dataclass(frozen=True, eq=False)
 class Density:
     """The log density of the scaled parameters, up to a constant.
 
@@ -116,6 +180,7 @@ class Density:
     matrices : one for each of `Parameters.matrices`
     cautions : signs that the prior does not say what the user meant
     statements : one for each component, each covariance matrix, and each coefficient that is not flat
+    earlier : a further factor, from an earlier study
     """
 
     summands: tuple[Summand, ...]
@@ -127,13 +192,19 @@ class Density:
     matrices: tuple[MatrixPrior, ...] = ()
     cautions: tuple[BvcWarning, ...] = ()
     statements: tuple[Statement, ...] = ()
+    earlier: Earlier | None = None
 
     @cached_property
     def working_summands(self) -> Sequence[Summand]:
-        """All summands, those of the matrices included, on the working parameters."""
+        """All summands, those of the matrices and of an earlier study included, on the working parameters."""
+        earlier = self.earlier
+        working = (
+            [each._replace(loadings=each.loadings @ earlier.to_earlier) for each in earlier.summands]
+            if earlier
+            else []
+        )
         if self.basis is None:
-            return self.summands
-        working = []
+            return [*self.summands, *working]
         for summand in merged(
             [*self.summands, *(each for matrix in self.matrices for each in matrix.summands)]
         ):
@@ -151,9 +222,16 @@ class Density:
 
     @cached_property
     def smooth(self) -> Density:
-        """The same within the limits, and continued smoothly past them."""
-        smooth = tuple(each for each in self.summands if not each.is_wall)
-        return replace(self, summands=smooth) if self.walls else self
+        """The same without its walls and an earlier study's likelihood: what a search can difference."""
+        if not (self.walls or self.earlier):
+            return self
+        summands = tuple(each for each in self.summands if not each.is_wall)
+        return replace(self, summands=summands, earlier=self.earlier and replace(self.earlier, weight=0.0))
+
+    @property
+    def is_costly(self) -> bool:
+        """Whether each point needs a factorisation."""
+        return self.is_reference or self.earlier is not None
 
     def inside(self, parameters: Parameters, variances: Array) -> Array:
         """These working parameters, with each variance that is not below its limit put just below it."""
@@ -176,9 +254,12 @@ class Density:
         return total
 
     def of_parameters(self, variances: Array) -> Array:
-        """The summands and the matrices' priors together."""
+        """The summands, the matrices' priors and an earlier study together."""
         of_matrices = sum(matrix.beyond_summands(variances) for matrix in self.matrices)
-        return sum_of(self.working_summands, variances) + of_matrices
+        total = sum_of(self.working_summands, variances) + of_matrices
+        if (earlier := self.earlier) and earlier.weight:
+            total = total + earlier.weight * earlier.log_likelihood(variances @ earlier.to_earlier.T)
+        return total
 
     def of_logs(self, parameters: Parameters) -> list[Summand]:
         """The summands of the density in the coordinates of `Parameters.unconstrain`.
@@ -260,7 +341,9 @@ class Density:
                 logs[each] = each.law.log_density(each.value(variances, beta))
         for each, place in zip(self.statements, design.parameters.components, strict=False):
             alone = [summand for summand in self.summands if summand.loadings[place]]
-            if not each.law and any(summand.power for summand in alone):  # Hill's, with a c and df <= 0
+            if not (each.law or self.earlier) and any(
+                summand.power for summand in alone
+            ):  # Hill's, with a c and df <= 0
                 logs[each] = sum_of(alone, of_prior)
         of_matrices = [each for each in self.statements if each.kind == "correlations"]
         for each, matrix in zip(of_matrices, self.matrices, strict=True):
@@ -269,6 +352,12 @@ class Density:
             elif matrix.determinant:
                 log_variances = np.log(of_prior[..., matrix.places.diagonal()]).sum(axis=-1)
                 logs[each] = matrix.beyond_summands(scaled) - matrix.determinant * log_variances
+        if earlier := self.earlier:
+            study, at = (
+                next(each for each in self.statements if each.kind == "study"),
+                scaled @ earlier.to_earlier.T,
+            )
+            logs[study] = earlier.weight * earlier.log_likelihood(at) + sum_of(earlier.summands, at)
         return logs
 
     @property
@@ -277,7 +366,7 @@ class Density:
         is_conjugate = all(
             summand.offset == 0 and (summand.is_log or summand.power == -1) for summand in self.summands
         )
-        return is_conjugate and self.coefficients is None
+        return is_conjugate and self.coefficients is None and self.earlier is None
 
 
 def _scaled(design: Design, variances: Array) -> Array:

@@ -16,7 +16,6 @@ from bvc._design.rows.family_rows import event_rows, mixed_levels
 from bvc._likelihood.families.separation import intercept_alone
 from bvc._likelihood.system import CoefficientRows
 from bvc._support.arrays import Array, dense, scale_rows
-from bvc._support.errors import PriorError
 
 _COEFFICIENT_SD, _INTERCEPT_SD = 5.0, 10.0
 
@@ -25,11 +24,6 @@ def with_family_coefficients(
     design: Design, density: Density, priors: Mapping[str | None, Normal]
 ) -> Density:
     """Every coefficient that the user gave no prior gets the default."""
-    if len(density.laws) < len(design.components):
-        raise PriorError(
-            f"A {design.family.title} response needs a proper prior on every variance, and "
-            f"{density.description} is not. Give Hill a positive df and c, or use HalfT()."
-        )
     chosen, fixed, rows = by_coefficient(design, priors), design.fixed, event_rows(design)
     if not fixed.rank:
         return density

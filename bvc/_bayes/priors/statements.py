@@ -65,7 +65,7 @@ class Law(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Statement:
-    """The prior of one variance, one coefficient, or the correlations of one grouping.
+    """The prior of one variance, one coefficient or the correlations of one grouping; or an earlier study.
 
     Attributes
     ----------
@@ -79,7 +79,7 @@ class Statement:
     """
 
     name: str
-    kind: Literal["variance", "coefficient", "correlations"]
+    kind: Literal["variance", "coefficient", "correlations", "study"]
     is_stated: bool
     places: Array
     loadings: Array
@@ -107,12 +107,21 @@ class Statement:
     def words(self) -> str:
         """What it says, in full sentences for a reader who does not run Python."""
         source = " That scale was taken from the data." * self.is_from_data
-        return f"{self.subject} {self.meaning or self._meaning_of_law()}.{source}"
+        return f"{self.subject} {self.claim}.{source}"
 
-    def _meaning_of_law(self) -> str:
+    @property
+    def has_lower_limit(self) -> bool:
+        """Whether it rules out small values as well as large ones."""
+        return self.law is not None and self.law.name in _TWO_SIDED
+
+    @property
+    def claim(self) -> str:
+        """What follows the subject."""
+        if self.meaning:
+            return self.meaning
         assert self.law is not None
         lower, upper, limit = self.shown(self.law.quantile(np.array([0.025, 0.975, 0.95])))
-        where = f"between {span(lower, upper)}" if self.law.name in _TWO_SIDED else f"below {figure(limit)}"
+        where = f"between {span(lower, upper)}" if self.has_lower_limit else f"below {figure(limit)}"
         return f"is {where}{self.scale} with probability 95%"
 
 

@@ -36,7 +36,10 @@ class Coordinates:
             if parameters.is_residual_known:
                 self.parameters = replace(parameters, known_residual=float(self.start[parameters.residual]))
             matrices = tuple(_in_own_terms(matrix, basis) for matrix in density.matrices)
-            self.density = replace(density, basis=np.eye(len(basis)), matrices=matrices)
+            earlier = density.earlier and replace(
+                density.earlier, to_earlier=density.earlier.to_earlier @ self.to_working
+            )
+            self.density = replace(density, basis=np.eye(len(basis)), matrices=matrices, earlier=earlier)
         self.origin = self.parameters.unconstrain(self.start)
         walls = np.reshape(self.density.walls, (-1, len(parameters)))
         self._bounded, self._shares = walls.argmax(axis=1), walls @ self.start
@@ -70,6 +73,10 @@ class Coordinates:
         """The log density of the parameters, up to a constant and without the Jacobian."""
         free = self._shifts(free)
         total = self.density.smooth.of_summands(self._values(free), pt.log)
+        if self.density.earlier:
+            from bvc._bayes.pymc.operations import LogDensity  # it loads PyTensor's numba back end
+
+            total += LogDensity(self._log_earlier, len(self.parameters))(self._values(free))[0]
         for places, _, determinant, scale_root, _ in self.density.matrices:
             if determinant:
                 logs, below = self.origin + free, places[np.tril_indices(len(places), -1)]
@@ -77,6 +84,11 @@ class Coordinates:
             if scale_root is not None:
                 total -= _whitened_squares(self._root(free, places), scale_root) / 2
         return total
+
+    def _log_earlier(self, values: Array) -> tuple[float, Array]:
+        assert self.density.earlier is not None
+        deviance, gradient, _ = self.density.earlier.point(values)
+        return -deviance / 2, -gradient / 2
 
     def log_jacobian(self, free: Any) -> Any:
         """As `Parameters.log_jacobian`."""
