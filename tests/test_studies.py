@@ -107,7 +107,7 @@ def test_an_identifier_is_never_taken_for_a_rater():
 def test_sensitivity_verdicts(name, component, verdict, seed):
     row = bvc.sensitivity(usual_model(name), seed=seed).verdicts.loc["variance", component]
     assert row["verdict"] == verdict
-    assert (row["power_scaling"] > 0.05) == (verdict == "sensitive")
+    assert np.isnan(row["power_scaling"])  # the default prior has no scale
 
 
 def test_sensitivity_follows_its_rule_and_survives_an_improper_prior():

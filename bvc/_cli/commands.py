@@ -144,7 +144,7 @@ def sensitivity(arguments: Namespace) -> Output:
         **scale_keys([result.table]),
     }
     data |= {
-        "priors": {name: post.prior for name, post in result.posteriors.items()},
+        "priors": result.priors["values"].to_dict(),
         "skipped": result.skipped,
     }
     return Output(_without_warnings(result), data, result.warnings, result.table)

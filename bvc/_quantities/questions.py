@@ -147,8 +147,12 @@ def check_questions(design: Design, questions: Mapping[str, Question], at: At = 
 
 def weighted_quantiles(ordered: Array, weights: Array, chances: Array | list[float]) -> Array:
     """Of sorted values (S,) under each row of weights (W, S), as (W, chances). `chances` may have W rows."""
-    chances = np.broadcast_to(chances, (len(weights), np.shape(chances)[-1]))
-    totals = weights.cumsum(axis=1)
+    return quantiles_from_totals(ordered, weights.cumsum(axis=1), chances)
+
+
+def quantiles_from_totals(ordered: Array, totals: Array, chances: Array | list[float]) -> Array:
+    """The same, from the running sums of the weights."""
+    chances = np.broadcast_to(chances, (len(totals), np.shape(chances)[-1]))
     places = [row.searchsorted(wanted * row[-1]) for row, wanted in zip(totals, chances, strict=True)]
     return ordered[np.minimum(np.reshape(places, chances.shape), len(ordered) - 1)]
 
@@ -164,8 +168,10 @@ def answers_from(outcomes: Array, weights: Array | None, level: float) -> Array:
     if outcomes.dtype == bool:
         shares = outcomes.mean() if weights is None else weights @ outcomes / weights.sum(axis=1)
         answers[:, 0] = np.minimum(shares, 1.0)
-    elif weights is None:
-        answers[:, 1:] = np.quantile(outcomes, chances)
+    elif weights is None:  # there is nothing to interpolate towards infinity
+        answers[:, 1:] = np.quantile(
+            outcomes, chances, method="nearest" if np.isinf(outcomes).any() else "linear"
+        )
     else:
         order = outcomes.argsort()
         answers[:, 1:] = weighted_quantiles(outcomes[order], weights.take(order, axis=1), chances)

@@ -6,14 +6,14 @@ import os
 from pathlib import Path
 from typing import Any
 
-from bvc._bayes.priors.spelling import PriorLike, as_prior
+from bvc._bayes.priors.spelling import PriorLike
 from bvc._bayes.results.posterior import Posterior
 from bvc._model import At, Model, require_model
 from bvc._report.page import render
 from bvc._report.study_page import write_study
 from bvc._studies.answers import Study
 from bvc._studies.comparison import compare
-from bvc._studies.prior_sensitivity import default_priors, under_priors
+from bvc._studies.prior_sensitivity import Inquiry, sensitivity_of
 from bvc._support.errors import BvcError, BvcWarning, check_level, distinct, emit, muted
 from bvc._support.files import check_writable, write_file
 
@@ -86,11 +86,9 @@ def write_report(
     model._facts.check_prior(prior, sampling.get("fixed_prior"))
     with muted():
         post = model.sample(prior, seed=seed, **sampling)
-        others = sampling | {"draws": post.draws("sd", model.components[0]).shape[1]}
+        others = dict(sampling)
         executor = others.pop("executor", None)
-        by_prior = under_priors(
-            model, [as_prior(prior), *default_priors(model)], level, post.seed, executor, others, at, post
-        )
+        by_prior = sensitivity_of(Inquiry(model, prior, others, post, level=level, at=at), executor=executor)
         by_method = compare(model, level=level, posterior=post, at=at)
         reml = by_method.fits.get("reml")
         cautions = distinct([*post.warnings, *(reml.warnings if reml else ()), *by_prior.warnings])

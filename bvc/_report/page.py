@@ -84,7 +84,7 @@ def render(
         "skipped_methods": {name: for_a_reader(why) for name, why in by_method._reasons().items()},
         "verdicts": by_prior.verdicts,
         "by_prior": by_prior.table,
-        "priors": {name: each.prior for name, each in by_prior.posteriors.items()},
+        "priors": by_prior.priors["values"].to_dict(),
         "skipped_priors": by_prior.skipped,
         "rule": RULE,
         "chains": pd.concat([*chains, fixed.iloc[:_MOST_COEFFICIENTS]]),

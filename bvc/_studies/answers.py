@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, fields
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from bvc._bayes.results.posterior import Posterior
 from bvc._bayes.results.summaries import median_and_tails
 from bvc._classical.fit import Fit
 from bvc._model import Model
+from bvc._studies.prior_sensitivity import Asking, Inquiry
 from bvc._support.arrays import Array
 from bvc._support.display import (
     POINTS,
@@ -52,7 +53,7 @@ class Exhibit:
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Study(Displayed):
+class Study(Displayed, Asking):
     """The result of a gauge, precision, generalizability or heritability study.
 
     Attributes
@@ -62,6 +63,7 @@ class Study(Displayed):
         `posterior_upper`.
     level : float
     warnings : tuple of BvcWarning
+    sensitivity : Sensitivity, dict of them, or None
     """
 
     table: pd.DataFrame
@@ -71,6 +73,7 @@ class Study(Displayed):
     _lines: tuple[tuple[str, str], ...]
     _sentences: tuple[str, ...]
     _sources: tuple[tuple[Model, Posterior | None], ...]
+    _inquiries: Mapping[str, Inquiry] = field(kw_only=True)
 
     @property
     def words(self) -> str:

@@ -21,8 +21,9 @@ from bvc._studies.answer_plots import legend_above
 from bvc._studies.answers import Exhibit, Study
 from bvc._studies.facets import REPLICATES, Facets, facets_of
 from bvc._studies.limits import past_the_boundary
+from bvc._studies.prior_sensitivity import Figure, inquiry_of
 from bvc._support import drawing
-from bvc._support.arrays import spread_out
+from bvc._support.arrays import Array, spread_out
 from bvc._support.display import percent
 from bvc._support.errors import (
     BvcError,
@@ -245,9 +246,50 @@ def generalizability(
     )
     title = f"Generalizability of {model._facts.response_name}"
     sentences = _findings(table, facets, method_in_words(fit), target)
+    asked = _asked_figures(table, facets, method_in_words(fit), target)
+    inquiries = {"": inquiry_of(model, post, prior, sampling, level, asked)} if post else {}
     return Generalizability(
-        table, level, cautions, title, lines, sentences, ((model, post),), target, fit, post, facets
+        table,
+        level,
+        cautions,
+        title,
+        lines,
+        sentences,
+        ((model, post),),
+        target,
+        fit,
+        post,
+        facets,
+        _inquiries=inquiries,
     )
+
+
+def _nearest_plan(table: pd.DataFrame, facets: Facets) -> tuple[float, ...]:
+    """The one that is most like the study itself."""
+    studied = [facets.studied[str(name)] for name in table.index.names[:-1]]
+    return min(
+        (row[:-1] for row in table.index), key=lambda plan: np.abs(np.log(np.divide(plan, studied))).sum()
+    )
+
+
+def _coefficient_draws(facets: Facets, name: str, plan: dict[str, float], post: Posterior) -> Array:
+    return facets.coefficient(name, plan, {each: post.draws("variance", each) for each in post.components})
+
+
+def _asked_figures(table: pd.DataFrame, facets: Facets, method: str, target: float) -> dict[str, Figure]:
+    """Whether G and Phi reach the target in the nearest plan."""
+    names, nearest = list(map(str, table.index.names[:-1])), _nearest_plan(table, facets)
+    plan = {REPLICATES: 1.0} | dict(zip(names, nearest, strict=True))
+    return {
+        f"{name} reaches {target:g}": Figure(
+            f"{name} reaches {target:g} with {_plan_in_words(names, nearest, range(len(names)))}",
+            functools.partial(_coefficient_draws, facets, name, plan),
+            table.loc[*nearest, name],
+            method,
+            above=target,
+        )
+        for name in COEFFICIENTS
+    }
 
 
 def _grid(facets: Facets, sizes: Any) -> dict[str, list[float]]:
@@ -294,10 +336,7 @@ def _findings(table: pd.DataFrame, facets: Facets, method: str, target: float) -
     names, sentences = list(table.index.names[:-1]), []
     plans = list(dict.fromkeys(row[:-1] for row in table.index))
     spelled = {plan: _plan_in_words(names, plan, range(len(names))) for plan in plans}
-    nearest = min(
-        plans,
-        key=lambda plan: np.abs(np.log(np.divide(plan, [facets.studied[str(name)] for name in names]))).sum(),
-    )
+    nearest = _nearest_plan(table, facets)
     for name in COEFFICIENTS:
         row = table.loc[*nearest, name]
         text = f"With {spelled[nearest]}, {name} is {answers.both_answers(row, method)}."

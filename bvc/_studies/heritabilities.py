@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from operator import methodcaller
 from typing import Any
 
 import numpy as np
@@ -18,7 +20,8 @@ from bvc._studies import answers
 from bvc._studies.answer_plots import paired_intervals
 from bvc._studies.answers import Exhibit, Study
 from bvc._studies.facets import term_named
-from bvc._studies.limits import past_the_boundary
+from bvc._studies.limits import default_limits, past_the_boundary
+from bvc._studies.prior_sensitivity import Figure, inquiry_of
 from bvc._support import drawing
 from bvc._support.arrays import Array
 from bvc._support.errors import (
@@ -165,7 +168,48 @@ def heritability(
     )
     description = (*model._facts.description(), *lines, *answers.sampling_lines([post]))
     title = f"Heritability of {' and '.join(model._facts.quantities.traits or [model._facts.response_name])}"
-    return Heritability(table, level, found, title, description, sentences, ((model, post),), fit, post)
+    inquiries = {}
+    if post:
+        asked = _asked_figures(model, term, table, fit, level)
+        inquiries[""] = inquiry_of(model, post, prior, sampling, level, asked)
+    return Heritability(
+        table, level, found, title, description, sentences, ((model, post),), fit, post, _inquiries=inquiries
+    )
+
+
+def _standard_odds(term: str, divisors: Mapping[str, float], values: Mapping[str, Array]) -> Array:
+    error = sum(values[name] / count for name, count in divisors.items())
+    # A pivot's components may be negative, but the error is not.
+    return values[term] / np.maximum(error, _LEAST_ERROR * np.abs(values[term]))
+
+
+def _standard_draws(term: str, divisors: Mapping[str, float], post: Posterior) -> Array:
+    return 1 - 1 / (1 + post.draws(functools.partial(_standard_odds, term, divisors)))
+
+
+def _asked_figures(model: Model, term: str, table: pd.DataFrame, fit: Fit, level: float) -> dict[str, Figure]:
+    """The forms that need no factorisation for each draw. Failing those, the heritability of one record."""
+    draws_of: Callable[[Posterior], Array]
+    figures, method = {}, fit.method.upper()
+    for row, values in table.iterrows():
+        trait, form = row if isinstance(row, tuple) else ("", str(row))
+        if form == "narrow":
+            draws_of = methodcaller("draws", "share", f"{trait}|{term}" if trait else term)
+        elif form == "standard":
+            draws_of = functools.partial(_standard_draws, term, _divisors(model, term))
+        else:
+            continue
+        name = f"{_NAMES[form]} heritability" + f" of {trait}" * bool(trait)
+        figures[name] = Figure(f"the {name}", draws_of, values, method)
+    if figures:
+        return figures
+    with muted():
+        limits = default_limits(model, "share", [term], level)
+    name, values = (
+        "heritability of one record",
+        pd.Series([fit.estimates()["share", term], *limits], answers.CLASSICAL),
+    )
+    return {name: Figure(f"the {name}", methodcaller("draws", "share", term), values, method)}
 
 
 def _require_permanent_environment(model: Model, term: str, most: int) -> None:
@@ -235,10 +279,7 @@ def _of_a_trial(
     divisors, reliability, rows = _divisors(model, term), model._facts.reliability_of(term), {}
     place = model._facts.quantities.parameters.names.index(term)
 
-    def standard(values: Mapping[str, Array]) -> Array:
-        error = sum(values[name] / count for name, count in divisors.items())
-        # A pivot's components may be negative, but the error is not.
-        return values[term] / np.maximum(error, _LEAST_ERROR * np.abs(values[term]))
+    standard = functools.partial(_standard_odds, term, divisors)
 
     def cullis(parameters: Array) -> Array:
         return 1 / reliability.unreliabilities(parameters) - 1

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -13,6 +14,7 @@ from bvc._bayes.priors.spelling import PriorLike, as_prior
 from bvc._bayes.results.posterior import Posterior
 from bvc._model import Model
 from bvc._studies import answers, icc_forms
+from bvc._studies.prior_sensitivity import Asking, Figure, Inquiry, inquiry_of
 from bvc._studies.ratings import long_ratings
 from bvc._support.arrays import Array
 from bvc._support.display import Displayed
@@ -32,6 +34,7 @@ from bvc.priors import ByComponent, Prior
 _ONE_WAY = "rating ~ 1 + (1|target)"
 _TWO_WAY = f"{_ONE_WAY} + (1|rater)"
 _KINDS = {"ICC1": "one-way", "ICC2": "agreement", "ICC3": "consistency"}
+_FORMS = {"one-way": ("ICC1",), "two-way": ("ICC2", "ICC3")}
 _TEST = ("F", "df1", "df2", "p")
 _NO_RESIDUAL = (
     "The raters differ only by a constant, so the residual variance is estimated as 0 and "
@@ -41,7 +44,7 @@ _NO_RESIDUAL = (
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Intraclass(Displayed):
+class Intraclass(Displayed, Asking):
     """The result of `bvc.icc`.
 
     Attributes
@@ -57,6 +60,8 @@ class Intraclass(Displayed):
         Those of the "one-way" and "two-way" models.
     level : float
     warnings : tuple of BvcWarning
+    sensitivity : Sensitivity or None
+        Whether each form of the two-way model, or else of the one-way model, reaches the target.
     """
 
     table: pd.DataFrame
@@ -65,6 +70,7 @@ class Intraclass(Displayed):
     level: float
     warnings: tuple[BvcWarning, ...]
     _lines: tuple[tuple[str, str], ...]
+    _inquiries: Mapping[str, Inquiry]
 
     def _parts(self) -> tuple[Sequence[tuple[str, str]], Sequence[pd.DataFrame], Iterable[object]]:
         table = answers.three_decimals(answers.side_by_side(self.table, "ANOVA", self.level))
@@ -82,6 +88,7 @@ def icc(
     ratings: str | None = None,
     *,
     k: float | None = None,
+    target: float = 0.75,
     level: float = 0.95,
     posterior: bool = True,
     prior: PriorLike = None,
@@ -106,6 +113,8 @@ def icc(
         The column of ratings in long data.
     k : float, optional
         How many raters the average forms average. By default the median number per target, at least 2.
+    target : float, default 0.75
+        The ICC that the result's `sensitivity` asks each form to reach.
     level : float, default 0.95
     posterior : bool, default True
         False gives only the classical answers.
@@ -122,6 +131,7 @@ def icc(
     Intraclass
     """
     check_level(level)
+    check_level(target, "target")
     if k is not None and not (isinstance(k, int | float | np.number) and 1 <= k < np.inf):
         raise BvcError(f"k is a number of raters, and must be at least 1, not {k!r}.")
     given = long_ratings(data, targets, raters, ratings, read)
@@ -172,7 +182,37 @@ def icc(
         *(("Models", formula) for formula in formulas),
     ]
     lines += answers.sampling_lines(posteriors.values())
-    return Intraclass(_six_forms(singles, k), k, posteriors, level, distinct(cautions), tuple(lines))
+    forms, inquiries = _six_forms(singles, k), {}
+    if posteriors:
+        name, post = list(posteriors.items())[-1]
+        asked = _asked_figures(forms, _FORMS[name], k, target)
+        inquiries[""] = inquiry_of(
+            models[name], post, _prior_for(models[name], prior), sampling, level, asked
+        )
+    return Intraclass(forms, k, posteriors, level, distinct(cautions), tuple(lines), inquiries)
+
+
+def _counted(form: str, components: Sequence[str]) -> list[str]:
+    return [part for part in components if form != "ICC3" or part != "rater"]
+
+
+def _form_draws(form: str, k: float, post: Posterior) -> Array:
+    single = post.draws("variance", "target") / post.draws("variance", _counted(form, post.components))
+    return single if k == 1 else _spearman_brown(single, k)
+
+
+def _asked_figures(table: pd.DataFrame, forms: Sequence[str], k: float, target: float) -> dict[str, Figure]:
+    return {
+        f"{form}{suffix} reaches {target:g}": Figure(
+            f"{form}{suffix} ({table['description'][form + suffix]}) reaches {target:g}",
+            functools.partial(_form_draws, form, raters),
+            table.loc[form + suffix],
+            "ANOVA",
+            above=target,
+        )
+        for suffix, raters in (("", 1.0), ("k", k))
+        for form in forms
+    }
 
 
 def _from_models(
@@ -181,11 +221,11 @@ def _from_models(
     singles = {}
     for name, model in models.items():
         anova, post = model.anova("partial"), posteriors.get(name)
-        for form in ("ICC1",) if name == "one-way" else ("ICC2", "ICC3"):
-            counted = [part for part in model.components if form != "ICC3" or part != "rater"]
+        for form in _FORMS[name]:
+            counted = _counted(form, model.components)
             singles[form] = icc_forms.from_model(model, anova, counted, level, cautions)
             if post is not None:
-                draws = post.draws("variance", "target") / post.draws("variance", counted)
+                draws = _form_draws(form, 1, post)
                 singles[form] |= dict(
                     zip(answers.POSTERIOR, answers.posterior_points(draws, level), strict=True)
                 )

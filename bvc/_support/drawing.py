@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -26,6 +26,7 @@ QUANTITY_NAMES = {
     "icc": "ICC",
     "correlation": "Correlation",
     "covariance": "Covariance",
+    "coefficient": "Coefficient",
 }
 
 
@@ -81,7 +82,7 @@ def few_ticks(axis: Any, most: int = 4) -> None:
     axis.get_major_formatter().set_powerlimits((-4, 5))
 
 
-def _density(values: Array, low: float, high: float) -> tuple[Array, Array]:
+def density_of(values: Array, low: float, high: float) -> tuple[Array, Array]:
     """A binned kernel estimate. It reflects at the ends, since a variance's density need not vanish at 0."""
     from scipy import ndimage
 
@@ -91,10 +92,11 @@ def _density(values: Array, low: float, high: float) -> tuple[Array, Array]:
     return edges[:-1] + step / 2, ndimage.gaussian_filter1d(counts / (values.size * step), bandwidth)
 
 
-def _span(ends: Array, quantity: str) -> tuple[float, float]:
-    """The range to draw, from each curve's `_ENDS`. A heavy tail would hide the bulk."""
+def span_of(curves: Iterable[Array], quantity: str) -> tuple[float, float]:
+    """The range to draw, from each curve's draws. A heavy tail would hide the bulk."""
+    ends = np.array([np.quantile(values, _ENDS) for values in curves])
     low, quartile, upper_quartile = ends[:, 0].min(), ends[:, 1].min(), ends[:, 3].max()
-    if quantity in PAIR_QUANTITIES:
+    if quantity in (*PAIR_QUANTITIES, "coefficient"):
         # With room on both sides, the curve comes down to zero unless a correlation's own limit stops it.
         spread, high = upper_quartile - quartile, ends[:, 5].max()
         if quantity == "correlation":
@@ -119,18 +121,17 @@ def densities(
     """One panel for each key of `draws`, with a curve for each inner key; `level` shades that interval."""
     axes = panels(ax, len(draws), (2.9, 2.2) if len(draws) > 1 else (5.5, 2.8))
     for axis, (title, curves) in zip(axes, draws.items(), strict=True):
-        ends = np.array([np.quantile(values, _ENDS) for values in curves.values()])
-        low, high = _span(ends, quantity)
+        low, high = span_of(curves.values(), quantity)
         if high - low <= 1e-12 * abs(high):
             raise BvcError(f"{title or 'That'} has the value {high:.4g} in every draw, so it has no density.")
         for number, (name, values) in enumerate(curves.items()):
-            x, y = _density(np.ravel(values), low, high)
+            x, y = density_of(np.ravel(values), low, high)
             colour = COLOURS[number % len(COLOURS)]
             axis.plot(x, y, _DASHES[number % len(_DASHES)], color=colour, lw=1.5, label=label(name, 40, 2))
             if level is not None:
-                lower, upper = np.quantile(values, [(1 - level) / 2, (1 + level) / 2])
+                lower, median, upper = np.quantile(values, [(1 - level) / 2, 0.5, (1 + level) / 2])
                 axis.fill_between(x, y, where=(x >= lower) & (x <= upper), color=colour, alpha=0.2, lw=0)
-                axis.vlines(ends[number, 2], 0, np.interp(ends[number, 2], x, y), color=colour, lw=1)
+                axis.vlines(median, 0, np.interp(median, x, y), color=colour, lw=1)
         shown = (-1.0, 1.0) if quantity == "correlation" else (low, high)
         axis.set(xlim=shown, ylim=(0, None), yticks=[], xlabel=quantity_name(quantity, scale))
         if quantity in PAIR_QUANTITIES and shown[0] < 0 < shown[1]:

@@ -26,6 +26,7 @@ SECTIONS = {
     "moments": "moment_methods",
     "startup": "startup",
     "sensitivity": "startup",
+    "sensitivity_cost": "sensitivity_cost",
     "sweep": "scale",
     "scale": "scale",
     "coverage": "coverage_study",

@@ -10,10 +10,11 @@ from operator import itemgetter
 import numpy as np
 import pandas as pd
 
+from bvc._bayes.results.posterior import Posterior
 from bvc._studies import answers
 from bvc._studies.gauges.pivots import Pivots, Sources
 from bvc._studies.gauges.risks import RISKS, risk
-from bvc._studies.gauges.sources import SOURCES, GaugeLayout
+from bvc._studies.gauges.sources import SOURCES, GaugeLayout, posterior_mean, posterior_variances
 from bvc._studies.gauges.specification import Specification
 from bvc._studies.limits import around, ratio_draws, ratio_limits
 from bvc._support.arrays import Array
@@ -65,9 +66,9 @@ def _categories(contribution: Array) -> Array:
 def _tolerances(analysis: GaugeAnalysis, spec: Specification, rows: Rows, draws: Rows) -> None:
     """Add the rows of the tolerance. With one limit, they allow for the uncertain distance to it."""
     if spec.width is not None:
-        for own in (rows, draws):
-            sds = {source: sd for (quantity, source), sd in own.items() if quantity == "sd"}
-            own |= {("tolerance", source): 100 * _SPREAD * sd / spec.width for source, sd in sds.items()}
+        for figures in (rows, draws):
+            sds = {source: sd for (quantity, source), sd in figures.items() if quantity == "sd"}
+            figures |= {("tolerance", source): _of_tolerance(spec, sd, {}) for source, sd in sds.items()}
         return
     if not spec.is_one_sided:
         return
@@ -79,8 +80,33 @@ def _tolerances(analysis: GaugeAnalysis, spec: Specification, rows: Rows, draws:
     for source in SOURCES:
         rows["tolerance", source] = factor * ratio_limits(rows["sd", source], room[0], room[1:])
         if ("sd", source) in draws:
-            rooms = spec.room(analysis.draws["mean"])
-            draws["tolerance", source] = factor * ratio_draws(draws["sd", source], rooms)
+            draws["tolerance", source] = _of_tolerance(spec, draws["sd", source], analysis.draws)
+
+
+def _of_tolerance(spec: Specification, sd: Array, draws: Sources) -> Array:
+    if spec.width is not None:
+        return 100 * _SPREAD * sd / spec.width
+    return 100 * _SPREAD / 2 * ratio_draws(sd, spec.room(draws["mean"]))
+
+
+def drawn_sources(
+    layout: GaugeLayout, spec: Specification, fixed_operators: bool, post: Posterior
+) -> Sources:
+    """A posterior's draws of the five sources, and of the mean if there are limits."""
+    variances = posterior_variances(post, fixed_operators)
+    sources = layout.sources(variances, variances.get("operator", 0.0))
+    return sources | ({"mean": posterior_mean(post, fixed_operators)} if spec.ends else {})
+
+
+def percentage_draws(
+    layout: GaugeLayout, spec: Specification, fixed_operators: bool, basis: str, post: Posterior
+) -> Array:
+    """What the gauge takes of the "study_variation" or of the "tolerance"."""
+    sources = drawn_sources(layout, spec, fixed_operators, post)
+    draws = _quantities("gauge", sources["gauge"], _share("gauge", sources))
+    return (
+        _of_tolerance(spec, draws["sd", "gauge"], sources) if basis == "tolerance" else draws[basis, "gauge"]
+    )
 
 
 def gauge_table(analysis: GaugeAnalysis, spec: Specification) -> tuple[pd.DataFrame, Rows]:

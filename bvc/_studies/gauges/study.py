@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
@@ -15,7 +16,13 @@ from bvc._model import Model
 from bvc._studies import answers, samples
 from bvc._studies.gauges import verdicts
 from bvc._studies.gauges.control import control_cells
-from bvc._studies.gauges.figures import GaugeAnalysis, gauge_table, risk_table
+from bvc._studies.gauges.figures import (
+    GaugeAnalysis,
+    drawn_sources,
+    gauge_table,
+    percentage_draws,
+    risk_table,
+)
 from bvc._studies.gauges.forms import GaugeData, long_readings
 from bvc._studies.gauges.pivots import gauge_pivots
 from bvc._studies.gauges.result import Gauge
@@ -27,11 +34,11 @@ from bvc._studies.gauges.sources import (
     fixed_spread,
     interaction_p,
     layout_of,
-    posterior_mean,
     posterior_variances,
 )
 from bvc._studies.gauges.specification import Specification, specification, specifications
 from bvc._studies.limits import past_the_boundary
+from bvc._studies.prior_sensitivity import inquiry_of
 from bvc._support.display import number
 from bvc._support.errors import (
     BoundaryWarning,
@@ -176,6 +183,7 @@ def _several(given: GaugeData, by: str, limits: Any, tolerance: Any, settings: _
             f"For {by} {label}, t{own.words.removeprefix('T')}" for label, own in studies.items()
         ),
         _sources=tuple(own._sources[0] for own in studies.values()),
+        _inquiries={label: study._inquiries[""] for label, study in studies.items() if study.posterior},
         studies=studies,
         skipped=skipped,
         _by=by,
@@ -209,8 +217,7 @@ def _one(given: GaugeData, spec: Specification, settings: _Settings) -> Gauge:
             full, settings.posterior, settings.prior, settings.seed, sampling
         )
         variances = posterior_variances(post, is_fixed) if post else {}
-        drawn = layout.sources(variances, variances.get("operator", 0.0)) if post else {}
-        drawn |= {"mean": posterior_mean(post, is_fixed)} if post and spec.ends else {}
+        drawn = drawn_sources(layout, spec, is_fixed, post) if post else {}
         estimates = estimated_sources(layout, fit, is_fixed) | {"mean": np.array([mean])}
         analysis = GaugeAnalysis(layout, estimates, pivots, drawn)
         figures, draws = gauge_table(analysis, spec)
@@ -226,6 +233,7 @@ def _one(given: GaugeData, spec: Specification, settings: _Settings) -> Gauge:
     sentences += [verdicts.what_limits(layout, variances, is_fixed)] if post else []
     lines = [line for line in full._facts.description() if line[0] == "File"] + given.lines
     lines += [*_lines(layout, p, settings.pool, is_fixed), *spec.lines(mean), *answers.sampling_lines([post])]
+    asked = verdicts.asked_figures(figures, functools.partial(percentage_draws, layout, spec, is_fixed))
     return Gauge(
         table=figures,
         level=settings.level,
@@ -234,6 +242,9 @@ def _one(given: GaugeData, spec: Specification, settings: _Settings) -> Gauge:
         _lines=tuple(lines),
         _sentences=tuple(sentences),
         _sources=((full, post),),
+        _inquiries={"": inquiry_of(full, post, settings.prior, sampling, settings.level, asked)}
+        if post
+        else {},
         probabilities=probabilities,
         risks=risks,
         anova=anova,

@@ -2,11 +2,16 @@
 
 from __future__ import annotations
 
+import functools
+from collections.abc import Callable
+
 import numpy as np
 import pandas as pd
 
+from bvc._bayes.results.posterior import Posterior
 from bvc._studies.answers import CLASSICAL, POSTERIOR, both_answers, with_limits
 from bvc._studies.gauges.sources import INTERACTION, GaugeLayout
+from bvc._studies.prior_sensitivity import Figure
 from bvc._support.arrays import Array
 from bvc._support.display import percent
 from bvc._support.errors import listing
@@ -29,6 +34,22 @@ def verdict_probabilities(draws: dict[tuple[str, str], Array]) -> pd.Series:
         )
     index = pd.MultiIndex.from_tuples(list(events), names=["quantity", "event"])
     return pd.Series([holds.mean() for holds in events.values()], index, float, "probability")
+
+
+def asked_figures(table: pd.DataFrame, draws_of: Callable[[str, Posterior], Array]) -> dict[str, Figure]:
+    """Whether the gauge takes under 10% and under 30% of each basis, whose draws `draws_of` gives."""
+    return {
+        f"under {limit}% of the {name}": Figure(
+            f"the gauge takes under {limit}% of the {name}",
+            functools.partial(draws_of, basis),
+            table.loc[basis, "gauge"],
+            "ANOVA",
+            below=limit,
+        )
+        for basis, name in _BASES.items()
+        for limit in (GOOD, MARGINAL)
+        if (basis, "gauge") in table.index
+    }
 
 
 def findings(table: pd.DataFrame, probabilities: pd.Series, risks: pd.DataFrame | None) -> list[str]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -9,9 +10,14 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from bvc._bayes.results.posterior import Posterior
 from bvc._classical.moments.chi_squares import chi2_quantile
 from bvc._studies.answers import check_positive
+from bvc._studies.laboratories.charts import sum_in_words
 from bvc._studies.laboratories.sample import Sample, sum_df
+from bvc._studies.limits import ratio_draws
+from bvc._studies.prior_sensitivity import Figure
+from bvc._support.arrays import Array
 from bvc._support.display import number, percent
 from bvc._support.errors import BvcError, check_choice
 
@@ -50,17 +56,24 @@ def read_claims(claims: Mapping[Any, Any] | None, samples: list[str] | None) -> 
     return sorted(found, key=lambda claim: claim.sample is not None)
 
 
+def claims_on(label: str, claims: list[Claim]) -> dict[str, Claim]:
+    """Those that apply to one sample, by name."""
+    return {claim.name: claim for claim in claims if claim.sample in (None, label)}
+
+
 def judge(claims: list[Claim], samples: Mapping[str, Sample], level: float) -> dict[str, pd.DataFrame]:
     """Each sample's verdicts. The samples that have claims share the chance of a false rejection."""
-    by_sample = {
-        label: {claim.name: claim for claim in claims if claim.sample in (None, label)} for label in samples
-    }
+    by_sample = {label: claims_on(label, claims) for label in samples}
     alpha = (1 - level) / max(sum(map(bool, by_sample.values())), 1)
     return {label: _verdicts(own, samples[label], alpha) for label, own in by_sample.items()}
 
 
+def _parts(sample: Sample) -> dict[str, list[str]]:
+    return sample.parts | {"residual": ["residual"], "total": list(sample.model.components)}
+
+
 def _verdicts(claims: dict[str, Claim], sample: Sample, alpha: float) -> pd.DataFrame:
-    parts = sample.parts | {"residual": ["residual"], "total": list(sample.model.components)}
+    parts = _parts(sample)
     if lacking := [name for name in claims if name not in parts]:
         raise BvcError(
             f"This study gives no {lacking[0]} to claim. It gives {', '.join(sample.parts)}. If a factor "
@@ -122,8 +135,29 @@ def _verdict(
 def _probability(claim: Claim, sample: Sample, names: list[str]) -> float:
     if sample.post is None:
         return np.nan
-    most = claim.value * sample.post.draws("mean") / 100 if claim.is_cv else claim.value
-    return float(np.mean(np.sqrt(sample.post.draws("variance", names)) <= most))
+    return float(np.mean(_claimed_draws(names, claim.is_cv, sample.post) <= claim.value))
+
+
+def _claimed_draws(names: list[str], is_cv: bool, post: Posterior) -> Array:
+    sds = np.sqrt(post.draws("variance", names))
+    return 100 * ratio_draws(sds, post.draws("mean")) if is_cv else sds
+
+
+def asked_figures(claims: dict[str, Claim], sample: Sample) -> dict[str, Figure]:
+    """Whether each claim is met; or, without any, the SD of the widest sum."""
+    parts, figures = _parts(sample), {}
+    for name, claim in claims.items():
+        quantity, words = "cv" if claim.is_cv else "sd", sum_in_words(name)
+        row = (sample.sums if name in sample.parts else sample.table).loc[quantity, name]
+        if np.isfinite(row["estimate"]):
+            text = f"the {words} {quantity.upper()} is at most {claim.value:g}{'%' * claim.is_cv}"
+            draws_of = functools.partial(_claimed_draws, parts[name], claim.is_cv)
+            figures[f"{words} claim"] = Figure(text, draws_of, row, "ANOVA", below=claim.value)
+    if figures:
+        return figures
+    widest = list(sample.parts)[-1]
+    text, draws_of = f"{sum_in_words(widest)} SD", functools.partial(_claimed_draws, parts[widest], False)
+    return {text: Figure(f"the {text}", draws_of, sample.sums.loc["sd", widest], "ANOVA")}
 
 
 def claim_sentence(name: str, row: pd.Series) -> str:

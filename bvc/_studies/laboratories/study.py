@@ -14,11 +14,12 @@ from bvc._formulas import as_precision_formula, columns_of, factors_of, shared_t
 from bvc._model import Model
 from bvc._studies import answers, samples
 from bvc._studies.laboratories.charts import sum_in_words
-from bvc._studies.laboratories.claims import claim_sentence, judge, read_claims
+from bvc._studies.laboratories.claims import asked_figures, claim_sentence, claims_on, judge, read_claims
 from bvc._studies.laboratories.mandel import flagged, mandel_table
 from bvc._studies.laboratories.result import PrecisionStudy
 from bvc._studies.laboratories.sample import Sample, fit_sample
 from bvc._studies.plain_figures import FEW_LEVELS
+from bvc._studies.prior_sensitivity import inquiry_of
 from bvc._support.display import number, percent
 from bvc._support.errors import (
     BvcError,
@@ -144,6 +145,18 @@ def precision(
         _lines=_lines(first, fitted, column, laboratory),
         _sentences=(*sentences, *_few_levels(first)),
         _sources=tuple((sample.model, sample.post) for sample in fitted.values()),
+        _inquiries={
+            label if column else "": inquiry_of(
+                sample.model,
+                sample.post,
+                prior,
+                sampling,
+                level,
+                asked_figures(claims_on(label, stated), sample),
+            )
+            for label, sample in fitted.items()
+            if sample.post
+        },
         anova=joined({label: sample.anova[["df", "ss", "ms"]] for label, sample in fitted.items()}),
         sums=joined({label: sample.sums for label, sample in fitted.items()}),
         claims=joined(judged) if judged else None,

@@ -1,0 +1,1 @@
+"""The posterior under another prior, from the draws that are at hand."""

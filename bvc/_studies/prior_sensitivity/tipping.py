@@ -1,0 +1,234 @@
+"""Each answer as a curve in the limit of `SdBelow` on one term, and the limit at which a decision tips."""
+
+from __future__ import annotations
+
+import functools
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from bvc._bayes.priors.density import Density
+from bvc._bayes.results.conflict import CONFLICT_BELOW
+from bvc._bayes.reweighting.densities import density_beside
+from bvc._bayes.reweighting.pool import Pool, live_of
+from bvc._quantities.questions import ANSWER, answers_from
+from bvc._studies.prior_sensitivity.choices import Choice
+from bvc._studies.prior_sensitivity.inquiry import Inquiry
+from bvc._studies.prior_sensitivity.runs import REFUSALS, Runs, refit
+from bvc._support.arrays import Array
+from bvc._support.display import number, ordered_index
+from bvc._support.importance import effective_size, normalised
+from bvc.priors import ByComponent, DirichletShares, FromStudy, Neutral, Prior, Reference, SdBelow, Uniform
+
+ERRORS = 2.0  # a difference of more Monte Carlo errors than this counts as real
+_SCALES_IN_A_LIMIT = float(special.ndtri(0.975))
+_STEP = 10 ** (1 / 6)
+_MOST_STEPS = 96
+_LEAST_SHARE = 0.03  # of one posterior's draws, which the weights at each limit must be worth
+_MOST_REFITS = 8
+_CLEAR_OF_CONFLICT = 0.1
+_COLUMNS = ["limit", "holds", "is_approximate", "conflict_p", "tightest", "widest", "words"]
+
+
+def _with_limit(prior: Prior, term: str, limit: float) -> ByComponent:
+    """The baseline's prior on all else; or the default, if that does not split by component."""
+    if isinstance(prior, ByComponent):
+        return ByComponent({**prior.priors, term: SdBelow(limit)}, prior.default, prior.correlations)
+    is_whole = isinstance(prior, Reference | DirichletShares | FromStudy)
+    return ByComponent({term: SdBelow(limit)}, Neutral() if is_whole else prior)
+
+
+@dataclass(eq=False)
+class Curve:
+    """One term's limits, widest first, as far as the pool reaches. It samples where it must go further."""
+
+    inquiry: Inquiry
+    runs: Runs
+    term: str
+    widest: float
+    density: Density
+    pool: Pool
+    refits: int = 0
+    limits: Array = field(init=False)
+    weights: Array = field(init=False)
+    outcomes: dict[str, Array] = field(init=False)
+
+    def trace(self) -> None:
+        """A tighter limit only tilts the weights of the widest, which are therefore the ones to check."""
+        self._of_widest = self.pool.log_ratios(self.density)
+        self._variances = self.pool.values(lambda post: post.draws("variance", self.term))
+        rows = [self.weights_at(self.widest)]
+        while len(rows) < _MOST_STEPS and self.reaches(
+            row := self.weights_at(self.widest / _STEP ** len(rows))
+        ):
+            rows.append(row)
+        self.limits, self.weights = self.widest / _STEP ** np.arange(len(rows)), np.array(rows)
+        self.outcomes = {
+            name: self.pool.values(functools.partial(self.inquiry.outcomes, name))
+            for name in self.inquiry.questions
+        }
+        self.chances = {
+            name: (self.weights @ events, self.pool.errors(events, self.weights))
+            for name, events in self.outcomes.items()
+            if events.dtype == bool
+        }
+
+    def weights_at(self, limit: float) -> Array:
+        """Those of the pool's draws."""
+        tilt = _SCALES_IN_A_LIMIT**2 / 2 * (limit**-2.0 - self.widest**-2.0)
+        return normalised(self._of_widest - tilt * self._variances)
+
+    def reaches(self, weights: Array) -> bool:
+        """Whether these are worth enough draws."""
+        return bool(
+            effective_size(weights)
+            >= max(_LEAST_SHARE * self.pool.counts[0], min(50, self.pool.counts[0] / 4))
+        )
+
+    def sample_at(self, limit: float) -> bool:
+        """Add that posterior to the pool, if it can be had."""
+        baseline = self.runs.choices[self.runs.baseline]
+        choice = Choice(_with_limit(baseline.prior, self.term, limit), baseline.fixed_prior)
+        self.refits += 1
+        if isinstance(result := refit(self.runs.model, self.runs.sampling, choice), str):
+            return False
+        self.pool = self.pool.plus(result)
+        return True
+
+    def conflict_at(self, limits: Array) -> Array:
+        """The p of the conflict check, where a limit is too tight for the data; else 1."""
+        post = self.runs.default or self.runs.sampled[self.runs.baseline]
+        sds = np.sqrt(post.draws("variance", self.term)).ravel()
+        above = 2 * special.ndtr(-_SCALES_IN_A_LIMIT * sds / np.asarray(limits)[..., None]).mean(axis=-1)
+        return np.minimum(2 * above, 1.0)
+
+    def may_tip_further(self) -> bool:
+        """Whether the curves end at a limit that the data allow, or while one still nears the threshold."""
+        if self.conflict_at(self.limits[-1]) > _CLEAR_OF_CONFLICT:
+            return True
+        for chances, errors in self.chances.values():
+            gaps, before = chances - self.inquiry.threshold, max(len(chances) - 3, 0)
+            is_nearing = np.sign(gaps[before]) * (gaps[before] - gaps[-1]) > ERRORS * errors[-1]
+            if (
+                is_nearing
+                and np.sign(gaps[0]) * gaps[-1] > -ERRORS * errors[-1]
+                and np.ptp(_sides(gaps, errors)) < 2
+            ):
+                return True
+        return False
+
+    def crossing(self, name: str) -> tuple[float, bool, bool] | None:
+        """The widest limit at which it tips, whether it holds below that, and whether that is sure."""
+        from scipy import optimize
+
+        chances, errors = self.chances[name]
+        gaps = chances - self.inquiry.threshold
+        sides = _sides(gaps, errors)
+        clear = np.flatnonzero(sides)
+        changes = np.flatnonzero(np.diff(sides[clear]))
+        start = clear[changes[0]] if len(changes) else 0
+        if not len(steps := start + np.flatnonzero(np.diff(gaps[start:] >= 0))):
+            return None
+
+        def gap(log_limit: float) -> float:
+            return float(self.weights_at(np.exp(log_limit)) @ self.outcomes[name]) - self.inquiry.threshold
+
+        ends = np.log(self.limits[steps[0] : steps[0] + 2]) + np.array([1e-9, -1e-9])
+        limit = np.exp(
+            ends.mean() if gap(ends[0]) * gap(ends[1]) > 0 else optimize.brentq(gap, *ends, xtol=1e-3)
+        )
+        return float(limit), bool(gaps[steps[0]] < 0), bool(len(changes))
+
+
+def _sides(gaps: Array, errors: Array) -> Array:
+    """1 above the threshold, -1 below it, and 0 where Monte Carlo error leaves that open."""
+    return np.sign(gaps) * (np.abs(gaps) > ERRORS * errors)
+
+
+def _curve(inquiry: Inquiry, runs: Runs, term: str, flat_limit: float) -> Curve | None:
+    post, baseline = runs.sampled[runs.baseline], runs.choices[runs.baseline]
+    typical = np.sqrt(np.median((runs.default or post).draws("variance", term)))
+    widest = float(f"{max(flat_limit, 10 * typical):.1g}")
+    try:
+        density = density_beside(post, _with_limit(baseline.prior, term, widest), baseline.fixed_prior)
+    except REFUSALS:
+        return None
+    curve, pool = Curve(inquiry, runs, term, widest, density, runs.pool), runs.pool
+    is_covered = runs.default and pool.weighting(pool.log_ratios(density)).is_good(0.2 * pool.counts[0])
+    if not (is_covered or curve.sample_at(widest)):
+        return None
+    curve.trace()
+    while (
+        curve.refits < _MOST_REFITS and curve.may_tip_further() and curve.sample_at(curve.limits[-1] / _STEP)
+    ):
+        curve.trace()
+    for name in curve.chances:  # a sharp posterior can pass between two steps
+        crossing = curve.crossing(name)
+        if crossing and not curve.reaches(curve.weights_at(crossing[0])) and curve.sample_at(crossing[0]):
+            curve.trace()
+    return curve
+
+
+def tipping_tables(inquiry: Inquiry, runs: Runs) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """`Sensitivity.tipping` and `Sensitivity.curves`."""
+    post, curves = runs.sampled[runs.baseline], []
+    if inquiry.questions and post._quantities.terms:
+        flat = live_of(post)
+        statements = Uniform()._density(flat.design).statements
+        limits = {each.name: each.law.scale for each in statements if each.law}
+        curves = [
+            each for term in post._quantities.terms if (each := _curve(inquiry, runs, term, limits[term]))
+        ]
+    conflicts = {curve.term: curve.conflict_at(curve.limits) for curve in curves}
+    points, rows, keys = {}, [np.empty((0, 7))], []
+    for name in inquiry.questions:
+        for curve in curves:
+            errors = curve.chances[name][1] if name in curve.chances else np.full(len(curve.limits), np.nan)
+            answers = answers_from(curve.outcomes[name], curve.weights, inquiry.level)
+            rows.append(np.column_stack([curve.limits, answers, errors, conflicts[curve.term]])[::-1])
+            keys += [(name, curve.term)] * len(curve.limits)
+            if name in curve.chances:
+                points[name, curve.term] = _tipping_point(curve, name)
+    return (
+        pd.DataFrame(list(points.values()), _index(list(points)), _COLUMNS),
+        pd.DataFrame(np.vstack(rows), _index(keys), ["limit", *ANSWER, "mc_error", "conflict_p"]),
+    )
+
+
+def _index(keys: list[tuple[str, str]]) -> pd.MultiIndex:
+    names = ["question", "term"]
+    return ordered_index(keys, names) if keys else pd.MultiIndex.from_tuples([], names=names)
+
+
+def _tipping_point(curve: Curve, name: str) -> tuple[float, str, bool, float, float, float, str]:
+    chances, errors = curve.chances[name]
+    sides, threshold = (
+        _sides(chances - curve.inquiry.threshold, errors),
+        f"{100 * curve.inquiry.threshold:g}%",
+    )
+    tightest, subject = curve.limits[-1], f"the SD of {curve.term}"
+    if not (crossing := curve.crossing(name)):
+        holds = chances[0] >= curve.inquiry.threshold
+        words = (
+            f"No limit on {subject} from {number(tightest, 2)} to {curve.widest:,g} tips it: the probability "
+            f"stays {'above' if holds else 'below'} {threshold}."
+        )
+        words += " The data reject any tighter limit." * bool(
+            curve.conflict_at(tightest / _STEP) < CONFLICT_BELOW
+        )
+        words += " In places it is within Monte Carlo error of that." * (not sides.all())
+        return np.nan, "always" if holds else "never", not sides.all(), np.nan, tightest, curve.widest, words
+    limit, holds_below, is_sure = crossing
+    p = float(curve.conflict_at(np.array(limit)))
+    words = (
+        f"The probability {'reaches' if holds_below else 'falls below'} {threshold} if the prior holds "
+        f"{subject} below {number(limit, 3)}, with probability 95%."
+    )
+    words += " The data reject so tight a limit." * (p < CONFLICT_BELOW)
+    if not is_sure:
+        words += " The curve is so flat there that Monte Carlo error could move this limit far, or remove it."
+    elif np.count_nonzero(np.diff(sides[sides != 0])) > 1:
+        words += " It tips back at a tighter limit."
+    return limit, "below" if holds_below else "above", not is_sure, p, tightest, curve.widest, words
