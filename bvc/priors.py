@@ -17,12 +17,15 @@ from bvc._bayes.priors.catalogue import (
     HalfT,
     Hill,
     InverseGamma,
+    LogNormal,
     Neutral,
     Reference,
     SdBelow,
+    Uniform,
     UniformShrinkage,
 )
 from bvc._bayes.priors.coefficients import Normal
+from bvc._bayes.priors.from_study import FromStudy
 
 __all__ = [
     "LKJ",
@@ -30,14 +33,17 @@ __all__ = [
     "ByComponent",
     "DirichletShares",
     "Exponential",
+    "FromStudy",
     "HalfNormal",
     "HalfT",
     "Hill",
     "InverseGamma",
+    "LogNormal",
     "Neutral",
     "Normal",
     "Prior",
     "Reference",
     "SdBelow",
+    "Uniform",
     "UniformShrinkage",
 ]

@@ -78,10 +78,12 @@ def sample_gibbs(design: Design, density: Density, settings: RunSettings, option
         run = _runner(settings, options, bar)
 
         def warmed(plan: Plan, rngs: list[np.random.Generator]) -> tuple[Plan, Stage, list[Record]]:
-            states = [first_state(likelihood, plan, modes, number, rng) for number, rng in enumerate(rngs)]
+            states = [
+                first_state(likelihood, density, plan, modes, number, rng) for number, rng in enumerate(rngs)
+            ]
             if settings.executor is None:  # so that it compiles in the main thread, where Ctrl-C arrives
                 advance(plan, Stage(int(not sweep.run.signatures)), states[0])
-            proposes = plan.is_joint and not density.is_reference
+            proposes = plan.is_joint and bool(design.components) and not density.is_reference
             return warm_up(run, plan, modes * proposes, states, warmup)
 
         plan, stage, records = warmed(plan, list(map(new_generator, seeds)))
@@ -107,8 +109,8 @@ def sample_gibbs(design: Design, density: Density, settings: RunSettings, option
             )
         records = run(plan, stage, [each.state for each in records])
 
-    found = _gathered(likelihood, plan, stage, records, effect_seed, settings.keep_effects)
-    return replace(found, cautions=_about_modes(design, plan, modes, bool(starts), found.variances))
+    gathered = _gathered(likelihood, plan, stage, records, effect_seed, settings.keep_effects)
+    return replace(gathered, cautions=_about_modes(design, plan, modes, bool(starts), gathered.variances))
 
 
 def _runner(settings: RunSettings, options: GibbsOptions, bar: Progress) -> Runner:
@@ -127,7 +129,7 @@ def _runner(settings: RunSettings, options: GibbsOptions, bar: Progress) -> Runn
 
 def _stride(plan: Plan, design: Design, settings: RunSettings, draws: int) -> int:
     """Keep the effects of every how many draws. A family's summaries all rest on those that are kept."""
-    if not plan.draws_effects:
+    if not (plan.draws_effects and design.terms):
         return 0
     levels, total = sum(design.effect_levels.values()), settings.chains * draws
     stride = effect_stride(settings.chains, draws, levels, settings.keep_effects)
@@ -170,6 +172,9 @@ def _gathered(
         steps = plan.approximation.leapfrog_steps
         scheme = f"split HMC, {steps} leapfrog step{'s' * (steps > 1)}"
         effects = functools.partial(effects_from_unknowns, design, variances, kept, stage.stride, effect_seed)
+        effects = (
+            effects if design.terms else lazy_effects(design, variances, beta, effect_seed, keep_effects)
+        )
     elif plan.is_joint:
         scheme = "all effects integrated out"
         effects = lazy_effects(design, variances, beta, effect_seed, keep_effects)

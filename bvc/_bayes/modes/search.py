@@ -18,6 +18,7 @@ from bvc._bayes.priors.density import Density, sum_of
 from bvc._bayes.priors.space import PriorSpace
 from bvc._design.record import Design
 from bvc._likelihood.objective import Likelihood, Point
+from bvc._structures.parameters import Parameters
 from bvc._support.arrays import Array, row_norms
 from bvc._support.errors import BvcWarning, ConvergenceWarning, MethodError, listing
 
@@ -26,6 +27,7 @@ WIDE = 0.4
 _LEAST_MASS = 1e-5
 _MASS_THAT_MATTERS = 2e-3
 _NEAR = 2.5  # SDs
+_FAR_APART = 2.0  # two studies' log variances
 _LEAST_PULL = 1.5  # in the prior's log density
 _ALL_SUBSETS_UP_TO = 4
 _COSTLIEST_SEARCH = 3e8  # nanoseconds a factorisation
@@ -66,14 +68,23 @@ class Mode:
 def other_starts(likelihood: Likelihood, density: Density) -> list[tuple[Array, Array]]:
     """Where there may be another mode: log variances, and which of them to hold while the others adjust."""
     design = likelihood.design
-    rough = design.parameters.unconstrain(likelihood.rough)
-    values = likelihood.rough if density.basis is None else density.basis @ likelihood.rough
-    falls, places = _falls_to_peaks(likelihood, density, values), np.arange(len(rough))
+    variances = density.inside(design.parameters, likelihood.rough)
+    rough = design.parameters.unconstrain(variances)
+    values = variances if density.basis is None else density.basis @ variances
+    falls, places = _falls_to_peaks(likelihood, density.smooth, values), np.arange(len(rough))
     pulled = np.flatnonzero(falls).tolist()
     sizes = range(1, len(pulled) + 1) if len(pulled) <= _ALL_SUBSETS_UP_TO else (1, 2, len(pulled))
     subsets = [list(subset) for size in sizes for subset in itertools.combinations(pulled, size)]
     starts = [_lowered(design, density, values, falls, subset) for subset in subsets]
     starts += [(design.parameters.unconstrain(each), places < 0) for each in likelihood.rival_starts]
+    if density.earlier:
+        before = design.parameters.unconstrain(density.earlier.from_earlier(density.earlier.rough))
+        apart = [place for place in design.parameters.components if abs(before - rough)[place] > _FAR_APART]
+        starts += [(before, places < 0)] * bool(apart)
+        starts += [
+            (np.where(places == place, before, rough), places == place)
+            for place in apart[:_ALL_SUBSETS_UP_TO]
+        ]
     if gap := _gap_to_coefficients(likelihood):
         raised = np.logaddexp(rough, np.log(gap))
         starts += [
@@ -104,9 +115,11 @@ def _falls_to_peaks(likelihood: Likelihood, density: Density, values: Array) -> 
     resistance = (
         0.1 * np.append(space.free_levels[terms] * own_share**2, spare_rows * shares)[: len(places)] - 20
     )
-    found = np.zeros(len(values))
-    found[places] = np.where(pulls > np.maximum(_LEAST_PULL, resistance), falls[heights.argmax(axis=0)], 0.0)
-    return found
+    by_place = np.zeros(len(values))
+    by_place[places] = np.where(
+        pulls > np.maximum(_LEAST_PULL, resistance), falls[heights.argmax(axis=0)], 0.0
+    )
+    return by_place
 
 
 def _lowered(
@@ -141,22 +154,30 @@ def can_search(likelihood: Likelihood) -> bool:
 
 def find_modes(likelihood: Likelihood, density: Density, starts: list[tuple[Array, Array]]) -> list[Mode]:
     """The modes that are reached from the data's values and from these `other_starts`, heaviest first."""
-    rough = likelihood.design.parameters.unconstrain(likelihood.rough)
+    parameters = likelihood.design.parameters
+    rough = parameters.unconstrain(likelihood.rough)
     peaks: list[_Peak] = []
     for logs, held in [(rough, np.zeros(len(rough), dtype=bool)), *starts]:
-        peak = _Peak.at(likelihood, density, logs)
+        peak = _Peak.at(likelihood, density, inside(parameters, density, logs))
         if peak is not None:
             peaks.append((_climb(peak, ~held) if held.any() and not held.all() else peak).climbed())
     if not peaks:
         return [Mode(rough, 0.5 * np.eye(len(rough)), 1.0)]
-    found: list[Mode] = []
+    modes: list[Mode] = []
     for peak in sorted(peaks, key=lambda peak: -peak.height):
-        if all(mode.distances(peak.logs[None])[0] > 0.25 for mode in found):
-            found.append(peak.as_mode())
-    log_masses = np.array([mode.mass for mode in found])
+        if all(mode.distances(peak.logs[None])[0] > 0.25 for mode in modes):
+            modes.append(peak.as_mode())
+    log_masses = np.array([mode.mass for mode in modes])
     masses = np.exp(log_masses - np.logaddexp.reduce(log_masses))
-    weighed = [replace(mode, mass=float(_coarse(mass))) for mode, mass in zip(found, masses, strict=True)]
+    weighed = [replace(mode, mass=float(_coarse(mass))) for mode, mass in zip(modes, masses, strict=True)]
     return sorted((mode for mode in weighed if mode.mass > _LEAST_MASS), key=lambda mode: -mode.mass)
+
+
+def inside(parameters: Parameters, density: Density, logs: Array) -> Array:
+    """`Density.inside`, in the unconstrained coordinates."""
+    if not density.walls:
+        return logs
+    return parameters.unconstrain(density.inside(parameters, parameters.constrain(logs)))
 
 
 def that_matter(modes: list[Mode]) -> list[Mode]:
@@ -198,35 +219,51 @@ def _coarse(values: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class _Peak:
-    """A point on the way up the log density of the log variances."""
+    """A point on the way up the log density of the log variances.
+
+    A hard limit adds the log of the room that is left below it. Where the posterior piles up against the
+    limit, the peak then has its mean and its SD.
+    """
 
     likelihood: Likelihood
     density: Density
     logs: Array
     point: Point
     height: float
+    of_earlier: tuple[float, Array | float, Array | float]
 
     @classmethod
     def at(cls, likelihood: Likelihood, density: Density, logs: Array) -> _Peak | None:
         parameters = likelihood.design.parameters
         variances = parameters.constrain(logs)
+        rooms = np.array([1 - wall @ variances for wall in density.walls])
+        if (rooms <= 0).any():
+            return None
         try:
             point = likelihood.at(variances)
+            of_earlier = density.earlier.point(variances) if density.earlier else (0.0, 0.0, 0.0)
         except np.linalg.LinAlgError:
             return None
-        height = float(density.of_parameters(variances) + parameters.log_jacobian(logs) - point.deviance / 2)
-        return cls(likelihood, density, logs, point, height) if np.isfinite(height) else None
+        height = float(
+            density.smooth.of_parameters(variances) + parameters.log_jacobian(logs) - point.deviance / 2
+        )
+        height += np.log(rooms).sum() - of_earlier[0] / 2
+        return cls(likelihood, density, logs, point, height, of_earlier) if np.isfinite(height) else None
 
     def derivatives(self, is_exact: bool = False) -> tuple[Array, Array]:
-        curvature = self.point.observed if is_exact else self.point.average
-        return derivatives(self.likelihood.design.parameters, self.point, curvature, self.density, self.logs)
+        gradient, curvature = self.point.gradient, self.point.observed if is_exact else self.point.average
+        gradient, curvature = gradient + self.of_earlier[1], curvature + self.of_earlier[2]
+        for wall in self.density.walls:
+            slope = wall / (1 - wall @ self.point.values)
+            gradient, curvature = gradient + 2 * slope, curvature + 2 * np.outer(slope, slope)
+        return derivatives(self.likelihood.design.parameters, gradient, curvature, self.density, self.logs)
 
     def climbed(self) -> _Peak:
         return _climb(self, np.ones(len(self.logs), dtype=bool))
 
     def as_mode(self) -> Mode:
         """The mass is its log, up to a constant."""
-        is_exact = self.likelihood.is_linear and self.likelihood.is_small
+        is_exact = self.likelihood.is_linear and self.likelihood.is_small and not self.density.earlier
         root = np.linalg.cholesky(_positive_inverse(self.derivatives(is_exact)[1]))
         grain = 2.0 ** np.floor(np.log2(np.diag(root) / 64))
         centre, root = np.round(self.logs / grain) * grain, np.round(root / grain[:, None]) * grain[:, None]

@@ -3,38 +3,58 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from bvc import _solver
+from bvc._bayes.priors.statements import Law, Statement
 from bvc._design.record import Design
+from bvc._likelihood.normal import NormalLikelihood
 from bvc._likelihood.projection import projection_of
 from bvc._likelihood.system import CoefficientRows
 from bvc._structures.parameters import Parameters
 from bvc._support import covariances
-from bvc._support.arrays import Array
+from bvc._support.arrays import Array, Matrix
 from bvc._support.errors import BvcWarning
+
+_JUST_INSIDE = 0.9
+_NUMBERS_AT_ONCE = 500_000
 
 
 class Summand(NamedTuple):
-    """weight * x**power with x = offset + loadings @ s; a power of 0 stands for weight * log(x)."""
+    """weight * x**power with x = offset + loadings @ s; a power of 0 stands for weight * log(x)**degree.
+
+    A power of infinity, with a weight of -1, is a wall: it rules out x > 1, and does nothing else.
+    """
 
     loadings: Array
     weight: float
     power: float = 0.0
     offset: float = 0.0
+    degree: int = 1
 
+    @property
+    def is_log(self) -> bool:
+        """Whether the density has a power of x for it."""
+        return self.power == 0 and self.degree == 1
 
-class Law(NamedTuple):
-    """A proper prior, to draw from: variance = x**power, times s_e if `relative`, with x from scipy.stats."""
+    @property
+    def is_wall(self) -> bool:
+        """Whether it is a hard limit."""
+        return self.power == np.inf
 
-    name: str
-    shapes: tuple[float, ...]
-    scale: float
-    power: int = 1
-    relative: bool = False
+    @property
+    def kills_zero(self) -> bool:
+        """Whether the density falls faster than any power as x nears zero."""
+        return self.power < 0 or self.degree == 2
+
+    @property
+    def kills_infinity(self) -> bool:
+        """The same as x grows."""
+        return self.power > 0 or self.degree == 2
 
 
 class MatrixPrior(NamedTuple):
@@ -54,23 +74,95 @@ class MatrixPrior(NamedTuple):
     scale_root: Array | None
     shape: float
 
+    def beyond_summands(self, variances: Array) -> Array | float:
+        """The determinant's and the trace's part, at working parameters (..., P)."""
+        if not self.determinant and self.scale_root is None:
+            return 0.0
+        lower, pivots = covariances.factor(variances[..., self.places])
+        pivots = np.maximum(pivots, 1e-13 * variances[..., self.places.diagonal()])
+        total = self.determinant * np.log(pivots).sum(axis=-1)
+        if self.scale_root is None:
+            return total
+        return total - ((np.linalg.inv(lower) @ self.scale_root) ** 2 / pivots[..., None]).sum((-2, -1)) / 2
+
 
 def merged(summands: Iterable[Summand]) -> list[Summand]:
     """The same sum, with the summands of one linear form joined."""
-    found: dict[tuple[bytes, float, float], Summand] = {}
+    joined: dict[tuple[bytes, float, float, int], Summand] = {}
     for summand in summands:
-        key = (summand.loadings.tobytes(), summand.power, summand.offset)
-        found[key] = summand._replace(weight=summand.weight + (found[key].weight if key in found else 0.0))
-    return [summand for summand in found.values() if summand.weight]
+        key = (summand.loadings.tobytes(), summand.power, summand.offset, summand.degree)
+        joined[key] = summand._replace(weight=summand.weight + (joined[key].weight if key in joined else 0.0))
+    return [summand for summand in joined.values() if summand.weight]
 
 
 def sum_of(summands: Sequence[Summand], variances: Array) -> Array:
     """Their value at variances (..., P)."""
     if not summands:
         return np.zeros(variances.shape[:-1])
-    loadings, weights, powers, offsets = map(np.array, zip(*summands, strict=True))
+    loadings, weights, powers, offsets, degrees = map(np.array, zip(*summands, strict=True))
     values = offsets + variances @ loadings.T
-    return np.where(powers == 0, np.log(values), values**powers) @ weights
+    return np.where(powers == 0, np.log(values) ** degrees, values**powers) @ weights
+
+
+@dataclass(frozen=True, eq=False)
+class Earlier:
+    """An earlier study's factor in a prior: exp(weight * log-likelihood + the summands).
+
+    Attributes
+    ----------
+    design, default : that study, and its own default prior
+    likelihood : its restricted one; for a family, that of a working normal model
+    to_earlier : takes this study's working parameters to that study's
+    rough, summands : values near that study's estimates; and what a working model misses; on its parameters
+    moments : what it adds to the order below which each parameter's moments exist
+    """
+
+    design: Design
+    default: Density
+    likelihood: NormalLikelihood
+    to_earlier: Array
+    weight: float
+    rough: Array
+    moments: Array
+    summands: tuple[Summand, ...] = ()
+
+    def from_earlier(self, variances: Array) -> Array:
+        """That study's working parameters (..., P) as this study's."""
+        return np.linalg.solve(self.to_earlier, variances[..., None])[..., 0]
+
+    def log_likelihood(self, variances: Array) -> Array:
+        """At that study's working parameters (..., P), up to a constant; -inf where float64 fails."""
+        likelihood, points = self.likelihood, variances.reshape(-1, variances.shape[-1])
+        system, values = likelihood.system, np.empty(len(points))
+        step = max(_NUMBERS_AT_ONCE // sum(self._right_sides.shape), 1)
+        for first in range(0, len(points), step):
+            part = points[first : first + step]
+            (weights, of_residual), factors = system.residual.weights(part), system.shear.factors(part)
+            coefficients = system.coefficients(weights, factors)
+            right = coefficients @ self._right_sides
+            determinant, explained, _, _ = _solver.solve_many(system.analysis, coefficients, factors, right)
+            values[first : first + step] = (explained - right[:, -1] - determinant - of_residual) / 2
+        return np.where(np.isfinite(values), values, -np.inf).reshape(variances.shape[:-1])
+
+    @cached_property
+    def _right_sides(self) -> Matrix:
+        likelihood, prior = self.likelihood, self.likelihood.prior
+        return likelihood.system.right_sides(
+            likelihood.response, likelihood.design.residual.pure_ss, None if prior is None else prior.values
+        )
+
+    def point(self, variances: Array) -> tuple[float, Array, Array]:
+        """Its weighted deviance at this study's working parameters, with the gradient and a curvature."""
+        point, slopes = self.likelihood.at(self.to_earlier @ variances), self.to_earlier
+        weighted = self.weight * slopes.T
+        return self.weight * point.deviance, weighted @ point.gradient, weighted @ point.average @ slopes
+
+    def alone(self) -> tuple[Design, Density]:
+        """A design and a prior on it, whose posterior is the prior that this study makes."""
+        rest = replace(self, to_earlier=np.eye(len(self.to_earlier)), weight=self.weight - 1)
+        return self.likelihood.design, replace(
+            self.default, earlier=rest if rest.weight or rest.summands else None
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,6 +179,8 @@ class Density:
     basis : that of the `PriorSpace`
     matrices : one for each of `Parameters.matrices`
     cautions : signs that the prior does not say what the user meant
+    statements : one for each component, each covariance matrix, and each coefficient that is not flat
+    earlier : a further factor, from an earlier study
     """
 
     summands: tuple[Summand, ...]
@@ -97,42 +191,74 @@ class Density:
     basis: Array | None = None
     matrices: tuple[MatrixPrior, ...] = ()
     cautions: tuple[BvcWarning, ...] = ()
+    statements: tuple[Statement, ...] = ()
+    earlier: Earlier | None = None
 
     @cached_property
     def working_summands(self) -> Sequence[Summand]:
-        """All summands, those of the matrices included, on the working parameters."""
+        """All summands, those of the matrices and of an earlier study included, on the working parameters."""
+        earlier = self.earlier
+        working = (
+            [each._replace(loadings=each.loadings @ earlier.to_earlier) for each in earlier.summands]
+            if earlier
+            else []
+        )
         if self.basis is None:
-            return self.summands
-        found = []
+            return [*self.summands, *working]
         for summand in merged(
             [*self.summands, *(each for matrix in self.matrices for each in matrix.summands)]
         ):
             loadings = summand.loadings @ self.basis
-            if not (summand.power or summand.offset):  # a factor only adds a constant, and would stop a merge
+            # A factor only adds a constant, and would stop a merge.
+            if summand.is_log and not summand.offset:
                 loadings = loadings / np.abs(loadings).max()
-            found.append(summand._replace(loadings=loadings))
-        return merged(found)
+            working.append(summand._replace(loadings=loadings))
+        return merged(working)
+
+    @cached_property
+    def walls(self) -> list[Array]:
+        """Each hard limit, as loadings whose product with the working parameters must be below 1."""
+        return [each.loadings for each in self.working_summands if each.is_wall]
+
+    @cached_property
+    def smooth(self) -> Density:
+        """The same without its walls and an earlier study's likelihood: what a search can difference."""
+        if not (self.walls or self.earlier):
+            return self
+        summands = tuple(each for each in self.summands if not each.is_wall)
+        return replace(self, summands=summands, earlier=self.earlier and replace(self.earlier, weight=0.0))
+
+    @property
+    def is_costly(self) -> bool:
+        """Whether each point needs a factorisation."""
+        return self.is_reference or self.earlier is not None
+
+    def inside(self, parameters: Parameters, variances: Array) -> Array:
+        """These working parameters, with each variance that is not below its limit put just below it."""
+        if not self.walls:
+            return variances
+        values = variances if self.basis is None else self.basis @ variances
+        factors = np.ones(len(values))
+        for each in self.summands:
+            if each.is_wall and (share := each.loadings @ values) > 1 - 1e-9:
+                factors[each.loadings != 0] = _JUST_INSIDE / share
+        values = values * np.sqrt(factors[parameters.pairs].prod(axis=0))
+        return values if self.basis is None else np.linalg.solve(self.basis, values)
 
     def of_summands(self, variances: Any, log: Any = np.log) -> Any:
         """The sum of `working_summands` at parameters (..., P), which may be a tensor if `log` takes one."""
         total = 0.0
-        for loadings, weight, power, offset in self.working_summands:
+        for loadings, weight, power, offset, degree in self.working_summands:
             value = offset + (variances * loadings).sum(axis=-1)
-            total = total + weight * (value**power if power else log(value))
+            total = total + weight * (value**power if power else log(value) ** degree)
         return total
 
     def of_parameters(self, variances: Array) -> Array:
-        """The summands and the matrices' priors together."""
-        total = sum_of(self.working_summands, variances)
-        for places, _, determinant, scale_root, _ in self.matrices:
-            if determinant or scale_root is not None:
-                lower, pivots = covariances.factor(variances[..., places])
-                pivots = np.maximum(pivots, 1e-13 * variances[..., places.diagonal()])
-                total = total + determinant * np.log(pivots).sum(axis=-1)
-            if scale_root is not None:
-                total = (
-                    total - ((np.linalg.inv(lower) @ scale_root) ** 2 / pivots[..., None]).sum((-2, -1)) / 2
-                )
+        """The summands, the matrices' priors and an earlier study together."""
+        of_matrices = sum(matrix.beyond_summands(variances) for matrix in self.matrices)
+        total = sum_of(self.working_summands, variances) + of_matrices
+        if (earlier := self.earlier) and earlier.weight:
+            total = total + earlier.weight * earlier.log_likelihood(variances @ earlier.to_earlier.T)
         return total
 
     def of_logs(self, parameters: Parameters) -> list[Summand]:
@@ -158,11 +284,7 @@ class Density:
         """Working parameters from the `laws` and the `matrices`, (*size, P)."""
         from scipy import stats
 
-        values = [
-            getattr(stats, law.name).rvs(*law.shapes, scale=law.scale, size=size, random_state=rng)
-            for law in self.laws
-        ]
-        variances = np.stack(values, axis=-1) ** [law.power for law in self.laws]
+        variances = np.stack([law.draw(rng, size) for law in self.laws], axis=-1)
         if self.basis is None:
             return variances * variances[..., parameters.residual, None] ** [
                 law.relative for law in self.laws
@@ -174,8 +296,8 @@ class Density:
                 rows, columns = np.tril_indices(len(places), -1)
                 halves = rng.gamma(eta + (len(places) - 2 - columns) / 2, size=(2, *size, len(rows)))
                 free[..., places[rows, columns]] = np.log(halves[0] / halves[1])
-        drawn, own = parameters.constrain(free), slice(parameters.estimated)
-        drawn[..., own] = drawn[..., own] @ np.linalg.inv(self.basis[own, own]).T
+        drawn, estimated = parameters.constrain(free), slice(parameters.estimated)
+        drawn[..., estimated] = drawn[..., estimated] @ np.linalg.inv(self.basis[estimated, estimated]).T
         for places, _, _, scale_root, df in self.matrices:
             if scale_root is not None:
                 unit = stats.invwishart.rvs(df, np.eye(len(places)), size or 1, rng).reshape(
@@ -190,11 +312,75 @@ class Density:
             return np.array([reference_log_density(design, row) for row in variances])
         return self.of_parameters(variances)
 
+    def log_prior(self, design: Design, variances: Array, beta: Array) -> Array:
+        """That of a posterior's draws, (..., P) and (..., p) in the user's units, up to a constant.
+
+        It is a density in the same coordinates for every prior on one design, so the difference of two is
+        the log weight that takes draws from one posterior to the other, if the first `covers` the second.
+        """
+        scaled = _scaled(design, variances)
+        total = self.log_density(design, scaled.reshape(-1, scaled.shape[-1])).reshape(scaled.shape[:-1])
+        for each in self.statements:
+            if each.kind == "coefficient" and each.law:
+                total = total + each.law.log_density(each.value(variances, beta))
+        return total
+
+    def covers(self, other: Density) -> bool:
+        """Whether it allows every point that the other does."""
+        return all(any(_is_within(inner, outer) for inner in other.walls) for outer in self.walls)
+
+    def stated_log_densities(self, design: Design, variances: Array, beta: Array) -> dict[Statement, Array]:
+        """Each prior's log density as it was stated: of an SD, a variance, a coefficient or correlations.
+
+        The draws are as in `log_prior`. A prior that is free of scale, or flat, has none.
+        """
+        scaled, logs = _scaled(design, variances), {}
+        of_prior = scaled if self.basis is None else scaled @ self.basis.T
+        for each in self.statements:
+            if each.law:
+                logs[each] = each.law.log_density(each.value(variances, beta))
+        for each, place in zip(self.statements, design.parameters.components, strict=False):
+            alone = [summand for summand in self.summands if summand.loadings[place]]
+            if not (each.law or self.earlier) and any(
+                summand.power for summand in alone
+            ):  # Hill's, with a c and df <= 0
+                logs[each] = sum_of(alone, of_prior)
+        of_matrices = [each for each in self.statements if each.kind == "correlations"]
+        for each, matrix in zip(of_matrices, self.matrices, strict=True):
+            if matrix.scale_root is not None:  # with its margins, that is the inverse Wishart density
+                logs[each] = sum_of(matrix.summands, of_prior) + matrix.beyond_summands(scaled)
+            elif matrix.determinant:
+                log_variances = np.log(of_prior[..., matrix.places.diagonal()]).sum(axis=-1)
+                logs[each] = matrix.beyond_summands(scaled) - matrix.determinant * log_variances
+        if earlier := self.earlier:
+            study, at = (
+                next(each for each in self.statements if each.kind == "study"),
+                scaled @ earlier.to_earlier.T,
+            )
+            logs[study] = earlier.weight * earlier.log_likelihood(at) + sum_of(earlier.summands, at)
+        return logs
+
     @property
     def is_conjugate_in_scale(self) -> bool:
         """Whether s_e is inverse gamma given the ratios, which the exact sampler needs."""
-        is_conjugate = all(summand.offset == 0 and summand.power in (0, -1) for summand in self.summands)
-        return is_conjugate and self.coefficients is None
+        is_conjugate = all(
+            summand.offset == 0 and (summand.is_log or summand.power == -1) for summand in self.summands
+        )
+        return is_conjugate and self.coefficients is None and self.earlier is None
+
+
+def _scaled(design: Design, variances: Array) -> Array:
+    """From a posterior's draws, where a family has its link's variance in the residual's place."""
+    parameters = design.parameters
+    scaled = parameters.from_user(variances)
+    scaled[..., parameters.estimated :] = parameters.known_residual or 0.0
+    return scaled
+
+
+def _is_within(inner: Array, outer: Array) -> bool:
+    """Whether inner @ s < 1 implies outer @ s < 1."""
+    factor = outer @ inner / (inner @ inner)
+    return bool(factor <= 1 + 1e-12 and np.allclose(outer, factor * inner, rtol=1e-9, atol=0))
 
 
 def reference_log_density(design: Design, variances: Array) -> float:

@@ -9,14 +9,13 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
-from bvc._bayes.priors.coefficients import Normal, by_coefficient, spelled_priors
+from bvc._bayes.priors.coefficients import Normal, by_coefficient, on_coefficients, spelled_priors
 from bvc._bayes.priors.density import Density
 from bvc._design.record import Design
 from bvc._design.rows.family_rows import event_rows, mixed_levels
 from bvc._likelihood.families.separation import intercept_alone
 from bvc._likelihood.system import CoefficientRows
 from bvc._support.arrays import Array, dense, scale_rows
-from bvc._support.errors import PriorError
 
 _COEFFICIENT_SD, _INTERCEPT_SD = 5.0, 10.0
 
@@ -25,11 +24,6 @@ def with_family_coefficients(
     design: Design, density: Density, priors: Mapping[str | None, Normal]
 ) -> Density:
     """Every coefficient that the user gave no prior gets the default."""
-    if not density.laws:
-        raise PriorError(
-            f"A {design.family.title} response needs a proper prior on every variance, and "
-            f"{density.description} is not. Give Hill a positive df and c, or use HalfT()."
-        )
     chosen, fixed, rows = by_coefficient(design, priors), design.fixed, event_rows(design)
     if not fixed.rank:
         return density
@@ -60,13 +54,22 @@ def with_family_coefficients(
     prior_rows = CoefficientRows(
         np.arange(fixed.rank), scale_rows(1 / sds, combinations), 0 * centres, centre
     )
-    return replace(density, description="; ".join([density.description, *texts]), coefficients=prior_rows)
+    statements = on_coefficients(design, prior_rows.places, centres, sds, chosen)
+    if has_own_intercept and fixed.rank > 1:
+        subject = "The intercept, with the other columns at their means,"
+        statements[0] = replace(statements[0], places=prior_rows.places, loadings=means, subject=subject)
+    return replace(
+        density,
+        description="; ".join(filter(None, [density.description, *texts])),
+        coefficients=prior_rows,
+        statements=(*density.statements, *statements),
+    )
 
 
 def family_moment_limits(design: Design, density: Density) -> Array:
     """The order below which each parameter's moments exist: the prior's, and a half for each mixed level."""
     of_prior = [
-        {"t": 0.5, "invgamma": 1.0}[law.name] * law.shapes[0] if law.shapes else np.inf
+        {"t": 0.5, "invgamma": 1.0}[law.name] * law.shapes[0] if law.name in ("t", "invgamma") else np.inf
         for law in density.laws
     ]
     by_place, limits = dict(zip(design.parameters.components.tolist(), of_prior, strict=True)), []

@@ -49,6 +49,7 @@ def design_from_rows(
         trials=response.trials,
         success=response.success,
         covariate_means=columns.means,
+        recorded=columns.recorded,
     )
     cautions += response.cautions
     del columns, response
