@@ -102,6 +102,30 @@ def smoothed_weights(log_ratios: Array) -> tuple[Array, Array]:
     return log_weights.reshape(np.shape(log_ratios)), k.reshape(np.shape(log_ratios)[:-1])
 
 
+def elpd_data(
+    elpd: Array, k: Array, parameters: float, draws: int, is_doubtful: bool, coords: dict[str, Array]
+) -> Any:
+    """What ArviZ's `loo` returns, from each fold's log density and Pareto k. `parameters` is its p_loo."""
+    import xarray
+
+    pointwise, shapes = (xarray.DataArray(values, coords, list(coords)) for values in (elpd, k))
+    total, error = float(elpd.sum()), float(np.sqrt(len(elpd) * elpd.var()))
+    sizes = {"n_samples": draws, "n_data_points": len(elpd), "warning": is_doubtful}
+    rest = {"pareto_k": shapes.rename("pareto_shape"), "scale": "log", "good_k": good_k(draws)}
+    if _is_version_one():
+        kind = getattr(arviz(), "ELPDDataLOO", None) or functools.partial(arviz().ELPDData, kind="loo")
+        return kind(elpd=total, se=error, p=parameters, elpd_i=pointwise, **sizes, **rest)
+    fields = {
+        "elpd_loo": total,
+        "se": error,
+        "p_loo": parameters,
+        **sizes,
+        "loo_i": pointwise.rename("loo_i"),
+        **rest,
+    }
+    return arviz().ELPDData(data=list(fields.values()), index=list(fields))
+
+
 def highest_density(values: Array, level: float) -> Array:
     """The limits (2, columns) of the shortest intervals."""
     return arviz().hdi(_dataset(values), level)["x"].transpose(..., "column").to_numpy()

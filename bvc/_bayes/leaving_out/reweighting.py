@@ -1,0 +1,185 @@
+"""The posterior of the variances without each fold: its own draws reweighted, or else integrated again.
+
+The prior stays that of the whole data.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+from scipy import special
+
+from bvc._bayes.leaving_out.conditionals import Conditionals
+from bvc._bayes.leaving_out.draws import compressed, coordinates, free_coordinates
+from bvc._bayes.leaving_out.equations import RowSystem
+from bvc._bayes.leaving_out.folds import Folds, sole_support_text, sole_supports
+from bvc._bayes.leaving_out.integration import Copula, Reintegrated, climb, integrate
+from bvc._bayes.results.arviz_bridge import good_k, smoothed_weights
+from bvc._support.arrays import Array
+from bvc._support.errors import BvcWarning, ConvergenceWarning, MethodError, listing
+
+if TYPE_CHECKING:
+    from bvc._bayes.results.backing import Live
+
+# Work is in nanoseconds, by operation counts.
+_USUAL_WORK, _WORK_OF_A_FOLD, MOST_WORK = 1.5e9, 5e8, 3e11
+FEWEST_DRAWS, _MOST_NUMBERS, LARGEST_TABLE = 60, 5_000_000, 40_000_000
+# In the relative variance of a fold's weights: below the first they have no tail worth fitting, and above
+# the second too few draws count.
+_EVEN, _UNEVEN = 0.05, 6.0
+_ERROR = 0.025
+_MOST_UNSOLVED = 0.01
+_LARGEST_LOG = 200.0
+# A posterior that has fallen by less than this, so far along a log variance, has no finite integral.
+_FAR, _LEAST_FALL = 14.0, 1.5
+_WIDENING = 1.3
+
+
+class Weighed(NamedTuple):
+    """For each fold: its log density given the other rows and given all, and the weights without it."""
+
+    elpd: Array
+    within_sample: Array
+    weights: Array
+    k: Array
+    is_sound: Array
+
+
+def scaled_draws(live: Live) -> Array:
+    """All draws of the working parameters, (S, P). A family's residual is 1 again."""
+    parameters = live.design.parameters
+    variances = parameters.from_user(live.outcome.variances).reshape(-1, len(parameters))
+    variances[:, parameters.estimated :] = parameters.known_residual or 0.0
+    return variances
+
+
+class Reweighting:
+    """It takes at most `most` of the draws, and fewer if they are costly.
+
+    Attributes
+    ----------
+    variances, weights : the scaled draws that stand for the posterior, (S, P) and (S,)
+    """
+
+    def __init__(self, live: Live, folds: Folds, detail: bool, most: int) -> None:
+        self.design, self.density, self.folds, self._most = live.design, live.density, folds, most
+        design, prior = live.design, live.density.coefficients
+        if supports := sole_supports(design, prior, folds):
+            raise MethodError(sole_support_text(folds, supports))
+        width = len(folds) * (1 + detail * (design.fixed.rank + 3))
+        if width * FEWEST_DRAWS > LARGEST_TABLE:
+            raise MethodError(
+                f"Leaving out each of {len(folds):,} {'levels' if folds.name else 'rows'} needs "
+                f"{width * FEWEST_DRAWS:,} numbers; the limit is {LARGEST_TABLE:,}. Use a coarser grouping."
+            )
+        self.conditionals = Conditionals(design, prior, folds, detail)
+        if (work := self.conditionals.cost * FEWEST_DRAWS) > MOST_WORK:
+            raise MethodError(
+                f"Leaving out would take about {work / 6e10:,.0f} minutes; the limit is "
+                f"{MOST_WORK / 6e10:.0f}. Use another grouping, or a part of the data."
+            )
+        self._all = scaled_draws(live)
+        affordable = min(_USUAL_WORK / self.conditionals.cost, _MOST_NUMBERS / width)
+        count = int(np.clip(affordable, FEWEST_DRAWS, max(most, FEWEST_DRAWS)))
+        chosen, self.weights = compressed(coordinates(design.parameters, self._all), count)
+        self.variances, self.rng = (
+            self._all[chosen],
+            np.random.default_rng([live.outcome.settings["seed"], 2]),
+        )
+        self._unsettled = list[int]()
+
+    def weigh(self, log_densities: Array) -> Weighed:
+        """From each fold's log density at each of `variances`."""
+        log_densities = log_densities + self.conditionals.corrections(self.variances)
+        is_solved = np.isfinite(log_densities)
+        if (~is_solved @ self.weights).max() > _MOST_UNSOLVED:
+            raise MethodError(
+                "The variances differ by more than float64 can hold once rows are taken out, about 1e13 "
+                "times. Look for a value with a misplaced decimal point, or a code for a missing one."
+            )
+        ratios = np.where(is_solved, -log_densities, -np.inf)
+        log_weights = special.log_softmax(ratios + np.log(self.weights), axis=1)
+        spreads = np.exp(2 * log_weights) @ (1 / self.weights) - 1
+        k, uneven = np.zeros(len(ratios)), np.flatnonzero(spreads > _EVEN)
+        log_weights[uneven], k[uneven] = smoothed_weights(log_weights[uneven])
+        elpd = special.logsumexp(log_weights + np.where(is_solved, log_densities, 0.0), axis=1)
+        is_sound = (k <= self.good_k) & (spreads < min(_UNEVEN, len(self.weights) / 50))
+        within_sample = special.logsumexp(np.where(is_solved, log_densities, -np.inf), 1, self.weights)
+        return Weighed(elpd, within_sample, np.exp(log_weights), k, is_sound)
+
+    @property
+    def good_k(self) -> float:
+        """The largest k at which the posterior's draws can be reweighted."""
+        return good_k(len(self._all))
+
+    def _log_posterior(self, system: RowSystem, free: Array) -> Array:
+        parameters, values = self.design.parameters, np.full(len(free), -np.inf)
+        inside = np.flatnonzero(np.abs(free).max(axis=1) < _LARGEST_LOG)
+        variances = parameters.constrain(free[inside])
+        values[inside] = self.density.log_density(self.design, variances) + parameters.log_jacobian(
+            free[inside]
+        )
+        is_allowed = np.isfinite(values[inside])
+        values[inside[is_allowed]] += system.log_likelihood(variances[is_allowed])
+        return np.where(np.isfinite(values), values, -np.inf)
+
+    @cached_property
+    def _shape(self) -> tuple[Copula, Array, Array]:
+        """The whole posterior's, with its peak and its width in each coordinate."""
+        free = free_coordinates(self.design.parameters, self._all)
+        shape = Copula.fitted(free, np.full(len(free), 1 / len(free)))
+        widths = np.maximum((shape.knots[:, 3] - shape.knots[:, 1]) / 2, 1e-3)
+        peak = climb(partial(self._log_posterior, self.conditionals.system), shape.knots[:, 2], widths)
+        return shape, peak, widths
+
+    def _integrate(self, system: RowSystem, proposal: Copula) -> Reintegrated:
+        affordable = max(int(_WORK_OF_A_FOLD / system.cost(False)), 250)
+        sizes = min(max(self._most, 400), affordable), min(4 * affordable, 40_000)
+        integral = integrate(partial(self._log_posterior, system), proposal, _ERROR, sizes, self.rng)
+        gains = system.total_corrections(self.design.parameters.constrain(integral.free))
+        log_gain = float(special.logsumexp(gains, b=integral.weights))
+        return replace(
+            integral, log=integral.log + log_gain, weights=integral.weights * np.exp(gains - log_gain)
+        )
+
+    @cached_property
+    def _whole(self) -> Reintegrated:
+        return self._integrate(self.conditionals.system, self._shape[0])
+
+    def again(self, fold: int, others: RowSystem) -> tuple[float, Reintegrated]:
+        """A fold's log density given the other rows, and the posterior without it."""
+        (shape, whole_peak, widths), log_posterior = self._shape, partial(self._log_posterior, others)
+        peak = climb(log_posterior, whole_peak, widths)
+        if not self.density.laws:
+            self._refuse_improper(fold, others, peak)
+        integral = self._integrate(others, shape.moved(peak - whole_peak, _WIDENING))
+        if max(integral.weights @ integral.weights, self._whole.weights @ self._whole.weights) > 0.02:
+            self._unsettled.append(fold)
+        return self._whole.log - integral.log, integral
+
+    def _refuse_improper(self, fold: int, others: RowSystem, peak: Array) -> None:
+        design, places = self.design, self.design.parameters.components
+        ways = np.eye(len(peak))[places]
+        ways = _FAR * np.vstack([ways, ways.sum(axis=0)])
+        height, *far = self._log_posterior(others, np.vstack([peak, peak + ways, peak - ways]))
+        is_flat = (np.reshape(far, (2, -1)) > height - _LEAST_FALL).any(axis=0)
+        if is_flat.any():
+            names = np.array(design.components)[is_flat[:-1] | ~is_flat[:-1].any()]
+            raise MethodError(
+                f"Without {self.folds.in_words(fold)}, the data say nothing of the variance of "
+                f"{listing(names, 4)}, and its prior is too wide to predict from. Give it a proper prior, such "
+                "as HalfNormal, or leave out smaller groups of rows."
+            )
+
+    @property
+    def cautions(self) -> list[BvcWarning]:
+        """About the folds whose integral did not settle."""
+        names = listing(map(self.folds.in_words, self._unsettled), 4)
+        text = (
+            f"The posterior without {names} could not be integrated accurately, so those figures are rough. "
+            "To be sure, declare the model without those rows and sample."
+        )
+        return [ConvergenceWarning(text)] if self._unsettled else []
