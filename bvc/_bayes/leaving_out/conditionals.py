@@ -1,4 +1,4 @@
-"""The law of each fold given the other rows and the variances, with effects and coefficients integrated out."""
+"""The law of each fold given the other rows and the variances; all effects are integrated out."""
 
 from __future__ import annotations
 
@@ -74,7 +74,8 @@ class Conditionals:
         self._sums = indicators(self._fold, len(folds)).T.tocsr()
         self._links = coefficient_links(design) if detail else None
         self._is_by_value = USE_BLOCKS and folds.name is None and len(design.traits) == 1
-        self.system, self._blocks = RowSystem(observed, prior, self._links), None
+        self.system = RowSystem(observed, prior, self._links)
+        self._blocks: Blocks | None = None
         anew = self.system.cost(detail) * (1 + detail) + _SETTING_UP
         self.cost = self.system.cost(True) + (30.0 * len(folds) if self._is_by_value else anew * len(folds))
         if USE_BLOCKS and not self._is_by_value:

@@ -11,7 +11,6 @@ In every array the draws run along the last axis.
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
@@ -45,8 +44,7 @@ class Pairs(NamedTuple):
     factor: Array
 
 
-@dataclass(frozen=True)
-class Solved:
+class Solved(NamedTuple):
     """The equations at S sets of variances. All is NaN where they cannot be solved.
 
     Attributes
@@ -98,8 +96,10 @@ class Observed(ABC):
         """The log density of each row given the others, (N, S), if each has one value; or NaN."""
 
     def corrections(self, equations: RowSystem, variances: Array, fold: Array | None) -> tuple[float, Array]:
-        """What `solve` misses at one set of variances (1, P): in the log-likelihood, and in the log density of
-        each fold given the others. `fold` is that of each value, or None for single rows."""
+        """What `solve` misses at variances (1, P): in the log-likelihood, and in each fold's log density.
+
+        `fold` is that of each value, or None for single rows.
+        """
         return 0.0, np.zeros(1)
 
     @cached_property
@@ -145,8 +145,8 @@ class RowSystem:
             )
         except _solver.TooLargeError as error:
             raise MethodError(
-                f"Leaving out needs a dense matrix of order {error.width:,} or more (the levels that crossing "
-                f"or relationships tie together); the limit is {MAX_DENSE:,}. Use a part of the data."
+                f"Leaving out needs a dense matrix of order {error.width:,} or more (the levels that "
+                f"crossing or relationships tie together); the limit is {MAX_DENSE:,}. Use part of the data."
             ) from None
 
     def _effect_entries(self) -> list[Entries]:

@@ -7,7 +7,6 @@ response. The result is stationary in the sites, so the others may be held while
 
 from __future__ import annotations
 
-from dataclasses import fields
 from functools import cached_property
 
 import numpy as np
@@ -24,14 +23,15 @@ _LEAST_WEIGHT, _LEAST_SPREAD = 1e-9, 1e-12
 # On a link's scale. Beyond it no prior has any mass to speak of, and the quadrature would crawl.
 _LARGEST_VARIANCE = 1e6
 _MOST_SWEEPS = 100
-# In the change of a site, in its own SDs. A log density's error is about the square of that.
-_TOLERANCE = 0.02
+# In the changes of the sites, in their own SDs: the sum, which is about an elpd's error; the largest.
+_TOLERANCE, _NEAR = 0.02, 0.3
+_SHORTEST_STEP, _LONGEST_STEP = 0.15, 3.0
 
 
 class FamilyValues(Observed):
     """A site has the rows with the same predictor. With `fold`, it has no rows of two folds."""
 
-    cost, sweeps, has_scatter = 4000.0, 3, False
+    cost, sweeps, has_scatter = 6000.0, 5, False
 
     def __init__(self, design: Design, is_kept: Array, fold: Array | None = None) -> None:
         columns, rows, kept = value_columns(design), require_rows(design), np.flatnonzero(is_kept)
@@ -40,7 +40,8 @@ class FamilyValues(Observed):
         self._site, members = group_rows(codes, [len(is_kept)] * len(codes), len(kept))
         self.design, self.row, self.count = design, kept[members], len(members)
         self.matrix, self.trait = columns.matrix[self.row], columns.trait[self.row]
-        self.pairs = Pairs(*[np.arange(self.count)] * 3, np.ones(self.count))
+        sites = np.arange(self.count)
+        self.pairs = Pairs(sites, sites, sites, np.ones(self.count))
         self._offset = columns.known[self.row, None]
 
         family, self._singles = design.family, (rows.response[kept], rows.trials[kept])
@@ -64,38 +65,44 @@ class FamilyValues(Observed):
         count = len(variances)
         sites = self._start[..., None].repeat(count, axis=2)
         solved = equations.solve(variances, sites[0], sites[1] / sites[0], True)
-        heights, errors, damping = (
+        heights, earlier, lengths = (
             np.full((self.count, count), np.nan),
-            np.full(count, np.inf),
+            np.zeros(sites.shape),
             np.ones(count),
         )
         active = np.flatnonzero(np.isfinite(solved.of_effects) & (variances.max(axis=1) < _LARGEST_VARIANCE))
-        latest = Solved(*(getattr(solved, field.name)[..., active] for field in fields(solved)))
-        for _ in range(_MOST_SWEEPS):
-            spreads = np.maximum(equations.spreads(latest), _LEAST_SPREAD)
-            means = self.matrix @ latest.unknowns
-            logs, (centres, scores, weights) = self._tilted(
-                self._prepared, latest, means, spreads, slice(None)
-            )
-            weights = np.maximum(weights, _LEAST_WEIGHT)
-            change = np.array([weights, scores + weights * (centres - self._offset)]) - sites[..., active]
-            units = np.maximum(spreads, 1 / (1 + latest.weights))
-            error = np.maximum(abs(change[0]) * units, abs(change[1] - change[0] * means) * units**0.5).max(0)
-            damping[active] = np.clip(damping[active] * np.where(error > errors[active], 0.5, 1.3), 0.1, 1.0)
-            errors[active], is_settled = error, error < _TOLERANCE
+        latest = Solved(*(each[..., active] for each in solved))
+        for sweep in range(_MOST_SWEEPS):
+            logs, change, scaled = self._sweep(equations, latest, sites[..., active])
+            errors = np.abs(scaled).sum(axis=(0, 1))
+            is_settled = errors < _TOLERANCE
             heights[:, active[is_settled]] = logs[:, is_settled] + self._constants[:, None]
-            for field in fields(solved):
-                getattr(solved, field.name)[..., active[is_settled]] = getattr(latest, field.name)[
-                    ..., is_settled
-                ]
-            sites[..., active] += change * damping[active]
-            if not len(active := active[error >= _TOLERANCE]):
+            for filled, part in zip(solved, latest, strict=True):
+                filled[..., active[is_settled]] = part[..., is_settled]
+            if sweep:  # the length of a step is Barzilai and Borwein's (1988)
+                fall = earlier[..., active] - scaled
+                secant = (earlier[..., active] * fall).sum(axis=(0, 1)) / (fall**2).sum(axis=(0, 1))
+                longest = np.where(np.abs(scaled).max(axis=(0, 1)) < _NEAR, _LONGEST_STEP, 1.0)
+                lengths[active] = np.clip(lengths[active] * np.abs(secant), _SHORTEST_STEP, longest)
+            earlier[..., active] = scaled
+            # A long step must not take a weight below zero.
+            step = change * lengths[active]
+            sites[..., active] += np.where((sites[0][:, active] + step[0] > 0), step, change)
+            if not len(active := active[errors >= _TOLERANCE]):
                 break
             weights, products = sites[..., active]
             latest = equations.solve(variances[active], weights, products / weights, True)
-        if errors[middle] < _TOLERANCE:
+        if np.isfinite(heights[:, middle]).all():
             self._start = sites[..., middle]
         return solved, heights
+
+    def _sweep(self, equations: RowSystem, solved: Solved, sites: Array) -> tuple[Array, Array, Array]:
+        """Each site's log integral, and the change that would match its moments; also in its own SDs."""
+        spreads, means = np.maximum(equations.spreads(solved), _LEAST_SPREAD), self.matrix @ solved.unknowns
+        logs, (centres, scores, weights) = self._tilted(self._prepared, solved, means, spreads, slice(None))
+        weights = np.maximum(weights, _LEAST_WEIGHT)
+        change = np.array([weights, scores + weights * (centres - self._offset)]) - sites
+        return logs, change, np.array([change[0] * spreads, (change[1] - change[0] * means) * spreads**0.5])
 
     def _tilted(
         self, prepared: Array, solved: Solved, means: Array, spreads: Array, site: Array | slice

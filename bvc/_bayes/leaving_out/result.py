@@ -130,9 +130,9 @@ class Influence(Displayed):
             ]
             notes.append(f"{_LEVELS_SHOWN} of {len(self.table):,} levels are shown; table has all.")
         notes.append(
-            "p is the chance that any level would lie as far from what the others predict, if the model holds; "
-            f"a level is wild below {WILD_BELOW}. The shift is the largest move of an estimate without the level, "
-            "in posterior SDs."
+            "p is the chance that any level would lie as far from what the others predict, if the model "
+            f"holds; a level is wild below {WILD_BELOW}. The shift is the largest move of an estimate "
+            "without the level, in posterior SDs."
         )
         shown = table[["rows", "p", "wild", "shift", "moves"]].assign(
             p=table["p"].map("{:.2g}".format), shift=table["shift"].map("{:+.2f}".format)

@@ -170,8 +170,8 @@ class Reweighting:
             names = np.array(design.components)[is_flat[:-1] | ~is_flat[:-1].any()]
             raise MethodError(
                 f"Without {self.folds.in_words(fold)}, the data say nothing of the variance of "
-                f"{listing(names, 4)}, and its prior is too wide to predict from. Give it a proper prior, such "
-                "as HalfNormal, or leave out smaller groups of rows."
+                f"{listing(names, 4)}, and its prior is too wide to predict from. Give it a proper prior, "
+                "such as HalfNormal, or leave out smaller groups of rows."
             )
 
     @property
