@@ -168,7 +168,8 @@ def sample(
         bool(design.formula.offsets),
         has_ratio_moments,
     )
-    live = Live(outcome, design, density, drawn.effects, extras)
+    conflicts = functools.partial(conflict_table, design, density)
+    live = Live(outcome, design, density, drawn.effects, extras, conflicts=conflicts)
     if family:
         with serial_blas():
             cautions += [*prior_cautions(design), *predictive_cautions(design, live.joint, seed)]

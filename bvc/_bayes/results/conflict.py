@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import optimize, special
+from scipy import optimize
 
 from bvc._bayes.priors.catalogue import Neutral
 from bvc._bayes.priors.coefficients import Normal
@@ -23,6 +23,7 @@ from bvc._bayes.priors.statements import Statement, span
 from bvc._design.record import Design
 from bvc._support.arrays import Array
 from bvc._support.errors import BvcError, BvcWarning, DataWarning
+from bvc._support.importance import effective_size, log_mixture, normalised
 from bvc._support.memory import remembered
 
 CONFLICT_BELOW = 0.02
@@ -127,8 +128,8 @@ class _Check:
         if density.earlier or density.walls or variances[..., 0].size < 1000:
             return statements
         logs = self.default.log_prior(design, variances, beta) - density.log_prior(design, variances, beta)
-        weights = special.softmax(logs.ravel())
-        if not weights @ weights < 2 / len(weights):
+        weights = normalised(logs.ravel())
+        if not effective_size(weights) > len(weights) / 2:
             return statements
         chances = [
             weights @ self._tail(each, each.value(variances, beta).ravel(), True) for each in statements
@@ -191,7 +192,7 @@ class _Check:
                 break
             variances, beta = map(np.concatenate, zip(*draws, strict=True))
             logs = np.array([each.log_prior(self.design, variances, beta) for each in densities])
-            weights: Array = _pooled_weights(logs - logs[0], np.array([len(each) for each, _ in draws]))
+            weights = normalised(logs[0] - log_mixture(logs, np.array([len(each) for each, _ in draws])))
             tail = self._weighted_tail(statement, statement.value(variances, beta), weights, tail.is_above)
         return tail
 
@@ -243,27 +244,7 @@ def _next_strength(distances: Array) -> float:
     unit = float(np.median(gaps)) or 1.0
 
     def excess(log_strength: float) -> float:
-        weights = special.softmax(-np.exp(log_strength) * gaps / unit)
-        return 1 / (weights @ weights) / len(weights) - _KEPT_BY_A_TILT
+        weights = normalised(-np.exp(log_strength) * gaps / unit)
+        return float(effective_size(weights)) / len(weights) - _KEPT_BY_A_TILT
 
     return float(np.exp(optimize.brentq(excess, -10, 20, xtol=0.01) if excess(20) < 0 else 20) / unit)
-
-
-def _pooled_weights(log_tilts: Array, counts: Array) -> Array:
-    """The weights that take the pooled draws of several tilts, (K, n), back to none (Geyer 1994).
-
-    Each tilt's constant is that at which its share of the pool is its share of the draws.
-    """
-    logs = log_tilts + np.log(counts)[:, None]
-    ends = np.cumsum(counts)
-    # Each tilt's constant follows roughly from the draws of the one before.
-    steps = [
-        special.logsumexp((log_tilts[k + 1] - log_tilts[k])[end - count : end], b=1 / count)
-        for k, (end, count) in enumerate(zip(ends[:-1], counts, strict=False))
-    ]
-    constants: Array = np.cumsum([0.0, *steps])
-    for _ in range(4):  # Newton's method
-        shares = special.softmax(logs - constants[:, None], axis=0)[1:]
-        curvature = np.diag(shares.sum(axis=1) + 1e-9) - shares @ shares.T
-        constants[1:] += np.clip(np.linalg.solve(curvature, shares.sum(axis=1) - counts[1:]), -2, 2)
-    return special.softmax(-special.logsumexp(logs - constants[:, None], axis=0))
