@@ -151,7 +151,7 @@ def test_the_studies_work_on_either_scale(scale):
     )
     assert list(compared.fits) == ["reml", "ml"] and "henderson3" in compared.skipped
     by_prior = bvc.sensitivity(model, seed=1, draws=1500, scale=scale)
-    assert len(by_prior.posteriors) == 6 and by_prior.verdicts.loc[("icc", "herd"), "verdict"] == "robust"
+    assert len(by_prior.posteriors) == 7 and by_prior.verdicts.loc[("icc", "herd"), "verdict"] == "robust"
     for result in (compared, by_prior):
         assert (
             f"{scale} scale" in repr(result) and f"{scale} scale" in result.plot(ax=Figure())[0].get_xlabel()

@@ -3,9 +3,11 @@
 import functools
 import pickle
 
+import dense_families as families
 import numpy as np
 import pandas as pd
 import pytest
+import structure_cases
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 from scipy import optimize, special, stats
@@ -13,6 +15,8 @@ from scipy import optimize, special, stats
 import bvc
 from bvc import priors
 from bvc._bayes.results import arviz_bridge
+from bvc._bayes.reweighting.densities import density_beside, log_ratios
+from bvc._bayes.reweighting.pool import Pool
 from bvc._support.importance import log_mixture, normalised
 
 POINTS = ["estimate", "lower", "upper"]
@@ -270,3 +274,57 @@ def test_the_reliability_studies_ask_for_their_own_figures():
         lambda v: v["target"] / (v["target"] + v["residual"]), above=0.7
     )
     assert baseline(study.sensitivity)["probability"]["ICC3 reaches 0.7"] == chance
+
+
+@pytest.mark.filterwarnings("ignore::bvc.BvcWarning")
+def test_under_separation_the_default_prior_on_a_coefficient_decides():
+    data = pd.DataFrame({"g": np.arange(48) % 6, "x": np.arange(48) // 24})
+    data["y"] = data["x"] * (np.arange(48) % 5 < 3)
+    result = bvc.sensitivity(bvc.Model("y ~ x + (1|g)", data, family="binomial"), ask="x", seed=1, draws=1000)
+    assert result.decisions["verdict"]["x"] == result.verdicts["verdict"]["coefficient", "x"] == "sensitive"
+    assert "wider" in result.decisions["prior"]["x"]
+
+
+def animal_model():
+    """Simulated: 12 sires with 8 offspring each."""
+    rng, sire = np.random.default_rng(1), np.repeat(np.arange(12), 8)
+    animals = [f"a{number}" for number in range(96)]
+    pedigree = pd.DataFrame(
+        {
+            "id": [*(f"s{n}" for n in range(12)), *animals],
+            "sire": [None] * 12 + [f"s{n}" for n in sire],
+            "dam": None,
+        }
+    )
+    data = pd.DataFrame({"id": animals, "y": 0.4 * rng.normal(size=12)[sire] + rng.normal(size=96)})
+    return bvc.Model("y ~ (1|id)", data, related={"id": bvc.Pedigree(pedigree)})
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::bvc.BvcWarning")
+@pytest.mark.parametrize(
+    "name", ["sleepstudy", "bcg", "orthodont_variance_by_group", "gcsemv_missing_trait", "cbpp", "pedigree"]
+)
+def test_reweighting_agrees_with_refits_for_every_kind_of_model(name):
+    cases = families.case_model if name == "cbpp" else structure_cases.case_model
+    model = animal_model() if name == "pedigree" else cases(name)
+    term = model.components[0]
+    bound = np.quantile(model.sample(seed=3).draws("variance", term), 0.9)
+    result = bvc.sensitivity(model, ask={"small": f"`{term}` < {bound}"}, seed=1)
+    assert (result.priors["method"] == "reweighted").sum() >= 3
+    for prior, row in result.answers.loc["small"].iterrows():
+        choice, draws = result._runs.choices[prior], 250 if prior == "Reference()" else 2500
+        refit = model.sample(choice.prior, fixed_prior=choice.fixed_prior, seed=2, draws=draws)
+        error = np.hypot(row["mc_error"], 0.25 / np.sqrt(draws))
+        assert abs(refit.probability("variance", term, below=bound) - row["probability"]) < 4.5 * error, prior
+    refit = model.sample({term: priors.SdBelow(result.tipping["limit"]["small", term])}, seed=2)
+    assert refit.probability("variance", term, below=bound) == pytest.approx(0.95, abs=0.018)
+
+
+def test_the_reference_weights_are_those_of_its_density_on_unbalanced_data():
+    data = bvc.datasets.load("sleepstudy").iloc[:80].sample(45, random_state=1)
+    post = bvc.Model("reaction ~ days + (days|subject)", data).sample(seed=1, draws=500)
+    pool, density, some = Pool((post,)), density_beside(post, "reference", None), slice(None, None, 8)
+    exact = pool.log_prior(density, some) - pool.log_prior(post._backing.density, some)
+    assert np.abs(normalised(log_ratios(pool, density)[some]) - normalised(exact)).sum() < 0.05
+    assert np.abs(normalised(exact) - 1 / len(exact)).sum() > 0.3

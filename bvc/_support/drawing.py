@@ -127,7 +127,8 @@ def densities(
         for number, (name, values) in enumerate(curves.items()):
             x, y = density_of(np.ravel(values), low, high)
             colour = COLOURS[number % len(COLOURS)]
-            axis.plot(x, y, _DASHES[number % len(_DASHES)], color=colour, lw=1.5, label=label(name, 40, 2))
+            dashes = _DASHES[(number + number // len(COLOURS)) % len(_DASHES)]
+            axis.plot(x, y, dashes, color=colour, lw=1.5, label=label(name, 40, 2))
             if level is not None:
                 lower, median, upper = np.quantile(values, [(1 - level) / 2, 0.5, (1 + level) / 2])
                 axis.fill_between(x, y, where=(x >= lower) & (x <= upper), color=colour, alpha=0.2, lw=0)
@@ -144,6 +145,8 @@ def densities(
         outside = axes[0].figure.get_layout_engine() is not None
         holder, place = (axes[0].figure, "outside lower center") if outside else (axes[0], "best")
         names = [line.get_label() for line in lines]
+        if outside and is_own_figure(ax):  # the legend takes room of its own
+            holder.set_figheight(holder.get_figheight() + 0.22 * ((len(lines) - 1) // 3))
         holder.legend(lines, names, loc=place, ncols=3 if outside else 1, frameon=False, fontsize=9)
     return axes
 

@@ -71,8 +71,8 @@ def sensitivity(
         The first is the baseline, but a single one is compared with Neutral(). By default Neutral, BoxTiao,
         Reference where it applies, Hill, HalfT, HalfNormal and Uniform; and, if the model has correlations,
         Neutral with LKJ(2) and with LKJ(0.5) on them. A binomial or Poisson response has a half-Cauchy and
-        Exponential in place of BoxTiao, Reference and HalfT. One that is improper here, or has no meaning
-        for this model, is listed with its reason.
+        Exponential in place of BoxTiao, Reference and HalfT, and also wider priors on its coefficients. One
+        that is improper here, or has no meaning for this model, is listed with its reason.
     ask : str, callable, or mapping of name to either, optional
         The questions. Each is a function as in `Posterior.derive`, such as ``"days"``, or an inequality in
         one, such as ``"100 * sqrt(total) / mean < 8"``.
@@ -138,7 +138,7 @@ def sensitivity_of(inquiry: Inquiry, priors: Priors = None, executor: Executor |
     first = as_prior(inquiry.prior) if inquiry.posterior else inquiry.prior
     choices = chosen(model, first, priors, inquiry.sampling.get("fixed_prior"))
     with muted() as said, serial_blas():
-        runs = run(inquiry, choices, executor)
+        runs = run(inquiry, choices, priors is None, executor)
         cautions = _cautions(model, runs)
         conflict = _conflict(runs)
         of_baseline = conflict[

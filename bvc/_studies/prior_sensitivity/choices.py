@@ -5,7 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
-from bvc._bayes.priors.spelling import FixedPriorLike, PriorLike, as_prior
+from bvc._bayes.priors.density import Density
+from bvc._bayes.priors.spelling import FixedPriorLike, PriorLike, as_fixed_priors, as_prior
 from bvc._model import Model
 from bvc._support.errors import BvcError, PriorError
 from bvc.priors import (
@@ -17,6 +18,7 @@ from bvc.priors import (
     HalfT,
     Hill,
     Neutral,
+    Normal,
     Prior,
     Reference,
     Uniform,
@@ -30,8 +32,11 @@ _ON_VARIANCES = (Neutral(), BoxTiao(), Reference(), Hill(), HalfT(), HalfNormal(
 _ON_LINK_VARIANCES = (Neutral(), HalfT(df=1), Exponential(), HalfNormal(), Hill(), Uniform())
 # One on each side of the uniform prior: the first favours correlations near 0, the second near -1 and 1.
 _ON_CORRELATIONS = (LKJ(2), LKJ(0.5))
-WITHOUT_FIXED_PRIOR = "no prior stated on the coefficients"
-WITHOUT_ANY = "no prior stated at all"
+STATED = "the stated prior"
+WITHOUT_FIXED_PRIOR = "the default on the coefficients"
+WITHOUT_ANY = "the default throughout"
+WIDER_COEFFICIENTS = "a wider prior on the coefficients"
+_WIDER = 4
 
 
 class Choice(NamedTuple):
@@ -53,7 +58,9 @@ def chosen(model: Model, first: PriorLike, priors: Priors, fixed_prior: FixedPri
     """The baseline leads: `first` if it is given, else the first of several priors, else the default."""
     is_several = isinstance(priors, Iterable) and not isinstance(priors, str)
     leading = [first] if first is not None or not is_several else []
-    named = {name_of(prior): prior for prior in map(as_prior, leading)}
+    named = {
+        STATED if isinstance(each, ByComponent) else name_of(each): each for each in map(as_prior, leading)
+    }
     if isinstance(priors, Mapping):
         given = {str(name): as_prior(prior) for name, prior in priors.items()}
         if given and set(given) <= set(model.components):
@@ -74,6 +81,8 @@ def chosen(model: Model, first: PriorLike, priors: Priors, fixed_prior: FixedPri
 
 def _default_set(model: Model) -> tuple[Prior | LKJ, ...]:
     quantities = model._facts.quantities
+    if not model.components:
+        return ()
     on_variances = _ON_LINK_VARIANCES if quantities.link else _ON_VARIANCES
     return (*on_variances, *_ON_CORRELATIONS * ("correlation" in quantities.kinds))
 
@@ -88,3 +97,15 @@ def absences(choices: Mapping[str, Choice], baseline: Choice) -> dict[str, Choic
     if baseline.fixed_prior and is_stated:
         absent[WITHOUT_ANY] = Choice(Neutral(), None, is_ours=True)
     return absent
+
+
+def wider_coefficients(baseline: Choice, density: Density) -> dict[str, Choice]:
+    """A family's default priors on the coefficients are proper, and under separation they decide."""
+    wider = {
+        each.name: Normal(each.law.location, _WIDER * each.law.scale)
+        for each in density.statements
+        # The intercept's default is at the other columns' means, which `fixed_prior` cannot say.
+        if each.kind == "coefficient" and each.law and not each.is_stated and len(each.places) == 1
+    }
+    fixed_prior: Any = as_fixed_priors(baseline.fixed_prior) | wider
+    return {WIDER_COEFFICIENTS: Choice(baseline.prior, fixed_prior, is_ours=True)} if wider else {}

@@ -18,6 +18,8 @@ from bvc._support.arrays import Array
 from bvc._support.display import POINTS, digits_for, number, ordered_index, percent
 from bvc._support.errors import BvcError, listing, muted
 
+# A prior that moves a probability this far has decided, even if it stops right at the threshold.
+_WIDE = 0.2
 _MORE_DRAWS = "More draws would settle that."
 
 
@@ -76,7 +78,10 @@ def _on_an_event(
     worst, is_open = int(margins.argmin()), np.abs(margins) <= ERRORS * errors
     lowest, highest = percent(chances.min()), percent(chances.max())
     extent = f"is {lowest}" if lowest == highest else f"runs from {lowest} to {highest}"
-    if ((margins < 0) & ~is_open).any() and ((margins > 0) & ~is_open).any():
+    is_wide = np.ptp(chances) > _WIDE + ERRORS * errors.max()
+    is_split = ((margins < 0) & ~is_open).any() and ((margins > 0) & ~is_open).any()
+    if is_split or (is_open.any() and is_wide):
+        worst = worst or int(np.abs(margins).argmax())  # the baseline itself may be the one that is near
         other = f"{_beside(chances[worst], threshold)} under {priors[worst]}"
         words = (
             f"The prior decides. The probability is {_beside(chances[0], threshold)} under the baseline and "
@@ -99,7 +104,12 @@ def _on_an_event(
             f"It is not shown under any prior: the probability {extent}, and {needed} is needed. That "
             "does not show that it fails."
         )
-    return "robust", holds, priors[worst], words
+    return (
+        "robust",
+        holds,
+        priors[worst],
+        words + " The probability itself depends much on the prior." * bool(is_wide),
+    )
 
 
 def _beside(chance: float, threshold: float) -> str:

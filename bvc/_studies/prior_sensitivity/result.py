@@ -128,7 +128,9 @@ class Sensitivity(Displayed):
         scale = self.table.attrs.get("scale")
         quantity = quantity or ("tipping" if len(self.curves) else "icc" if scale == "response" else "sd")
         if quantity == "prior":
-            return charts.prior_and_posterior(ax, live_of(self.posteriors[self.baseline]))
+            return charts.prior_and_posterior(
+                ax, live_of(self.posteriors[self.baseline]), live_of(self._runs.data_alone)
+            )
         if quantity in ("tipping", "answers") and not len(self.answers):
             raise BvcError(f'The {quantity} plot needs a question, as in ask="sqrt(total) < 5".')
         if quantity == "answers":
@@ -162,16 +164,14 @@ class Sensitivity(Displayed):
     def _lines(self) -> list[tuple[str, str]]:
         baseline = self.posteriors[self.baseline]
         lines = [line for line in baseline._description() if line[0] not in ("Prior", "Sampler")]
-        for name in self._runs.choices:
+        ours = [name for name, choice in list(self._runs.choices.items())[1:] if choice.is_ours]
+        for name in (name for name in self._runs.choices if name not in ours):
             values = self._runs.densities[name].description
-            lines.append(
-                (
-                    "Baseline" if name == self.baseline else "Priors",
-                    name if values == name else f"{name}: {values}",
-                )
-            )
+            text = values if values.startswith(name) else f"{name}: {values}"
+            lines.append(("Baseline" if name == self.baseline else "Priors", text))
+        lines += [("Priors", ", ".join(ours))] * bool(ours)
         scales = scale_lines(baseline._quantities.link, [self._inquiry.scale])
-        shown = " and ".join(self._shown_quantities().values())
+        shown = " and ".join(self._shown_quantities().values()) or "coefficients"
         return [
             *lines,
             ("Seed", str(baseline.seed)),
@@ -193,15 +193,24 @@ class Sensitivity(Displayed):
         by_component = np.arange(len(points)).reshape(len(self.posteriors), -1).T.ravel()
         verdicts = self.verdicts.drop(index="sd", level="quantity", errors="ignore")
         if COEFFICIENT in verdicts.index.unique(0):
-            quantities, names = (verdicts.index.get_level_values(at) for at in (0, 1))
-            verdicts = verdicts[(quantities != COEFFICIENT) | names.isin(self._shown_coefficients())]
+            kinds, names = (verdicts.index.get_level_values(at) for at in (0, 1))
+            verdicts = verdicts[(kinds != COEFFICIENT) | names.isin(self._shown_coefficients())]
         shown = verdicts[["verdict"]].assign(
             shift=verdicts["shift"].map("{:+.2f}".format),
             prior=verdicts["prior"].map(lambda name: name if len(name) <= 20 else name[:19] + "~"),
         )
         if verdicts["power_scaling"].notna().any():
             shown["power_scaling"] = verdicts["power_scaling"].map("{:.3f}".format)
-        return [*by_quantity(points.iloc[by_component], list(self._shown_quantities())), shown]
+        # A coefficient that no prior moves needs no table.
+        moved = verdicts.index[verdicts["verdict"] == "sensitive"]
+        points = points.iloc[by_component]
+        points = points[
+            (points.index.get_level_values(0) != COEFFICIENT) | points.index.droplevel(2).isin(moved)
+        ]
+        quantities = [
+            name for name in (*self._shown_quantities(), COEFFICIENT) if name in points.index.unique(0)
+        ]
+        return [*(by_quantity(points, quantities) if quantities else []), shown]
 
     def _answer_table(self, question: str) -> pd.DataFrame:
         answers = self.answers.loc[question].rename_axis(index=None, columns=question)
@@ -221,7 +230,9 @@ class Sensitivity(Displayed):
             words if prior == self.baseline else f"Under {prior}: {words}"
             for (prior, _), words in self.conflict["words"].items()
         ]
-        warnings = [each for each in self.warnings if not any(words in str(each) for words in conflicts)]
+        # The warning of a conflict starts as its check does.
+        starts = tuple(words.partition(" (p")[0] for words in conflicts)
+        warnings = [each for each in self.warnings if not str(each).startswith(starts)]
         return [
             *conflicts,
             RULE,

@@ -15,7 +15,7 @@ from bvc._bayes.results.posterior import Posterior
 from bvc._bayes.reweighting.densities import density_beside, log_ratios
 from bvc._bayes.reweighting.pool import Pool, Weighting, live_of
 from bvc._model import Model
-from bvc._studies.prior_sensitivity.choices import Choice, absences
+from bvc._studies.prior_sensitivity.choices import Choice, absences, wider_coefficients
 from bvc._studies.prior_sensitivity.inquiry import Inquiry
 from bvc._support.arrays import Array
 from bvc._support.errors import DataError, MethodError, PriorError, muted
@@ -24,7 +24,7 @@ from bvc.priors import Neutral, Reference, Uniform
 
 REFUSALS = (PriorError, MethodError, DataError)  # rows that tie exactly suit only some priors
 # The weights must be worth this part of one posterior's draws. A prior that is slow to sample needs less.
-_LEAST_SHARE, _LEAST_SHARE_IF_COSTLY = 0.2, 0.03
+LEAST_SHARE, _LEAST_SHARE_IF_COSTLY = 0.2, 0.03
 
 
 class Weighted(NamedTuple):
@@ -77,6 +77,16 @@ class Runs:
         """Its name."""
         return next(iter(self.choices))
 
+    @property
+    def data_alone(self) -> Posterior:
+        """The posterior with no stated prior at all, or the nearest to that."""
+        plain = (
+            post
+            for name, post in self.sampled.items()
+            if self.choices[name].prior == Neutral() and not self.choices[name].fixed_prior
+        )
+        return next(plain, self.default or self.sampled[self.baseline])
+
     @functools.cached_property
     def groups(self) -> list[Weighted]:
         """Each prior is in one of them."""
@@ -119,7 +129,7 @@ class Runs:
             return None
         weighting, share = (
             self.pool.weighting(logs),
-            _LEAST_SHARE_IF_COSTLY if density.is_costly else _LEAST_SHARE,
+            _LEAST_SHARE_IF_COSTLY if density.is_costly else LEAST_SHARE,
         )
         return weighting if weighting.is_good(share * self.pool.counts[0]) else None
 
@@ -153,13 +163,17 @@ class Posteriors(Mapping[str, Posterior]):
         return f"<Posteriors under {', '.join(self)}>"
 
 
-def run(inquiry: Inquiry, choices: dict[str, Choice], executor: Executor | None) -> Runs:
+def run(
+    inquiry: Inquiry, choices: dict[str, Choice], is_default_set: bool, executor: Executor | None
+) -> Runs:
     """The baseline is the first prior that gives a posterior."""
     runs = _with_baseline(inquiry, choices)
     post, progress = runs.sampled[runs.baseline], inquiry.sampling.get("progress", True)
-    for name, choice in absences(choices, choices[runs.baseline]).items():
+    baseline, density = choices[runs.baseline], live_of(post).density
+    added = absences(choices, baseline) | (wider_coefficients(baseline, density) if is_default_set else {})
+    for name, choice in added.items():
         runs.choices.setdefault(name, choice)
-    runs.densities[runs.baseline] = live_of(post).density
+    runs.densities[runs.baseline] = density
     for name, choice in list(runs.choices.items())[1:]:
         try:
             runs.densities[name] = density_beside(post, choice.prior, choice.fixed_prior)

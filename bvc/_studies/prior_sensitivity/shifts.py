@@ -100,7 +100,7 @@ def shifts_from_first(points: Array) -> Array:
 
 
 def move_in_words(name: str, before: Array, after: Array, point: int) -> str:
-    """As in "under Hill(), the median moves from 0.7 to 1.7"."""
+    """As in "Hill(df=1) moves the median from 0.7 to 1.7"."""
     moved, digits = ("median", "lower limit", "upper limit")[point], digits_for(before[point], np.ptp(before))
     return f"{name} moves the {moved} from {number(before[point], digits)} to {number(after[point], digits)}"
 

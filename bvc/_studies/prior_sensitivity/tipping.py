@@ -16,7 +16,7 @@ from bvc._bayes.reweighting.pool import Pool, live_of
 from bvc._quantities.questions import ANSWER, answers_from
 from bvc._studies.prior_sensitivity.choices import Choice
 from bvc._studies.prior_sensitivity.inquiry import Inquiry
-from bvc._studies.prior_sensitivity.runs import REFUSALS, Runs, refit
+from bvc._studies.prior_sensitivity.runs import LEAST_SHARE, REFUSALS, Runs, refit
 from bvc._support.arrays import Array
 from bvc._support.display import number, ordered_index
 from bvc._support.importance import effective_size, normalised
@@ -26,7 +26,7 @@ ERRORS = 2.0  # a difference of more Monte Carlo errors than this counts as real
 _SCALES_IN_A_LIMIT = float(special.ndtri(0.975))
 _STEP = 10 ** (1 / 6)
 _MOST_STEPS = 96
-_LEAST_SHARE = 0.03  # of one posterior's draws, which the weights at each limit must be worth
+_LEAST_SHARE_ON_A_CURVE = 0.03  # of one posterior's draws, which the weights at each limit must be worth
 _MOST_REFITS = 8
 _CLEAR_OF_CONFLICT = 0.1
 _COLUMNS = ["limit", "holds", "is_approximate", "conflict_p", "tightest", "widest", "words"]
@@ -54,6 +54,7 @@ class Curve:
     limits: Array = field(init=False)
     weights: Array = field(init=False)
     outcomes: dict[str, Array] = field(init=False)
+    chances: dict[str, tuple[Array, Array]] = field(init=False)  # with their errors
 
     def trace(self) -> None:
         """A tighter limit only tilts the weights of the widest, which are therefore the ones to check."""
@@ -84,7 +85,7 @@ class Curve:
         """Whether these are worth enough draws."""
         return bool(
             effective_size(weights)
-            >= max(_LEAST_SHARE * self.pool.counts[0], min(50, self.pool.counts[0] / 4))
+            >= max(_LEAST_SHARE_ON_A_CURVE * self.pool.counts[0], min(50, self.pool.counts[0] / 4))
         )
 
     def sample_at(self, limit: float) -> bool:
@@ -99,8 +100,7 @@ class Curve:
 
     def conflict_at(self, limits: Array) -> Array:
         """The p of the conflict check, where a limit is too tight for the data; else 1."""
-        post = self.runs.default or self.runs.sampled[self.runs.baseline]
-        sds = np.sqrt(post.draws("variance", self.term)).ravel()
+        sds = self.runs.data_alone.draws("sd", self.term).ravel()
         above = 2 * special.ndtr(-_SCALES_IN_A_LIMIT * sds / np.asarray(limits)[..., None]).mean(axis=-1)
         return np.minimum(2 * above, 1.0)
 
@@ -149,14 +149,16 @@ def _sides(gaps: Array, errors: Array) -> Array:
 
 def _curve(inquiry: Inquiry, runs: Runs, term: str, flat_limit: float) -> Curve | None:
     post, baseline = runs.sampled[runs.baseline], runs.choices[runs.baseline]
-    typical = np.sqrt(np.median((runs.default or post).draws("variance", term)))
+    typical = np.sqrt(np.median(runs.data_alone.draws("variance", term)))
     widest = float(f"{max(flat_limit, 10 * typical):.1g}")
     try:
         density = density_beside(post, _with_limit(baseline.prior, term, widest), baseline.fixed_prior)
     except REFUSALS:
         return None
     curve, pool = Curve(inquiry, runs, term, widest, density, runs.pool), runs.pool
-    is_covered = runs.default and pool.weighting(pool.log_ratios(density)).is_good(0.2 * pool.counts[0])
+    is_covered = runs.default and pool.weighting(pool.log_ratios(density)).is_good(
+        LEAST_SHARE * pool.counts[0]
+    )
     if not (is_covered or curve.sample_at(widest)):
         return None
     curve.trace()
@@ -164,9 +166,12 @@ def _curve(inquiry: Inquiry, runs: Runs, term: str, flat_limit: float) -> Curve 
         curve.refits < _MOST_REFITS and curve.may_tip_further() and curve.sample_at(curve.limits[-1] / _STEP)
     ):
         curve.trace()
-    for name in curve.chances:  # a sharp posterior can pass between two steps
+    for name in curve.chances:  # a tipping point needs more draws than the rest of its curve
         crossing = curve.crossing(name)
-        if crossing and not curve.reaches(curve.weights_at(crossing[0])) and curve.sample_at(crossing[0]):
+        is_thin = (
+            crossing and effective_size(curve.weights_at(crossing[0])) < LEAST_SHARE * curve.pool.counts[0]
+        )
+        if crossing and is_thin and curve.sample_at(crossing[0]):
             curve.trace()
     return curve
 
@@ -175,8 +180,7 @@ def tipping_tables(inquiry: Inquiry, runs: Runs) -> tuple[pd.DataFrame, pd.DataF
     """`Sensitivity.tipping` and `Sensitivity.curves`."""
     post, curves = runs.sampled[runs.baseline], []
     if inquiry.questions and post._quantities.terms:
-        flat = live_of(post)
-        statements = Uniform()._density(flat.design).statements
+        statements = Uniform()._density(live_of(post).design).statements
         limits = {each.name: each.law.scale for each in statements if each.law}
         curves = [
             each for term in post._quantities.terms if (each := _curve(inquiry, runs, term, limits[term]))
