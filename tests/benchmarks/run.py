@@ -24,6 +24,7 @@ SECTIONS = {
     "binary_rows": "families",
     "icc": "speed",
     "moments": "moment_methods",
+    "waits": "waits",
     "startup": "startup",
     "sensitivity": "startup",
     "sensitivity_cost": "sensitivity_cost",
