@@ -26,6 +26,8 @@ _AT_THE_EDGE = 1e-7  # of the function's own range within the region, or of its 
 # A positive function is searched in its log, which levels off this far from its usual size.
 _KNEE = 0.02
 _STEP, _ROUNDING = 1e-5, 1e-14
+# Of a limit, as a share of its distance from the estimate. The last digits take half of the evaluations.
+_TOLERANCE, _TOLERANCE_OF_INTEGRALS = 1e-9, 1e-5
 _PROBES = 200
 _ENDLESS = 1e100  # stands for infinity in a search
 _MOST_BOXES, _MOST_RETRIES = 12, 4
@@ -95,6 +97,7 @@ class Region:
         self._nearest: dict[object, _Extreme] = {}
         self._farthest: dict[object, _Extreme] = {}
         self._has_higher_peak = False
+        self._tolerance = _TOLERANCE if surface.likelihood.is_linear else _TOLERANCE_OF_INTEGRALS
 
     def span(self, function: OfPoints, bounds: tuple[float, float], key: object) -> Span:
         """Of a smooth function with this range. It is remembered under `key`."""
@@ -306,7 +309,7 @@ class Region:
                     "fun": lambda trial: room(trial)[0],
                     "jac": lambda trial: room(trial)[1],
                 },
-                options={"ftol": max(1e-9, rounding), "maxiter": 80},
+                options={"ftol": max(self._tolerance, rounding), "maxiter": 80},
             )
             place = np.nan_to_num(solution.x)
             is_inside, is_held = room(place)[0] > -1e-5, np.abs(place - middle).max() > 0.999 * half_width

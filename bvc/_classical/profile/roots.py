@@ -8,12 +8,14 @@ from __future__ import annotations
 
 import numpy as np
 
+from bvc._classical.maximise.information import likelihood_information
 from bvc._likelihood.objective import Likelihood
 from bvc._support import covariances
 from bvc._support.arrays import Array
 
 _LARGEST_COORDINATE = 100.0
 _STEP = 1e-5
+_FEW_REALS = 60  # the observed information takes two evaluations for each
 _INFINITE = 0.9  # of the largest entry
 
 
@@ -52,6 +54,8 @@ class RootSurface:
         bending = (
             np.reshape(bending, (len(steps),) * 2) - self._chained(self.centre, point.gradient)
         ) / _STEP
+        if 0 < likelihood.reals <= _FEW_REALS:  # only this ties the coefficients to the variances
+            curvature = 2 * likelihood_information(likelihood, values, "observed")
         self.hessian = 2 * np.eye(len(self.centre))
         self.hessian[: len(steps), : len(steps)] = slopes @ curvature @ slopes.T + (bending + bending.T) / 2
 
