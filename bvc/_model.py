@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
 from concurrent.futures import Executor
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
@@ -32,6 +32,9 @@ from bvc._facts import ModelFacts
 from bvc._quantities.scales import targets_on
 from bvc._support.display import Displayed
 from bvc._support.errors import BvcError, BvcWarning, emit
+
+if TYPE_CHECKING:
+    from bvc._bayes.evidence.result import BayesFactor
 
 
 class Model(Displayed):
@@ -200,9 +203,11 @@ class Model(Displayed):
         chains : int, default 4
         seed : int, optional
             The same seed gives the same draws, whatever the threads or executor.
-        effects, predictive, log_likelihood : bool, default False
-            Put the draws of the random effects, the posterior predictive draws, or the pointwise
-            log-likelihood (given the effects) in `Posterior.idata`.
+        effects, predictive : bool, default False
+            Put the draws of the random effects, or the posterior predictive draws, in `Posterior.idata`.
+        log_likelihood : bool, default False
+            `Posterior.idata` has each row's log density given the other rows, for ``arviz.loo``, unless that
+            is large or slow. True has it at any size, and in a saved file.
         executor : concurrent.futures.Executor or Dask client, optional
             Where the Gibbs chains run; by default on threads.
         progress : bool, default True
@@ -227,8 +232,52 @@ class Model(Displayed):
         emit(post.warnings[len(self.warnings) :])
         return post
 
+    def bayes_factor(
+        self,
+        term: str,
+        prior: PriorLike = None,
+        seed: int | None = None,
+        *,
+        fixed_prior: FixedPriorLike = None,
+    ) -> BayesFactor:
+        """Weigh the evidence for a random term against its absence.
+
+        Parameters
+        ----------
+        term : str
+            A grouping, such as "lab", for all the effects of its term; or one effect, such as "days|subject"
+            or "Intercept|subject". Their covariances go with them.
+        prior : Prior, str or mapping, optional
+            It must be proper on what is tested. The default, also for what a mapping leaves out, is
+            ``UniformShrinkage()``, or for a binomial or Poisson response ``HalfT()``.
+        seed : int, optional
+        fixed_prior : Normal, str or mapping, optional
+            As in `sample`. Both models share it.
+
+        Returns
+        -------
+        BayesFactor
+            With `log`, `value`, the Monte Carlo `error` of the log, and a `table` that also has them for a
+            prior whose variance is ten times smaller and larger.
+
+        Raises
+        ------
+        PriorError
+            If the prior is improper on what is tested.
+        """
+        from bvc._bayes.evidence.factor import bayes_factor  # it loads numba
+
+        result = bayes_factor(self._design, term, prior, fixed_prior, seed)
+        emit(result.warnings[len(self.warnings) :])
+        return result
+
     def to_pymc(
-        self, prior: PriorLike = None, *, fixed_prior: FixedPriorLike = None, marginal: bool = False
+        self,
+        prior: PriorLike = None,
+        *,
+        fixed_prior: FixedPriorLike = None,
+        marginal: bool = False,
+        likelihood: bool = True,
     ) -> Any:
         """Write the model in PyMC, to extend and sample there.
 
@@ -240,19 +289,21 @@ class Model(Displayed):
             except in the marginal form.
         marginal : bool, default False
             Integrate the random effects out. That form has no funnel, and no observed variable.
+        likelihood : bool, default True
+            False leaves `y` out, so that you can attach a likelihood of your own to `mu`. It must use the
+            residual's `variance`, unless every prior is proper.
 
         Returns
         -------
         pymc.Model
-            With `variance`, `share`, `ratio`, `icc`, `beta`, each ``u_<term>``, and the observed `y`.
+            With `variance`, `share`, `ratio`, `icc`, `beta`, each ``u_<term>``, each row's mean `mu`, and
+            the observed `y`.
         """
         density, _ = sampling.proper_density(self._design, prior, fixed_prior)
         sampling.refuse_large_reference(self._design, density)
-        from bvc._bayes.pymc.model import render, start_of
+        from bvc._bayes.pymc.model import to_extend
 
-        start, cautions = start_of(self._design, density, to_sample=False)
-        emit([*density.cautions, *cautions])
-        return render(self._design, density, start, marginal)
+        return to_extend(self._design, density, marginal, likelihood)
 
     def fit(self, method: str = "reml", *, negative: str = "keep", **options: Any) -> Fit:
         """Estimate the components by a classical method.

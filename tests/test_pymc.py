@@ -99,3 +99,49 @@ def test_options_pass_through_and_divergences_are_reported(tmp_path):
         bvc.load(tmp_path / "a.nc").idata.sample_stats["diverging"].sum()
         == post.idata.sample_stats["diverging"].sum()
     )
+
+
+@pytest.mark.parametrize("likelihood", [True, False])
+def test_the_mean_is_named(likelihood):
+    dense = layout("slopes", 2, keep=1.0)
+    model = dense.model().to_pymc(likelihood=likelihood)
+    names = ["mu", "beta", *(f"u_{term}" for term in dense.terms)]
+    mu, beta, *effects = evaluator(model, names)(random_points(model, 1)[0])
+    assert_allclose(mu, dense.X @ beta + sum(Z @ u for Z, u in zip(dense.Z, effects, strict=True)))
+    assert ("y" in model.named_vars) == likelihood == bool(model.observed_RVs)
+
+
+def test_without_its_likelihood_a_model_has_nothing_of_the_data():
+    cells = {"g": list("abcd"), "n": [3, 4, 5, 3], "y": [1.0, 2.5, 2.0, 4.0]}
+    model = bvc.Model.from_cells("y ~ 1 + (1|g)", cells, within_ss=9.0)
+    bare = model.to_pymc(likelihood=False)
+    assert ([each.name for each in bare.potentials], bare.observed_RVs) == (["prior"], [])
+    assert bare.named_vars_to_dims["mu"] == ("cell",)
+    with pytest.raises(bvc.MethodError, match="Leave marginal out"):
+        model.to_pymc(marginal=True, likelihood=False)
+    with pytest.raises(bvc.BvcError, match="True or False"):
+        model.to_pymc(likelihood="student")
+
+
+@pytest.mark.slow
+def test_a_student_t_likelihood_of_the_users_own():
+    """Against a grid, on which each batch's effect is integrated out by the trapezoid rule."""
+    data = table("dyestuff")
+    y = data["yield"].to_numpy(dtype=float, copy=True)
+    y[7] += 600
+    model = bvc.Model("y ~ 1 + (1|batch)", data.assign(y=y))
+    with model.to_pymc(priors.HalfNormal(100), likelihood=False) as robust:
+        sd = pm.math.sqrt(robust["variance"][-1])
+        pm.StudentT("y", nu=4, mu=robust["mu"], sigma=sd, observed=y, dims="observation")
+        idata = pm.sample(1500, tune=600, chains=2, cores=1, target_accept=0.95, random_seed=1)
+
+    between, within = np.arange(2.5, 350, 5.0), np.arange(20, 120, 2.0)
+    means, levels = np.arange(1300, 1750, 5.0), np.arange(1200, 1850, 2.5)
+    rows = stats.t.pdf(y[:, None, None], 4, levels[:, None], within)
+    batches = np.array([rows[data["batch"] == name].prod(axis=0) for name in data["batch"].unique()])
+    effects = stats.norm.pdf(levels, means[:, None], between[:, None, None])
+    weights = np.prod([effects @ each for each in batches], axis=0).sum(axis=1)
+    weights *= np.outer(stats.norm.pdf(between, scale=100), stats.norm.pdf(within, scale=100))
+    sds = np.sqrt(idata.posterior["variance"].to_numpy())
+    assert_mean(sds[..., 0], weights.sum(axis=1) @ between / weights.sum())
+    assert_mean(sds[..., 1], weights.sum(axis=0) @ within / weights.sum())

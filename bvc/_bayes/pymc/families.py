@@ -16,8 +16,10 @@ from bvc._quantities.scales import row_loadings
 from bvc._structures.families.row_spread import RowSpread
 
 
-def observe_events(design: Design, beta: Any, effects: list[Any], variances: Any, by_row: bool) -> Any:
-    """Add the likelihood, and return the parameters with the link's variance in the residual's place.
+def observe_events(
+    design: Design, beta: Any, effects: list[Any], variances: Any, by_row: bool, observes: bool
+) -> Any:
+    """Add `y` if it `observes`. Returns the parameters, with the link's variance in the residual's place.
 
     Without `by_row` equal rows are added up, which gives the same posterior faster.
     """
@@ -28,7 +30,8 @@ def observe_events(design: Design, beta: Any, effects: list[Any], variances: Any
         assert rows.trials is not None
         pm.modelcontext(None).add_coord("observation", np.arange(len(rows.response)))
         given = {"observed": rows.response.astype(np.int64), "dims": "observation"}
-        family.observe_in_pymc("y", eta[distinct.merged], rows.trials, **given)
+        if observes:
+            family.observe_in_pymc("y", eta[distinct.merged], rows.trials, **given)
     else:
         pm.Potential("likelihood", pt.sum(family.log_kernel_in_pymc(eta, distinct.events, distinct.trials)))
     spread = RowSpread(

@@ -25,7 +25,7 @@ from bvc._likelihood.families.likelihood import IntegratedFamily
 from bvc._likelihood.system import CoefficientRows
 from bvc._quantities.totals import quantities_of
 from bvc._support.arrays import Array, dense
-from bvc._support.errors import BvcWarning, ConvergenceWarning, MethodError
+from bvc._support.errors import BvcError, BvcWarning, ConvergenceWarning, MethodError, emit
 
 arviz()  # before PyMC imports it, so that its notice on import is filtered
 
@@ -67,10 +67,28 @@ def start_of(design: Design, density: Density, to_sample: bool) -> tuple[Array, 
     return design.parameters.constrain(modes[0].centre), tuple(cautions)
 
 
-def render(design: Design, density: Density, start: Array, marginal: bool, by_row: bool = True) -> Any:
+def to_extend(design: Design, density: Density, marginal: bool, likelihood: bool) -> Any:
+    """`Model.to_pymc`."""
+    for name, value in (("marginal", marginal), ("likelihood", likelihood)):
+        if not isinstance(value, bool | np.bool_):
+            raise BvcError(f"{name} must be True or False, not {value!r}.")
+    if marginal and not likelihood:
+        raise MethodError(
+            "marginal=True integrates the effects out of bvc's own likelihood, so it cannot go with "
+            "likelihood=False. Leave marginal out."
+        )
+    start, cautions = start_of(design, density, to_sample=False)
+    emit([*density.cautions, *cautions])
+    return render(design, density, start, marginal, observes=likelihood)
+
+
+def render(
+    design: Design, density: Density, start: Array, marginal: bool, by_row: bool = True, observes: bool = True
+) -> Any:
     """The free variables are in scaled units and are zero at `start`; the named quantities are the user's.
 
     Without `by_row` the likelihood is written on the cell means, which gives the same posterior faster.
+    A model that `observes` nothing ends at the mean `mu`.
     """
     quantities, prior = quantities_of(design), density.coefficients
     if marginal:
@@ -85,7 +103,7 @@ def render(design: Design, density: Density, start: Array, marginal: bool, by_ro
         log_reference = _log_reference(design, integrated) if density.is_reference else None
         scaled = priors.variances(Coordinates(design.parameters, density, start), log_reference, is_proper)
         if design.formula.family:
-            _name_quantities(design, _add_events(design, prior, scaled, start, by_row))
+            _name_quantities(design, _add_events(design, prior, scaled, start, by_row, observes))
             return model
         _name_quantities(design, design.parameters.to_user(scaled))
         if marginal:
@@ -97,14 +115,14 @@ def render(design: Design, density: Density, start: Array, marginal: bool, by_ro
             beta = priors.coefficients(design, prior, is_proper)
             named = _name_coefficients(design, beta)
         if by_row and design.rows is not None:
-            observed.observe_rows(design, named, effects, scaled)
+            observed.observe_rows(design, named, effects, scaled, observes)
         else:
-            observed.observe_cells(design, beta, effects, scaled)
+            observed.observe_cells(design, beta, effects, scaled, observes)
     return model
 
 
 def _add_events(
-    design: Design, prior: CoefficientRows | None, variances: Any, start: Array, by_row: bool
+    design: Design, prior: CoefficientRows | None, variances: Any, start: Array, by_row: bool, observes: bool
 ) -> Any:
     """The effects, the coefficients and the likelihood of a binomial or Poisson response."""
     likelihood = IntegratedFamily(design, prior)
@@ -119,7 +137,7 @@ def _add_events(
             design, replace(prior, values=-(prior.rows @ shift), centre=prior.centre + shift), True
         )
         _name_coefficients(design, beta)
-    return families.observe_events(design, beta, effects, variances, by_row)
+    return families.observe_events(design, beta, effects, variances, by_row, observes)
 
 
 def _log_reference(design: Design, integrated: Marginal | None) -> Callable[[Any], Any]:

@@ -1,4 +1,4 @@
-"""The observed `y` of a normal model."""
+"""The mean `mu` of a normal model and, if it `observes`, its `y`."""
 
 from __future__ import annotations
 
@@ -17,29 +17,32 @@ from bvc._design.rows.observations import own_rows, require_rows
 from bvc._support.arrays import Array, indicators
 
 
-def observe_rows(design: Design, beta: Any, effects: list[Any], variances: Any) -> None:
+def observe_rows(design: Design, beta: Any, effects: list[Any], variances: Any, observes: bool) -> None:
     """`beta` is in the user's units, and the rest in scaled ones."""
-    rows, own, parameters = require_rows(design), own_rows(design), design.parameters
+    rows, coded, parameters = require_rows(design), own_rows(design), design.parameters
     means, first = [], 0
     for number, trait in enumerate(design.traits):
-        mean = times(own.matrix[:, trait.fixed.kept], beta[first : first + trait.fixed.rank])
+        mean = times(coded.matrix[:, trait.fixed.kept], beta[first : first + trait.fixed.rank])
         for index, (term, values) in enumerate(zip(design.terms, effects, strict=True)):
             # The formula's columns, times the map from the working effects to the formula's.
             to_formula = design.scale * term.within.to_formula[term.within.traits == number]
-            columns, codes = own.columns_of(design, index) @ to_formula, term.codes[rows.cell]
+            columns, codes = coded.columns_of(design, index) @ to_formula, term.codes[rows.cell]
             blocks = [indicators(codes, len(term.members), each) for each in columns.T]
             if term.memberships is not None:
                 blocks = [block @ term.memberships for block in blocks]
             mean += times(sparse.hstack(blocks), values)
         means.append(mean if rows.offset is None else mean + rows.offset)
         first += trait.fixed.rank
+    mu = _name_mean("observation", design, means, len(rows.cell))
+    if not observes:
+        return
     to_user = parameters.to_user(design.to_formula.diagonal()[parameters.residual :])
     residual, by = to_user * variances[parameters.residual :], design.formula.residual_by
     weights = np.ones(len(rows.cell)) if rows.weights is None else rows.weights
-    _observe("observation", design, means, residual, own.codes[by] if by else None, weights, rows.response)
+    _observe("observation", mu, residual, coded.codes[by] if by else None, weights, rows.response)
 
 
-def observe_cells(design: Design, beta: Any, effects: list[Any], variances: Any) -> None:
+def observe_cells(design: Design, beta: Any, effects: list[Any], variances: Any, observes: bool) -> None:
     """The cell means, less any offset, and a potential for the rest. All arguments are in scaled units."""
     groups, residual = design.groups, variances[design.parameters.residual :]
     fitted = times(design.fixed.basis, beta + design.ols)
@@ -54,12 +57,15 @@ def observe_cells(design: Design, beta: Any, effects: list[Any], variances: Any)
     shifts, scales = np.array([(trait.shift, trait.scale) for trait in design.traits]).T
     cells, roots = rows[is_mean], roots[is_mean]
     means = [
-        shift + scale * fitted[own] / roots for shift, scale, own in zip(shifts, scales, cells.T, strict=True)
+        shift + scale * fitted[at] / roots for shift, scale, at in zip(shifts, scales, cells.T, strict=True)
     ]
+    mu = _name_mean("cell", design, means, len(cells))
+    if not observes:
+        return
     observed = np.where(has[is_mean], shifts + scales * response[is_mean] / roots[:, None], np.nan)
     to_user = design.parameters.to_user(design.to_formula.diagonal()[design.parameters.residual :])
     by = group[is_mean] if design.formula.residual_by else None
-    _observe("cell", design, means, to_user / groups.mean_weight * residual, by, roots**2, observed)
+    _observe("cell", mu, to_user / groups.mean_weight * residual, by, roots**2, observed)
 
     if (left := groups.counts - np.bincount(group[is_mean], minlength=len(groups.counts))).any():
         errors = (response[~is_mean] - entries(fitted, rows[~is_mean])) * has[~is_mean]
@@ -68,15 +74,20 @@ def observe_cells(design: Design, beta: Any, effects: list[Any], variances: Any)
         pm.Potential("within_cells", -0.5 * (pt.sum(left * log_determinants) + squares))
 
 
-def _observe(
-    dim: str, design: Design, means: list[Any], residual: Any, by: Array | None, weights: Array, y: Array
-) -> None:
-    """All in the user's units. `residual` has its parameters at a weight of 1, and `by` each row's group."""
+def _name_mean(dim: str, design: Design, means: list[Any], count: int) -> Any:
+    """`mu`, from each trait's mean in the user's units."""
     model = pm.modelcontext(None)
-    model.add_coord(dim, range(len(y)))
+    model.add_coord(dim, range(count))
     if len(means) == 1:
+        return pm.Deterministic("mu", pt.as_tensor_variable(means[0]), dims=dim)
+    model.add_coord("trait", [trait.name for trait in design.traits])
+    return pm.Deterministic("mu", pt.stack(means, axis=1), dims=(dim, "trait"))
+
+
+def _observe(dim: str, mu: Any, residual: Any, by: Array | None, weights: Array, y: Array) -> None:
+    """All in the user's units. `residual` has its parameters at a weight of 1, and `by` each row's group."""
+    if mu.ndim == 1:
         sds = pt.sqrt(residual)[0 if by is None else by] / np.sqrt(weights)
-        pm.Normal("y", means[0], sds, observed=y.ravel(), dims=dim)
+        pm.Normal("y", mu, sds, observed=y.ravel(), dims=dim)
     else:
-        model.add_coord("trait", [trait.name for trait in design.traits])
-        joint_normal("y", pt.stack(means, axis=1), residual, weights, y, (dim, "trait"))
+        joint_normal("y", mu, residual, weights, y, (dim, "trait"))

@@ -1,0 +1,1 @@
+"""Bayes factors for a random term against its absence."""
