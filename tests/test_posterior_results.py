@@ -13,12 +13,13 @@ from dense import assert_mean, layout
 from numpy.testing import assert_allclose, assert_array_equal
 from pandas.testing import assert_frame_equal
 from references import FOLDER, table, usual_model
-from scipy import signal, stats
+from scipy import signal
 
 import bvc
 from bvc._bayes.draws import records as draws_module
 from bvc._bayes.results import arviz_bridge
 from bvc._bayes.results.mixing import _clearly_mixed, mixing_cautions
+from bvc._support.display import ERRORS, POINTS
 
 
 @pytest.fixture(scope="module")
@@ -31,7 +32,7 @@ def post():
 def test_the_summary_is_arvizs(post):
     summary, posterior = post.summary(level=0.9), post.idata.posterior
     assert summary.index.names == ["quantity", "component"]
-    assert list(summary) == ["estimate", "lower", "upper", "mean", "sd", "ess_bulk", "ess_tail", "r_hat"]
+    assert list(summary) == [*POINTS, "mean", "sd", "ess_bulk", "ess_tail", "r_hat", *ERRORS]
     theirs = az.summary(post.idata, var_names=["variance"], round_to="none")
     # ArviZ 1 would take the tails at its own default interval.
     tails = az.ess(post.idata, var_names=["variance"], method="tail", prob=(0.05, 0.95))
@@ -146,17 +147,11 @@ def test_effects_are_summarised_when_too_many_to_keep(name, monkeypatch):
 
 
 def test_log_likelihood_and_loo(post):
-    data, draw = table("blood_ph"), post.idata.posterior.isel(chain=2, draw=17)
-    mean = draw["beta"].item() + draw["u_dam"].sel(dam_level=data["dam"].astype(str).tolist()).to_numpy()
-    mean += (
-        draw["u_dam:sire"]
-        .sel({"dam:sire_level": [f"{d}:{s}" for d, s, _ in data.itertuples(index=False)]})
-        .to_numpy()
+    """test_leaving_out.py holds its values to their definition."""
+    theirs, ours = (
+        each.elpd if hasattr(each, "elpd") else each.elpd_loo for each in (az.loo(post.idata), post.loo())
     )
-    expected = stats.norm.logpdf(data["ph"], mean, np.sqrt(draw["variance"][-1].item()))
-    assert_allclose(post.idata.log_likelihood["y"][2, 17], expected)
-    loo = az.loo(post.idata)
-    assert 10 < (loo.p if hasattr(loo, "p") else loo.p_loo) < 30
+    assert theirs == pytest.approx(ours, abs=0.3)
 
 
 def test_arviz_draws_a_predictive_plot(post):
@@ -256,7 +251,7 @@ def test_version_1_files_stay_readable(name):
     loaded, raw = bvc.load(FOLDER / name), h5py.File(FOLDER / name)["posterior/variance"][:]
     assert (loaded.formula, loaded.prior, loaded.seed) == ("ph ~ 1 + (1|dam/sire)", "Neutral()", 1)
     assert_allclose(loaded.summary().loc["variance", "estimate"].iloc[:3], np.median(raw, axis=(0, 1)))
-    assert loaded.random_effects().shape == (52, 5)
+    assert loaded.random_effects().shape == (52, 8)
     assert isinstance(loaded.warnings[0], bvc.ConvergenceWarning)
     assert "dam:sire: 37 levels" in repr(loaded)
 

@@ -16,6 +16,11 @@ from bvc._support.errors import printable
 WIDTH = 80
 
 POINTS = ["estimate", "lower", "upper"]
+ERRORS = ["mcse_estimate", "mcse_lower", "mcse_upper"]  # their Monte Carlo standard errors
+
+# A digit is known if its unit is this many errors. A new seed then changes the last one about 1 time in 7.
+_ERRORS_IN_A_UNIT = 3.5
+_LARGEST_ROUNDING = 0.1
 
 
 def number(value: Any, digits: int = 4) -> str:
@@ -34,6 +39,30 @@ def number(value: Any, digits: int = 4) -> str:
     if 10.0**digits - 0.5 <= abs(value) < 1e8:
         return f"{value:.0f}"
     return f"{value:#.{digits}g}".replace(".e", "e").removesuffix(".")
+
+
+def known_digits(value: float, error: float) -> str:
+    """A value with this Monte Carlo error, without the digits that a new seed would often change.
+
+    One more is kept where rounding would move the value by over a tenth, and by more than a new seed could.
+    """
+    if not (math.isfinite(value) and 0 < error < math.inf):
+        return number(value)
+    place = math.ceil(math.log10(max(_ERRORS_IN_A_UNIT * error, 1e-14 * abs(value))))
+    if abs(round(value, -place) - value) > max(_LARGEST_ROUNDING * abs(value), _ERRORS_IN_A_UNIT * error):
+        place -= 1
+    rounded = round(float(value), -place) + 0.0  # adding 0 drops the sign of a zero
+    if not rounded:
+        return f"{0:.{-place}f}" if -6 <= place < 0 else "0"
+    if 1e-4 <= abs(rounded) < 1e8:
+        return f"{rounded:.{max(-place, 0)}f}"
+    return f"{rounded:.{int(f'{rounded:e}'.partition('e')[2]) - place}e}"
+
+
+def with_known_digits(table: pd.DataFrame) -> pd.DataFrame:
+    """With each of `POINTS` that has a column among `ERRORS` spelled by `known_digits`."""
+    pairs = [pair for pair in zip(POINTS, ERRORS, strict=True) if set(pair) <= set(table.columns)]
+    return table.assign(**{name: list(map(known_digits, table[name], table[error])) for name, error in pairs})
 
 
 def percent(share: float) -> str:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -11,17 +11,23 @@ import numpy as np
 import pandas as pd
 
 from bvc._bayes.draws.records import Effects
+from bvc._bayes.leaving_out.pointwise import log_likelihood
 from bvc._bayes.priors.density import Density
 from bvc._bayes.results import predictive
 from bvc._bayes.results.outcome import Outcome, dataset, posterior_group
+from bvc._bayes.results.prior_groups import prior_groups
 from bvc._design.composition import At
 from bvc._design.description import describe
 from bvc._design.record import Design
+from bvc._quantities.lines import LevelLines, LineChoice, level_lines
+from bvc._quantities.lookup import term_index
 from bvc._quantities.scales import response_values
 from bvc._support.arrays import Array
 from bvc._support.errors import MethodError
 from bvc._support.files import FileIdentity
+from bvc._support.seeds import seed_sequence
 from bvc._support.threads import serial_blas
+from bvc._tables.frames import as_frame
 
 
 @dataclass(frozen=True)
@@ -35,7 +41,7 @@ class Extras:
     @property
     def needs_effects(self) -> bool:
         """Whether every draw of the effects must be kept."""
-        return self.effects or self.predictive or self.log_likelihood
+        return self.effects or self.predictive
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +69,7 @@ class Live:
     def levels(self) -> dict[str, list[str]]:
         """The labels of the levels, for each component of a term."""
         labels = {term: self.design.level_labels(term) for term in self.design.terms}
-        return {name: own for term, own in labels.items() for name in term.within.names}
+        return {name: texts for term, texts in labels.items() for name in term.within.names}
 
     @property
     def diagonals(self) -> dict[str, Array]:
@@ -73,8 +79,8 @@ class Live:
     @cached_property
     def effects(self) -> Effects:
         """The random effects in the user's units."""
-        found, scale = self.scaled_effects(), self.design.scale
-        return Effects(found.draws * scale, found.stride, found.mean * scale, found.sd * scale)
+        scaled, scale = self.scaled_effects(), self.design.scale
+        return Effects(scaled.draws * scale, scaled.stride, scaled.mean * scale, scaled.sd * scale)
 
     def _split(self, sizes: Iterable[int]) -> list[Array]:
         return np.split(self.effects.draws, np.cumsum(list(sizes), dtype=int), axis=-1)[:-1]
@@ -114,12 +120,43 @@ class Live:
         values = values[0] if len(values) == 1 else values
         return values.T.reshape(len(self.outcome.variances), -1, *values.T.shape[1:])
 
-    def groups(self) -> dict[str, Any]:
+    def predict(self, data: Any, new_levels: str | Sequence[str], seed: int | None) -> Array:
+        """`Posterior.predict`."""
+        fresh = [
+            term_index(self.design, name)
+            for name in ([new_levels] if isinstance(new_levels, str) else new_levels)
+        ]
+        # A level that the model kept, such as NA, or a beside A, can be predicted.
+        names = self.design.formula.label_columns
+        kept = {"summaries": "keep", "spellings": "keep", "missing": dict.fromkeys(names, "")}
+        frame = None if data is None else as_frame(data, None, labels=names, **kept)
+        values = predictive.predict(
+            self.design, self.joint, frame, fresh, np.random.default_rng(seed_sequence(seed))
+        )
+        return self.by_chain(values)
+
+    def lines(self, choice: LineChoice) -> LevelLines:
+        """For each joint draw; or at the posterior means, if the effects' draws were too many to keep."""
+        if self.design.terms and self.effects.stride:
+            return level_lines(self.design, choice, self.joint.beta, self.joint.effects)
+        ends = np.cumsum([term.size * len(term.within) for term in self.design.terms], dtype=int)
+        effects = np.split(self.effects.mean[:, None], ends[:-1]) if len(ends) else []
+        beta = self.outcome.beta.mean(axis=(0, 1))[:, None]
+        return level_lines(self.design, choice, beta, effects)
+
+    def groups_to_save(self, groups: dict[str, Any] | None) -> dict[str, Any]:
+        """These, if the container has been made. A file has the log-likelihood only if that was asked for."""
+        is_wanted = self.extras.log_likelihood
+        groups = self.groups(is_wanted) if groups is None else groups
+        return {name: group for name, group in groups.items() if is_wanted or name != "log_likelihood"}
+
+    def groups(self, with_log_likelihood: bool = True) -> dict[str, Any]:
         """The datasets of the ArviZ container."""
         outcome, design, extras = self.outcome, self.design, self.extras
         sizes = design.effect_levels
         effects = dict(zip(sizes, self._split(sizes.values()), strict=True)) if extras.effects else {}
         groups = {"posterior": posterior_group(outcome, effects, self.levels if effects else {})}
+        groups |= prior_groups(design, self.density, outcome)
         if outcome.statistics:
             variables = {name: (("chain", "draw"), values) for name, values in outcome.statistics.items()}
             groups["sample_stats"] = dataset(dict(variables), {})
@@ -129,15 +166,12 @@ class Live:
             groups["observed_data"] = dataset({"y": (dims[2 : 2 + response.ndim], response)}, traits)
             if design.formula.family and design.family.has_trials and design.rows.trials is not None:
                 groups["constant_data"] = dataset({"trials": (dims[2:3], design.rows.trials)}, {})
-        pointwise = {}
         if extras.predictive:
             rng = np.random.default_rng([outcome.settings["seed"], 1])
-            pointwise["posterior_predictive"] = predictive.predict(design, self.joint, None, (), rng)
-        if extras.log_likelihood:
-            pointwise["log_likelihood"] = predictive.log_likelihood(design, self.joint)[None]
-        for name, values in pointwise.items():
-            draws = self.by_chain(values)
-            groups[name] = dataset({"y": (dims[: draws.ndim], draws)}, traits)
+            draws = self.by_chain(predictive.predict(design, self.joint, None, (), rng))
+            groups["posterior_predictive"] = dataset({"y": (dims[: draws.ndim], draws)}, traits)
+        if with_log_likelihood and (values := log_likelihood(self, extras.log_likelihood)) is not None:
+            groups["log_likelihood"] = dataset({"y": (dims[:3], values)}, {})
         return groups
 
 
@@ -165,6 +199,10 @@ class Stored:
     def groups(self) -> dict[str, Any]:
         """The datasets of the ArviZ container."""
         return dict(self.datasets)
+
+    def groups_to_save(self, groups: dict[str, Any] | None) -> dict[str, Any]:
+        """These, if the container has been made."""
+        return self.groups() if groups is None else groups
 
 
 Backing = Live | Stored

@@ -9,29 +9,33 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
-from bvc._bayes.results import arviz_bridge, predictive, storage
+from bvc._bayes.leaving_out import influence, scores
+from bvc._bayes.leaving_out.result import Influence
+from bvc._bayes.results import arviz_bridge, storage
 from bvc._bayes.results.backing import Backing, Live
 from bvc._bayes.results.margins import posterior_contrasts, posterior_means
 from bvc._bayes.results.outcome import Outcome
-from bvc._bayes.results.summaries import existing_moments, quantile_columns, summarise
+from bvc._bayes.results.power_scaling import power_scaling
+from bvc._bayes.results.summaries import (
+    effect_tables,
+    moment_limits_of,
+    quantile_columns,
+    share_within,
+    summarise,
+)
 from bvc._design.composition import At
 from bvc._design.description import fingerprint
 from bvc._quantities.functions import Function, Points, evaluate_function, named_functions
-from bvc._quantities.lines import LevelLines, LineChoice, level_lines
+from bvc._quantities.lines import LevelLines, LineChoice
 from bvc._quantities.lookup import effects_named, term_index
 from bvc._quantities.margins import estimability_cautions, margins_of
+from bvc._quantities.questions import Ask
 from bvc._quantities.scales import is_response_scale, response_rows, response_weights
 from bvc._structures.families.registry import scale_lines
 from bvc._support.arrays import Array
-from bvc._support.covariances import reliabilities
-from bvc._support.display import Displayed, on_scale
+from bvc._support.display import POINTS, Displayed, on_scale, with_known_digits
 from bvc._support.errors import BvcError, BvcWarning, MethodError, check_level, distinct, emit
-from bvc._support.seeds import seed_sequence
-from bvc._tables.frames import as_frame
-
-_POWER_SCALING_DRAWS = 4000
 
 
 class Posterior(Displayed):
@@ -139,19 +143,13 @@ class Posterior(Displayed):
         -------
         pandas.DataFrame
             Indexed by (quantity, component), with the median as `estimate`, then `lower`, `upper`, `mean`,
-            `sd`, `ess_bulk`, `ess_tail` and `r_hat`. A mean or SD that is infinite is NaN.
+            `sd`, `ess_bulk`, `ess_tail` and `r_hat`. A mean or SD that is infinite is NaN. `mcse_estimate`,
+            `mcse_lower` and `mcse_upper` are the Monte Carlo standard errors of the first three.
         """
         values, index = self._all_draws(at, scale)
         if is_response_scale(scale, self._quantities.link):
             return self._named(summarise(values, index, np.array(np.inf), level, hdi), scale)
-        quantities, limits = self._outcome.quantities_at(at), []
-        for quantity, component in index:
-            involved = quantities.target(quantity, component).top != 0
-            factor = {"variance": 1, "covariance": 1, "ratio": 1, "sd": 2}.get(quantity, np.inf)
-            limits.append(factor * self._outcome.limits[involved].min(initial=np.inf))
-            if quantity == "ratio" and not self._outcome.has_ratio_moments:
-                limits[-1] = 0.0
-        return self._named(summarise(values, index, np.array(limits), level, hdi))
+        return self._named(summarise(values, index, moment_limits_of(self._outcome, index, at), level, hdi))
 
     def fixed_effects(self, level: float = 0.95, hdi: bool = False) -> pd.DataFrame:
         """Tabulate the fixed effects. The parameters and the columns are those of `summary`.
@@ -177,11 +175,11 @@ class Posterior(Displayed):
         Returns
         -------
         pandas.DataFrame
-            `estimate`, `lower`, `upper`, `mean` and `sd` by level; by (term, level) unless one is named.
-            Past 20,000 levels in all, the first three are a normal approximation unless the draws were
-            kept with ``effects=True``; ``attrs["interval"]`` says which. With related levels there is a row
-            for every level of the pedigree or the matrix, and a `reliability`: one less the effect's
-            posterior variance over its prior one.
+            `estimate`, `lower`, `upper`, `mean`, `sd` and the Monte Carlo errors, by level; by (term, level)
+            unless one is named. Past 20,000 levels in all, the first three are a normal approximation unless
+            the draws were kept with ``effects=True``; ``attrs["interval"]`` says which. With related levels
+            there is a row for every level of the pedigree or the matrix, and a `reliability`: one less the
+            effect's posterior variance over its prior one.
         """
         check_level(level)
         if not self._quantities.terms:
@@ -189,28 +187,9 @@ class Posterior(Displayed):
                 "The formula has no random term such as (1|group), so it has no random effects."
             )
         wanted = self._quantities.terms if term is None else effects_named(self._quantities, term)
-        effects, tables, start = self._backing.effects, {}, 0
-        limits = self._outcome.limits[self._quantities.parameters.components]
-        for (name, labels), limit in zip(self._backing.levels.items(), limits, strict=False):
-            own, start = slice(start, start + len(labels)), start + len(labels)
-            if name not in wanted:
-                continue
-            mean, sd = effects.mean[own], effects.sd[own]
-            if effects.stride:
-                columns = quantile_columns(effects.draws[..., own], level)
-            else:
-                margin = special.ndtri((1 + level) / 2) * sd * (1.0 if limit > 1 else np.nan)
-                columns = {"estimate": mean, "lower": mean - margin, "upper": mean + margin}
-            tables[name] = pd.DataFrame(
-                columns | existing_moments(mean, sd, 2 * limit), pd.Index(labels, name="level")
-            )
-            if (diagonal := self._backing.diagonals.get(name)) is not None:
-                variance = self.draws("variance", name).mean()
-                tables[name]["reliability"] = reliabilities(
-                    tables[name]["sd"].to_numpy(), variance * diagonal
-                )
+        tables = effect_tables(self._outcome, self._backing, wanted, level)
         table = pd.concat(tables, names=["term"]) if term is None or len(tables) > 1 else tables[wanted[0]]
-        table.attrs["interval"] = "quantiles" if effects.stride else "normal approximation"
+        table.attrs["interval"] = "quantiles" if self._backing.effects.stride else "normal approximation"
         return self._named(table)
 
     def _evaluate(self, function: Function, at: At) -> Array:
@@ -251,7 +230,8 @@ class Posterior(Displayed):
         Returns
         -------
         pandas.DataFrame
-            By level: the median as `estimate`, `lower`, `upper`, and a `note` if the data cannot estimate it.
+            By level: the median as `estimate`, `lower`, `upper`, their Monte Carlo errors, and a `note` if
+            the data cannot estimate it.
         """
         table = posterior_means(
             margins_of(self._live("A mean").design, factor), self._outcome.beta, level, hdi
@@ -335,20 +315,7 @@ class Posterior(Displayed):
         float
             The fraction of draws in which the event holds.
         """
-        values = self.draws(quantity, component, at=at, scale=scale)
-        if (values.dtype == bool) != (above is None and below is None):
-            raise BvcError(
-                "Give above= or below= with a quantity, and neither with a true-or-false function."
-            )
-        bounds = (-np.inf if above is None else above, np.inf if below is None else below)
-        if (
-            not all(isinstance(bound, int | float | np.number) for bound in bounds)
-            or not bounds[0] < bounds[1]
-        ):
-            raise BvcError(
-                f"above and below must be numbers, and above the smaller: got {above!r} and {below!r}."
-            )
-        return float(np.mean(values if values.dtype == bool else (values > bounds[0]) & (values < bounds[1])))
+        return share_within(self.draws(quantity, component, at=at, scale=scale), above, below)
 
     def _live(self, purpose: str) -> Live:
         if not isinstance(self._backing, Live):
@@ -381,22 +348,10 @@ class Posterior(Displayed):
             ``effects=True`` in `Model.sample`, the draws are thinned to at most 4,000. A binomial response
             gives the successes in each row's trials, so new rows need the columns that those come from.
         """
-        live = self._live("Prediction")
-        fresh = [
-            term_index(live.design, name)
-            for name in ([new_levels] if isinstance(new_levels, str) else new_levels)
-        ]
-        # A level that the model kept, such as NA, or a beside A, can be predicted.
-        names = live.design.formula.label_columns
-        kept = {"summaries": "keep", "spellings": "keep", "missing": dict.fromkeys(names, "")}
-        frame = None if data is None else as_frame(data, None, labels=names, **kept)
-        values = predictive.predict(
-            live.design, live.joint, frame, fresh, np.random.default_rng(seed_sequence(seed))
-        )
-        return live.by_chain(values)
+        return self._live("Prediction").predict(data, new_levels, seed)
 
     def power_scaling(self, *, at: At = None, scale: str = "latent") -> pd.Series:
-        """Measure how each quantity moves when the prior on the variances is raised to a power near 1.
+        """Measure how each quantity and coefficient moves when the prior is raised to a power near 1.
 
         Parameters
         ----------
@@ -406,19 +361,11 @@ class Posterior(Displayed):
         Returns
         -------
         pandas.Series
-            ArviZ's diagnostic, indexed by (quantity, component); above 0.05 is commonly read as
-            sensitive. Variances and ratios are measured on the scale of their roots.
+            Kallioinen et al.'s diagnostic by (quantity, component), with the coefficients under
+            "coefficient"; above 0.05 is commonly read as sensitive. It is NaN under a prior that has no
+            scale, such as the default.
         """
-        live, (values, index) = self._live("Power scaling"), self._all_draws(at, scale)
-        step = max(values.shape[0] * values.shape[1] // _POWER_SCALING_DRAWS, 1)
-        variances = live.design.parameters.from_user(self._outcome.variances[:, ::step])
-        values = values[:, ::step]
-        log_prior = live.density.log_density(live.design, variances.reshape(-1, variances.shape[2]))
-        rooted = index.get_level_values("quantity").isin(["variance", "ratio"])
-        values[..., rooted] = np.sqrt(values[..., rooted])
-        flat = np.ptp(log_prior) == 0
-        found = 0.0 if flat else arviz_bridge.power_scaling(values, log_prior.reshape(variances.shape[:2]))
-        return pd.Series(found, index, name="power_scaling")
+        return power_scaling(self._live("Power scaling"), *self._all_draws(at, scale), scale)
 
     def conflict(self) -> pd.DataFrame:
         """Check each prior that you stated against the data.
@@ -437,6 +384,47 @@ class Posterior(Displayed):
         assert conflicts is not None
         return conflicts()
 
+    def loo(self, by: Any = None) -> Any:
+        """Score how well the other rows predict each row, or each whole level.
+
+        The effects and the coefficients are integrated out, and the prior stays that of the whole data. The
+        density is that of the response as recorded, so a model of ``log(y)`` compares with one of ``y``.
+
+        Parameters
+        ----------
+        by : str or Series, optional
+            A grouping such as "lab" or "lab:day", whose levels are left out in turn; or a label for each
+            row, such as ``data["lab"]``, where the formula lacks that column. By default, single rows.
+
+        Returns
+        -------
+        arviz.ELPDData
+            For ``arviz.compare``. Where Pareto's k was too high the posterior was integrated again, and k is
+            that of the new draws.
+        """
+        return scores.loo(self._live("Leaving out"), by)
+
+    def influence(self, by: Any, ask: Ask = None, level: float = 0.95, *, at: At = None) -> Influence:
+        """Find what each level moves, and whether any is wild.
+
+        Parameters
+        ----------
+        by : str or Series
+            A grouping, as in `loo`.
+        ask : str, callable, or mapping of name to either, optional
+            Questions to answer without each level: a function as in `derive`, or an inequality in one.
+        level : float, default 0.95
+            That of the intervals.
+        at : mapping of column to value, optional
+            As in `summary`.
+
+        Returns
+        -------
+        Influence
+            With `table`, `wild`, `estimates`, `answers` and ``without(label)``.
+        """
+        return influence.influence(self._live("Leaving out"), by, ask, level, at)
+
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a netCDF file that `bvc.load` restores and ArviZ opens by itself.
 
@@ -445,8 +433,8 @@ class Posterior(Displayed):
         path : str or path
             Replaced only once the new file is complete.
         """
-        groups = arviz_bridge.groups_of(self.idata) if "idata" in vars(self) else self._backing.groups()
-        storage.write(path, self._outcome, self._backing, groups)
+        groups = arviz_bridge.groups_of(self.idata) if "idata" in vars(self) else None
+        storage.write(path, self._outcome, self._backing, self._backing.groups_to_save(groups))
 
     @property
     def _parameter_draws(self) -> Array:
@@ -459,14 +447,7 @@ class Posterior(Displayed):
         return live.by_chain(live.joint.effects[term_index(live.design, term)])
 
     def _lines(self, *choice: Any) -> LevelLines:
-        """For each joint draw; or at the posterior means, if the effects' draws were too many to keep."""
-        live = self._live("Drawing each group's line")
-        if live.design.terms and live.effects.stride:
-            return level_lines(live.design, LineChoice(*choice), live.joint.beta, live.joint.effects)
-        ends = np.cumsum([term.size * len(term.within) for term in live.design.terms], dtype=int)
-        effects = np.split(live.effects.mean[:, None], ends[:-1]) if len(ends) else []
-        beta = self._outcome.beta.mean(axis=(0, 1))[:, None]
-        return level_lines(live.design, LineChoice(*choice), beta, effects)
+        return self._live("Drawing each group's line").lines(LineChoice(*choice))
 
     def _could_be_of(self, data: str, restricted: bool) -> bool:
         """Whether it may come from the data with this `fingerprint`. A loaded posterior cannot tell."""
@@ -485,7 +466,7 @@ class Posterior(Displayed):
         link, scales, tables = self._quantities.link, self._quantities.scales, []
         for scale in scales:
             values, index = self._all_draws(None, scale)
-            table = pd.DataFrame(quantile_columns(values, 0.95), index)
+            table = with_known_digits(pd.DataFrame(quantile_columns(values, 0.95), index))[POINTS]
             tables.append(self._named(table.set_axis(["median", "2.5%", "97.5%"], axis=1), scale))
         return [*self._description(), *scale_lines(link, scales)], tables, self.warnings
 
@@ -500,7 +481,8 @@ def load(path: str | os.PathLike[str]) -> Posterior:
     Returns
     -------
     Posterior
-        With all its draws, summaries and warnings. Only `predict`, `power_scaling`, `means` and `contrasts`
-        need the model; and, where there are several coefficients, "mean" and "fixed" in a function.
+        With all its draws, summaries and warnings. Only `predict`, `power_scaling`, `conflict`, `loo`,
+        `influence`, `means` and `contrasts` need the model; and, where there are several coefficients, "mean"
+        and "fixed" in a function.
     """
     return Posterior(*storage.read(path))
