@@ -32,7 +32,7 @@ from bvc._support.errors import MethodError
 LEAST_SHARE_LEFT = 1e-7
 _LEAST_PIVOT = 1e-13
 _ANCHORS, _MOST_FOR_ANCHORS = 4, 1000  # with more values the posterior is narrow, and one serves
-_NUMBERS_AT_ONCE = 1_000_000
+_NUMBERS_AT_ONCE, _MOST_AT_ONCE, _USUAL_BATCH = 60_000, 1_500_000, 32
 
 
 class Pairs(NamedTuple):
@@ -108,7 +108,13 @@ class Observed(ABC):
 
     def weighted(self, weights: Array, values: Array) -> Array:
         """R^-1 times values (n, S or 1)."""
-        return self._gatherer @ (weights[self.pairs.number] * values[self.pairs.second])
+        first, second, number, factor = self.pairs
+        products = weights[number]
+        if len(first) > len(self.row):
+            return self._gatherer @ (products * values[second])
+        products *= values
+        products *= factor[:, None]
+        return products
 
     def grams(self, matrix: Matrix, keys: Array) -> tuple[Array, Array, Array, Array]:
         """As `keyed_products`, of the matrix with itself through R^-1. `keys` has one for each pair."""
@@ -174,9 +180,10 @@ class RowSystem:
         return passes * (of_solver + 4 * observed.matrix.nnz) + observed.cost * len(observed.row) + 1000
 
     def batches(self, count: int, width: int = 0) -> list[slice]:
-        """So many draws in parts that take moderate memory, if each draw has `width` more numbers."""
+        """So many draws in parts that stay in the cache, if each draw has `width` more numbers."""
         stored = self.analysis.matrices.shape[1]
-        step = max(_NUMBERS_AT_ONCE // max(stored, len(self.observed.pairs.first), width, 1), 1)
+        numbers = max(stored, len(self.observed.pairs.first), width, 1)
+        step = max(_NUMBERS_AT_ONCE // numbers, min(_MOST_AT_ONCE // numbers, _USUAL_BATCH), 1)
         return [slice(first, first + step) for first in range(0, count, step)]
 
     def solve(

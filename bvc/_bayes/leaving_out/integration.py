@@ -51,10 +51,19 @@ class Copula:
         products += np.diag(products.diagonal() * size * (weights @ weights) + 1e-6)
         return cls(np.array(knots), np.linalg.cholesky(products) / np.sqrt(products.diagonal())[:, None])
 
-    def moved(self, shift: Array, widening: float) -> Copula:
+    @property
+    def centre(self) -> Array:
+        """The medians."""
+        return self.knots[:, 2]
+
+    @property
+    def widths(self) -> Array:
+        """Roughly the SDs."""
+        return np.maximum((self.knots[:, 3] - self.knots[:, 1]) / 2, 1e-3)
+
+    def moved(self, shift: Array | float, widening: float) -> Copula:
         """The same shape elsewhere."""
-        centres = self.knots[:, 2:3]
-        return Copula(centres + shift[:, None] + widening * (self.knots - centres), self.root)
+        return Copula((self.centre + shift + widening * (self.knots.T - self.centre)).T, self.root)
 
     def draw(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
         """Draws, and their log density."""

@@ -52,8 +52,11 @@ class NormalValues(Observed):
         whitener, log_determinants = whitening(np.where(is_observed, matrices, np.eye(has.shape[1])))
         weights = np.einsum("gsca,gscb->gabs", whitener, whitener).reshape(self.count, -1)
         solved = equations.solve(variances, weights, self._response, wants_inverse)
-        of_values = (log_determinants / has.sum(axis=1, keepdims=True))[self._stratum]
-        return solved, -(solved.residuals * solved.scores + of_values + self._constants) / 2
+        heights = (log_determinants / has.sum(axis=1, keepdims=True))[self._stratum]
+        heights += self._constants
+        heights += solved.residuals * solved.scores
+        heights *= -0.5
+        return solved, heights
 
     def single_rows(self, equations: RowSystem, solved: Solved, heights: Array) -> Array:
         weights = solved.weights[self.pairs.number] * self.pairs.factor[:, None]

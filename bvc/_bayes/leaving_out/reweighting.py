@@ -26,16 +26,17 @@ if TYPE_CHECKING:
 
 # Work is in nanoseconds, by operation counts.
 _USUAL_WORK, _WORK_OF_A_FOLD, MOST_WORK = 1.5e9, 5e8, 3e11
-FEWEST_DRAWS, _MOST_NUMBERS, LARGEST_TABLE = 60, 5_000_000, 40_000_000
+_NUMBERS_AT_ONCE, _MOST_NUMBERS, LARGEST_TABLE = 300_000, 5_000_000, 40_000_000
+_FEWEST_DRAWS, _DRAWS_A_PARAMETER, _ENOUGH_DRAWS = 32, 14, 100
 # In the relative variance of a fold's weights: below the first they have no tail worth fitting, and above
 # the second too few draws count.
-_EVEN, _UNEVEN = 0.05, 6.0
+_EVEN, _UNEVEN = 0.2, 6.0
 _ERROR = 0.025
 _MOST_UNSOLVED = 0.01
 _LARGEST_LOG = 200.0
 # A posterior that has fallen by less than this, so far along a log variance, has no finite integral.
 _FAR, _LEAST_FALL = 14.0, 1.5
-_WIDENING = 1.3
+_WIDENING = 1.15
 
 
 class Weighed(NamedTuple):
@@ -69,21 +70,22 @@ class Reweighting:
         design, prior = live.design, live.density.coefficients
         if supports := sole_supports(design, prior, folds):
             raise MethodError(sole_support_text(folds, supports))
+        fewest = int(np.clip(_DRAWS_A_PARAMETER * design.parameters.estimated, _FEWEST_DRAWS, _ENOUGH_DRAWS))
         width = len(folds) * (1 + detail * (design.fixed.rank + 3))
-        if width * FEWEST_DRAWS > LARGEST_TABLE:
+        if width * fewest > LARGEST_TABLE:
             raise MethodError(
                 f"Leaving out each of {len(folds):,} {'levels' if folds.name else 'rows'} needs "
-                f"{width * FEWEST_DRAWS:,} numbers; the limit is {LARGEST_TABLE:,}. Use a coarser grouping."
+                f"{width * fewest:,} numbers; the limit is {LARGEST_TABLE:,}. Use a coarser grouping."
             )
         self.conditionals = Conditionals(design, prior, folds, detail)
-        if (work := self.conditionals.cost * FEWEST_DRAWS) > MOST_WORK:
+        if (work := self.conditionals.cost * fewest) > MOST_WORK:
             raise MethodError(
                 f"Leaving out would take about {work / 6e10:,.0f} minutes; the limit is "
                 f"{MOST_WORK / 6e10:.0f}. Use another grouping, or a part of the data."
             )
         self._all = scaled_draws(live)
         affordable = min(_USUAL_WORK / self.conditionals.cost, _MOST_NUMBERS / width)
-        count = int(np.clip(affordable, FEWEST_DRAWS, max(most, FEWEST_DRAWS)))
+        count = int(np.clip(affordable, fewest, max(most, fewest)))
         chosen, self.weights = compressed(coordinates(design.parameters, self._all), count)
         self.variances, self.rng = (
             self._all[chosen],
@@ -94,21 +96,30 @@ class Reweighting:
     def weigh(self, log_densities: Array) -> Weighed:
         """From each fold's log density at each of `variances`."""
         log_densities = log_densities + self.conditionals.corrections(self.variances)
-        is_solved = np.isfinite(log_densities)
-        if (~is_solved @ self.weights).max() > _MOST_UNSOLVED:
+        if (~np.isfinite(log_densities) @ self.weights).max() > _MOST_UNSOLVED:
             raise MethodError(
                 "The variances differ by more than float64 can hold once rows are taken out, about 1e13 "
                 "times. Look for a value with a misplaced decimal point, or a code for a missing one."
             )
-        ratios = np.where(is_solved, -log_densities, -np.inf)
-        log_weights = special.log_softmax(ratios + np.log(self.weights), axis=1)
+        step = max(_NUMBERS_AT_ONCE // len(self.weights), 1)
+        parts = (log_densities[first : first + step] for first in range(0, len(log_densities), step))
+        return Weighed(*map(np.concatenate, zip(*map(self._weigh, parts), strict=True)))
+
+    def _weigh(self, log_densities: Array) -> Weighed:
+        is_solved, of_draws = np.isfinite(log_densities), np.log(self.weights)
+        log_weights = special.log_softmax(np.where(is_solved, of_draws - log_densities, -np.inf), axis=1)
         spreads = np.exp(2 * log_weights) @ (1 / self.weights) - 1
-        k, uneven = np.zeros(len(ratios)), np.flatnonzero(spreads > _EVEN)
+        k, uneven = np.zeros(len(spreads)), np.flatnonzero(spreads > _EVEN)
         log_weights[uneven], k[uneven] = smoothed_weights(log_weights[uneven])
-        elpd = special.logsumexp(log_weights + np.where(is_solved, log_densities, 0.0), axis=1)
-        is_sound = (k <= self.good_k) & (spreads < min(_UNEVEN, len(self.weights) / 50))
-        within_sample = special.logsumexp(np.where(is_solved, log_densities, -np.inf), 1, self.weights)
+        log_densities = np.where(is_solved, log_densities, -np.inf)
+        elpd, within_sample = (
+            special.logsumexp(log_densities + each, axis=1) for each in (log_weights, of_draws)
+        )
+        is_sound = (k <= self.good_k) & (spreads < np.clip(len(self.weights) / 50, 1.0, _UNEVEN))
         return Weighed(elpd, within_sample, np.exp(log_weights), k, is_sound)
+
+        is_sound = (k <= self.good_k) & (spreads < np.clip(len(self.weights) / 50, 1.0, _UNEVEN))
+        return Weighed(elpd, within_sample, weights, k, is_sound)
 
     @property
     def good_k(self) -> float:
@@ -126,14 +137,18 @@ class Reweighting:
         values[inside[is_allowed]] += system.log_likelihood(variances[is_allowed])
         return np.where(np.isfinite(values), values, -np.inf)
 
-    @cached_property
-    def _shape(self) -> tuple[Copula, Array, Array]:
-        """The whole posterior's, with its peak and its width in each coordinate."""
-        free = free_coordinates(self.design.parameters, self._all)
-        shape = Copula.fitted(free, np.full(len(free), 1 / len(free)))
-        widths = np.maximum((shape.knots[:, 3] - shape.knots[:, 1]) / 2, 1e-3)
-        peak = climb(partial(self._log_posterior, self.conditionals.system), shape.knots[:, 2], widths)
-        return shape, peak, widths
+    def _fitted(self, weights: Array) -> Copula:
+        return Copula.fitted(free_coordinates(self.design.parameters, self.variances), weights)
+
+    def _peak(self, system: RowSystem, shape: Copula) -> Array:
+        return climb(partial(self._log_posterior, system), shape.centre, shape.widths)
+
+    def _proposal(self, others: RowSystem, weights: Array) -> Copula:
+        """From the weighted draws if enough of them count; else the whole posterior, moved as its peak moves."""
+        if 1 / (weights @ weights) > _FEWEST_DRAWS + self.design.parameters.estimated:
+            return self._fitted(weights).moved(0.0, _WIDENING)
+        shape = self._fitted(self.weights)
+        return shape.moved(self._peak(others, shape) - self._peak(self.conditionals.system, shape), _WIDENING)
 
     def _integrate(self, system: RowSystem, proposal: Copula) -> Reintegrated:
         affordable = max(int(_WORK_OF_A_FOLD / system.cost(False)), 250)
@@ -147,24 +162,22 @@ class Reweighting:
 
     @cached_property
     def _whole(self) -> Reintegrated:
-        return self._integrate(self.conditionals.system, self._shape[0])
+        return self._integrate(self.conditionals.system, self._fitted(self.weights))
 
-    def again(self, fold: int, others: RowSystem) -> tuple[float, Reintegrated]:
-        """A fold's log density given the other rows, and the posterior without it."""
-        (shape, whole_peak, widths), log_posterior = self._shape, partial(self._log_posterior, others)
-        peak = climb(log_posterior, whole_peak, widths)
+    def again(self, fold: int, others: RowSystem, weights: Array) -> tuple[float, Reintegrated]:
+        """A fold's log density given the other rows, and the posterior without it; from its weights."""
+        integral = self._integrate(others, self._proposal(others, weights))
         if not self.density.laws:
-            self._refuse_improper(fold, others, peak)
-        integral = self._integrate(others, shape.moved(peak - whole_peak, _WIDENING))
+            self._refuse_improper(fold, others, Copula.fitted(integral.free, integral.weights).centre)
         if max(integral.weights @ integral.weights, self._whole.weights @ self._whole.weights) > 0.02:
             self._unsettled.append(fold)
         return self._whole.log - integral.log, integral
 
-    def _refuse_improper(self, fold: int, others: RowSystem, peak: Array) -> None:
+    def _refuse_improper(self, fold: int, others: RowSystem, centre: Array) -> None:
         design, places = self.design, self.design.parameters.components
-        ways = np.eye(len(peak))[places]
+        ways = np.eye(len(centre))[places]
         ways = _FAR * np.vstack([ways, ways.sum(axis=0)])
-        height, *far = self._log_posterior(others, np.vstack([peak, peak + ways, peak - ways]))
+        height, *far = self._log_posterior(others, np.vstack([centre, centre + ways, centre - ways]))
         is_flat = (np.reshape(far, (2, -1)) > height - _LEAST_FALL).any(axis=0)
         if is_flat.any():
             names = np.array(design.components)[is_flat[:-1] | ~is_flat[:-1].any()]

@@ -28,9 +28,9 @@ def loo(live: Live, by: Any) -> Any:
     with interruptible(), serial_blas(), np.errstate(all="ignore"):
         posterior = Reweighting(live, folds, False, _DRAWS + _DRAWS_A_PARAMETER * design.parameters.estimated)
         densities = posterior.conditionals.at(posterior.variances).log_densities
-        elpd, within_sample, _, k, is_sound = posterior.weigh(densities)
+        elpd, within_sample, weights, k, is_sound = posterior.weigh(densities)
         for fold in np.flatnonzero(~is_sound).tolist():
-            elpd[fold], integral = posterior.again(fold, posterior.conditionals.without(fold))
+            elpd[fold], integral = posterior.again(fold, posterior.conditionals.without(fold), weights[fold])
             k[fold] = integral.k
     emit(posterior.cautions)
     return arviz_bridge.elpd_data(
