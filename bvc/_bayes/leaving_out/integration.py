@@ -15,10 +15,11 @@ LogDensity = Callable[[Array], Array]
 
 _SCORES = np.arange(-2.0, 3.0)
 _FLARE = 1.6
-_MOST_CLIMBS, _MOST_ROUNDS = 60, 12
+_MOST_CLIMBS, _MOST_ROUNDS, _MOST_TRIES = 60, 12, 3
 _DIFFERENCE, _SMALL_GAIN = 0.02, 0.1
 _LENGTHS = 2.0 ** np.arange(-4, 5)
-_GOOD_SPREAD = 1.0
+_GOOD_SPREAD, _HIGHEST_K = 1.0, 0.7
+WIDENING = 1.15
 
 
 @dataclass(frozen=True)
@@ -134,11 +135,15 @@ def integrate(
         proposal = Copula.fitted(free, special.softmax(log_ratios))
 
     # The draws that ended the fitting were chosen for their even weights, so they are not used.
-    free, log_ratios = weighed(proposal, int(np.clip(spread / error**2, *sizes)))
-    while len(free) < sizes[1] and _spread(log_ratios) > 1.5 * error**2 * len(free):
-        more, of_more = weighed(proposal, min(len(free), sizes[1] - len(free)))
-        free, log_ratios = np.vstack([free, more]), np.append(log_ratios, of_more)
-    log_weights, k = smoothed_weights(log_ratios)
+    for _ in range(_MOST_TRIES):
+        free, log_ratios = weighed(proposal, int(np.clip(spread / error**2, *sizes)))
+        while len(free) < sizes[1] and _spread(log_ratios) > 1.5 * error**2 * len(free):
+            more, of_more = weighed(proposal, min(len(free), sizes[1] - len(free)))
+            free, log_ratios = np.vstack([free, more]), np.append(log_ratios, of_more)
+        log_weights, k = smoothed_weights(log_ratios)
+        if k <= _HIGHEST_K:
+            break
+        proposal = Copula.fitted(free, np.exp(log_weights)).moved(0.0, WIDENING)
     is_used = log_weights > -40
     log = special.logsumexp(log_ratios) - np.log(len(free))
     return Reintegrated(float(log), free[is_used], np.exp(log_weights[is_used]), float(k))

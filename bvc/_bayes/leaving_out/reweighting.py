@@ -16,7 +16,7 @@ from bvc._bayes.leaving_out.conditionals import Conditionals
 from bvc._bayes.leaving_out.draws import compressed, coordinates, free_coordinates
 from bvc._bayes.leaving_out.equations import RowSystem
 from bvc._bayes.leaving_out.folds import Folds, sole_support_text, sole_supports
-from bvc._bayes.leaving_out.integration import Copula, Reintegrated, climb, integrate
+from bvc._bayes.leaving_out.integration import WIDENING, Copula, Reintegrated, climb, integrate
 from bvc._bayes.results.arviz_bridge import good_k, smoothed_weights
 from bvc._support.arrays import Array
 from bvc._support.errors import BvcWarning, ConvergenceWarning, MethodError, listing
@@ -36,7 +36,6 @@ _MOST_UNSOLVED = 0.01
 _LARGEST_LOG = 200.0
 # A posterior that has fallen by less than this, so far along a log variance, has no finite integral.
 _FAR, _LEAST_FALL = 14.0, 1.5
-_WIDENING = 1.15
 
 
 class Weighed(NamedTuple):
@@ -146,9 +145,9 @@ class Reweighting:
     def _proposal(self, others: RowSystem, weights: Array) -> Copula:
         """From the weighted draws if enough of them count; else the whole posterior, moved as its peak moves."""
         if 1 / (weights @ weights) > _FEWEST_DRAWS + self.design.parameters.estimated:
-            return self._fitted(weights).moved(0.0, _WIDENING)
+            return self._fitted(weights).moved(0.0, WIDENING)
         shape = self._fitted(self.weights)
-        return shape.moved(self._peak(others, shape) - self._peak(self.conditionals.system, shape), _WIDENING)
+        return shape.moved(self._peak(others, shape) - self._peak(self.conditionals.system, shape), WIDENING)
 
     def _integrate(self, system: RowSystem, proposal: Copula) -> Reintegrated:
         affordable = max(int(_WORK_OF_A_FOLD / system.cost(False)), 250)

@@ -8,6 +8,7 @@ from importlib import metadata
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import special
 
 from bvc._support.arrays import Array
@@ -124,6 +125,14 @@ def elpd_data(
         **rest,
     }
     return arviz().ELPDData(data=list(fields.values()), index=list(fields))
+
+
+def elpd_parts(result: Any) -> tuple[dict[str, float], pd.DataFrame]:
+    """From `elpd_data`: its elpd, se and p; and each fold's elpd and pareto_k."""
+    names = ("elpd", "se", "p", "elpd_i") if _is_version_one() else ("elpd_loo", "se", "p_loo", "loo_i")
+    elpd, error, parameters, pointwise = (result[name] for name in names)
+    table = pd.DataFrame({"elpd": pointwise.to_series(), "pareto_k": result["pareto_k"].to_series()})
+    return {"elpd": elpd, "se": error, "p": parameters}, table
 
 
 def highest_density(values: Array, level: float) -> Array:
