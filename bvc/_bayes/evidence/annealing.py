@@ -47,7 +47,7 @@ class Levels(NamedTuple):
     Attributes
     ----------
     column, first_effect, place : the term's working column, its first effect's number, and its variance's
-    priors, matched, scratch : as in `match_moments`
+    priors, matched, scratch, logs : as in `match_moments`
     given : each row's eta without the term, and the SD that the term adds, (2, n)
     """
 
@@ -59,6 +59,7 @@ class Levels(NamedTuple):
     priors: Array
     matched: Array
     scratch: Array
+    logs: Array
     given: Array
 
 
@@ -76,6 +77,7 @@ def levels_of(design: Design, index: int, first_effect: int, rows: FamilyRows) -
         priors=np.repeat([[0.0], [1.0]], term.size, axis=1),
         matched=np.zeros((3, len(codes))),
         scratch=np.zeros((2, len(codes))),
+        logs=np.zeros(term.size),
         given=np.zeros((2, len(codes))),
     )
 
@@ -117,7 +119,9 @@ def _over_levels(levels: Levels) -> float:
             gap, reach = roots[row] * (means[row] - offset[row]) - working[row], roots[row] * sds[row]
             slope, precision, total = slope + gap * reach, precision + reach * reach, total + 0.5 * gap * gap
         total += 0.5 * (math.log(precision) - slope * slope / precision)
-    total += match_moments(sites, means, sds, levels.priors, levels.matched, levels.scratch)
+    match_moments(sites, means, sds, levels.priors, levels.matched, levels.scratch, levels.logs)
+    for log in levels.logs:
+        total += log
     return total if total < math.inf else -math.inf
 
 

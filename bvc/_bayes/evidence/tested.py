@@ -24,13 +24,16 @@ class Tested:
     Attributes
     ----------
     places : theirs among the parameters
-    coordinates : takes values to the working parameters. The values are those that the prior is on, with the
-        tested effects last in their matrix.
+    from_prior : takes the values that the prior is on, with the tested effects last in their matrix, to the
+        working parameters
+    coordinates : the same for values in which the simpler model has zeros. They differ if an intercept alone
+        is tested, since that which goes is the formula's and not the centred one.
     sides : for each of those values, how many of its two effects are tested
     """
 
     design: Design
     places: Array
+    from_prior: Array
     coordinates: Array
     sides: Array
 
@@ -50,7 +53,7 @@ class Tested:
         """The same as a map of the working parameters."""
         if np.isin(self.sides, (0, 2)).all():
             return np.diag(self.factors(factor))
-        return self.coordinates * self.factors(factor) @ np.linalg.inv(self.coordinates)
+        return self.from_prior * self.factors(factor) @ np.linalg.inv(self.from_prior)
 
 
 def named_effects(design: Design, name: str) -> tuple[int, Array]:
@@ -94,15 +97,17 @@ def _refuse_other_names(design: Design, name: str) -> None:
 def tested_of(design: Design, density: Density, index: int, chosen: Array) -> Tested:
     """For these effects of a term."""
     parameters, within, places = design.parameters, design.terms[index].within, design.variances_of(index)
-    coordinates, is_tested = np.eye(len(parameters)), np.zeros(len(parameters), dtype=int)
+    from_prior, coordinates = np.eye(len(parameters)), np.eye(len(parameters))
+    is_tested = np.zeros(len(parameters), dtype=int)
     is_tested[places] = chosen
     if within.is_correlated:
         assert density.basis is not None
         order = np.argsort(chosen, kind="stable")
+        is_tested[places], reordering = chosen[order], congruence(np.eye(len(order))[:, order])
         block = slice(parameters.of_term(index), parameters.of_term(index + 1))
-        to_prior = density.basis[block, block]
-        if chosen[0] and not chosen.all():  # the intercept that goes is the formula's, not the centred one
-            to_prior = congruence(within.to_formula)
-        coordinates[block, block] = np.linalg.solve(to_prior, congruence(np.eye(len(order))[:, order]))
-        is_tested[places] = chosen[order]
-    return Tested(design, places[chosen], coordinates, is_tested[parameters.pairs].sum(axis=0))
+        from_prior[block, block] = coordinates[block, block] = np.linalg.solve(
+            density.basis[block, block], reordering
+        )
+        if chosen[0] and not chosen.all():
+            coordinates[block, block] = np.linalg.solve(congruence(within.to_formula), reordering)
+    return Tested(design, places[chosen], from_prior, coordinates, is_tested[parameters.pairs].sum(axis=0))
