@@ -71,6 +71,7 @@ class Intraclass(Displayed, Asking):
     warnings: tuple[BvcWarning, ...]
     _lines: tuple[tuple[str, str], ...]
     _inquiries: Mapping[str, Inquiry]
+    _ratings: pd.DataFrame
 
     def _parts(self) -> tuple[Sequence[tuple[str, str]], Sequence[pd.DataFrame], Iterable[object]]:
         table = answers.three_decimals(answers.side_by_side(self.table, "ANOVA", self.level))
@@ -189,7 +190,7 @@ def icc(
         inquiries[""] = inquiry_of(
             models[name], post, _prior_for(models[name], prior), sampling, level, asked
         )
-    return Intraclass(forms, k, posteriors, level, distinct(cautions), tuple(lines), inquiries)
+    return Intraclass(forms, k, posteriors, level, distinct(cautions), tuple(lines), inquiries, table)
 
 
 def _counted(form: str, components: Sequence[str]) -> list[str]:

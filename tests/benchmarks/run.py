@@ -28,6 +28,7 @@ SECTIONS = {
     "startup": "startup",
     "sensitivity": "startup",
     "sensitivity_cost": "sensitivity_cost",
+    "bayes_factor_cost": "bayes_factor_cost",
     "sweep": "scale",
     "scale": "scale",
     "coverage": "coverage_study",

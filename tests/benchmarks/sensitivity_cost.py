@@ -17,6 +17,11 @@ CASES = {
         {"small": "sqrt(herd) < 1", "fall": "`period[T.p4]`"},
     ),
 }
+# Here a probability still nears the threshold where reweighting ends, so its curve is sampled further.
+TIPPING = {
+    "pastes": {"passes": "100 * sqrt(total) / mean < 6.5", "share": "batch / total < 0.3"},
+    "sleepstudy": {"passes": "100 * sqrt(total) / mean < 20", "slope": "days > 8"},
+}
 
 
 def seconds(name, work):
@@ -31,8 +36,11 @@ def seconds(name, work):
 def sensitivity_cost():
     """The default priors and two questions. Printing also computes the classical results."""
     heading("Data", "Posterior, s", "Sensitivity, s", "Ratio", "Aim", "Printed too, s", "Ratio")
-    for name, (_, ask) in CASES.items():
+    asked = [(name, name, ask) for name, (_, ask) in CASES.items()]
+    for title, name, ask in asked + [
+        (f"{name}, curves sampled further", name, ask) for name, ask in TIPPING.items()
+    ]:
         once = seconds(name, lambda model: model.sample(seed=1))
         whole = seconds(name, lambda model, ask=ask: bvc.sensitivity(model, ask=ask, seed=1))
         printed = seconds(name, lambda model, ask=ask: repr(bvc.sensitivity(model, ask=ask, seed=1)))
-        row(name, once, whole, whole / once, "5 or less", printed, printed / once)
+        row(title, once, whole, whole / once, "5 or less", printed, printed / once)

@@ -7,12 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bvc._bayes.priors.statements import Statement
+from bvc._bayes.priors.statements import Statement, figure
 from bvc._bayes.results.backing import Live
 from bvc._bayes.results.conflict import CONFLICT_BELOW
 from bvc._support import drawing
 from bvc._support.arrays import Array
-from bvc._support.display import number
 from bvc._support.errors import BvcError
 from bvc._support.wording import priors_in_words
 
@@ -40,7 +39,7 @@ def curves(ax: Any, table: pd.DataFrame, tipping: pd.DataFrame, threshold: float
             if np.isfinite(limit := tipping["limit"][question, term]):
                 axis.plot([limit], [threshold], "o", color=_MARK, ms=5)
                 place = {"xytext": (5, 2), "textcoords": "offset points"}
-                axis.annotate(number(limit, 3), (limit, threshold), color=_MARK, fontsize=9, **place)
+                axis.annotate(figure(limit, 2), (limit, threshold), color=_MARK, fontsize=9, **place)
         else:
             _line_in_band(axis, limits, curve["estimate"], curve["lower"], curve["upper"])
             axis.set_ylabel("Median and interval")

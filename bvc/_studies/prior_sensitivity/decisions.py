@@ -7,15 +7,15 @@ import functools
 import numpy as np
 import pandas as pd
 
+from bvc._bayes.priors.statements import figure
 from bvc._bayes.results.conflict import CONFLICT_BELOW
-from bvc._bayes.results.summaries import median_and_tails
-from bvc._quantities.questions import ANSWER, Question, answers_from, weighted_quantiles
+from bvc._quantities.questions import ANSWER, Question
 from bvc._studies.prior_sensitivity.inquiry import Inquiry
-from bvc._studies.prior_sensitivity.runs import Runs, Weighted
+from bvc._studies.prior_sensitivity.runs import Runs
 from bvc._studies.prior_sensitivity.shifts import SENSITIVE_FROM, UNTESTED, move_in_words, shifts_from_first
-from bvc._studies.prior_sensitivity.tipping import ERRORS
+from bvc._studies.prior_sensitivity.tipping import REAL_FROM
 from bvc._support.arrays import Array
-from bvc._support.display import POINTS, digits_for, number, ordered_index, percent
+from bvc._support.display import ERRORS, POINTS, digits_for, number, ordered_index, percent
 from bvc._support.errors import BvcError, listing, muted
 
 # A prior that moves a probability this far has decided, even if it stops right at the threshold.
@@ -27,16 +27,12 @@ def answer_tables(
     inquiry: Inquiry, runs: Runs, tipping: pd.DataFrame, conflicts: list[str]
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """`Sensitivity.answers` and `Sensitivity.decisions`. `conflicts` names what the baseline has wrong."""
-    priors, tables, decisions = list(runs.choices), [np.empty((0, 5))], []
+    priors, tables, decisions = list(runs.choices), [np.empty((0, 8))], []
     for name, question in inquiry.questions.items():
-        by_prior: dict[str, Array] = {}
-        for group in runs.groups:
-            outcomes = group.pool.values(functools.partial(inquiry.outcomes, name))
-            by_prior |= zip(group.names, _answers(group, outcomes, inquiry.level), strict=True)
-        answers, errors = np.hsplit(np.array([by_prior[prior] for prior in priors]), [len(ANSWER)])
-        tables.append(np.column_stack([answers, errors.max(axis=1)]))
+        answers, errors = runs.answers(functools.partial(inquiry.outcomes, name), inquiry.level)
+        tables.append(np.column_stack([answers, np.fmax.reduce(errors, axis=1), errors[:, 1:]]))
         if np.isnan(answers[0, 0]):
-            verdict, holds, prior, words = _on_a_value(priors, answers[:, 1:], errors)
+            verdict, holds, prior, words = _on_a_value(priors, answers[:, 1:], errors[:, 1:])
         else:
             verdict, holds, prior, words = _on_an_event(
                 priors, answers[:, 0], errors[:, 0], inquiry.threshold
@@ -50,23 +46,9 @@ def answer_tables(
     index = ordered_index(keys, names) if keys else pd.MultiIndex.from_tuples([], names=names)
     columns = ["asks", "verdict", "holds", "prior", "words"]
     return (
-        pd.DataFrame(np.vstack(tables), index, [*ANSWER, "mc_error"]),
+        pd.DataFrame(np.vstack(tables), index, [*ANSWER, "mc_error", *ERRORS]),
         pd.DataFrame(decisions, pd.Index(list(inquiry.questions), name="question"), columns),
     )
-
-
-def _answers(group: Weighted, outcomes: Array, level: float) -> Array:
-    """For each prior the `ANSWER`, and then the Monte Carlo errors of its three figures."""
-    answers, weights = answers_from(outcomes, group.weights, level), group.all_weights
-    if outcomes.dtype == bool:
-        return np.column_stack([answers, *[group.pool.errors(outcomes, weights)] * 3])
-    # A quantile's error is that of the probability below it, carried through the quantile function.
-    errors = group.pool.errors(outcomes <= answers[:, 1:].T[..., None], weights).T
-    order, chances = outcomes.argsort(), np.array(median_and_tails(level))
-    ends = weighted_quantiles(
-        outcomes[order], weights[:, order], np.hstack([chances - errors, chances + errors])
-    )
-    return np.hstack([answers, (ends[:, 3:] - ends[:, :3]) / 2])
 
 
 def _on_an_event(
@@ -75,10 +57,10 @@ def _on_an_event(
     """The decision is whether the probability reaches the threshold."""
     holds, needed = bool(chances[0] >= threshold), f"{100 * threshold:g}%"
     margins = (chances - threshold) * (1 if holds else -1)
-    worst, is_open = int(margins.argmin()), np.abs(margins) <= ERRORS * errors
+    worst, is_open = int(margins.argmin()), np.abs(margins) <= REAL_FROM * errors
     lowest, highest = percent(chances.min()), percent(chances.max())
     extent = f"is {lowest}" if lowest == highest else f"runs from {lowest} to {highest}"
-    is_wide = np.ptp(chances) > _WIDE + ERRORS * errors.max()
+    is_wide = np.ptp(chances) > _WIDE + REAL_FROM * errors.max()
     is_split = ((margins < 0) & ~is_open).any() and ((margins > 0) & ~is_open).any()
     if is_split or (is_open.any() and is_wide):
         worst = worst or int(np.abs(margins).argmax())  # the baseline itself may be the one that is near
@@ -96,13 +78,15 @@ def _on_an_event(
         )
         return "borderline", holds, priors[worst], words
     if holds:
-        words = f"It holds under every prior: the probability {extent}, and {needed} is needed."
+        words = (
+            f"It holds under every prior that was tried: the probability {extent}, and {needed} is needed."
+        )
     elif chances.max() <= 1 - threshold:
-        words = f"It fails under every prior: the probability {extent}."
+        words = f"It fails under every prior that was tried: the probability {extent}."
     else:
         words = (
-            f"It is not shown under any prior: the probability {extent}, and {needed} is needed. That "
-            "does not show that it fails."
+            f"It is not shown under any prior that was tried: the probability {extent}, and {needed} is "
+            "needed. That does not show that it fails."
         )
     return (
         "robust",
@@ -113,15 +97,16 @@ def _on_an_event(
 
 
 def _beside(chance: float, threshold: float) -> str:
-    """A percentage that does not round to the threshold."""
-    return f"{100 * chance:.1f}%" if abs(chance - threshold) < 0.01 else percent(chance)
+    """A percentage that does not read as the threshold itself."""
+    side = "under" if chance < threshold else "over"
+    return f"just {side} {percent(chance)}" if percent(chance) == percent(threshold) else percent(chance)
 
 
 def _beyond_the_set(tipping: pd.DataFrame, name: str) -> str:
     """The limits that would change the decision, and that the data allow."""
     rows = tipping[tipping.index.get_level_values(0) == name]
     limits = [
-        f"{number(limit, 3)} on the SD of {term}"
+        f"{figure(limit, 2)} on the SD of {term}"
         for (_, term), limit, p in zip(rows.index, rows["limit"], rows["conflict_p"], strict=True)
         if p >= CONFLICT_BELOW
     ]
@@ -131,22 +116,17 @@ def _beyond_the_set(tipping: pd.DataFrame, name: str) -> str:
 def _on_a_value(priors: list[str], points: Array, errors: Array) -> tuple[str, None, str, str]:
     """The rule is that for a component, with an allowance for the errors of both figures."""
     shifts, width = np.abs(shifts_from_first(points)), points[0, 2] - points[0, 1]
-    slack = ERRORS * np.hypot(errors, errors[0]) / (width if 0 < width < np.inf else np.inf)
+    slack = REAL_FROM * np.hypot(errors, errors[0]) / (width if 0 < width < np.inf else np.inf)
     slack[0] = 0.0
     is_clear = np.any(shifts - slack > SENSITIVE_FROM)
     prior, point = map(int, np.unravel_index((shifts - slack * is_clear).argmax(), shifts.shape))
-    move = move_in_words(priors[prior], points[0], points[prior], point)
+    move = move_in_words(priors[prior], point, points[[0, prior]], errors[[0, prior], point])
     if is_clear:
         return "sensitive", None, priors[prior], f"The prior matters: {move}."
     if shifts.max() > SENSITIVE_FROM:
         words = f"It is too close to call: {move}, which is about an eighth of the interval. {_MORE_DRAWS}"
         return "borderline", None, priors[prior], words
-    return (
-        "robust",
-        None,
-        priors[prior],
-        f"No prior moves it by more than an eighth of its interval. At most, {move}.",
-    )
+    return "robust", None, priors[prior], "No prior moves it by more than an eighth of its interval."
 
 
 def classical_table(inquiry: Inquiry) -> pd.DataFrame:
@@ -156,8 +136,7 @@ def classical_table(inquiry: Inquiry) -> pd.DataFrame:
         is_matched = question.has_bounds and inquiry.threshold > 0.5 and name not in inquiry.figures
         level = round(2 * inquiry.threshold - 1, 12) if is_matched else inquiry.level
         if name in inquiry.figures:
-            figure = inquiry.figures[name]
-            points, method = tuple(figure.row[POINTS]), figure.method
+            points, method = tuple(inquiry.figures[name].row[POINTS]), inquiry.figures[name].method
         else:
             try:
                 with muted():

@@ -18,15 +18,17 @@ from bvc._studies.prior_sensitivity import charts
 from bvc._studies.prior_sensitivity.decisions import classical_table
 from bvc._studies.prior_sensitivity.inquiry import Inquiry
 from bvc._studies.prior_sensitivity.runs import Posteriors, Runs
-from bvc._studies.prior_sensitivity.shifts import RULE, judged_draws
+from bvc._studies.prior_sensitivity.shifts import RULE, for_comparing, judged_draws
 from bvc._support import drawing
 from bvc._support.arrays import Array
 from bvc._support.display import (
+    ERRORS,
     POINTS,
     Displayed,
     at_lines,
     by_quantity,
     headed_lines,
+    ordered_index,
     paragraph,
     text_table,
 )
@@ -44,7 +46,8 @@ class Sensitivity(Displayed):
     ----------
     answers : pandas.DataFrame
         By (question, prior): the `probability` of an inequality, or else `estimate`, `lower` and `upper`;
-        and the largest `mc_error` of those.
+        the Monte Carlo errors of those three, such as `mcse_lower`; and `mc_error`, which is the
+        probability's or the largest of them.
     decisions : pandas.DataFrame
         By question: what it `asks`; the `verdict` ("robust", "sensitive", "borderline" or "untested");
         whether it `holds` under the baseline; the `prior` that tells most against that; and all in `words`.
@@ -53,7 +56,7 @@ class Sensitivity(Displayed):
         the threshold, or NaN; whether it `holds` "below" or "above" that, "always" or "never"; whether that
         `is_approximate`; the `conflict_p` of that prior; the `tightest` and `widest` limits; and `words`.
     curves : pandas.DataFrame
-        By (question, term), a row for each `limit`, with the columns of `answers` and `conflict_p`.
+        By (question, term), for each `limit`: the answer, a probability's `mc_error`, and `conflict_p`.
     conflict : pandas.DataFrame
         By (prior, name), `Posterior.conflict` for each of the user's priors.
     table : pandas.DataFrame
@@ -156,6 +159,18 @@ class Sensitivity(Displayed):
                 by_prior[name] = values[:, resampled(weights, group.pool.counts[0])]
         return {name: {prior: by_prior[prior][at] for prior in runs.choices} for at, name in enumerate(rows)}
 
+    def _with_errors(self, quantity: str, names: Sequence[str]) -> pd.DataFrame:
+        """Those rows of `table` by (component, prior), with `POINTS` and their Monte Carlo `ERRORS`."""
+        draws_of, tables = functools.cache(functools.partial(judged_draws, self._inquiry)), []
+        for name in names:
+            row = self.verdicts.index.get_loc((quantity, name))
+            answers, errors = self._runs.answers(lambda post, row=row: draws_of(post)[0][row], self.level)  # type: ignore[misc]
+            tables.append(np.hstack([answers[:, 1:], errors[:, 1:]]))
+        index = ordered_index(
+            [(name, prior) for name in names for prior in self.posteriors], ["component", "prior"]
+        )
+        return pd.DataFrame(np.vstack(tables), index, [*POINTS, *ERRORS])
+
     def _shown_coefficients(self) -> list[str]:
         """Of many, those that move most."""
         shifts = self.verdicts["shift"].loc[COEFFICIENT].abs()
@@ -189,12 +204,10 @@ class Sensitivity(Displayed):
         return {name: words for name, words in shown.items() if name in self.verdicts.index.unique(0)}
 
     def _component_tables(self) -> list[pd.DataFrame]:
-        points = self.table[POINTS].reorder_levels(["quantity", "component", "prior"])
-        by_component = np.arange(len(points)).reshape(len(self.posteriors), -1).T.ravel()
         verdicts = self.verdicts.drop(index="sd", level="quantity", errors="ignore")
         if COEFFICIENT in verdicts.index.unique(0):
-            kinds, names = (verdicts.index.get_level_values(at) for at in (0, 1))
-            verdicts = verdicts[(kinds != COEFFICIENT) | names.isin(self._shown_coefficients())]
+            kinds, components = (verdicts.index.get_level_values(at) for at in (0, 1))
+            verdicts = verdicts[(kinds != COEFFICIENT) | components.isin(self._shown_coefficients())]
         shown = verdicts[["verdict"]].assign(
             shift=verdicts["shift"].map("{:+.2f}".format),
             prior=verdicts["prior"].map(lambda name: name if len(name) <= 20 else name[:19] + "~"),
@@ -202,23 +215,24 @@ class Sensitivity(Displayed):
         if verdicts["power_scaling"].notna().any():
             shown["power_scaling"] = verdicts["power_scaling"].map("{:.3f}".format)
         # A coefficient that no prior moves needs no table.
-        moved = verdicts.index[verdicts["verdict"] == "sensitive"]
-        points = points.iloc[by_component]
-        points = points[
-            (points.index.get_level_values(0) != COEFFICIENT) | points.index.droplevel(2).isin(moved)
-        ]
-        quantities = [
-            name for name in (*self._shown_quantities(), COEFFICIENT) if name in points.index.unique(0)
-        ]
-        return [*(by_quantity(points, quantities) if quantities else []), shown]
+        names = {quantity: list(self.verdicts.loc[quantity].index) for quantity in self._shown_quantities()}
+        if moved := [
+            name for kind, name in verdicts.index[verdicts["verdict"] == "sensitive"] if kind == COEFFICIENT
+        ]:
+            names[COEFFICIENT] = moved
+        tables = {
+            quantity: self._with_errors(quantity, each)
+            .groupby(level=0, sort=False, group_keys=False)
+            .apply(for_comparing)
+            for quantity, each in names.items()
+        }
+        return [*(by_quantity(pd.concat(tables), list(tables)) if tables else []), shown]
 
     def _answer_table(self, question: str) -> pd.DataFrame:
         answers = self.answers.loc[question].rename_axis(index=None, columns=question)
-        return (
-            answers[POINTS]
-            if answers["probability"].isna().all()
-            else answers[["probability"]].map("{:.3f}".format)
-        )
+        if answers["probability"].isna().all():
+            return for_comparing(answers)
+        return answers[["probability", "mc_error"]].map("{:.3f}".format)
 
     def _findings(self, question: str) -> list[str]:
         """The verdict, the tipping points and the classical result."""
@@ -230,15 +244,12 @@ class Sensitivity(Displayed):
             words if prior == self.baseline else f"Under {prior}: {words}"
             for (prior, _), words in self.conflict["words"].items()
         ]
-        # The warning of a conflict starts as its check does.
-        starts = tuple(words.partition(" (p")[0] for words in conflicts)
-        warnings = [each for each in self.warnings if not str(each).startswith(starts)]
-        return [
-            *conflicts,
-            RULE,
-            *warnings,
-            *(f"Skipped {name}. {why}" for name, why in self.skipped.items()),
-        ]
+        return [*conflicts, RULE, *(f"Skipped {name}. {why}" for name, why in self.skipped.items())]
+
+    def _other_warnings(self) -> list[BvcWarning]:
+        """The warning of a conflict starts as its check does, which is among the notes."""
+        starts = tuple(words.partition(" (p")[0] for words in self.conflict["words"])
+        return [each for each in self.warnings if not str(each).startswith(starts)]
 
     def _parts(self) -> tuple[Sequence[tuple[str, str]], Sequence[pd.DataFrame], Iterable[object]]:
         questions = list(self.decisions.index)
@@ -246,13 +257,16 @@ class Sensitivity(Displayed):
         return (
             self._lines(),
             [*map(self._answer_table, questions), *self._component_tables()],
-            [*findings, *self._notes()],
+            [*findings, *self._notes(), *self._other_warnings()],
         )
 
-    def __repr__(self) -> str:
+    def _text(self) -> str:
         blocks = [headed_lines(self._lines()), *map(text_table, self._component_tables())]
         for name, asks in self.decisions["asks"].items():
             heading = paragraph(name if asks == name else f"{name}: {asks}", "Question ")
             findings = (paragraph(sentence, "- ") for sentence in self._findings(str(name)))
             blocks.append("\n".join([heading, text_table(self._answer_table(str(name))), *findings]))
         return "\n\n".join([*blocks, *(paragraph(note, "Note: ") for note in self._notes())])
+
+    def __repr__(self) -> str:
+        return "\n\n".join([self._text(), *(paragraph(each, "Note: ") for each in self._other_warnings())])

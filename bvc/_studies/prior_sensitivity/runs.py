@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import Executor
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -12,9 +12,11 @@ import numpy as np
 
 from bvc._bayes.priors.density import Density
 from bvc._bayes.results.posterior import Posterior
+from bvc._bayes.results.summaries import median_and_tails
 from bvc._bayes.reweighting.densities import density_beside, log_ratios
 from bvc._bayes.reweighting.pool import Pool, Weighting, live_of
 from bvc._model import Model
+from bvc._quantities.questions import answers_from, weighted_quantiles
 from bvc._studies.prior_sensitivity.choices import Choice, absences, wider_coefficients
 from bvc._studies.prior_sensitivity.inquiry import Inquiry
 from bvc._support.arrays import Array
@@ -39,6 +41,20 @@ class Weighted(NamedTuple):
         """Equal ones where there are none."""
         count = self.pool.counts.sum()
         return np.full((1, count), 1 / count) if self.weights is None else self.weights
+
+    def answers(self, outcomes: Array, level: float) -> Array:
+        """For each prior the `ANSWER`, and then the Monte Carlo error of each of its figures."""
+        answers, weights = answers_from(outcomes, self.weights, level), self.all_weights
+        errors = np.full_like(answers, np.nan)
+        if outcomes.dtype == bool:
+            errors[:, 0] = self.pool.errors(outcomes, weights)
+        else:  # the error of the probability below each quantile, carried through the quantile function
+            margins = self.pool.errors(outcomes <= answers[:, 1:].T[..., None], weights).T
+            order, chances = outcomes.argsort(), np.array(median_and_tails(level))
+            around = np.hstack([chances - margins, chances + margins])
+            lower, upper = np.hsplit(weighted_quantiles(outcomes[order], weights[:, order], around), 2)
+            errors[:, 1:] = (upper - lower) / 2
+        return np.hstack([answers, errors])
 
 
 def refit(model: Model, sampling: Mapping[str, Any], choice: Choice) -> Posterior | str:
@@ -95,6 +111,13 @@ class Runs:
             weights = np.array([each.weights for each in self.weightings.values()])
             groups.append(Weighted(list(self.weightings), self.pool, weights))
         return groups
+
+    def answers(self, draws_of: Callable[[Posterior], Array], level: float) -> list[Array]:
+        """The answers and their errors, as `Weighted.answers` has them, for the priors in their order."""
+        by_prior: dict[str, Array] = {}
+        for group in self.groups:
+            by_prior |= zip(group.names, group.answers(group.pool.values(draws_of), level), strict=True)
+        return np.hsplit(np.array([by_prior[name] for name in self.choices]), 2)
 
     def skip(self, name: str, reason: str) -> None:
         """Reference() is in the default set only where it applies."""

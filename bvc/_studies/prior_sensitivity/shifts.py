@@ -15,7 +15,7 @@ from bvc._quantities.questions import answers_from, quantiles_from_totals
 from bvc._studies.prior_sensitivity.inquiry import Inquiry
 from bvc._studies.prior_sensitivity.runs import Runs, Weighted
 from bvc._support.arrays import Array
-from bvc._support.display import POINTS, digits_for, number, ordered_index
+from bvc._support.display import ERRORS, POINTS, known_digits, ordered_index, with_known_digits
 
 SENSITIVE_FROM = 0.125
 RULE = (
@@ -23,6 +23,8 @@ RULE = (
     "variances and ratios are compared on the scale of their roots. A quantity is sensitive if some prior "
     "shifts its median or a limit by more than 1/8, which is about half a posterior SD."
 )
+_USUAL_ERROR = 0.01  # of a limit, in widths of its interval; it only rounds the figures in a sentence
+_SHARED = 0.25  # priors share their draws, so a difference is known to about this part of each one's error
 UNTESTED = "There is no other prior to compare with."
 
 
@@ -99,10 +101,16 @@ def shifts_from_first(points: Array) -> Array:
         return np.nan_to_num((points - points[0]) / np.where(width > 0, width, np.inf), posinf=np.inf)
 
 
-def move_in_words(name: str, before: Array, after: Array, point: int) -> str:
-    """As in "Hill(df=1) moves the median from 0.7 to 1.7"."""
-    moved, digits = ("median", "lower limit", "upper limit")[point], digits_for(before[point], np.ptp(before))
-    return f"{name} moves the {moved} from {number(before[point], digits)} to {number(after[point], digits)}"
+def for_comparing(table: pd.DataFrame) -> pd.DataFrame:
+    """The `POINTS` of one quantity by prior as text, each column to the same digit, from their `ERRORS`."""
+    errors = {name: _SHARED * table[name].median() for name in ERRORS}
+    return with_known_digits(table.assign(**errors))[POINTS]
+
+
+def move_in_words(name: str, point: int, points: Array, errors: Array) -> str:
+    """As in "Hill(df=1) moves the median from 0.7 to 1.7", from the baseline's points and this prior's."""
+    before, after = map(known_digits, points[:, point], _SHARED * errors)
+    return f"{name} moves the {('median', 'lower limit', 'upper limit')[point]} from {before} to {after}"
 
 
 def _verdict(
@@ -114,7 +122,9 @@ def _verdict(
         verdict, words = "untested", UNTESTED
     elif abs(shift) > SENSITIVE_FROM:
         verdict = "sensitive"
-        words = f"The prior matters: {move_in_words(names[prior], points[0], points[prior], point)}."
+        pair = points[[0, prior]]
+        move = move_in_words(names[prior], point, pair, _USUAL_ERROR * np.ptp(pair, axis=1))
+        words = f"The prior matters: {move}."
     elif is_in_conflict:
         verdict, words = (
             "robust",

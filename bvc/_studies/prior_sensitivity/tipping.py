@@ -9,7 +9,10 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from bvc._bayes.priors.base import Part
 from bvc._bayes.priors.density import Density
+from bvc._bayes.priors.space import PriorSpace
+from bvc._bayes.priors.statements import figure
 from bvc._bayes.results.conflict import CONFLICT_BELOW
 from bvc._bayes.reweighting.densities import density_beside
 from bvc._bayes.reweighting.pool import Pool, live_of
@@ -18,26 +21,34 @@ from bvc._studies.prior_sensitivity.choices import Choice
 from bvc._studies.prior_sensitivity.inquiry import Inquiry
 from bvc._studies.prior_sensitivity.runs import LEAST_SHARE, REFUSALS, Runs, refit
 from bvc._support.arrays import Array
-from bvc._support.display import number, ordered_index
+from bvc._support.display import ordered_index
 from bvc._support.importance import effective_size, normalised
 from bvc.priors import ByComponent, DirichletShares, FromStudy, Neutral, Prior, Reference, SdBelow, Uniform
 
-ERRORS = 2.0  # a difference of more Monte Carlo errors than this counts as real
+REAL_FROM = 2.0  # a difference of more Monte Carlo errors than this counts as real
 _SCALES_IN_A_LIMIT = float(special.ndtri(0.975))
 _STEP = 10 ** (1 / 6)
 _MOST_STEPS = 96
 _LEAST_SHARE_ON_A_CURVE = 0.03  # of one posterior's draws, which the weights at each limit must be worth
 _MOST_REFITS = 8
 _CLEAR_OF_CONFLICT = 0.1
+_REACH = 8  # times its last move, on the probit scale, is how far a curve is expected to go on
 _COLUMNS = ["limit", "holds", "is_approximate", "conflict_p", "tightest", "widest", "words"]
+
+
+class _Limit(SdBelow):
+    """One that the user did not state, so that sampling spends nothing on checking it for conflict."""
+
+    def _on(self, space: PriorSpace, place: int) -> Part:
+        return super()._on(space, place)._replace(is_default=True)
 
 
 def _with_limit(prior: Prior, term: str, limit: float) -> ByComponent:
     """The baseline's prior on all else; or the default, if that does not split by component."""
     if isinstance(prior, ByComponent):
-        return ByComponent({**prior.priors, term: SdBelow(limit)}, prior.default, prior.correlations)
+        return ByComponent({**prior.priors, term: _Limit(limit)}, prior.default, prior.correlations)
     is_whole = isinstance(prior, Reference | DirichletShares | FromStudy)
-    return ByComponent({term: SdBelow(limit)}, Neutral() if is_whole else prior)
+    return ByComponent({term: _Limit(limit)}, Neutral() if is_whole else prior)
 
 
 @dataclass(eq=False)
@@ -93,7 +104,9 @@ class Curve:
         baseline = self.runs.choices[self.runs.baseline]
         choice = Choice(_with_limit(baseline.prior, self.term, limit), baseline.fixed_prior)
         self.refits += 1
-        if isinstance(result := refit(self.runs.model, self.runs.sampling, choice), str):
+        # These draws only fill a gap in the pool, so half the chains do.
+        sampling = self.runs.sampling | {"chains": (self.runs.sampling.get("chains", 4) + 1) // 2}
+        if isinstance(result := refit(self.runs.model, sampling, choice), str):
             return False
         self.pool = self.pool.plus(result)
         return True
@@ -108,16 +121,7 @@ class Curve:
         """Whether the curves end at a limit that the data allow, or while one still nears the threshold."""
         if self.conflict_at(self.limits[-1]) > _CLEAR_OF_CONFLICT:
             return True
-        for chances, errors in self.chances.values():
-            gaps, before = chances - self.inquiry.threshold, max(len(chances) - 3, 0)
-            is_nearing = np.sign(gaps[before]) * (gaps[before] - gaps[-1]) > ERRORS * errors[-1]
-            if (
-                is_nearing
-                and np.sign(gaps[0]) * gaps[-1] > -ERRORS * errors[-1]
-                and np.ptp(_sides(gaps, errors)) < 2
-            ):
-                return True
-        return False
+        return any(_is_nearing(*each, self.inquiry.threshold) for each in self.chances.values())
 
     def crossing(self, name: str) -> tuple[float, bool, bool] | None:
         """The widest limit at which it tips, whether it holds below that, and whether that is sure."""
@@ -144,7 +148,18 @@ class Curve:
 
 def _sides(gaps: Array, errors: Array) -> Array:
     """1 above the threshold, -1 below it, and 0 where Monte Carlo error leaves that open."""
-    return np.sign(gaps) * (np.abs(gaps) > ERRORS * errors)
+    return np.sign(gaps) * (np.abs(gaps) > REAL_FROM * errors)
+
+
+def _is_nearing(chances: Array, errors: Array, threshold: float) -> bool:
+    """Whether a curve that has not clearly tipped moves towards the threshold fast enough to get there."""
+    if np.ptp(_sides(chances - threshold, errors)) == 2:
+        return False
+    last_steps = chances[[max(len(chances) - 3, 0), -1]]
+    towards = np.sign(threshold - chances[0])
+    before, last = special.ndtri(last_steps.clip(1e-6, 1 - 1e-6))
+    is_moving = towards * (last_steps[1] - last_steps[0]) > REAL_FROM * errors[-1]
+    return bool(is_moving and towards * (special.ndtri(threshold) - last) < _REACH * abs(last - before))
 
 
 def _curve(inquiry: Inquiry, runs: Runs, term: str, flat_limit: float) -> Curve | None:
@@ -216,7 +231,7 @@ def _tipping_point(curve: Curve, name: str) -> tuple[float, str, bool, float, fl
     if not (crossing := curve.crossing(name)):
         holds = chances[0] >= curve.inquiry.threshold
         words = (
-            f"No limit on {subject} from {number(tightest, 2)} to {curve.widest:,g} tips it: the probability "
+            f"No limit on {subject} from {figure(tightest, 2)} to {curve.widest:,g} tips it: the probability "
             f"stays {'above' if holds else 'below'} {threshold}."
         )
         words += " The data reject any tighter limit." * bool(
@@ -228,7 +243,7 @@ def _tipping_point(curve: Curve, name: str) -> tuple[float, str, bool, float, fl
     p = float(curve.conflict_at(np.array(limit)))
     words = (
         f"The probability {'reaches' if holds_below else 'falls below'} {threshold} if the prior holds "
-        f"{subject} below {number(limit, 3)}, with probability 95%."
+        f"{subject} below {figure(limit, 2)}, with probability 95%."
     )
     words += " The data reject so tight a limit." * (p < CONFLICT_BELOW)
     if not is_sure:
