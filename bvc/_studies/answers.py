@@ -93,7 +93,9 @@ class Study(Displayed, Asking):
 
     def _printed(self) -> list[tuple[str, pd.DataFrame]]:
         return [
-            (own.heading, own.table) for own in self._exhibits() if own.is_printed and own.table is not None
+            (each.heading, each.table)
+            for each in self._exhibits()
+            if each.is_printed and each.table is not None
         ]
 
     def _parts(self) -> tuple[Sequence[tuple[str, str]], Sequence[pd.DataFrame], Iterable[object]]:

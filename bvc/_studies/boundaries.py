@@ -64,5 +64,7 @@ def _of_correlations(correlations: pd.DataFrame, quantities: Quantities) -> list
 
 def _sentence(subject: str, cases: dict[str, pd.Series]) -> list[str]:
     """Which methods give which case; nothing if none does."""
-    found = [f"{words} by {listing(chosen.index[chosen])}" for words, chosen in cases.items() if chosen.any()]
-    return [f"{subject} is {', and '.join(found)}."] if found else []
+    phrases = [
+        f"{words} by {listing(chosen.index[chosen])}" for words, chosen in cases.items() if chosen.any()
+    ]
+    return [f"{subject} is {', and '.join(phrases)}."] if phrases else []

@@ -261,13 +261,13 @@ def _refuse_another_model(model: Model, post: Posterior) -> None:
     if post.formula != model.formula:
         raise BvcError(f"That posterior is of {post.formula}, not of this model.")
     for heading, usual in (("Family", "normal"), ("Residual", "one variance")):
-        own, other = (
+        of_model, other = (
             dict(lines).get(heading, usual) for lines in (model._facts.description(), post._description())
         )
-        if own != other:
+        if of_model != other:
             raise BvcError(
                 f"That posterior is not of this model. Its {heading.lower()} is: {other}. This model's is: "
-                f"{own}."
+                f"{of_model}."
             )
 
 
@@ -293,13 +293,13 @@ def _with_intervals(
         is_constant = quantity == "share" and not quantities.terms  # the residual is then the whole total
         for method, options in attempts if np.isfinite(estimate) and not is_constant else []:
             try:
-                found = model.interval(quantity, component, method, level, at=at, scale=scale, **options)
+                interval = model.interval(quantity, component, method, level, at=at, scale=scale, **options)
             except (MethodError, DataError):
                 continue
-            if method in ("ting", "graybill_wang") and found.warnings:
+            if method in ("ting", "graybill_wang") and interval.warnings:
                 continue  # these mean squares do not suit it
-            limits = (found.lower, found.upper, found.method)
-            cautions += found.warnings
+            limits = (interval.lower, interval.upper, interval.method)
+            cautions += interval.warnings
             break
         rows.append((estimate, *limits, fit._note(quantities.target(quantity, component))))
     return pd.DataFrame(rows, estimates.index, ["estimate", "lower", "upper", "interval", "note"])

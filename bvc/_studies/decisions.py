@@ -86,14 +86,14 @@ class Generalizability(Study):
         axes = drawing.panels(ax, len(panels), (4.2, 2.8), across=2)
         for axis, (column, coefficient) in zip(axes, panels, strict=True):
             rows = table.assign(line=lines, x=plans.iloc[:, varied[0]])[plans.iloc[:, -1] == coefficient]
-            for place, (line, own) in enumerate(
+            for place, (line, plans_of_line) in enumerate(
                 rows.sort_values("x", kind="stable").groupby("line", sort=False)
             ):
                 colour = drawing.COLOURS[place % len(drawing.COLOURS)]
                 nudge = 0.06 * np.ptp(rows["x"]) * ((place + 0.5) / len(set(lines)) - 0.5)  # to part the bars
                 axis.plot(
-                    own["x"] + nudge,
-                    own[column],
+                    plans_of_line["x"] + nudge,
+                    plans_of_line[column],
                     marker="os^Dv<>P"[place % 8],
                     ms=4,
                     lw=1.2,
@@ -101,7 +101,13 @@ class Generalizability(Study):
                     label=drawing.label(line, 24, 1),
                 )
                 if column == "estimate":
-                    axis.vlines(own["x"] + nudge, own["lower"], own["upper"], color=colour, lw=0.8)
+                    axis.vlines(
+                        plans_of_line["x"] + nudge,
+                        plans_of_line["lower"],
+                        plans_of_line["upper"],
+                        color=colour,
+                        lw=0.8,
+                    )
             if column == "estimate":
                 axis.hlines(
                     self.target, 0, 1, transform=axis.get_yaxis_transform(), color="0.4", lw=0.8, ls=":"
@@ -123,12 +129,12 @@ class Generalizability(Study):
         names, method = list(self.table.index.names[:-1]), method_in_words(self.fit)
         exhibits = []
         for coefficient in COEFFICIENTS:
-            own = self.table[self.table.index.get_level_values(-1) == coefficient]
-            shown = answers.side_by_side(own, method, self.level)
+            rows = self.table[self.table.index.get_level_values(-1) == coefficient]
+            shown = answers.side_by_side(rows, method, self.level)
             if self.posterior:
-                shown = pd.concat([shown, own["probability"].rename(f"P(>{self.target:g})")], axis=1)
+                shown = pd.concat([shown, rows["probability"].rename(f"P(>{self.target:g})")], axis=1)
             shown = answers.three_decimals(shown)
-            shown.index = pd.Index([_plan_in_words(names, row, range(len(names))) for row in own.index])
+            shown.index = pd.Index([_plan_in_words(names, row, range(len(names))) for row in rows.index])
             exhibits.append(Exhibit(coefficient, shown, note=_NOTE * (coefficient == "Phi")))
         kinds = {"universe": "the object's own", "relative": "error in G and Phi", "absolute": "error in Phi"}
         roles, variances = self._facets.roles, self.fit.components
@@ -300,7 +306,7 @@ def _grid(facets: Facets, sizes: Any) -> dict[str, list[float]]:
     grid = {}
     for name, given in {
         **(sizes or {}),
-        **{own: usual[own] for own in usual if own not in (sizes or {})},
+        **{facet: usual[facet] for facet in usual if facet not in (sizes or {})},
     }.items():
         check_choice("facet", name, facets.studied)
         numbers = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]

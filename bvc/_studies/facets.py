@@ -47,11 +47,11 @@ class Facets:
         sums: dict[str, Array | float] = dict.fromkeys(("universe", "relative", "absolute"), 0.0)
         for component, role in self.roles.items():
             sums[role.kind] = sums[role.kind] + variances[component] / math.prod(
-                sizes[own] for own in role.facets
+                sizes[facet] for facet in role.facets
             )
-        own = np.maximum(sums["universe"], 0.0)
+        universe = np.maximum(sums["universe"], 0.0)
         error = np.maximum(sums["relative"] + (name == "Phi") * sums["absolute"], 0.0)
-        return np.asarray(own / np.maximum(own + error, np.finfo(float).tiny))
+        return np.asarray(universe / np.maximum(universe + error, np.finfo(float).tiny))
 
 
 def term_named(model: Model, name: str, what: str) -> str:
@@ -76,10 +76,10 @@ def facets_of(model: Model, name: str, fixed: Sequence[str]) -> Facets:
         )
     term, groupings = term_named(model, name, "object"), model._facts.groupings()
     factors = {
-        own["name"]: list(
-            dict.fromkeys(f for each in (*own["nested_in"], own["name"]) for f in groupings[each])
+        outlined["name"]: list(
+            dict.fromkeys(f for each in (*outlined["nested_in"], outlined["name"]) for f in groupings[each])
         )
-        for own in model._facts.outline()["terms"]
+        for outlined in model._facts.outline()["terms"]
     }
     cells, of_object = model.cells()["count"].reset_index(name=" count"), factors[term]
     others = [column for column in cells.columns[:-1] if column not in of_object]
@@ -93,9 +93,9 @@ def facets_of(model: Model, name: str, fixed: Sequence[str]) -> Facets:
         check_choice("facet", facet, facets)
     held = tuple(facet for facet in facets if facet in fixed or facet in model._facts.fixed_factors)
     roles = {}
-    for component, own in factors.items():
-        divisors = tuple(facet for facet in facets if facet in own)
-        is_random, has_object = any(facet not in held for facet in divisors), len(own) > len(divisors)
+    for component, members in factors.items():
+        divisors = tuple(facet for facet in facets if facet in members)
+        is_random, has_object = any(facet not in held for facet in divisors), len(members) > len(divisors)
         if is_random or has_object:
             kind = "absolute" if not has_object else "relative" if is_random else "universe"
             roles[component] = Role(kind, divisors)
@@ -104,12 +104,16 @@ def facets_of(model: Model, name: str, fixed: Sequence[str]) -> Facets:
     _refuse_unstated_parents(term, roles, groupings)
     studied, nested, lacking = {}, [], []
     for facet in facets:
-        holders = [own for own in factors.values() if facet in own]
+        holders = [members for members in factors.values() if facet in members]
         parents = [
-            other for other in facets if other != facet and holders and all(other in own for own in holders)
+            other
+            for other in facets
+            if other != facet and holders and all(other in members for members in holders)
         ]
         parents = [
-            other for other in parents if any(other in own and facet not in own for own in factors.values())
+            other
+            for other in parents
+            if any(other in members and facet not in members for members in factors.values())
         ]
         nested += [facet] * bool(parents)
         if not any(facet in role.facets for role in with_object):
@@ -117,15 +121,17 @@ def facets_of(model: Model, name: str, fixed: Sequence[str]) -> Facets:
         studied[facet] = float(cells.groupby([*of_object, *parents], observed=True)[facet].nunique().median())
     studied[REPLICATES] = float(cells[" count"].median())
     # Without repeats, an interaction is the residual itself.
-    repeated = [own for own in lacking if cells.groupby(own, observed=True)[" count"].sum().median() > 1]
+    repeated = [
+        members for members in lacking if cells.groupby(members, observed=True)[" count"].sum().median() > 1
+    ]
     if repeated:
-        terms = " + ".join(f"(1|{':'.join(own)})" for own in repeated)
+        terms = " + ".join(f"(1|{':'.join(members)})" for members in repeated)
         raise MethodError(
-            f"The model has no interaction of {term} with {listing(own[-1] for own in repeated)}. It would "
+            f"The model has no interaction of {term} with {listing(each[-1] for each in repeated)}. It would "
             "be averaged over every score, like the residual, and the coefficients would be too high. Fit "
             f'"{model._facts.outline()["formula"]} + {terms}".'
         )
-    hidden = [own[-1] for own in lacking if len(facets) > 1 and own[-1] not in nested]
+    hidden = [members[-1] for members in lacking if len(facets) > 1 and members[-1] not in nested]
     return Facets(term, roles, studied, held, tuple(hidden))
 
 

@@ -141,7 +141,7 @@ def heritability(
     require_model(model, "heritability")
     check_level(level)
     term, link = term_named(model, genotype, "genotype"), model._facts.quantities.link
-    facts = next(own for own in model._facts.outline()["terms"] if own["name"] == term)
+    facts = next(each for each in model._facts.outline()["terms"] if each["name"] == term)
     is_related = "related" in facts
     if is_related:
         _require_permanent_environment(model, term, facts["max_rows"])
@@ -157,8 +157,8 @@ def heritability(
             table = _of_a_trial(model, term, fit, post, level, cautions, lines)
             if (fit.components.drop(term) <= 0).any():
                 table = past_the_boundary(table, list(table.index), [])
-    found = distinct([*cautions, *said, *of_posterior])
-    emit(found[len(model.warnings) :])
+    warnings = distinct([*cautions, *said, *of_posterior])
+    emit(warnings[len(model.warnings) :])
     sentences = tuple(
         f"The {_NAMES[row[1]]} heritability of {row[0]} is "
         f"{answers.both_answers(values, fit.method.upper())}."
@@ -173,7 +173,16 @@ def heritability(
         asked = _asked_figures(model, term, table, fit, level)
         inquiries[""] = inquiry_of(model, post, prior, sampling, level, asked)
     return Heritability(
-        table, level, found, title, description, sentences, ((model, post),), fit, post, _inquiries=inquiries
+        table,
+        level,
+        warnings,
+        title,
+        description,
+        sentences,
+        ((model, post),),
+        fit,
+        post,
+        _inquiries=inquiries,
     )
 
 
@@ -221,7 +230,7 @@ def _require_permanent_environment(model: Model, term: str, most: int) -> None:
     if records.max() < 2:  # the parents of an overlay are in many crosses, of which none is repeated
         return
     outline = model._facts.outline()
-    for other in (groupings[own["name"]] for own in outline["terms"] if "related" not in own):
+    for other in (groupings[each["name"]] for each in outline["terms"] if "related" not in each):
         together = cells.drop_duplicates(list({*groupings[term], *other}))
         if len(together) == len(records) == len(together.drop_duplicates(list(other))):
             return
@@ -247,9 +256,9 @@ def _require_a_trial(model: Model, term: str) -> None:
 def _narrow(model: Model, term: str, fit: Fit, post: Posterior | None, level: float) -> pd.DataFrame:
     traits, estimates, rows = model._facts.quantities.traits, fit.estimates(), []
     for name in [f"{trait}|{term}" for trait in traits] or [term]:
-        found = model.interval("share", name, level=level)
+        interval = model.interval("share", name, level=level)
         points = answers.posterior_points(post.draws("share", name) if post else None, level)
-        rows.append([estimates["share", name], found.lower, found.upper, *points])
+        rows.append([estimates["share", name], interval.lower, interval.upper, *points])
     index = pd.MultiIndex.from_product([traits, ["narrow"]], names=["trait", "form"])
     return pd.DataFrame(rows, index if traits else pd.Index(["narrow"], name="form"), answers.COLUMNS)
 
@@ -259,11 +268,11 @@ def _divisors(model: Model, term: str) -> dict[str, float]:
     cells, groupings = model.cells()["count"].reset_index(name=" plots"), model._facts.groupings()
     genotype = list(groupings[term])
     counts = {"residual": cells.groupby(genotype, observed=True)[" plots"].sum()}
-    for own in model._facts.outline()["terms"]:
-        if term in own["nested_in"]:
-            levels = cells.drop_duplicates(list({*genotype, *groupings[own["name"]]}))
-            counts[own["name"]] = levels.groupby(genotype, observed=True).size()
-    return {name: float(1 / (1 / own).mean()) for name, own in counts.items()}
+    for each in model._facts.outline()["terms"]:
+        if term in each["nested_in"]:
+            levels = cells.drop_duplicates(list({*genotype, *groupings[each["name"]]}))
+            counts[each["name"]] = levels.groupby(genotype, observed=True).size()
+    return {name: float(1 / (1 / count).mean()) for name, count in counts.items()}
 
 
 def _of_a_trial(

@@ -24,8 +24,8 @@ def i_squared(
         draws = result.draws("share", groupings, at=at)
         return result.derive(lambda _: draws, level, hdi)[POINTS].iloc[0]
     try:
-        found = model.interval("share", groupings, level=level, at=at)
-        limits = [found.lower, found.upper]
+        interval = model.interval("share", groupings, level=level, at=at)
+        limits = [interval.lower, interval.upper]
     except MethodError:  # the summary has said why its rows have no interval
         limits = [np.nan, np.nan]
     return pd.Series([result._estimates.value(quantities.target("share", groupings)), *limits], POINTS)

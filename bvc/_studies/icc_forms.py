@@ -63,9 +63,9 @@ def from_model(
     elif not model._facts.fits_exactly and model._facts.is_too_unbalanced(
         share, level, form["lower"], form["upper"]
     ):
-        found = model._facts.interval_of(share, level)
-        form |= {"lower": found.lower, "upper": found.upper}
-        cautions += found.warnings
+        interval = model._facts.interval_of(share, level)
+        form |= {"lower": interval.lower, "upper": interval.upper}
+        cautions += interval.warnings
     test = anova.loc["target"]
     return form | {"F": test["F"], "df1": test["df"], "df2": test["df_denominator"], "p": test["p"]}
 

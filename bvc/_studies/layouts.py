@@ -172,17 +172,17 @@ def _formula(terms: Iterable[Sequence[str]]) -> str:
 
 
 def _checked_names(names: Iterable[str]) -> list[str]:
-    found = list(names)
+    factors = list(names)
     if (
-        not found
-        or "y" in found
-        or len(set(found)) < len(found)
-        or not all(isinstance(n, str) for n in found)
+        not factors
+        or "y" in factors
+        or len(set(factors)) < len(factors)
+        or not all(isinstance(n, str) for n in factors)
     ):
         raise BvcError(
-            f"Give one or more distinct factor names, none of them 'y' (the response), not {found}."
+            f"Give one or more distinct factor names, none of them 'y' (the response), not {factors}."
         )
-    return found
+    return factors
 
 
 def _nested(names: list[str]) -> str:

@@ -32,11 +32,11 @@ def past_the_boundary(table: pd.DataFrame, residuals: list[str], sums: list[str]
 def default_limits(model: Model, quantity: str, names: list[str], level: float) -> tuple[float, float]:
     """Those of `Model.interval` for these components together. Where there are none, a caution says why."""
     try:
-        found = model.interval(quantity, names if len(names) > 1 else names[0], level=level)
+        interval = model.interval(quantity, names if len(names) > 1 else names[0], level=level)
     except (MethodError, DataError) as error:
         emit([EstimateWarning(f"The {quantity} of {' + '.join(names)} has no confidence interval. {error}")])
         return np.nan, np.nan
-    return found.lower, found.upper
+    return interval.lower, interval.upper
 
 
 def mean_limits(fit: Fit, level: float) -> Array:

@@ -149,9 +149,9 @@ def _is_on_another_scale(values: Array, place: int) -> bool:
     """Whether a column's typical value lies far outside all that the other columns hold."""
     if not 3 <= values.shape[1] <= 50:
         return False
-    own = pd.Series(values[:1000, place]).median()
+    median = pd.Series(values[:1000, place]).median()
     others = pd.Series(np.delete(values[:1000], place, 1).ravel())
-    return bool(max(others.min() - own, own - others.max()) > others.max() - others.min())
+    return bool(max(others.min() - median, median - others.max()) > others.max() - others.min())
 
 
 def _refuse_identifier(frame: pd.DataFrame, column: Any) -> None:

@@ -66,15 +66,15 @@ def split(
     """The samples in the order of their first rows."""
     if absent := int(column.isna().sum()):
         cautions.append(DataWarning(f"{absent:,} row(s) have no {by}, and were left out."))
-    frames = {str(label): own for label, own in frame.groupby(column, sort=False, observed=True)}
+    frames = {str(label): rows for label, rows in frame.groupby(column, sort=False, observed=True)}
     if not frames:
         raise DataError(f"Column {by!r} is empty.")
     if len(frames) < column.nunique():
         raise DataError(
             f"Column {by!r} holds the same label as a number and as text. Make it one or the other."
         )
-    for own in frames.values():  # what reading the file said is said once
-        own.attrs.pop("warnings", None)
+    for rows in frames.values():  # what reading the file said is said once
+        rows.attrs.pop("warnings", None)
     return frames
 
 
@@ -99,12 +99,12 @@ def sample_cautions(
 ) -> list[BvcWarning]:
     """Each caution once, with the samples that it is about."""
     labels: dict[tuple[type[BvcWarning], str], list[str]] = {}
-    for label, own in cautions.items():
-        for caution in distinct(own):
+    for label, said in cautions.items():
+        for caution in distinct(said):
             labels.setdefault((type(caution), str(caution)), []).append(label)
     return [
         *(DataWarning(f"{by} {label} was skipped: {why}") for label, why in skipped.items()),
-        *(kind(f"{by} {listing(own)}: {text}") for (kind, text), own in labels.items()),
+        *(kind(f"{by} {listing(names)}: {text}") for (kind, text), names in labels.items()),
     ]
 
 

@@ -215,8 +215,8 @@ def _answerer(study: _Simulation, model: Model, kind: str, name: Any, seed: int)
     def answer(row: Row) -> tuple[Any, Any]:
         if kind == "interval":
             options: dict[str, Any] = {"seed": seed} if name == "bootstrap" else {}
-            found = model.interval(*row, None if name == "default" else name, study.level, **options)
-            return (np.nan, found.lower, found.upper), found
+            interval = model.interval(*row, None if name == "default" else name, study.level, **options)
+            return (np.nan, interval.lower, interval.upper), interval
         if kind == "fit":
             estimate = result()._estimates.value(model._facts.quantities.target(*row))
             return (estimate, np.nan, np.nan), result()

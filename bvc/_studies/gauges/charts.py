@@ -84,14 +84,14 @@ def _control(axis: Any, cells: pd.DataFrame, statistic: str) -> None:
     owners = cells.index.get_level_values(0) if has_operators else pd.Index([""] * len(cells))
     blocks = {owner: places[owners == owner] for owner in owners.unique()}
     values = cells[statistic].to_numpy()
-    for own in blocks.values():
-        axis.plot(own, values[own], "o-", ms=3, lw=1, color=drawing.COLOURS[0])
-        if own[0]:
-            axis.axvline(own[0] - 0.5, color="0.8", lw=0.8)
+    for block in blocks.values():
+        axis.plot(block, values[block], "o-", ms=3, lw=1, color=drawing.COLOURS[0])
+        if block[0]:
+            axis.axvline(block[0] - 0.5, color="0.8", lw=0.8)
     for line, colour in (("centre", "0.4"), ("lower", drawing.COLOURS[1]), ("upper", drawing.COLOURS[1])):
         axis.hlines(cells[f"{statistic}_{line}"], places - 0.5, places + 0.5, color=colour, lw=1)
     if has_operators:
-        name_ticks(axis, list(blocks), [own.mean() for own in blocks.values()])
+        name_ticks(axis, list(blocks), [block.mean() for block in blocks.values()])
     else:
         name_ticks(axis, list(cells.index))
     axis.set(

@@ -49,13 +49,13 @@ def _share(source: str, sources: Sources) -> Array:
 
 
 def _quantities(source: str, variance: Array, share: Array) -> Rows:
-    found = {
+    by_quantity = {
         "variance": variance,
         "sd": np.sqrt(variance),
         "contribution": 100 * share,
         "study_variation": 100 * np.sqrt(share),
     }
-    return {(quantity, source): values for quantity, values in found.items()}
+    return {(quantity, source): values for quantity, values in by_quantity.items()}
 
 
 def _categories(contribution: Array) -> Array:

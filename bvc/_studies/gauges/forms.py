@@ -76,7 +76,7 @@ def _source_of(data: Any, read: dict[str, Any]) -> _Source:
     else:
         frame = as_frame(data, None)
     if frame.columns.nlevels > 1:
-        frame = frame.set_axis([" ".join(map(str, own)).strip() for own in frame.columns], axis=1)
+        frame = frame.set_axis([" ".join(map(str, parts)).strip() for parts in frame.columns], axis=1)
     if any(name is not None and name not in frame.columns for name in frame.index.names):
         frame = frame.reset_index()
     return _Source(lambda: frame, {name: value for name, value in read.items() if name != "wide"})
@@ -113,8 +113,8 @@ def long_readings(
         given, used = _from_long(source, columns, name), {name}
     else:
         given, used = _from_form(source, columns, form, measurement or "the measurement")
-    spare = [own for own in others if single.count(own) == 1 and own not in used]
-    spare = [own for own in spare if own in useful or holds_trials(own)]
+    spare = [heading for heading in others if single.count(heading) == 1 and heading not in used]
+    spare = [heading for heading in spare if heading in useful or holds_trials(heading)]
     if spare or form:
         table, unused = _with_unused(source, columns, form or name, spare)
         _require_roles(table, unused, form, operator)
@@ -130,12 +130,12 @@ def _roles(
     split_by = str(match_column(by, names)) if by else None
     is_over_parts = name_key(part) in map(name_key, headings.upper.values())
     rest = [name for name in names if name != split_by or name_key(name) in map(name_key, (part, operator))]
-    found = {
+    by_role = {
         "part": None if is_over_parts else find("part", part, rest),
         "operator": find("operator", operator, rest),
         "by": split_by,
     }
-    columns = {role: name for role, name in found.items() if name is not None}
+    columns = {role: name for role, name in by_role.items() if name is not None}
     if len(set(columns.values())) < len(columns):
         raise BvcError(f"{' and '.join(columns)} must be different columns.")
     return columns

@@ -72,10 +72,12 @@ def find(role: str, given: str | None, names: list[str]) -> str | None:
         return None
     if given != role or role in map(name_key, names):
         return str(match_column(given, names))
-    found = [name for name in names if is_called(role, name)]
-    if len(found) > 1:
-        raise DataError(f"The {role} could be {listing(found)}. Name the column with {role}= (--{role}).")
-    return found[0] if found else None
+    candidates = [name for name in names if is_called(role, name)]
+    if len(candidates) > 1:
+        raise DataError(
+            f"The {role} could be {listing(candidates)}. Name the column with {role}= (--{role})."
+        )
+    return candidates[0] if candidates else None
 
 
 def form_of(headings: Headings, columns: dict[str, str], candidates: list[str], wide: Any) -> Stacking | None:
@@ -116,5 +118,5 @@ def _under_two_rows(headings: Headings, role: str) -> Stacking | None:
 
 def operator_of(heading: str) -> str:
     """Of "A Trial 1", "A 1" or "A1", that is A. "Operator 1" has no number of a trial."""
-    found = _NUMBERED.fullmatch(heading)
-    return heading if found is None or is_called("operator", found[1]) else found[1]
+    numbered = _NUMBERED.fullmatch(heading)
+    return heading if numbered is None or is_called("operator", numbered[1]) else numbered[1]

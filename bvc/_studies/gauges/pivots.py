@@ -37,7 +37,7 @@ class Pivots:
     def limits(self, function: Callable[[Sources], Array], points: int | None = None) -> tuple[float, float]:
         """Those of a function of the sources, from all the points or the first so many."""
         truncated, summed = (
-            function({name: own[:points] for name, own in sources.items()})
+            function({name: draws[:points] for name, draws in sources.items()})
             for sources in (self.truncated, self.summed)
         )
         return pivot_limits(truncated, summed, (1 - self.level) / 2)
@@ -48,19 +48,19 @@ def gauge_pivots(
 ) -> Pivots:
     """`fixed_spread` is the variance of the estimated effects of fixed operators."""
     raw, (for_mean, along, across) = _component_pivots(model, [2, 2, max(layout.operators - 2, 1)])
-    random = {name: own for name, own in raw.items() if name != "operator" or fixed_spread is None}
+    random = {name: draws for name, draws in raw.items() if name != "operator" or fixed_spread is None}
     if fixed_spread is not None:
         # The spread is the square of the true one's root plus a normal error, and then the errors across it.
         noise = operator_noise(layout, raw).clip(0) / layout.operators
         length = np.sqrt((fixed_spread - noise * across * (layout.operators > 2)).clip(0))
         raw["operator"] = (length - np.sqrt(noise) * _normal(along)).clip(0) ** 2
-    of_mean = sum(own * _share_in_mean(layout, name) for name, own in random.items())
+    of_mean = sum(draws * _share_in_mean(layout, name) for name, draws in random.items())
     means = {"mean": mean + np.sqrt(np.maximum(of_mean, 0.0)) * _normal(for_mean)}
 
-    clipped = {name: own.clip(0) for name, own in raw.items()}
+    clipped = {name: draws.clip(0) for name, draws in raw.items()}
     summed = layout.sources(raw, raw.get("operator", 0.0))
     floor = np.minimum(raw["residual"], np.quantile(raw["residual"], (1 - level) / 2))
-    summed = {name: own.clip(floor if name in ("gauge", "total") else 0) for name, own in summed.items()}
+    summed = {name: draws.clip(floor if name in ("gauge", "total") else 0) for name, draws in summed.items()}
     return Pivots(layout.sources(clipped, clipped.get("operator", 0.0)) | means, summed | means, level)
 
 

@@ -97,8 +97,8 @@ class Gauge(Study):
                 raise BvcError(f"The {kind} chart needs {lacking[kind]}, and this study has none.")
         kinds = [kind] if kind else [each for each in CHARTS if each not in lacking]
         axes = drawing.panels(ax, len(kinds), (4.2, 2.6) if len(kinds) > 1 else (6.0, 3.2), across=2)
-        for axis, own in zip(axes, kinds, strict=True):
-            draw_chart(axis, own, self.table, self._readings, self._name)
+        for axis, chart in zip(axes, kinds, strict=True):
+            draw_chart(axis, chart, self.table, self._readings, self._name)
         return axes
 
     def _exhibits(self) -> list[Exhibit]:

@@ -38,19 +38,19 @@ class Gauges(Study):
     @property
     def probabilities(self) -> pd.Series:
         """The posterior probability of each usual verdict."""
-        tables = {label: own.probabilities.to_frame() for label, own in self.studies.items()}
+        tables = {label: study.probabilities.to_frame() for label, study in self.studies.items()}
         return joined(tables, self._by)["probability"]
 
     @property
     def risks(self) -> pd.DataFrame | None:
         """The chances of a wrong decision, for the characteristics that have limits."""
-        tables = {label: own.risks for label, own in self.studies.items() if own.risks is not None}
+        tables = {label: study.risks for label, study in self.studies.items() if study.risks is not None}
         return joined(tables, self._by) if tables else None
 
     @property
     def anova(self) -> pd.DataFrame:
         """The analyses of variance before any pooling."""
-        return joined({label: own.anova for label, own in self.studies.items()}, self._by)
+        return joined({label: study.anova for label, study in self.studies.items()}, self._by)
 
     def plot(self, *, ax: Any = None) -> Any:
         """Draw the gauge's share of the study variation for each characteristic.
@@ -79,12 +79,16 @@ class Gauges(Study):
         ]
         for place, (label, study) in enumerate(self.studies.items()):
             exhibits += [
-                replace(own, heading=f"{self._by} {label}: {own.heading}", note=own.note * (place == 0))
-                for own in study._exhibits()
-                if own.draw is None or len(self.studies) <= _MOST_WITH_CHARTS
+                replace(
+                    exhibit,
+                    heading=f"{self._by} {label}: {exhibit.heading}",
+                    note=exhibit.note * (place == 0),
+                )
+                for exhibit in study._exhibits()
+                if exhibit.draw is None or len(self.studies) <= _MOST_WITH_CHARTS
             ]
         return exhibits
 
     def _further_keys(self) -> dict[str, Any]:
-        studies = {label: own._further_keys() for label, own in self.studies.items()}
+        studies = {label: study._further_keys() for label, study in self.studies.items()}
         return {"studies": studies, "skipped": self.skipped}

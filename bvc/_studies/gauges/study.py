@@ -163,26 +163,26 @@ def _several(given: GaugeData, by: str, limits: Any, tolerance: Any, settings: _
         tables, lambda label, table: _one(GaugeData(table, label, [], []), specs[label], settings)
     )
     cautions += samples.sample_cautions(
-        by, {label: [*own.warnings] for label, own in studies.items()}, skipped
+        by, {label: [*study.warnings] for label, study in studies.items()}, skipped
     )
     lines = [line for line in next(iter(studies.values()))._lines if line[0] == "File"] + given.lines
     lines += [("Characteristics", f"{len(studies):,}, by {by}: {listing(studies)}")]
     lines += [
         (heading, f"{label}: {text}")
-        for label, own in studies.items()
-        for heading, text in own._lines
+        for label, study in studies.items()
+        for heading, text in study._lines
         if heading not in ("File", "Prior", "Seed")
     ]
     return Gauges(
-        table=samples.joined({label: own.table for label, own in studies.items()}, by),
+        table=samples.joined({label: study.table for label, study in studies.items()}, by),
         level=settings.level,
         warnings=distinct(cautions),
         _title=f"Gauge study of {given.name}, by {by}",
-        _lines=(*lines, *answers.sampling_lines(own.posterior for own in studies.values())),
+        _lines=(*lines, *answers.sampling_lines(study.posterior for study in studies.values())),
         _sentences=tuple(
-            f"For {by} {label}, t{own.words.removeprefix('T')}" for label, own in studies.items()
+            f"For {by} {label}, t{study.words.removeprefix('T')}" for label, study in studies.items()
         ),
-        _sources=tuple(own._sources[0] for own in studies.values()),
+        _sources=tuple(study._sources[0] for study in studies.values()),
         _inquiries={label: study._inquiries[""] for label, study in studies.items() if study.posterior},
         studies=studies,
         skipped=skipped,
@@ -261,7 +261,9 @@ def _in_order(readings: pd.DataFrame, layout: GaugeLayout) -> pd.DataFrame:
     labels = {name: readings[name].astype(str) for name in ("part", "operator") if name in readings}
     if layout.kind == "nested" and layout.counts.index.get_level_values("part").has_duplicates:
         labels["part"] = labels["operator"] + ":" + labels["part"]
-    return readings.assign(**{name: pd.Categorical(own, own.unique()) for name, own in labels.items()})
+    return readings.assign(
+        **{name: pd.Categorical(column, column.unique()) for name, column in labels.items()}
+    )
 
 
 def _in_these_terms(said: list[BvcWarning], fit: Fit) -> list[BvcWarning]:

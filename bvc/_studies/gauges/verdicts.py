@@ -113,7 +113,7 @@ def what_limits(layout: GaugeLayout, variances: dict[str, Array], fixed_operator
     """Name the component whose uncertainty, on its own, spreads the gauge's ratio most."""
 
     def width(name: str) -> float:
-        held = {own: draws if own == name else np.median(draws) for own, draws in variances.items()}
+        held = {source: draws if source == name else np.median(draws) for source, draws in variances.items()}
         sources = layout.sources(held, held.get("operator", 0.0))
         return float(np.ptp(np.quantile(np.log(sources["gauge"] / sources["part"]), [0.025, 0.975])))
 

@@ -38,7 +38,7 @@ def read_claims(claims: Mapping[Any, Any] | None, samples: list[str] | None) -> 
     """A sample's own claims come last, so that they replace those for all."""
     if claims is not None and not isinstance(claims, Mapping):
         raise BvcError('claims maps a name to an SD or a CV, as in {"repeatability": 2.5, "total": "3%"}.')
-    found = []
+    read = []
     for key, value in (claims or {}).items():
         sample, name = (str(key[0]), key[1]) if isinstance(key, tuple) and len(key) == 2 else (None, key)
         name = str(name).replace("-", "_")
@@ -52,8 +52,8 @@ def read_claims(claims: Mapping[Any, Any] | None, samples: list[str] | None) -> 
             size = float(value.strip().removesuffix("%")) if isinstance(value, str) else value
         except ValueError:
             size = value
-        found.append(Claim(sample, name, check_positive(f"The claim for {name}", size), is_cv))
-    return sorted(found, key=lambda claim: claim.sample is not None)
+        read.append(Claim(sample, name, check_positive(f"The claim for {name}", size), is_cv))
+    return sorted(read, key=lambda claim: claim.sample is not None)
 
 
 def claims_on(label: str, claims: list[Claim]) -> dict[str, Claim]:
@@ -65,7 +65,7 @@ def judge(claims: list[Claim], samples: Mapping[str, Sample], level: float) -> d
     """Each sample's verdicts. The samples that have claims share the chance of a false rejection."""
     by_sample = {label: claims_on(label, claims) for label in samples}
     alpha = (1 - level) / max(sum(map(bool, by_sample.values())), 1)
-    return {label: _verdicts(own, samples[label], alpha) for label, own in by_sample.items()}
+    return {label: _verdicts(stated, samples[label], alpha) for label, stated in by_sample.items()}
 
 
 def _parts(sample: Sample) -> dict[str, list[str]]:

@@ -60,8 +60,8 @@ def _critical_h(sizes: Array, between: float, noise: float, chance: float) -> Ar
         sizes = steps[np.abs(np.log(sizes[:, None] / steps)).argmin(axis=1)]
     kinds, places, counts = np.unique(sizes, return_inverse=True, return_counts=True)
     critical = []
-    for own, size in enumerate(kinds):
-        groups = np.r_[size, kinds], np.r_[1, counts - (np.arange(len(kinds)) == own)]
+    for place, size in enumerate(kinds):
+        groups = np.r_[size, kinds], np.r_[1, counts - (np.arange(len(kinds)) == place)]
         arguments = (*groups, between + noise / groups[0], chance)
         critical.append(optimize.brentq(_excess_chance, 1e-3, np.sqrt(count - 1), arguments, xtol=1e-4))
     return np.array(critical)[places]

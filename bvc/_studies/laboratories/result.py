@@ -197,5 +197,5 @@ def _one_table(sample: Sample) -> pd.DataFrame:
         "CV %": estimates["cv"],
     }
     return pd.DataFrame(
-        {name: own.reindex(columns["DF"].index, fill_value=np.nan) for name, own in columns.items()}
+        {name: column.reindex(columns["DF"].index, fill_value=np.nan) for name, column in columns.items()}
     )

@@ -86,8 +86,12 @@ def fit_sample(
     names = {name: [name] for name in model.components} | {"total": list(model.components)}
     with muted() as said:
         of_mean = mean_limits(fit, level) if _has_cv(model, mean, cautions) else None
-        rows = {name: _rows(model, fit, post, anova, own, of_mean, level) for name, own in names.items()}
-        sums = {name: _rows(model, fit, post, anova, own, of_mean, level) for name, own in parts.items()}
+        rows = {
+            name: _rows(model, fit, post, anova, members, of_mean, level) for name, members in names.items()
+        }
+        sums = {
+            name: _rows(model, fit, post, anova, members, of_mean, level) for name, members in parts.items()
+        }
         shares = {("share", name): _share(model, fit, post, name, level) for name in model.components}
     cautions += [caution for caution in said if not isinstance(caution, BoundaryWarning)]
     table = _frame(_by_quantity(rows, ("variance", "sd", "cv")) | shares, "component")
@@ -125,7 +129,7 @@ def _combination_df(anova: pd.DataFrame, variances: pd.Series, loadings: Array) 
 def _by_quantity(
     rows: dict[str, dict[str, Array]], quantities: tuple[str, ...]
 ) -> dict[tuple[str, str], Array]:
-    return {(quantity, name): own[quantity] for quantity in quantities for name, own in rows.items()}
+    return {(quantity, name): figures[quantity] for quantity in quantities for name, figures in rows.items()}
 
 
 def _frame(rows: dict[tuple[str, str], Array], name: str) -> pd.DataFrame:
@@ -151,7 +155,7 @@ def _sums(model: Model, laboratory: str | None) -> tuple[str | None, dict[str, l
     if not groupings:
         return None, parts | {"within_laboratory": everything}
     term = min(groupings, key=lambda name: len(groupings[name]))
-    outer = next(own["nested_in"] for own in model._facts.outline()["terms"] if own["name"] == term)
+    outer = next(each["nested_in"] for each in model._facts.outline()["terms"] if each["name"] == term)
     within = [name for name in everything if name not in (term, *outer)]
     return term, parts | ({"within_laboratory": within} if len(within) > 1 else {}) | {
         "reproducibility": everything

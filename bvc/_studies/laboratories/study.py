@@ -118,25 +118,30 @@ def precision(
     verdicts = judge(stated, fitted, level)
     # A laboratory's mean would depend on which levels of a fixed term it happened to have.
     mandel = {
-        label: mandel_table(own.model, own.laboratory)
-        for label, own in fitted.items()
-        if own.laboratory and not own.fixed_terms
+        label: mandel_table(sample.model, sample.laboratory)
+        for label, sample in fitted.items()
+        if sample.laboratory and not sample.fixed_terms
     }
-    by_sample = {label: _cautions(own, mandel.get(label)) for label, own in fitted.items()}
+    by_sample = {label: _cautions(sample, mandel.get(label)) for label, sample in fitted.items()}
     cautions += samples.sample_cautions(column, by_sample, skipped) if column else by_sample[_ONE_SAMPLE]
     emit(distinct(cautions))
 
     def joined(tables: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
         return samples.joined(tables, column) if column else tables[_ONE_SAMPLE]
 
-    first, judged = next(iter(fitted.values())), {label: own for label, own in verdicts.items() if len(own)}
+    first, judged = (
+        next(iter(fitted.values())),
+        {label: table for label, table in verdicts.items() if len(table)},
+    )
     means = pd.Series({label: sample.mean for label, sample in fitted.items()}, name="mean").rename_axis(
         column
     )
     sentences = []
     for label, sample in fitted.items():
-        found = _findings(sample, verdicts[label], mandel.get(label), is_brief=column is not None)
-        sentences += [f"For {column} {label}, t{' '.join(found).removeprefix('T')}"] if column else found
+        findings = _findings(sample, verdicts[label], mandel.get(label), is_brief=column is not None)
+        sentences += (
+            [f"For {column} {label}, t{' '.join(findings).removeprefix('T')}"] if column else findings
+        )
     return PrecisionStudy(
         table=joined({label: sample.table for label, sample in fitted.items()}),
         level=level,
