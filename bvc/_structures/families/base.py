@@ -122,6 +122,10 @@ class Family(ABC):
         """The log-likelihood of each row, up to a constant, as a tensor."""
 
     @abstractmethod
+    def mean_in_pymc(self, eta: Any) -> Any:
+        """`mean` as a tensor."""
+
+    @abstractmethod
     def observe_in_pymc(self, name: str, eta: Any, trials: Array, **given: Any) -> None:
         """Add the observed variable of single rows to the current model."""
 

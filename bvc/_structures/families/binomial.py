@@ -108,6 +108,9 @@ class Binomial(Family):
         log_success, log_failure = self.log_chances_in_pymc(eta)
         return events * log_success + (trials - events) * log_failure
 
+    def mean_in_pymc(self, eta: Any) -> Any:
+        return self.log_chances_in_pymc(eta)[0].exp()
+
     def observe_in_pymc(self, name: str, eta: Any, trials: Array, **given: Any) -> None:
         import pymc as pm
 

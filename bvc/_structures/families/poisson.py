@@ -100,6 +100,9 @@ class Poisson(Family):
 
         return events * eta - trials * pm.math.exp(eta)
 
+    def mean_in_pymc(self, eta: Any) -> Any:
+        return eta.exp()
+
     def observe_in_pymc(self, name: str, eta: Any, trials: Array, **given: Any) -> None:
         import pymc as pm
 
