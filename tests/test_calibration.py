@@ -65,6 +65,7 @@ def uniformity(found):
 @pytest.fixture(autouse=True)
 def _no_diagnostics(monkeypatch):
     monkeypatch.setattr(sampling, "mixing_cautions", lambda *_: [])
+    monkeypatch.setattr(sampling.conflict, "conflict_cautions", lambda *_: [])
 
 
 def runs():

@@ -180,6 +180,7 @@ def ranks(setting, runs):
 @pytest.fixture
 def _no_diagnostics(monkeypatch):
     monkeypatch.setattr(sampling, "mixing_cautions", lambda *_: [])
+    monkeypatch.setattr(sampling.conflict, "conflict_cautions", lambda *_: [])
 
 
 @pytest.mark.usefixtures("_no_diagnostics")

@@ -89,12 +89,17 @@ class FromStudy(Prior):
             rough=likelihood.rough,
             moments=self.weight * _least_by_matrix(design, moments[np.argsort(places)]),
         )
+        passed_on = [type(each)(f"In the earlier study: {each}") for each in old.cautions]
         return replace(
             default,
             description=f"{self!r} times {default.description}",
             laws=(),
             earlier=earlier,
-            cautions=(*default.cautions, *[DataWarning(_TWICE)] * (fingerprint(old) == fingerprint(design))),
+            cautions=(
+                *default.cautions,
+                *passed_on,
+                *[DataWarning(_TWICE)] * (fingerprint(old) == fingerprint(design)),
+            ),
             statements=self._statements(default),
         )
 

@@ -131,8 +131,8 @@ def figure(value: float, digits: int = 3) -> str:
     return f"{rounded:,.{max(digits, 9)}g}"
 
 
-def span(lower: float, upper: float) -> str:
+def span(lower: float, upper: float, digits: int = 3) -> str:
     """Two limits, with digits enough to show the gap between them."""
     closeness = max(abs(lower), abs(upper)) / (upper - lower) if lower < upper < np.inf else 1.0
-    digits = 3 + int(np.clip(np.log10(closeness), 0, 12))
+    digits += int(np.clip(np.log10(closeness), 0, 12))
     return f"{figure(lower, digits)} and {figure(upper, digits)}"

@@ -24,6 +24,8 @@ Draw = Callable[[np.random.Generator, tuple[int, ...]], Array]
 def variances(coordinates: Coordinates, log_reference: Callable[[Any], Any] | None, is_proper: bool) -> Any:
     """The working parameters in scaled units. `log_reference` gives the density of `Reference()` at them."""
     parameters, dim = coordinates.parameters, "component"
+    if not parameters.estimated:
+        return pt.as_tensor(coordinates.start)
     if parameters.matrices:
         pm.modelcontext(None).add_coord(dim := "parameter", parameters.names[: parameters.estimated])
 

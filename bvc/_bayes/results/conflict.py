@@ -31,7 +31,7 @@ CONFLICT_BELOW = 0.02
 Sampler = Callable[[Design, Density, int], tuple[Array, Array]]
 
 _COLUMNS = ["kind", "p", "side", "is_conflict", "words"]
-_CLEARLY_FINE = 0.1
+_CLEARLY_FINE, _SMALLEST_SHOWN = 0.1, 0.001
 _RELATIVE_ERROR, _LEAST_TAIL = 0.05, 1e-12
 _MOST_TILTS, _MOST_TILTED = 8, 6
 _KEPT_BY_A_TILT = 0.05  # of the effective draws
@@ -40,7 +40,7 @@ _MOST_REMEMBERED = 200  # coefficients
 _MOST_WARNINGS = 6
 
 
-class Tail(NamedTuple):
+class Overlap(NamedTuple):
     """min(q, 1 - q), a standard error that allows for what no draw has reached, and the prior's side."""
 
     mass: float
@@ -71,7 +71,7 @@ def table(design: Design, density: Density, sampler: Sampler) -> pd.DataFrame:
             tails[each] = check.refined(each, lambda tail: tail.error < _RELATIVE_ERROR * tail.mass)
         for each, tail in tails.items():
             p, side = 2 * tail.mass, "above" if tail.is_above else "below"
-            rows.append((each.kind, p, side, p < check.threshold, check.words(each, tail, 2)))
+            rows.append((each.kind, p, side, p < check.threshold, check.words(each, tail)))
     index = pd.Index([each.name for each in statements], name="name", dtype=object)
     return pd.DataFrame(rows, index, _COLUMNS).astype({"p": float, "is_conflict": bool})
 
@@ -86,7 +86,7 @@ def conflict_cautions(
         return []
     check, cautions = _Check(design, density, sampler), list[BvcWarning]()
 
-    def is_decided(tail: Tail) -> bool:
+    def is_decided(tail: Overlap) -> bool:
         return (
             abs(tail.mass - check.threshold / 2) > 4 * tail.error or tail.error < _RELATIVE_ERROR * tail.mass
         )
@@ -98,7 +98,7 @@ def conflict_cautions(
     for each in sorted(tails, key=lambda each: tails[each].mass)[:_MOST_WARNINGS]:
         if 2 * (tail := check.refined(each, is_decided)).mass < check.threshold:
             advice = "Check the prior and its units, and see what it changes with bvc.sensitivity."
-            cautions.append(DataWarning(f"{check.words(each, tail, 1)} {advice}"))
+            cautions.append(DataWarning(f"{check.words(each, tail)} {advice}"))
     return cautions
 
 
@@ -159,25 +159,25 @@ class _Check:
 
         return np.sort(statement.value(remembered(earlier, "draws", drawn), np.empty(0)))
 
-    def first_tail(self, statement: Statement) -> Tail:
+    def first_tail(self, statement: Statement) -> Overlap:
         """From the default posterior's draws alone."""
 
-        def computed() -> Tail:
+        def computed() -> Overlap:
             values = statement.value(*self.default_draws())
             is_above = bool(self._tail(statement, values, True).mean() > 0.5)
             return self._weighted_tail(statement, values, np.full(len(values), 1 / len(values)), is_above)
 
         return remembered(self, statement, computed)
 
-    def _weighted_tail(self, statement: Statement, values: Array, weights: Array, is_above: bool) -> Tail:
+    def _weighted_tail(self, statement: Statement, values: Array, weights: Array, is_above: bool) -> Overlap:
         chances = self._tail(statement, values, not is_above)
         mass = float(weights @ chances)
         unreached = weights[np.argsort(-values if is_above else values)[:_OUTERMOST]].sum()
         # A chain's draws are worth about half as many independent ones.
         error = np.hypot(np.sqrt(2) * np.linalg.norm(weights * (chances - mass)), unreached)
-        return Tail(min(mass, 0.5), float(error), is_above)
+        return Overlap(min(mass, 0.5), float(error), is_above)
 
-    def refined(self, statement: Statement, is_enough: Callable[[Tail], bool]) -> Tail:
+    def refined(self, statement: Statement, is_enough: Callable[[Overlap], bool]) -> Overlap:
         """With the draws of tilted posteriors too, until the tail is known well enough."""
         tail, strength = self.first_tail(statement), 0.0
         densities, draws = [self.default], [self.default_draws()]
@@ -212,30 +212,30 @@ class _Check:
         design, default = self.design, self.default
         if statement.kind == "coefficient":
             return posed(design, Neutral(), {statement.name: Normal(self._aim(statement), strength**-0.5)})[0]
-        loadings = np.zeros(len(design.parameters))
+        loadings: Array = np.zeros(len(design.parameters))
         loadings[statement.places] = statement.loadings * design.parameters.unit
         if default.basis is not None:
             loadings = np.linalg.solve(default.basis.T, loadings)
         tilt = Summand(loadings, -strength, -1.0 if self.first_tail(statement).is_above else 1.0)
         return replace(default, summands=(*default.summands, tilt))
 
-    def words(self, statement: Statement, tail: Tail, digits: int) -> str:
-        """The verdict, with p to so many digits."""
-        p, is_known = 2 * tail.mass, tail.error < 0.3 * tail.mass
-        shown = f"p = {p:.{digits}g}" if is_known else f"p < {10 ** np.ceil(np.log10(p + 2 * tail.error)):g}"
+    def words(self, statement: Statement, tail: Overlap) -> str:
+        """The verdict, with no digit that rests on the draws."""
+        p = 2 * tail.mass
+        shown = f"p = {p:.{1 if p < 0.1 else 2}g}" if p >= _SMALLEST_SHOWN else f"p < {_SMALLEST_SHOWN}"
         what = statement.subject[0].lower() + statement.subject[1:]
-        data = span(*statement.shown(np.quantile(statement.value(*self.default_draws()), [0.025, 0.975])))
+        lower, upper = statement.shown(np.quantile(statement.value(*self.default_draws()), [0.025, 0.975]))
         if statement.law:
             prior = f"The prior says that it {statement.claim}."
         else:
-            limits = statement.shown(np.quantile(self._earlier_draws(statement), [0.025, 0.975]))
-            prior = f"The earlier study puts it between {span(*limits)}{statement.scale}."
+            first, last = statement.shown(np.quantile(self._earlier_draws(statement), [0.025, 0.975]))
+            prior = f"The earlier study puts it between {span(first, last, 2)}{statement.scale}."
         if p < self.threshold:
             side = "above" if tail.is_above else "below"
             verdict = f"The prior on {what} conflicts with the data, and lies {side} them ({shown})."
         else:
             verdict = f"The prior on {what} shows no conflict with the data ({shown})."
-        return f"{verdict} {prior} The data alone put it between {data}."
+        return f"{verdict} {prior} The data alone put it between {span(lower, upper, 2)}."
 
 
 def _next_strength(distances: Array) -> float:
