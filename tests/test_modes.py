@@ -53,6 +53,11 @@ def hill(c):
     return lambda s: stats.invgamma(3, scale=c / 2).logpdf(s[:, :2]).sum(axis=1) - np.log(s[:, 2])
 
 
+def besides_conflict(post):
+    """These priors are meant to conflict with the data, and are warned of for that."""
+    return [each for each in post.warnings if "conflicts with the data, and lies" not in str(each)]
+
+
 @pytest.mark.parametrize(
     ("prior", "log_prior"),
     [
@@ -65,7 +70,7 @@ def test_every_seed_weighs_the_modes(machines, prior, log_prior):
     model, grid = machines.model(), exact(machines, log_prior)
     for seed in range(8):
         post = model.sample(prior, seed=seed)
-        assert not post.warnings
+        assert not besides_conflict(post)
         assert_matches_grid(post, *grid)
 
 
@@ -89,7 +94,7 @@ def test_a_sampler_that_cannot_move_between_modes_refuses(machines):
         except bvc.MethodError as error:
             refusals.append(str(error))
             continue
-        if not post.warnings:
+        if not besides_conflict(post):
             assert_matches_grid(post, *exact(machines, hill(0.06)))
     assert refusals and all(re.search("modes, which differ in a.*collapse='all'", text) for text in refusals)
     with pytest.raises(bvc.MethodError, match=r"modes.*PyMC cannot weigh them"):
@@ -117,7 +122,7 @@ def test_a_prior_on_the_mean_far_from_the_data_can_be_met_by_either_variance(mac
     variances, weights = on_grid(log_density, [-1, -1, 1], [20, 22, 4], 110)
     for seed in range(4):
         post = machines.model().sample(priors.HalfT(1, 5), fixed_prior=priors.Normal(-300, 1), seed=seed)
-        assert not post.warnings
+        assert post.warnings and not besides_conflict(post)
         assert_matches_grid(post, variances, weights)
         assert_mean(
             1.0 * (post.draws("variance", "a") > 2000), weights[variances[:, 0] > 2000].sum(), slack=0.002

@@ -284,7 +284,9 @@ class Density:
         """Working parameters from the `laws` and the `matrices`, (*size, P)."""
         from scipy import stats
 
-        variances = np.stack([law.draw(rng, size) for law in self.laws], axis=-1)
+        variances = np.empty((*size, len(parameters.components)))
+        for number, law in zip(range(variances.shape[-1]), self.laws, strict=True):
+            variances[..., number] = law.draw(rng, size)
         if self.basis is None:
             return variances * variances[..., parameters.residual, None] ** [
                 law.relative for law in self.laws
