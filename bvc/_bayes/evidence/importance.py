@@ -132,7 +132,10 @@ class ImportanceSampler:
             free = batch.resampled(effective, self.rng)
             proposal = proposals.from_draws(self.modes, free, max(_LEAST_DF, 2 * count), _FLARE)
             self.likelihood = self.likelihood.tuned(self._variances(free), self.rng)
-            size = size if has_enough or not number else min(3 * size // 2, _LARGEST_BATCH)
+            if number and not has_enough:
+                size = min(3 * size // 2, _LARGEST_BATCH)
+            # Uneven weights will take many more draws than these, so a better fit pays at any cost.
+            size = max(size, int(_USUAL_DRAWS * min(spread, 1.0)))
 
     def integrals(self, error: float) -> Integrals:
         """Draw until each log has at most this standard error, or the work is past its limit."""

@@ -36,11 +36,11 @@ _SMALL_VARIANCE = 0.02
 _ANCHOR_SPACING, _MOST_ANCHORS = 0.7, 16  # the spacing is in the log variances
 _DRAWS_AN_ANCHOR, _DRAWS_FOR_NOISE = 24, 60
 # The variance that annealing may leave in a log weight. More stages lower it in proportion.
-_MOST_NOISE, _WANTED_NOISE = 0.5, 0.3
+_MOST_NOISE, _WANTED_NOISE = 0.9, 0.5
 # Heavy tails in the weights hardly show in that variance, so a value this cheap gets more stages.
 _CHEAP_VALUE, _SLIGHT_NOISE = 4e4, 0.04
 _FEW_STAGES, _MOST_STAGES = 12, 500
-_COST_OF_A_QUADRATURE = 1000.0  # for each row
+_COST_OF_A_QUADRATURE = 600.0  # for each row
 _EVALUATIONS_A_SLICE = 2.5
 
 
@@ -133,7 +133,9 @@ class BatchLikelihood:
         if term is not None and (noise > _MOST_NOISE or plain.stages > _FEW_STAGES // 2):
             other = replace(plain, stages=1, by_quadrature=term)._refitted(rng)
             other, other_noise = other._refitted(rng)._with_stages(variances, rng, _FEW_STAGES)
-            if other_noise < _MOST_NOISE:
+            # Its weights have the lighter tails, which is worth some work.
+            is_cheaper = other.cost * math.exp(other_noise - noise) < max(3 * plain.cost, 4 * _CHEAP_VALUE)
+            if other_noise < _MOST_NOISE and (is_cheaper or noise > _MOST_NOISE):
                 return other
         return plain if noise < _MOST_NOISE else plain._with_stages(variances, rng, _MOST_STAGES)[0]
 
