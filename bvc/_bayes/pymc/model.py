@@ -95,7 +95,7 @@ def render(
         design.require_normal("marginal=True", "Its effects cannot be integrated out exactly. Leave it out.")
     coords = {dim: quantities.components_with(kind) for kind, dim in quantity_dimensions(quantities).items()}
     coords["coef"] = tuple(design.fixed.names)
-    needs_matrices = design.has_mean_squares and (marginal or density.is_reference)
+    needs_matrices = design.has_mean_squares and bool(design.terms) and (marginal or density.is_reference)
     integrated = Marginal(design) if needs_matrices else None
     is_proper = bool(density.laws) and design.fixed.rank == (0 if prior is None else len(prior.places))
     is_proper &= not marginal  # that form draws beta given the data, so it has no prior predictive

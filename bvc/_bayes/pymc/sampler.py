@@ -57,6 +57,7 @@ def sample_pymc(design: Design, density: Density, settings: RunSettings, options
     effect_variables = [] if marginal else [effect_names(name)[0] for name in design.effect_levels]
     start, cautions = start_of(design, density, to_sample=True)
     coordinates = Coordinates(design.parameters, density, start)
+    free_variables = [coordinates.name] * bool(design.components)
     arguments = {
         "draws": settings.draws or 1500,
         "tune": 1000 if settings.warmup is None else settings.warmup,
@@ -65,7 +66,7 @@ def sample_pymc(design: Design, density: Density, settings: RunSettings, options
         "random_seed": int(pymc_seed.generate_state(1)[0] >> 1),
         "progressbar": settings.progress and sys.stderr.isatty() and sys.stdout.isatty(),
         "compute_convergence_checks": False,
-        "var_names": [coordinates.name, *(["beta"] if design.fixed.rank else []), *effect_variables],
+        "var_names": [*free_variables, *(["beta"] if design.fixed.rank else []), *effect_variables],
         **({} if "nuts" in options or "step" in options else {"target_accept": 0.95}),
     }
     # PyMC 6 would pick nutpie if it is installed, and options and draws would then depend on that.
@@ -90,7 +91,8 @@ def sample_pymc(design: Design, density: Density, settings: RunSettings, options
 
     posterior = groups["posterior"]
     # From the free variable, since the formula's variances would lose digits on the way to the working ones.
-    variances = coordinates.working_draws(posterior[coordinates.name].to_numpy())
+    free = posterior[coordinates.name] if free_variables else posterior["beta"][..., :0]
+    variances = coordinates.working_draws(free.to_numpy())
     if variances.shape[:2] != (settings.chains, arguments["draws"]) or np.isnan(variances).any():
         raise KeyboardInterrupt  # a stopped sampler returns what it has, cut short or padded with NaN
     beta = variances[..., :0]
