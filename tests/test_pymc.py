@@ -111,6 +111,15 @@ def test_the_mean_is_named(likelihood):
     assert ("y" in model.named_vars) == likelihood == bool(model.observed_RVs)
 
 
+@pytest.mark.parametrize(("family", "inverse"), [("binomial", stats.logistic.cdf), ("poisson", np.exp)])
+def test_a_familys_mean_is_on_the_scale_of_the_response(family, inverse):
+    data = {"y": [0, 1, 1, 0, 0, 1, 1, 1], "g": list("aabbccdd")}
+    model = bvc.Model("y ~ 1 + (1|g)", data, family=family).to_pymc(likelihood=False)
+    mu, beta, effects = evaluator(model, ["mu", "beta", "u_g"])(random_points(model, 1)[0])
+    assert_allclose(mu, inverse(beta + effects.repeat(2)))
+    assert not model.observed_RVs
+
+
 def test_without_its_likelihood_a_model_has_nothing_of_the_data():
     cells = {"g": list("abcd"), "n": [3, 4, 5, 3], "y": [1.0, 2.5, 2.0, 4.0]}
     model = bvc.Model.from_cells("y ~ 1 + (1|g)", cells, within_ss=9.0)

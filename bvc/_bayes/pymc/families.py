@@ -29,6 +29,7 @@ def observe_events(
     if by_row:
         assert rows.trials is not None
         pm.modelcontext(None).add_coord("observation", np.arange(len(rows.response)))
+        pm.Deterministic("mu", family.mean_in_pymc(eta[distinct.merged]), dims="observation")
         given = {"observed": rows.response.astype(np.int64), "dims": "observation"}
         if observes:
             family.observe_in_pymc("y", eta[distinct.merged], rows.trials, **given)
