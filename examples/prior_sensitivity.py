@@ -8,9 +8,13 @@ model = bvc.Model(
 )
 stated = priors.ByComponent({"site": priors.SdBelow(10, probability=0.95)})
 result = bvc.sensitivity(
-    model, {"default": priors.Neutral(), "half-t": priors.HalfT(), "ours": stated}, seed=1
+    model,
+    {"default": priors.Neutral(), "half-t": priors.HalfT(), "ours": stated},
+    ask={"the total SD is under 15": "sqrt(total) < 15"},
+    seed=1,
 )
 
+print(*result.decisions["words"], *result.tipping["words"], sep="\n")
 for component, words in result.verdicts.loc["sd", "words"].items():
     print(f"SD of {component}. {words}")
 result.plot()[0].figure.savefig("priors.png")

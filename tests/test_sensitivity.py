@@ -328,3 +328,11 @@ def test_the_reference_weights_are_those_of_its_density_on_unbalanced_data():
     exact = pool.log_prior(density, some) - pool.log_prior(post._backing.density, some)
     assert np.abs(normalised(log_ratios(pool, density)[some]) - normalised(exact)).sum() < 0.05
     assert np.abs(normalised(exact) - 1 / len(exact)).sum() > 0.3
+
+
+def test_with_three_sites_the_flat_prior_is_sampled_whatever_k_is_estimated(monkeypatch):
+    smoothed = arviz_bridge.smoothed_weights
+    monkeypatch.setattr(arviz_bridge, "smoothed_weights", lambda logs: (smoothed(logs)[0], 0.2))
+    for count, method in ((3, "sampled"), (7, "reweighted")):
+        result = bvc.sensitivity(sites(count, 1.0).model, priors.Uniform(), seed=1)
+        assert result.priors["method"]["Uniform()"] == method

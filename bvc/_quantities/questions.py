@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import numpy as np
@@ -69,8 +70,15 @@ def _question(name: str, given: object) -> Question:
         return Question(name, given)
     if not isinstance(given, str):
         raise BvcError(f"A question is text or a function, as in {_EXAMPLE}, and {name} is {given!r}.")
-    try:
+    with naming(name):
         return _inequality(given.strip())
+
+
+@contextmanager
+def naming(name: str) -> Iterator[None]:
+    """Say in an error which question it is about."""
+    try:
+        yield
     except BvcError as error:
         raise type(error)(f"In the question {name!r}: {error}") from None
 
@@ -138,11 +146,8 @@ def check_questions(design: Design, questions: Mapping[str, Question], at: At = 
         lambda _: design,
     )
     for name, question in questions.items():
-        try:
-            with np.errstate(all="ignore"):
-                evaluate_function(question.function, points)
-        except BvcError as error:
-            raise type(error)(f"In the question {name!r}: {error}") from None
+        with naming(name), np.errstate(all="ignore"):
+            evaluate_function(question.function, points)
 
 
 def weighted_quantiles(ordered: Array, weights: Array, chances: Array | list[float]) -> Array:

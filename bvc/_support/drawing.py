@@ -140,15 +140,19 @@ def densities(
         axis.set_title(label(title), fontsize=10)
         axis.spines["left"].set_visible(False)
         few_ticks(axis.xaxis)
-    lines = list(axes[0].get_lines())
-    if len(lines) > 1:
-        outside = axes[0].figure.get_layout_engine() is not None
-        holder, place = (axes[0].figure, "outside lower center") if outside else (axes[0], "best")
-        names = [line.get_label() for line in lines]
-        if outside and is_own_figure(ax):  # the legend takes room of its own
-            holder.set_figheight(holder.get_figheight() + 0.22 * ((len(lines) - 1) // 3))
-        holder.legend(lines, names, loc=place, ncols=3 if outside else 1, frameon=False, fontsize=9)
+    if len(lines := list(axes[0].get_lines())) > 1:
+        legend_below(ax, axes, lines)
     return axes
+
+
+def legend_below(ax: Any, axes: Array, artists: Sequence[Any]) -> None:
+    """Under all the panels; or in the first, if the figure has no layout to make room."""
+    outside = axes[0].figure.get_layout_engine() is not None
+    holder, place = (axes[0].figure, "outside lower center") if outside else (axes[0], "best")
+    if outside and is_own_figure(ax):
+        holder.set_figheight(holder.get_figheight() + 0.22 * ((len(artists) - 1) // 3))
+    names = [artist.get_label() for artist in artists]
+    holder.legend(artists, names, loc=place, ncols=3 if outside else 1, frameon=False, fontsize=9)
 
 
 def intervals(

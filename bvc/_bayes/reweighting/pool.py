@@ -26,6 +26,9 @@ _LARGEST_K = 0.35
 _HARMLESS_WEIGHT = (
     8.0  # times that of one posterior's own draws; k says nothing of weights that are this level
 )
+# A variance with no more moments than this has five levels or fewer. There an estimate of k passes by chance
+# in just the runs whose draws lack the tail, and an upper limit is then far too low.
+_FEW_MOMENTS = 2.0
 _BATCHES = 40
 
 
@@ -95,6 +98,9 @@ class Pool:
         size = float(effective_size(weights))
         if weights.max() * self.counts[0] <= _HARMLESS_WEIGHT:
             return Weighting(weights, size)
+        live = live_of(self.posteriors[0])
+        if live.outcome.limits[live.design.parameters.components].min(initial=np.inf) <= _FEW_MOMENTS:
+            return Weighting(weights, size, np.inf)
         smoothed, k = arviz_bridge.smoothed_weights(log_ratios)
         return Weighting(np.exp(smoothed), size, float(k))
 

@@ -46,7 +46,8 @@ def curves(ax: Any, table: pd.DataFrame, tipping: pd.DataFrame, threshold: float
         if curve["conflict_p"].iloc[0] < CONFLICT_BELOW:
             edge = np.exp(np.interp(CONFLICT_BELOW, curve["conflict_p"], np.log(limits)))
             axis.axvspan(limits[0], edge, color="0.9", lw=0, zorder=0)
-        axis.set(xscale="log", xlabel=f"Prior limit on the SD of\n{drawing.label(term, 34, 1)}")
+        gap = " " if len(keys) == 1 or len(term) <= 10 else "\n"
+        axis.set(xscale="log", xlabel=f"Prior limit on the SD of{gap}{drawing.label(term, 34, 1)}")
         axis.margins(x=0)
         axis.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
         axis.xaxis.set_minor_formatter(NullFormatter())
@@ -124,7 +125,8 @@ def prior_and_posterior(ax: Any, live: Live, data_alone: Live) -> Array:
         axis.set_title(drawing.label(each.name), fontsize=10)
         axis.spines["left"].set_visible(False)
         drawing.few_ticks(axis.xaxis)
-    axes[0].legend(frameon=False, fontsize=8)
+    labelled = {each.get_label(): each for axis in axes for each in axis.get_legend_handles_labels()[0]}
+    drawing.legend_below(ax, axes, list(labelled.values()))
     return axes
 
 

@@ -12,7 +12,7 @@ import pandas as pd
 from bvc._bayes.priors.spelling import PriorLike
 from bvc._bayes.results.posterior import Posterior
 from bvc._model import At, Model
-from bvc._quantities.questions import Question
+from bvc._quantities.questions import Question, naming
 from bvc._support.arrays import Array
 
 
@@ -57,7 +57,8 @@ class Inquiry:
         question = self.questions[name]
         if name in self.figures:
             return question.outcomes(self.figures[name].draws_of(post))
-        return question.outcomes(post._evaluate(question.function, self.latent_at))
+        with naming(name):
+            return question.outcomes(post._evaluate(question.function, self.latent_at))
 
     @property
     def latent_at(self) -> At:
