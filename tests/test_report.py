@@ -14,6 +14,7 @@ from references import table, usual_model
 
 import bvc
 from bvc import plots
+from bvc._support.display import known_digits
 
 HOSTILE = "<script>alert(1)</script> $x^$ {{7*7}}"
 
@@ -50,11 +51,11 @@ def test_the_report_holds_the_results_and_treats_labels_as_text(tmp_path):
     page = Page(bvc.report(model, tmp_path / "r.html", seed=5, draws=500, title="<b>Lab</b>").read_text())
     assert not page.tags & {"script", "link", "iframe", "b"}
     assert all(link.startswith("data:") for link in page.links)
-    assert sum(link.startswith("data:image/svg") for link in page.links) == 9
+    assert sum(link.startswith("data:image/svg") for link in page.links) == 10
     assert not any(
         b"<script" in base64.b64decode(link.split(",")[1]) for link in page.links if "image/" in link
     )
-    sd = model.sample(seed=5, draws=500).summary().loc[("sd", "total"), "estimate"]
+    sd = model.sample(seed=5, draws=500).summary().loc["sd", "total"]
     expected = [
         HOSTILE,
         "<b>Lab</b>",
@@ -65,10 +66,10 @@ def test_the_report_holds_the_results_and_treats_labels_as_text(tmp_path):
         "henderson3",
     ]
     expected += [
-        f"{sd:#.4g}",
-        f"{100 * sd / data['ph'].mean():#.3g}",
+        known_digits(sd["estimate"], sd["mcse_estimate"]),
+        f"{100 * sd['estimate'] / data['ph'].mean():.2f}",
         f"{model.anova()['F'].iloc[0]:#.4g}",
-        "HalfT",
+        "Half-t prior (df 3)",
         "the furthest is 7.94",
     ]
     assert [part for part in expected if part not in page.text] == []

@@ -71,19 +71,22 @@ def test_the_command_writes_a_report_but_not_over_the_data(tmp_path, capsys):
 
 def test_a_models_report_allows_for_the_uncertain_mean_in_a_cv(tmp_path):
     model = bvc.Model("y ~ (1|Part)", pd.read_csv(GAUGE).assign(y=lambda own: own["y"] + 2.5))
-    html = bvc.report(model, tmp_path / "r.html", seed=1, draws=500).read_text()
-    upper = model.sample(seed=1, draws=500).derive("100 * sqrt(total) / mean")["upper"].item()
-    assert (
-        f"{upper:.3g}" in html.partition('<tr class="total">')[2].partition("</tr>")[0].rpartition("<td")[2]
-    )
+    html = bvc.report(model, tmp_path / "r.html", seed=1, draws=5000).read_text()
+    post = model.sample(seed=1, draws=5000)
+    cv, at_a_known_mean = post.derive({"cv": "100 * sqrt(total) / mean", "naive": "100 * sqrt(total) / 2.5"})[
+        "upper"
+    ]
+    cell = html.partition('<tr class="total">')[2].partition("</tr>")[0].rpartition("<td")[2]
+    upper = float(re.search(r"to ([\d.]+)", cell)[1])
+    assert abs(upper - cv) <= 5 < abs(upper - at_a_known_mean)
 
 
 def test_a_models_report_merges_equal_methods_and_has_no_python(tmp_path):
     html = bvc.report(usual_model("dyestuff2"), tmp_path / "r.html", seed=1, draws=200).read_text()
     text = Page(html.partition("<body>")[2].partition("Reproducing")[0]).text
     assert html.count("<th>henderson1, henderson2, henderson3, unweighted_means") == 3
-    assert "<th>henderson3</th>" not in html and "anywhere" not in html
-    assert not CALL.search(text) and "half-t (df 3)" in text
+    assert "<th>henderson3</th>" not in html and "wrap: anywhere" not in html
+    assert not CALL.search(text) and "Half-t prior (df 3)" in text
     unbalanced = bvc.Model("ph ~ (1|dam/sire)", table("blood_ph"))
     assert "<th>minque0</th>" in bvc.report(unbalanced, tmp_path / "r.html", seed=1, draws=200).read_text()
 

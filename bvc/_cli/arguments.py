@@ -6,19 +6,10 @@ import argparse
 from collections.abc import Collection
 from typing import Any
 
-from bvc._cli.study_arguments import STUDIES, add_study_flags
+from bvc._cli.prior_arguments import PRIORS, add_prior_flags
+from bvc._cli.study_arguments import STUDIES, add_report_flags, add_study_flags
 from bvc._version import __version__
 
-_PRIORS = """priors:
-  neutral (default), box-tiao, reference, uniform-shrinkage, dirichlet[:ALPHA],
-  hill[:DF,C], inverse-gamma[:A,B], half-t[:DF,SCALE], half-normal[:SCALE],
-  exponential[:SCALE], sd-below:LIMIT[,PROBABILITY]
-  One component can have its own: "half-t; batch=sd-below:5"
-  Correlations take lkj[:ETA], all or by grouping: "half-t; subject=lkj:2"
-  With --family, neutral is half-t:3,2.5 and the coefficients have wide normals.
-  --fixed-prior takes normal:MEAN,SD for all coefficients, or for named ones:
-  "Intercept=normal:7.4,0.1; normal:0,10"
-"""
 _METHODS = """methods:
   posterior: auto (default), exact, gibbs, pymc
   classical: reml, ml, henderson1, henderson2, henderson3, unweighted_means,
@@ -29,10 +20,12 @@ _COMMANDS = {
     "fit": (
         "the posterior beside REML, or one classical method",
         f"""{_METHODS}
-{_PRIORS}
+{PRIORS}
 examples:
   bvc fit blood_ph "ph ~ 1 + (1|dam/sire)"
   bvc fit dyestuff --prior "batch=sd-below:60" --seed 1 --save dyestuff.nc
+  bvc fit now.csv "y ~ (1|lab)" --prior from-study:before.csv,0.5 --conflict
+  bvc fit dyestuff --loo batch --influence batch
   bvc fit blood_ph --derive "heritability=4*dam/total"
   bvc fit dyestuff --method reml --derive "cv=100*sqrt(total)/mean"
   bvc fit pastes --method reml --interval profile
@@ -55,11 +48,12 @@ examples:
 """,
     ),
     "test": (
-        "a test against a simpler model, or of one component",
+        "a test of a simpler model or a component; a Bayes factor",
         """examples:
   bvc test sleepstudy --against "reaction ~ days + (1|subject)"
   bvc test sleepstudy --component "Intercept,days|subject"
   bvc test labs.csv "result ~ (1|lab)" --residual-by lab --pool-residuals
+  bvc test dyestuff --bayes-factor batch
 """,
     ),
     "compare": (
@@ -71,10 +65,12 @@ examples:
     ),
     "sensitivity": (
         "whether the conclusions survive the choice of prior",
-        f"""{_PRIORS}
+        f"""{PRIORS}
 examples:
   bvc sensitivity dyestuff2 "yield ~ 1 + (1|batch)"
   bvc sensitivity pastes --prior neutral --prior half-t:3,2 --plot priors.png
+  bvc sensitivity dyestuff --baseline "batch=sd-below:100" \\
+    --ask "passes=100 * sqrt(total) / mean < 6" --report priors.html
 """,
     ),
     "icc": (
@@ -82,6 +78,7 @@ examples:
         """examples:
   bvc icc shrout_fleiss --targets target --raters judge --ratings rating
   bvc icc wide.csv --targets patient          (one column for each rater)
+  bvc icc wide.csv --targets patient --target 0.9 --report icc.html
 """,
     ),
     **STUDIES,
@@ -165,6 +162,10 @@ def build_parser(words: Collection[str] = _COMMANDS) -> argparse.ArgumentParser:
         if name == "datasets":
             continue
         _add_command_flags(name, command)
+        if name in ("fit", "test", "sensitivity", "report"):
+            add_prior_flags(name, command)
+        if name in ("sensitivity", "icc", *STUDIES):
+            add_report_flags(command)
         if name not in _WITHOUT_A_MODEL:
             _add_family(name, command)
             _add_residual(command)
@@ -181,6 +182,12 @@ def _add_command_flags(name: str, command: argparse.ArgumentParser) -> None:
         add("--raters", metavar="COLUMN", help="who rated; for wide data, the rating columns, with commas")
         add("--ratings", metavar="COLUMN", help="the ratings; without it the data are wide")
         add("--k", type=float, help="raters in the average forms (default: median per target)")
+        add(
+            "--target",
+            type=float,
+            metavar="ICC",
+            help="ask whether each form reaches it, under several priors",
+        )
         add("--no-posterior", action="store_true", help="only the classical answers")
     elif name != "gauge":
         add("formula", metavar="FORMULA", nargs="?", help="as in lme4; a bundled data set has a default")
@@ -240,6 +247,7 @@ def _add_command_flags(name: str, command: argparse.ArgumentParser) -> None:
         return
     if name == "sensitivity":
         add("--prior", action="append", help="repeat it; the first is the baseline (default: a standard set)")
+        add("--baseline", metavar="PRIOR", help="your own prior, which all the others are set beside")
     else:
         add("--prior", help="default: neutral (see bvc fit --help)")
     if name != "icc" and name not in STUDIES:

@@ -9,25 +9,30 @@ import pandas as pd
 
 from bvc import datasets as bundled
 from bvc._cli import inputs
-from bvc._cli.output import Output, check_outputs, model_keys, save_plot, scale_keys
+from bvc._cli.output import (
+    Output,
+    check_outputs,
+    model_keys,
+    save_plot,
+    save_report,
+    scale_keys,
+    without_warnings,
+)
 from bvc._model import At, Model
 from bvc._studies.plain_figures import expected_squares
-from bvc._support.display import headed_lines, paragraph, plain_text, text_table
-from bvc._support.errors import BvcError, BvcWarning, distinct, muted
+from bvc._support.display import headed_lines, paragraph, text_table
+from bvc._support.errors import BvcError, distinct, muted
+
+_OTHER_PLOTS = ("tipping", "answers", "prior", "coefficient")
 
 
 def _declare_for_study(arguments: Namespace) -> tuple[Model, At]:
     check_outputs(arguments)
     model = inputs.declare(arguments)
-    if getattr(arguments, "plot_quantity", None) is not None:
-        model._facts.quantities.check(arguments.plot_quantity)
+    quantity = getattr(arguments, "plot_quantity", None)
+    if quantity is not None and not (arguments.command == "sensitivity" and quantity in _OTHER_PLOTS):
+        model._facts.quantities.check(quantity)
     return model, inputs.at(arguments, model)
-
-
-def _without_warnings(result: Any) -> str:
-    """A result's own text; the command line prints the warnings itself."""
-    lines, tables, notes = result._parts()
-    return plain_text(lines, tables, [note for note in notes if not isinstance(note, BvcWarning)])
 
 
 def anova(arguments: Namespace) -> Output:
@@ -61,11 +66,15 @@ def anova(arguments: Namespace) -> Output:
 
 def test(arguments: Namespace) -> Output:
     """bvc test."""
+    if arguments.bayes_factor is not None:
+        return _bayes_factor(arguments)
+    for flag in inputs.given(arguments, "prior", "fixed_prior", "seed", "csv"):
+        raise BvcError(f"--{flag.replace('_', '-')} goes with --bayes-factor, and not with a classical test.")
     is_nested = arguments.against is not None or arguments.pool_residuals
     if is_nested == (arguments.component is not None):
         raise BvcError(
             "Say what to test: either a simpler model, with --against FORMULA or --pool-residuals, or one "
-            "variance or correlation, with --component NAME."
+            "variance or correlation, with --component NAME; or a random term, with --bayes-factor TERM."
         )
     if arguments.pool_residuals and arguments.residual_by is None:
         raise BvcError("--pool-residuals tests whether residual variances differ, so it needs --residual-by.")
@@ -86,6 +95,21 @@ def test(arguments: Namespace) -> Output:
     return Output(text, data, distinct([*model.warnings, *result.warnings]))
 
 
+def _bayes_factor(arguments: Namespace) -> Output:
+    for flag in inputs.given(
+        arguments, "against", "pool_residuals", "based_on", "component", "method", "quadrature"
+    ):
+        raise BvcError(
+            f"--{flag.replace('_', '-')} is for a classical test, and does not go with --bayes-factor."
+        )
+    check_outputs(arguments)
+    model, prior = inputs.declare(arguments), inputs.prior(arguments.prior, arguments)
+    result = model.bayes_factor(arguments.bayes_factor, prior, **inputs.sampling(arguments))
+    keys = ("components", "log", "value", "error", "table", "prior", "seed", "words")
+    data = {"model": model._facts.outline(), **{key: getattr(result, key) for key in keys}}
+    return Output(without_warnings(result), data, result.warnings, result.table)
+
+
 def compare(arguments: Namespace) -> Output:
     """bvc compare."""
     from bvc._studies import comparison
@@ -93,7 +117,12 @@ def compare(arguments: Namespace) -> Output:
     model, at = _declare_for_study(arguments)
     settings = inputs.sampling(arguments) | inputs.given(arguments, "scale")
     result = comparison.compare(
-        model, arguments.methods, prior=arguments.prior, level=arguments.level, at=at, **settings
+        model,
+        arguments.methods,
+        prior=inputs.prior(arguments.prior, arguments),
+        level=arguments.level,
+        at=at,
+        **settings,
     )
     save_plot(result.plot, arguments)
     data: dict[str, Any] = {
@@ -104,24 +133,28 @@ def compare(arguments: Namespace) -> Output:
         "skipped": result.skipped,
     }
     data |= {key: getattr(result.posterior, key, None) for key in ("prior", "seed")}
-    return Output(_without_warnings(result), data, result.warnings, result.table)
+    return Output(without_warnings(result), data, result.warnings, result.table)
 
 
 def sensitivity(arguments: Namespace) -> Output:
     """bvc sensitivity."""
     from bvc._studies import prior_sensitivity
 
-    (model, at), priors = _declare_for_study(arguments), arguments.prior
-    priors = priors[0] if priors and len(priors) == 1 else priors
+    model, at = _declare_for_study(arguments)
+    priors = [inputs.prior(text, arguments) for text in arguments.prior or []]
     result = prior_sensitivity.sensitivity(
         model,
-        priors,
+        priors[0] if len(priors) == 1 else priors or None,
+        ask=inputs.questions(arguments),
+        prior=inputs.prior(arguments.baseline, arguments),
+        threshold=arguments.threshold,
         level=arguments.level,
         at=at,
         **inputs.sampling(arguments),
         **inputs.given(arguments, "scale"),
     )
     save_plot(result.plot, arguments)
+    save_report(result, arguments)
     data: dict[str, Any] = {
         **model_keys(model, at),
         "level": result.level,
@@ -135,9 +168,14 @@ def sensitivity(arguments: Namespace) -> Output:
     }
     data |= {
         "priors": result.priors["values"].to_dict(),
+        "prior_words": result.priors[["words", "method", "draws"]],
         "skipped": result.skipped,
+        "conflict": result.conflict,
     }
-    return Output(_without_warnings(result), data, result.warnings, result.table)
+    if arguments.ask:
+        asked = ("threshold", "answers", "decisions", "tipping", "curves", "classical")
+        data |= {key: getattr(result, key) for key in asked}
+    return Output(result._text(), data, result.warnings, result.answers if arguments.ask else result.table)
 
 
 def icc(arguments: Namespace) -> Output:
@@ -149,7 +187,10 @@ def icc(arguments: Namespace) -> Output:
     raters = arguments.raters
     if raters and arguments.ratings is None and "," in raters:
         raters = [name.strip() for name in raters.split(",")]
-    named = inputs.given(arguments, "k", "level", "prior") | inputs.sampling(arguments)
+    if arguments.target is not None and arguments.no_posterior:
+        raise BvcError("--target is a question to the posterior, so it does not go with --no-posterior.")
+    named = inputs.given(arguments, "k", "level", "target") | inputs.sampling(arguments)
+    named["prior"] = inputs.prior(arguments.prior, arguments, model_of=None)
     result = intraclass.icc(
         data,
         arguments.targets,
@@ -159,22 +200,32 @@ def icc(arguments: Namespace) -> Output:
         read=read,
         **named,
     )
+    save_report(result, arguments)
     post = result.posteriors.get("one-way")
     keys = {"k": result.k, "level": result.level, "table": result.table}
     keys |= {key: getattr(post, key, None) for key in ("prior", "seed")}
-    return Output(_without_warnings(result), keys, result.warnings, result.table)
+    text = without_warnings(result)
+    if arguments.target is not None and (by_prior := result.sensitivity):
+        keys |= {"target": arguments.target, "answers": by_prior.answers, "decisions": by_prior.decisions}
+        findings = (
+            paragraph(f"{name}: {words}", "- ") for name, words in by_prior.decisions["words"].items()
+        )
+        text += "\n\n" + "\n".join(findings)
+    return Output(text, keys, result.warnings, result.table)
 
 
 def report(arguments: Namespace) -> Output:
     """bvc report."""
+    from bvc._quantities.questions import read_questions
     from bvc._report import write_report
+    from bvc._studies.prior_sensitivity import Inquiry
 
     model, at = _declare_for_study(arguments)
     settings = inputs.sampling(arguments)
     seed = settings.pop("seed", None)
-    post, cautions = write_report(
-        model, arguments.output, arguments.prior, arguments.level, seed, arguments.title, at, settings
-    )
+    prior, questions = inputs.prior(arguments.prior, arguments), read_questions(inputs.questions(arguments))
+    inquiry = Inquiry(model, prior, settings, None, questions, {}, arguments.level, arguments.threshold, at)
+    post, cautions = write_report(inquiry, arguments.output, seed, arguments.title)
     data: dict[str, Any] = {
         **model_keys(model, at),
         "path": arguments.output,

@@ -12,10 +12,12 @@ from bvc._classical.derived import FUNCTION_INTERVALS
 from bvc._classical.fit import Fit
 from bvc._classical.methods import METHODS
 from bvc._cli import inputs
+from bvc._cli.checks import checks
 from bvc._cli.output import Output, check_outputs, model_keys, scale_keys, write_csv
 from bvc._model import At, Model
 from bvc._structures.families.registry import scale_lines
 from bvc._support.display import (
+    ERRORS,
     POINTS,
     at_lines,
     coefficient_table,
@@ -24,6 +26,7 @@ from bvc._support.display import (
     number,
     on_scale,
     text_table,
+    with_known_digits,
 )
 from bvc._support.errors import (
     BvcError,
@@ -38,18 +41,22 @@ from bvc._support.errors import (
 from bvc._support.export import with_scale_column
 from bvc._support.seeds import chosen_seed
 
+_CHECKS = ("conflict", "loo", "influence", "ask")
+
 
 def fit(arguments: Namespace) -> Output:
     """bvc fit."""
     check_outputs(arguments)
     check_choice("method", arguments.method, (*SAMPLERS, *METHODS))
     classical = arguments.method in METHODS
-    posterior_flags = ("prior", "fixed_prior", "draws", "warmup", "chains", "hdi", "save")
+    posterior_flags = ("prior", "fixed_prior", "draws", "warmup", "chains", "hdi", "save", *_CHECKS)
     for flag in inputs.given(arguments, *(posterior_flags if classical else ("negative", "interval", "df"))):
         other = "the posterior" if classical else "a classical method"
         raise BvcError(
             f"--{flag.replace('_', '-')} is for {other}, and does not go with --method {arguments.method}."
         )
+    if arguments.ask and arguments.influence is None:
+        raise BvcError("--ask goes with --influence here. For the answer itself, use bvc sensitivity --ask.")
     model = inputs.declare(arguments)
     if arguments.quadrature is not None:
         model._facts.check_quadrature(arguments.quadrature)
@@ -61,12 +68,14 @@ def _posterior_fit(model: Model, arguments: Namespace, at: At) -> Output:
     options = inputs.options(arguments)
     if {"prior", "fixed_prior"} & set(options):
         raise BvcError("Give the prior with --prior, and that on the coefficients with --fixed-prior.")
-    post = model.sample(arguments.prior, method=arguments.method, **inputs.sampling(arguments), **options)
+    prior = inputs.prior(arguments.prior, arguments)
+    post = model.sample(prior, method=arguments.method, **inputs.sampling(arguments), **options)
     scales, link = _scales(model, arguments), model._facts.quantities.link
     summaries = [post.summary(level, arguments.hdi, at=at, scale=scale) for scale in scales]
     fixed = post.fixed_effects(level, arguments.hdi)
     derived = post.derive(functions, level, arguments.hdi, at=at) if functions else None
     margins = _margins(post, arguments, hdi=arguments.hdi)
+    checked = checks(post, arguments, at)
     beside: Fit | None = None
     method = "ml" if arguments.quadrature == 1 else "reml"
     try:
@@ -88,7 +97,8 @@ def _posterior_fit(model: Model, arguments: Namespace, at: At) -> Output:
 
     def shown(table: pd.DataFrame) -> pd.DataFrame:
         headings = {"estimate": "median"} | ({} if arguments.hdi else interval_headings(level))
-        view = table[POINTS].rename(columns=headings)
+        view = with_known_digits(table)[POINTS].rename(columns=headings)
+        view["MC error"] = table[ERRORS].max(axis=1).map(lambda error: number(float(f"{error:.1g}"), 1))
         view["ESS"] = table[["ess_bulk", "ess_tail"]].min(axis=1).fillna(0).astype(int)
         view["R-hat"] = table["r_hat"].map(lambda value: "-" if pd.isna(value) else f"{value:.3f}")
         return (
@@ -97,7 +107,7 @@ def _posterior_fit(model: Model, arguments: Namespace, at: At) -> Output:
 
     tables = [shown(summaries[0])] if scales[0] == "latent" else []
     if len(fixed):
-        tables.append(pd.concat({"fixed effect": shown(coefficient_table(fixed, [*POINTS, method]))}))
+        tables.append(pd.concat({"fixed effect": shown(coefficient_table(fixed, [method]))}))
     if derived is not None:
         tables.append(pd.concat({"derived": shown(derived)}))
     lines = post._description() + ([("Limits", f"{100 * level:g}% highest density")] if arguments.hdi else [])
@@ -123,9 +133,11 @@ def _posterior_fit(model: Model, arguments: Namespace, at: At) -> Output:
         "derived": [] if derived is None else derived,
         f"{method}_loglik": None if beside is None else beside.loglik,
     }
-    blocks += _margin_blocks(margins)
-    said = distinct([*post.warnings, *cautions])
-    return Output("\n\n".join(blocks), data | its_key | margins, said, with_scale_column(summaries))
+    blocks += [*_margin_blocks(margins), *[checked.text] * bool(checked.text)]
+    said = distinct([*post.warnings, *cautions, *checked.warnings])
+    return Output(
+        "\n\n".join(blocks), data | its_key | margins | checked.data, said, with_scale_column(summaries)
+    )
 
 
 def _beside_a_posterior(
@@ -207,7 +219,8 @@ def _margins(result: Any, arguments: Namespace, **options: Any) -> dict[str, pd.
 def _margin_blocks(margins: dict[str, pd.DataFrame]) -> list[str]:
     blocks = []
     for key, table in margins.items():
-        shown = coefficient_table(table.drop(columns=["note", "t", "p_unadjusted"], errors="ignore"), POINTS)
+        shown = with_known_digits(table) if ERRORS[0] in table else coefficient_table(table, POINTS)
+        shown = shown.drop(columns=["note", "t", "p_unadjusted", *ERRORS], errors="ignore")
         heading = f"Marginal {key}" + ", with Tukey's adjustment" * ("p" in table)
         blocks.append(f"{heading}\n{text_table(shown)}")
     return blocks

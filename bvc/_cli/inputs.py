@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import json
+import re
 from argparse import Namespace
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -12,8 +14,16 @@ from bvc._cli.arguments import READING
 from bvc._formulas import related_in, shared_table
 from bvc._model import Model
 from bvc._support.errors import BvcError, DataError, muted, unknown
+from bvc.priors import FromStudy
 
 _RESIDUAL = ("residual_by", "weights", "known_variance")
+_NAMES_A_STUDY = re.compile(r"(^|[;=])\s*from[-_ ]?study\s*(:|$)", re.IGNORECASE)
+_FROM_STUDY = re.compile(
+    r"\s*from[-_ ]?study\s*:\s*(?P<file>[^;]+?)"
+    r"(?:,\s*(?:weight\s*=\s*)?(?P<weight>[-+]?(?:\d+\.?\d*|\.\d+)))?\s*",
+    re.IGNORECASE,
+)
+_NAMED_QUESTION = re.compile(r"([^=`]*[^=`<>!\s])\s*=(?!=)(.*)", re.DOTALL)
 
 
 def given(arguments: Namespace, *names: str) -> dict[str, Any]:
@@ -71,10 +81,50 @@ def declare(arguments: Namespace) -> Model:
     return _model(formula, data, read, cells, _settings(arguments))
 
 
-def related_files(arguments: Namespace) -> list[str]:
-    """The files of --related and --markers."""
+def other_files(arguments: Namespace) -> list[str]:
+    """The files of --related and --markers, and those of earlier studies."""
     flags = given(arguments, "related", "markers")
-    return [path for flag, items in flags.items() for path in pairs(items, f"--{flag}").values()]
+    related = [path for flag, items in flags.items() for path in pairs(items, f"--{flag}").values()]
+    priors = given(arguments, "prior", "baseline").values()
+    texts = [text for each in priors for text in (each if isinstance(each, list) else [each])]
+    return related + [match["file"] for match in map(_FROM_STUDY.fullmatch, texts) if match]
+
+
+def prior(
+    text: str | None, arguments: Namespace, model_of: Callable[[Namespace], Model] | None = declare
+) -> Any:
+    """A prior as it is spelled; but an earlier study is read here, as DATA is, and declared by `model_of`."""
+    if text is None or not _NAMES_A_STUDY.search(text):
+        return text
+    if model_of is None:
+        raise BvcError(f"bvc {arguments.command} takes no earlier study. Declare the model with bvc fit.")
+    match = _FROM_STUDY.fullmatch(text)
+    if not match or match["file"] == "-":
+        raise BvcError("An earlier study is the whole prior, and needs a file: from-study:FILE[,WEIGHT].")
+    if isinstance(_value(getattr(arguments, "within_ss", None) or ""), int | float):
+        raise BvcError("With an earlier study, --within-ss must name a column, since each has its own sum.")
+    earlier = Namespace(**{**vars(arguments), "data": match["file"], "skip_rows": None})
+    if hasattr(arguments, "formula") and arguments.formula is None:
+        earlier.formula = formula_of(arguments, source(arguments)[2])
+    try:
+        with muted():
+            model = model_of(earlier)
+    except BvcError as error:
+        raise type(error)(f"In the earlier study: {error}") from None
+    arguments.cautions += [type(each)(f"In the earlier study: {each}") for each in model.warnings]
+    return FromStudy(model, float(match["weight"] or 1))
+
+
+def questions(arguments: Namespace) -> dict[str, str] | None:
+    """The --ask flags by name. The sign = of <= or >= starts no name."""
+    asked: dict[str, str] = {}
+    for item in arguments.ask or []:
+        named = _NAMED_QUESTION.fullmatch(item)
+        name, text = (part.strip() for part in (named.groups() if named else (item, item)))
+        if name in asked:
+            raise BvcError(f"--ask has two questions called {name!r}. Give each its own name.")
+        asked[name] = text
+    return asked or None
 
 
 def _settings(arguments: Namespace) -> dict[str, Any]:

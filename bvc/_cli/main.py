@@ -11,6 +11,7 @@ import signal
 import sys
 from argparse import Namespace
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, TextIO
 
 from bvc._cli.arguments import build_parser
@@ -65,9 +66,12 @@ def _run(arguments: Namespace) -> None:
 
     with muted(), written_together():
         home = {"fit": fitting, **dict.fromkeys(STUDIES, studies)}.get(arguments.command, commands)
+        arguments.cautions = []  # about the files that are read beside DATA
         output = getattr(home, arguments.command)(arguments)
+        output = replace(output, warnings=(*output.warnings, *arguments.cautions))
         if getattr(arguments, "csv", None):
-            write_csv(output.table, arguments.csv)
+            chosen = getattr(arguments, "csv_table", None)
+            write_csv(output.data[chosen] if chosen else output.table, arguments.csv)
         finish_regardless()
         try:
             _show(arguments.command, output, arguments.json)

@@ -4,15 +4,18 @@ from __future__ import annotations
 
 import io
 from argparse import Namespace
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
+import bvc
 from bvc._cli import inputs
+from bvc._cli.prior_arguments import CSV_TABLES
 from bvc._model import At, Model
+from bvc._support.display import plain_text
 from bvc._support.errors import BvcError, BvcWarning, check_level
 from bvc._support.export import safe_csv, with_scale_column
 from bvc._support.file_kinds import PLOT_CREATOR, FileKind
@@ -46,7 +49,7 @@ def check_outputs(arguments: Namespace) -> None:
     """Refuse what can be refused before a long run."""
     check_level(getattr(arguments, "level", 0.95), "--level")
     flag_of: dict[Path, str] = {}
-    read = [identify(path) for path in (arguments.data, *inputs.related_files(arguments))]
+    read = [identify(path) for path in (arguments.data, *inputs.other_files(arguments))]
     for flag, path in inputs.given(arguments, *_KIND_OF_FLAG).items():
         other = flag_of.setdefault(check_writable(path, read, _KIND_OF_FLAG[flag]), flag)
         if other != flag:
@@ -55,6 +58,25 @@ def check_outputs(arguments: Namespace) -> None:
             raise BvcError(f"--plot needs a file name that ends in .png, .pdf or .svg, not {path!r}.")
     if getattr(arguments, "plot_quantity", None) is not None and not arguments.plot:
         raise BvcError("--plot-quantity needs a file to draw in. Add --plot FILE.")
+    if getattr(arguments, "title", None) is not None and arguments.output is None:
+        raise BvcError("--title is the heading of the report. Add --report FILE.")
+    if (table := getattr(arguments, "csv_table", None)) is not None:
+        for needed in ("csv", CSV_TABLES[arguments.command][table]):
+            if needed and not inputs.given(arguments, needed):
+                raise BvcError(f"--csv-table {table} needs --{needed} too.")
+
+
+def without_warnings(result: Any, but: Collection[str] = ()) -> str:
+    """A result's text, less the lines with these headings; the command line prints the warnings itself."""
+    lines, tables, notes = result._parts()
+    lines = [line for line in lines if line[0] not in but]
+    return plain_text(lines, tables, [note for note in notes if not isinstance(note, BvcWarning)])
+
+
+def save_report(result: Any, arguments: Namespace) -> None:
+    """Write the file of --report, if there is one."""
+    if arguments.output is not None:
+        bvc.report(result, arguments.output, title=arguments.title)
 
 
 def model_keys(model: Model, at: At) -> dict[str, Any]:

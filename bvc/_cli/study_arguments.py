@@ -81,5 +81,10 @@ def add_study_flags(name: str, command: argparse.ArgumentParser) -> None:
         add("--genotype", required=True, metavar="TERM", help="the random term of the genotypes or animals")
     add("--no-posterior", action="store_true", help="only the classical answers")
     add("--plot", metavar="FILE", help="save the charts (.png, .pdf or .svg)")
+
+
+def add_report_flags(command: argparse.ArgumentParser) -> None:
+    """For a command that can write its result as a report too."""
+    add = command.add_argument
     add("-o", "--report", dest="output", metavar="FILE", help="write a self-contained HTML report")
     add("--title", help="the report's heading")

@@ -4,27 +4,29 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from bvc._bayes.results.posterior import Posterior
+from bvc._bayes.results.summaries import quantile_columns
 from bvc._formulas import response_column
 from bvc._model import At, Model
 from bvc._report import words
 from bvc._report.pictures import pictures
-from bvc._report.templates import as_download, filled, versions_and_time
+from bvc._report.priors import PriorSection
+from bvc._report.templates import ROW_MEASURES, as_download, filled, model_lines, versions_and_time
 from bvc._studies.answers import posterior_points
 from bvc._studies.comparison import Comparison
 from bvc._studies.i_squared import i_squared
 from bvc._studies.limits import cv_draws
 from bvc._studies.plain_figures import data_mean, expected_squares, far_rows
-from bvc._studies.prior_sensitivity import RULE, Sensitivity
-from bvc._support.display import at_lines, coefficient_table, number
+from bvc._studies.prior_sensitivity import Sensitivity
+from bvc._support.display import ERRORS, POINTS, at_lines, number, with_known_digits
 from bvc._support.errors import BvcError, BvcWarning
 from bvc._support.export import with_scale_column
 from bvc._support.wording import for_a_reader
 
 _MOST_COEFFICIENTS = 60
-_ROW_MEASURES = ("weights", "known_variance")
 
 
 def render(
@@ -39,7 +41,7 @@ def render(
     """The whole page."""
     level, quantities = by_method.level, model._facts.quantities
     summary, facts = post.summary(level, at=at), model._facts.outline()
-    points, fixed = summary[["estimate", "lower", "upper"]], post.fixed_effects(level)
+    points, fixed = summary[[*POINTS, *ERRORS]], post.fixed_effects(level)
     mean, why_no_cv = _mean_for_cv(model, facts)
     heterogeneity = i_squared(model, post, level, at)
     has_pairs = "correlation" in quantities.kinds
@@ -48,11 +50,12 @@ def render(
     responses = quantities.traits or (model._facts.response_name,)
     on_data = post.summary(level, at=at, scale="response") if quantities.link else None
     downloaded = summary if on_data is None else with_scale_column([summary, on_data])
+    section = PriorSection(by_prior)
     context = {
         "title": title or f"Variance components of {' and '.join(responses)}",
         "formula": model.formula,
         "level": f"{100 * level:g}%",
-        "sentences": _sentences(model, summary, on_data, heterogeneity, by_method, by_prior, at),
+        "sentences": _sentences(model, summary, on_data, heterogeneity, by_method, section, at),
         "warnings": [str(caution) for caution in cautions],
         "description": model._facts.description()[1:],
         "terms": list({term["name"]: term for term in facts["terms"]}.values()),
@@ -71,34 +74,33 @@ def render(
         "scales": words.scales(facts),
         "i_squared": heterogeneity,
         "has_pairs": has_pairs,
-        "fixed": coefficient_table(fixed.iloc[:_MOST_COEFFICIENTS], ["estimate", "lower", "upper"]),
+        "fixed": with_known_digits(fixed.iloc[:_MOST_COEFFICIENTS]),
         "hidden_coefficients": max(len(fixed) - _MOST_COEFFICIENTS, 0),
         "csv": as_download(downloaded),
         **_anova(model),
         "comparison": {
-            name: _merged(by_method.table.xs(name)) for name in ("variance", "correlation")[: 1 + has_pairs]
+            name: _merged(by_method.table.xs(name), summary.loc[name])
+            for name in ("variance", "correlation")[: 1 + has_pairs]
         },
         "method_warnings": [
             str(caution) for caution in by_method.warnings if str(caution) not in map(str, cautions)
         ],
         "skipped_methods": {name: for_a_reader(why) for name, why in by_method._reasons().items()},
-        "verdicts": by_prior.verdicts,
-        "by_prior": by_prior.table,
-        "priors": by_prior.priors["values"].to_dict(),
-        "skipped_priors": by_prior.skipped,
-        "rule": RULE,
+        "section": section,
         "chains": pd.concat([*chains, fixed.iloc[:_MOST_COEFFICIENTS]]),
         "is_exact": post.sampler == "exact",
-        "pictures": pictures(model, post, by_method, by_prior, at),
+        "pictures": pictures(model, post, by_method, at),
         "reproduction": _reproduction(model, post, by_prior, at),
     }
     return filled("report.html.j2", context)
 
 
-def _merged(rows: pd.DataFrame) -> list[tuple[str, str, pd.Series]]:
+def _merged(rows: pd.DataFrame, posterior: pd.DataFrame) -> list[tuple[str, str, pd.Series]]:
     """Each component's methods, in one row for all that give the same figures as they are printed."""
     merged: dict[tuple[str, ...], tuple[list[str], pd.Series]] = {}
     for (name, method), row in rows.iterrows():
+        if method == "posterior":
+            row = pd.Series({**row, **words.known_points(posterior.loc[name])})
         merged.setdefault((name, *map(number, row)), ([], row))[0].append(method)
     return [(key[0], ", ".join(methods), row) for key, (methods, row) in merged.items()]
 
@@ -109,14 +111,12 @@ def _sentences(
     on_data: pd.DataFrame | None,
     heterogeneity: pd.Series | None,
     by_method: Comparison,
-    by_prior: Sensitivity,
+    section: PriorSection,
     at: At,
 ) -> list[str]:
     quantities, facts, reml = model._facts.quantities, model._facts.outline(), by_method.fits.get("reml")
     # At a stated weight or known variance, the total is no longer that of the usual row.
-    usual = {
-        key: value for key, value in facts.items() if key not in _ROW_MEASURES or value not in (at or ())
-    }
+    usual = {key: value for key, value in facts.items() if key not in ROW_MEASURES or value not in (at or ())}
     sentences = []
     for response in quantities.traits or (model._facts.response_name,):
         if on_data is None:
@@ -128,7 +128,7 @@ def _sentences(
     sentences += words.slopes(summary, facts)
     sentences += words.residual_groups(summary, facts, quantities)
     sentences += words.correlations(summary, facts, quantities)
-    sentences += words.certainty(facts, by_prior.verdicts, quantities)
+    sentences += [*words.few_levels(facts), *section.verdict]
     if reml is not None and model._facts.rows is not None:
         sentences += words.outlier_sentences(far_rows(reml))
     return sentences
@@ -150,7 +150,10 @@ def _cvs(post: Posterior, points: pd.DataFrame, level: float, at: At) -> dict[st
     """Each draw of an SD goes over the same draw of the mean."""
     mean = post.draws("mean")
     draws = {name: cv_draws(post.draws("sd", name, at=at), mean, level) for name in points.loc["sd"].index}
-    return {name: pd.Series(posterior_points(own, level), points.columns) for name, own in draws.items()}
+    with np.errstate(invalid="ignore"):  # a CV has no upper limit if the mean may be 0
+        table = pd.DataFrame(quantile_columns(np.stack(list(draws.values()), axis=-1), level), list(draws))
+    table[POINTS] = [posterior_points(each, level) for each in draws.values()]
+    return {name: table.loc[name] for name in draws}
 
 
 def _components(
@@ -187,12 +190,9 @@ def _anova(model: Model) -> dict[str, Any]:
 
 
 def _reproduction(model: Model, post: Posterior, by_prior: Sensitivity, at: At) -> list[tuple[str, str]]:
-    facts = model._facts.outline()
     return [
-        ("Formula", model.formula),
-        *((key, facts[key]) for key in ("family", "link", "residual_by", *_ROW_MEASURES) if key in facts),
+        *model_lines(model),
         *at_lines(at),
-        ("Restricted", "yes" if model.restricted else "no"),
         *post._sampling_lines(),
         ("Seed", str(post.seed)),
         ("Other priors", ", ".join(list(by_prior.posteriors)[1:]) or "none"),

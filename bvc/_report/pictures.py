@@ -14,16 +14,12 @@ from bvc._bayes.results.posterior import Posterior
 from bvc._model import At, Model
 from bvc._report.words import slope_components
 from bvc._studies.comparison import Comparison
-from bvc._studies.prior_sensitivity import Sensitivity
 from bvc._support.errors import BvcError
-from bvc._support.wording import priors_in_words
 
 _MOST_OF_A_KIND = 3
 
 
-def pictures(
-    model: Model, post: Posterior, by_method: Comparison, by_prior: Sensitivity, at: At
-) -> dict[str, list[str]]:
+def pictures(model: Model, post: Posterior, by_method: Comparison, at: At) -> dict[str, list[str]]:
     """By kind. A kind has one picture for each trait or term, and none if it does not apply."""
     level = by_method.level
     quantities = model._facts.quantities
@@ -41,8 +37,6 @@ def pictures(
         "effects": [plot(plots.effects, post, term, level) for term in quantities.terms[:_MOST_OF_A_KIND]],
         "comparison": [by_method.plot],
         "compared_correlations": [plot(by_method.plot, quantity) for quantity in pairs],
-        "sensitivity": [by_prior.plot],
-        "correlations_by_prior": [plot(by_prior.plot, quantity) for quantity in pairs],
         "residuals": [plot(plots.residuals, reml, trait=trait) for trait in traits if reml and has_residuals],
         "traces": [plot(plots.traces, post)],
     }
@@ -55,10 +49,10 @@ def pictures(
             for trait in traits
         ],
     }
-    found = {kind: [picture_of(draw) for draw in draws] for kind, draws in always.items()}
+    by_kind = {kind: [picture_of(draw) for draw in draws] for kind, draws in always.items()}
     for kind, optional in if_possible.items():
-        found[kind] = [picture for picture in map(_picture_or_none, optional) if picture]
-    return found
+        by_kind[kind] = [picture for picture in map(_picture_or_none, optional) if picture]
+    return by_kind
 
 
 def _picture_or_none(draw: Callable[..., Any]) -> str | None:
@@ -80,8 +74,6 @@ def picture_of(draw: Callable[..., Any]) -> str:
     ):
         warnings.filterwarnings("ignore", message="Glyph .* missing|Matplotlib currently does not support")
         draw(ax=figure)
-        for text in (text for legend in figure.legends for text in legend.get_texts()):
-            text.set_text(priors_in_words(text.get_text()))
         if engine := figure.get_layout_engine():  # laid out here, it spares savefig a whole trial drawing
             engine.execute(figure)
             figure.set_layout_engine(None)

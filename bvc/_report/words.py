@@ -10,14 +10,22 @@ from bvc._model import At
 from bvc._quantities.totals import Quantities
 from bvc._structures.families.registry import words_of
 from bvc._studies.plain_figures import FEW_LEVELS, median_ratio
-from bvc._support.display import POINTS, at_in_words, number, percent
+from bvc._support.display import ERRORS, POINTS, at_in_words, known_digits, number, percent
 from bvc._support.errors import listing
 
 _MOST_OF_A_KIND = 4
 
 
+def known_points(row: pd.Series) -> dict[str, str]:
+    """A median and its limits, with the digits that their Monte Carlo errors allow; without those, three."""
+    return {
+        point: known_digits(row[point], row[error]) if error in row else number(row[point], 3)
+        for point, error in zip(POINTS, ERRORS, strict=True)
+    }
+
+
 def _about(row: pd.Series) -> str:
-    return f"about {number(row['estimate'], 3)} ({number(row['lower'], 3)} to {number(row['upper'], 3)})"
+    return "about {estimate} ({lower} to {upper})".format_map(known_points(row))
 
 
 def outlier_sentences(far: pd.DataFrame) -> list[str]:
@@ -35,7 +43,7 @@ def outlier_sentences(far: pd.DataFrame) -> list[str]:
 def total_and_shares(response: str, summary: pd.DataFrame, facts: dict[str, Any], level: float) -> list[str]:
     """Sentences on one response's total, each source, and how sure their order is."""
     prefix = f"{response}|" if "traits" in facts else ""
-    total, shares = summary.loc["sd", f"{prefix}total"], summary.loc["share"]
+    total, shares = known_points(summary.loc["sd", f"{prefix}total"]), summary.loc["share"]
     shares = shares[shares.index.str.startswith(prefix)].rename(index=lambda name: name.removeprefix(prefix))
     shares = shares.sort_values("estimate", ascending=False)
     kind = " with a weight of 1" * ("weights" in facts) + " of typical precision" * (
@@ -43,9 +51,8 @@ def total_and_shares(response: str, summary: pd.DataFrame, facts: dict[str, Any]
     )
     sentences = [
         f"Single values of {response}{kind} have a standard deviation of about "
-        f"{number(total['estimate'], 3)} around "
-        f"their mean ({100 * level:g}% interval {number(total['lower'], 3)} to "
-        f"{number(total['upper'], 3)})."
+        f"{total['estimate']} around their mean ({100 * level:g}% interval {total['lower']} to "
+        f"{total['upper']})."
     ]
     if len(shares) == 1:
         return sentences  # it is all residual, or else I-squared says the rest
@@ -76,13 +83,13 @@ def shares_on_both_scales(
     sentences = list[str]()
     words = words_of(facts["link"])
     for name, row in shares.iloc[:_MOST_OF_A_KIND].iterrows():
-        own, interval = on_data.loc["share", name], f"{100 * level:g}% interval " * (not sentences)
+        recorded, interval = on_data.loc["share", name], f"{100 * level:g}% interval " * (not sentences)
         sentences.append(
             f"Differences in the {words.mean} between levels of {name} make up about "
             f"{percent(row['estimate'])} of the variance on the latent scale ({interval}"
-            f"{percent(row['lower'])} to {percent(row['upper'])}), and about {percent(own['estimate'])} "
+            f"{percent(row['lower'])} to {percent(row['upper'])}), and about {percent(recorded['estimate'])} "
             f"of the variance of single {words.singles} as they were recorded "
-            f"({percent(own['lower'])} to {percent(own['upper'])})."
+            f"({percent(recorded['lower'])} to {percent(recorded['upper'])})."
         )
         if words.ratio and ("sd", name) in latent.index and not slope_components(facts):
             factors = median_ratio(latent.loc["sd", name][POINTS])
@@ -135,13 +142,13 @@ def slope_components(facts: dict[str, Any]) -> dict[str, str]:
 
 def slopes(summary: pd.DataFrame, facts: dict[str, Any]) -> list[str]:
     """How much each slope differs between the levels."""
-    found = list(slope_components(facts).items())
+    groupings = list(slope_components(facts).items())
     sentences = [
         f"The effect of {name.removesuffix(f'|{grouping}')} differs between levels of {grouping}, with a "
         f"standard deviation of {_about(summary.loc['sd', name])}."
-        for name, grouping in found[:_MOST_OF_A_KIND]
+        for name, grouping in groupings[:_MOST_OF_A_KIND]
     ]
-    return sentences + _more(len(found), "slopes")
+    return sentences + _more(len(groupings), "slopes")
 
 
 def _more(count: int, kind: str) -> list[str]:
@@ -152,8 +159,8 @@ def residual_groups(summary: pd.DataFrame, facts: dict[str, Any], quantities: Qu
     """The least and the most variable of the groups that have their own residual variance."""
     if "residual_by" not in facts:
         return []
-    own = summary.loc["sd"].loc[list(quantities.parameters.of_residual)].sort_values("estimate")
-    least, most = (own.iloc[end] for end in (0, -1))
+    by_size = summary.loc["sd"].loc[list(quantities.parameters.of_residual)].sort_values("estimate")
+    least, most = (by_size.iloc[end] for end in (0, -1))
     names = [row.name.removesuffix("|residual") for row in (least, most)]
     overlap = " Those two intervals overlap." * bool(least["upper"] > most["lower"])
     return [
@@ -187,24 +194,9 @@ def correlations(summary: pd.DataFrame, facts: dict[str, Any], quantities: Quant
     return sentences + _more(len(table), "correlations")
 
 
-def certainty(facts: dict[str, Any], verdicts: pd.DataFrame, quantities: Quantities) -> list[str]:
-    """Whether there are enough levels, and whether the prior matters."""
-    levels, sentences = {term["name"]: term["levels"] for term in facts["terms"]}, []
+def few_levels(facts: dict[str, Any]) -> list[str]:
+    """The terms that more levels would help most."""
+    levels = {term["name"]: term["levels"] for term in facts["terms"]}
     few = [f"{name} ({count})" for name, count in levels.items() if count < FEW_LEVELS]
-    if few:
-        sentences.append(
-            f"There are few levels of {listing(few)}. More levels would help more than more replicates."
-        )
-    moved = verdicts.index[verdicts["verdict"] == "sensitive"]
-    sensitive = [name for name in quantities.components if ("sd", name) in moved]
-    sensitive += [f"the correlation {name}" for quantity, name in moved if quantity == "correlation"]
-    if sensitive:
-        sentences.append(
-            f"The choice of prior matters for {listing(sensitive)}: the data alone do not settle it."
-        )
-    elif (verdicts["verdict"] == "untested").all():
-        sentences.append("No other prior gave a posterior, so the influence of this one was not tested.")
-    else:
-        judged = "standard deviations" + " and correlations" * ("correlation" in quantities.kinds)
-        sentences.append(f"The {judged} hardly change under the other priors that were tried.")
-    return sentences
+    text = f"There are few levels of {listing(few)}. More levels would help more than more replicates."
+    return [text] * bool(few)

@@ -20,7 +20,10 @@ _REPORT = re.compile(
 _TABLE = re.compile(
     rb"\xef\xbb\xbf(source,df,ss,ms,F,df_denominator|term,level,estimate"
     rb"|(.*,)?quantity,component,(method,)?estimate,lower,upper"
-    rb"|.*,estimate,lower,upper,posterior,posterior_lower,posterior_upper)[^\r\n]*\n"
+    rb"|.*,estimate,lower,upper,posterior,posterior_lower,posterior_upper"
+    rb"|question,(prior,probability|asks,verdict|term,limit|estimate,lower,upper,level)"
+    rb"|quantity,component,verdict,shift|(prior,)?name,kind,p,side|prior_scale,log,value|left_out,elpd"
+    rb"|level,(rows,p_mean|question,probability))[^\r\n]*\n"
 )
 # As matplotlib starts a PNG, an SVG and a PDF. A document that includes the plot starts otherwise.
 _PLOT = re.compile(rb"\x89PNG|<\?xml [^>]*>\s*<!DOCTYPE svg|%PDF-1\.\d\n%\xac\xdc \xab\xba")
