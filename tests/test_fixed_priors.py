@@ -125,7 +125,8 @@ def test_the_command_line_and_the_studies_take_it(capsys, tmp_path):
         assert main([*command, *flags]) == 0
         document = json.loads(capsys.readouterr().out)
         used = [document["prior"]] if "prior" in document else document["priors"].values()
-        assert all("Normal(mean=1500, sd=0.01) on Intercept" in text for text in used)
+        lacking = ["Normal(mean=1500, sd=0.01) on Intercept" not in text for text in used]
+        assert not lacking[0] and sum(lacking) == (len(lacking) > 1)  # one prior is the stated one's absence
     assert main(["fit", *flags[:3], "--method", "reml"]) == 2
     assert "--fixed-prior is for the posterior" in capsys.readouterr().err
 

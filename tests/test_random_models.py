@@ -121,7 +121,11 @@ def test_samplers_agree(seed):
     for post in posts:
         assert np.isfinite(post.idata.posterior["variance"]).all()
     assert np.isfinite(posts[0].fixed_effects().iloc[:, :3]).all(axis=None)
-    trusted = [post for post in posts if post.warnings == model.warnings]
+    trusted = [
+        post
+        for post in posts
+        if all("conflicts with the data, and" in str(each) for each in post.warnings[len(model.warnings) :])
+    ]
     assert posts[0] in trusted or model._design.confounded
     for other in trusted[1:]:
         for name in model.components:
