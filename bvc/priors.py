@@ -12,20 +12,15 @@ from bvc._bayes.priors.catalogue import (
     BoxTiao,
     ByComponent,
     DirichletShares,
-    Exponential,
-    HalfNormal,
-    HalfT,
     Hill,
     InverseGamma,
-    LogNormal,
     Neutral,
     Reference,
-    SdBelow,
-    Uniform,
     UniformShrinkage,
 )
 from bvc._bayes.priors.coefficients import Normal
 from bvc._bayes.priors.from_study import FromStudy
+from bvc._bayes.priors.on_sds import Exponential, HalfNormal, HalfT, LogNormal, SdBelow, Uniform
 
 __all__ = [
     "LKJ",

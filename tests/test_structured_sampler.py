@@ -135,7 +135,7 @@ def test_a_blocks_density_given_the_other_effects(shape, with_fixed_prior):
         written = design.scale * (blocked.to_formula @ effects[: len(owners)])
         for name, (Z, _) in dense.Z.items():
             y = y - (name.rpartition("|")[2] not in inside) * Z @ written[owners == name]
-        moved, gaps = np.isin(np.arange(design.parameters.estimated), block.moves.own), []
+        moved, gaps = np.isin(np.arange(design.parameters.estimated), block.moves.places), []
         for free in points(design) * moved:
             values, jacobian = formula_values(design, free)
             V = dense.V({name: value * (name.rpartition("|")[2] in inside) for name, value in values.items()})

@@ -43,10 +43,10 @@ class InterpolatedRatio:
         has_spare_rows = bool(design.groups.has_spare_rows.all())
         # Below the bottom the term changes the deviance by less than a thousandth.
         bottom, top = -2 * np.log(design.n) - 7, _TOP_WITH_SPARE_ROWS if has_spare_rows else _TOP_WITHOUT
-        self._found: dict[float, Array] = {}
+        self._solutions: dict[float, Array] = {}
         for node in np.arange(top, bottom - _FIRST_STEP, -_FIRST_STEP)[::-1]:
             try:
-                self._found[node] = self._solved(node)
+                self._solutions[node] = self._solved(node)
             except np.linalg.LinAlgError:
                 if node <= 0:
                     raise
@@ -56,7 +56,7 @@ class InterpolatedRatio:
         # Past the top, the log-determinant and log y'Py have whole numbers as their slopes.
         self._slopes = np.zeros(2 + design.fixed.rank)
         self._slopes[:2] = np.round(
-            (self._found[self.nodes[-1]] - self._found[self.nodes[-2]])[:2] / _FIRST_STEP
+            (self._solutions[self.nodes[-1]] - self._solutions[self.nodes[-2]])[:2] / _FIRST_STEP
         )
         self._refine()
 
@@ -77,8 +77,8 @@ class InterpolatedRatio:
         return np.concatenate([[factored.log_determinant, np.log(squares)], solution[self.system.fixed]])
 
     def _fit_splines(self) -> None:
-        self.nodes = np.array(sorted(self._found))
-        values = np.array([self._found[node] for node in self.nodes])
+        self.nodes = np.array(sorted(self._solutions))
+        values = np.array([self._solutions[node] for node in self.nodes])
         self._spline = interpolate.make_interp_spline(self.nodes, values[:, :2], k=min(5, len(values) - 1))
         self._whole_spline = interpolate.make_interp_spline(self.nodes, values, k=min(5, len(values) - 1))
 
@@ -98,7 +98,7 @@ class InterpolatedRatio:
             left, right, _ = steps[is_rough].T
             middles = (left + right) / 2
             foretold = self._spline(middles)
-            self._found |= {middle: self._solved(middle) for middle in middles}
+            self._solutions |= {middle: self._solved(middle) for middle in middles}
             self._fit_splines()
             errors = np.abs(self._spline(middles) - foretold) @ [0.5, self.prior.df / 2]
             halves = [np.column_stack([*ends, errors]) for ends in ((left, middles), (middles, right))]
@@ -139,11 +139,11 @@ class InterpolatedRatio:
             self.system.analysis.size - self.system.analysis.first_position(self.system.fixed), 0.0
         )
         for point in np.unique(points) if noise.size else ():
-            own = np.flatnonzero(points == point)
+            at_point = np.flatnonzero(points == point)
             factored = self._factored(min(point * _NOISE_STEP, self.nodes[-1]))
-            for first in range(0, len(own), step):
-                noise[own[first : first + step]] = factored.noise(
-                    self.system.fixed, len(own[first : first + step]), rng
+            for first in range(0, len(at_point), step):
+                noise[at_point[first : first + step]] = factored.noise(
+                    self.system.fixed, len(at_point[first : first + step]), rng
                 )
         # Past the top their covariance grows as y'Py falls.
         return noise * np.exp(-self._slopes[1] * np.maximum(log_ratios - inside, 0.0) / 2)[:, None]

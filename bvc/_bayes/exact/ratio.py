@@ -74,10 +74,10 @@ def _adaptive_grid(log_density: Callable[[Array], Array], top: float) -> tuple[A
     steps = np.arange(len(grid) - 1)
     for _ in range(40):
         middle = (grid[steps] + grid[steps + 1]) / 2
-        found = log_density(middle)
-        error = np.abs(found - (values[steps] + values[steps + 1]) / 2)
-        highest = np.maximum(found, np.maximum(values[steps], values[steps + 1])) + error
-        grid, values = np.insert(grid, steps + 1, middle), np.insert(values, steps + 1, found)
+        at_middle = log_density(middle)
+        error = np.abs(at_middle - (values[steps] + values[steps + 1]) / 2)
+        highest = np.maximum(at_middle, np.maximum(values[steps], values[steps + 1])) + error
+        grid, values = np.insert(grid, steps + 1, middle), np.insert(values, steps + 1, at_middle)
         rough = (error > _LOG_DENSITY_ERROR) & (highest > values.max() - NEGLIGIBLE)
         left = (steps + np.arange(len(steps)))[rough]
         steps = np.column_stack([left, left + 1]).ravel()

@@ -138,7 +138,7 @@ class _Running:
     """A chain with its own scratch space."""
 
     def __init__(self, plan: Plan, stage: Stage, state: State, traced: Array) -> None:
-        moves = [len(each.own) for each in plan.moves]
+        moves = [len(each.places) for each in plan.moves]
         if (len(state.effects), list(map(len, state.widths))) != (plan.levels + plan.coefficients, moves):
             raise AssertionError("the state does not belong to this plan")  # compiled code checks no bounds
         self.stage, self.state, self.stream = stage, state, stream_of(state.rng)

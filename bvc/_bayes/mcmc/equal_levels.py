@@ -76,9 +76,9 @@ def pool_equal_levels(design: Design) -> Pooled | None:
         rows = by_level[starts[equals, None] + np.arange(length)]
         mean, root = design.y[rows].mean(axis=0), np.sqrt(len(equals))
         response = np.append(root * mean, np.linalg.qr(design.y[rows] - mean, mode="r"))
-        own, place = np.divmod(np.arange(len(response)), length)
-        parts.append((rows[0, place], root * (own == 0), count + own, response))
-        partners.append(first_row + length * own + rank[design.groups.partners[:, rows[0, place]]])
+        copy, place = np.divmod(np.arange(len(response)), length)
+        parts.append((rows[0, place], root * (copy == 0), count + copy, response))
+        partners.append(first_row + length * copy + rank[design.groups.partners[:, rows[0, place]]])
         levels.append(count + 1)
         repeats.append(len(equals) - 1 - length)
         count, first_row = count + 1 + length, first_row + len(response)
@@ -109,10 +109,10 @@ def _kinds(design: Design, terms: list[int], level_of: Array, rank: Array, lengt
         weights = np.repeat(rng.standard_normal((columns.shape[1] // alike, 2)), alike, axis=0)
         values = columns @ weights
         marks += values / (np.abs(values).max() or 1.0)
-    own = np.flatnonzero(level_of >= 0)
-    weighted = marks[own] * rng.standard_normal((lengths.max(), 2))[rank[own]]
+    in_a_level = np.flatnonzero(level_of >= 0)
+    weighted = marks[in_a_level] * rng.standard_normal((lengths.max(), 2))[rank[in_a_level]]
     first, second = (
-        np.round(np.bincount(level_of[own], each, len(lengths)) / _SAME_WITHIN) for each in weighted.T
+        np.round(np.bincount(level_of[in_a_level], each, len(lengths)) / _SAME_WITHIN) for each in weighted.T
     )
     return np.unique(first + 1j * second, return_inverse=True)[1]
 

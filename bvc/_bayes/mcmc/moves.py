@@ -19,9 +19,9 @@ def moves_of(design: Design, density: Density, rough: Array, moved: list[int]) -
     """Each parameter alone, and then each two variances at a fixed sum. Warm-up switches on those in need."""
     variances = [place for place in moved if design.parameters.is_variance[place]]
     pairs = [(place, -1) for place in moved] + list(itertools.combinations(variances, 2))
-    own, partner = np.array(pairs, dtype=np.int64).reshape(-1, 2).T.copy()
+    places, partner = np.array(pairs, dtype=np.int64).reshape(-1, 2).T.copy()
     alone = partner < 0
-    return Moves(own, partner, _noise_floors(design, density, rough)[own] * alone, FIRST_WIDTH * alone)
+    return Moves(places, partner, _noise_floors(design, density, rough)[places] * alone, FIRST_WIDTH * alone)
 
 
 def _noise_floors(design: Design, density: Density, rough: Array) -> Array:
@@ -33,9 +33,9 @@ def _noise_floors(design: Design, density: Density, rough: Array) -> Array:
     values = space.from_working(rough)
     noise = (space.mean_squares - np.diag(space.replicates)) @ values
     for index, term in enumerate(design.terms):
-        own = design.variances_of(index)
-        per_level = noise[own] / space.replicates[own] * rough[own] / values[own]
-        floors[own] = np.sqrt(per_level * np.sqrt(2 / len(term.recorded)))
+        places = design.variances_of(index)
+        per_level = noise[places] / space.replicates[places] * rough[places] / values[places]
+        floors[places] = np.sqrt(per_level * np.sqrt(2 / len(term.recorded)))
     power_at_zero = np.zeros(len(floors))
     for each in density.summands:
         if np.count_nonzero(each.loadings) == 1 and not each.offset:

@@ -113,7 +113,7 @@ def nested_sets(design: Design) -> list[list[int]]:
     nested, sizes = design.nested[np.ix_(firsts, firsts)], design.sizes[firsts]
     direct = nested & ~(nested @ nested)
     uncovered = direct.copy()
-    found = [[term] for term in range(len(sizes)) if not nested[term].any() and not nested[:, term].any()]
+    sets = [[term] for term in range(len(sizes)) if not nested[term].any() and not nested[:, term].any()]
     while uncovered.any():
         terms = [int(term) for term in np.argwhere(uncovered)[0]]
         while direct[terms[-1]].any():
@@ -121,10 +121,10 @@ def nested_sets(design: Design) -> list[list[int]]:
         while direct[:, terms[0]].any():
             terms.insert(0, int(np.argmax(direct[:, terms[0]] + 2 * uncovered[:, terms[0]])))
         uncovered[terms[:-1], terms[1:]] = False
-        found.append(terms)
+        sets.append(terms)
     of_grouping = [[term for term, name in enumerate(names) if name == names[first]] for first in firsts]
-    found.sort(key=lambda groupings: -sizes[groupings[0]])
-    return [[term for grouping in groupings for term in of_grouping[grouping]] for groupings in found]
+    sets.sort(key=lambda groupings: -sizes[groupings[0]])
+    return [[term for grouping in groupings for term in of_grouping[grouping]] for groupings in sets]
 
 
 def joint_plan(likelihood: Likelihood, density: Density, modes: list[Mode]) -> Plan:

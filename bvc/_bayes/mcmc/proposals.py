@@ -39,15 +39,15 @@ def from_draws(modes: list[Mode], logs: Array, df: int = _HEAVY_TAILS, flare: fl
     _, knots, roots, _ = from_modes(modes)
     nearest = np.argmax([mode.log_height(logs) for mode in modes], axis=0)
     for part in range(len(modes)):
-        own = logs[nearest == part]
-        if len(own) < _FEWEST_DRAWS:
+        near = logs[nearest == part]
+        if len(near) < _FEWEST_DRAWS:
             continue
-        quantiles = np.quantile(own, special.stdtr(df, _SCORES[_OUTER_KNOTS:-_OUTER_KNOTS]), axis=0).T
+        quantiles = np.quantile(near, special.stdtr(df, _SCORES[_OUTER_KNOTS:-_OUTER_KNOTS]), axis=0).T
         for _ in range(_OUTER_KNOTS):
             ends = quantiles[:, [0, -1]] + flare * (quantiles[:, [0, -1]] - quantiles[:, [1, -2]])
             quantiles = np.column_stack([ends[:, 0], quantiles, ends[:, 1]])
         if np.all(np.diff(quantiles) > 0):
-            scores = special.ndtri((np.arange(len(own)) + 0.5) / len(own))[column_ranks(own)]
+            scores = special.ndtri((np.arange(len(near)) + 0.5) / len(near))[column_ranks(near)]
             correlations = np.corrcoef(scores, rowvar=False) + 1e-6 * np.eye(len(quantiles))
             knots[part], roots[part] = quantiles, np.linalg.cholesky(correlations)
     return Proposal(_shares(np.bincount(nearest, minlength=len(modes)) + 1.0), knots, roots, df)

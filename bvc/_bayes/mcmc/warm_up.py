@@ -56,7 +56,7 @@ def first_state(
         centre = mode.centre
         spread = np.clip(1.5 * mode.root @ rng.standard_normal(parameters.estimated), -2, 2)
         for moves, of_block in zip(plan.moves, widths, strict=True):
-            np.minimum(of_block, 10 * mode.sds[moves.own], out=of_block)
+            np.minimum(of_block, 10 * mode.sds[moves.places], out=of_block)
     else:
         centre = parameters.unconstrain(density.inside(parameters, likelihood.rough))
         spread = rng.uniform(-1.5, 1.5, parameters.estimated)
@@ -182,7 +182,9 @@ def _with_trades(plan: Plan, records: list[Record]) -> list[State]:
     if len(late) < 40 or not count:
         return [record.state for record in records]
     correlations = np.atleast_2d(np.corrcoef(column_ranks(late), rowvar=False))
-    trades = [(moves.partner >= 0) & (correlations[moves.own, moves.partner] < -0.25) for moves in plan.moves]
+    trades = [
+        (moves.partner >= 0) & (correlations[moves.places, moves.partner] < -0.25) for moves in plan.moves
+    ]
     return [
         replace(
             record.state,

@@ -108,8 +108,8 @@ def _own_freedom(space: PriorSpace, density: Density) -> Array:
     for number, place in enumerate(design.parameters.residual_variances):
         freedom[place] = groups.rows_of_variance[number] - design.traits[design.trait_of[place]].fixed.rank
         if design.formula.residual_by and freedom[place] <= 2 * _HIGHEST_MOMENT:
-            own = fixed.basis[np.flatnonzero(groups.variance_of_row == number)]
-            freedom[place] += fixed.rank - count_shared(own, fixed.whitener, fixed.large_factor[:0])
+            columns = fixed.basis[np.flatnonzero(groups.variance_of_row == number)]
+            freedom[place] += fixed.rank - count_shared(columns, fixed.whitener, fixed.large_factor[:0])
     for places in design.parameters.matrices if density.is_reference else ():
         # On balanced data this posterior is an inverse Wishart, whose margins lose q - 1 degrees of freedom.
         freedom[places.diagonal()] = np.maximum(freedom[places.diagonal()].min() - len(places) + 1, 0)

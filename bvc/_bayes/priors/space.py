@@ -87,8 +87,8 @@ class PriorSpace:
         design = self.design
         basis = design.to_formula.copy()
         for index, term in enumerate(design.terms):
-            own = slice(design.parameters.of_term(index), design.parameters.of_term(index + 1))
-            basis[own, own] = congruence(self.effect_basis(index), term.within.is_correlated)
+            span = slice(design.parameters.of_term(index), design.parameters.of_term(index + 1))
+            basis[span, span] = congruence(self.effect_basis(index), term.within.is_correlated)
         are_free_variances = not (design.parameters.matrices or design.parameters.is_residual_known)
         return None if are_free_variances and np.array_equal(basis, np.eye(len(basis))) else basis
 
@@ -98,8 +98,8 @@ class PriorSpace:
 
     def _by_place(self, of_terms: list[Array], others: float = 0.0) -> Array:
         values = np.full(len(self.design.parameters), others)
-        for index, own in enumerate(of_terms):
-            values[self.design.variances_of(index)] = own
+        for index, of_term in enumerate(of_terms):
+            values[self.design.variances_of(index)] = of_term
         return values
 
     @cached_property
@@ -108,11 +108,11 @@ class PriorSpace:
         design, counts = self.design, []
         for index, term in enumerate(design.terms):
             # The working columns are orthonormal, so a column's square follows from the inverse of its basis.
-            own, centred = (
+            of_prior, centred = (
                 (np.linalg.inv(basis) ** 2).sum(axis=0)
                 for basis in (self.effect_basis(index), term.within.to_centred)
             )
-            counts.append(term.within.squares * own / centred / len(term.recorded))
+            counts.append(term.within.squares * of_prior / centred / len(term.recorded))
         return self._by_place(counts)
 
     @cached_property
@@ -194,7 +194,9 @@ class PriorSpace:
         if pure_df.min() > _FEW_SPARE_ROWS:
             return places[:0]
         rows = (np.flatnonzero(groups.variance_of_row == number) for number in range(len(places)))
-        ranks = np.array([residual_and_rank(self._all_columns[own], design.y[own])[1] for own in rows])
+        ranks = np.array(
+            [residual_and_rank(self._all_columns[of_group], design.y[of_group])[1] for of_group in rows]
+        )
         has_few = (groups.rows_of_variance - ranks <= _FEW_SPARE_ROWS) & (ranks.sum() > self._pooled_fit[1])
         return places[has_few | ~groups.has_spare_rows]
 

@@ -8,6 +8,7 @@ from dataclasses import fields
 from typing import Any
 
 from bvc._bayes.priors import catalogue as priors
+from bvc._bayes.priors import on_sds
 from bvc._bayes.priors.coefficients import Normal
 from bvc._support.errors import PriorError, unknown
 
@@ -17,14 +18,14 @@ SPELLINGS: dict[str, type] = {
     "reference": priors.Reference,
     "hill": priors.Hill,
     "inverse-gamma": priors.InverseGamma,
-    "half-t": priors.HalfT,
-    "half-normal": priors.HalfNormal,
-    "exponential": priors.Exponential,
-    "log-normal": priors.LogNormal,
-    "uniform": priors.Uniform,
+    "half-t": on_sds.HalfT,
+    "half-normal": on_sds.HalfNormal,
+    "exponential": on_sds.Exponential,
+    "log-normal": on_sds.LogNormal,
+    "uniform": on_sds.Uniform,
     "uniform-shrinkage": priors.UniformShrinkage,
     "dirichlet": priors.DirichletShares,
-    "sd-below": priors.SdBelow,
+    "sd-below": on_sds.SdBelow,
     "lkj": priors.LKJ,
     "normal": Normal,
 }
@@ -61,11 +62,11 @@ def as_fixed_priors(given: FixedPriorLike) -> dict[str | None, Normal]:
     """Priors by the name of a coefficient, with None for all; text is as ``x=normal:0,2; normal:0,10``."""
     pairs: list[tuple[str | None, Any]]
     if isinstance(given, str):
-        found = [
+        matches = [
             re.fullmatch(r"(?:(.*?)=\s*(?=normal\s*[:(]))?(.*)", part.strip(), re.I)
             for part in given.split(";")
         ]
-        pairs = [(match[1] and match[1].strip(), match[2]) for match in found if match and match[0]] or [
+        pairs = [(match[1] and match[1].strip(), match[2]) for match in matches if match and match[0]] or [
             (None, given)
         ]
     else:
@@ -142,7 +143,7 @@ def _parse_one(text: str) -> Any:
             values[key] = float(number)
         except ValueError:
             raise PriorError(f"In the prior {text.strip()!r}, {number.strip()!r} is not a number.") from None
-    if kind is priors.SdBelow and "limit" not in values:
+    if kind is on_sds.SdBelow and "limit" not in values:
         raise PriorError("sd-below needs its limit, as in sd-below:5 or sd-below:5,0.9.")
     if kind is Normal and len(values) < 2:
         raise PriorError("normal needs its mean and its sd, as in normal:0,10.")

@@ -30,8 +30,10 @@ def variances(coordinates: Coordinates, log_reference: Callable[[Any], Any] | No
         pm.modelcontext(None).add_coord(dim := "parameter", parameters.names[: parameters.estimated])
 
     def log_prior(free: Any) -> Any:
-        own = log_reference(coordinates.working(free)) if log_reference else coordinates.log_prior(free)
-        return own + coordinates.log_jacobian(free)
+        log_density = (
+            log_reference(coordinates.working(free)) if log_reference else coordinates.log_prior(free)
+        )
+        return log_density + coordinates.log_jacobian(free)
 
     if is_proper:
         free = _distribution(coordinates.name, dim, parameters.estimated, log_prior, coordinates.draw)

@@ -25,8 +25,8 @@ def predictive_cautions(design: Design, joint: Joint, seed: int) -> list[BvcWarn
     count = min(int(np.clip(_NUMBERS // design.n, _FEWEST_REPLICATES, _MOST_REPLICATES)), total)
     chosen, rng = np.linspace(0, total - 1, count).astype(int), np.random.default_rng([seed, 2])
     batches = np.array_split(chosen, -(-count * design.n // _NUMBERS_AT_ONCE))
-    found = np.hstack([_statistics(design, joint, each, rng) for each in batches if len(each)])
-    squares, replicated_squares, replicated_zeros = found
+    statistics = np.hstack([_statistics(design, joint, each, rng) for each in batches if len(each)])
+    squares, replicated_squares, replicated_zeros = statistics
     zeros, messages = int((require_rows(design).response == 0).sum()), []
     # Pearson's statistic has a long tail where events are rare, so its typical value is the median.
     ratio, gaps = np.median(squares) / np.median(replicated_squares), np.log(squares / replicated_squares)
@@ -72,9 +72,9 @@ def prior_cautions(design: Design) -> list[BvcWarning]:
         if has_no_upper_limit(design, index)
     ]
     if design.fixed.rank <= MAX_SEPARABLE:
-        found = separation_of(event_rows(design), np.sqrt(design.n) * event_rows(design).basis)
-        if found.is_separated.any():
-            names = np.array(design.fixed.names)[found.runaways(dense(design.fixed.to_raw)) != 0]
+        separation = separation_of(event_rows(design), np.sqrt(design.n) * event_rows(design).basis)
+        if separation.is_separated.any():
+            names = np.array(design.fixed.names)[separation.runaways(dense(design.fixed.to_raw)) != 0]
             messages.append(
                 f"Separation: the data bound the coefficient of {listing(names, 6)} on one side at most, so "
                 "its prior decides the median and the far limit. State what is plausible with fixed_prior."

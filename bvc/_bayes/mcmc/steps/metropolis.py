@@ -50,17 +50,17 @@ def log_proposal(proposal: Proposal, variances: Array, scores: Array) -> float:
     total = 0.0
     for part in range(len(shares)):
         squares, jacobian = 0.0, 1.0
-        for own in range(len(variances)):
-            position, knot = math.log(variances[own]), 0
+        for axis in range(len(variances)):
+            position, knot = math.log(variances[axis]), 0
             for inner in range(1, KNOTS - 1):  # counted, since a search would mislead the branch predictor
-                knot += position > knots[part, own, inner]
-            rise = knots[part, own, knot + 1] - knots[part, own, knot]
-            score = FIRST_KNOT + KNOT_STEP * (knot + (position - knots[part, own, knot]) / rise)
-            for other in range(own):
-                score -= roots[part, own, other] * scores[other]
-            scores[own] = score = score / roots[part, own, own]
+                knot += position > knots[part, axis, inner]
+            rise = knots[part, axis, knot + 1] - knots[part, axis, knot]
+            score = FIRST_KNOT + KNOT_STEP * (knot + (position - knots[part, axis, knot]) / rise)
+            for other in range(axis):
+                score -= roots[part, axis, other] * scores[other]
+            scores[axis] = score = score / roots[part, axis, axis]
             squares += score * score
-            jacobian *= rise * roots[part, own, own]
+            jacobian *= rise * roots[part, axis, axis]
         exponent = -0.5 * (df + len(variances))
         total += shares[part] * (1.0 + squares / df) ** exponent / jacobian
     return math.log(total)
@@ -75,8 +75,8 @@ def propose(proposal: Proposal, variances: Array, scores: Array, stream: int) ->
         part += 1
         remaining -= shares[part]
     spread = math.sqrt(df / _chi_square(df, stream))
-    for own in range(len(variances)):
-        scores[own] = spread * normal(stream)
+    for axis in range(len(variances)):
+        scores[axis] = spread * normal(stream)
     in_own_part = _bend(proposal, part, scores, variances)
     return in_own_part if len(shares) == 1 else log_proposal(proposal, variances, scores)
 
@@ -94,8 +94,8 @@ def propose_autoregressive(
         squares += score * score
     spread = reach * math.sqrt(squares / _chi_square(proposal.df + len(position), stream))
     kept = math.sqrt(1.0 - reach * reach)
-    for own in range(len(variances)):
-        scores[own] = kept * position[own] + spread * normal(stream)
+    for axis in range(len(variances)):
+        scores[axis] = kept * position[axis] + spread * normal(stream)
     return _bend(proposal, _FIRST_PART, scores, variances)
 
 
@@ -113,15 +113,15 @@ def _bend(proposal: Proposal, part: int, scores: Array, variances: Array) -> flo
     """Turn uncorrelated scores into variances. Returns that part's log density there, without its share."""
     _, knots, roots, df = proposal
     squares, jacobian = 0.0, 1.0
-    for own in range(len(variances)):
+    for axis in range(len(variances)):
         score = 0.0
-        for other in range(own + 1):
-            score += roots[part, own, other] * scores[other]
+        for other in range(axis + 1):
+            score += roots[part, axis, other] * scores[other]
         place, knot = (score - FIRST_KNOT) / KNOT_STEP, 0
         for inner in range(1, KNOTS - 1):
             knot += place > inner
-        rise = knots[part, own, knot + 1] - knots[part, own, knot]
-        variances[own] = math.exp(knots[part, own, knot] + (place - knot) * rise)
-        squares += scores[own] * scores[own]
-        jacobian *= rise * roots[part, own, own]
+        rise = knots[part, axis, knot + 1] - knots[part, axis, knot]
+        variances[axis] = math.exp(knots[part, axis, knot] + (place - knot) * rise)
+        squares += scores[axis] * scores[axis]
+        jacobian *= rise * roots[part, axis, axis]
     return -0.5 * (df + len(variances)) * math.log(1.0 + squares / df) - math.log(jacobian)

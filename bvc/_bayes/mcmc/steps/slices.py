@@ -24,7 +24,7 @@ _ADAPTATION_RATE = 0.06
 class Moves(NamedTuple):
     """For each move: its variance, the partner in its sum or -1, its floor, and its width or 0 for off."""
 
-    own: Array
+    places: Array
     partner: Array
     floors: Array
     widths: Array
@@ -41,12 +41,12 @@ def slice_sweep(
     stream: int,
 ) -> float:
     """For each move, shrink a randomly placed bracket. Returns the log density, which was `current`."""
-    for turn in range(len(moves.own)):
-        move = len(moves.own) - 1 - turn if backwards else turn
-        own, partner, width = moves.own[move], moves.partner[move], moves.widths[move]
+    for turn in range(len(moves.places)):
+        move = len(moves.places) - 1 - turn if backwards else turn
+        place, partner, width = moves.places[move], moves.partner[move], moves.widths[move]
         if width == 0.0:
             continue
-        start, partner_start = variances[own], variances[partner if partner >= 0 else own]
+        start, partner_start = variances[place], variances[partner if partner >= 0 else place]
         floor_squared = moves.floors[move] * moves.floors[move]
         floor_times_exp_x = math.sqrt(start) + math.sqrt(start + floor_squared)
         height = current + 0.5 * math.log(1.0 + floor_squared / start) + math.log(1.0 - uniform(stream))
@@ -56,13 +56,13 @@ def slice_sweep(
             step = lower + (upper - lower) * uniform(stream) if attempt < _MOST_SHRINKS else 0.0
             moved = floor_times_exp_x * math.exp(step)
             sd = 0.5 * (moved - floor_squared / moved)
-            variances[own] = sd * sd if attempt < _MOST_SHRINKS else start
+            variances[place] = sd * sd if attempt < _MOST_SHRINKS else start
             if partner >= 0:
-                to_same_sum = (start + partner_start) / (variances[own] + partner_start)
-                variances[own] *= to_same_sum
+                to_same_sum = (start + partner_start) / (variances[place] + partner_start)
+                variances[place] *= to_same_sum
                 variances[partner] = partner_start * to_same_sum
             current = log_density(density, variances)
-            if current + 0.5 * math.log(1.0 + floor_squared / variances[own]) > height:
+            if current + 0.5 * math.log(1.0 + floor_squared / variances[place]) > height:
                 break
             if step < 0.0:
                 lower = step

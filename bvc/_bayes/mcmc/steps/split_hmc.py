@@ -181,13 +181,13 @@ def move_normals(rows: FamilyRows, correction: float, share: float, stream: int)
         at_normals(rows)
         _push(rows, share * length)
         energy = _rotate(normals, momentum, length if number < steps - 1 else 0.5 * length)
-    found = at_normals(rows)
-    gain += share * found - energy
+    at_end = at_normals(rows)
+    gain += share * at_end - energy
     chance = math.exp(min(gain, 0.0)) if -math.inf < gain < math.inf else 0.0
     if not uniform(stream) < chance:
         for position in range(len(normals)):
             normals[position] = start[position]
-        found = at_normals(rows)
+        at_end = at_normals(rows)
     if fraction == 1.0:
         rows.chances[0] += 1.0
         rows.chances[1] += chance
@@ -196,4 +196,4 @@ def move_normals(rows: FamilyRows, correction: float, share: float, stream: int)
         sums[chosen, 0, row] += 1.0
         for kind in range(3):
             sums[chosen, 1 + kind, row] += at_rows[kind, row]
-    return found
+    return at_end

@@ -90,15 +90,15 @@ def metropolis_sweep(
             proposed = propose_autoregressive(proposal, position, reach, candidate, scores, stream)
         else:
             proposed = propose(proposal, candidate, scores, stream)
-        found = log_density(density, candidate)
-        weight, found_weight = current - under_proposal, found - proposed
-        is_factored = weight + math.log(1.0 - uniform(stream)) < found_weight < math.inf
+        at_candidate = log_density(density, candidate)
+        weight, candidate_weight = current - under_proposal, at_candidate - proposed
+        is_factored = weight + math.log(1.0 - uniform(stream)) < candidate_weight < math.inf
         counts[2 * is_autoregressive] += 1
         if is_factored:
             counts[2 * is_autoregressive + 1] += 1
-            has_moved, current, under_proposal = True, found, proposed
-            for own in range(len(variances)):
-                variances[own], position[own] = candidate[own], scores[own]
+            has_moved, current, under_proposal = True, at_candidate, proposed
+            for place in range(len(variances)):
+                variances[place], position[place] = candidate[place], scores[place]
     return current, under_proposal, has_moved, is_factored
 
 
@@ -117,9 +117,9 @@ def _interweave(density: BlockDensity, variances: Array, adapt: bool, stream: in
             current = log_prior(density, variances) + correct(correction, LIKELIHOOD, 0.0, stream)
         before = variances[place]
         variances[place] *= math.exp(correction.interweaving[place] * normal(stream))
-        found = log_prior(density, variances) + correct(correction, LIKELIHOOD, 0.0, stream)
-        is_accepted = current + math.log(1.0 - uniform(stream)) < found < math.inf
-        current, variances[place] = (found, variances[place]) if is_accepted else (current, before)
+        at_candidate = log_prior(density, variances) + correct(correction, LIKELIHOOD, 0.0, stream)
+        is_accepted = current + math.log(1.0 - uniform(stream)) < at_candidate < math.inf
+        current, variances[place] = (at_candidate, variances[place]) if is_accepted else (current, before)
         if adapt:
             correction.interweaving[place] *= 1.1 if is_accepted else 0.92
     return not math.isnan(current)
