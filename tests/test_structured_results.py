@@ -57,15 +57,14 @@ def residual_part(dense, values):
 
 
 @pytest.mark.parametrize("shape", SHAPES)
-def test_the_pointwise_log_likelihood_is_each_rows_normal_density(shape):
+def test_the_pointwise_log_likelihood_is_each_rows_density_given_the_others(shape):
     dense, post = sampled(shape)
-    found, means = post.idata["log_likelihood"]["y"].to_numpy(), means_of(dense, post)
-    R = residual_part(dense, {name: draws[1, 7] for name, draws in parameters_of(dense, post).items()})
-    rows = [np.flatnonzero(dense.row == row) for row in range(len(dense.data))]
-    expected = [
-        stats.multivariate_normal(means[1, 7, own], R[np.ix_(own, own)]).logpdf(dense.y[own]) for own in rows
-    ]
-    assert_allclose(found[1, 7], expected)
+    P = dense.P({name: draws[1, 7] for name, draws in parameters_of(dense, post).items()})
+    expected = []
+    for values in (np.flatnonzero(dense.row == row) for row in range(len(dense.data))):
+        covariance = np.linalg.inv(P[np.ix_(values, values)])
+        expected.append(stats.multivariate_normal.logpdf(covariance @ P[values] @ dense.y, cov=covariance))
+    assert_allclose(post.idata["log_likelihood"]["y"][1, 7], expected, atol=1e-4)
 
 
 @pytest.mark.parametrize("is_new", [False, True])

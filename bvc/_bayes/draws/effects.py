@@ -43,11 +43,13 @@ def _effects(
             effects = given.draw(variances[chain, indices], beta[chain, indices], rng)
             return effects if to_formula is None else effects @ to_formula.T
 
-        found = gather_effects(draw, chains, draws, sum(design.effect_levels.values()), keep_all, given.cost)
+        gathered = gather_effects(
+            draw, chains, draws, sum(design.effect_levels.values()), keep_all, given.cost
+        )
     if not design.formula.related:
-        return found
+        return gathered
     return replace(
-        found, mean=given.mean_effects() if to_formula is None else to_formula @ given.mean_effects()
+        gathered, mean=given.mean_effects() if to_formula is None else to_formula @ given.mean_effects()
     )
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from bvc._bayes.leaving_out.columns import value_columns
-from bvc._bayes.leaving_out.equations import LEAST_SHARE_LEFT, Observed, RowSystem, Solved
+from bvc._bayes.leaving_out.equations import MOST_MAGNIFIED, Observed, RowSystem, Solved
 from bvc._support.arrays import Array, indicators
 
 
@@ -142,7 +142,8 @@ class Blocks:
             signs, log_determinants = np.linalg.slogdet(left)
             left[signs <= 0] = np.eye(size)
             back = np.linalg.inv(left)
-            is_sound = (signs > 0) & (np.abs(back.trace(axis1=2, axis2=3)) < 1 / LEAST_SHARE_LEFT)
+            magnified = np.einsum("sfii,sfii->sf", gram, inverse) * np.abs(back.trace(axis1=2, axis2=3))
+            is_sound = (signs > 0) & (magnified < MOST_MAGNIFIED)
             shift = inverse @ (back @ total)
             squares = np.where(is_sound, (total * shift).sum(axis=(2, 3)), np.nan)
             parts = [(log_determinants - squares) / 2, squares]

@@ -17,7 +17,7 @@ from bvc._bayes.leaving_out.folds import Folds
 from bvc._bayes.leaving_out.normal import NormalValues
 from bvc._design.record import Design
 from bvc._likelihood.system import CoefficientRows
-from bvc._support.arrays import Array, indicators
+from bvc._support.arrays import Array, indicators, nonzero_entries
 from bvc._support.covariances import root
 from bvc._support.errors import MethodError
 
@@ -74,11 +74,17 @@ class Conditionals:
         self._sums = indicators(self._fold, len(folds)).T.tocsr()
         self._links = coefficient_links(design) if detail else None
         self._is_by_value = USE_BLOCKS and folds.name is None and len(design.traits) == 1
-        self.system = RowSystem(observed, prior, self._links)
+        # In a balanced design the sum of the rows' products has zeros, where each row needs the inverse.
+        links = (
+            nonzero_entries(abs(observed.matrix).T @ abs(observed.matrix))[:2]
+            if self._is_by_value
+            else self._links
+        )
+        self.system = RowSystem(observed, prior, links)
         self._blocks: Blocks | None = None
         anew = self.system.cost(detail) * (1 + detail) + _SETTING_UP
         self.cost = self.system.cost(True) + (30.0 * len(folds) if self._is_by_value else anew * len(folds))
-        if USE_BLOCKS and not self._is_by_value:
+        if USE_BLOCKS and not self._is_by_value and observed.matrix.shape[1]:
             with contextlib.suppress(MethodError):  # the blocks would fill the matrix past its limit
                 self._try_blocks(anew)
 

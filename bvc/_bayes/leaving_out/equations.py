@@ -28,8 +28,8 @@ from bvc._support import covariances
 from bvc._support.arrays import Array, Matrix, indicators, nonzero_entries
 from bvc._support.errors import MethodError
 
-# Rows that leave less than this share of the information on some effect cannot be subtracted in float64.
-LEAST_SHARE_LEFT = 1e-7
+# Subtracting rows magnifies rounding: by the size of the terms, over the share of information that is left.
+MOST_MAGNIFIED = 1e12
 _LEAST_PIVOT = 1e-13
 _ANCHORS, _MOST_FOR_ANCHORS = 4, 1000  # with more values the posterior is narrow, and one serves
 _NUMBERS_AT_ONCE, _MOST_AT_ONCE, _USUAL_BATCH = 60_000, 1_500_000, 32
@@ -263,6 +263,19 @@ class RowSystem:
         """The variance of each value's predictor, (n, S)."""
         return self._forms @ solved.inverse
 
+    @cached_property
+    def _squares(self) -> Matrix:
+        return (self.observed.matrix**2)[:, self.analysis.order]
+
+    def beyond_heights(self, solved: Solved, weights: Array, spreads: Array) -> Array:
+        """What each value's log density given the others has beyond its height; NaN if digits are lost."""
+        left, sizes = (
+            1 - weights * spreads,
+            weights * (self._squares @ solved.inverse[self.analysis.diagonal]),
+        )
+        left[~(left * MOST_MAGNIFIED > sizes)] = np.nan
+        return (np.log(left) - solved.scores**2 * spreads / left) / 2
+
     def coefficient_covariances(self, solved: Solved) -> Array:
         """(S, p, p). The system needs the `coefficient_links`."""
         rank = self.design.fixed.rank
@@ -284,10 +297,3 @@ def whitening(matrices: Array) -> tuple[Array, Array]:
     lower, pivots = covariances.factor(matrices)
     pivots = np.maximum(pivots, _LEAST_PIVOT * matrices.diagonal(axis1=-2, axis2=-1))
     return np.linalg.inv(lower) / np.sqrt(pivots)[..., None], np.log(pivots).sum(axis=-1)
-
-
-def of_cavities(scores: Array, weights: Array, spreads: Array) -> Array:
-    """What a single value's height exceeds its log density given the others by; NaN if digits are lost."""
-    left = 1 - weights * spreads
-    left[~(left > LEAST_SHARE_LEFT)] = np.nan
-    return (scores**2 * spreads / left - np.log(left)) / 2

@@ -13,7 +13,7 @@ import numpy as np
 
 from bvc._bayes.leaving_out import clusters
 from bvc._bayes.leaving_out.columns import value_columns
-from bvc._bayes.leaving_out.equations import Observed, Pairs, RowSystem, Solved, of_cavities
+from bvc._bayes.leaving_out.equations import Observed, Pairs, RowSystem, Solved
 from bvc._design.record import Design
 from bvc._design.rows.family_rows import event_rows
 from bvc._design.rows.observations import require_rows
@@ -31,7 +31,7 @@ _SHORTEST_STEP, _LONGEST_STEP = 0.15, 3.0
 class FamilyValues(Observed):
     """A site has the rows with the same predictor. With `fold`, it has no rows of two folds."""
 
-    cost, sweeps, has_scatter = 6000.0, 5, False
+    cost, sweeps, has_scatter = 8000.0, 5, False
 
     def __init__(self, design: Design, is_kept: Array, fold: Array | None = None) -> None:
         columns, rows, kept = value_columns(design), require_rows(design), np.flatnonzero(is_kept)
@@ -144,7 +144,7 @@ class FamilyValues(Observed):
 
     def single_rows(self, equations: RowSystem, solved: Solved, heights: Array) -> Array:
         spreads = np.maximum(equations.spreads(solved), _LEAST_SPREAD)
-        of_sites = heights - of_cavities(solved.scores, solved.weights, spreads)
+        of_sites = heights + equations.beyond_heights(solved, solved.weights, spreads)
         densities, (sharing, kind, site, prepared, constants) = of_sites[self._site], self._remainders
         logs = self._tilted(prepared, solved, self.matrix @ solved.unknowns, spreads, site)[0]
         of_kinds = np.where(np.isnan(of_sites[site]), np.nan, heights[site] - logs - constants[:, None])

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from bvc._bayes.leaving_out.columns import value_columns
-from bvc._bayes.leaving_out.equations import Observed, Pairs, RowSystem, Solved, of_cavities, whitening
+from bvc._bayes.leaving_out.equations import Observed, Pairs, RowSystem, Solved, whitening
 from bvc._design.record import Design
 from bvc._design.rows.observations import require_rows
 from bvc._likelihood.projection import residual_floors
@@ -60,4 +60,4 @@ class NormalValues(Observed):
 
     def single_rows(self, equations: RowSystem, solved: Solved, heights: Array) -> Array:
         weights = solved.weights[self.pairs.number] * self.pairs.factor[:, None]
-        return heights - of_cavities(solved.scores, weights, equations.spreads(solved))
+        return heights + equations.beyond_heights(solved, weights, equations.spreads(solved))

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from bvc._bayes.results.backing import Live
 
 # What a posterior spends on it without being asked. Work is in nanoseconds, by operation counts.
-_USUAL_NUMBERS, _USUAL_WORK, _USUAL_UNKNOWNS = 10_000_000, 2e9, 1500
+_USUAL_NUMBERS, _USUAL_WORK, _USUAL_UNKNOWNS = 10_000_000, 1.5e9, 1500
 _QUICK = 1e8
 _MOST_TERMS, _HIGHEST_DEGREE, _DRAWS_A_TERM = 130, 14, 4
 # The root mean square of a polynomial's error in a row's log density.

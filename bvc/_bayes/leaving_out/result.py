@@ -11,11 +11,13 @@ from scipy import special
 from bvc._design.rows.columns import label_order, level_text
 from bvc._quantities.questions import ANSWER
 from bvc._support.arrays import Array
-from bvc._support.display import Displayed, coefficient_table, interval_headings, ordered_index
+from bvc._support.display import Displayed, interval_headings, known_digits, ordered_index
 from bvc._support.errors import BvcWarning, check_choice, listing
 
 WILD_BELOW = 0.05
-_LEVELS_SHOWN, _WILD_SHOWN = 12, 3
+_LEVELS_SHOWN, _WILD_SHOWN, _LEAST_P_SHOWN = 15, 3, 1e-4
+# Roughly the Monte Carlo errors, which decide the printed digits.
+_ERROR_IN_WIDTHS, _ERROR_OF_A_PROBABILITY = 0.003, 0.002
 
 
 class Influence(Displayed):
@@ -107,10 +109,12 @@ class Influence(Displayed):
 
     def _beside(self, label: str) -> pd.DataFrame:
         table, limits = self.without(label), list(interval_headings(self._level).values())
-        # A coefficient needs the digits that show its uncertainty, however large it is.
-        halves = [table.iloc[:, first : first + 3].set_axis(ANSWER[1:], axis=1) for first in (3, 0)]
-        spelled = pd.concat([coefficient_table(half, ANSWER[1:]) for half in halves], axis=1)
-        return spelled.set_axis(["with all", *limits, f"without {label}", *limits], axis=1)
+        values = table.to_numpy().reshape(len(table), 2, 3)[:, ::-1]
+        errors = np.nan_to_num(
+            _ERROR_IN_WIDTHS * (values[..., 2:] - values[..., 1:2]), nan=_ERROR_OF_A_PROBABILITY
+        )
+        spelled = np.vectorize(known_digits)(values, errors).reshape(len(table), -1)
+        return pd.DataFrame(spelled, table.index, ["with all", *limits, f"without {label}", *limits])
 
     def _parts(self) -> tuple[Sequence[tuple[str, str]], Sequence[pd.DataFrame], Iterable[object]]:
         table, notes = self.table, list[object](self.warnings)
@@ -135,7 +139,7 @@ class Influence(Displayed):
             "without the level, in posterior SDs."
         )
         shown = table[["rows", "p", "wild", "shift", "moves"]].assign(
-            p=table["p"].map("{:.2g}".format), shift=table["shift"].map("{:+.2f}".format)
+            p=table["p"].map(_spelled_p), shift=table["shift"].map("{:+.2f}".format)
         )
         lines = [
             *self._lines,
@@ -143,3 +147,7 @@ class Influence(Displayed):
             ("Wild", verdict),
         ]
         return lines, [shown, *map(self._beside, self.wild[:_WILD_SHOWN] or [strongest])], notes
+
+
+def _spelled_p(p: float) -> str:
+    return f"<{_LEAST_P_SHOWN}" if p < _LEAST_P_SHOWN else f"{p:.2g}"

@@ -20,6 +20,7 @@ from bvc._bayes.leaving_out.integration import WIDENING, Copula, Reintegrated, c
 from bvc._bayes.results.arviz_bridge import good_k, smoothed_weights
 from bvc._support.arrays import Array
 from bvc._support.errors import BvcWarning, ConvergenceWarning, MethodError, listing
+from bvc._support.importance import effective_size
 
 if TYPE_CHECKING:
     from bvc._bayes.results.backing import Live
@@ -31,7 +32,10 @@ _FEWEST_DRAWS, _DRAWS_A_PARAMETER, _ENOUGH_DRAWS = 32, 14, 100
 # In the relative variance of a fold's weights: below the first they have no tail worth fitting, and above
 # the second too few draws count.
 _EVEN, _UNEVEN = 0.2, 6.0
-_ERROR = 0.025
+# The draws of a new integral, the standard error wanted of its log, and the effective draws that it needs.
+_FEWEST_ANEW, _USUAL_ANEW, _MOST_ANEW = 250, 400, 40_000
+_ERROR, _FEWEST_EFFECTIVE = 0.025, 50
+_OF_REFERENCE = 6e5
 _MOST_UNSOLVED = 0.01
 _LARGEST_LOG = 200.0
 # A posterior that has fallen by less than this, so far along a log variance, has no finite integral.
@@ -86,10 +90,8 @@ class Reweighting:
         affordable = min(_USUAL_WORK / self.conditionals.cost, _MOST_NUMBERS / width)
         count = int(np.clip(affordable, fewest, max(most, fewest)))
         chosen, self.weights = compressed(coordinates(design.parameters, self._all), count)
-        self.variances, self.rng = (
-            self._all[chosen],
-            np.random.default_rng([live.outcome.settings["seed"], 2]),
-        )
+        self.variances = self._all[chosen]
+        self.rng = np.random.default_rng([live.outcome.settings["seed"], 2])
         self._unsettled = list[int]()
 
     def weigh(self, log_densities: Array) -> Weighed:
@@ -114,24 +116,15 @@ class Reweighting:
         elpd, within_sample = (
             special.logsumexp(log_densities + each, axis=1) for each in (log_weights, of_draws)
         )
-        is_sound = (k <= self.good_k) & (spreads < np.clip(len(self.weights) / 50, 1.0, _UNEVEN))
+        is_sound = (k <= good_k(len(self._all))) & (spreads < np.clip(len(self.weights) / 50, 1.0, _UNEVEN))
         return Weighed(elpd, within_sample, np.exp(log_weights), k, is_sound)
-
-        is_sound = (k <= self.good_k) & (spreads < np.clip(len(self.weights) / 50, 1.0, _UNEVEN))
-        return Weighed(elpd, within_sample, weights, k, is_sound)
-
-    @property
-    def good_k(self) -> float:
-        """The largest k at which the posterior's draws can be reweighted."""
-        return good_k(len(self._all))
 
     def _log_posterior(self, system: RowSystem, free: Array) -> Array:
         parameters, values = self.design.parameters, np.full(len(free), -np.inf)
         inside = np.flatnonzero(np.abs(free).max(axis=1) < _LARGEST_LOG)
         variances = parameters.constrain(free[inside])
-        values[inside] = self.density.log_density(self.design, variances) + parameters.log_jacobian(
-            free[inside]
-        )
+        values[inside] = self.density.log_density(self.design, variances)
+        values[inside] += parameters.log_jacobian(free[inside])
         is_allowed = np.isfinite(values[inside])
         values[inside[is_allowed]] += system.log_likelihood(variances[is_allowed])
         return np.where(np.isfinite(values), values, -np.inf)
@@ -143,21 +136,21 @@ class Reweighting:
         return climb(partial(self._log_posterior, system), shape.centre, shape.widths)
 
     def _proposal(self, others: RowSystem, weights: Array) -> Copula:
-        """From the weighted draws if enough of them count; else the whole posterior, moved as its peak moves."""
-        if 1 / (weights @ weights) > _FEWEST_DRAWS + self.design.parameters.estimated:
+        """From the weighted draws if enough count; else the whole posterior, moved as its peak moves."""
+        if effective_size(weights) > _FEWEST_DRAWS + self.design.parameters.estimated:
             return self._fitted(weights).moved(0.0, WIDENING)
         shape = self._fitted(self.weights)
         return shape.moved(self._peak(others, shape) - self._peak(self.conditionals.system, shape), WIDENING)
 
     def _integrate(self, system: RowSystem, proposal: Copula) -> Reintegrated:
-        affordable = max(int(_WORK_OF_A_FOLD / system.cost(False)), 250)
-        sizes = min(max(self._most, 400), affordable), min(4 * affordable, 40_000)
+        cost = system.cost(False) + _OF_REFERENCE * self.density.is_reference
+        affordable = max(int(_WORK_OF_A_FOLD / cost), _FEWEST_ANEW)
+        sizes = min(max(self._most, _USUAL_ANEW), affordable), min(4 * affordable, _MOST_ANEW)
         integral = integrate(partial(self._log_posterior, system), proposal, _ERROR, sizes, self.rng)
         gains = system.total_corrections(self.design.parameters.constrain(integral.free))
         log_gain = float(special.logsumexp(gains, b=integral.weights))
-        return replace(
-            integral, log=integral.log + log_gain, weights=integral.weights * np.exp(gains - log_gain)
-        )
+        weights = integral.weights * np.exp(gains - log_gain)
+        return replace(integral, log=integral.log + log_gain, weights=weights)
 
     @cached_property
     def _whole(self) -> Reintegrated:
@@ -168,7 +161,7 @@ class Reweighting:
         integral = self._integrate(others, self._proposal(others, weights))
         if not self.density.laws:
             self._refuse_improper(fold, others, Copula.fitted(integral.free, integral.weights).centre)
-        if max(integral.weights @ integral.weights, self._whole.weights @ self._whole.weights) > 0.02:
+        if min(effective_size(each.weights) for each in (integral, self._whole)) < _FEWEST_EFFECTIVE:
             self._unsettled.append(fold)
         return self._whole.log - integral.log, integral
 

@@ -138,12 +138,3 @@ def elpd_parts(result: Any) -> tuple[dict[str, float], pd.DataFrame]:
 def highest_density(values: Array, level: float) -> Array:
     """The limits (2, columns) of the shortest intervals."""
     return arviz().hdi(_dataset(values), level)["x"].transpose(..., "column").to_numpy()
-
-
-def power_scaling(values: Array, log_prior: Array) -> Array:
-    """Kallioinen et al.'s sensitivity of each column to a power of the prior."""
-    idata = container({"posterior": _dataset(values), "log_prior": _dataset(log_prior[..., None])})
-    with np.errstate(all="ignore"), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", message="DataTree.ds is deprecated")  # ArviZ's own use of xarray
-        measures = arviz().psense(idata, group="prior") if _is_version_one() else arviz().psens(idata)
-    return measures["x"].to_numpy()

@@ -1,4 +1,4 @@
-"""Posterior predictive draws, for levels old and new, and the pointwise log-likelihood."""
+"""Posterior predictive draws, for levels old and new."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from bvc._bayes.draws.records import LARGEST_RESULT
 from bvc._design.assembly.memberships import member_labels, membership_matrix, refuse_absent
 from bvc._design.record import Design
 from bvc._design.rows.new_rows import new_rows
-from bvc._design.rows.observations import RowTerms, fitted_values, own_rows, require_rows
+from bvc._design.rows.observations import RowTerms, own_rows
 from bvc._design.simulation import term_covariance
 from bvc._support.arrays import Array, group_rows
 from bvc._support.covariances import root
@@ -46,35 +46,9 @@ def _in_pieces(compute: Callable[[Joint], Array], joint: Joint, shape: tuple[int
     """An array (*shape, S), from a few draws at a time, so that no temporary is as large as it."""
     draws, width = joint.beta.shape[1], max(math.prod(shape), sum(map(len, joint.effects)))
     step, result = max(_NUMBERS_AT_ONCE // width, _FEWEST_DRAWS_AT_ONCE), np.empty((*shape, draws), order="F")
-    for own in (slice(start, start + step) for start in range(0, draws, step)):
-        effects = [each[:, own] for each in joint.effects]
-        result[..., own] = compute(Joint(joint.variances[:, own], joint.beta[:, own], effects))
-    return result
-
-
-def log_likelihood(design: Design, joint: Joint) -> Array:
-    """The log density of each row given the effects, (N, S). A row's traits count together."""
-    rows = own_rows(design)
-    return _in_pieces(partial(_log_densities, design, rows), joint, rows.matrix.shape[:1])
-
-
-def _log_densities(design: Design, rows: RowTerms, joint: Joint) -> Array:
-    fitted = fitted_values(design, joint.beta, joint.effects)
-    if rows.trials is not None:
-        return design.family.log_density(fitted[0].T, require_rows(design).response, rows.trials).T
-    errors = require_rows(design).response.reshape(-1, len(fitted)).T[..., None] - fitted
-    covariances, group = rows.residual_covariances(design, joint.variances)
-    if len(errors) == 1:
-        variances = covariances[group, :, 0, 0] / (1.0 if rows.weights is None else rows.weights[:, None])
-        return -0.5 * (errors[0] ** 2 / variances + np.log(2 * np.pi * variances))
-    result = np.empty(errors.shape[1:])
-    patterns, pattern_of = np.unique(~np.isnan(errors[..., 0].T), axis=0, return_inverse=True)
-    for number, has in enumerate(patterns):
-        own, roots = pattern_of.ravel() == number, np.linalg.cholesky(covariances[0][:, has][:, :, has])
-        squares = (np.linalg.solve(roots, errors[has][:, own].transpose(2, 0, 1)) ** 2).sum(axis=1).T
-        weights = 1.0 if rows.weights is None else rows.weights[own, None]
-        log_determinant = 2 * np.log(roots.diagonal(axis1=1, axis2=2)).sum(axis=1)
-        result[own] = -0.5 * (weights * squares + log_determinant + has.sum() * np.log(2 * np.pi / weights))
+    for piece in (slice(start, start + step) for start in range(0, draws, step)):
+        effects = [each[:, piece] for each in joint.effects]
+        result[..., piece] = compute(Joint(joint.variances[:, piece], joint.beta[:, piece], effects))
     return result
 
 
