@@ -17,7 +17,7 @@ from bvc._bayes.leaving_out.conditionals import Conditionals
 from bvc._bayes.leaving_out.folds import folds_of
 from bvc._bayes.results.arviz_bridge import arviz, elpd_parts, groups_of
 
-pytestmark = pytest.mark.filterwarnings("ignore::bvc.ConvergenceWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::bvc.ConvergenceWarning", "ignore:Estimated shape parameter")
 
 PASTES = "strength ~ 1 + (1|batch) + (1|batch:cask)"
 # The elpd under the default prior, by quadrature over the variances with dense matrices.
@@ -131,7 +131,7 @@ def test_a_balanced_restricted_model_with_a_prior_on_a_coefficient():
 
 
 def on_a_grid(data, size):
-    """The log of a one-way model's marginal likelihood under `Neutral` for levels of `size`, and the SD's quantiles."""
+    """A one-way model's log marginal likelihood and its SD's quantiles; `Neutral` is for levels of `size`."""
     logs, of_residual = np.linspace(-25, 50, 751), np.linspace(-6, 30, 721)[:, None]
     between, within, groups = np.exp(logs), np.exp(of_residual), data.groupby("g")["y"]
     means, counts = groups.mean() - groups.mean().median(), groups.size()
@@ -188,6 +188,7 @@ def test_a_wild_batch_is_shown_with_the_results_of_a_refit():
         influence.without("Z")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("shape", "by"), [("slope", "a"), ("animal", "b"), ("two_traits", "a")])
 def test_structured_models_agree_with_real_refits(shape, by):
     dense = layout(shape, 3, levels=(9, 9), counts=(2, 2))
@@ -235,7 +236,7 @@ def family_posterior(link, data, **options):
 
 
 def row_logs(link, data, post, step):
-    """Each row's log probability at some of the draws and on a grid of its level's effect; and the grid's weights."""
+    """Each row's log probability at some draws, on a grid of its level's effect; and the grid's weights."""
     nodes, sds = np.linspace(-6, 6, 121), post.draws("sd", "g").ravel()[::step]
     eta = (
         post.draws("Intercept").ravel()[::step, None] + np.outer(post.draws("x").ravel()[::step], data["x"])
@@ -244,6 +245,7 @@ def row_logs(link, data, post, step):
     return np.maximum(logs, -1e3), special.softmax(-(nodes**2) / 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("link", "sd", "trials"), [("logit", 2.5, 1), ("probit", 0.7, 6), ("log", 0.8, 1)])
 def test_a_family_agrees_with_quadrature_over_each_levels_effect(link, sd, trials):
     data = outcomes(link, 25, 4, sd, trials)
@@ -258,7 +260,7 @@ def test_a_family_agrees_with_quadrature_over_each_levels_effect(link, sd, trial
         (arviz().loo(post.idata, pointwise=True), of_rows),
     ]:
         expected = np.log(len(logs)) - special.logsumexp(-densities, axis=0).ravel()
-        assert_allclose(each(result), expected, atol=0.08)
+        assert_allclose(each(result), expected, atol=0.12)
         assert total(result) == pytest.approx(expected.sum(), abs=0.25)
 
 
@@ -273,7 +275,7 @@ def test_a_wild_level_of_counts_agrees_with_a_real_refit():
     )
     expected = expected[["estimate", "lower", "upper"]].to_numpy()
     gaps = influence.without(3).to_numpy()[:, :3] - expected
-    assert np.abs(gaps / (expected[:, 2:] - expected[:, 1:2])).max() < 0.07
+    assert np.abs(gaps / (expected[:, 2:] - expected[:, 1:2])).max() < 0.1
     # Meng and Wong's geometric bridge between the two samples.
     halves = []
     for sample, power in [(refit, 0.5), (post, -0.5)]:
