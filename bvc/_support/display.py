@@ -18,9 +18,10 @@ WIDTH = 80
 POINTS = ["estimate", "lower", "upper"]
 ERRORS = ["mcse_estimate", "mcse_lower", "mcse_upper"]  # their Monte Carlo standard errors
 
-# A digit is known if its unit is this many errors. A new seed then changes the last one about 1 time in 7.
-_ERRORS_IN_A_UNIT = 3.5
-_LARGEST_ROUNDING = 0.1
+# A digit is known if its unit is this many errors. A new seed then changes the last one about 1 time in 10.
+_ERRORS_IN_A_UNIT = 5.0
+# Rounding may move a value by this share of itself, or by this many errors.
+_LARGEST_ROUNDING, _WITHIN_NOISE = 0.1, 3.0
 
 
 def number(value: Any, digits: int = 4) -> str:
@@ -49,7 +50,7 @@ def known_digits(value: float, error: float) -> str:
     if not (math.isfinite(value) and 0 < error < math.inf):
         return number(value)
     place = math.ceil(math.log10(max(_ERRORS_IN_A_UNIT * error, 1e-14 * abs(value))))
-    if abs(round(value, -place) - value) > max(_LARGEST_ROUNDING * abs(value), _ERRORS_IN_A_UNIT * error):
+    if abs(round(value, -place) - value) > max(_LARGEST_ROUNDING * abs(value), _WITHIN_NOISE * error):
         place -= 1
     rounded = round(float(value), -place) + 0.0  # adding 0 drops the sign of a zero
     if not rounded:

@@ -72,9 +72,9 @@ def _rotation(design: Design) -> tuple[Matrix, Array]:
     for number, places in enumerate(groups.places):
         traits = np.flatnonzero(places.diagonal() >= 0)
         of_traits = groups.partners[traits][:, (groups.group == number) & (groups.trait == traits[0])]
-        own = sparse.hstack([columns[each] for each in of_traits], format="csc")
-        own = own[:, np.diff(own.indptr) > 0]
-        basis = sparse.csr_array(own @ whitening(dense(own.T @ own)))
+        used = sparse.hstack([columns[each] for each in of_traits], format="csc")
+        used = used[:, np.diff(used.indptr) > 0]
+        basis = sparse.csr_array(used @ whitening(dense(used.T @ used)))
         parts += [rows[:, each] @ basis for each in of_traits]
         ranks.append(basis.shape[1])
     return sparse.hstack(parts, format="csr"), np.array(ranks)

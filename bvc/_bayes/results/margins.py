@@ -29,6 +29,6 @@ def posterior_contrasts(margins: Margins, beta: Array, level: float, hdi: bool) 
     step = max(_NUMBERS_AT_ONCE // means[..., 0].size, 1)
     parts = (slice(start, start + step) for start in range(0, len(first), step))
     table = pd.concat(
-        [_summarised(means[..., first[own]] - means[..., second[own]], level, hdi) for own in parts]
+        [_summarised(means[..., first[part]] - means[..., second[part]], level, hdi) for part in parts]
     )
     return with_notes(table.set_axis(index), notes)

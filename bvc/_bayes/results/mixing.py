@@ -51,8 +51,11 @@ def mixing_cautions(values: Array, names: list[str]) -> list[BvcWarning]:
     """What is wrong with the columns of (chains, draws, columns), which have these names."""
     if _clearly_mixed(values):
         return []
-    found, labels = arviz_bridge.diagnostics(values), np.array(names)
-    ess, r_hat = np.nan_to_num(np.minimum(found["ess_bulk"], found["ess_tail"])), found["r_hat"]
+    diagnostics, labels = arviz_bridge.diagnostics(values), np.array(names)
+    ess, r_hat = (
+        np.nan_to_num(np.minimum(diagnostics["ess_bulk"], diagnostics["ess_tail"])),
+        diagnostics["r_hat"],
+    )
     messages = []
     if (r_hat > R_HAT_LIMIT).any():
         messages.append(
