@@ -46,7 +46,8 @@ def notes_of(path):
 def assert_answers(post, expected):
     assert [post.formula, post.prior, post.sampler, post.seed] == expected["settings"]
     assert [[type(each).__name__, str(each)] for each in post.warnings] == expected["warnings"]
-    for word, kept in zip(repr(post).split(), expected["printed"].split(), strict=True):
+    printed = re.sub(r"\nDigits .*", "", repr(post))  # earlier releases had no such line
+    for word, kept in zip(printed.split(), expected["printed"].split(), strict=True):
         if word != kept:  # it is the same figure, without the digits that so few draws leave unknown
             digits = Decimal(word if "." in word or "e" in word else Decimal(word).normalize())
             unit = 10.0 ** digits.as_tuple().exponent if word != "0" else np.inf

@@ -468,7 +468,8 @@ class Posterior(Displayed):
             values, index = self._all_draws(None, scale)
             table = with_known_digits(pd.DataFrame(quantile_columns(values, 0.95), index))[POINTS]
             tables.append(self._named(table.set_axis(["median", "2.5%", "97.5%"], axis=1), scale))
-        return [*self._description(), *scale_lines(link, scales)], tables, self.warnings
+        digits = ("Digits", "only those that another seed would keep; summary() has all")
+        return [*self._description(), *scale_lines(link, scales), digits], tables, self.warnings
 
 
 def load(path: str | os.PathLike[str]) -> Posterior:
