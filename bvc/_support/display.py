@@ -21,7 +21,7 @@ ERRORS = ["mcse_estimate", "mcse_lower", "mcse_upper"]  # their Monte Carlo stan
 # A digit is known if its unit is this many errors. A new seed then changes the last one about 1 time in 10.
 _ERRORS_IN_A_UNIT = 5.0
 # Rounding may move a value by this share of itself, or by this many errors.
-_LARGEST_ROUNDING, _WITHIN_NOISE = 0.05, 3.0
+_LARGEST_ROUNDING, _WITHIN_NOISE = 0.1, 3.0
 
 
 def number(value: Any, digits: int = 4) -> str:
@@ -45,7 +45,7 @@ def number(value: Any, digits: int = 4) -> str:
 def known_digits(value: float, error: float) -> str:
     """A value with this Monte Carlo error, without the digits that a new seed would often change.
 
-    One more is kept where rounding would move the value by over 5%, and by more than a new seed could.
+    One more is kept where rounding would move the value by over a tenth, and by more than a new seed could.
     """
     if not (math.isfinite(value) and 0 < error < math.inf):
         return number(value)
