@@ -22,7 +22,7 @@ _PRIORS = {
     "Normal": "normal",
     "LKJ": "LKJ",
 }
-_PRIOR = re.compile(rf"\b({'|'.join(_PRIORS)})\(((?:\w+=[^(),]+(?:, )?)*)\)")
+_PRIOR = re.compile(rf"\b({'|'.join(_PRIORS)})\(((?:\w+=[^(),]+(?:, )?)*|0, [^()]+)\)")
 _BY_COMPONENT = re.compile(r"ByComponent\((.*)\)")
 _CODE = re.compile(
     r"\b([Mm]odel|[Ff]it|post|Posterior|bvc|pandas)\.[a-zA-Z_]{3}|\b[a-z_]+\(\)"
