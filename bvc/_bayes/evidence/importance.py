@@ -139,7 +139,7 @@ class ImportanceSampler:
 
     def integrals(self, error: float) -> Integrals:
         """Draw until each log has at most this standard error, or the work is past its limit."""
-        wanted = 3 * self._usual_size * (self._usual_size > _FEWEST_DRAWS) or _FEWEST_DRAWS
+        wanted = 2 * self._usual_size
         while True:
             if (lacking := wanted - self.log_weights.shape[1]) > 0:
                 batch = self._draw(self.proposal, min(lacking, _LARGEST_BATCH))

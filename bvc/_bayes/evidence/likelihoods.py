@@ -38,7 +38,7 @@ _DRAWS_AN_ANCHOR, _DRAWS_FOR_NOISE = 24, 60
 # The variance that annealing may leave in a log weight. More stages lower it in proportion.
 _MOST_NOISE, _WANTED_NOISE = 0.9, 0.5
 # Heavy tails in the weights hardly show in that variance, so a value this cheap gets more stages.
-_CHEAP_VALUE, _SLIGHT_NOISE = 4e4, 0.04
+_CHEAP_VALUE, _SLIGHT_NOISE = 4e4, 0.08
 _FEW_STAGES, _MOST_STAGES = 12, 500
 _COST_OF_A_QUADRATURE = 600.0  # for each row
 _EVALUATIONS_A_SLICE = 2.5
