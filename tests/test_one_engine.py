@@ -179,7 +179,6 @@ def test_reml_is_near_the_likelihood_with_the_coefficient_integrated_out(link, m
         ((4_000, 4_000, 80_000), "sample", "2,500"),
         ((20_000, 10_000, 100_000), "sample", "2,500"),
         ((20_000, 10_000, 400_000), "sample", "8,000"),
-        ((20_000, 10_000, 400_000), "fit", "8,000"),
     ],
 )
 def test_a_large_binary_crossing_is_refused_before_it_is_ordered(size, call, limit, monkeypatch):

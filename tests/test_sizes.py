@@ -111,13 +111,13 @@ def test_the_limit_of_reml_counts_only_the_dense_tail():
         (
             "(1|a) + (1|b)",
             (9000, 8500, 1_200_000),
-            lambda m: m.fit(),
+            lambda m: m.fit("minque1"),
             "Past 8,000 levels, the limit is 100,000,000",
         ),
         (
             "(1|a) + (1|b)",
             (12_000, 10_000, 200_000),
-            lambda m: m.fit(),
+            lambda m: m.fit("minque1"),
             "dense matrix of order .* limit is 8,000",
         ),
         ("(1|a) + (1|b)", (9000, 8500, 90_000), lambda m: m.fit("henderson3"), "limit is 8,000"),

@@ -16,6 +16,7 @@ from bvc._classical.intervals.costs import is_profile_cheap
 from bvc._classical.maximise.information import errors_and_df
 from bvc._classical.moments.chi_squares import chi2_quantile
 from bvc._design.record import Design
+from bvc._likelihood.choice import likelihood_of
 from bvc._likelihood.normal import NormalLikelihood
 from bvc._likelihood.projection import projection_of
 from bvc._quantities.lookup import component_index, effects_named
@@ -68,7 +69,7 @@ def _limits(
 ) -> dict[int, Array]:
     """The lower and upper limits, (2, effects), of those terms for which the uncertain variances matter."""
     design, parameters = likelihood.design, likelihood.design.parameters
-    errors, df = errors_and_df(NormalLikelihood(design, is_reml=True), variances)
+    errors, df = errors_and_df(likelihood_of(design, is_reml=True), variances)
     is_uncertain = np.pad(errors, (0, len(variances) - len(errors))) > _WELL_KNOWN * variances
     if not is_uncertain[parameters.residual_variances].any():
         terms = [index for index in terms if is_uncertain[design.variances_of(index)].any()]

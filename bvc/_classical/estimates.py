@@ -22,6 +22,7 @@ from bvc._classical.moments.chi_squares import probability_positive
 from bvc._classical.moments.equations import Equations
 from bvc._classical.profile.targets import value_of
 from bvc._design.record import Design
+from bvc._likelihood.choice import likelihood_of
 from bvc._likelihood.normal import NormalLikelihood
 from bvc._likelihood.objective import Likelihood, Point
 from bvc._likelihood.projection import Projection, projection_of
@@ -112,7 +113,7 @@ class AtMaximum(Estimates):
 
     def __init__(self, likelihood: Likelihood, optimum: Optimum, method: str, quadrature: int | None) -> None:
         self.design, self.likelihood, self._optimum = likelihood.design, likelihood, optimum
-        self.method, self.quadrature, self.details = method, quadrature, likelihood.details
+        self.method, self.quadrature, self.details = method, quadrature, likelihood.details_at(optimum.values)
         self.variances = self.raw = optimum.variances
         self.loglik = likelihood.log_likelihood(optimum.deviance)
 
@@ -170,7 +171,7 @@ class ByMoments(Estimates):
     def __init__(self, equations: Equations, method: str, variances: Array, raw: Array) -> None:
         self.design, self._equations, self.details = equations.design, equations, equations.details
         self.method, self.variances, self.raw = method, variances, raw
-        self.likelihood = NormalLikelihood(self.design, True)
+        self.likelihood = likelihood_of(self.design, True)
 
     @property
     def _plug_in(self) -> Array:

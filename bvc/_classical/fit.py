@@ -54,7 +54,9 @@ class Fit(Displayed):
         The REML or ML log-likelihood, with the constants that lme4 uses. For a binomial or Poisson
         response it has all its constants.
     details : dict
-        What is particular to the method, such as Oktaba's covariance matrix.
+        What is particular to the method, such as Oktaba's covariance matrix. A large crossing that was
+        solved by iteration has `solver`, the number of `probes`, and the SDs of the errors that those add:
+        `probe_error` to an estimate, in its standard errors, and `loglik_error` to the log-likelihood.
     warnings : tuple of BvcWarning
         Every caution about the data and the estimates.
     """
@@ -410,8 +412,13 @@ class Fit(Displayed):
 
     def _method_lines(self) -> list[tuple[str, str]]:
         how = f", by {self.details['approximation']}" if "approximation" in self.details else ""
-        loglik = [] if self.loglik is None else [("Log-likelihood", f"{self.loglik:.4f}")]
-        return [("Method", self.method + how), *loglik]
+        lines = [("Method", self.method + how)]
+        if "probes" in self.details:
+            probes, error = self.details["probes"], self.details["probe_error"]
+            solver = f"iterative; {probes} sets of random probes move an estimate by about {error:.1g} SE"
+            loglik = f"{self.loglik:.1f}, with a numerical error of about {self.details['loglik_error']:.1g}"
+            return [*lines, ("Solver", solver), ("Log-likelihood", loglik)]
+        return lines if self.loglik is None else [*lines, ("Log-likelihood", f"{self.loglik:.4f}")]
 
     def _parts(self) -> tuple[Sequence[tuple[str, str]], Sequence[pd.DataFrame], Iterable[object]]:
         formula = self._design.formula

@@ -8,7 +8,7 @@ from typing import Any
 
 from bvc._classical.given import check_options
 from bvc._classical.maximise.descent import Optimum
-from bvc._classical.maximise.search import highest_peak
+from bvc._classical.maximise.search import maximum_of
 from bvc._classical.moments import cell_means, henderson, koch, minque
 from bvc._classical.moments.equations import Equations, Table
 from bvc._classical.moments.niedokos import niedokos
@@ -89,10 +89,10 @@ def optimum(design: Design, method: str, quadrature: int | None = None) -> tuple
 @once
 def _maximised(design: Design, method: str, quadrature: int | None) -> tuple[Likelihood, Optimum]:
     if method == "ml" or design.formula.family is None:
-        likelihood = likelihood_of(design, method == "reml", quadrature)
-        return likelihood, highest_peak(likelihood)
+        return maximum_of(likelihood_of(design, method == "reml", quadrature))
     full, peak = optimum(design, "ml", quadrature)
     restricted = full.restricted([each.values for each in (peak, *peak.rivals)])
-    if restricted is full or restricted.has_run_off((best := highest_peak(restricted)).values):
+    if restricted is full:
         return full, peak
-    return restricted, best
+    restricted, best = maximum_of(restricted)
+    return (full, peak) if restricted.has_run_off(best.values) else (restricted, best)

@@ -16,8 +16,8 @@ from bvc._classical import methods
 from bvc._classical.maximise.cone import Cone
 from bvc._classical.maximise.descent import descend
 from bvc._design.record import Design
-from bvc._likelihood.assembly import dense_order, system_of
-from bvc._likelihood.normal import NormalLikelihood
+from bvc._likelihood.assembly import dense_order
+from bvc._likelihood.choice import likelihood_of
 from bvc._likelihood.projection import projection_of
 from bvc._support.arrays import Array
 from bvc._support.errors import MethodError
@@ -38,7 +38,7 @@ class LevelReliability:
     @property
     def cost(self) -> float:
         """Roughly the nanoseconds of one value."""
-        return 4e5 + 4 * system_of(self.design).analysis.cost
+        return 4e5 + 4 * likelihood_of(self.design, True).system.layout.cost
 
     def _scaled_reliability(self, variances: Array) -> float:
         design, term = self.design, self.design.terms[self.index]
@@ -119,7 +119,7 @@ class LevelReliability:
     def _refitted(self, variances: Array, large: float) -> Array:
         design = self.design
         start = design.parameters.from_user(self._with_term_at(variances, large))
-        likelihood, place = NormalLikelihood(design, True), design.parameters.of_term(self.index)
+        likelihood, place = likelihood_of(design, True), design.parameters.of_term(self.index)
         cone = Cone.of(likelihood).holding(place, start[place])
         with blas_for(dense_order(design)):
             optimum = descend(likelihood, cone, cone.nearest(start))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import zlib
 from collections.abc import Callable, Sequence
 from itertools import accumulate, pairwise
 
@@ -26,6 +27,7 @@ from bvc._support.memory import once_per_layout
 
 MAX_DENSE = 8_000
 MAX_PAIRS = 1e8
+FEW_LEVELS, MOST_BORDER_ENTRIES = 40, 3e7
 _MOST_ENTRIES = 2e8
 _PAIRS_LOOKED_AT = 2e7
 # An optimisation, which the tests also switch off.
@@ -35,15 +37,15 @@ POOL_LEAVES = True
 OtherResidual = Callable[[Matrix], ResidualCovariance]
 
 
-def system_of(design: Design, fixed: bool = True, orders: Orders = ()) -> System:
+def system_of(design: Design, fixed: bool = True, orders: Orders = (), is_iterative: bool = False) -> System:
     """The system for all terms, with or without the coefficients. It is built once for a design."""
-    return _system(design, fixed, orders)
+    return _system(design, fixed, orders, is_iterative)
 
 
 @once_per_layout
-def _system(design: Design, fixed: bool, orders: Orders) -> System:
+def _system(design: Design, fixed: bool, orders: Orders, is_iterative: bool) -> System:
     basis = design.fixed.basis if fixed else None
-    return build_system(design, range(len(design.terms)), basis, orders=orders)
+    return build_system(design, range(len(design.terms)), basis, orders=orders, is_iterative=is_iterative)
 
 
 def dense_order(design: Design) -> int:
@@ -60,14 +62,16 @@ def build_system(
     orders: Orders = (),
     other_residual: OtherResidual | None = None,
     scale_all: bool = False,
+    is_iterative: bool = False,
 ) -> System:
     """The system for some of the terms and these fixed columns. Refuses one that is too large."""
     fixed = np.empty((len(design.y), 0)) if fixed is None else fixed
-    refuse_large_crossing(design, terms)
+    if not is_iterative:
+        refuse_large_crossing(design, terms)
     refuse_dense_entries(
         sum(len(design.terms[k].within) * design.terms[k].among.dense_entries for k in terms)
     )
-    leaves = None if other_residual else _leaves(design, terms, fixed)
+    leaves = None if other_residual or is_iterative else _leaves(design, terms, fixed)
     terms = [index for index in terms if not leaves or index != leaves.term]
     bases = Bases.of([design.terms[index] for index in terms], fixed.shape[1])
     if other_residual:
@@ -100,12 +104,38 @@ def build_system(
     grams = bases.of_grams(residual.grams())
     keys, entries = _by_product(grams, precisions, shear, shape, isinstance(residual, Strata))
     starts = np.searchsorted(entries.numbers, np.arange(len(keys) + 1, dtype=entries.numbers.dtype))
-    try:
-        analysis = _solver.analyse(starts, *entries[1:], variance_of, MAX_DENSE)
-    except _solver.TooLargeError as error:
-        raise _too_wide(design, error.width) from None
+    layout: _solver.Analysis | _solver.Crossing
+    if is_iterative:
+        layout = _solver.analyse_crossing(starts, *entries[1:], variance_of, _probe_groups(design, spans))
+    else:
+        try:
+            layout = _solver.analyse(starts, *entries[1:], variance_of, MAX_DENSE)
+        except _solver.TooLargeError as error:
+            raise _too_wide(design, error.width) from None
     products = np.array(np.unravel_index(keys, shape))
-    return System(residual, shear, bases, fixed_span, prior_rows, products, shape, analysis, log_determinant)
+    return System(residual, shear, bases, fixed_span, prior_rows, products, shape, layout, log_determinant)
+
+
+def inner_terms(design: Design) -> list[int]:
+    """Those that probes serve. The coefficients, and terms with few levels, are exact at a solve each.
+
+    There is none if the coefficients are too many for that.
+    """
+    effects = design.sizes * [len(term.within) for term in design.terms]
+    room, is_inner = MOST_BORDER_ENTRIES / effects.sum() - design.fixed.rank, design.sizes > FEW_LEVELS
+    if room < 0:
+        return []
+    return np.flatnonzero(is_inner | (effects[~is_inner].sum() > room)).tolist()
+
+
+def _probe_groups(design: Design, spans: dict[int, slice]) -> list[_solver.Group]:
+    """A term's columns share their signs, which follow its name. So two models' errors mostly cancel."""
+    groups = []
+    for index in inner_terms(design):
+        term, span = design.terms[index], spans[index]
+        firsts, seed = range(span.start, span.stop, term.size), zlib.crc32(term.name.encode())
+        groups += [_solver.Group(slice(first, first + term.size), seed) for first in firsts]
+    return groups
 
 
 def _columns(design: Design, terms: Sequence[int], fixed: Matrix) -> Matrix:
@@ -215,7 +245,7 @@ def _too_wide(design: Design, width: int) -> MethodError:
     )
 
 
-def crossed_tail_beyond(design: Design, limit: int) -> int:
+def crossed_tail_beyond(design: Design, limit: int, pairs_a_level: float = np.inf) -> int:
     """A low estimate of the tail where the largest term is not pooled, if that is past the limit; else 0.
 
     The solver's own estimate needs the links that eliminating that term makes, and without them it would
@@ -227,7 +257,9 @@ def crossed_tail_beyond(design: Design, limit: int) -> int:
         degrees = np.diff(meets.indptr).astype(float)
         # A level that meets very many others would be eliminated last, and links nothing.
         typical = np.flatnonzero(degrees <= 2 * np.median(degrees))
-        meets = meets[typical[np.cumsum(degrees[typical] ** 2) <= _PAIRS_LOOKED_AT]]
+        meets = meets[
+            typical[np.cumsum(degrees[typical] ** 2) <= min(_PAIRS_LOOKED_AT, pairs_a_level * other.size)]
+        ]
         links = sparse.tril(meets.T @ meets, -1, "coo")
         if (tail := unavoidable_tail(links.shape[0], links.row, links.col)) > limit:
             return tail

@@ -5,28 +5,26 @@ from __future__ import annotations
 from typing import cast
 
 from bvc._design.record import Design
+from bvc._likelihood.crossings import first_probes
 from bvc._likelihood.normal import NormalLikelihood
 from bvc._likelihood.objective import Likelihood
 from bvc._likelihood.system import CoefficientRows
-from bvc._support.arrays import Array
 from bvc._support.errors import MethodError, check_count
 
 MAX_NODES = 100
 
 
-def likelihood_of(
-    design: Design, is_reml: bool, quadrature: object = None, held: Array | None = None
-) -> Likelihood:
-    """For a classical fit, with the `held` combinations of a family's coefficients at 0.
+def likelihood_of(design: Design, is_reml: bool, quadrature: object = None) -> Likelihood:
+    """For a classical fit.
 
     A family's REML starts from its ML, so that is what it gets here. See `Likelihood.restricted`.
     """
     nodes = checked_nodes(design, quadrature)
     if design.formula.family is None:
-        return NormalLikelihood(design, is_reml)
+        return NormalLikelihood(design, is_reml, probes=first_probes(design))
     from bvc._likelihood.families.likelihood import FamilyLikelihood  # its integrals load numba
 
-    return FamilyLikelihood(design, nodes, held)
+    return FamilyLikelihood(design, nodes, first_probes(design))
 
 
 def integrated_likelihood(design: Design, prior: CoefficientRows | None) -> Likelihood:

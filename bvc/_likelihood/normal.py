@@ -8,8 +8,9 @@ import numpy as np
 
 from bvc._design.record import Design
 from bvc._likelihood.assembly import build_system, system_of
+from bvc._likelihood.crossings import Probes
 from bvc._likelihood.objective import Likelihood, Point
-from bvc._likelihood.projection import Projection, Solution, projection_of
+from bvc._likelihood.projection import Projection, Solution, projection_by
 from bvc._likelihood.start import rough_variances, within_level_starts
 from bvc._likelihood.system import CoefficientRows, System
 from bvc._support.arrays import Array
@@ -20,14 +21,23 @@ class NormalLikelihood(Likelihood):
 
     reals, largest_sd, is_linear = 0, 1e8, True
 
-    def __init__(self, design: Design, is_reml: bool, prior: CoefficientRows | None = None) -> None:
-        self.design, self.is_reml, self.prior = design, is_reml, prior
+    def __init__(
+        self,
+        design: Design,
+        is_reml: bool,
+        prior: CoefficientRows | None = None,
+        probes: Probes | None = None,
+    ) -> None:
+        self.design, self.is_reml, self.prior, self.probes = design, is_reml, prior, probes
+
+    def with_probes(self, probes: Probes) -> NormalLikelihood:
+        return NormalLikelihood(self.design, self.is_reml, probes=probes)
 
     @cached_property
     def system(self) -> System:
         design = self.design
         if self.prior is None:
-            return system_of(design)
+            return system_of(design, True, self.probes.orders, True) if self.probes else system_of(design)
         return build_system(design, range(len(design.terms)), design.fixed.basis, self.prior.rows)
 
     @cached_property
@@ -38,14 +48,16 @@ class NormalLikelihood(Likelihood):
 
     def at(self, values: Array) -> NormalPoint:
         if self.prior is None:
-            projection = projection_of(self.design, values)
+            projection = projection_by(self.probes, self.design, values)
         else:
             projection = Projection(self.design, values, self.system)
         solution = projection.solve(
             self.response[:, None], None if self.prior is None else self.prior.values[:, None]
         )
         return NormalPoint(
-            projection, solution, None if self.is_reml else projection_of(self.design, values, False)
+            projection,
+            solution,
+            None if self.is_reml else projection_by(self.probes, self.design, values, False),
         )
 
     def log_likelihood(self, deviance: float) -> float:
@@ -75,8 +87,15 @@ class NormalPoint(Point):
         self.projection, self.solution, self._integrated = projection, solution, integrated or projection
         self.design, self.values = projection.design, projection.variances
         self._residual = self.values[self.design.parameters.residual]
-        squares = solution.products[0, 0] + self.design.residual.pure_ss / self._residual
-        self.deviance = self._integrated.log_determinant + squares
+
+    @cached_property
+    def deviance(self) -> float:  # type: ignore[override]
+        squares = self.solution.products[0, 0] + self.design.residual.pure_ss / self._residual
+        return float(self._integrated.log_determinant + squares)
+
+    def by_probes(self, probes: Probes) -> Array:
+        other = self._integrated.with_probes(probes.sets)
+        return np.append(other.log_determinant, other.traces)
 
     @cached_property
     def squares(self) -> Array:

@@ -14,9 +14,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from bvc._design.record import Design
+from bvc._likelihood.crossings import ProbeErrors, Probes, enough_probes, probe_errors
+from bvc._likelihood.shear import pivot_orders
 from bvc._likelihood.system import CoefficientRows, System
 from bvc._support.arrays import Array
-from bvc._support.errors import BvcWarning
+from bvc._support.errors import BvcWarning, EstimateWarning
+from bvc._support.memory import remembered
 
 if TYPE_CHECKING:
     from bvc._likelihood.normal import NormalLikelihood
@@ -70,6 +73,10 @@ class Point(ABC):
     def effects(self) -> list[Array]:
         """The mode of each term's working effects, (q d, 1)."""
 
+    @abstractmethod
+    def by_probes(self, probes: Probes) -> Array:
+        """The deviance and then its gradient with other probes, but for what does not depend on them."""
+
 
 class Likelihood(ABC):
     """With the coefficients integrated out if `is_reml`, flat unless they have a `prior`; else ML.
@@ -79,6 +86,7 @@ class Likelihood(ABC):
     largest_sd : a scaled SD that is larger counts as infinite
     is_linear : whether it is normal with a V that is linear in the values, so that all its Hessians are exact
     has_corners : whether a search for its peaks should also start from the corners of the region
+    probes : those from which its determinant is estimated, unless that is exact
     """
 
     design: Design
@@ -88,6 +96,7 @@ class Likelihood(ABC):
     largest_sd: float
     is_linear: bool
     has_corners = True
+    probes: Probes | None = None
 
     @property
     @abstractmethod
@@ -130,7 +139,12 @@ class Likelihood(ABC):
     @property
     def key(self) -> Hashable:
         """The same for two likelihoods of one design that are the same function."""
-        return self.is_reml, *self.details.items()
+        return self.is_reml, self.probes, *self.details.items()
+
+    @property
+    def resolution(self) -> float:
+        """A gain in the deviance that is not worth a search. Probes move a maximum by more than theirs."""
+        return 1e-3 if self.probes else 1e-11
 
     def has_run_off(self, values: Array) -> bool:
         """Whether a variance counts as infinite."""
@@ -139,6 +153,10 @@ class Likelihood(ABC):
     def restricted(self, peaks: list[Array]) -> Likelihood:
         """REML, if that has to start from the `peaks` of this likelihood, the highest first."""
         return self
+
+    def holding(self, weights: Array, claimed: Array | None = None) -> Likelihood:
+        """ML, with these combinations of the named coefficients held at 0 or as claimed. It needs `reals`."""
+        raise AssertionError("the coefficients are not among the values")
 
     def coefficients(self, values: Array) -> Array:
         """The named ones, if they follow from the `reals`."""
@@ -161,12 +179,54 @@ class Likelihood(ABC):
 
     def cautions(self, values: Array) -> list[BvcWarning]:
         """What a maximum at these values says about the model."""
-        return []
+        if not self.probes or (errors := self.probe_errors(values)).is_small:
+            return []
+        text = (
+            f"Even with {len(self.probes.sets)} sets of random probes, the estimates have a numerical error "
+            f"of about {errors.estimates:.2g} standard errors. Use the posterior, which has no such error."
+        )
+        return [EstimateWarning(text)]
+
+    def with_probes(self, probes: Probes) -> Likelihood:
+        """The same likelihood, estimated from these."""
+        raise AssertionError("it is exact")
+
+    def probe_errors(self, values: Array) -> ProbeErrors:
+        """Those of a maximum at these values."""
+
+        def measured() -> ProbeErrors:
+            assert self.probes
+            point = self.at(values)
+            return probe_errors(self.probes, point.far_average, point.by_probes)
+
+        return remembered(self, ("probe errors", self.probes, values.tobytes()), measured)
+
+    def refined(self, values: Array) -> Likelihood:
+        """One whose probes are enough for a maximum at these values. That may be this one."""
+        if not self.probes:
+            return self
+        orders = pivot_orders(self.design, values[: len(self.design.parameters)])
+        probes = enough_probes(self.probes, self.probe_errors(values), orders)
+        return self if probes == self.probes else self.with_probes(probes)
+
+    def details_at(self, values: Array) -> dict[str, Any]:
+        """`details`, with the errors of a maximum at these values."""
+        if not self.probes:
+            return self.details
+        errors = self.probe_errors(values)
+        return self.details | {
+            "solver": "iterative",
+            "probes": len(self.probes.sets),
+            "probe_error": errors.estimates,
+            "loglik_error": errors.log_likelihood,
+        }
 
     @cached_property
     def is_small(self) -> bool:
         """Whether it is cheap enough for the exact information at every step, and for many starts."""
+        if self.probes:
+            return False
         if self.design.formula.related:
             return self.system.cost <= _SMALL_RELATED_COST
-        is_cheap = self.design.crossed_levels <= 150 or self.system.analysis.cost <= _SMALL_COST
+        is_cheap = self.design.crossed_levels <= 150 or self.system.layout.cost <= _SMALL_COST
         return bool(is_cheap and self.design.sizes.sum() <= 20_000)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -12,6 +13,7 @@ from bvc import _solver
 from bvc._design.patterns import pattern_products
 from bvc._design.record import Design
 from bvc._likelihood.assembly import system_of
+from bvc._likelihood.crossings import Probes, first_probes
 from bvc._likelihood.shear import pivot_orders, with_one
 from bvc._likelihood.system import System
 from bvc._structures.covariances.residual import ResidualCovariance
@@ -29,7 +31,7 @@ _LEAST_PIVOT = 1e-6
 # Their rounding grows as the cube of 1 / residual variance, so next to zero they are extrapolated from above.
 # If they change fast even there, they are so large that rounding does not matter.
 _STEPS_FROM_ZERO, _NEARLY_LINEAR = (2e-4, 2e-5), 0.02
-_STEP = 1e-30
+_STEP, _DIFFERENCE = 1e-30, 1e-4
 _NUMBERS_AT_ONCE = 2_000_000
 
 
@@ -55,8 +57,15 @@ class Solution:
 
 
 def projection_of(design: Design, variances: Array, fixed: bool = True) -> Projection:
-    """P, or without `fixed` V^-1, in the order of pivots that suits these parameters."""
-    return Projection(design, variances, system_of(design, fixed, pivot_orders(design, variances)))
+    """P, or without `fixed` V^-1, in the order of pivots and by the solver that suit these parameters."""
+    return projection_by(first_probes(design, variances), design, variances, fixed)
+
+
+def projection_by(probes: Probes | None, design: Design, variances: Array, fixed: bool = True) -> Projection:
+    """The same by iteration with these probes, or without any exactly."""
+    if probes is None:
+        return Projection(design, variances, system_of(design, fixed, pivot_orders(design, variances)))
+    return Projection(design, variances, system_of(design, fixed, probes.orders, True), probes=probes.sets)
 
 
 def residual_floors(design: Design) -> Array:
@@ -78,13 +87,20 @@ def above_floors(design: Design, variances: Array) -> Array:
     return raised
 
 
-class Projection:
-    """Raises numpy's LinAlgError if V is not numerically positive. A `residual` replaces the system's.
+def steps_within_cone(design: Design, sizes: Array) -> Array:
+    """A row for each of the first parameters, which moves it by its size if it is a variance.
 
-    Attributes
-    ----------
-    log_determinant : log |V| + log |X' V^-1 X|
+    A covariance moves with its variances, which keeps a singular matrix valid.
     """
+    steps = np.zeros((len(sizes),) * 2)
+    for place, (first, second) in enumerate(design.parameters.pairs.T[: len(sizes)]):
+        steps[place, [first, second]] = sizes[first], sizes[second]
+        steps[place, place] = np.sqrt(sizes[first] * sizes[second])
+    return steps
+
+
+class Projection:
+    """Raises numpy's LinAlgError if V is not numerically positive. A `residual` replaces the system's."""
 
     def __init__(
         self,
@@ -93,22 +109,33 @@ class Projection:
         system: System,
         residual: ResidualCovariance | None = None,
         least_pivots: Array | None = None,
+        probes: range = range(0),
     ) -> None:
         self.design, self.system, self.residual = design, system, residual or system.residual
         self.variances = variances = above_floors(design, variances)
-        self._weights, log_determinant = self.residual.weights(variances)
+        self._weights, self._of_residual = self.residual.weights(variances)
         self._factors = factors = system.shear.factors(variances)
         least = NEXT_TO_ZERO * variances[design.parameters.residual] if least_pivots is None else least_pivots
         self._is_zero = factors[:-1] == 0
         np.maximum(factors[:-1], least, out=factors[:-1], where=design.parameters.is_variance)
         self._roots = system.shear.roots(factors)
         self._blocks = system.shear.blocks(self._roots, factors)
-        self._factor = _solver.Factorisation(
-            system.analysis, system.coefficients(self._weights, factors), factors
-        )
-        self.log_determinant = (
-            float(log_determinant) + self._factor.log_determinant + system.log_prior_determinant
-        )
+        self._probes = probes
+        self._factor = system.factor(system.coefficients(self._weights, factors), factors, probes)
+
+    @property
+    def log_determinant(self) -> float:
+        """log |V| + log |X' V^-1 X|."""
+        return float(self._of_residual) + self._factor.log_determinant + self.system.log_prior_determinant
+
+    def with_probes(self, probes: range) -> Projection:
+        """The same iterative one, with other probes."""
+        assert isinstance(self._factor, _solver.IterativeFactorisation)
+        other = copy.copy(self)
+        for name in ("traces", "second_traces"):
+            vars(other).pop(name, None)
+        other._probes, other._factor = probes, self._factor.with_probes(probes)
+        return other
 
     def solve(self, columns: Array, prior_values: Array | None = None) -> Solution:
         """Apply P. `prior_values` are the columns' entries in the rows of a prior, if they are not zero."""
@@ -193,6 +220,11 @@ class Projection:
         """The sampling variance of each row of `combinations` times the coefficients."""
         return self._factor.inverse_forms(combinations, self.system.fixed.start)
 
+    def coefficient_covariance(self, combinations: Array) -> Array:
+        """That of a few such combinations."""
+        vectors = np.pad(combinations.T, ((self.system.fixed.start, 0), (0, 0)))
+        return vectors.T @ self._factor.solve(vectors)
+
     def images(self, solution: Solution) -> Array:
         """V_k P y in column k, from the solution for y."""
         return pattern_products(self.design, solution.residual[:, 0], self._on_levels(solution))
@@ -260,6 +292,8 @@ class Projection:
     def second_traces(self) -> Array:
         """S, with S_kl = tr(P V_k P V_l): minus the Hessian of the log-determinant. X must have no prior."""
         design, first = self.design, self.design.parameters.residual
+        if not isinstance(self._factor, _solver.Factorisation):
+            return self._second_traces_by_differences()
         if not design.groups.has_spare_rows.all():
             may_vanish = np.zeros(len(self.variances))
             may_vanish[first:][: len(design.groups.guesses)] = residual_floors(design) > 0
@@ -270,6 +304,19 @@ class Projection:
                 if np.allclose(near.diagonal(), far.diagonal(), rtol=_NEARLY_LINEAR, atol=0):
                     return 2 * near - far
         return self._second_traces()
+
+    def _second_traces_by_differences(self) -> Array:
+        """Each variance moves by a small part of itself and of the noise in its levels."""
+        design, parameters = self.design, self.design.parameters
+        residual = self.variances[parameters.is_residual_variance].min()
+        noise = np.append(design.sizes, 0)[parameters.owners] * residual / design.n
+        steps = steps_within_cone(design, _DIFFERENCE * (np.abs(self.variances) + noise))
+        moved = (
+            Projection(design, self.variances + step, self.system, self.residual, probes=self._probes)
+            for step in steps
+        )
+        result = np.linalg.solve(steps, np.array([self.traces - each.traces for each in moved]))
+        return (result + result.T) / 2
 
     def _second_traces(self) -> Array:
         design, shear, least = self.design, self.system.shear, np.zeros(len(self.variances))
@@ -308,6 +355,7 @@ class Projection:
             changes[:, places.diagonal()] = sheared.diagonal(axis1=1, axis2=2)
         weights = self._weights + 1j * _STEP * self.residual.weight_changes(self._weights, directions)
         factors = self._factors + 1j * _STEP * changes
+        assert isinstance(self._factor, _solver.Factorisation)
         changed = self._factor.gradient_changes(system.coefficients(weights, factors).imag / _STEP, changes)
         gradients = (
             value + 1j * _STEP * change for value, change in zip(self._factor.gradient, changed, strict=True)

@@ -20,6 +20,7 @@ from scipy import sparse
 from bvc import _solver
 from bvc._likelihood.bases import Bases
 from bvc._likelihood.shear import Shear, with_one
+from bvc._solver.factored import Factored
 from bvc._structures.covariances.residual import ResidualCovariance, Sides, Strata
 from bvc._support.arrays import Array, Matrix, indicators, nonzero_entries, side_by_side
 
@@ -47,6 +48,7 @@ class System:
     prior_rows : the rows of a prior on them, over all unknowns
     products : for each coefficient, its place among the weights and its two in `factors`, (3, J)
     shape : the number of weights and, twice, of `factors`
+    layout : the solver's, for exact or for iterative factors
     log_prior_determinant : what the scaled terms' covariances among levels add to log |V|
     """
 
@@ -57,13 +59,25 @@ class System:
     prior_rows: Matrix | None
     products: Array
     shape: tuple[int, int, int]
-    analysis: _solver.Analysis
+    layout: _solver.Analysis | _solver.Crossing
     log_prior_determinant: float
 
     @property
     def spans(self) -> dict[int, slice]:
         """The unknowns of each term but the leaves."""
         return self.shear.spans
+
+    @property
+    def analysis(self) -> _solver.Analysis:
+        """The layout of equations that are factored exactly, as a sampler's are."""
+        assert isinstance(self.layout, _solver.Analysis)
+        return self.layout
+
+    def factor(self, coefficients: Array, factors: Array, probes: range) -> Factored:
+        """Only iterative equations need `probes`."""
+        if isinstance(self.layout, _solver.Analysis):
+            return _solver.Factorisation(self.layout, coefficients, factors)
+        return _solver.IterativeFactorisation(self.layout, coefficients, factors, probes)
 
     @property
     def strata(self) -> Strata:
@@ -74,7 +88,7 @@ class System:
     @property
     def cost(self) -> float:
         """Roughly the nanoseconds of a factorisation and a solve."""
-        return self.analysis.cost + self.bases.cost
+        return self.layout.cost + self.bases.cost
 
     @cached_property
     def gatherers(self) -> list[Matrix]:

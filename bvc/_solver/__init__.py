@@ -10,16 +10,28 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from bvc._solver.analysis import Analysis, TooLargeError, analyse
-    from bvc._solver.factorisation import Factorisation, solve_many
-    from bvc._solver.products import lower_product
+    from bvc._solver.analysis import Analysis as Analysis
+    from bvc._solver.analysis import TooLargeError as TooLargeError
+    from bvc._solver.analysis import analyse as analyse
+    from bvc._solver.crossing import Crossing as Crossing
+    from bvc._solver.crossing import Group as Group
+    from bvc._solver.crossing import analyse_crossing as analyse_crossing
+    from bvc._solver.factorisation import Factorisation as Factorisation
+    from bvc._solver.factorisation import solve_many as solve_many
+    from bvc._solver.iterative import IterativeFactorisation as IterativeFactorisation
+    from bvc._solver.products import lower_product as lower_product
 
-__all__ = ["Analysis", "Factorisation", "TooLargeError", "analyse", "lower_product", "solve_many"]
-_HOMES = {"Factorisation": "factorisation", "solve_many": "factorisation", "lower_product": "products"}
+_HOMES = {
+    **dict.fromkeys(("Analysis", "TooLargeError", "analyse"), "analysis"),
+    **dict.fromkeys(("Crossing", "Group", "analyse_crossing"), "crossing"),
+    **dict.fromkeys(("Factorisation", "solve_many"), "factorisation"),
+    "IterativeFactorisation": "iterative",
+    "lower_product": "products",
+}
 
 
 def __getattr__(name: str) -> Any:
-    if name not in __all__:
+    if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    home = importlib.import_module(f"{__name__}.{_HOMES.get(name, 'analysis')}")
+    home = importlib.import_module(f"{__name__}.{_HOMES[name]}")
     return globals().setdefault(name, getattr(home, name))  # later uses then find it at once

@@ -6,27 +6,21 @@ from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
 
 from bvc._solver import elimination
 from bvc._solver.analysis import Analysis
+from bvc._solver.factored import Factored
 from bvc._solver.tail import Tail
 from bvc._support.arrays import Array, Matrix
 
 # An imaginary step this small changes no digit of the real part (Squire and Trapp 1998).
 _STEP = 1e-30
-_NUMBERS_AT_ONCE = 5_000_000
 
 
-class Factorisation:
-    """sum_j coefficients[j] A_j + diag(1 / variance). A variance may be tiny, but not zero.
+class Factorisation(Factored):
+    """The exact one, by elimination."""
 
-    Attributes
-    ----------
-    log_determinant : log |matrix| + sum log variance over the unknowns, which is finite at a variance of 0
-
-    Raises numpy's LinAlgError if the matrix is not numerically positive.
-    """
+    analysis: Analysis
 
     def __init__(self, analysis: Analysis, coefficients: Array, variances: Array) -> None:
         self.analysis, self.coefficients, self.variances = analysis, coefficients, variances
@@ -34,16 +28,19 @@ class Factorisation:
         self._storage = storage = elimination.new_storage(pattern)
         elimination.reduce_to_tail(pattern, analysis.compiled_matrices, coefficients, variances, storage)
         self._unfactored_tail = self._tail_of(storage.entries).copy(order="F")
-        self.log_determinant = elimination.factor_tail(pattern, variances, storage)
-        if not np.isfinite(self.log_determinant):
+        self._log_determinant = elimination.factor_tail(pattern, variances, storage)
+        if not np.isfinite(self._log_determinant):
             raise np.linalg.LinAlgError("the matrix is not positive")
+
+    @property
+    def log_determinant(self) -> float:
+        return self._log_determinant
 
     def _tail_of(self, entries: Array) -> Array:
         width = self.analysis.size - self.analysis.head
         return entries[len(self.analysis.pattern.rows) :].reshape(width, width).T
 
     def solve(self, right: Array) -> Array:
-        """matrix^-1 times the columns of `right`."""
         vectors = np.ascontiguousarray(right[self.analysis.order].T, dtype=float)
         elimination.solve_rows(self.analysis.pattern, self._storage, vectors)
         return vectors.T[self.analysis.position]
@@ -73,7 +70,6 @@ class Factorisation:
 
     @cached_property
     def gradient(self) -> tuple[Array, Array]:
-        """The derivatives of the log-determinant in the coefficients and in the variances."""
         return self._gathered(*self._inverted)
 
     def _gathered(self, inverse: Array, slopes: Array) -> tuple[Array, Array]:
@@ -116,45 +112,7 @@ class Factorisation:
             yield inverse.imag, slopes.imag
 
     def inverse_forms(self, vectors: Matrix, first: int = 0) -> Array:
-        """v' matrix^-1 v for each row v of a sparse matrix, whose columns are unknowns from `first` on."""
-        rows = sparse.csr_array(vectors)
-        rows = sparse.csr_array(
-            (rows.data, rows.indices + first, rows.indptr), (rows.shape[0], self.analysis.size)
-        )
-        pairs = np.cumsum(np.diff(rows.indptr).astype(float) ** 2)
-        edges = np.flatnonzero(np.diff(pairs // _NUMBERS_AT_ONCE)) + 1
-        parts = zip([0, *edges], [*edges, rows.shape[0]], strict=True)
-        return np.concatenate([self._forms_of(rows[start:stop]) for start, stop in parts])
-
-    def _forms_of(self, rows: Matrix) -> Array:
-        lengths = np.diff(rows.indptr)
-        row_of = np.repeat(np.arange(len(lengths)), lengths)
-        partners = lengths[row_of]
-        first = np.repeat(np.arange(rows.nnz), partners)
-        second = np.arange(len(first)) - np.repeat(
-            np.cumsum(partners) - partners - rows.indptr[row_of], partners
-        )
-        known = self._inverse_at(rows.indices[first], rows.indices[second])
-        return np.bincount(row_of[first], rows.data[first] * known * rows.data[second], len(lengths))
-
-    def _inverse_at(self, rows: Array, columns: Array) -> Array:
-        """Entries of the inverse. Those outside the pattern take a solve for each of a few columns."""
-        analysis = self.analysis
-        places = analysis.places(rows, columns)
-        values, outside = self._inverted[0][places], np.flatnonzero(places < 0)
-        if not len(outside):
-            return values
-        rows, columns = rows[outside], columns[outside]
-        wanted = np.bincount(np.append(rows, columns))
-        swap = (wanted[rows] > wanted[columns]) | ((wanted[rows] == wanted[columns]) & (rows > columns))
-        rows, columns = np.where(swap, columns, rows), np.where(swap, rows, columns)
-        solved, which = np.unique(columns, return_inverse=True)
-        step = max(_NUMBERS_AT_ONCE // analysis.size, 1)
-        for start in range(0, len(solved), step):
-            units = np.arange(analysis.size)[:, None] == solved[start : start + step]
-            in_batch = (which >= start) & (which < start + step)
-            values[outside[in_batch]] = self.solve(units)[rows[in_batch], which[in_batch] - start]
-        return values
+        return self._forms_from(self._inverted[0], vectors, first)
 
 
 def solve_many(

@@ -106,6 +106,22 @@ def _multiply_lower(
         starts[row + 1] = filled
 
 
+@entry_point()
+def add_sampled_product(rows: Array, columns: Array, left: Array, right: Array, values: Array) -> None:
+    """Add the entries of left @ right' in these rows and columns to `values`."""
+    for entry in range(len(values)):
+        values[entry] += _inner_product(left[rows[entry]], right[columns[entry]])
+
+
+@inlined
+@compiled(reorder_sums=True)
+def _inner_product(first: Array, second: Array) -> float:
+    total = 0.0
+    for place in range(len(first)):
+        total += first[place] * second[place]
+    return total
+
+
 @inlined
 @compiled()
 def row_product(matrix: SparseRows, row: int, vector: Array) -> float:

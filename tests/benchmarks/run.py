@@ -31,6 +31,7 @@ SECTIONS = {
     "bayes_factor_cost": "bayes_factor_cost",
     "sweep": "scale",
     "scale": "scale",
+    "crossings": "crossings",
     "coverage": "coverage_study",
     "structures_coverage": "coverage_structures",
     "families_coverage": "families",

@@ -27,8 +27,8 @@ from bvc._design.embedding import Embedding, held_coefficients
 from bvc._design.overlap import free_levels
 from bvc._design.record import Design
 from bvc._likelihood.assembly import dense_order
-from bvc._likelihood.choice import likelihood_of
 from bvc._likelihood.objective import Likelihood
+from bvc._likelihood.projection import projection_of
 from bvc._quantities.margins import hypothesis_of
 from bvc._support.arrays import Array
 from bvc._support.errors import BvcWarning, ConvergenceWarning, EstimateWarning, MethodError, check_choice
@@ -115,7 +115,7 @@ def _of_coefficients(design: Design, tested: Tested, based_on: str, quadrature: 
     weights, texts = hypothesis_of(design, tested.name)
     with blas_for(dense_order(design)):
         likelihood, full = methods.optimum(design, "ml", quadrature)
-        null = highest_peak(held := likelihood_of(design, False, quadrature, held=weights))
+        null = highest_peak(held := likelihood.holding(weights))
     rise = null.deviance - full.deviance
     is_corrected = based_on != "ml" and needs_f(likelihood, quadrature)
     cautions = [
@@ -148,7 +148,7 @@ def of_separated(design: Design, simpler: Design, nesting: Embedding, quadrature
     result = against_simpler(design, simpler, nesting, "ml", quadrature, allows_for_coefficients=True)
     weights = held_coefficients(design, simpler)[0]
     with blas_for(dense_order(design)):
-        held = likelihood_of(design, False, quadrature, held=weights)
+        held = methods.optimum(design, "ml", quadrature)[0].holding(weights)
         return _referred_to_f(result, held, highest_peak(held), weights)
 
 
@@ -173,6 +173,11 @@ def against_simpler(
             other, null = methods.optimum(simpler, "ml", quadrature if simpler.terms else None)
             rise = 2 * (likelihood.log_likelihood(full.deviance) - other.log_likelihood(null.deviance))
             at_null, converged = design.parameters.truncated(nesting.matrix @ null.variances), null.converged
+            if likelihood.probes or other.probes:  # their errors cancel only within one model
+                at_null = design.parameters.truncated(nesting.matrix @ null.values[: len(null.variances)])
+                rise = (
+                    _deviance_under(likelihood, at_null, *held_coefficients(design, simpler)) - full.deviance
+                )
         else:  # its constant depends on how X is coded, so one model must give both values
             null = methods.optimum(simpler, "reml", quadrature if simpler.terms else None)[1]
             at_null = design.parameters.truncated(nesting.matrix @ null.values[: len(null.variances)])
@@ -183,6 +188,16 @@ def against_simpler(
         design, simpler, nesting, rise, at_null, converged, likelihood.is_reml, allows_for_coefficients
     )
     return replace(result, warnings=(*likelihood.cautions(full.values), *result.warnings))
+
+
+def _deviance_under(likelihood: Likelihood, variances: Array, weights: Array, claimed: Array) -> float:
+    """ML's least at these variances, if these combinations of the coefficients have the claimed values."""
+    if not likelihood.is_linear:
+        return at_variances(likelihood.holding(weights, claimed), variances).deviance
+    design, point = likelihood.design, likelihood.at(variances)
+    gaps = (weights @ point.coefficients - claimed) / design.scale
+    covariance = projection_of(design, variances).coefficient_covariance(weights @ design.fixed.to_raw)
+    return float(point.deviance + gaps @ np.linalg.solve(covariance, gaps))
 
 
 def parameters_beyond(design: Design, simpler: Design) -> int:

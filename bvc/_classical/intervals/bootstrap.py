@@ -16,7 +16,7 @@ from bvc._classical.maximise.search import highest_peak
 from bvc._design.overlap import free_levels
 from bvc._design.record import Design
 from bvc._design.simulation import resimulate
-from bvc._likelihood.normal import NormalLikelihood
+from bvc._likelihood.choice import likelihood_of
 from bvc._support.arrays import Array
 from bvc._support.errors import BvcWarning, ConvergenceWarning, EstimateWarning, MethodError, check_count
 from bvc._support.memory import remembered
@@ -70,7 +70,7 @@ def _batch(
 def refit(design: Design, is_reml: bool, zero: int | None = None) -> Optimum | None:
     """The optimum, or None if the fit failed."""
     try:
-        optimum = highest_peak(NormalLikelihood(design, is_reml), zero)
+        optimum = highest_peak(likelihood_of(design, is_reml), zero)
     except (np.linalg.LinAlgError, MethodError):
         return None
     return optimum if optimum.converged else None

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from bvc._design.record import Design
 from bvc._likelihood.assembly import dense_order, system_of
+from bvc._likelihood.crossings import is_iterative
 from bvc._solver.ordering import cholesky_order
 from bvc._support.errors import MethodError
 
@@ -20,6 +21,8 @@ def costs_at_most(design: Design, order: int) -> bool:
     """Whether a factorisation costs no more than that of a dense matrix of this order."""
     if (bound := dense_order(design)) <= order or design.formula.related:
         return bound <= order
+    if is_iterative(design):
+        return False
     try:  # many small crossings cost far less than their number of levels suggests
         return cholesky_order(system_of(design).analysis.cost) <= order
     except MethodError:

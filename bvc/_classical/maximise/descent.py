@@ -91,7 +91,7 @@ def descend(
     """
     penalty = np.zeros(len(start)) if penalty is None else penalty
     here = _Penalised(likelihood, start, penalty, np.eye(len(start)) if through is None else through)
-    is_exact = likelihood.is_linear and likelihood.system.analysis.cost * len(start) <= _EXACT_UP_TO
+    is_exact = likelihood.is_linear and likelihood.system.layout.cost * len(start) <= _EXACT_UP_TO
     cheap_steps = _CHEAP_STEPS if likelihood.is_linear else _CHEAP_STEPS_UNLESS_LINEAR
     gain, earlier_gain, path = np.inf, np.inf, list[tuple[Array, Array]]()
     for count in range(_MOST_STEPS):
@@ -127,11 +127,17 @@ def descend(
                 ) is not None:
                     step, gain = newton, newton.gain(here.gradient)
                     break
-        if gain < _LEAST_GAIN or _is_last(likelihood, step, gain, earlier_gain):
+        if gain < likelihood.resolution or _is_last(likelihood, step, gain, earlier_gain):
             return Optimum(step.end(), here.value - gain / 2, True, here.gradient, curvature)
         following = _line_search(likelihood, here, step, gain)
         if following is None and (is_exact or (gain < 1e-7 and not likelihood.is_linear)):
-            return Optimum(here.values, here.value, bool(gain < 1e-4), here.gradient, curvature)
+            return Optimum(
+                here.values,
+                here.value,
+                bool(gain < 1e-4 + 5 * likelihood.resolution),
+                here.gradient,
+                curvature,
+            )
         is_exact, here = is_exact or following is None, following or here
     return Optimum(here.values, here.value, bool(gain < 1e-6))
 
@@ -227,6 +233,7 @@ def _line_search(likelihood: Likelihood, here: _Penalised, step: _Step, gain: fl
             trial = _Penalised(likelihood, step.end(length), here.penalty, here.through)
             if trial.value <= here.value - 0.1 * length * gain + rounding:
                 return trial
-            if length * gain < 1e-9 and not likelihood.is_linear:  # its integrals have no more digits
+            # A family's integrals have no more digits.
+            if length * gain < max(1e-9, likelihood.resolution / 10) and not likelihood.is_linear:
                 break
     return None

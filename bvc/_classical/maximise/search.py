@@ -15,7 +15,20 @@ from bvc._likelihood.projection import LEAST_RESIDUAL
 from bvc._support.arrays import Array
 from bvc._support.errors import MethodError, listing
 
+_MOST_REFINEMENTS = 4
 _SPIKE = 0.5  # the deviance's slope in the log of a residual variance; it is 1 for each singular direction
+
+
+def maximum_of(likelihood: Likelihood) -> tuple[Likelihood, Optimum]:
+    """`highest_peak`, and the likelihood that has it. That takes more probes where its own prove too few."""
+    best = highest_peak(likelihood)
+    for _ in range(_MOST_REFINEMENTS):
+        if (refined := likelihood.refined(best.values)) is likelihood:
+            break
+        likelihood, cone = refined, Cone.of(refined)
+        start = np.append(cone.nearest(best.values[: cone.parameters]), best.values[cone.parameters :])
+        best = _finished(likelihood, cone, descend(likelihood, cone, start))
+    return likelihood, best
 
 
 def highest_peak(likelihood: Likelihood, zero: int | None = None) -> Optimum:
@@ -32,6 +45,10 @@ def highest_peak(likelihood: Likelihood, zero: int | None = None) -> Optimum:
         best = _highest_in(likelihood, cone.without(design.to_formula[zero]))
     else:
         best = _without_covariance(likelihood, cone, zero)
+    return _finished(likelihood, cone, best)
+
+
+def _finished(likelihood: Likelihood, cone: Cone, best: Optimum) -> Optimum:
     lowered, deviance = cone.lowered(best.values), best.deviance
     if best.gradient is not None:
         deviance += best.gradient @ (lowered - best.values)

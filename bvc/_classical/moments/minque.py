@@ -16,7 +16,7 @@ from bvc._classical.moments.forms import DenseForms
 from bvc._classical.moments.reduced_forms import ReducedForms
 from bvc._design.compressed import compress
 from bvc._design.record import Design
-from bvc._likelihood.projection import projection_of
+from bvc._likelihood.projection import projection_by
 from bvc._quantities.totals import quantities_of
 from bvc._support.arrays import Array
 from bvc._support.errors import ConvergenceWarning, EstimateWarning, MethodError, check_choice, listing
@@ -45,7 +45,7 @@ def _at(design: Design, guess: Array, mean: float | None = None) -> Equations:
     parameters, has_fixed = design.parameters, mean is None
     ratios = guess if parameters.is_residual_known else guess / guess[parameters.residual]
     try:
-        projection = projection_of(design, ratios, has_fixed)
+        projection = projection_by(None, design, ratios, has_fixed)
     except np.linalg.LinAlgError:
         raise MethodError(
             "MINQUE needs prior values at which the residual's covariance is not singular. Give smaller "

@@ -12,7 +12,6 @@ from bvc._design.rows.family_rows import event_rows, has_no_upper_limit, level_t
 from bvc._design.rows.observations import require_rows
 from bvc._likelihood.families.equations import row_variances
 from bvc._likelihood.families.gauss_hermite import GaussHermite
-from bvc._likelihood.families.laplace import EffectsMode
 from bvc._support.arrays import Array
 from bvc._support.errors import BvcWarning, DataWarning, EstimateWarning, listing
 
@@ -25,13 +24,12 @@ _QUADRATURE_ERROR = 0.01  # in the log-likelihood
 
 def about_maximum(likelihood: FamilyLikelihood, values: Array) -> list[BvcWarning]:
     """All but those about the boundary."""
-    mode = likelihood.mode(values)
     messages = [*_separation(likelihood), *_runaway_variances(likelihood, values)]
     if likelihood.nodes == 1:
-        messages += _about_laplace(likelihood, mode.linearisation.centres)
+        messages += _about_laplace(likelihood, likelihood.mode(values).linearisation.centres)
     elif likelihood.nodes is not None:
         messages += _about_nodes(likelihood, values, likelihood.nodes)
-    return [*map(EstimateWarning, messages), *map(DataWarning, _dispersion(likelihood, mode))]
+    return [*map(EstimateWarning, messages), *map(DataWarning, _dispersion(likelihood, values))]
 
 
 def complete_separation(likelihood: FamilyLikelihood) -> str:
@@ -113,11 +111,12 @@ def _about_laplace(likelihood: FamilyLikelihood, eta: Array) -> list[str]:
     return [text] if weak else []
 
 
-def _dispersion(likelihood: FamilyLikelihood, mode: EffectsMode) -> list[str]:
+def _dispersion(likelihood: FamilyLikelihood, values: Array) -> list[str]:
     """Pearson's statistic at the modes, against a chi-square with its own mean and variance."""
     design, family = likelihood.design, likelihood.design.family
     if not can_show_dispersion(design):
         return []
+    mode = likelihood.mode(values)
     rows, eta = require_rows(design), mode.linearisation.centres[event_rows(design).merged]
     assert rows.trials is not None
     variances = rows.trials * family.variance(eta)

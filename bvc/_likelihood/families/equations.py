@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from bvc._design.record import Design
 from bvc._design.rows.family_rows import event_rows, unweighted_design
 from bvc._likelihood.assembly import build_system, refuse_wide_crossing
+from bvc._likelihood.crossings import Probes
 from bvc._likelihood.normal import NormalPoint
 from bvc._likelihood.projection import Projection
 from bvc._likelihood.shear import Orders, pivot_orders
@@ -49,13 +51,32 @@ class Linearisation(NamedTuple):
 class RowEquations:
     """The equations on the distinct rows, for all terms and any `fixed` columns."""
 
-    def __init__(self, design: Design, fixed: Matrix | None = None, prior_rows: Matrix | None = None) -> None:
-        refuse_wide_crossing(design)
+    def __init__(
+        self,
+        design: Design,
+        fixed: Matrix | None = None,
+        prior_rows: Matrix | None = None,
+        probes: Probes | None = None,
+    ) -> None:
+        if probes is None:
+            refuse_wide_crossing(design)
+        self.probes = probes
         self.rows, self._fixed, self._prior_rows = event_rows(design), fixed, prior_rows
         self.design, self._systems = unweighted_design(design), dict[Orders, System]()
 
+    def with_probes(self, probes: Probes | None) -> RowEquations:
+        """A copy that has these, and shares the systems."""
+        other = copy.copy(self)
+        other.probes = probes
+        return other
+
+    def without_probes(self) -> RowEquations:
+        """A copy that leaves out what probes would estimate. Exact equations stay as they are."""
+        return self.with_probes(self.probes and self.probes._replace(sets=range(0)))
+
     def system(self, orders: Orders = ()) -> System:
-        """In this order of pivots."""
+        """In this order of pivots, unless probes hold it."""
+        orders = self.probes.orders if self.probes else orders
         if orders not in self._systems:
             self._systems[orders] = build_system(
                 self.design,
@@ -64,6 +85,7 @@ class RowEquations:
                 self._prior_rows,
                 orders=orders,
                 other_residual=lambda columns: RowWeights(columns, len(self.design.parameters)),
+                is_iterative=self.probes is not None,
             )
         return self._systems[orders]
 
@@ -72,7 +94,9 @@ class RowEquations:
         system = self.system(pivot_orders(self.design, variances))
         assert isinstance(system.residual, RowWeights)
         weighted = system.residual.with_weights(np.maximum(weights, LEAST_WEIGHT))
-        return Projection(self.design, variances, system, weighted)
+        return Projection(
+            self.design, variances, system, weighted, probes=self.probes.sets if self.probes else range(0)
+        )
 
     def point(self, variances: Array, linearisation: Linearisation, offset: Array) -> NormalPoint:
         """The working normal model. `offset` is the part of eta that the equations do not hold."""
@@ -112,12 +136,22 @@ class Integral:
 
 
 class Approximation(ABC):
-    """A way to integrate the effects out. Each integral starts from where the last one ended."""
+    """A way to integrate the effects out. Each integral starts from where the last one ended.
+
+    It may leave an error of `slack` in the deviance, if that saves work.
+    """
 
     title: str
+    slack = 0.0
 
     def __init__(self, equations: RowEquations) -> None:
         self.equations, self.rows = equations, equations.rows
+
+    def with_probes(self, probes: Probes) -> Self:
+        """A copy whose equations have these."""
+        other = copy.copy(self)
+        other.equations = self.equations.with_probes(probes)
+        return other
 
     @abstractmethod
     def integral(self, variances: Array, offset: Array) -> Integral:

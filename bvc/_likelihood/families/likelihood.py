@@ -5,21 +5,29 @@ from __future__ import annotations
 import copy
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from scipy import linalg, sparse
 
 from bvc._design.record import Design
 from bvc._design.rows.family_rows import event_rows, weighted_design
+from bvc._likelihood.crossings import ProbeErrors, Probes
 from bvc._likelihood.families import cautions
-from bvc._likelihood.families.equations import Approximation, Integral, Linearisation, RowEquations
+from bvc._likelihood.families.equations import (
+    Approximation,
+    Integral,
+    Linearisation,
+    RowEquations,
+    row_variances,
+)
 from bvc._likelihood.families.gauss_hermite import GaussHermite
 from bvc._likelihood.families.laplace import EffectsMode, Laplace
 from bvc._likelihood.families.propagation import Propagation, Quadrature
 from bvc._likelihood.families.separation import MAX_SEPARABLE, separation_of
 from bvc._likelihood.normal import NormalLikelihood
 from bvc._likelihood.objective import Likelihood, Point
+from bvc._likelihood.projection import steps_within_cone
 from bvc._likelihood.system import CoefficientRows, System
 from bvc._quantities.scales import with_link_variance
 from bvc._support.arrays import Array, Matrix, dense
@@ -29,6 +37,7 @@ from bvc._support.memory import remembered
 _FIRST_VARIANCE, _LOW_VARIANCE, _HIGH_VARIANCE = 0.5, 0.005, 10.0
 _ROUGH_GAIN = 0.1
 _DIFFERENCE = 4e-3  # in standard errors
+_PROBED_DIFFERENCE, _PROBED_SLACK = 2e-2, 1e-9
 _LEAST_SHARE = 1e-4  # of the mean weight, for a row that is predicted perfectly
 _NUMBERS_AT_ONCE = 4_000_000
 
@@ -57,6 +66,13 @@ class _OnRows(Likelihood):
 
     def log_likelihood(self, deviance: float) -> float:
         return event_rows(self.design).log_constant - deviance / 2
+
+    def with_slack(self, slack: float) -> Self:
+        """A copy whose approximation has this."""
+        other = copy.copy(self)
+        other.approximation = copy.copy(self.approximation)
+        other.approximation.slack = slack
+        return other
 
     def _all_at(self, variance: float) -> Array:
         parameters = self.design.parameters
@@ -98,7 +114,7 @@ class _OnRows(Likelihood):
 
     def linearised(self, values: Array) -> tuple[NormalLikelihood, Array]:
         design = self.working_design(self.at(values).integral.linearisation)
-        return NormalLikelihood(design, True, self.prior), values[: len(design.parameters)]
+        return NormalLikelihood(design, True, self.prior, self.probes), values[: len(design.parameters)]
 
 
 class IntegratedFamily(_OnRows):
@@ -124,7 +140,9 @@ class FamilyLikelihood(_OnRows):
     One node is Laplace's approximation, and None is the most accurate that the model has.
     """
 
-    def __init__(self, design: Design, nodes: int | None, held: Array | None = None) -> None:
+    def __init__(
+        self, design: Design, nodes: int | None, probes: Probes | None = None, held: Array | None = None
+    ) -> None:
         if design.fixed.rank > MAX_SEPARABLE:
             raise MethodError(
                 f"The classical fit of a {design.family.title} response is limited to {MAX_SEPARABLE:,} "
@@ -132,9 +150,11 @@ class FamilyLikelihood(_OnRows):
                 "random term, or use the posterior."
             )
         self.design, self.is_reml, self.prior, self.nodes = design, False, None, nodes
-        equations = remembered(design, "row equations", lambda: RowEquations(design))
+        self.probes = probes
+        equations = remembered(design, ("row equations", probes), lambda: RowEquations(design, probes=probes))
         self._laplace = Laplace(equations)
         self.approximation = _approximation(self._laplace, nodes)
+        self.approximation.slack = self.resolution / 10 if probes else 0.0
 
         span = np.sqrt(design.n) * sparse.eye_array(design.fixed.rank, format="csr")
         if held is not None:
@@ -147,9 +167,36 @@ class FamilyLikelihood(_OnRows):
         self.columns = columns @ separation.free if separation.is_separated.any() else columns
         self.offset, self._far = equations.rows.offset + columns @ separation.far, to_named @ separation.far
         self._to_named, self.reals = to_named @ separation.free, len(separation.start)
-        self.joint = Laplace(RowEquations(design, self.columns))
+        self.joint = Laplace(RowEquations(design, self.columns, probes=probes))
         self.joint.start_at(self.offset + self.columns @ separation.start)
         self._peaks: list[Array] = []
+
+    def with_probes(self, probes: Probes) -> FamilyLikelihood:
+        other = copy.copy(self)
+        other.probes, other.joint = probes, self.joint.with_probes(probes)
+        other._laplace, other.approximation = (
+            self._laplace.with_probes(probes),
+            self.approximation.with_probes(probes),
+        )
+        return other
+
+    def probe_errors(self, values: Array) -> ProbeErrors:
+        """What REML adds is exact, so its errors are those of ML."""
+        return super().probe_errors(self._peaks[0] if self._peaks else values)
+
+    def refined(self, values: Array) -> Likelihood:
+        return self if self._peaks else super().refined(values)
+
+    def holding(self, weights: Array, claimed: Array | None = None) -> FamilyLikelihood:
+        held = FamilyLikelihood(self.design, self.nodes, self.probes, weights)
+        if claimed is not None:
+            fixed = self.design.fixed
+            beta = np.linalg.lstsq(weights @ dense(fixed.to_raw), claimed, rcond=None)[0]
+            held.offset, held._far = (
+                held.offset + event_rows(self.design).basis @ beta,
+                held._far + fixed.to_raw @ beta,
+            )
+        return held
 
     def restricted(self, peaks: list[Array]) -> FamilyLikelihood:
         """REML, from the `peaks` of ML, the highest first.
@@ -224,7 +271,7 @@ class FamilyLikelihood(_OnRows):
         linearisation = self.at(values).integral.linearisation
         weights = np.maximum(linearisation.weights, _LEAST_SHARE * linearisation.weights.mean())
         design = super().working_design(linearisation._replace(weights=weights))
-        return NormalLikelihood(design, True), values[: len(design.parameters)]
+        return NormalLikelihood(design, True, probes=self.probes), values[: len(design.parameters)]
 
     @property
     def details(self) -> dict[str, Any]:
@@ -233,7 +280,7 @@ class FamilyLikelihood(_OnRows):
         )
 
     def cautions(self, values: Array) -> list[BvcWarning]:
-        return cautions.about_maximum(self, values)
+        return [*cautions.about_maximum(self, values), *super().cautions(values)]
 
 
 def _approximation(laplace: Laplace, nodes: int | None) -> Approximation:
@@ -255,9 +302,9 @@ class FamilyPoint(Point):
         self.deviance, self._restriction = self.integral.deviance, None
         if (weights := likelihood.restricting_weights) is not None:
             equations = (likelihood.joint.equations, likelihood.approximation.equations)
-            with_fixed, without = self._restriction = [
-                each.projection(variances, weights) for each in equations
-            ]
+            # What probes would estimate is the same in both.
+            self._restriction = [each.without_probes().projection(variances, weights) for each in equations]
+            with_fixed, without = self._restriction
             self.deviance += with_fixed.log_determinant - without.log_determinant
 
     @cached_property
@@ -269,6 +316,15 @@ class FamilyPoint(Point):
         if not self.likelihood.reals:
             return by_parameter
         return np.append(by_parameter, by_offset @ self.likelihood.columns)
+
+    def by_probes(self, probes: Probes) -> Array:
+        """To first order, the sites stay as they are, and the coefficients act through the weights."""
+        likelihood, rows = self.likelihood, event_rows(self.likelihood.design)
+        other = self.integral.point.projection.with_probes(probes.sets)
+        slopes = rows.family.expected_curvature_slope(self.integral.linearisation.centres, rows.trials)
+        return np.concatenate(
+            [[other.log_determinant], other.traces, (row_variances(other) * slopes) @ likelihood.columns]
+        )
 
     def _with_coefficients(self, of_parameters: Array) -> Array:
         """Twice X' V^-1 X joins it."""
@@ -297,24 +353,22 @@ class FamilyPoint(Point):
     def observed(self) -> Array:
         """By differences of the gradient, along the axes of `scoring` and to the inside of the cone."""
         likelihood, count = self.likelihood, self._count
-        parameters, steps = likelihood.design.parameters, np.zeros_like(self.scoring)
-        sizes = _DIFFERENCE / np.sqrt(np.maximum(self.scoring.diagonal()[: count - 1], 1e-12))
-        for place, (first, second) in enumerate(parameters.pairs.T[: count - 1]):
-            # A covariance moves with its variances, which keeps a singular matrix valid.
-            steps[place, [first, second, place]] = (
-                sizes[first],
-                sizes[second],
-                np.sqrt(sizes[first] * sizes[second]),
-            )
+        steps = np.zeros_like(self.scoring)
+        difference, gradient = _DIFFERENCE, self.gradient
+        if likelihood.probes:
+            likelihood, difference = likelihood.with_slack(_PROBED_SLACK), _PROBED_DIFFERENCE
+            gradient = likelihood.at(self.values).gradient
+        sizes = difference / np.sqrt(np.maximum(self.scoring.diagonal()[: count - 1], 1e-12))
+        steps[: count - 1, : count - 1] = steps_within_cone(likelihood.design, sizes)
         if likelihood.reals:
             values, vectors = np.linalg.eigh(self.scoring[count:, count:])
-            steps[count:, count:] = (_DIFFERENCE * vectors / np.sqrt(np.maximum(values, 1e-6))).T
+            steps[count:, count:] = (difference * vectors / np.sqrt(np.maximum(values, 1e-6))).T
         moved = np.arange(len(steps)) != count - 1
         near, far = (
             np.array([likelihood.at(self.values + k * step).gradient for step in steps[moved]])
             for k in (1, 2)
         )
-        changes = (2 * near - far / 2 - 1.5 * self.gradient)[:, moved]
+        changes = (2 * near - far / 2 - 1.5 * gradient)[:, moved]
         inner, hessian = np.linalg.solve(steps[np.ix_(moved, moved)], changes), np.zeros_like(steps)
         hessian[np.ix_(moved, moved)] = (inner + inner.T) / 2
         return hessian

@@ -27,6 +27,8 @@ _MOST_SWEEPS = 200
 # In the change of a site, in its own SDs. The deviance's error is about the square of that.
 _TOLERANCE, _NOISY_TOLERANCE, _NEAR = 3e-7, 1e-4, 0.3
 _REMEMBERED_SWEEPS = 5
+# Beside the error from probes, a site's integral needs only about eight digits.
+_ROUGHNESS = 2e-3
 
 
 class _OnSites(Approximation):
@@ -44,7 +46,11 @@ class _OnSites(Approximation):
         self.site_of = group_rows(codes, sizes, len(rows.cell))[0]
         starts = np.append(0, np.bincount(self.site_of).cumsum())
         self.sites = Sites(
-            rows.family.row_address, rows.prepared, starts, np.argsort(self.site_of, kind="stable")
+            rows.family.row_address,
+            rows.prepared,
+            starts,
+            np.argsort(self.site_of, kind="stable"),
+            _ROUGHNESS if equations.probes else 0.0,
         )
 
     def totals(self, values: Array) -> Array:
@@ -89,13 +95,26 @@ class Propagation(_OnSites):
 
     title = "expectation propagation"
     _latest: Linearisation | None = None
+    _last: tuple[object, Integral] | None = None
 
     def integral(self, variances: Array, offset: Array) -> Integral:
+        """The last one is kept where sweeps are dear, since a maximum is asked for several times."""
+        if not self.equations.probes:
+            return self._propagated(variances, offset)
+        key = (self.equations.probes, self.slack, variances.tobytes(), offset.tobytes())
+        if self._last is None or self._last[0] != key:
+            self._last = None
+            self._last = key, self._propagated(variances, offset)
+        return self._last[1]
+
+    def _propagated(self, variances: Array, offset: Array) -> Integral:
         rows, extrapolation = self.rows, _Extrapolation()
         sites = self._latest or self.linearised_at(rows.family.rough_predictor(rows.events, rows.trials))[1]
         for _ in range(_MOST_SWEEPS):
             point = self.equations.point(variances, sites, offset)
             means, spreads = offset + fitted(point), np.maximum(row_variances(point.projection), _LEAST_SD**2)
+            if self.equations.probes:
+                spreads = self._possible(spreads, sites.weights, variances)
             current = Linearisation(means, point.solution.residual[:, 0], sites.weights)
             sds = np.copysign(np.sqrt(spreads), self.column)
             precisions = np.maximum(1 - self.totals(current.weights * spreads), 1e-14)
@@ -103,13 +122,21 @@ class Propagation(_OnSites):
                 means, sds, np.array([self.totals(current.scores * sds), precisions])
             )
             sites = extrapolation.next_sites(current, matched, np.maximum(spreads, 1 / (1 + current.weights)))
-            if extrapolation.has_settled:
+            if extrapolation.has_settled or extrapolation.squares < self.slack:
                 self._latest = sites
                 break
         else:
             raise np.linalg.LinAlgError("expectation propagation does not settle")
         deviance = point.projection.log_determinant + point.solution.penalty[0, 0] - 2 * log_integral
         return Integral(deviance, current, lambda: (point.gradient, -2 * current.scores), lambda: point)
+
+    def _possible(self, spreads: Array, weights: Array, variances: Array) -> Array:
+        """Those from probes may be so large that a cavity is far wider than its prior, or improper."""
+        leverages = self.totals(weights * spreads)[self.site_of]
+        if leverages.max() < 0.5:
+            return spreads
+        of_prior = row_variances(self.equations.without_probes().projection(variances, 0 * weights))
+        return spreads / np.maximum(leverages + spreads / np.maximum(2 * of_prior, _LEAST_SD**2 * 2), 1.0)
 
 
 class _Extrapolation:
@@ -119,6 +146,7 @@ class _Extrapolation:
     def __init__(self) -> None:
         self.ends, self.changes = list[Array](), list[Array]()
         self.error, self.stalls, self.damping = np.inf, 0, 1.0
+        self.squares = np.inf  # of all the changes, which is about the deviance's error
 
     @property
     def has_settled(self) -> bool:
@@ -135,6 +163,7 @@ class _Extrapolation:
         )
         scaled = (change * [np.sqrt(units), units]).ravel()
         earlier, self.error = self.error, np.abs(scaled).max()
+        self.squares = float(scaled @ scaled)
         self.stalls += self.error > 0.9 * earlier
         if self.error > _NEAR:
             self.ends, self.changes = [], []

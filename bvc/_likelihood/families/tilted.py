@@ -3,12 +3,15 @@
 A *site* has rows whose predictors move together: eta_i = mean_i + sd_i x. Its *tilted* density in x is
 the rows' likelihood times exp(-slope x - precision x^2 / 2). That is smooth and log-concave, so the
 trapezoid rule about its mode converges geometrically. The step is halved until it has.
+Where fewer digits will do, Gauss and Hermite's rule serves for the sites that are nearly normal.
 """
 
 from __future__ import annotations
 
 import math
 from typing import NamedTuple
+
+import numpy as np
 
 from bvc._structures.families.compiled_rows import row_at
 from bvc._support.arrays import Array
@@ -22,14 +25,23 @@ _RESOLVING_STEP, _AGREEMENT = 1.0, 3e-5
 _MOST_HALVINGS, _MOST_NODES, _MOST_STEPS = 9, 100_000, 400
 _LOG_ROOT_TWO_PI = 0.5 * math.log(2.0 * math.pi)
 
+_NODES, _SHARES = np.polynomial.hermite_e.hermegauss(7)
+_LOG_SHARES = np.log(_SHARES) + _NODES**2 / 2
+# The highest orthonormal polynomials that it resolves. Its error is below the square of their means.
+_HIGHEST = np.polynomial.hermite_e.hermevander(_NODES, 6)[:, 5:] / np.sqrt([120.0, 720.0])
+
 
 class Sites(NamedTuple):
-    """Site s has the rows members[starts[s] : starts[s + 1]], of the family whose `row` is at `address`."""
+    """Site s has the rows members[starts[s] : starts[s + 1]], of the family whose `row` is at `address`.
+
+    The short rule is taken where the means of its highest polynomials are below `roughness`.
+    """
 
     address: int
     responses: Array
     starts: Array
     members: Array
+    roughness: float = 0.0
 
 
 @compiled()
@@ -47,6 +59,15 @@ def _at(
         slope += sds[row] * scores[row]
         curvature += sds[row] * sds[row] * weight
     return total, slope, curvature
+
+
+@compiled()
+def _gather(sites: Sites, site: int, weight: float, gap: float, matched: Array, scratch: Array) -> None:
+    """Add one node's part to the sums of the rows' scores, which are taken about the central ones."""
+    for member in range(sites.starts[site], sites.starts[site + 1]):
+        row = sites.members[member]
+        matched[1, row] += weight * (scratch[0, row] - scratch[1, row])
+        matched[2, row] += weight * (scratch[0, row] - scratch[1, row]) * gap
 
 
 @entry_point()
@@ -84,29 +105,42 @@ def match_moments(
         for member in range(first, last):
             row = sites.members[member]
             matched[1, row], matched[2, row], widest = 0.0, 0.0, max(widest, abs(sds[row]))
-        mass, moment, squares, spacing = 1.0, 0.0, 0.0, _FIRST_STEP * scale
-        for halvings in range(_MOST_HALVINGS + 1):
-            earlier_mass, earlier_moment = mass, moment
-            for side in (-1.0, 1.0):
-                for node in range(_MOST_NODES):
-                    gap = side * spacing * (2 * node + 1 if halvings else node + 1)
-                    x = centre + gap
-                    fall = (
-                        peak - _at(sites, site, means, sds, x, scores)[0] + x * (tilt + 0.5 * precision * x)
-                    )
-                    if not fall < _NEGLIGIBLE:
-                        break
-                    weight = math.exp(-fall)
-                    mass, moment, squares = mass + weight, moment + weight * gap, squares + weight * gap * gap
-                    for member in range(first, last):
-                        row = sites.members[member]
-                        matched[1, row] += weight * (scores[row] - central_scores[row])
-                        matched[2, row] += weight * (scores[row] - central_scores[row]) * gap
-            disagreement = abs(mass - 2 * earlier_mass) + abs(moment - 2 * earlier_moment) / (4 * spacing)
-            allowed = _AGREEMENT if spacing * widest < _RESOLVING_STEP else _AGREEMENT**2
-            if halvings == _MOST_HALVINGS or (halvings and disagreement < allowed * mass):
-                break
-            spacing *= 0.5
+        mass, moment, squares, spacing, fifth, sixth = 0.0, 0.0, 0.0, scale, 0.0, 0.0
+        for node in range(len(_NODES) if sites.roughness and scale * widest < _RESOLVING_STEP else 0):
+            gap = step + scale * _NODES[node]
+            x = centre + gap
+            height = _at(sites, site, means, sds, x, scores)[0] - x * (tilt + 0.5 * precision * x)
+            weight = math.exp(height - peak + _LOG_SHARES[node])
+            mass, moment, squares = mass + weight, moment + weight * gap, squares + weight * gap * gap
+            fifth, sixth = fifth + weight * _HIGHEST[node, 0], sixth + weight * _HIGHEST[node, 1]
+            _gather(sites, site, weight, gap, matched, scratch)
+
+        if not abs(fifth) + abs(sixth) < sites.roughness * mass:
+            for member in range(first, last):
+                matched[1, sites.members[member]] = matched[2, sites.members[member]] = 0.0
+            mass, moment, squares, spacing = 1.0, 0.0, 0.0, _FIRST_STEP * scale
+            for halvings in range(_MOST_HALVINGS + 1):
+                earlier_mass, earlier_moment = mass, moment
+                for side in (-1.0, 1.0):
+                    for node in range(_MOST_NODES):
+                        gap = side * spacing * (2 * node + 1 if halvings else node + 1)
+                        x = centre + gap
+                        height = _at(sites, site, means, sds, x, scores)[0]
+                        fall = peak - height + x * (tilt + 0.5 * precision * x)
+                        if not fall < _NEGLIGIBLE:
+                            break
+                        weight = math.exp(-fall)
+                        mass, moment, squares = (
+                            mass + weight,
+                            moment + weight * gap,
+                            squares + weight * gap * gap,
+                        )
+                        _gather(sites, site, weight, gap, matched, scratch)
+                disagreement = abs(mass - 2 * earlier_mass) + abs(moment - 2 * earlier_moment) / (4 * spacing)
+                allowed = _AGREEMENT if spacing * widest < _RESOLVING_STEP else _AGREEMENT**2
+                if halvings == _MOST_HALVINGS or (halvings and disagreement < allowed * mass):
+                    break
+                spacing *= 0.5
 
         shift = moment / mass
         variance = squares / mass - shift * shift
