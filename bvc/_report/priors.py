@@ -278,10 +278,9 @@ def _sentences(statements: Sequence[Statement]) -> list[str]:
         groups.setdefault((each.kind, each.claim) if is_plain else (each.words,), []).append(each)
     sentences = []
     for first, *others in list(groups.values())[:_MOST_STATEMENTS]:
-        subjects = [each.subject[0].lower() + each.subject[1:] for each in (first, *others)]
-        sentences.append(
-            f"{f'Each of {verdict.series(subjects)}' if others else first.subject} {first.claim}."
-        )
+        names = verdict.series([each.name for each in (first, *others)])
+        shared = f"For each of {names}, the {'SD' if first.kind == 'variance' else 'coefficient'}"
+        sentences.append(f"{shared if others else first.subject} {first.claim}.")
     rest = [each.name for group in list(groups.values())[_MOST_STATEMENTS:] for each in group]
     return sentences + [f"There are also priors on {listing(rest)}."] * bool(rest)
 

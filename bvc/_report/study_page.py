@@ -39,7 +39,7 @@ def write_study(study: Study | Intraclass, path: str | os.PathLike[str], title: 
         context = parts | {
             "title": title or parts["title"],
             "level": f"{100 * study.level:g}%",
-            "warnings": study.warnings,
+            "warnings": [*study.warnings, *_sampling_warnings(sections)],
             "description": [line for line in parts["description"] if line[0] not in _FOR_THE_END],
             "exhibits": [(each, [picture_of(each.draw)] if each.draw else []) for each in parts["exhibits"]],
             "sections": sections,
@@ -102,6 +102,16 @@ def _prior_sections(study: Study | Intraclass) -> list[PriorSection]:
         return [PriorSection(result, label) for label, result in study._sensitivities.items()]
     nearest = sorted(inquiries, key=lambda label: _margin(inquiries[label]))[:most]
     return [PriorSection(sensitivity_of(inquiries[label]), label) for label in inquiries if label in nearest]
+
+
+def _sampling_warnings(sections: list[PriorSection]) -> list[str]:
+    """Those about the chains of the other priors. The study has the baseline's."""
+    return [
+        f"{section.label}: " * bool(section.label) + section.in_words(caution)
+        for section in sections
+        for caution in section.result.warnings
+        if caution not in section.post.warnings
+    ]
 
 
 def _margin(inquiry: Inquiry) -> float:

@@ -15,6 +15,7 @@ from bvc._studies.prior_sensitivity import Sensitivity
 from bvc._support.errors import ConvergenceWarning, listing
 
 JUDGED = ("sd", "correlation", COEFFICIENT)
+_PLURALS = {"sd": "SDs", "correlation": "correlations", COEFFICIENT: "coefficients", "icc": "ICCs"}
 _MOST_NAMED, _MOST_TIPS = 6, 3
 _UNDER_ALL = {
     True: "Shown under each prior",
@@ -107,7 +108,10 @@ def verdict(result: Sensitivity, titles: Mapping[str, str]) -> tuple[bool, list[
         text = f"The prior matters for the median or a limit of {series(moved)}."
         (reassurances if len(result.decisions) else doubts).append(text)
     elif count > 1:
-        reassurances.append(f"No standard deviation or other estimate moves much under {tried}.")
+        kinds = series([_PLURALS[quantity] for quantity in rows.index.unique(0)])
+        reassurances.append(f"The {kinds} hardly move under {tried}.")
+    if not conflicts and result.conflict["is_conflict"].any():
+        reassurances.append("A prior that is set beside the baseline conflicts with the data.")
     if any(isinstance(each, ConvergenceWarning) for each in result.warnings) and count > 1:
         doubts.append("There is a warning about the sampling, so these figures may be inexact.")
     return not doubts, [*doubts, *reassurances]
