@@ -13,7 +13,7 @@ from bvc._bayes.results.posterior import Posterior
 from bvc._report.pictures import picture_of
 from bvc._report.priors import PriorSection
 from bvc._report.templates import as_download, filled, versions_and_time
-from bvc._studies.answers import Exhibit, Study, both_answers
+from bvc._studies.answers import COLUMNS, Exhibit, Study, three_decimals
 from bvc._studies.intraclass import Intraclass
 from bvc._studies.prior_sensitivity import Inquiry, sensitivity_of
 from bvc._support.errors import muted
@@ -71,14 +71,16 @@ def _of_study(study: Study) -> dict[str, Any]:
 
 def _of_correlations(study: Intraclass) -> dict[str, Any]:
     lines, (table,), _ = study._parts()
-    known = study.table[study.table["estimate"].notna() & ~study.table.index.str.endswith("k")]
+    singles = study.table.assign(**three_decimals(study.table[COLUMNS]))[study.table["estimate"].notna()]
+    singles = singles[~singles.index.str.endswith("k")]
+    sentence = "{form} ({description}) is {estimate} ({lower} to {upper}) by ANOVA"
+    sentence += ", and {posterior} ({posterior_lower} to {posterior_upper}) in the posterior" * bool(
+        study.posteriors
+    )
     rows = sorted(study._ratings.dropna().to_csv(header=False, index=False).splitlines())
     return {
         "title": "Intraclass correlations",
-        "sentences": [
-            f"{form} ({row['description']}) is {both_answers(row, 'ANOVA')}."
-            for form, row in known.iterrows()
-        ],
+        "sentences": [f"{sentence}.".format(form=form, **row) for form, row in singles.iterrows()],
         "description": lines,
         "exhibits": [Exhibit("Shrout and Fleiss's six forms", table, note=_FORMS)],
         "reproduction": [
