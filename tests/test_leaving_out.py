@@ -405,3 +405,10 @@ def test_a_level_is_seldom_called_wild_when_the_model_holds():
     assert np.mean([table["wild"].any() for table in tables]) < 0.09
     chances = pd.concat(tables)[["p_mean", "p_scatter"]]
     assert_allclose((chances < 0.1).mean(), 0.1, atol=0.04)
+
+
+def test_idata_goes_without_the_group_where_lost_digits_would_make_it_slow():
+    data = one_way(400, 1, sd=1e5)
+    data = pd.concat([data, data[:20].assign(y=data["y"][:20] + np.linspace(-2, 2, 20))], ignore_index=True)
+    post = bvc.Model("y ~ (1|g)", data).sample(seed=1)
+    assert "log_likelihood" not in groups_of(post.idata)

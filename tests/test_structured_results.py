@@ -121,7 +121,7 @@ def test_each_trait_has_its_own_mean_total_and_effects():
     assert list(post.random_effects("a").index.unique("term")) == list(dense.Z)
     assert post.random_effects("y2:x|a").equals(post.random_effects().loc["y2:x|a"])
     assert post.idata["posterior_predictive"]["y"].dims[2:] == post.idata["observed_data"]["y"].dims
-    assert np.isfinite(post.power_scaling()).all()
+    assert post.power_scaling().isna().all()  # the default prior has no scale
 
 
 def test_an_offset_is_the_same_as_subtracting_it(tmp_path):

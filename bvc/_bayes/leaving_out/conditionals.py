@@ -24,6 +24,8 @@ from bvc._support.errors import MethodError
 MOST_PRODUCTS = 50_000_000
 # Nanoseconds for each draw that stand for setting up a fold's own equations.
 _SETTING_UP = 20_000.0
+# Nanoseconds, by operation counts: to build a fold's equations, and the limit of all work.
+_BUILDING, MOST_WORK = 3e6, 3e11
 # An optimisation, which the tests also switch off.
 USE_BLOCKS = True
 
@@ -61,7 +63,7 @@ class Conditionals:
         detail: bool,
         skipped: Sequence[int] = (),
     ) -> None:
-        self.skipped = np.array(skipped, dtype=int)
+        self.skipped, self.most_work = np.array(skipped, dtype=int), MOST_WORK
         self.design, self.prior, self.folds, self.detail = design, prior, folds, detail
         products = float((np.diff(value_columns(design).matrix.indptr) ** 2.0).sum()) * len(design.traits)
         if products > MOST_PRODUCTS:
@@ -135,7 +137,13 @@ class Conditionals:
                     left_out.coefficients[folds, batch] = _draws(means, removal.covariances, normals[batch])
         is_lacking = np.isnan(left_out.log_densities) & np.isfinite(of_all)
         is_lacking[self.skipped], left_out.log_densities[self.skipped] = False, np.nan
-        for fold in np.flatnonzero(is_lacking.any(axis=1)).tolist():
+        lacking = np.flatnonzero(is_lacking.any(axis=1)).tolist()
+        if is_lacking.sum() * system.cost(False) + len(lacking) * _BUILDING > self.most_work:
+            raise MethodError(
+                f"The variances differ so much that {len(lacking):,} rows or levels must be solved apart, "
+                "which would take too long. Use a coarser grouping, or a part of the data."
+            )
+        for fold in lacking:
             draws, others = np.flatnonzero(is_lacking[fold]), self.without(fold)
             left_out.log_densities[fold, draws] = of_all[draws] - others.log_likelihood(variances[draws])
             if normals is not None:

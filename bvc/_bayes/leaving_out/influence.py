@@ -130,7 +130,7 @@ def _without_each(posterior: Reweighting, items: _Items, whole: Array) -> tuple[
     table = items.summaries(variances, np.nan_to_num(left_out.coefficients), weights) + (whole - with_all)
     for fold in np.flatnonzero(~is_sound).tolist():
         others = conditionals.without(fold)
-        integral = posterior.again(fold, others, weights[fold])[1]
+        integral = posterior.again(fold, others, weights[fold])
         variances, shares = posterior.design.parameters.constrain(integral.free), integral.weights
         coefficients = coefficient_draws(
             others, variances, _even_normals(len(variances), rank, posterior.rng)

@@ -49,15 +49,16 @@ def log_likelihood(live: Live, is_asked: bool) -> Array | None:
         causes += [no_density_text(design, np.isnan(jacobians))] if np.isnan(jacobians).any() else []
         if causes and not is_asked:
             return None
+        variances, most_work = scaled_draws(live), np.inf if is_asked else _USUAL_WORK
         try:
             conditionals = Conditionals(design, prior, folds, False, skipped=list(supports))
+            conditionals.most_work = most_work
+            values = _at_every_draw(conditionals, variances, most_work)
         except MethodError:
             if is_asked:
                 raise
             return None
-        variances = scaled_draws(live)
-        values = _at_every_draw(conditionals, variances, np.inf if is_asked else _USUAL_WORK)
-        if values is None:
+        if values is None or not (is_asked or np.isfinite(values).all()):
             return None
         values += conditionals.corrections(variances)
     emit(EstimateWarning(f"log_likelihood is NaN for some rows. {cause}") for cause in causes)

@@ -6,13 +6,13 @@ The prior stays that of the whole data.
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from scipy import special
 
-from bvc._bayes.leaving_out.conditionals import Conditionals
+from bvc._bayes.leaving_out.conditionals import MOST_WORK, Conditionals
 from bvc._bayes.leaving_out.draws import compressed, coordinates, free_coordinates
 from bvc._bayes.leaving_out.equations import RowSystem
 from bvc._bayes.leaving_out.folds import Folds, sole_support_text, sole_supports
@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from bvc._bayes.results.backing import Live
 
 # Work is in nanoseconds, by operation counts.
-_USUAL_WORK, _WORK_OF_A_FOLD, MOST_WORK = 1.5e9, 5e8, 3e11
+_USUAL_WORK, _WORK_OF_A_FOLD = 1.5e9, 5e8
 _NUMBERS_AT_ONCE, _MOST_NUMBERS, LARGEST_TABLE = 300_000, 5_000_000, 40_000_000
 _FEWEST_DRAWS, _DRAWS_A_PARAMETER, _ENOUGH_DRAWS = 32, 14, 100
 # In the relative variance of a fold's weights: below the first they have no tail worth fitting, and above
@@ -142,28 +142,33 @@ class Reweighting:
         shape = self._fitted(self.weights)
         return shape.moved(self._peak(others, shape) - self._peak(self.conditionals.system, shape), WIDENING)
 
-    def _integrate(self, system: RowSystem, proposal: Copula) -> Reintegrated:
+    def _integrate(self, system: RowSystem, proposal: Copula, care: float = 1.0) -> Reintegrated:
         cost = system.cost(False) + _OF_REFERENCE * self.density.is_reference
         affordable = max(int(_WORK_OF_A_FOLD / cost), _FEWEST_ANEW)
-        sizes = min(max(self._most, _USUAL_ANEW), affordable), min(4 * affordable, _MOST_ANEW)
-        integral = integrate(partial(self._log_posterior, system), proposal, _ERROR, sizes, self.rng)
+        sizes = min(max(self._most, _USUAL_ANEW), affordable), int(care * min(4 * affordable, _MOST_ANEW))
+        integral = integrate(partial(self._log_posterior, system), proposal, _ERROR / care, sizes, self.rng)
         gains = system.total_corrections(self.design.parameters.constrain(integral.free))
         log_gain = float(special.logsumexp(gains, b=integral.weights))
         weights = integral.weights * np.exp(gains - log_gain)
         return replace(integral, log=integral.log + log_gain, weights=weights)
 
-    @cached_property
-    def _whole(self) -> Reintegrated:
-        return self._integrate(self.conditionals.system, self._fitted(self.weights))
-
-    def again(self, fold: int, others: RowSystem, weights: Array) -> tuple[float, Reintegrated]:
-        """A fold's log density given the other rows, and the posterior without it; from its weights."""
+    def again(self, fold: int, others: RowSystem, weights: Array) -> Reintegrated:
+        """The posterior without a fold, starting from its weights."""
         integral = self._integrate(others, self._proposal(others, weights))
         if not self.density.laws:
             self._refuse_improper(fold, others, Copula.fitted(integral.free, integral.weights).centre)
-        if min(effective_size(each.weights) for each in (integral, self._whole)) < _FEWEST_EFFECTIVE:
+        if effective_size(integral.weights) < _FEWEST_EFFECTIVE:
             self._unsettled.append(fold)
-        return self._whole.log - integral.log, integral
+        return integral
+
+    def log_of_whole(self, folds: list[int]) -> float:
+        """The log integral with all rows. Its error enters the score of each of these folds alike."""
+        integral = self._integrate(
+            self.conditionals.system, self._fitted(self.weights), max(len(folds) / 2, 1)
+        )
+        if effective_size(integral.weights) < _FEWEST_EFFECTIVE:
+            self._unsettled = folds
+        return integral.log
 
     def _refuse_improper(self, fold: int, others: RowSystem, centre: Array) -> None:
         design, places = self.design, self.design.parameters.components

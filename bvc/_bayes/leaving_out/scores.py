@@ -29,9 +29,11 @@ def loo(live: Live, by: Any) -> Any:
         posterior = Reweighting(live, folds, False, _DRAWS + _DRAWS_A_PARAMETER * design.parameters.estimated)
         densities = posterior.conditionals.at(posterior.variances).log_densities
         elpd, within_sample, weights, k, is_sound = posterior.weigh(densities)
-        for fold in np.flatnonzero(~is_sound).tolist():
-            elpd[fold], integral = posterior.again(fold, posterior.conditionals.without(fold), weights[fold])
-            k[fold] = integral.k
+        if unsound := np.flatnonzero(~is_sound).tolist():
+            for fold in unsound:
+                integral = posterior.again(fold, posterior.conditionals.without(fold), weights[fold])
+                elpd[fold], k[fold] = -integral.log, integral.k
+            elpd[unsound] += posterior.log_of_whole(unsound)
     emit(posterior.cautions)
     return arviz_bridge.elpd_data(
         elpd + np.bincount(folds.codes, jacobians),
