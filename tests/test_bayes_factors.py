@@ -198,7 +198,8 @@ def test_a_stated_prior_is_not_bent_by_the_residuals_in_an_animal_model():
     model, y, relations = flock()
     knee = np.var(y, ddof=1)
     logs = with_half_normal(y, relations, 20, lambda s: np.log(s / (s + knee)) / 2)
-    assert_agrees(model.bayes_factor("animal", {"animal": priors.HalfNormal(20)}, seed=1), logs)
+    for seed in range(8):  # a tenth of the mass lies in an arm where the residual variance vanishes
+        assert_agrees(model.bayes_factor("animal", {"animal": priors.HalfNormal(20)}, seed=seed), logs, 0.005)
 
 
 @pytest.mark.parametrize("scale", [0.07, 0.1, 0.13, 0.3])

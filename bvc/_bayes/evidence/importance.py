@@ -74,6 +74,7 @@ class ImportanceSampler:
     def __init__(
         self, integrands: Sequence[Integrand], modes: list[Mode], rng: np.random.Generator, bar: Progress
     ) -> None:
+        modes = integrands[len(integrands) // 2].with_shoulders(modes)
         self.integrands, self.modes, self.rng, self.bar = integrands, modes, rng, bar
         self.parameters, self.proposal = integrands[0].parameters, proposals.from_modes(modes)
         near_modes = self._variances(self._propose(self.proposal, _FEWEST_DRAWS)[0])

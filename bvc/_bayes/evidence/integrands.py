@@ -23,6 +23,10 @@ from bvc._support.covariances import triangle_of
 
 Starts = list[tuple[Array, Array]]
 _SMALL_STEP = 0.01  # SDs
+# A log variance with a smaller SD is far from zero. With a larger one, its own tail reaches a shoulder.
+_NARROW, _BROAD = 0.1, 1.0
+# In the log variance: how far below the mode a shoulder is sought, and its SD. Then, in the log density.
+_SHOULDER_DISTANCE, _SHOULDER_SD, _SHOULDER_DEPTH = 4.0, 2.5, 9.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,6 +68,35 @@ class Integrand:
         """They are sought among the prior's own parameters, from these `other_starts`."""
         mapped = _MappedLikelihood(self.likelihood, self.to_likelihood @ self._from_prior)
         return list(map(self._in_values, find_modes(cast(Likelihood, mapped), self.density, starts)))
+
+    def with_shoulders(self, modes: list[Mode]) -> list[Mode]:
+        """All the places that a proposal must cover."""
+        return [*modes, *(shoulder for mode in modes for shoulder in self._shoulders(mode))]
+
+    def _shoulders(self, mode: Mode) -> list[Mode]:
+        """Stand-ins for modes where a variance vanishes and the others take it up, if the density is high.
+
+        The likelihood levels off there. Such an arm can hold a tenth of the mass, and no draw from about the
+        mode would show it.
+        """
+        places, covariance, shoulders = self.parameters.components, mode.root @ mode.root.T, []
+        top = self._height(mode.centre)
+        for place in places[(mode.sds[places] > _NARROW) & (mode.sds[places] < _BROAD)]:
+            centre, sds = mode.centre.copy(), mode.sds
+            # The regression on this variance, followed in the variances themselves down to its zero.
+            centre[places] += np.log(np.maximum(1 - covariance[places, place] / sds[place] ** 2, 0.5))
+            centre[place], sds[place] = mode.centre[place] - _SHOULDER_DISTANCE, _SHOULDER_SD
+            if (fall := top - self._height(centre)) < _SHOULDER_DEPTH:
+                shoulders.append(Mode(centre, np.diag(sds), mode.mass * np.exp(-max(fall, 1.0))))
+        return shoulders
+
+    def _height(self, free: Array) -> float:
+        values = self.parameters.constrain(free)
+        try:
+            deviance = self.likelihood.at(self.variances(values)).deviance
+        except np.linalg.LinAlgError:
+            return -np.inf
+        return float(self.log_prior(values) + self.parameters.log_jacobian(free) - deviance / 2)
 
     def _in_values(self, mode: Mode) -> Mode:
         points = mode.centre + _SMALL_STEP * np.vstack([0 * mode.centre, mode.root.T])
