@@ -9,10 +9,10 @@ from references import table, usual_model
 from test_report import HOSTILE, Page
 
 import bvc
+from bvc._quantities.question_words import Vocabulary
 from bvc._quantities.questions import read_questions
 from bvc._report import study_page
 from bvc._report.priors import chance
-from bvc._report.questions import Vocabulary
 from bvc._support.file_kinds import kind_of
 
 PYTHON = re.compile(r"\bnan\b|\binf\b|\bNone\b|[A-Z]\w+\(|\w=\w|bvc\.[a-z]|sqrt|\{'")

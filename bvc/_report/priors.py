@@ -12,10 +12,10 @@ import pandas as pd
 from bvc._bayes.priors.statements import Statement
 from bvc._bayes.results.conflict import CONFLICT_BELOW
 from bvc._bayes.results.power_scaling import COEFFICIENT
+from bvc._quantities.question_words import Vocabulary
 from bvc._quantities.questions import Question
 from bvc._report import verdict
 from bvc._report.pictures import picture_of
-from bvc._report.questions import Vocabulary
 from bvc._studies.prior_sensitivity import RULE, Sensitivity, charts
 from bvc._studies.prior_sensitivity.choices import (
     STATED,

@@ -10,7 +10,7 @@ import pandas as pd
 from bvc._bayes.priors.statements import figure
 from bvc._bayes.results.conflict import CONFLICT_BELOW
 from bvc._bayes.results.power_scaling import COEFFICIENT
-from bvc._report.questions import coefficient_in_words, spread_in_words
+from bvc._quantities.question_words import coefficient_in_words, spread_in_words
 from bvc._studies.prior_sensitivity import Sensitivity
 from bvc._support.errors import ConvergenceWarning, listing
 
