@@ -40,7 +40,7 @@ def block_cost(sizes: Array) -> Array:
     return 600 + 70.0 * sizes**2 + 0.4 * sizes**3.0
 
 
-class Blocks:
+class FoldBlocks:
     """The folds that cost less than `most` each. In `detail`, each also has all coefficients, and then D.
 
     Attributes

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from bvc._bayes.leaving_out.blocks import Blocks, block_cost
+from bvc._bayes.leaving_out.blocks import FoldBlocks, block_cost
 from bvc._bayes.leaving_out.columns import value_columns
 from bvc._bayes.leaving_out.equations import Observed, RowSystem, Solved, coefficient_links
 from bvc._bayes.leaving_out.family import FamilyValues
@@ -83,7 +83,7 @@ class Conditionals:
             else self._links
         )
         self.system = RowSystem(observed, prior, links)
-        self._blocks: Blocks | None = None
+        self._blocks: FoldBlocks | None = None
         anew = self.system.cost(detail) * (1 + detail) + _SETTING_UP
         self.cost = self.system.cost(True) + (30.0 * len(folds) if self._is_by_value else anew * len(folds))
         if USE_BLOCKS and not self._is_by_value and observed.matrix.shape[1]:
@@ -91,7 +91,7 @@ class Conditionals:
                 self._try_blocks(anew)
 
     def _try_blocks(self, anew: float) -> None:
-        blocks = Blocks(self.observed, self._fold, anew, self.detail)
+        blocks = FoldBlocks(self.observed, self._fold, anew, self.detail)
         if not len(blocks.folds) or blocks.numbers > MOST_PRODUCTS:
             return
         system = RowSystem(self.observed, self.prior, blocks.links)
