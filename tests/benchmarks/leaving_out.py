@@ -1,7 +1,5 @@
 """Leaving out, beside the posterior itself, in CPU seconds once the code is compiled and ArviZ is loaded."""
 
-import sys
-import warnings
 from pathlib import Path
 
 import numpy as np
@@ -62,14 +60,9 @@ def measure(model, by, seeds):
     return np.median(seconds, axis=0)
 
 
-def main(with_large=True):
-    warnings.simplefilter("ignore", bvc.BvcWarning)
+def leaving_out():
     heading("Data", "Rows", "By", "Posterior", "Score by level", "Ratio", "Score by row", "Influence")
-    for models, seeds in [(small_models(), 7), *[(large_models(), 1)] * with_large]:
+    for models, seeds in [(small_models(), 7), (large_models(), 1)]:
         for name, model, by in models:
             posterior, by_level, *others = measure(model, by, seeds)
             row(name, f"{model.n_rows:,}", by, posterior, by_level, by_level / posterior, *others)
-
-
-if __name__ == "__main__":
-    main("--small" not in sys.argv)

@@ -28,6 +28,7 @@ SECTIONS = {
     "startup": "startup",
     "sensitivity": "startup",
     "sensitivity_cost": "sensitivity_cost",
+    "leaving_out": "leaving_out",
     "bayes_factor_cost": "bayes_factor_cost",
     "sweep": "scale",
     "scale": "scale",
