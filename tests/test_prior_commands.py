@@ -87,7 +87,7 @@ def test_an_earlier_study_from_a_file(capsys):
     document = as_json(capsys, "fit", "new.csv", FORMULA, "--prior", "from-study:old.csv,0.5", *QUICK)
     with pytest.warns(bvc.BvcWarning, match="Dropped"):
         prior = bvc.priors.FromStudy(bvc.Model(FORMULA, "old.csv"), 0.5)
-    post = bvc.Model(FORMULA, "new.csv").sample(prior, **SAMPLING)
+        post = bvc.Model(FORMULA, "new.csv").sample(prior, **SAMPLING)
     assert document["summary"][0]["estimate"] == post.summary()["estimate"].iloc[0]
     assert any(each["message"].startswith("In the earlier study: Dropped 1") for each in document["warnings"])
     study = as_json(capsys, "precision", "new.csv", "yield ~ batch", "--prior", "from-study:old.csv", *QUICK)

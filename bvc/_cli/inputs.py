@@ -111,7 +111,6 @@ def prior(
             model = model_of(earlier)
     except BvcError as error:
         raise type(error)(f"In the earlier study: {error}") from None
-    arguments.cautions += [type(each)(f"In the earlier study: {each}") for each in model.warnings]
     return FromStudy(model, float(match["weight"] or 1))
 
 

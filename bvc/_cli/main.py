@@ -11,7 +11,6 @@ import signal
 import sys
 from argparse import Namespace
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import TYPE_CHECKING, TextIO
 
 from bvc._cli.arguments import build_parser
@@ -66,9 +65,7 @@ def _run(arguments: Namespace) -> None:
 
     with muted(), written_together():
         home = {"fit": fitting, **dict.fromkeys(STUDIES, studies)}.get(arguments.command, commands)
-        arguments.cautions = []  # about the files that are read beside DATA
         output = getattr(home, arguments.command)(arguments)
-        output = replace(output, warnings=(*output.warnings, *arguments.cautions))
         if getattr(arguments, "csv", None):
             chosen = getattr(arguments, "csv_table", None)
             write_csv(output.data[chosen] if chosen else output.table, arguments.csv)
