@@ -13,7 +13,7 @@ from typing import cast
 
 import numpy as np
 
-from bvc._bayes.evidence.tested import Tested
+from bvc._bayes.evidence.tested import TestedEffects
 from bvc._bayes.modes.search import Mode, find_modes
 from bvc._bayes.priors.density import Density
 from bvc._likelihood.objective import Likelihood, Point
@@ -39,13 +39,15 @@ class Integrand:
     to_likelihood: Array
 
     @classmethod
-    def with_term(cls, likelihood: Likelihood, density: Density, tested: Tested, factor: float) -> Integrand:
+    def with_term(
+        cls, likelihood: Likelihood, density: Density, tested: TestedEffects, factor: float
+    ) -> Integrand:
         """Under a prior that puts the tested variances `factor` times as high."""
         return cls(likelihood, density, tested.scaling(1 / factor), np.eye(len(tested.coordinates)))
 
     @classmethod
-    def without_term(cls, likelihood: Likelihood, density: Density, tested: Tested) -> Integrand:
-        """In `Tested.coordinates`, where the likelihood bears on some values and the prior on the others."""
+    def without_term(cls, likelihood: Likelihood, density: Density, tested: TestedEffects) -> Integrand:
+        """In `TestedEffects.coordinates`, where the likelihood bears on some values and the prior on the others."""
         return cls(likelihood, density, tested.coordinates, tested.coordinates * tested.factors(0.0))
 
     @property

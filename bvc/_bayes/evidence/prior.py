@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bvc._bayes.evidence.tested import Tested
+from bvc._bayes.evidence.tested import TestedEffects
 from bvc._bayes.priors.base import LKJ, Part, Prior
 from bvc._bayes.priors.catalogue import ByComponent, Neutral, UniformShrinkage
 from bvc._bayes.priors.density import Density, Summand, sum_of
@@ -44,7 +44,7 @@ def _require_proper(design: Design, place: int, summands: Sequence[Summand], tex
         raise _improper(design.parameters.names[place], text)
 
 
-def require_informative_study(density: Density, tested: Tested, rough: Array) -> None:
+def require_informative_study(density: Density, tested: TestedEffects, rough: Array) -> None:
     """Only an earlier study's likelihood makes `FromStudy` proper, and float64 limits the range of that."""
     if density.earlier is None:
         return

@@ -8,7 +8,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 import pandas as pd
 
-from bvc._bayes.evidence.tested import Tested
+from bvc._bayes.evidence.tested import TestedEffects
 from bvc._bayes.priors.density import Density
 from bvc._bayes.priors.statements import figure
 from bvc._support.arrays import Array
@@ -46,7 +46,7 @@ class BayesFactor(Displayed):
 
     def __init__(
         self,
-        tested: Tested,
+        tested: TestedEffects,
         density: Density,
         logs: Array,
         errors: Array,

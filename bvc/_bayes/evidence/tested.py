@@ -18,7 +18,7 @@ from bvc._support.names import is_same_name
 
 
 @dataclass(frozen=True, eq=False)
-class Tested:
+class TestedEffects:
     """The variances that the simpler model lacks.
 
     Attributes
@@ -94,7 +94,7 @@ def _refuse_other_names(design: Design, name: str) -> None:
         )
 
 
-def tested_of(design: Design, density: Density, index: int, chosen: Array) -> Tested:
+def tested_of(design: Design, density: Density, index: int, chosen: Array) -> TestedEffects:
     """For these effects of a term."""
     parameters, within, places = design.parameters, design.terms[index].within, design.variances_of(index)
     from_prior, coordinates = np.eye(len(parameters)), np.eye(len(parameters))
@@ -110,4 +110,6 @@ def tested_of(design: Design, density: Density, index: int, chosen: Array) -> Te
         )
         if chosen[0] and not chosen.all():
             coordinates[block, block] = np.linalg.solve(congruence(within.to_formula), reordering)
-    return Tested(design, places[chosen], from_prior, coordinates, is_tested[parameters.pairs].sum(axis=0))
+    return TestedEffects(
+        design, places[chosen], from_prior, coordinates, is_tested[parameters.pairs].sum(axis=0)
+    )
