@@ -28,6 +28,8 @@ _MOST_ROUNDS = 12
 _EFFECTIVE_DRAWS_A_PARAMETER = 25
 # The relative variance of the weights at which a proposal needs no more fitting: at first, and once fitted.
 _NEARLY_EXACT, _GOOD = 0.15, 0.6
+# A draw with this many times the mean weight shows a place that the proposal lacks.
+_OUTLYING_WEIGHT, _MOST_ADDED_PARTS = 150.0, 5
 _LEAST_DF, _FLARE = 12, 2.0
 
 
@@ -140,7 +142,8 @@ class ImportanceSampler:
 
     def integrals(self, error: float) -> Integrals:
         """Draw until each log has at most this standard error, or the work is past its limit."""
-        wanted = 2 * self._usual_size
+        wanted, added = 2 * self._usual_size, 0
+        is_exact = self.likelihood.plan.approximation is None  # else an outlier may be only noise
         while True:
             if (lacking := wanted - self.log_weights.shape[1]) > 0:
                 batch = self._draw(self.proposal, min(lacking, _LARGEST_BATCH))
@@ -151,3 +154,14 @@ class ImportanceSampler:
             if errors.max() <= error or self.work > _MOST_WORK:
                 return Integrals(tops + np.log(weights.mean(axis=1)), errors)
             wanted = math.ceil(size * min(1.1 * (errors.max() / error) ** 2, 3))
+            latest = (weights / weights.mean(axis=1, keepdims=True))[:, -len(batch.free) :].max(axis=0)
+            if latest.max() > _OUTLYING_WEIGHT and added < _MOST_ADDED_PARTS and is_exact:
+                self._start_again_with(batch.free[latest.argmax()])
+                wanted, added = 2 * self._usual_size, added + 1
+
+    def _start_again_with(self, centre: Array) -> None:
+        """Give the proposal a part at this point."""
+        self.modes = [*self.modes, Mode(centre, np.diag(self.modes[0].sds), 0.05)]
+        self.proposal = proposals.from_modes(self.modes)
+        self._adapt()
+        self.log_weights = self.log_weights[:, :0]

@@ -47,7 +47,7 @@ class Integrand:
 
     @classmethod
     def without_term(cls, likelihood: Likelihood, density: Density, tested: TestedEffects) -> Integrand:
-        """In `TestedEffects.coordinates`, where the likelihood bears on some values and the prior on the others."""
+        """In its `coordinates`, where the likelihood bears on some values and the prior on the others."""
         return cls(likelihood, density, tested.coordinates, tested.coordinates * tested.factors(0.0))
 
     @property
