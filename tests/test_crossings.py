@@ -13,6 +13,7 @@ import bvc
 from bvc import _solver
 from bvc._likelihood import crossings
 from bvc._likelihood.choice import likelihood_of
+from bvc._solver import krylov
 
 pytestmark = pytest.mark.filterwarnings("ignore::bvc.BoundaryWarning")
 
@@ -146,6 +147,14 @@ def test_solves_are_exact_and_probes_are_unbiased():
     exact = np.linalg.slogdet(matrix)[1] + np.log(variances) @ np.diff(edges)
     assert np.mean(estimates) == pytest.approx(exact, abs=3 * np.std(estimates) / 20)
     assert abs(factor.log_determinant - exact) > 10 * np.std(estimates) / 20
+
+
+def test_residuals_that_find_no_room_are_made_again(monkeypatch):
+    monkeypatch.setattr(crossings, "is_iterative", lambda design: True)
+    likelihood = likelihood_of(declared("two terms")._design, True)
+    kept = likelihood.at(likelihood.rough).gradient
+    monkeypatch.setattr(krylov, "_MOST_KEPT_NUMBERS", 5_000)
+    assert_allclose(likelihood.at(likelihood.rough).gradient, kept, rtol=1e-9)
 
 
 def test_more_probes_are_taken_where_the_first_are_too_few(monkeypatch):

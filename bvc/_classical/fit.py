@@ -416,7 +416,7 @@ class Fit(Displayed):
         if "probes" in self.details:
             probes, error = self.details["probes"], self.details["probe_error"]
             solver = f"iterative; {probes} sets of random probes move an estimate by about {error:.1g} SE"
-            loglik = f"{self.loglik:.1f}, with a numerical error of about {self.details['loglik_error']:.1g}"
+            loglik = f"{self.loglik:.1f}, with a numerical error of about {self.details['loglik_error']:.2g}"
             return [*lines, ("Solver", solver), ("Log-likelihood", loglik)]
         return lines if self.loglik is None else [*lines, ("Log-likelihood", f"{self.loglik:.4f}")]
 

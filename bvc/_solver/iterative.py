@@ -25,7 +25,7 @@ from bvc._solver.tail import Tail
 from bvc._support.arrays import Array, Matrix
 
 # Forms of the inverse take batches of fresh probes, until their typical relative error is this small.
-_FORM_ERROR, _SETS_A_BATCH, _FEWEST_BATCHES, _MOST_BATCHES = 0.005, 4, 4, 64
+_FORM_ERROR, _SETS_A_BATCH, _FEWEST_BATCHES, _MOST_BATCHES = 0.01, 4, 4, 64
 
 
 class IterativeFactorisation(Factored):

@@ -6,10 +6,10 @@ z' f(E) z of f(x) = log(1 + x) - x + x^2 / 2, with their derivatives in E.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import eigh_tridiagonal
 
 from bvc._solver.products import SparseRows
 from bvc._support.arrays import Array
@@ -19,7 +19,7 @@ from bvc._support.compiling import entry_point
 LANES = 4
 # In the residual's length, relative to the start. A form's error is about the square of that.
 _SOLVE_TOLERANCE, _FORM_TOLERANCE = 1e-10, 1e-6
-_MOST_STEPS, _MOST_KEPT_NUMBERS = 2_000, 80_000_000
+_MOST_STEPS, _MOST_KEPT_NUMBERS = 5_000, 25_000_000
 _NEGLIGIBLE_ROOT = 1e-4
 
 # Gauss and Legendre's rule for t from 0 to 1, in pieces that shrink towards the pole of 1 / (1 + t x).
@@ -72,21 +72,20 @@ def _advance(work: Array, squares: Array, goals: Array, lengths: Array, new_squa
 
 
 def _iterate(
-    matrix: SparseRows, right: Array, tolerance: float, history: Array | None = None
+    matrix: SparseRows, right: Array, tolerance: float, visit: Callable[[int, Array], None] | None = None
 ) -> tuple[Array, Array, Array]:
     """The solutions, and by step and lane the step's length and the residual's square.
 
-    `history`, (LANES, steps, n), gets the residuals. A lane that has finished has lengths of 0.
+    `visit` is shown each step's number and residuals. A lane that has finished has lengths of 0.
     """
-    most = _MOST_STEPS if history is None else history.shape[1]
     solutions, residuals, directions, images = work = np.zeros((4, *right.shape))
     residuals[:] = directions[:] = right
-    lengths, squares = np.zeros((2, most + 1, LANES))
+    lengths, squares = np.zeros((2, _MOST_STEPS + 1, LANES))
     squares[0] = np.einsum("ij,ij->j", right, right)
     goals = tolerance**2 * squares[0]
-    for step in range(most):
-        if history is not None:
-            history[:, step] = residuals.T
+    for step in range(_MOST_STEPS):
+        if visit:
+            visit(step, residuals.T)
         if (squares[step] <= goals).all():
             # The norm does not see an unknown whose variance is next to zero. Jacobi's step solves for it.
             return solutions + residuals, lengths[:step], squares[: step + 1]
@@ -129,30 +128,52 @@ def log_forms(matrix: SparseRows, probes: Array) -> Forms:
     """
     size, starts = len(probes), np.empty((len(probes), LANES))
     _multiply(matrix, _in_lanes(probes).ravel(), starts.ravel())
-    history = np.empty((LANES, min(_MOST_STEPS, _MOST_KEPT_NUMBERS // (LANES * size)), size))
-    _, lengths, squares = _iterate(matrix, starts, _FORM_TOLERANCE, history)
-    total, left, right = 0.0, [np.empty((0, size))], [np.empty((0, size))]
-    for lane, probe in enumerate(probes.T):
-        if not (count := int(np.count_nonzero(lengths[:, lane]))):
-            continue
-        shifted, norms = _shifted_solutions(lengths[:count, lane], squares[: count + 1, lane])
-        image = (np.eye(count + 1, 1) - shifted) @ (_WEIGHTS * _NODES)
-        axes, sizes, _ = np.linalg.svd(shifted * (np.sqrt(_WEIGHTS) * _NODES), full_matrices=False)
-        roots = (axes * sizes)[:, sizes > _NEGLIGIBLE_ROOT]
-        vectors = (np.vstack([image, roots.T]) * norms[0] / norms) @ history[lane, : count + 1]
-        total += squares[0, lane] * image[0]
-        left += [vectors, probe[None]]
-        right += [probe[None], vectors[1:], vectors[:1]]
+    room = min(_MOST_STEPS, _MOST_KEPT_NUMBERS // (LANES * size))
+    history = np.empty((LANES, room, size))
+
+    def keep(step: int, residuals: Array) -> None:
+        if step < room:
+            history[:, step] = residuals
+
+    _, lengths, squares = _iterate(matrix, starts, _FORM_TOLERANCE, keep)
+    counts = {lane: count for lane, count in enumerate(np.count_nonzero(lengths, axis=0).tolist()) if count}
+    mixes = {
+        lane: _mixes(lengths[:count, lane], squares[: count + 1, lane]) for lane, count in counts.items()
+    }
+    vectors = {lane: mix[:, :room] @ history[lane, : mix.shape[1]] for lane, mix in mixes.items()}
+
+    def add_the_rest(step: int, residuals: Array) -> None:
+        for lane, count in counts.items():
+            if room <= step <= count:
+                vectors[lane] += np.outer(mixes[lane][:, step], residuals[lane])
+
+    if len(lengths) >= room:  # a second run makes the residuals that found no room
+        _iterate(matrix, starts, _FORM_TOLERANCE, add_the_rest)
+    left, right = [np.empty((0, size))], [np.empty((0, size))]
+    for lane, rows in vectors.items():
+        left += [rows, probes.T[[lane]]]
+        right += [probes.T[[lane]], rows[1:], rows[:1]]
+    total = sum(squares[0, lane] * mix[0, 0] for lane, mix in mixes.items())
     return Forms(total, *(np.ascontiguousarray(np.concatenate(side).T) for side in (left, right)))
 
 
-def _shifted_solutions(lengths: Array, squares: Array) -> tuple[Array, Array]:
-    """x(t) / |u| at each node, in the residuals over their norms; and those norms."""
+def _mixes(lengths: Array, squares: Array) -> Array:
+    """Combinations of one lane's residuals, in rows.
+
+    The first gives the integral of t (u - x). The others give a root of the integral of t^2 x x'.
+    """
+    # Over their norms the residuals are Lanczos's vectors, in which I + t E is tridiagonal.
     ratios = squares[1:] / squares[:-1]
-    diagonal, beside = 1 / lengths + np.append(0.0, (ratios / lengths)[:-1]), -np.sqrt(ratios) / lengths
-    values, vectors = eigh_tridiagonal(diagonal, beside[:-1], lapack_driver="stev")
-    if not values[0] > 0:
+    diagonal = 1 / lengths + np.append(0.0, (ratios / lengths)[:-1])
+    beside = np.outer(np.sqrt(ratios) / lengths, _NODES)
+    pivots = np.ones((len(squares), len(_NODES)))  # the last stays 1, which is Jacobi's step again
+    pivots[:-1] = _GAPS + np.outer(diagonal, _NODES)
+    for step in range(len(lengths) - 2, -1, -1):
+        pivots[step] -= beside[step] ** 2 / pivots[step + 1]
+    if not pivots.min() > 0:
         raise np.linalg.LinAlgError("the matrix is not positive")
-    shifted = (vectors * vectors[0]) @ (1 / (_GAPS + _NODES * values[:, None]))
-    of_last = -_NODES * beside[-1] * shifted[-1]  # Jacobi's step again
-    return np.vstack([shifted, of_last]), np.sqrt(np.where(squares > 0, squares, 1.0))
+    shifted = np.cumprod(np.vstack([np.ones(len(_NODES)), beside]) / pivots, axis=0)
+    integral = (np.eye(len(squares), 1) - shifted) @ (_WEIGHTS * _NODES)
+    axes, sizes, _ = np.linalg.svd(shifted * (np.sqrt(_WEIGHTS) * _NODES), full_matrices=False)
+    roots = (axes * sizes)[:, sizes > _NEGLIGIBLE_ROOT]
+    return np.vstack([integral, roots.T]) * np.sqrt(squares[0] / np.where(squares > 0, squares, 1.0))
