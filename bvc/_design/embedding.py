@@ -14,7 +14,7 @@ from scipy import linalg
 from bvc._design.assembly.fixed_part import indicator_columns
 from bvc._design.formula.parts import Variable
 from bvc._design.record import Design
-from bvc._design.rows.observations import RowTerms, own_rows
+from bvc._design.rows.observations import RowTerms, observed_rows
 from bvc._structures.parameters import Parameters
 from bvc._support.arrays import Array, dense, group_rows, side_by_side
 from bvc._support.covariances import triangle_of
@@ -93,7 +93,7 @@ def held_coefficients(fuller: Design, simpler: Design) -> tuple[Array, Array]:
 def _rows_of_both(fuller: Design, simpler: Design) -> tuple[tuple[RowTerms, RowTerms], Array]:
     """The same rows in each model's terms, and which of them have each trait."""
     if fuller.rows is not None and simpler.rows is not None:
-        return (own_rows(fuller), own_rows(simpler)), fuller.rows.has_trait.T
+        return (observed_rows(fuller), observed_rows(simpler)), fuller.rows.has_trait.T
     rows = _stand_in_rows(fuller, simpler, np.random.default_rng(1))
     return rows, np.ones((len(fuller.traits), rows[0].matrix.shape[0]), dtype=bool)
 

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from bvc._design.record import Design
-from bvc._design.rows.observations import fitted_values, own_rows, require_rows
+from bvc._design.rows.observations import fitted_values, observed_rows, require_rows
 from bvc._support.arrays import Array
 from bvc._support.covariances import root
 from bvc._support.errors import check_choice
@@ -71,7 +71,7 @@ def simulate_rows(
     values = fitted_values(
         design, coefficients[:, None], [term.within.in_formula(effects) for term, effects in drawn]
     )
-    values = own_rows(design).observe(design, values, variances[:, None], rng)[..., 0]
+    values = observed_rows(design).observe(design, values, variances[:, None], rng)[..., 0]
     rows = require_rows(design)
     if design.formula.family:
         response = design.formula.response

@@ -16,7 +16,7 @@ from bvc._design.rows.observations import (
     RowTerms,
     net_response,
     net_response_name,
-    own_rows,
+    observed_rows,
     require_rows,
     trait_number,
 )
@@ -78,7 +78,7 @@ def level_lines(design: Design, choice: LineChoice, coefficients: Array, effects
     A level's line has its own effects and those of the levels that it is nested in. Whatever else varies
     within the level would make it jagged, so it is the least-squares curve through those fitted values.
     """
-    rows, cell, trait = own_rows(design), require_rows(design).cell, trait_number(design, choice.trait)
+    rows, cell, trait = observed_rows(design), require_rows(design).cell, trait_number(design, choice.trait)
     index, along = _grouping_and_axis(design, rows, choice)
     term, fixed = design.terms[index], design.traits[trait].fixed
     response, law = require_rows(design).response.reshape(len(cell), -1)[:, trait], design.formula.family

@@ -45,7 +45,7 @@ def _accepted(**options: bool) -> dict[str, bool]:
 
 # Compiled code allocates nothing. Without reference counts, passing a record of arrays is nearly free.
 _OPTIONS = {"nogil": True, "error_model": "numpy", **_accepted(no_cfunc_wrapper=True, _nrt=False)}
-_COMPILED_FOLDERS = ("_solver", "_bayes/mcmc/steps", "_structures/families")
+_COMPILED_FOLDERS = ("_solver", "_bayes/mcmc/steps", "_structures/families", "_likelihood/families")
 
 
 def compiled(reorder_sums: bool = False) -> Callable[[Any], Any]:

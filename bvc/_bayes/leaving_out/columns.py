@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from bvc._design.record import Design
-from bvc._design.rows.observations import RowTerms, own_rows, require_rows
+from bvc._design.rows.observations import RowTerms, observed_rows, require_rows
 from bvc._design.terms import Term
 from bvc._support.arrays import Array, Matrix, compressed_rows, indicators, scale_rows
 from bvc._support.memory import once
@@ -43,7 +43,7 @@ class ValueColumns:
 @once
 def value_columns(design: Design) -> ValueColumns:
     """Those of the whole data."""
-    rows, terms = require_rows(design), own_rows(design)
+    rows, terms = require_rows(design), observed_rows(design)
     row, trait = np.nonzero(rows.has_trait)
     blocks, precisions, spans, start = [], [], [], 0
     for index, term in enumerate(design.terms):

@@ -107,13 +107,13 @@ def _falls_to_peaks(likelihood: Likelihood, density: Density, values: Array) -> 
     pulls = heights.max(axis=0) - heights[0]
     # The likelihood falls by far more than this before it levels off, which spares large terms a search.
     centred, terms = space.from_working(likelihood.rough), places[places < parameters.residual]
-    own_share = space.replicates[terms] * centred[terms] / (space.mean_squares[terms] @ centred)
+    term_share = space.replicates[terms] * centred[terms] / (space.mean_squares[terms] @ centred)
     spare_rows = max(
         design.residual.pure_df, design.n - design.fixed.rank - sum(design.effect_levels.values())
     )
     shares = design.groups.rows_of_variance / design.n
     resistance = (
-        0.1 * np.append(space.free_levels[terms] * own_share**2, spare_rows * shares)[: len(places)] - 20
+        0.1 * np.append(space.free_levels[terms] * term_share**2, spare_rows * shares)[: len(places)] - 20
     )
     by_place = np.zeros(len(values))
     by_place[places] = np.where(

@@ -44,7 +44,7 @@ def moment_limits(design: Design, density: Density) -> Array:
     can_vanish = (offsets == 0) & ~loads[:, parameters.estimated :].any(axis=1)
     is_held_up = np.array([space.is_residual(place) and space.has_spare_rows(place) for place in places])
     _refuse_tied_rows(design, density)
-    own_freedom = None if design.has_mean_squares else _own_freedom(space, density)[places]
+    term_freedom = None if design.has_mean_squares else _term_freedom(space, density)[places]
     limits = np.full(count, np.inf)
     for subset in _subsets(count):
         inside = np.zeros(count, dtype=bool)
@@ -68,12 +68,12 @@ def moment_limits(design: Design, density: Density) -> Array:
         if (growing & kills_infinity).any():
             continue
         prior_power = len(subset) + weights[growing & is_log].sum()
-        if own_freedom is None:
+        if term_freedom is None:
             freedom = _freedom(design, density, subset, enough=2 * (prior_power + _HIGHEST_MOMENT))
         else:
-            freedom = int(own_freedom[subset].max())
+            freedom = int(term_freedom[subset].max())
         if freedom / 2 - prior_power <= 1e-12:
-            verdict = "is improper" if own_freedom is None else "cannot be shown to be proper"
+            verdict = "is improper" if term_freedom is None else "cannot be shown to be proper"
             raise PriorError(
                 f"The posterior {verdict} under {density.description}: the data give "
                 f"{_names(design, subset)} only {freedom} degree(s) of freedom, and this prior needs more "
@@ -101,7 +101,7 @@ def _refuse_tied_rows(design: Design, density: Density) -> None:
             raise DataError(design.tied_rows_text())
 
 
-def _own_freedom(space: PriorSpace, density: Density) -> Array:
+def _term_freedom(space: PriorSpace, density: Density) -> Array:
     """t for each variance of a structured model, alone."""
     design, freedom = space.design, space.free_levels.copy()
     groups, fixed = design.groups, design.fixed

@@ -13,13 +13,13 @@ from bvc._bayes.pymc.coordinates import entries
 from bvc._bayes.pymc.products import times
 from bvc._bayes.pymc.traits import joint_normal, normal_parts
 from bvc._design.record import Design
-from bvc._design.rows.observations import own_rows, require_rows
+from bvc._design.rows.observations import observed_rows, require_rows
 from bvc._support.arrays import Array, indicators
 
 
 def observe_rows(design: Design, beta: Any, effects: list[Any], variances: Any, observes: bool) -> None:
     """`beta` is in the user's units, and the rest in scaled ones."""
-    rows, coded, parameters = require_rows(design), own_rows(design), design.parameters
+    rows, coded, parameters = require_rows(design), observed_rows(design), design.parameters
     means, first = [], 0
     for number, trait in enumerate(design.traits):
         mean = times(coded.matrix[:, trait.fixed.kept], beta[first : first + trait.fixed.rank])

@@ -14,7 +14,7 @@ from bvc._bayes.draws.records import LARGEST_RESULT
 from bvc._design.assembly.memberships import member_labels, membership_matrix, refuse_absent
 from bvc._design.record import Design
 from bvc._design.rows.new_rows import new_rows
-from bvc._design.rows.observations import RowTerms, own_rows
+from bvc._design.rows.observations import RowTerms, observed_rows
 from bvc._design.simulation import term_covariance
 from bvc._support.arrays import Array, group_rows
 from bvc._support.covariances import root
@@ -56,7 +56,7 @@ def predict(
     design: Design, joint: Joint, data: pd.DataFrame | None, fresh: Collection[int], rng: np.random.Generator
 ) -> Array:
     """A new observation for each row, (traits, rows, S). Groupings in or within `fresh` get new levels."""
-    rows = own_rows(design) if data is None else new_rows(design, data)
+    rows = observed_rows(design) if data is None else new_rows(design, data)
     refuse_too_many(joint.beta.shape[1], rows.matrix.shape[0] * len(design.traits), "rows")
     shape = (len(design.traits), rows.matrix.shape[0])
     return _in_pieces(partial(_observations, design, rows, fresh, rng), joint, shape)
@@ -90,7 +90,7 @@ def _members_at(
     effects, is_new = joint.effects[index].reshape(count, term.size, draws)[:, places], (places < 0) | renewed
     normals = rng.standard_normal(effects[:, is_new].shape)
     if term.related and renewed:
-        normals *= np.sqrt(term.related.own_variances.mean())
+        normals *= np.sqrt(term.related.nominal_variances.mean())
         for column in normals:
             column[places >= 0] = term.related.draw(rng, draws)[places[places >= 0]]
     roots = term.within.to_formula @ root(term_covariance(design, index, joint.variances.T))

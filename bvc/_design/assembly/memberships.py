@@ -154,7 +154,7 @@ def row_squares(term: Term, has_trait: Array, counts: Array) -> Array:
     if not term.related:
         return squares
     rows = counts * has_trait
-    return squares * (rows @ (squared @ term.related.own_variances)[term.codes]) / (rows @ squares)
+    return squares * (rows @ (squared @ term.related.nominal_variances)[term.codes]) / (rows @ squares)
 
 
 def shared_groupings(groupings: list[Term], nested: Array) -> Array:

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from bvc._design.assembly.memberships import row_squares
 from bvc._design.record import Design, Fixed
-from bvc._design.rows.observations import own_rows, require_rows
+from bvc._design.rows.observations import observed_rows, require_rows
 from bvc._structures.covariances.residual_groups import ResidualGroups
 from bvc._structures.families.base import Family
 from bvc._support.arrays import Array, Matrix, group_rows, scale_rows
@@ -63,7 +63,7 @@ def event_rows(design: Design) -> EventRows:
         len(rows.cell),
     )
     events, trials = np.bincount(merged, rows.response), np.bincount(merged, rows.trials)
-    named = own_rows(design).matrix[members][:, design.fixed.kept]
+    named = observed_rows(design).matrix[members][:, design.fixed.kept]
     # The kernel of a sum of counts differs from the sum of their kernels by a constant.
     anywhere, prepared = family.rough_predictor(events, trials), family.prepared(events, trials)
     singly = family.log_density(anywhere[merged], rows.response, rows.trials)

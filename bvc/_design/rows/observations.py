@@ -96,7 +96,7 @@ class RowTerms:
         return fitted + (noise if self.weights is None else noise / np.sqrt(self.weights)[:, None])
 
 
-def own_rows(design: Design) -> RowTerms:
+def observed_rows(design: Design) -> RowTerms:
     """The model's own rows."""
     rows = require_rows(design)
     codes = {name: factor.codes[rows.cell] for name, factor in design.factors.items()}
@@ -107,12 +107,12 @@ def own_rows(design: Design) -> RowTerms:
 
 def observed_matrix(design: Design) -> Matrix:
     """The kept columns of X, in the user's units, for the rows of a model with one trait."""
-    return own_rows(design).matrix[:, design.fixed.kept]
+    return observed_rows(design).matrix[:, design.fixed.kept]
 
 
 def fitted_values(design: Design, coefficients: Array, effects: list[Array]) -> Array:
     """X beta + Z u and the offset, (traits, N, S), from (p, S) and each term's (q d, S); in user units."""
-    rows, cell = own_rows(design), require_rows(design).cell
+    rows, cell = observed_rows(design), require_rows(design).cell
     fitted = rows.fixed_values(design, coefficients)
     for index, (term, values) in enumerate(zip(design.terms, effects, strict=True)):
         rows.add_effects(design, index, term.columns_by_group(values)[:, term.codes[cell]], fitted)
@@ -124,7 +124,7 @@ def mean_values(design: Design, coefficients: Array) -> Array:
     formula = design.formula
     if not (formula.offsets or formula.weights or formula.known_variance or len(formula.traits) > 1):
         return (coefficients @ design.column_means)[..., None]
-    rows, has = own_rows(design), require_rows(design).has_trait
+    rows, has = observed_rows(design), require_rows(design).has_trait
     shares = (has / has.sum(axis=0)).T
     parts = zip(design.traits, shares, design.by_trait(coefficients, -1), strict=True)
     means = np.stack([beta @ (row @ rows.matrix)[trait.fixed.kept] for trait, row, beta in parts], axis=-1)
@@ -138,7 +138,7 @@ def fixed_variances(design: Design, coefficients: Array) -> Array:
         trait = design.traits[number]
         if formula.weights or formula.known_variance:  # the reduced rows are weighted
             has = require_rows(design).has_trait[:, number]
-            columns, ones = own_rows(design).matrix[has][:, trait.fixed.kept], np.ones(has.sum())
+            columns, ones = observed_rows(design).matrix[has][:, trait.fixed.kept], np.ones(has.sum())
         else:
             columns, ones = trait.fixed.raw[:, trait.fixed.kept], trait.ones
         count, means = ones @ ones, columns.T @ ones / (ones @ ones)
@@ -152,7 +152,7 @@ def fixed_variances(design: Design, coefficients: Array) -> Array:
 
 def residual_sds(design: Design, variances: Array) -> Array:
     """The residual SD of each observed value, trait after trait, at working parameters in user units."""
-    rows, has = own_rows(design), require_rows(design).has_trait
+    rows, has = observed_rows(design), require_rows(design).has_trait
     covariances, group = rows.residual_covariances(design, variances[:, None])
     diagonal = covariances[:, 0].diagonal(axis1=1, axis2=2)[group].T
     return np.sqrt(diagonal if rows.weights is None else diagonal / rows.weights)[has.T]

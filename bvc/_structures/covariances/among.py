@@ -108,7 +108,7 @@ class Related(AmongLevels):
 
     @property
     @abstractmethod
-    def own_variances(self) -> Array:
+    def nominal_variances(self) -> Array:
         """What each level counts as having on that diagonal, in a total or an ICC."""
 
     def in_sparse_equations(self) -> Related:

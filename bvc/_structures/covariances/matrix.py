@@ -65,7 +65,7 @@ class ByMatrix(Related):
         return self.known.values.diagonal()
 
     @property
-    def own_variances(self) -> Array:
+    def nominal_variances(self) -> Array:
         return self.diagonal
 
     def in_sparse_equations(self) -> Related:

@@ -39,7 +39,7 @@ class ByPedigree(Related):
         return 1 + self.known.inbreeding
 
     @property
-    def own_variances(self) -> Array:
+    def nominal_variances(self) -> Array:
         return np.ones(len(self.known))
 
     @property
