@@ -101,3 +101,37 @@ def test_true_priors_seldom_raise_an_alarm(runs):
         post = model.sample(priors.LogNormal(1, 3), fixed_prior=priors.Normal(0, 5), draws=300, seed=run)
         alarms += bool(conflicts_in(post))
     assert alarms <= stats.binom(runs, 0.02).ppf(0.995)
+
+
+# Rubin (1981), Estimation in parallel randomized experiments. The likelihood is highest at an SD of 0.
+SCHOOLS = {
+    "school": list("ABCDEFGH"),
+    "y": [28, 8, -3, 7, -1, 1, 18, 12],
+    "v": np.square([15, 10, 16, 11, 9, 11, 10, 18]),
+}
+
+
+@pytest.mark.parametrize("prior", [priors.SdBelow(0.05), priors.Uniform(1e-4), priors.LogNormal(0.01, 2)])
+def test_data_that_favour_zero_do_not_contradict_a_tiny_sd(prior):
+    post = bvc.Model("y ~ (1|school)", SCHOOLS, known_variance="v").sample(prior, seed=1)
+    row = post.conflict().loc["school"]
+    assert row["p"] < 0.02 and not row["is_conflict"] and not conflicts_in(post)
+    assert "do not rule out 0" in row["words"]
+
+
+def test_data_that_favour_zero_reject_no_limit_on_a_curve():
+    model = bvc.Model("y ~ (1|school)", SCHOOLS, known_variance="v")
+    result = bvc.sensitivity(model, ask=["sqrt(school) < 0.1", "Intercept > -20"], seed=1)
+    assert result.tipping["limit"].iloc[0] == pytest.approx(0.1, rel=0.1)  # the prior's own 95% limit
+    assert (result.curves["conflict_p"] >= 0.02).all()
+    assert not result.tipping["words"].str.contains("reject").any()
+
+
+@pytest.mark.slow
+def test_a_true_prior_that_the_data_cannot_resolve_seldom_raises_an_alarm():
+    rng, groups, runs, alarms = np.random.default_rng(0), np.repeat(np.arange(12), 4), 100, 0
+    for run in range(runs):
+        y = abs(rng.normal(0, 0.002 / 1.959964)) * rng.normal(size=12)[groups] + rng.normal(size=48)
+        model = bvc.Model("y ~ (1|g)", {"g": groups, "y": y})
+        alarms += bool(conflicts_in(model.sample({"g": priors.SdBelow(0.002)}, draws=300, seed=run)))
+    assert alarms <= stats.binom(runs, 0.02).ppf(0.995)

@@ -40,6 +40,7 @@ def test_text_asks_what_python_would(text, expected):
         ("1 < 2", "names nothing"),
         ("days == 2", "exact value"),
         ("days < 2 & total > 1", "on its own"),
+        ("days < 2 and total > 1", "on its own"),
         ("5 < days < 2", "A range"),
         ("2 < days > 5", "A range"),
         ("sqrt(total) / mean < 8%", "% sign"),

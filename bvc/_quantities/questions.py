@@ -20,7 +20,7 @@ from bvc._support.errors import BvcError
 
 Ask = Function | Mapping[str, Function] | Iterable[str] | None
 ANSWER = ["probability", "estimate", "lower", "upper"]
-_SYMBOLS = re.compile(r"`[^`]*`|[<>=!]=|[()<>=≤≥&]")
+_SYMBOLS = re.compile(r"`[^`]*`|[<>=!]=|[()<>=≤≥&]|\s(?:and|or|\|\|)\s")
 _EXAMPLE = 'ask={"passes": "100 * sqrt(total) / mean < 8"}'
 
 
@@ -113,7 +113,7 @@ def _split(text: str) -> tuple[list[str], list[str]]:
         depth += (match[0] == "(") - (match[0] == ")")
         if depth or match[0][0] in "`()":
             continue
-        if match[0] == "&":
+        if match[0].strip() in ("&", "and", "or", "||"):
             raise BvcError("Ask each condition on its own, or give a Python function that joins them.")
         if match[0][0] in "=!":
             raise BvcError("An exact value has a probability of 0. Ask with < or >, or for a range.")

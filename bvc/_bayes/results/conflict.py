@@ -3,6 +3,9 @@
 q is the chance that a draw from the prior lies above a draw from the posterior under the default prior, and
 p = 2 min(q, 1 - q). So q is the mean of the prior's tail over that posterior. A small one rests on where that
 posterior is thin, and is found from more posteriors, each tilted further towards the prior.
+
+A prior on an SD that is far tighter than the data can resolve has a small p even if it is true, because the
+default prior leaves little mass so near 0. It is therefore in conflict only if the data also rule out 0.
 """
 
 from __future__ import annotations
@@ -13,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import optimize
+from scipy import optimize, special
 
 from bvc._bayes.priors.catalogue import Neutral
 from bvc._bayes.priors.coefficients import Normal
@@ -38,6 +41,7 @@ _KEPT_BY_A_TILT = 0.05  # of the effective draws
 _OUTERMOST = 3
 _MOST_REMEMBERED = 200  # coefficients
 _MOST_WARNINGS = 6
+_NEAR_ZERO, _AT_THE_PEAK = 0.01, 0.25  # the shares of the draws that a density is averaged over
 
 
 class Overlap(NamedTuple):
@@ -46,6 +50,18 @@ class Overlap(NamedTuple):
     mass: float
     error: float
     is_above: bool
+
+
+def allows_zero(sds: Array, threshold: float = CONFLICT_BELOW) -> bool:
+    """Whether a one-sided likelihood ratio test at this level would keep an SD of 0.
+
+    The draws are under the default prior, which is flat near 0, so their density stands for the likelihood.
+    """
+    ordered = np.sort(sds, axis=None)
+    count = max(round(_AT_THE_PEAK * len(ordered)), 1)
+    peak = _AT_THE_PEAK / (ordered[count:] - ordered[:-count]).min()
+    near_zero = _NEAR_ZERO / np.quantile(ordered, _NEAR_ZERO)
+    return bool(near_zero > peak * np.exp(-(special.ndtri(threshold) ** 2) / 2))
 
 
 def checked(density: Density) -> list[Statement]:
@@ -71,7 +87,7 @@ def table(design: Design, density: Density, sampler: Sampler) -> pd.DataFrame:
             tails[each] = check.refined(each, lambda tail: tail.error < _RELATIVE_ERROR * tail.mass)
         for each, tail in tails.items():
             p, side = 2 * tail.mass, "above" if tail.is_above else "below"
-            rows.append((each.kind, p, side, p < check.threshold, check.words(each, tail)))
+            rows.append((each.kind, p, side, check.is_conflict(each, tail), check.words(each, tail)))
     index = pd.Index([each.name for each in statements], name="name", dtype=object)
     return pd.DataFrame(rows, index, _COLUMNS).astype({"p": float, "is_conflict": bool})
 
@@ -96,7 +112,9 @@ def conflict_cautions(
     except BvcError:  # the default prior gives no posterior to compare with
         return []
     for each in sorted(tails, key=lambda each: tails[each].mass)[:_MOST_WARNINGS]:
-        if 2 * (tail := check.refined(each, is_decided)).mass < check.threshold:
+        if check.is_unresolved(each, tails[each]):
+            continue
+        if check.is_conflict(each, tail := check.refined(each, is_decided)):
             advice = "Check the prior and its units, and see what it changes with bvc.sensitivity."
             cautions.append(DataWarning(f"{check.words(each, tail)} {advice}"))
     return cautions
@@ -121,6 +139,15 @@ class _Check:
         """They have a seed of their own, so that the verdict is the same for every posterior of a model."""
         owner = self.design if self.design.fixed.rank <= _MOST_REMEMBERED else self
         return remembered(owner, "default draws", lambda: self.sampler(self.design, self.default, 0))
+
+    def is_unresolved(self, statement: Statement, tail: Overlap) -> bool:
+        """Whether the prior lies below an SD that the data cannot tell from 0."""
+        if tail.is_above or statement.kind != "variance":
+            return False
+        return allows_zero(np.sqrt(statement.value(*self.default_draws())), self.threshold)
+
+    def is_conflict(self, statement: Statement, tail: Overlap) -> bool:
+        return 2 * tail.mass < self.threshold and not self.is_unresolved(statement, tail)
 
     def in_doubt(self, statements: list[Statement], variances: Array, beta: Array) -> list[Statement]:
         """Those that a posterior's own draws, reweighted to the default prior, do not clear."""
@@ -230,9 +257,14 @@ class _Check:
         else:
             first, last = statement.shown(np.quantile(self._earlier_draws(statement), [0.025, 0.975]))
             prior = f"The earlier study puts it between {span(first, last, 2)}{statement.scale}."
-        if p < self.threshold:
+        if self.is_conflict(statement, tail):
             side = "above" if tail.is_above else "below"
             verdict = f"The prior on {what} conflicts with the data, and lies {side} them ({shown})."
+        elif p < self.threshold:
+            verdict = (
+                f"The prior on {what} is far tighter than the data can resolve ({shown}). That is no "
+                "conflict, since they do not rule out 0, but they cannot confirm it either."
+            )
         else:
             verdict = f"The prior on {what} shows no conflict with the data ({shown})."
         return f"{verdict} {prior} The data alone put it between {span(lower, upper, 2)}."

@@ -372,7 +372,7 @@ class Posterior(Displayed):
 
         q is the chance that a draw from the prior lies above a draw from the posterior under the default
         prior, and p = 2 min(q, 1 - q). `Model.sample` warns of a p below 0.02, divided by the number of
-        priors that are checked.
+        priors that are checked. A prior that lies below an SD is in conflict only if the data rule out 0 too.
 
         Returns
         -------

@@ -13,7 +13,7 @@ from bvc._bayes.priors.base import Part
 from bvc._bayes.priors.density import Density
 from bvc._bayes.priors.space import PriorSpace
 from bvc._bayes.priors.statements import figure
-from bvc._bayes.results.conflict import CONFLICT_BELOW
+from bvc._bayes.results.conflict import CONFLICT_BELOW, allows_zero
 from bvc._bayes.reweighting.densities import density_beside
 from bvc._bayes.reweighting.pool import Pool, live_of
 from bvc._quantities.questions import ANSWER, answers_from
@@ -113,13 +113,18 @@ class Curve:
 
     def conflict_at(self, limits: Array) -> Array:
         """The p of the conflict check, where a limit is too tight for the data; else 1."""
+        if allows_zero(self.runs.data_alone.draws("sd", self.term)):
+            return np.ones(np.shape(limits))
+        return self._overlap_at(limits)
+
+    def _overlap_at(self, limits: Array) -> Array:
         sds = self.runs.data_alone.draws("sd", self.term).ravel()
         above = 2 * special.ndtr(-_SCALES_IN_A_LIMIT * sds / np.asarray(limits)[..., None]).mean(axis=-1)
         return np.minimum(2 * above, 1.0)
 
     def may_tip_further(self) -> bool:
-        """Whether the curves end at a limit that the data allow, or while one still nears the threshold."""
-        if self.conflict_at(self.limits[-1]) > _CLEAR_OF_CONFLICT:
+        """Whether the curves end among likely SDs, or while one still nears the threshold."""
+        if self._overlap_at(self.limits[-1]) > _CLEAR_OF_CONFLICT:
             return True
         return any(_is_nearing(*each, self.inquiry.threshold) for each in self.chances.values())
 
