@@ -18,6 +18,7 @@ from bvc._bayes.priors.propriety import coefficient_limits
 from bvc._bayes.priors.spelling import FixedPriorLike, PriorLike, as_fixed_priors, as_prior
 from bvc._bayes.results import conflict
 from bvc._bayes.results.backing import Extras, Live
+from bvc._bayes.results.judging import draws_suffice, judged
 from bvc._bayes.results.mixing import mixing_cautions
 from bvc._bayes.results.outcome import Outcome
 from bvc._bayes.results.posterior import Posterior
@@ -46,7 +47,6 @@ from bvc._support.threads import serial_blas
 SAMPLERS = ("auto", "exact", "gibbs", "pymc")
 MAX_REFERENCE_LEVELS = 500
 MAX_REFERENCE_PARAMETERS = 20
-_MOST_JUDGED = 40
 
 
 def proper_density(
@@ -127,20 +127,7 @@ def sample(
     variances, beta = design.parameters.to_user(drawn.variances), design.coefficients(drawn.beta)
     cautions = [*design.cautions, *density.cautions, *drawn.cautions, *_divergences(drawn)]
     if drawn.sampler != "exact":
-        # The coefficients are drawn together, so a spread of them speaks for all.
-        some = np.unique(
-            np.linspace(0, design.fixed.rank - 1, min(design.fixed.rank, _MOST_JUDGED), dtype=int)
-        )
-        kinds = [kind for kind in ("variance", "correlation") if kind in quantities_of(design).kinds]
-        kinds = kinds if design.components else []
-        by_kind = [quantities_of(design).values(kind, variances) for kind in kinds]
-        judged = np.dstack([*by_kind, beta[..., some], *(values for _, values in drawn.watched)])
-        labels = [
-            *(name for kind in kinds for name in quantities_of(design).components_with(kind)),
-            *np.array(design.fixed.names)[some],
-            *(name for name, _ in drawn.watched),
-        ]
-        cautions += mixing_cautions(judged, labels)
+        cautions += mixing_cautions(*judged(design, drawn))
     elif settings.warmup:
         cautions.append(BvcWarning(_needless("warmup")))
     cautions += [] if drawn.has_exact_tails else _cut_tails(design, variances)
@@ -211,7 +198,7 @@ def _run(
         from bvc._bayes.mcmc.sampler import sample_gibbs
 
         refuse_large_reference(design, density)
-        return sample_gibbs(design, density, settings, chosen)
+        return sample_gibbs(design, density, settings, chosen, draws_suffice)
 
 
 def _needless(option: str) -> str:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -62,6 +62,7 @@ class Stage:
     sweeps : sweeps per draw
     adapt : whether the slice widths are tuned; the effects are recorded only when they are not
     stride : keep the effects of every how many draws, or 0 for none
+    earlier_draws : those that this stage continues, from which the stride counts
     reweighting : the log ratio of the wanted prior to the compiled one, if they differ
     steps, proposal, slice_share : a sweep's Metropolis steps, their proposal, and the share of slice sweeps
     autoregressive_share, reach : as in `sweep.Schedule`
@@ -71,6 +72,7 @@ class Stage:
     sweeps: int = 1
     adapt: bool = False
     stride: int = 0
+    earlier_draws: int = 0
     reweighting: Callable[[Array], float] | None = None
     steps: int = 0
     proposal: Proposal = _NO_PROPOSAL
@@ -99,6 +101,11 @@ class Record:
     chances: Array
     row_sums: Array
 
+    def followed_by(self, later: Record, thinning: int) -> Record:
+        """The draws of both, where the later stage had a stride `thinning` times as long."""
+        trace, kept = np.vstack([self.trace, later.trace]), np.vstack([self.kept[::thinning], later.kept])
+        return replace(later, trace=trace, sums=self.sums + later.sums, kept=kept)
+
 
 def advance(plan: Plan, stage: Stage, start: State, tick: Callable[[int], None] | None = None) -> Record:
     """Run a stage. `start` is not changed, so a task that is run again gives the same result.
@@ -109,7 +116,8 @@ def advance(plan: Plan, stage: Stage, start: State, tick: Callable[[int], None] 
     chain = _Running(plan, stage, start.copy(), np.append(plan.traced, np.arange(levels)))
     width, sums = len(start.variances) + len(plan.traced), np.zeros((2, levels))
     trace = np.empty((stage.draws, width))
-    kept = np.empty((len(range(0, stage.draws, stage.stride)) if stage.stride else 0, levels))
+    skipped = -stage.earlier_draws % stage.stride if stage.stride else 0
+    kept = np.empty((len(range(skipped, stage.draws, stage.stride)) if stage.stride else 0, levels))
     at_once = max(int(_NANOSECONDS_PER_CALL / plan.cost), 1)
     step = (
         1 if stage.reweighting else max(min(at_once // stage.sweeps, _NUMBERS_AT_ONCE // (width + levels)), 1)
@@ -128,7 +136,8 @@ def advance(plan: Plan, stage: Stage, start: State, tick: Callable[[int], None] 
                 sums[0] += effects.sum(axis=0)
                 sums[1] += np.einsum("ij,ij->j", effects, effects)
             if stage.stride:
-                strided, place = effects[-first % stage.stride :: stage.stride], -(-first // stage.stride)
+                strided = effects[(skipped - first) % stage.stride :: stage.stride]
+                place = len(range(skipped, first, stage.stride))
                 kept[place : place + len(strided)] = strided
     chances, row_sums = (chain.rows.chances, chain.rows.sums) if chain.rows else np.empty((2, 0))
     return Record(chain.state, trace, sums, kept, chain.arrays.counts, chances, row_sums)

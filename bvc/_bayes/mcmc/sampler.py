@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -52,11 +53,19 @@ _COSTLIEST_DRAW = 2e7  # nanoseconds
 _MOST_SWEEPS = 20
 _MANY_DRAWS, _FEW_DRAWS = 2500, 1000
 _CHEAP_DRAW = 4e5
+_LONG_RUN = 2e9  # nanoseconds in all chains, past which a default run stops once its draws suffice
+_INSTALMENT, _FEWEST_IN_ALL = 125, 1000  # draws in each chain, and in all
 _STRAYED = 50.0  # a squared distance in SDs, for each variance
 
 
-def sample_gibbs(design: Design, density: Density, settings: RunSettings, options: GibbsOptions) -> Draws:
-    """Find the modes, warm up, and run the chains."""
+def sample_gibbs(
+    design: Design,
+    density: Density,
+    settings: RunSettings,
+    options: GibbsOptions,
+    suffice: Callable[[Design, Draws], bool],
+) -> Draws:
+    """Find the modes, warm up, and run the chains; costly ones only until their draws `suffice`."""
     likelihood = integrated_likelihood(design, density.coefficients)
     blocked, starts = plan_in_blocks(likelihood, density, options.collapse), other_starts(likelihood, density)
     # Blocks take no Metropolis steps, so they need the modes only if there may be several.
@@ -100,17 +109,36 @@ def sample_gibbs(design: Design, density: Density, settings: RunSettings, option
         cost = plan.sweep_cost(stage.steps, stage.slice_share)
         sweeps = int(options.thin or min(wanted, _MOST_SWEEPS, max(_COSTLIEST_DRAW // cost, 1)))
         kept = _MANY_DRAWS if stage.steps and not settings.draws and sweeps * cost <= _CHEAP_DRAW else draws
-        stage = replace(stage, draws=kept, sweeps=sweeps, stride=_stride(plan, design, settings, kept))
-        bar.total += settings.chains * (kept - draws)
+        # The weights of several modes need every draw, whatever the ESS says.
+        may_stop = not settings.draws and len(that_matter(modes) if modes else []) <= 1
+        first, *later = _stops(kept, settings.chains, sweeps * cost) if may_stop else [kept]
+        stage = replace(stage, draws=first, sweeps=sweeps, stride=_stride(plan, design, settings, first))
+        bar.total += settings.chains * (first - draws)
         if density.is_reference:
             stage = replace(stage, reweighting=functools.partial(_reference_ratio, design, density))
             records = run(
                 plan, replace(stage, draws=min(warmup, 30), sweeps=1), [each.state for each in records]
             )
         records = run(plan, stage, [each.state for each in records])
+        gathered = _gathered(likelihood, plan, stage, records, effect_seed, settings.keep_effects)
+        for stop in later:
+            if suffice(design, gathered):
+                break
+            made = len(records[0].trace)
+            thinning = max(_stride(plan, design, settings, stop) // stage.stride, 1) if stage.stride else 1
+            stage = replace(stage, draws=stop - made, earlier_draws=made, stride=stage.stride * thinning)
+            bar.total += settings.chains * stage.draws
+            more = run(plan, stage, [each.state for each in records])
+            records = [old.followed_by(new, thinning) for old, new in zip(records, more, strict=True)]
+            gathered = _gathered(likelihood, plan, stage, records, effect_seed, settings.keep_effects)
 
-    gathered = _gathered(likelihood, plan, stage, records, effect_seed, settings.keep_effects)
     return replace(gathered, cautions=_about_modes(design, plan, modes, bool(starts), gathered.variances))
+
+
+def _stops(most: int, chains: int, cost: float) -> list[int]:
+    """The lengths at which chains are judged, if a draw has this cost. A cheap run has only the last."""
+    fewest = max(_LONG_RUN / cost, _FEWEST_IN_ALL) / chains
+    return [*range(_INSTALMENT * math.ceil(fewest / _INSTALMENT), most, _INSTALMENT), most]
 
 
 def _runner(settings: RunSettings, options: GibbsOptions, bar: Progress) -> Runner:
@@ -180,7 +208,7 @@ def _gathered(
         effects = lazy_effects(design, variances, beta, effect_seed, keep_effects)
     else:
         scheme, sums = f"{len(plan.blocks)} blocks", np.sum([record.sums for record in records], axis=0)
-        effects = functools.partial(_stacked, kept, stage.stride, sums, len(records) * stage.draws)
+        effects = functools.partial(_stacked, kept, stage.stride, sums, trace[..., 0].size)
     name = f"gibbs ({scheme}{f', {stage.sweeps} sweeps a draw' * (stage.sweeps > 1)})"
     return Draws(variances, beta, effects, name, watched=watched)
 
