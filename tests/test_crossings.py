@@ -13,6 +13,7 @@ import bvc
 from bvc import _solver
 from bvc._likelihood import crossings
 from bvc._likelihood.choice import likelihood_of
+from bvc._likelihood.families import propagation
 from bvc._solver import krylov
 
 pytestmark = pytest.mark.filterwarnings("ignore::bvc.BoundaryWarning")
@@ -112,7 +113,7 @@ def test_the_gradient_is_the_estimated_deviances_own(case, is_first_zero, monkey
     monkeypatch.setattr(crossings, "is_iterative", lambda design: True)
     design = declared(case)._design
     likelihood = likelihood_of(design, True)
-    likelihood = likelihood if likelihood.is_linear else likelihood.with_slack(0.0)
+    likelihood = likelihood if likelihood.is_linear else likelihood.with_slack(1e-14)
     values = np.array(likelihood.start(likelihood.rough))
     values[design.variances_of(0)[-1]] *= not is_first_zero
     point, step = likelihood.at(values), 1e-5
@@ -147,6 +148,18 @@ def test_solves_are_exact_and_probes_are_unbiased():
     exact = np.linalg.slogdet(matrix)[1] + np.log(variances) @ np.diff(edges)
     assert np.mean(estimates) == pytest.approx(exact, abs=3 * np.std(estimates) / 20)
     assert abs(factor.log_determinant - exact) > 10 * np.std(estimates) / 20
+
+
+@pytest.mark.parametrize("link", ["logit", "cloglog"])
+def test_the_short_rule_agrees_with_the_long_one(link, monkeypatch):
+    monkeypatch.setattr(crossings, "is_iterative", lambda design: True)
+    design = bvc.Model("event ~ (1|a) + (1|b)", study(), family="binomial", link=link)._design
+    values = np.array([1.0, 0.5, 1.0, 0.0])
+    short = likelihood_of(design, False).with_slack(1e-14).at(values)
+    monkeypatch.setattr(propagation, "_ROUGHNESS", 0.0)
+    long = likelihood_of(design, False).with_slack(1e-14).at(values)
+    assert 0 < abs(short.deviance - long.deviance) < 1e-6 * design.n
+    assert_allclose(short.gradient, long.gradient, atol=2e-6 * design.n)
 
 
 def test_residuals_that_find_no_room_are_made_again(monkeypatch):

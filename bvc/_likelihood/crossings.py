@@ -22,7 +22,8 @@ WIDEST_EXACT, WIDEST_EXACT_OF_FAMILY = 2_500, 1_000
 _COST_A_PAIR, _COST_A_COEFFICIENT = 100.0, 10.0
 _PAIRS_A_LEVEL = 100
 
-FIRST_SETS, _MOST_SETS, _CHECKS = 2, 256, 8
+FIRST_SETS, _MOST_SETS = 2, 256
+_FEWEST_CHECKS, _MOST_CHECKS = 5, 8
 # The SD of the error that probes add to an estimate, in its standard errors. A tenth is 2.5 such SDs.
 ALLOWED_ERROR = 0.04
 
@@ -82,9 +83,18 @@ def probe_errors(probes: Probes, information: Array, sample: Callable[[Probes], 
     `sample` gives the deviance and then its gradient, but for what does not depend on the probes.
     `information` is the deviance's Hessian, with empty rows for the values that are known.
     """
-    firsts = _MOST_SETS + FIRST_SETS * np.arange(_CHECKS)
-    samples = np.array([sample(probes._replace(sets=range(first, first + FIRST_SETS))) for first in firsts])
-    samples = (samples - samples.mean(axis=0)) * np.sqrt(FIRST_SETS / len(probes.sets) / (_CHECKS - 1))
+    samples = []
+    for first in range(_MOST_SETS, _MOST_SETS + FIRST_SETS * _MOST_CHECKS, FIRST_SETS):
+        samples.append(sample(probes._replace(sets=range(first, first + FIRST_SETS))))
+        if len(samples) >= _FEWEST_CHECKS:
+            errors = _errors(np.array(samples) * np.sqrt(FIRST_SETS / len(probes.sets)), information)
+            if errors.estimates < ALLOWED_ERROR / 4:  # more checks would not change the verdict
+                break
+    return errors
+
+
+def _errors(samples: Array, information: Array) -> ProbeErrors:
+    samples = (samples - samples.mean(axis=0)) / np.sqrt(len(samples) - 1)
     estimated = np.flatnonzero(information.diagonal() > 0)
     units = np.sqrt(information.diagonal()[estimated])
     values, axes = np.linalg.eigh(information[np.ix_(estimated, estimated)] / np.outer(units, units))

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bvc._solver.products import SparseRows
+from bvc._solver.products import SparseRows, row_product
 from bvc._support.arrays import Array
 from bvc._support.compiling import entry_point
 
@@ -31,8 +31,12 @@ _NODES, _WEIGHTS = 1 - _GAPS, (-np.diff(_EDGES)[:, None] * _SHARES / 2).ravel()
 
 @entry_point()
 def _multiply(matrix: SparseRows, vectors: Array, images: Array) -> None:
-    """images = matrix @ vectors. Both are (n, LANES), flattened, so that the stride is a constant."""
+    """images = matrix @ vectors. Both are (n, 1) or (n, LANES), flattened to make the stride a constant."""
     starts, columns, values, _ = matrix
+    if len(vectors) == len(starts) - 1:
+        for row in range(len(images)):
+            images[row] = row_product(matrix, row, vectors)
+        return
     one, two, three, four = np.uint64(1), np.uint64(2), np.uint64(3), np.uint64(4)  # to stay unsigned
     for row in range(len(starts) - 1):
         first = second = third = fourth = 0.0
@@ -54,7 +58,7 @@ def _multiply(matrix: SparseRows, vectors: Array, images: Array) -> None:
 def _advance(work: Array, squares: Array, goals: Array, lengths: Array, new_squares: Array) -> None:
     """One step, in the lanes whose squared residual is above its goal. `work` is as in `_iterate`."""
     solutions, residuals, directions, images = work[0], work[1], work[2], work[3]
-    for lane in range(LANES):
+    for lane in range(len(squares)):
         new_squares[lane] = squares[lane]
         if not squares[lane] > goals[lane]:
             continue
@@ -80,7 +84,7 @@ def _iterate(
     """
     solutions, residuals, directions, images = work = np.zeros((4, *right.shape))
     residuals[:] = directions[:] = right
-    lengths, squares = np.zeros((2, _MOST_STEPS + 1, LANES))
+    lengths, squares = np.zeros((2, _MOST_STEPS + 1, right.shape[1]))
     squares[0] = np.einsum("ij,ij->j", right, right)
     goals = tolerance**2 * squares[0]
     for step in range(_MOST_STEPS):
@@ -107,7 +111,7 @@ def solve(matrix: SparseRows, right: Array) -> Array:
     solutions = np.empty(right.shape)
     for first in range(0, right.shape[1], LANES):
         part = right[:, first : first + LANES]
-        solved = _iterate(matrix, _in_lanes(part), _SOLVE_TOLERANCE)[0]
+        solved = _iterate(matrix, part if part.shape[1] == 1 else _in_lanes(part), _SOLVE_TOLERANCE)[0]
         solutions[:, first : first + LANES] = solved[:, : part.shape[1]]
     return solutions
 

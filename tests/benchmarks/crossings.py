@@ -1,6 +1,8 @@
 """Large crossings beside GPBoost, which also solves them by iteration."""
 
+import multiprocessing
 import resource
+from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
 import pandas as pd
@@ -48,15 +50,25 @@ def by_gpboost(data, response):
     return timed(fitted, clock=cpu_seconds)
 
 
+def a_million_rows():
+    """The CPU seconds, and the peak memory of the process in GiB."""
+    data = simulated(50_000, 25_000, 1_000_000)
+    seconds = timed(lambda: by_bvc(data, "binary"), clock=cpu_seconds)[0]
+    return seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+
+
 def crossings():
     """CPU seconds from a DataFrame to the default fit. Agreement is with GPBoost's own likelihood: ML, by
     Laplace's approximation if binary."""
     large = simulated(20_000, 10_000, 400_000)
     for response in ("normal", "binary"):
         by_bvc(simulated(4000, 4000, 40_000), response)  # this loads the compiled code
-    fit = by_bvc(simulated(50_000, 25_000, 1_000_000), "binary")
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
-    print(f"A million binary rows in 50,000 x 25,000 levels take {peak:.2f} GiB; the aim is under 2.\n")
+        by_bvc(simulated(1200, 1100, 12_000), response)  # and that of the exact solver's analysis
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as fresh:
+        seconds, peak = fresh.submit(a_million_rows).result()
+    print(
+        f"A million binary rows, 50,000 x 25,000: {seconds:.3g} s and {peak:.2f} GiB. The aim is under 2.\n"
+    )
     heading("Data", "Response", "Solver", "bvc, s", "GPBoost, s", "Ratio", "Aim", "Largest gap, SEs")
     for name, data in (("400,000 rows, 20,000 x 10,000", large), ("InstEval", inst_eval())):
         for response in ("normal", "binary"):

@@ -29,6 +29,8 @@ _TOLERANCE, _NOISY_TOLERANCE, _NEAR = 3e-7, 1e-4, 0.3
 _REMEMBERED_SWEEPS = 5
 # Beside the error from probes, a site's integral needs only about eight digits.
 _ROUGHNESS = 2e-3
+# A site may then swing between two rules for ever. This much of that is allowed, in the deviance.
+_ROUGH_SLACK = 1e-3
 
 
 class _OnSites(Approximation):
@@ -108,7 +110,7 @@ class Propagation(_OnSites):
         return self._last[1]
 
     def _propagated(self, variances: Array, offset: Array) -> Integral:
-        rows, extrapolation = self.rows, _Extrapolation()
+        rows, extrapolation = self.rows, _Extrapolation(self.slack)
         sites = self._latest or self.linearised_at(rows.family.rough_predictor(rows.events, rows.trials))[1]
         for _ in range(_MOST_SWEEPS):
             point = self.equations.point(variances, sites, offset)
@@ -122,7 +124,7 @@ class Propagation(_OnSites):
                 means, sds, np.array([self.totals(current.scores * sds), precisions])
             )
             sites = extrapolation.next_sites(current, matched, np.maximum(spreads, 1 / (1 + current.weights)))
-            if extrapolation.has_settled or extrapolation.squares < self.slack:
+            if extrapolation.has_settled:
                 self._latest = sites
                 break
         else:
@@ -143,13 +145,17 @@ class _Extrapolation:
     """Far from the fixed point a sweep is damped if need be. Near it, the last few sweeps are extrapolated
     (Anderson 1965)."""
 
-    def __init__(self) -> None:
-        self.ends, self.changes = list[Array](), list[Array]()
+    def __init__(self, slack: float) -> None:
+        self.slack = slack
+        self.last: tuple[Array, Array] | None = None  # a sweep's end and its change
+        self.moves, self.steps = list[Array](), list[Array]()  # the differences of those between sweeps
         self.error, self.stalls, self.damping = np.inf, 0, 1.0
         self.squares = np.inf  # of all the changes, which is about the deviance's error
 
     @property
     def has_settled(self) -> bool:
+        if self.slack and self.squares < (self.slack if self.stalls < 3 else _ROUGH_SLACK):
+            return True
         return self.error < _TOLERANCE or (self.stalls > _REMEMBERED_SWEEPS and self.error < _NOISY_TOLERANCE)
 
     def next_sites(self, current: Linearisation, matched: Linearisation, units: Array) -> Linearisation:
@@ -166,20 +172,23 @@ class _Extrapolation:
         self.squares = float(scaled @ scaled)
         self.stalls += self.error > 0.9 * earlier
         if self.error > _NEAR:
-            self.ends, self.changes = [], []
+            self.last, self.moves, self.steps = None, [], []
             self.damping = (
                 max(self.damping / 2, 0.1) if self.error > earlier else min(1.3 * self.damping, 1.0)
             )
             change *= self.damping
         scores, weights = current.scores + change[0], current.weights + change[1]
         if self.error <= _NEAR:
-            self.ends = [*self.ends[-_REMEMBERED_SWEEPS:], np.array([scores + weights * centres, weights])]
-            self.changes = [*self.changes[-_REMEMBERED_SWEEPS:], scaled]
-        if len(self.ends) > 1:
-            steps = np.diff(self.changes, axis=0)
+            end = np.array([scores + weights * centres, weights])
+            if self.last:
+                self.moves = [*self.moves[1 - _REMEMBERED_SWEEPS :], end - self.last[0]]
+                self.steps = [*self.steps[1 - _REMEMBERED_SWEEPS :], scaled - self.last[1]]
+            self.last = end, scaled
+        if self.steps:
+            steps = np.array(self.steps)
             products = steps @ steps.T
             shares = np.linalg.solve(products + np.diag(1e-10 * products.diagonal() + 1e-300), steps @ scaled)
-            moves = -(shares @ np.diff(self.ends, axis=0).swapaxes(0, 1))
+            moves = -sum(share * move for share, move in zip(shares, self.moves, strict=True))
             moves *= np.abs(moves[1]) < weights / 2
             scores, weights = scores + moves[0] - moves[1] * centres, weights + moves[1]
         return Linearisation(centres, scores, weights)

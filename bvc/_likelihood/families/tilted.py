@@ -12,10 +12,11 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from numpy.polynomial import hermite_e
 
 from bvc._structures.families.compiled_rows import row_at
 from bvc._support.arrays import Array
-from bvc._support.compiling import compiled, entry_point
+from bvc._support.compiling import compiled, entry_point, inlined
 
 _FIRST_STEP = 1.15  # in SDs at the mode
 _NEGLIGIBLE = 23.0  # in the log density
@@ -25,10 +26,20 @@ _RESOLVING_STEP, _AGREEMENT = 1.0, 3e-5
 _MOST_HALVINGS, _MOST_NODES, _MOST_STEPS = 9, 100_000, 400
 _LOG_ROOT_TWO_PI = 0.5 * math.log(2.0 * math.pi)
 
-_NODES, _SHARES = np.polynomial.hermite_e.hermegauss(7)
-_LOG_SHARES = np.log(_SHARES) + _NODES**2 / 2
-# The highest orthonormal polynomials that it resolves. Its error is below the square of their means.
-_HIGHEST = np.polynomial.hermite_e.hermevander(_NODES, 6)[:, 5:] / np.sqrt([120.0, 720.0])
+
+def _short_rule(count: int, leeway: float) -> Array:
+    """A row for each node: its place, its log weight, and the two highest orthonormal polynomials.
+
+    The rule's error is below the square of those polynomials' means. They are divided by `leeway`.
+    """
+    nodes, shares = hermite_e.hermegauss(count)
+    norms = leeway * np.sqrt([math.factorial(count - 2), math.factorial(count - 1)])
+    highest = hermite_e.hermevander(nodes, count - 1)[:, -2:] / norms
+    return np.column_stack([nodes, np.log(shares) + nodes**2 / 2, highest])
+
+
+# Five nodes serve a site whose SD of eta is below `_NARROW`, and seven a wider one.
+_SHORT_RULES, _NARROW = np.vstack([_short_rule(5, 4.0), _short_rule(7, 1.0)]), 0.5
 
 
 class Sites(NamedTuple):
@@ -44,6 +55,7 @@ class Sites(NamedTuple):
     roughness: float = 0.0
 
 
+@inlined
 @compiled()
 def _at(
     sites: Sites, site: int, means: Array, sds: Array, x: float, scores: Array
@@ -61,6 +73,7 @@ def _at(
     return total, slope, curvature
 
 
+@inlined
 @compiled()
 def _gather(sites: Sites, site: int, weight: float, gap: float, matched: Array, scratch: Array) -> None:
     """Add one node's part to the sums of the rows' scores, which are taken about the central ones."""
@@ -105,17 +118,23 @@ def match_moments(
         for member in range(first, last):
             row = sites.members[member]
             matched[1, row], matched[2, row], widest = 0.0, 0.0, max(widest, abs(sds[row]))
-        mass, moment, squares, spacing, fifth, sixth = 0.0, 0.0, 0.0, scale, 0.0, 0.0
-        for node in range(len(_NODES) if sites.roughness and scale * widest < _RESOLVING_STEP else 0):
-            gap = step + scale * _NODES[node]
-            x = centre + gap
-            height = _at(sites, site, means, sds, x, scores)[0] - x * (tilt + 0.5 * precision * x)
-            weight = math.exp(height - peak + _LOG_SHARES[node])
-            mass, moment, squares = mass + weight, moment + weight * gap, squares + weight * gap * gap
-            fifth, sixth = fifth + weight * _HIGHEST[node, 0], sixth + weight * _HIGHEST[node, 1]
-            _gather(sites, site, weight, gap, matched, scratch)
+        mass, moment, squares, spacing, odd, even = 0.0, 0.0, 0.0, scale, 0.0, 0.0
+        if sites.roughness and scale * widest < _RESOLVING_STEP:
+            step = step if abs(step) > 0.1 * scale else 0.0
+            first_node, last_node = (0, 5) if scale * widest < _NARROW else (5, 12)
+            for node in range(first_node, last_node):
+                gap, fall = step + scale * _SHORT_RULES[node, 0], 0.0
+                if gap:  # the centre has been evaluated
+                    x = centre + gap
+                    height = _at(sites, site, means, sds, x, scores)[0]
+                    fall = peak - height + x * (tilt + 0.5 * precision * x)
+                weight = math.exp(_SHORT_RULES[node, 1] - fall)
+                mass, moment, squares = mass + weight, moment + weight * gap, squares + weight * gap * gap
+                odd, even = odd + weight * _SHORT_RULES[node, 2], even + weight * _SHORT_RULES[node, 3]
+                if gap:
+                    _gather(sites, site, weight, gap, matched, scratch)
 
-        if not abs(fifth) + abs(sixth) < sites.roughness * mass:
+        if not abs(odd) + abs(even) < sites.roughness * mass:
             for member in range(first, last):
                 matched[1, sites.members[member]] = matched[2, sites.members[member]] = 0.0
             mass, moment, squares, spacing = 1.0, 0.0, 0.0, _FIRST_STEP * scale

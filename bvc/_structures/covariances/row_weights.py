@@ -10,7 +10,7 @@ from scipy import sparse
 from bvc._structures.covariances.residual import Entries, Misfit, ResidualCovariance
 from bvc._support.arrays import Array, Matrix, compressed_rows, dense, scale_rows
 
-_MOST_PAIRS = 1e7
+_MOST_PAIRS, _SEARCHED_UP_TO = 1e7, 5_000
 
 
 class RowWeights(ResidualCovariance):
@@ -29,6 +29,13 @@ class RowWeights(ResidualCovariance):
     def _key(self, rows: Array, columns: Array) -> Array:
         return np.maximum(rows, columns).astype(np.int64) * self.columns.shape[1] + np.minimum(rows, columns)
 
+    def _numbers(self, first: Array, second: Array) -> Array:
+        """Which entry each pair of columns has. A search within one row of a table stays in the cache."""
+        if self.count < _SEARCHED_UP_TO:
+            return np.minimum(self._keys.searchsorted(self._key(first, second)), self.count - 1)
+        table = sparse.csr_array((np.arange(self.count), self._places), (self.columns.shape[1],) * 2)
+        return np.asarray(table[np.maximum(first, second), np.minimum(first, second)])
+
     def _products_by_row(self) -> Matrix | None:
         """What each row adds to each entry, (n, J); None if that would be too large."""
         rows = compressed_rows(self.columns)
@@ -39,9 +46,9 @@ class RowWeights(ResidualCovariance):
         partners = np.arange(rows.nnz) - rows.indptr[row_of] + 1
         first = np.arange(rows.nnz).repeat(partners)
         second = first - (np.arange(len(first)) - (np.cumsum(partners) - partners)[first])
-        entries = self._keys.searchsorted(self._key(rows.indices[first], rows.indices[second]))
+        entries = self._numbers(rows.indices[first], rows.indices[second])
         starts = np.append(0, np.cumsum(partners))[rows.indptr]
-        values = (rows.data[first] * rows.data[second], np.minimum(entries, self.count - 1), starts)
+        values = (rows.data[first] * rows.data[second], entries, starts)
         products = sparse.csr_array(values, (rows.shape[0], self.count))
         return products.toarray() if rows.shape[0] * self.count <= 10_000 else products
 
