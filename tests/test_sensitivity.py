@@ -336,3 +336,11 @@ def test_with_three_sites_the_flat_prior_is_sampled_whatever_k_is_estimated(monk
     for count, method in ((3, "sampled"), (7, "reweighted")):
         result = bvc.sensitivity(sites(count, 1.0).model, priors.Uniform(), seed=1)
         assert result.priors["method"]["Uniform()"] == method
+
+
+def test_a_tipping_point_says_when_it_sets_the_earlier_study_aside():
+    data = bvc.datasets.load("pastes")
+    old, new = (bvc.Model("strength ~ (1|batch)", part) for _, part in data.groupby(data["batch"] < "F"))
+    for prior, is_set_aside in (bvc.priors.FromStudy(old), True), (bvc.priors.HalfT(), False):
+        result = bvc.sensitivity(new, [prior], ask=["sqrt(total) < 6", "mean > 0"], draws=500, seed=1)
+        assert (result.tipping["words"].str.contains("in place of the baseline's") == is_set_aside).all()

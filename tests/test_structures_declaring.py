@@ -107,12 +107,6 @@ BAD = {
         {"known_variance": "vi"},
         "vi is infinite",
     ),
-    "nothing to estimate": (
-        "yi ~ 1",
-        TRIALS,
-        {"known_variance": "vi"},
-        r"no variance to estimate. Add a term",
-    ),
     "values for a name": (INTERCEPTS, SLEEP, {"weights": SLEEP["days"]}, "name of one column, not a Series"),
     "known and weights": (
         "yi ~ (1|trial)",

@@ -190,7 +190,9 @@ def _run(
     steering = [name for name in ("collapse", "thin") if getattr(chosen, name) not in ("auto", None)]
     if method == "exact" and steering:
         raise MethodError(_needless(steering[0]))
-    if steering:  # only the Gibbs sampler can do as they ask
+    if not (lacking or design.components):  # a chain would have no variance to move
+        method = "exact"
+    elif steering:  # only the Gibbs sampler can do as they ask
         method = "gibbs"
     with serial_blas():
         if method == "exact" or (method == "auto" and not lacking and is_quick(design)):

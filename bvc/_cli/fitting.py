@@ -235,13 +235,11 @@ def _scales(model: Model, arguments: Namespace) -> list[str]:
 def _i_squared(
     model: Model, result: Any, arguments: Namespace, at: At
 ) -> tuple[list[tuple[str, str]], dict[str, Any]]:
-    """Its line of text and its JSON key, if the model has known variances."""
-    if not model._facts.quantities.has_known_variances:
-        return [], {}
+    """Its line of text and its JSON key, if the model has known variances and a term."""
     from bvc._studies.i_squared import i_squared
 
-    shares = i_squared(model, result, arguments.level, at, arguments.hdi)
-    assert shares is not None
+    if (shares := i_squared(model, result, arguments.level, at, arguments.hdi)) is None:
+        return [], {}
     estimate, lower, upper = (f"{number(100 * value, 3)}%" for value in shares)
     text = f"{estimate} ({lower} to {upper}), the sum of the shares"
     return [("I-squared", text)], {"i_squared": shares}

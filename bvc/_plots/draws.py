@@ -34,7 +34,10 @@ def _draws(
     post._quantities.check(quantity)
     if components is None:
         components = post._quantities.components_with(quantity)
-    names = [components] if isinstance(components, str) else components
+    if not len(names := [components] if isinstance(components, str) else components):
+        raise MethodError(
+            "There is no variance to plot. Name a coefficient, as in quantity='coef(Intercept)'."
+        )
     return {name: post.draws(quantity, name, at=at, scale=scale) for name in names}
 
 
@@ -90,6 +93,7 @@ def shares(
     -------
     Axes
     """
+    post._quantities.check("share")
     table = 100 * post.summary(level, at=at, scale=scale).loc["share"]
     row_height = 0.42 if max(map(len, table.index)) > 30 else 0.32
     (axis,) = _drawing.panels(ax, 1, (7.0, 0.6 + row_height * len(table)))

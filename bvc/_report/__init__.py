@@ -90,6 +90,11 @@ def write_report(
     """Run the studies and write the page. Returns the posterior and the cautions about the main results."""
     model, at, sampling = inquiry.model, inquiry.at, dict(inquiry.sampling)
     # Whatever is wrong is refused before the long run.
+    if not model.components:
+        raise BvcError(
+            "The model has no variance to report on. Add a random term; or, for its coefficients, report the "
+            "result of bvc.sensitivity."
+        )
     check_level(inquiry.level)
     check_level(inquiry.threshold, "threshold")
     model._facts.quantities_at(at)

@@ -15,9 +15,9 @@ from bvc._support.errors import MethodError
 def i_squared(
     model: Model, result: Fit | Posterior, level: float, at: At = None, hdi: bool = False
 ) -> pd.Series | None:
-    """Its `estimate`, `lower` and `upper`; or None for a model whose residual variance is estimated."""
+    """Its `estimate`, `lower` and `upper`; or None for a model without known variances and a term."""
     quantities = model._facts.quantities_at(at)
-    if not quantities.has_known_variances:
+    if not (quantities.has_known_variances and quantities.terms):
         return None
     groupings = list(quantities.components_with("share"))
     if isinstance(result, Posterior):

@@ -13,6 +13,9 @@ from bvc._bayes.exact.ratio import draw_log_ratios
 from bvc._bayes.priors.density import Density
 from bvc._design.record import Design
 from bvc._likelihood.assembly import system_of
+from bvc._likelihood.normal import NormalLikelihood
+from bvc._support.arrays import Array
+from bvc._support.covariances import root
 from bvc._support.errors import MethodError
 
 if TYPE_CHECKING:
@@ -28,6 +31,8 @@ def lacking_for_exact(design: Design, density: Density) -> str:
     parameters, is_interpolated = design.parameters, design.formula.has_memberships
     if family := design.formula.family:
         return f"a normal response, and not a {family.title} one"
+    if not parameters.estimated:
+        return ""
     if len(design.terms) != 1:
         return "one random term"
     if len(parameters) != 2 or parameters.is_residual_known:
@@ -53,10 +58,27 @@ def is_quick(design: Design) -> bool:
         return False
 
 
+def _with_known_variances(
+    design: Design, density: Density, shape: tuple[int, int], rng: np.random.Generator
+) -> tuple[Array, Array]:
+    """With no variance to estimate, as in a fixed-effect meta-analysis, the coefficients are normal."""
+    variances, prior, rank = design.parameters.constrain(np.empty(0)), density.coefficients, design.fixed.rank
+    point = NormalLikelihood(design, True, prior).at(variances)
+    mean = point.solution.beta[:, 0] + (0.0 if prior is None else prior.centre)
+    spread = root(point.projection.coefficient_covariance(np.eye(rank)))
+    return np.tile(variances, (*shape, 1)), mean + rng.standard_normal((*shape, rank)) @ spread.T
+
+
 def sample_exact(design: Design, density: Density, settings: RunSettings) -> Draws:
     """Independent draws, shaped as chains."""
     ratio: DirectRatio | InterpolatedRatio
     chains, draws = settings.chains, settings.draws or _MANY_DRAWS
+    main_seed, effect_seed = settings.seed.spawn(2)
+    rng = np.random.default_rng(main_seed)
+    if not design.parameters.estimated:
+        variances, beta = _with_known_variances(design, density, (chains, draws), rng)
+        effects = lazy_effects(design, variances, beta, effect_seed, settings.keep_effects)
+        return Draws(variances, beta, effects, "exact", has_exact_tails=True)
     if design.formula.has_memberships:
         from bvc._bayes.exact import interpolated  # its splines are slow to import
 
@@ -64,8 +86,6 @@ def sample_exact(design: Design, density: Density, settings: RunSettings) -> Dra
         draws = draws if settings.draws or design.fixed.rank < _MANY_COEFFICIENTS else _FEW_DRAWS
     else:
         ratio = DirectRatio(design, density)
-    main_seed, effect_seed = settings.seed.spawn(2)
-    rng = np.random.default_rng(main_seed)
     log_ratios = draw_log_ratios(ratio.prior, ratio.log_posterior, ratio.limit, rng, chains * draws)
     residual, beta = np.hsplit(ratio.draw_rest(log_ratios, rng), [1])
     variances = (residual * ratio.prior.variances(log_ratios)).reshape(chains, draws, 2)

@@ -62,6 +62,7 @@ class Influence(Displayed):
         )
         self._whole, self._without = whole, without
         spreads = (whole[:count, 3] - whole[:count, 2]) / (2 * special.ndtri((1 + level) / 2))
+        spreads[spreads == 0] = np.inf  # a known variance does not move
         shifts = (without[:, :count, 1] - whole[:count, 1]) / spreads
         largest = np.abs(shifts).argmax(axis=1)
         p = np.minimum(np.fmin(*tails.T) * np.isfinite(tails).sum(), 1.0)

@@ -61,7 +61,7 @@ def with_coefficients(design: Design, density: Density, priors: Mapping[str | No
     chosen = by_coefficient(design, priors)
     places = np.array(sorted(chosen))
     means, sds = np.array([(chosen[place].mean, chosen[place].sd) for place in places], dtype=float).T
-    description = "; ".join([density.description, *spelled_priors(priors)])
+    description = "; ".join(filter(None, [density.description, *spelled_priors(priors)]))
     return replace(
         density,
         description=description,

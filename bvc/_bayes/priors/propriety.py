@@ -35,6 +35,8 @@ def moment_limits(design: Design, density: Density) -> Array:
     """
     parameters, space = design.parameters, PriorSpace(design)
     places, count = parameters.components, len(design.components)
+    if not count:  # every variance is known
+        return np.full(len(parameters), np.inf)
     loads = np.array([summand.loadings != 0 for summand in density.summands])
     touched = loads[:, places]
     weights, offsets, is_log, kills_zero, kills_infinity = (

@@ -15,7 +15,7 @@ from bvc._support.errors import MethodError
 
 def is_meta_analysis(design: Design) -> bool:
     """Whether each row has a known variance and an effect of its own, and there is no other variance."""
-    if not design.formula.known_variance or design.parameters.estimated > 1:
+    if not design.formula.known_variance or design.parameters.estimated != 1:
         return False
     term = design.terms[0]
     return term.memberships is None and term.size == design.n and term.within.labels == ("Intercept",)

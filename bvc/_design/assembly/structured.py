@@ -219,11 +219,6 @@ def _refuse_parameters(design: Design) -> None:
             + " For a permanent environment beside related levels, group by a copy of the column."
             * bool(design.formula.related)
         )
-    if not parameters.estimated and design.formula.known_variance:
-        raise FormulaError(
-            "With known_variance and no random term there is no variance to estimate. Add a term such as "
-            "(1|study), which may have one row for each level."
-        )
     if len(parameters) > MAX_PARAMETERS:
         raise DataError(
             f"The model has {len(parameters):,} variances and covariances; the limit is {MAX_PARAMETERS}. "

@@ -58,7 +58,7 @@ def _on_an_event(
     holds, needed = bool(chances[0] >= threshold), f"{100 * threshold:g}%"
     margins = (chances - threshold) * (1 if holds else -1)
     worst, is_open = int(margins.argmin()), np.abs(margins) <= REAL_FROM * errors
-    lowest, highest = percent(chances.min()), percent(chances.max())
+    lowest, highest = _beside(chances.min(), threshold), _beside(chances.max(), threshold)
     extent = f"is {lowest}" if lowest == highest else f"runs from {lowest} to {highest}"
     is_wide = np.ptp(chances) > _WIDE + REAL_FROM * errors.max()
     is_split = ((margins < 0) & ~is_open).any() and ((margins > 0) & ~is_open).any()

@@ -182,7 +182,7 @@ class Sensitivity(Displayed):
         ours = [name for name, choice in list(self._runs.choices.items())[1:] if choice.is_ours]
         for name in (name for name in self._runs.choices if name not in ours):
             values = self._runs.densities[name].description
-            text = values if values.startswith(name) else f"{name}: {values}"
+            text = values if values.startswith(name) else ": ".join(filter(None, [name, values]))
             lines.append(("Baseline" if name == self.baseline else "Priors", text))
         lines += [("Priors", ", ".join(ours))] * bool(ours)
         scales = scale_lines(baseline._quantities.link, [self._inquiry.scale])

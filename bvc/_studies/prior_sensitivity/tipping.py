@@ -33,6 +33,7 @@ _LEAST_SHARE_ON_A_CURVE = 0.03  # of one posterior's draws, which the weights at
 _MOST_REFITS = 8
 _CLEAR_OF_CONFLICT = 0.1
 _REACH = 8  # times its last move, on the probit scale, is how far a curve is expected to go on
+_WHOLE = Reference, DirichletShares, FromStudy  # they do not split by component
 _COLUMNS = ["limit", "holds", "is_approximate", "conflict_p", "tightest", "widest", "words"]
 
 
@@ -47,8 +48,7 @@ def _with_limit(prior: Prior, term: str, limit: float) -> ByComponent:
     """The baseline's prior on all else; or the default, if that does not split by component."""
     if isinstance(prior, ByComponent):
         return ByComponent({**prior.priors, term: _Limit(limit)}, prior.default, prior.correlations)
-    is_whole = isinstance(prior, Reference | DirichletShares | FromStudy)
-    return ByComponent({term: _Limit(limit)}, Neutral() if is_whole else prior)
+    return ByComponent({term: _Limit(limit)}, Neutral() if isinstance(prior, _WHOLE) else prior)
 
 
 @dataclass(eq=False)
@@ -66,6 +66,12 @@ class Curve:
     weights: Array = field(init=False)
     outcomes: dict[str, Array] = field(init=False)
     chances: dict[str, tuple[Array, Array]] = field(init=False)  # with their errors
+
+    @property
+    def set_aside(self) -> str:
+        """A sentence to add where the curve keeps nothing of the baseline's prior."""
+        is_whole = isinstance(self.runs.choices[self.runs.baseline].prior, _WHOLE)
+        return " That is with the default prior on all else, in place of the baseline's." * is_whole
 
     def trace(self) -> None:
         """A tighter limit only tilts the weights of the widest, which are therefore the ones to check."""
@@ -239,10 +245,11 @@ def _tipping_point(curve: Curve, name: str) -> tuple[float, str, bool, float, fl
             f"No limit on {subject} from {figure(tightest, 2)} to {curve.widest:,g} tips it: the probability "
             f"stays {'above' if holds else 'below'} {threshold}."
         )
+        words += " In places it is within Monte Carlo error of that." * (not sides.all())
         words += " The data reject any tighter limit." * bool(
             curve.conflict_at(tightest / _STEP) < CONFLICT_BELOW
         )
-        words += " In places it is within Monte Carlo error of that." * (not sides.all())
+        words += curve.set_aside
         return np.nan, "always" if holds else "never", not sides.all(), np.nan, tightest, curve.widest, words
     limit, holds_below, is_sure = crossing
     p = float(curve.conflict_at(np.array(limit)))
@@ -255,4 +262,5 @@ def _tipping_point(curve: Curve, name: str) -> tuple[float, str, bool, float, fl
         words += " The curve is so flat there that Monte Carlo error could move this limit far, or remove it."
     elif np.count_nonzero(np.diff(sides[sides != 0])) > 1:
         words += " It tips back at a tighter limit."
+    words += curve.set_aside
     return limit, "below" if holds_below else "above", not is_sure, p, tightest, curve.widest, words
