@@ -109,7 +109,10 @@ def test_the_curve_and_its_tipping_point_are_those_of_quadrature(count, spread, 
     curve, point = result.curves.loc["passes", "site"], result.tipping.loc["passes", "site"]
     chances = np.array([exact.chance(exact.below(limit), bound) for limit in curve["limit"]])
     assert (np.abs(curve["probability"] - chances) < 4.5 * curve["mc_error"] + 3e-3).all()
-    assert curve["conflict_p"].iloc[0] < 0.1 and curve["limit"].iloc[-1] > 50 * exact.sd
+    # The tightest prior lies above the default posterior's SD with a chance of about 5% at most.
+    above = 2 * stats.norm.sf(stats.norm.ppf(0.975) * exact.site / curve["limit"].iloc[0])
+    assert (exact.masses(exact.log_prior("Neutral()")) * above).sum() < 0.055
+    assert curve["limit"].iloc[-1] > 50 * exact.sd
     limit = np.exp(optimize.brentq(lambda log: exact.chance(exact.below(np.exp(log)), bound) - 0.95, -3, 6))
     assert point["limit"] == pytest.approx(limit, rel=0.12)
     assert (point["holds"], point["is_approximate"]) == ("below", False)

@@ -236,10 +236,12 @@ def _i_squared(
     model: Model, result: Any, arguments: Namespace, at: At
 ) -> tuple[list[tuple[str, str]], dict[str, Any]]:
     """Its line of text and its JSON key, if the model has known variances and a term."""
+    if not (model._facts.quantities.has_known_variances and model.components):
+        return [], {}
     from bvc._studies.i_squared import i_squared
 
-    if (shares := i_squared(model, result, arguments.level, at, arguments.hdi)) is None:
-        return [], {}
+    shares = i_squared(model, result, arguments.level, at, arguments.hdi)
+    assert shares is not None
     estimate, lower, upper = (f"{number(100 * value, 3)}%" for value in shares)
     text = f"{estimate} ({lower} to {upper}), the sum of the shares"
     return [("I-squared", text)], {"i_squared": shares}
