@@ -301,10 +301,10 @@ def test_the_named_variables_are_those_of_the_gibbs_sampler(shape):
     declared = small(shape).model()
     posterior = declared.sample(seed=1, chains=1, draws=4, warmup=0, effects=True).idata.posterior
     reader = Reader(model := declared.to_pymc())
-    assert set(reader.labels) == set(posterior.data_vars)
-    for name, labels in reader.labels.items():
+    assert set(reader.labels) == {"mu", *posterior.data_vars}
+    for name in posterior.data_vars:
         (dim,) = model.named_vars_to_dims[name]
-        assert list(labels) == list(posterior[name][dim].values)
+        assert list(reader.labels[name]) == list(posterior[name][dim].values)
 
 
 def test_the_shares_and_correlations_follow_their_definitions():
