@@ -11,6 +11,7 @@ from scipy import sparse
 
 import bvc
 from bvc import _solver
+from bvc._classical import effects
 from bvc._likelihood import crossings
 from bvc._likelihood.choice import likelihood_of
 from bvc._likelihood.families import propagation
@@ -84,6 +85,7 @@ def declared(case):
 
 @pytest.mark.parametrize(("case", "method"), [*((case, "reml") for case in CASES), ("slopes", "ml")])
 def test_the_fit_agrees_with_the_exact_one(case, method, monkeypatch):
+    monkeypatch.setattr(effects, "_PIVOTS", 2)  # for the BLUPs' limits, which are slow and not compared
     exact, fit = both_ways(monkeypatch, lambda: declared(case).fit(method))
     assert "solver" not in exact.details
     assert fit.details["solver"] == "iterative"
