@@ -1,6 +1,7 @@
 """Large crossings. The iterative solver is forced on moderate designs, and held against the exact one."""
 
 import functools
+import pickle
 import warnings
 
 import numpy as np
@@ -162,6 +163,12 @@ def test_the_short_rule_agrees_with_the_long_one(link, monkeypatch):
     long = likelihood_of(design, False).with_slack(1e-14).at(values)
     assert 0 < abs(short.deviance - long.deviance) < 1e-6 * design.n
     assert_allclose(short.gradient, long.gradient, atol=2e-6 * design.n)
+
+
+def test_an_iterative_fit_can_be_pickled(monkeypatch):
+    monkeypatch.setattr(crossings, "is_iterative", lambda design: True)
+    fit = declared("binary").fit()
+    assert pickle.loads(pickle.dumps(fit)).components.equals(fit.components)
 
 
 def test_residuals_that_find_no_room_are_made_again(monkeypatch):

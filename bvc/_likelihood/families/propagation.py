@@ -99,6 +99,9 @@ class Propagation(_OnSites):
     _latest: Linearisation | None = None
     _last: tuple[object, Integral] | None = None
 
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"_last": None}  # an integral holds closures, which cannot be pickled
+
     def integral(self, variances: Array, offset: Array) -> Integral:
         """The last one is kept where sweeps are dear, since a maximum is asked for several times."""
         if not self.equations.probes:
@@ -188,7 +191,7 @@ class _Extrapolation:
             steps = np.array(self.steps)
             products = steps @ steps.T
             shares = np.linalg.solve(products + np.diag(1e-10 * products.diagonal() + 1e-300), steps @ scaled)
-            moves = -sum(share * move for share, move in zip(shares, self.moves, strict=True))
+            moves = -sum(map(np.multiply, shares, self.moves), np.zeros(()))
             moves *= np.abs(moves[1]) < weights / 2
             scores, weights = scores + moves[0] - moves[1] * centres, weights + moves[1]
         return Linearisation(centres, scores, weights)
