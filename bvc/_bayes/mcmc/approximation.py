@@ -11,6 +11,7 @@ from scipy import special
 
 from bvc._bayes.mcmc.steps import split_hmc
 from bvc._bayes.mcmc.steps.target import BlockDensity
+from bvc._bayes.mcmc.stretch import Stretch, Stretched
 from bvc._bayes.modes.search import Mode
 from bvc._design.rows.family_rows import event_rows, unweighted_design
 from bvc._likelihood.assembly import build_system
@@ -35,6 +36,7 @@ class NormalApproximation:
     ----------
     columns, transposed : M and M', without weights
     leapfrog_steps : those of split HMC, which corrects for the approximation
+    stretch : how a lone approximation follows the variances, if it does
     """
 
     likelihood: IntegratedFamily
@@ -43,6 +45,7 @@ class NormalApproximation:
     columns: SparseRows
     transposed: SparseRows
     leapfrog_steps: int = _FIRST_STEPS
+    stretch: Stretch | None = None
 
     @classmethod
     def at(cls, likelihood: IntegratedFamily, modes: list[Mode]) -> NormalApproximation:
@@ -76,6 +79,12 @@ class NormalApproximation:
         return np.array(roots), np.array(working)
 
     @property
+    def response(self) -> Array:
+        """That of the `system`."""
+        roots, working = self.whitened
+        return np.append(working, -roots * self.offset) if self.stretch else working.ravel()
+
+    @property
     def offset(self) -> Array:
         """The part of eta that the equations do not hold."""
         return self.likelihood.offset
@@ -93,8 +102,10 @@ class NormalApproximation:
             range(len(design.terms)),
             design.fixed.basis,
             prior and prior.rows,
-            other_residual=lambda columns: Alternatives(
-                columns, self.whitened[0], places, centres, sds, count
+            other_residual=lambda columns: (
+                Stretched(columns, self.whitened[0].repeat(2, axis=0), self.stretch, count)
+                if self.stretch
+                else Alternatives(columns, self.whitened[0], places, centres, sds, count)
             ),
             scale_all=True,
         )
@@ -115,9 +126,9 @@ class NormalApproximation:
         return variances
 
     def for_chain(
-        self, density: BlockDensity, normals: Array, effects: Array, adapt: bool
+        self, density: BlockDensity, normals: Array, effects: Array, adapt: bool, moves: int = 0
     ) -> split_hmc.FamilyRows:
-        """With a chain's own density and state."""
+        """With a chain's own density and state, and room for the curvatures after so many `moves`."""
         rows, shear, (roots, working) = event_rows(self.likelihood.design), self.system.shear, self.whitened
         return split_hmc.FamilyRows(
             pattern=density.pattern,
@@ -136,10 +147,12 @@ class NormalApproximation:
             shear_positions=as_indices(self.system.analysis.position[shear.targets]),
             shear_places=as_indices(shear.places),
             leapfrog_steps=self.leapfrog_steps,
+            is_stretched=self.stretch is not None,
             normals=normals,
             vectors=np.zeros((4, len(normals))),
             effects=effects,
             at_rows=np.zeros((4, len(self.offset))),
             chances=np.zeros(2),
             sums=np.zeros((len(roots), 4, len(self.offset) * adapt)),
+            curvatures=np.zeros(1 + moves * adapt),
         )

@@ -90,7 +90,7 @@ class Record:
     trace : for each draw, the variances and then the plan's traced effects
     sums, kept : the sums of the random effects and of their squares, and their draws at the stride
     counts : the independence steps tried and accepted, and then the same for the autoregressive ones
-    chances, row_sums : for a family, `chances` and `sums` of `FamilyRows`
+    chances, row_sums, curvatures : for a family, `chances`, `sums` and `curvatures` of `FamilyRows`
     """
 
     state: State
@@ -100,6 +100,7 @@ class Record:
     counts: Array
     chances: Array
     row_sums: Array
+    curvatures: Array
 
     def followed_by(self, later: Record, thinning: int) -> Record:
         """The draws of both, where the later stage had a stride `thinning` times as long."""
@@ -139,8 +140,10 @@ def advance(plan: Plan, stage: Stage, start: State, tick: Callable[[int], None] 
                 strided = effects[(skipped - first) % stage.stride :: stage.stride]
                 place = len(range(skipped, first, stage.stride))
                 kept[place : place + len(strided)] = strided
-    chances, row_sums = (chain.rows.chances, chain.rows.sums) if chain.rows else np.empty((2, 0))
-    return Record(chain.state, trace, sums, kept, chain.arrays.counts, chances, row_sums)
+    of_rows = (
+        (chain.rows.chances, chain.rows.sums, chain.rows.curvatures[1:]) if chain.rows else np.empty((3, 0))
+    )
+    return Record(chain.state, trace, sums, kept, chain.arrays.counts, *of_rows)
 
 
 class _Running:
@@ -162,7 +165,9 @@ class _Running:
             from bvc._bayes.mcmc.steps.split_hmc import step
 
             density = self.blocks[0].density
-            self.rows = plan.approximation.for_chain(density, state.normals, state.effects, stage.adapt)
+            self.rows = plan.approximation.for_chain(
+                density, state.normals, state.effects, stage.adapt, stage.draws
+            )
             self._rows_on_shelf = shelf_for([self.rows])[0]
             correction = Correction(
                 *shelved_call(step, self.rows, self._rows_on_shelf), np.zeros(1), state.interweaving

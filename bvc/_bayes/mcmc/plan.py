@@ -97,7 +97,7 @@ class Plan:
     def with_approximation(self, approximation: NormalApproximation) -> Plan:
         """The same moves on another normal approximation."""
         assert self.density is not None
-        design, response = approximation.likelihood.design, approximation.whitened[1].ravel()
+        design, response = approximation.likelihood.design, approximation.response
         block = lone_block(design, approximation.system, response, self.density, self.moves[0])
         return replace(self, blocks=(block,), approximation=approximation)
 
@@ -140,7 +140,7 @@ def joint_plan(likelihood: Likelihood, density: Density, modes: list[Mode]) -> P
 
         approximation = NormalApproximation.at(cast("IntegratedFamily", likelihood), that_matter(modes))
         system = approximation.system
-        response = approximation.whitened[1].ravel()
+        response = approximation.response
         row_cost = approximation.cost
         rough = approximation.rough
     block = lone_block(

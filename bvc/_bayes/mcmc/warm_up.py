@@ -17,6 +17,7 @@ from bvc._bayes.mcmc import proposals
 from bvc._bayes.mcmc.chain import Record, Stage, State
 from bvc._bayes.mcmc.moves import FIRST_WIDTH
 from bvc._bayes.mcmc.plan import CHEAP_SWEEP, EVALUATIONS_PER_SLICE, Plan
+from bvc._bayes.mcmc.stretch import Stretch, fitted_stretch
 from bvc._bayes.modes.search import WIDE, Mode, inside, that_matter
 from bvc._bayes.priors.density import Density
 from bvc._design.simulation import draw_effects
@@ -36,6 +37,7 @@ _FEW_PARAMETERS = 3  # with more, a heavy tail on every axis wastes too many ste
 _COSTLY_EVALUATION = 1e6  # nanoseconds
 _DRAWS_A_PARAMETER = 20  # fewer would only add noise to the curvature
 _BEST_AUTOREGRESSIVE_RATE = 0.4
+_FAIR_RATE = 0.15
 _FIRST_INTERWEAVING, _USEFUL_INTERWEAVING, _NEEDS_NO_INTERWEAVING = 0.3, 0.9, 0.5
 _BATCH = 25
 
@@ -88,15 +90,28 @@ def warm_up(
             trajectories, chances = np.sum([record.chances for record in records], axis=0)
             row_sums = np.sum([record.row_sums for record in records], axis=0)
             others = plan.evaluations(stage.steps, stage.slice_share)
-            plan = plan.with_approximation(
-                plan.approximation.refitted(row_sums, (chances + 0.5) / (trajectories + 1), 1 + others)
-            )
+            refitted = plan.approximation.refitted(row_sums, (chances + 0.5) / (trajectories + 1), 1 + others)
+            plan = plan.with_approximation(replace(refitted, stretch=_stretch(plan, records)))
         if tuner and stage.steps:
             stage = tuner.after_round(number, stage, records)
             states = tuner.with_useful_interweaving(states) if number == 1 else states
     stage = tuner.last(stage) if tuner and stage.steps else stage
     records = [replace(record, state=state) for record, state in zip(records, states, strict=True)]
     return plan, replace(stage, adapt=False), records
+
+
+def _stretch(plan: Plan, records: list[Record]) -> Stretch | None:
+    """Where there are several modes, each has an approximation of its own instead."""
+    assert plan.approximation
+    if len(plan.approximation.modes) > 1:
+        return None
+    parameters = plan.approximation.likelihood.design.parameters
+    return fitted_stretch(
+        np.flatnonzero(parameters.is_variance[: parameters.estimated]),
+        np.vstack([record.trace for record in records]),
+        np.concatenate([record.curvatures for record in records]),
+        len(plan.approximation.offset),
+    )
 
 
 class _Tuner:
@@ -107,6 +122,7 @@ class _Tuner:
         self.is_wide = max(mode.sds.max() for mode in modes) > WIDE
         self.by_slices = EVALUATIONS_PER_SLICE * self.count
         self.is_costly = plan.cost > self.by_slices * _COSTLY_EVALUATION
+        self.is_slow_family = plan.approximation is not None and plan.cost > CHEAP_SWEEP
         self.df = max(_LEAST_DF, self.count + self.count % 2)
         self.logs, self.rate, self.best_rate = np.empty((0, self.count)), 0.0, 0.0
         self.best = proposals.from_modes(modes)
@@ -139,7 +155,11 @@ class _Tuner:
         if len(self.modes) > 1:  # no other step moves between them
             return replace(stage, steps=min(stage.steps, self.by_slices))
         # Later rounds have a better proposal, unless there are too many parameters to fit one.
-        if stage.steps > self.by_slices and (number or 3 * len(self.logs) < _DRAWS_A_PARAMETER * self.count):
+        is_settled = number or 3 * len(self.logs) < _DRAWS_A_PARAMETER * self.count
+        # A family's effects hold slices back as much as steps. And its mode, which is Laplace's, may lie so
+        # far off that only the last round has a fair proposal.
+        keeps_steps = self.is_slow_family and has_enough and (number < 2 or self.rate > _FAIR_RATE)
+        if stage.steps > self.by_slices and is_settled and not keeps_steps:
             return replace(stage, steps=0, slice_share=1.0)
         return replace(stage, steps=min(stage.steps, self.by_slices // 2))
 

@@ -34,7 +34,7 @@ class FamilyRows(NamedTuple):
     Attributes
     ----------
     pattern, storage, half_mean, entries, chosen : what the density leaves: the factor, the half-solved mean,
-        the entries of T, and a 1 for the approximation that it used
+        the entries of T, and a 1 for the approximation that it used; and then s - 1, if that is stretched
     family, responses : the address of `Family.row`, and what that reads
     roots, working : each approximation's log-likelihood is -(root * (eta - offset) - working)^2 / 2, (K, n)
     columns, transposed : M and M' by rows
@@ -44,6 +44,7 @@ class FamilyRows(NamedTuple):
     effects, at_rows : T times the unknowns; and each row's eta, score, curvature and pull, (4, n)
     chances : the number of whole trajectories, and the sum of their chances of acceptance
     sums : for each approximation, each row's sums of 1, eta, score and curvature; none after warm-up
+    curvatures : the number of moves so far, and then the rows' total curvature after each; only in warm-up
     """
 
     pattern: Pattern
@@ -62,12 +63,14 @@ class FamilyRows(NamedTuple):
     shear_positions: Array
     shear_places: Array
     leapfrog_steps: int
+    is_stretched: bool
     normals: Array
     vectors: Array
     effects: Array
     at_rows: Array
     chances: Array
     sums: Array
+    curvatures: Array
 
 
 def step(job: int, rows: FamilyRows, correction: float, stream: int) -> float:
@@ -111,13 +114,14 @@ def _at_unknowns(rows: FamilyRows, share: float) -> float:
         effects[targets[entry]] += entries[places[entry]] * unknowns[positions[entry]]
     columns, responses, offset, family = rows.columns, rows.responses, rows.offset, rows.family
     roots, working, total = rows.roots[_chosen(rows)], rows.working[_chosen(rows)], 0.0
+    stretch = rows.chosen[1] if rows.is_stretched else 0.0
     for row in range(len(offset)):
         part = row_product(columns, row, effects)
         log_kernel, score, curvature = row_at(family, offset[row] + part, responses[row])
-        gap = roots[row] * part - working[row]
-        total += log_kernel + 0.5 * share * gap * gap
+        gap, from_zero = roots[row] * part - working[row], roots[row] * (offset[row] + part)
+        total += log_kernel + 0.5 * share * (gap * gap + stretch * from_zero * from_zero)
         at_rows[0, row], at_rows[1, row], at_rows[2, row] = offset[row] + part, score, curvature
-        at_rows[3, row] = score + roots[row] * gap
+        at_rows[3, row] = score + roots[row] * (gap + stretch * from_zero)
     return total
 
 
@@ -196,4 +200,9 @@ def move_normals(rows: FamilyRows, correction: float, share: float, stream: int)
         sums[chosen, 0, row] += 1.0
         for kind in range(3):
             sums[chosen, 1 + kind, row] += at_rows[kind, row]
+    curvatures = rows.curvatures
+    if curvatures[0] < len(curvatures) - 1:
+        curvatures[0] += 1.0
+        for row in range(at_rows.shape[1]):
+            curvatures[int(curvatures[0])] += at_rows[2, row]
     return at_end
