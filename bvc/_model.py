@@ -199,7 +199,7 @@ class Model(Displayed):
             given, and Gibbs otherwise.
         draws, warmup : int, optional
             For each chain. By default 2,500 and 500; 1,000 and 300 for a large design; 1,500 and 1,000
-            in PyMC.
+            in PyMC. A costly Gibbs run stops sooner, once its effective sample size is 800.
         chains : int, default 4
         seed : int, optional
             The same seed gives the same draws, whatever the threads or executor.
