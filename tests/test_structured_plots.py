@@ -14,6 +14,7 @@ from structure_cases import CASES, case_data, case_model
 
 import bvc
 from bvc import plots
+from bvc._support.display import known_digits
 
 pytestmark = pytest.mark.filterwarnings("ignore::bvc.BvcWarning")
 
@@ -196,13 +197,14 @@ def test_the_report_of_slopes_and_residual_groups(tmp_path):
     data = case_data("orthodont_variance_by_group").rename(columns={"age": "<script>"})
     model = bvc.Model("distance ~ `<script>` + (`<script>`|subject)", data, residual_by="sex")
     text, pictures = report_of(model, tmp_path, at={"<script>": 8})
-    table = model.sample(seed=1, draws=300).summary(at={"<script>": 8})["estimate"]
+    table = model.sample(seed=1, draws=300).summary(at={"<script>": 8})[["estimate", "mcse_estimate"]]
+    correlation, slope = table.loc["correlation"].iloc[0], table.loc["sd"].iloc[1]
     assert not missing_from(
         text,
-        f"is about {table['correlation'].iloc[0]:#.3g} (",
-        f"differs between levels of subject, with a standard deviation of about {table['sd'].iloc[1]:#.3g}",
-        f"It runs from about {table['sd', 'sex[Female]|residual']:#.3g}",
-        f"Source Share, % subject {100 * table['share', 'subject']:#.3g}",
+        f"is about {known_digits(*correlation)} (",
+        f"differs between levels of subject, with a standard deviation of about {known_digits(*slope)} (",
+        f"It runs from about {known_digits(*table.loc['sd', 'sex[Female]|residual'])} (",
+        f"Source Share, % subject {known_digits(*100 * table.loc['share', 'subject'])} ",
         "for rows with <script> = 8",
         "LKJ(eta=0.5)",
         "residual_by sex",
