@@ -26,7 +26,6 @@ SECTIONS = {
     "moments": "moment_methods",
     "waits": "waits",
     "startup": "startup",
-    "sensitivity": "startup",
     "sensitivity_cost": "sensitivity_cost",
     "leaving_out": "leaving_out",
     "bayes_factor_cost": "bayes_factor_cost",

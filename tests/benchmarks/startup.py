@@ -1,4 +1,4 @@
-"""Waiting times of whole commands, and of a sensitivity run."""
+"""Waiting times of whole commands."""
 
 import os
 import subprocess
@@ -7,12 +7,8 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
-import peers
 from measuring import heading, row, timed
-from references import table, usual_model
-from speed import problem
-
-import bvc
+from references import table
 
 ONE_PYMC_MODEL = """
 import numpy as np, pandas as pd, peers, pymc as pm
@@ -52,19 +48,3 @@ def startup():
             ["-c", ONE_PYMC_MODEL.format(path=path)], PYTENSOR_FLAGS=f"base_compiledir={folder}/pytensor"
         )
         row("first bvc fit", first, "first PyMC model, 1 draw", second, first / second, "below 1")
-
-
-def sensitivity():
-    """The default priors, warm, beside one hand-written fit at PyMC's defaults with its compilation."""
-    import pymc as pm
-
-    heading("Data", "bvc.sensitivity, s", "One PyMC fit, s", "Ratio", "Aim")
-    bvc.sensitivity(usual_model("pastes"), draws=200)
-    for name in ("dyestuff2", "pastes", "worker_efficiency", "production_output"):
-        data, formula, y, groups = problem(name)
-        ours, _ = timed(lambda data=data, formula=formula: bvc.sensitivity(bvc.Model(formula, data), seed=1))
-        settings = {"chains": 4, "cores": 2, "nuts_sampler": "pymc", "progressbar": False, "random_seed": 1}
-        theirs, _ = timed(
-            lambda y=y, groups=groups, s=settings: pm.sample(model=peers.pymc_model(y, groups, False), **s)
-        )
-        row(name, ours, theirs, ours / theirs, "1 or less")
